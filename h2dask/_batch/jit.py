@@ -1,0 +1,42 @@
+"""How functions are compiled and cached."""
+
+import hashlib
+import inspect
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.extending import register_jitable
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Sums may be reordered so that they vectorize; NaN and infinity keep their meaning.
+_OPTIONS = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
+
+
+@cache
+def _fingerprint(folder: Path) -> str:
+    """A hash of the compiled sources that a function in `folder` may call."""
+    digest = hashlib.sha256()
+    for path in sorted({*folder.glob("*.py"), *Path(__file__).parent.glob("*.py")}):
+        text = path.read_bytes()
+        if b"_batch.jit import" in text or b"numba" in text:
+            digest.update(text)
+    return digest.hexdigest()[:8]
+
+
+def compiled(function: Function) -> Function:
+    """An entry point from Python: releases the GIL, and is cached on disk."""
+    # Numba's cache misses an edit to a callee in another file, but it is filed by name.
+    function.__qualname__ += "_" + _fingerprint(Path(inspect.getfile(function)).parent)
+    try:
+        return cast(Function, numba.njit(nogil=True, cache=True, **_OPTIONS)(function))
+    except RuntimeError:  # no folder is writable, so every process compiles
+        return cast(Function, numba.njit(nogil=True, **_OPTIONS)(function))
+
+
+def inner(function: Function) -> Function:
+    """A function for compiled callers only. It cannot allocate arrays, and compiles faster."""
+    return cast(Function, register_jitable(_nrt=False, no_cfunc_wrapper=True, **_OPTIONS)(function))

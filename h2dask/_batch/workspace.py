@@ -1,0 +1,158 @@
+"""Each thread's scratch memory, and the meter that compiled code ticks as it works."""
+
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from enum import IntEnum
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from h2dask._batch.blocks import Array
+from h2dask._batch.jit import inner
+from h2dask._batch.native import Pointer, address, at, itemsize, nanoseconds, pointer
+
+Result = TypeVar("Result")
+
+
+class Phase(IntEnum):
+    """What time is spent on. A task's time outside all of these is its "overhead"."""
+
+    EVALUATE = 0
+    SKETCH = 1
+    SKELETONIZE = 2
+    COUPLE = 3
+    ORTHOGONALIZE = 4
+    COMPRESS = 5
+    MULTIPLY = 6
+    GATHER = 7
+    AUGMENT = 8
+    PROJECT = 9
+    ELIMINATE = 10
+    MERGE = 11
+    FORWARD = 12
+    BACKWARD = 13
+
+
+# The words of a workspace's state; nanoseconds, flops and bytes of each phase follow.
+_TOP, _BASE, _END, _CLOCK, _FLOPS, _BYTES, _PHASES = range(7)
+_ALIGNMENT = 64
+_FIRST_SIZE = 1 << 28  # address space only: pages that are never touched cost nothing
+
+
+class WorkspaceFull(MemoryError):
+    """Compiled code ran out of scratch memory."""
+
+
+class Workspace:
+    """Scratch memory that is reused from task to task, because fresh pages are slow."""
+
+    def __init__(self, size: int = _FIRST_SIZE) -> None:
+        self.state = np.zeros(_PHASES + 3 * len(Phase), np.int64)
+        self.meter = self.state[_PHASES:].reshape(-1, 3)
+        self._staging = np.empty(0)
+        self._reserve(size)
+
+    def _reserve(self, size: int) -> None:
+        self._memory = np.empty(size, np.uint8)
+        start = self._memory.ctypes.data
+        self.state[_BASE] = start + -start % _ALIGNMENT
+        self.state[_END] = start + size
+
+    def attempt(self, function: Callable[..., Result], *args: Any) -> Result:
+        """`function(self, *args)`, which must be pure: it is run again if memory has to grow."""
+        while True:
+            try:
+                return function(self, *args)
+            except WorkspaceFull:
+                self._reserve(4 * self._memory.size)
+
+    def call(self, kernel: Callable[..., Result], dtype: DTypeLike, *args: Any) -> Result:
+        """Run a compiled `kernel(state, like, *args)` that starts with `begin(state, like)`."""
+        return kernel(self.state, np.empty(0, dtype), *args)
+
+    def staging(self, size: int) -> Array:
+        """Reused doubles that, unlike scratch, last from one compiled call to the next."""
+        if self._staging.size < size:
+            self._staging = np.empty(2 * size)
+        return self._staging[:size]
+
+    @contextmanager
+    def phase(self, phase: Phase, flops: float = 0, nbytes: float = 0) -> Iterator[None]:
+        """Meter work done in Python. It must not call compiled code that ticks the meter."""
+        start = time.perf_counter_ns()
+        yield
+        self.meter[phase] += (time.perf_counter_ns() - start, int(flops), int(nbytes))
+
+
+_local = threading.local()
+
+
+def thread_workspace() -> Workspace:
+    if not hasattr(_local, "workspace"):
+        _local.workspace = Workspace()
+    return _local.workspace
+
+
+class Work(NamedTuple):
+    """A workspace as compiled code sees it. `real` only carries the precision."""
+
+    state: Pointer
+    real: Pointer
+
+
+@inner
+def begin(state: Array, like: Array) -> Work:
+    """Start a kernel: all scratch is free, and the clock runs."""
+    words = pointer(state)
+    words[_TOP] = words[_BASE]
+    words[_FLOPS] = words[_BYTES] = 0
+    words[_CLOCK] = nanoseconds()
+    return Work(words, pointer(like))
+
+
+@inner
+def take(work: Work, like: Pointer, count: int) -> Pointer:
+    """Scratch for `count` elements of the type of `like`, valid until `release`."""
+    start = work.state[_TOP]
+    end = start + ((count * itemsize(like) + _ALIGNMENT - 1) & -_ALIGNMENT)
+    if end > work.state[_END]:
+        raise WorkspaceFull
+    work.state[_TOP] = end
+    return at(like, start)
+
+
+@inner
+def mark(work: Work) -> int:
+    return work.state[_TOP]
+
+
+@inner
+def release(work: Work, marked: int) -> None:
+    """Free the scratch taken since `mark`."""
+    work.state[_TOP] = marked
+
+
+@inner
+def count_flops(work: Work, flops: int) -> None:
+    work.state[_FLOPS] += flops
+
+
+@inner
+def count_traffic(work: Work, start: Pointer, count: int) -> None:
+    """Count an operand's bytes, unless it is scratch, which is meant to stay in cache."""
+    if not work.state[_BASE] <= address(start) < work.state[_END]:
+        work.state[_BYTES] += count * itemsize(start)
+
+
+@inner
+def lap(work: Work, phase: int) -> None:
+    """Book all time, flops and bytes since the last lap to `phase` (pass `Phase.X.value`)."""
+    words, now, row = work.state, nanoseconds(), _PHASES + 3 * phase
+    words[row] += now - words[_CLOCK]
+    words[row + 1] += words[_FLOPS]
+    words[row + 2] += words[_BYTES]
+    words[_CLOCK] = now
+    words[_FLOPS] = words[_BYTES] = 0

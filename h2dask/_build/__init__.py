@@ -1,0 +1,1 @@
+"""From points, entries or foreign blocks to an H² matrix."""

@@ -1,0 +1,1 @@
+"""Strong recursive skeletonization: factoring, solving, and their graphs."""

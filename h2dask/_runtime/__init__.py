@@ -1,0 +1,1 @@
+"""Stages of pure tasks on Dask, and their meters."""

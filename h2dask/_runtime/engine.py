@@ -1,0 +1,119 @@
+"""Where graphs run, and how finely work is cut for it."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import dask
+import dask.local
+import dask.threaded
+import numpy as np
+from dask.base import get_scheduler
+from dask.system import CPU_COUNT
+from distributed import Client
+
+from h2dask._runtime.field import Field, Shard
+
+# Seconds of work that pay for a task's scheduling, and the most that keeps Ctrl-C prompt.
+_THREAD_GRAIN, _CLUSTER_GRAIN, _LONGEST_TASK = 0.002, 0.03, 0.25
+_SHARDS_PER_THREAD = 4
+_LARGEST_PIECE = 128 << 20  # bytes; a worker spills and loads whole pieces
+
+
+@dataclass(frozen=True)
+class Engine:
+    """A local Dask scheduler `get`, or a `client` with its workers as `homes`."""
+
+    get: Callable[..., Any]
+    client: Client | None
+    threads: int
+    homes: tuple[str | None, ...] = (None,)
+
+    @classmethod
+    def choose(cls, scheduler: Any = None, inputs: Iterable[Field] = ()) -> "Engine":
+        """The cluster that holds `inputs`, if one does; else what `scheduler` means to Dask."""
+        holder = _holder(inputs)
+        if holder is not None and scheduler is None:
+            return cls._on(holder)
+        get = get_scheduler(scheduler=scheduler) or dask.threaded.get
+        client = getattr(get, "__self__", None)
+        if holder is not None and client is not holder:
+            raise ValueError(
+                "this object is on a cluster, and `scheduler` names another place; "
+                "leave `scheduler` out, or call `.to_local()` first"
+            )
+        return cls._on(client) if isinstance(client, Client) else cls._local(get)
+
+    @classmethod
+    def beside(cls, scheduler: Any, inputs: Iterable[Field]) -> "Engine":
+        """As `choose`, for products and solves: blocks in this process are not sent away."""
+        inputs = list(inputs)
+        if scheduler is None and _holder(inputs) is None:
+            get = get_scheduler() or dask.threaded.get
+            remote = isinstance(getattr(get, "__self__", None), Client)
+            return cls._local(dask.threaded.get if remote else get)
+        return cls.choose(scheduler, inputs)
+
+    @classmethod
+    def _local(cls, get: Callable[..., Any]) -> "Engine":
+        serial = get is dask.local.get_sync
+        return cls(get, None, 1 if serial else dask.config.get("num_workers", None) or CPU_COUNT)
+
+    @classmethod
+    def _on(cls, client: Client) -> "Engine":
+        threads = client.nthreads()  # empty while an adaptive cluster waits for work
+        homes = tuple(sorted(threads)) or (None,)
+        return cls(client.get, client, max(sum(threads.values()), 1), homes)
+
+    @property
+    def grain(self) -> float:
+        return _THREAD_GRAIN if self.client is None else _CLUSTER_GRAIN
+
+    def shards(self, count: int, seconds: float, nbytes: float = 0) -> list[Shard]:
+        """Cut `count` clusters for a stage of about `seconds`, whose results take `nbytes`."""
+        useful = 1 if self.threads == 1 else _SHARDS_PER_THREAD * self.threads
+        wanted = max(min(seconds / self.grain, useful), seconds / _LONGEST_TASK)
+        wanted = max(wanted, nbytes / _LARGEST_PIECE, 1)
+        workers = len(self.homes)
+        if workers > 1 and (wanted > 1 or nbytes > _LARGEST_PIECE / 16):
+            number = workers * 2 ** math.ceil(math.log2(max(wanted / workers, 1)))
+        else:
+            number = 2 ** math.ceil(math.log2(wanted))
+        number = min(number, count)
+        bounds = (np.arange(number + 1) * count // number).tolist()
+        return [
+            Shard(s, bounds[s], bounds[s + 1], self.homes[s * workers // number])
+            for s in range(number)
+        ]
+
+    def follow(self, field: Field, seconds: float) -> list[Shard]:
+        """Shards for a stage of about `seconds` that works where `field` lies: its pieces,
+        joined while they are on one worker and the stage has tasks to spare."""
+        stored = field.shards()
+        if self.client is not None and not field.futures:
+            return self.shards(len(field.owner), seconds, field.nbytes)
+        wanted = max(min(seconds / self.grain, 2 * self.threads - 1), seconds / _LONGEST_TASK, 1)
+        if self.client is not None:
+            wanted = max(wanted, field.nbytes / _LARGEST_PIECE)
+        share = len(field.owner) / 2 ** math.ceil(math.log2(wanted))
+        shards: list[Shard] = []
+        for shard in stored:
+            if shards and shards[-1].home == shard.home and shard.stop - shards[-1].start <= share:
+                shards[-1] = shards[-1]._replace(stop=shard.stop)
+            else:
+                shards.append(shard._replace(number=len(shards)))
+        return shards
+
+
+def _holder(fields: Iterable[Field]) -> Client | None:
+    """The client whose cluster holds these fields."""
+    for field in fields:
+        for future in field.futures:
+            if future.client is None or future.client.status != "running":
+                raise RuntimeError(
+                    "this object's blocks were on a Dask cluster whose client has closed; build "
+                    "it again, and next time call `.to_local()` or `h2dask.save` before closing"
+                )
+            return future.client
+    return None

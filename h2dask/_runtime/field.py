@@ -1,0 +1,72 @@
+"""A level's blocks, spread over the results of many tasks."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from dask.typing import Key
+from distributed import Future
+
+from h2dask._batch.blocks import Array, Bundle
+
+
+class Shard(NamedTuple):
+    """A run of a level's clusters, and the worker that it keeps to (None without a cluster)."""
+
+    number: int
+    start: int
+    stop: int
+    home: str | None
+
+    @property
+    def clusters(self) -> Array:
+        return np.arange(self.start, self.stop)
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """One task's result. Once it is computed, `value` holds it or a future of it."""
+
+    key: Key
+    home: str | None
+    value: Any = None
+    nbytes: int = 0
+
+    def bundle(self) -> Bundle:
+        """The result, in this process."""
+        return self.value.result() if isinstance(self.value, Future) else self.value
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """Blocks (i, j) of one level. All blocks of row i are in `pieces[owner[i]]`."""
+
+    owner: Array
+    pieces: tuple[Piece, ...]
+
+    @classmethod
+    def of(cls, count: int, shares: Iterable[tuple[Array, Piece]]) -> "Field":
+        """From each piece with its clusters. Clusters that have no piece yet get owner -1."""
+        owner, pieces = np.full(count, -1, np.int32), []
+        for clusters, piece in shares:
+            owner[clusters] = len(pieces)
+            pieces.append(piece)
+        return cls(owner, tuple(pieces))
+
+    @property
+    def nbytes(self) -> int:
+        return sum(piece.nbytes for piece in self.pieces)
+
+    @property
+    def futures(self) -> list[Future]:
+        return [piece.value for piece in self.pieces if isinstance(piece.value, Future)]
+
+    def shards(self) -> list[Shard]:
+        """One shard for each piece, of a field whose pieces are runs of clusters."""
+        bounds = np.searchsorted(self.owner, np.arange(len(self.pieces) + 1)).tolist()
+        return [Shard(s, bounds[s], bounds[s + 1], p.home) for s, p in enumerate(self.pieces)]
+
+    def to_local(self) -> "Field":
+        pieces = (replace(piece, home=None, value=piece.bundle()) for piece in self.pieces)
+        return Field(self.owner, tuple(pieces))

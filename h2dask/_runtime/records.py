@@ -1,0 +1,79 @@
+"""What the meters record: one record per task, one run per graph."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+OVERHEAD = "overhead"
+NO_COLOR = -1
+
+
+class Stage(NamedTuple):
+    """The tasks that do one step of one level, and one color if the step has colors."""
+
+    name: str
+    level: int
+    color: int = NO_COLOR
+
+    def group(self, token: str) -> str:
+        """The first half of a task's key. Dask's own panes show the part before the hyphen."""
+        color = "" if self.color == NO_COLOR else f"-c{self.color}"
+        return f"{self.name}_L{self.level}{color}-{token}"
+
+
+class Cost(NamedTuple):
+    """Seconds are measured; flops and bytes are counted from block shapes."""
+
+    seconds: float
+    flops: int
+    bytes: int
+
+
+class Record(NamedTuple):
+    """One task. The seconds of `phases`, "overhead" among them, add up to `seconds`."""
+
+    stage: Stage
+    shard: int
+    worker: str
+    thread: int
+    start: float  # since the epoch
+    seconds: float
+    nbytes: int  # of its result; for a "halo" stage, this is what travels
+    phases: dict[str, Cost]
+
+    @classmethod
+    def from_plain(cls, plain: tuple) -> "Record":
+        """A record back from the nested tuples that a message turns it into."""
+        stage, shard, worker, thread, start, seconds, nbytes, phases = plain
+        costs = {name: Cost(*cost) for name, cost in phases.items()}
+        return cls(Stage(*stage), shard, worker, thread, start, seconds, nbytes, costs)
+
+
+class LevelFacts(NamedTuple):
+    """What a level looks like. Ranks are those of the matrix that the run started from."""
+
+    clusters: int
+    sparsity_constant: int
+    colors: int
+    max_rank: int
+
+
+TaskId = tuple[Stage, int]
+
+
+@dataclass
+class Run:
+    """One graph: "build", "matvec", "factor", "solve" and so on."""
+
+    token: str
+    kind: str
+    start: float
+    threads: int
+    planned: dict[Stage, int]  # tasks per stage
+    levels: dict[int, LevelFacts] = field(default_factory=dict)
+    seconds: float | None = None  # wall time, once it has ended
+    records: dict[TaskId, Record] = field(default_factory=dict)
+    needs: dict[TaskId, tuple[TaskId, ...]] = field(default_factory=dict)
+
+    def add(self, record: Record) -> None:
+        """A task that runs again replaces its record, so it is not counted twice."""
+        self.records[record.stage, record.shard] = record
