@@ -1,5 +1,18 @@
 """A linear-time direct solver for large dense kernel matrices, on Dask."""
 
+from h2dask import gallery, kernels
+from h2dask._build.api import from_entries, from_kernel
 from h2dask._errors import AccuracyWarning
+from h2dask._factor.factorization import Factorization, factorize
+from h2dask._matrix.h2matrix import H2Matrix
 
-__all__ = ["AccuracyWarning"]
+__all__ = [
+    "AccuracyWarning",
+    "Factorization",
+    "H2Matrix",
+    "factorize",
+    "from_entries",
+    "from_kernel",
+    "gallery",
+    "kernels",
+]

@@ -7,7 +7,8 @@ from typing import Any
 from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import get_cython_function_address, intrinsic as _intrinsic
+from numba.extending import get_cython_function_address
+from numba.extending import intrinsic as _intrinsic
 
 intrinsic: Any = _intrinsic
 Pointer = Any  # a typed address, which exists only inside compiled code

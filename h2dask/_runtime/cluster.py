@@ -17,7 +17,9 @@ _MESSAGE = 4 << 20  # bytes of input per submission, well below Dask's large-gra
 Homes = Mapping[Key, str | None]
 
 
-def _submit(client: Client, tasks: Mapping[Key, Any], homes: Homes, keys: list[Key]) -> list[Future]:
+def _submit(
+    client: Client, tasks: Mapping[Key, Any], homes: Homes, keys: list[Key]
+) -> list[Future]:
     # Loose restrictions: a strict one would hang when its worker dies.
     workers = {key: [home] for key in tasks if (home := homes.get(key)) is not None}
     annotations = {"workers": workers.get, "allow_other_workers": True}

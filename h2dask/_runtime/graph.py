@@ -91,9 +91,13 @@ class Graph:
         self._homes: dict[Key, str | None] = {}
         self._halos: dict[tuple[Key, str | None], _Halo] = {}
 
+    def piece(self, stage: Stage, shard: Shard) -> Piece:
+        """The piece that `add` will return, for stages that read their own field."""
+        return Piece((stage.group(self._token), shard.number), shard.home)
+
     def add(self, stage: Stage, shard: Shard, function: Callable[..., Any], *args: Any) -> Piece:
         """Add one task. Arguments are small values, or come from `read`, `whole` and `constant`."""
-        key = (stage.group(self._token), shard.number)
+        key = self.piece(stage, shard).key
         assert key not in self._tasks, key
         self._tasks[key] = Task(key, perform, self._token, stage, shard.number, function, *args)
         self._ids[key], self._homes[key] = (stage, shard.number), shard.home
@@ -177,7 +181,9 @@ class Graph:
         run = self._plan(levels or {})
         with recording(run, self.engine.client):
             held, values = self._compute(*keys)
-        pieces = {p.key: replace(p, value=v, nbytes=n) for p, (v, n) in zip(kept, held, strict=True)}
+        pieces = {
+            p.key: replace(p, value=v, nbytes=n) for p, (v, n) in zip(kept, held, strict=True)
+        }
         return Outcome(run, pieces, dict(zip(keys[1], values, strict=True)))
 
     def _plan(self, levels: Mapping[int, LevelFacts]) -> Run:

@@ -1,0 +1,181 @@
+"""BLAS and LAPACK on views. Each call counts its flops and bytes, and frees its own scratch."""
+
+from numpy.linalg import LinAlgError
+
+from h2dask._batch.jit import inner
+from h2dask._batch.mat import Mat, clear, column, columns, copy, scratch, touch, window
+from h2dask._batch.native import Pointer, as_int32, routine
+from h2dask._batch.workspace import Work, count_flops, mark, release, take
+
+_N, _T, _L, _R, _V, _S = map(ord, "NTLRVS")
+_gemm, _gemv, _syrk, _trsm = (routine("blas", x) for x in ("gemm", "gemv", "syrk", "trsm"))
+_potrf, _pstrf, _geqrf, _geqrt, _orgqr, _syevd, _gesdd = (
+    routine("lapack", x) for x in ("potrf", "pstrf", "geqrf", "geqrt", "orgqr", "syevd", "gesdd")
+)
+_PANEL = 32  # columns of work space per row that let LAPACK use its blocked code
+
+
+@inner
+def _product(
+    work: Work, op_a: int, op_b: int, alpha: float, a: Mat, b: Mat, beta: float, c: Mat
+) -> None:
+    depth = a.cols if op_a == _N else a.rows
+    outer = (a.rows if op_a == _N else a.cols), (b.cols if op_b == _N else b.rows)
+    if outer[0] != c.rows or outer[1] != c.cols or depth != (b.rows if op_b == _N else b.cols):
+        raise IndexError("the shapes of a product do not agree")
+    if c.rows == 0 or c.cols == 0 or depth == 0:
+        if beta == 0:
+            clear(c)
+        return
+    if c.rows == 1:  # GEMM would copy b before reading it
+        op, step = _T if op_b == _N else _N, a.stride if op_a == _N else 1
+        if beta == 0:
+            clear(c)
+        _gemv((op, b.rows, b.cols, alpha, b.start, b.stride, a.start, step, 1.0, c.start, c.stride))
+    else:
+        shape = op_a, op_b, c.rows, c.cols, depth
+        _gemm(shape + (alpha, a.start, a.stride, b.start, b.stride, beta, c.start, c.stride))
+    count_flops(work, 2 * c.rows * c.cols * depth)
+    touch(work, a)
+    touch(work, b)
+    touch(work, c)
+
+
+@inner
+def gemm(work: Work, alpha: float, a: Mat, b: Mat, beta: float, c: Mat) -> None:
+    """c = alpha a b + beta c, for beta 0 or 1."""
+    _product(work, _N, _N, alpha, a, b, beta, c)
+
+
+@inner
+def gemm_tn(work: Work, alpha: float, a: Mat, b: Mat, beta: float, c: Mat) -> None:
+    """c = alpha aᵀ b + beta c, for beta 0 or 1."""
+    _product(work, _T, _N, alpha, a, b, beta, c)
+
+
+@inner
+def gemm_nt(work: Work, alpha: float, a: Mat, b: Mat, beta: float, c: Mat) -> None:
+    """c = alpha a bᵀ + beta c, for beta 0 or 1."""
+    _product(work, _N, _T, alpha, a, b, beta, c)
+
+
+@inner
+def gram(work: Work, a: Mat) -> Mat:
+    """a aᵀ, both triangles, in scratch."""
+    n = a.rows
+    g = scratch(work, n, n)
+    _syrk((_L, _N, n, a.cols, 1.0, a.start, a.stride, 0.0, g.start, g.stride))
+    for j in range(n):
+        for i in range(j):
+            g.start[i + j * n] = g.start[j + i * n]
+    count_flops(work, n * n * a.cols)
+    touch(work, a)
+    return g
+
+
+@inner
+def cholesky(work: Work, a: Mat) -> bool:
+    """a = L Lᵀ, in place in the lower triangle. False if a is not positive definite."""
+    count_flops(work, a.rows**3 // 3)
+    return _potrf((_L, a.rows, a.start, a.stride)) == 0
+
+
+@inner
+def divide_right(work: Work, b: Mat, lower: Mat, transpose: bool) -> None:
+    """b = b L⁻¹, or b L⁻ᵀ."""
+    shape = _R, _L, _T if transpose else _N, _N, b.rows, b.cols
+    _trsm(shape + (1.0, lower.start, lower.stride, b.start, b.stride))
+    count_flops(work, b.rows * b.cols * b.cols)
+    touch(work, b)
+
+
+@inner
+def pivoted_cholesky(work: Work, g: Mat, smallest: float, order: Pointer) -> Mat:
+    """A lower trapezoidal L, in the place of g, with g[order, order] ≈ L Lᵀ.
+
+    It stops when no diagonal entry above `smallest` is left.
+    """
+    n, marked = g.rows, mark(work)
+    largest = 0.0
+    for j in range(n):
+        order[j] = j
+        largest = max(largest, column(g, j)[j])
+    if not largest > smallest:  # LAPACK takes its first pivot without asking
+        return columns(g, 0, 0)
+    pivots = as_int32(take(work, work.state, n + 1))
+    found = as_int32(take(work, work.state, 1))
+    _pstrf((_L, n, g.start, g.stride, pivots, found, smallest, take(work, work.real, 2 * n)))
+    rank = found[0] + 0
+    for j in range(n):
+        order[j] = pivots[j] - 1
+    for j in range(rank):
+        clear(window(g, 0, j, j, 1))
+    count_flops(work, n * rank * rank)
+    release(work, marked)
+    return columns(g, 0, rank)
+
+
+@inner
+def _upper_triangle(a: Mat, r: Mat) -> None:
+    for j in range(r.cols):
+        source, target = column(a, j), column(r, j)
+        for i in range(r.rows):
+            target[i] = source[i] if i <= j else 0
+
+
+@inner
+def qr(work: Work, a: Mat, q: Mat, r: Mat) -> None:
+    """a = q r, for a tall a. Columns of q past a's complete the basis; r may have no rows."""
+    m, k, marked = a.rows, a.cols, mark(work)
+    copy(work, a, q)
+    size = _PANEL * max(q.cols, 1)
+    tau, space = take(work, work.real, k + 1), take(work, work.real, size)
+    _geqrf((m, k, q.start, q.stride, tau, space, size))
+    _upper_triangle(q, r)
+    _orgqr((m, q.cols, k, q.start, q.stride, tau, space, size))
+    count_flops(work, 2 * m * k * (k + q.cols))
+    release(work, marked)
+
+
+@inner
+def triangular_factor(work: Work, a: Mat) -> Mat:
+    """The R of a = Q R, in scratch. Overwrites a."""
+    k = min(a.rows, a.cols)
+    r = scratch(work, k, a.cols)
+    if k:
+        marked, block = mark(work), min(k, _PANEL)
+        t, space = take(work, work.real, block * k), take(work, work.real, block * a.cols)
+        _geqrt((a.rows, a.cols, block, a.start, a.stride, t, block, space))
+        _upper_triangle(a, r)
+        count_flops(work, 2 * a.rows * a.cols * k)
+        release(work, marked)
+    return r
+
+
+@inner
+def eigh(work: Work, a: Mat, values: Pointer) -> None:
+    """Overwrite a symmetric a by its eigenvectors; the eigenvalues ascend."""
+    n, marked = a.rows, mark(work)
+    size, int_size = 1 + (6 + _PANEL) * n + 2 * n * n, 3 + 5 * n
+    space = take(work, work.real, size), size, as_int32(take(work, work.state, int_size)), int_size
+    if _syevd((_V, _L, n, a.start, a.stride, values) + space):
+        raise LinAlgError("an eigendecomposition failed; check for overflow, and rescale")
+    count_flops(work, 4 * n**3)
+    release(work, marked)
+
+
+@inner
+def left_singular(work: Work, a: Mat, values: Pointer) -> Mat:
+    """The left singular vectors in scratch; the values descend. Overwrites a."""
+    k = min(a.rows, a.cols)
+    u = scratch(work, a.rows, k)
+    if k:
+        marked, size = mark(work), 4 * k * k + (7 + _PANEL) * (a.rows + a.cols)
+        right = scratch(work, k, a.cols)
+        shape = _S, a.rows, a.cols, a.start, a.stride, values, u.start, u.stride, right.start, k
+        space = take(work, work.real, size), size, as_int32(take(work, work.state, 4 * k))
+        if _gesdd(shape + space):
+            raise LinAlgError("an SVD failed; check for overflow, and rescale")
+        count_flops(work, 6 * max(a.rows, a.cols) * k * k + 8 * k**3)
+        release(work, marked)
+    return u

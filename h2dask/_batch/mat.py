@@ -1,0 +1,153 @@
+"""One block as compiled code sees it: a column-major view, and elementwise operations on it."""
+
+from typing import NamedTuple
+
+from h2dask._batch.jit import inner
+from h2dask._batch.native import Pointer, advance, itemsize
+from h2dask._batch.workspace import Work, count_flops, count_traffic, take
+
+
+class Mat(NamedTuple):
+    """Entry (i, j) is `start[i + j * stride]`. A block that is absent has `rows == -1`."""
+
+    start: Pointer
+    rows: int
+    cols: int
+    stride: int
+
+
+@inner
+def dense(start: Pointer, rows: int, cols: int) -> Mat:
+    return Mat(start, rows, cols, max(rows, 1))
+
+
+@inner
+def scratch(work: Work, rows: int, cols: int) -> Mat:
+    return dense(take(work, work.real, rows * cols), rows, cols)
+
+
+@inner
+def column(a: Mat, j: int) -> Pointer:
+    return advance(a.start, j * a.stride)
+
+
+@inner
+def columns(a: Mat, first: int, count: int) -> Mat:
+    return Mat(advance(a.start, first * a.stride), a.rows, count, a.stride)
+
+
+@inner
+def window(a: Mat, top: int, left: int, rows: int, cols: int) -> Mat:
+    return Mat(advance(a.start, top + left * a.stride), rows, cols, a.stride)
+
+
+@inner
+def epsilon(work: Work) -> float:
+    """The spacing of numbers near 1, at the working precision."""
+    return 2.0**-52 if itemsize(work.real) == 8 else 2.0**-23
+
+
+@inner
+def touch(work: Work, a: Mat) -> None:
+    count_traffic(work, a.start, a.rows * a.cols)
+
+
+@inner
+def _as_vector(a: Mat, b: Mat) -> tuple[int, int]:
+    """The rows and columns to loop over: one long column, if neither block has gaps."""
+    if a.stride == a.rows and b.stride == a.rows:
+        return a.rows * a.cols, 1
+    return a.rows, a.cols
+
+
+@inner
+def clear(a: Mat) -> None:
+    rows, cols = _as_vector(a, a)
+    for j in range(cols):
+        target = column(a, j)
+        for i in range(rows):
+            target[i] = 0
+
+
+@inner
+def copy(work: Work, a: Mat, out: Mat) -> None:
+    """out = a, in the top left corner of `out`."""
+    rows, cols = _as_vector(a, out)
+    for j in range(cols):
+        source, target = column(a, j), column(out, j)
+        for i in range(rows):
+            target[i] = source[i]
+    touch(work, a)
+    count_traffic(work, out.start, rows * cols)
+
+
+@inner
+def add(work: Work, a: Mat, out: Mat) -> None:
+    """out += a, in the top left corner of `out`."""
+    rows, cols = _as_vector(a, out)
+    for j in range(cols):
+        source, target = column(a, j), column(out, j)
+        for i in range(rows):
+            target[i] += source[i]
+    touch(work, a)
+    count_flops(work, rows * cols)
+
+
+@inner
+def add_transposed(work: Work, a: Mat, out: Mat) -> None:
+    """out += aᵀ, in the top left corner of `out`."""
+    whole = a.cols - a.cols % 4
+    for j in range(0, whole, 4):  # four columns at a time, so that each line of `out` is reused
+        c0, c1, c2, c3 = column(a, j), column(a, j + 1), column(a, j + 2), column(a, j + 3)
+        for i in range(a.rows):
+            target = advance(out.start, j + i * out.stride)
+            v0, v1, v2, v3 = c0[i], c1[i], c2[i], c3[i]
+            target[0] += v0
+            target[1] += v1
+            target[2] += v2
+            target[3] += v3
+    for j in range(whole, a.cols):
+        source = column(a, j)
+        for i in range(a.rows):
+            out.start[j + i * out.stride] += source[i]
+    touch(work, a)
+    count_flops(work, a.rows * a.cols)
+
+
+@inner
+def clone(work: Work, a: Mat) -> Mat:
+    """A scratch copy."""
+    out = scratch(work, a.rows, a.cols)
+    copy(work, a, out)
+    return out
+
+
+@inner
+def transposed(work: Work, a: Mat) -> Mat:
+    """A scratch copy of aᵀ."""
+    out = scratch(work, a.cols, a.rows)
+    clear(out)
+    add_transposed(work, a, out)
+    return out
+
+
+@inner
+def scale(a: Mat, factor: float) -> None:
+    rows, cols = _as_vector(a, a)
+    for j in range(cols):
+        target = column(a, j)
+        for i in range(rows):
+            target[i] *= factor
+
+
+@inner
+def sum_of_squares(a: Mat) -> float:
+    """‖a‖²_F, summed in double precision."""
+    rows, cols = _as_vector(a, a)
+    total = 0.0
+    for j in range(cols):
+        source = column(a, j)
+        for i in range(rows):
+            value = source[i] * 1.0
+            total += value * value
+    return total

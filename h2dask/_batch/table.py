@@ -1,0 +1,178 @@
+"""How compiled code finds the blocks of its inputs, and lays out those of its output.
+
+Both are plain integer arrays of addresses, as in batched BLAS on a GPU.
+"""
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from h2dask._batch.blocks import (
+    COLS,
+    ID,
+    OFFSET,
+    ROW_SHIFT,
+    ROWS,
+    Array,
+    Batches,
+    Blocks,
+    sorted_by_id,
+)
+from h2dask._batch.jit import compiled, inner
+from h2dask._batch.mat import Mat, columns, copy, dense, scratch
+from h2dask._batch.native import Pointer, address, advance, at, pointer
+from h2dask._batch.workspace import Work
+
+# A table: its first row and its number of rows, then for each row i the address of the index
+# entries of the blocks (i, *), their number, and the address of their buffer.
+_HEADER, _SLOT, _ENTRY = 2, 3, 4
+
+
+@inner
+def _lower_bound(index: Pointer, count: int, key: int) -> int:
+    low = 0
+    while low < count:
+        middle = (low + count) >> 1
+        if index[_ENTRY * middle + ID] < key:
+            low = middle + 1
+        else:
+            count = middle
+    return low
+
+
+@compiled
+def _fill_table(handles: Array, like: Array, slots: Array) -> int:
+    """Returns the size that `slots` needs, and fills it if it has that size."""
+    words = pointer(like)
+    first, last = 1 << 62, -1
+    for h in range(len(handles)):
+        index, count = at(words, handles[h, 0]), handles[h, 1]
+        if count:
+            first = min(first, index[ID] >> ROW_SHIFT)
+            last = max(last, index[_ENTRY * (count - 1) + ID] >> ROW_SHIFT)
+    span = max(last + 1 - first, 0)
+    if len(slots) == _HEADER + _SLOT * span:
+        slots[0], slots[1] = first, span
+        for h in range(len(handles)):
+            index, left = at(words, handles[h, 0]), handles[h, 1]
+            while left:
+                row = index[ID] >> ROW_SHIFT
+                count = _lower_bound(index, left, (row + 1) << ROW_SHIFT)
+                slot = _HEADER + _SLOT * (row - first)
+                slots[slot], slots[slot + 1], slots[slot + 2] = address(index), count, handles[h, 2]
+                index, left = advance(index, _ENTRY * count), left - count
+    return _HEADER + _SLOT * span
+
+
+def table(batches: Batches, dtype: DTypeLike) -> Array:
+    """A lookup table over batches that share no row. It is valid while they are alive."""
+    assert all(batch.data.dtype == dtype for batch in batches)
+    handles = np.array([batch.handle for batch in batches], np.int64).reshape(-1, 3)
+    like = np.empty(0, np.int64)
+    slots = np.zeros(_fill_table(handles, like, like), np.int64)
+    _fill_table(handles, like, slots)
+    return slots
+
+
+@inner
+def row_length(slots: Pointer, i: int) -> int:
+    """How many blocks (i, *) there are."""
+    row = i - slots[0]
+    return slots[_HEADER + _SLOT * row + 1] if 0 <= row < slots[1] else 0
+
+
+@inner
+def row_block(like: Pointer, slots: Pointer, i: int, position: int) -> tuple[int, Mat]:
+    """The j and the block of the `position`-th block (i, j), counting in order of j."""
+    slot = advance(slots, _HEADER + _SLOT * (i - slots[0]))
+    entry = advance(at(slots, slot[0]), _ENTRY * position)
+    start = advance(at(like, slot[2]), entry[OFFSET])
+    return entry[ID] - (i << ROW_SHIFT), dense(start, entry[ROWS], entry[COLS])
+
+
+@inner
+def _find(like: Pointer, slots: Pointer, i: int, j: int) -> Mat:
+    count = row_length(slots, i)
+    if count:
+        index = at(slots, slots[_HEADER + _SLOT * (i - slots[0])])
+        position = _lower_bound(index, count, i << ROW_SHIFT | j)
+        if position < count:
+            found, block = row_block(like, slots, i, position)
+            if found == j:
+                return block
+    return dense(like, -1, -1)
+
+
+@inner
+def find(work: Work, slots: Pointer, i: int, j: int) -> Mat:
+    """Block (i, j) of a table of reals; it has -1 rows if it is absent."""
+    return _find(work.real, slots, i, j)
+
+
+@inner
+def get(work: Work, slots: Pointer, i: int, j: int) -> Mat:
+    """Block (i, j) of a table of reals, which must be there."""
+    block = _find(work.real, slots, i, j)
+    if block.rows < 0:
+        raise LookupError("a task lacks one of its blocks")
+    return block
+
+
+@inner
+def integers(slots: Pointer, i: int) -> Mat:
+    """Cluster i's block in a table of integers, which must be there."""
+    if not row_length(slots, i):
+        raise LookupError("a task lacks one of its lists")
+    return row_block(slots, slots, i, 0)[1]
+
+
+_INDEX, _DATA, _COUNT, _USED, _MOST_BLOCKS, _MOST_ENTRIES = range(6)
+
+
+class Writer:
+    """A batch whose shapes are found on the way. The limits may be generous, because pages
+    that are never written cost nothing."""
+
+    def __init__(self, most_blocks: int, most_entries: int, dtype: DTypeLike) -> None:
+        self._index = np.empty((most_blocks, _ENTRY), np.int64)
+        self._data = np.empty(most_entries, dtype)
+        addresses = self._index.ctypes.data, self._data.ctypes.data
+        self.state = np.array([*addresses, 0, 0, most_blocks, most_entries], np.int64)
+
+    def finish(self) -> Blocks:
+        self._index.resize((self.state[_COUNT], _ENTRY), refcheck=False)
+        self._data.resize(self.state[_USED], refcheck=False)  # shrinks in place
+        self.state[:] = 0
+        return Blocks(sorted_by_id(self._index), self._data)
+
+
+@inner
+def vacant(like: Pointer, writer: Pointer, rows: int, cols: int) -> Mat:
+    """The room where the next blocks will lie, so that one wide product can fill several."""
+    if writer[_USED] + rows * cols > writer[_MOST_ENTRIES]:
+        raise IndexError("a task's output outgrew its bound")
+    return dense(advance(at(like, writer[_DATA]), writer[_USED]), rows, cols)
+
+
+@inner
+def emit(like: Pointer, writer: Pointer, i: int, j: int, rows: int, cols: int) -> Mat:
+    """Append block (i, j), whose entries are of the type of `like`."""
+    if writer[_COUNT] == writer[_MOST_BLOCKS]:
+        raise IndexError("a task's output outgrew its bound")
+    block = vacant(like, writer, rows, cols)
+    entry = advance(at(writer, writer[_INDEX]), _ENTRY * writer[_COUNT])
+    entry[ID], entry[ROWS], entry[COLS] = i << ROW_SHIFT | j, rows, cols
+    entry[OFFSET] = writer[_USED]
+    writer[_COUNT] += 1
+    writer[_USED] += rows * cols
+    return block
+
+
+@inner
+def join_members(work: Work, slots: Pointer, i: int, span: int, rows: int, cols: int) -> Mat:
+    """Blocks (span i, 0) to (span i + span - 1, 0) side by side, in scratch."""
+    out, left = scratch(work, rows, cols), 0
+    for member in range(span * i, span * (i + 1)):
+        block = get(work, slots, member, 0)
+        copy(work, block, columns(out, left, block.cols))
+        left += block.cols
+    return out

@@ -1,0 +1,1 @@
+"""Benchmarks: what `h2dask bench` measures and prints."""

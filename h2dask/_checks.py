@@ -1,0 +1,99 @@
+"""Arguments from users, checked and brought to one form. Nothing is modified."""
+
+import math
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from h2dask._batch.blocks import Array
+
+
+def numbers(value: Any, name: str, *, allow_complex: bool = False) -> Array:
+    """Any array-like as a NumPy array of finite floats."""
+    if np.ma.is_masked(value):
+        where = np.argwhere(np.ma.getmaskarray(value))[0].tolist()
+        raise ValueError(f"{name}{where} is masked; drop those rows, or fill them in")
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind not in "fc":
+            if array.dtype.kind not in "biuO":
+                raise TypeError(f"its type is {array.dtype}")
+            array = array.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be a rectangular array of numbers, but {error}") from None
+    if array.dtype.kind == "c" and not allow_complex:
+        raise TypeError(f"{name} is complex; pass real numbers")
+    if not np.isfinite(array).all():
+        where = np.argwhere(~np.isfinite(array))[0].tolist()
+        raise ValueError(
+            f"{name}{where or ''} is {array[tuple(where)]}; drop or replace the values that are "
+            "not finite"
+        )
+    return array
+
+
+def check_points(points: Any, name: str = "points") -> Array:
+    """An (n, d) array of doubles."""
+    array = numbers(points, name).astype(np.float64, copy=False)
+    if array.ndim not in (1, 2):
+        raise ValueError(f"{name} has shape {array.shape}; it must be (n, d), or (n,) in 1D")
+    if not array.size:
+        raise ValueError(f"{name} is empty, with shape {array.shape}; pass at least one point")
+    array = array.reshape(len(array), -1)
+    if len(array) <= 3 and array.shape[1] > 3:
+        raise ValueError(
+            f"{name} has shape {array.shape}, which looks transposed; pass one point per row, "
+            f"as `{name}.T`"
+        )
+    return array
+
+
+def check_vectors(x: Any, n: int, name: str) -> Array:
+    """An (n,) or (n, k) array, real or complex."""
+    array = numbers(x, name, allow_complex=True)
+    if array.ndim not in (1, 2) or len(array) != n:
+        raise ValueError(f"{name} has shape {array.shape}; it must be ({n},) or ({n}, k)")
+    return array
+
+
+def check_nugget(nugget: Any, n: int) -> Array:
+    """One double for each point."""
+    array = numbers(nugget, "nugget").astype(np.float64)
+    if array.shape not in ((), (n,)):
+        raise ValueError(f"nugget has shape {array.shape}; it must be a number, or of shape ({n},)")
+    return np.broadcast_to(array, n)
+
+
+def check_tolerance(value: Any, name: str = "tol") -> float | None:
+    if value is None:
+        return None
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} is {value!r}; pass a number such as 1e-6")
+    if not 0 <= float(value) < 1:
+        raise ValueError(f"{name} is {value}; it must be at least 0 and below 1, such as 1e-6")
+    return float(value)
+
+
+def check_structure(leaf_size: Any, eta: Any) -> tuple[int, float]:
+    if isinstance(leaf_size, bool) or not isinstance(leaf_size, Integral):
+        raise TypeError(f"leaf_size is {leaf_size!r}; pass a whole number such as 64")
+    if int(leaf_size) < 1:
+        raise ValueError(f"leaf_size is {leaf_size}; it must be at least 1, such as 64")
+    if isinstance(eta, bool) or not isinstance(eta, Real):
+        raise TypeError(f"eta is {eta!r}; pass a number such as 0.9")
+    if not 0 < float(eta) < math.inf:
+        raise ValueError(f"eta is {eta}; it must be positive and finite, such as 0.9")
+    return int(leaf_size), float(eta)
+
+
+def check_dtype(dtype: Any) -> np.dtype:
+    if np.dtype(dtype) not in (np.float32, np.float64):
+        raise ValueError(f"dtype is {np.dtype(dtype)}; use float64 or float32")
+    return np.dtype(dtype)
+
+
+def check_choice(value: Any, name: str, choices: tuple[str, ...]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} is {value!r}; use one of {', '.join(map(repr, choices))}")
+    return value

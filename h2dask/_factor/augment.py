@@ -1,0 +1,121 @@
+"""Basis augmentation: the directions that the fill needs beyond the cluster's own basis.
+
+Each method finds a thin C with C Cᵀ ≈ Y Yᵀ, for Y = (I - V Vᵀ) F. C's leading left singular
+vectors are then Y's.
+"""
+
+import math
+from enum import IntEnum
+
+from h2dask._batch.jit import inner
+from h2dask._batch.linalg import (
+    gemm,
+    gemm_tn,
+    gram,
+    left_singular,
+    pivoted_cholesky,
+    qr,
+    triangular_factor,
+)
+from h2dask._batch.lowrank import pivoted_gram_schmidt, random_bits, unpermuted
+from h2dask._batch.mat import (
+    Mat,
+    clone,
+    columns,
+    copy,
+    epsilon,
+    scratch,
+    sum_of_squares,
+    transposed,
+)
+from h2dask._batch.workspace import Work, take
+
+
+class Augment(IntEnum):
+    AUTO = 0
+    QR = 1
+    GRAM = 2
+    RANDOMIZED = 3
+
+
+_GRAM_MARGIN = 256  # how far the squared threshold must be above the Gram matrix's rounding
+_FIRST_SAMPLES, _OVERSAMPLING = 24, 12
+
+
+@inner
+def _project_off(work: Work, basis: Mat, a: Mat) -> None:
+    """a = (I - V Vᵀ) a."""
+    coefficients = scratch(work, basis.cols, a.cols)
+    gemm_tn(work, 1.0, basis, a, 0.0, coefficients)
+    gemm(work, -1.0, basis, coefficients, 1.0, a)
+
+
+@inner
+def _by_gram(work: Work, basis: Mat, a: Mat, threshold: float) -> Mat:
+    half = gram(work, a)
+    _project_off(work, basis, half)
+    g, order = transposed(work, half), take(work, work.state, a.rows)
+    _project_off(work, basis, g)
+    return unpermuted(work, pivoted_cholesky(work, g, threshold**2 / 64, order), order)
+
+
+@inner
+def _by_qr(work: Work, y: Mat, threshold: float) -> Mat:
+    r, order = triangular_factor(work, transposed(work, y)), take(work, work.state, y.rows)
+    return unpermuted(work, pivoted_gram_schmidt(work, r, threshold**2 / 16, order), order)
+
+
+@inner
+def _by_sampling(work: Work, y: Mat, threshold: float, seed: int) -> Mat:
+    """Y Ω for random signs Ω, which doubles in width until it has columns to spare."""
+    samples = _FIRST_SAMPLES
+    while samples < y.cols:
+        signs, sketch = scratch(work, y.cols, samples), scratch(work, y.rows, samples)
+        for p in range(y.cols * samples):
+            signs.start[p] = (random_bits(seed, p) >> 40 & 2) - 1
+        gemm(work, 1 / math.sqrt(samples), y, signs, 0.0, sketch)
+        root = _by_qr(work, sketch, threshold)
+        if root.cols + max(_OVERSAMPLING, root.cols // 2) <= samples:
+            return root
+        samples *= 2
+    return _by_qr(work, y, threshold)
+
+
+@inner
+def fill_directions(
+    work: Work, basis: Mat, fill: Mat, threshold: float, method: int, seed: int
+) -> Mat:
+    """V̄ = truncSVD((I - V Vᵀ) F), in scratch."""
+    squares, eps = sum_of_squares(fill), epsilon(work)
+    threshold = max(threshold, 2 * eps * math.sqrt(squares))  # below this is rounding
+    if squares <= threshold**2 or basis.cols == basis.rows:
+        return columns(basis, 0, 0)
+    gram_limit = threshold**2 / (_GRAM_MARGIN * eps)
+    may_gram = method == Augment.AUTO.value or method == Augment.GRAM.value
+    if not may_gram or squares > gram_limit:  # projecting first often shrinks it enough
+        fill = clone(work, fill)
+        _project_off(work, basis, fill)
+        squares = sum_of_squares(fill)
+    if method == Augment.GRAM.value or (may_gram and squares <= gram_limit):
+        root = _by_gram(work, basis, fill, threshold)
+    elif method == Augment.RANDOMIZED.value:
+        root = _by_sampling(work, fill, threshold, seed)
+    else:
+        root = _by_qr(work, fill, threshold)
+    values = take(work, work.real, root.cols)
+    vectors, count = left_singular(work, root, values), 0
+    while count < min(vectors.cols, basis.rows - basis.cols) and values[count] > threshold:
+        count += 1
+    return columns(vectors, 0, count)
+
+
+@inner
+def complete(work: Work, basis: Mat, extra: Mat) -> Mat:
+    """The orthogonal Q = [V, V̄, V⊥], in scratch."""
+    both = scratch(work, basis.rows, basis.cols + extra.cols)
+    copy(work, basis, both)
+    copy(work, extra, columns(both, basis.cols, extra.cols))
+    q = scratch(work, basis.rows, basis.rows)
+    qr(work, both, q, scratch(work, 0, 0))
+    copy(work, basis, q)  # QR may flip signs, and the couplings are in terms of V itself
+    return q

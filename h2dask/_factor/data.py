@@ -1,0 +1,53 @@
+"""What a factorization is made of."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from h2dask._batch.blocks import Array
+from h2dask._runtime.field import Field
+from h2dask._runtime.records import Run
+from h2dask._structure.schedule import Schedule
+from h2dask._structure.tree import Tree
+
+FACTOR_PARTS = ("layouts", "transforms", "panels")
+
+
+@dataclass(frozen=True, eq=False)
+class FactorLevel:
+    """One level's record. The pieces of `field` are runs of clusters, with these parts:
+
+    transforms  U_i = [Q_S, Q_R L⁻ᵀ], square.
+    panels      P_i = L⁻¹ D_R,*.
+    layouts     Integers that say which columns of P_i belong to which cluster; see `panel`.
+    """
+
+    schedule: Schedule
+    field: Field
+    sizes: Array
+    skeleton_sizes: Array
+    positive: int  # pivots
+    log_abs_det: float
+
+
+@dataclass(frozen=True, eq=False)
+class FactorData:
+    """A ≈ G J Gᵀ, as levels from the leaves up to the root."""
+
+    tree: Tree
+    dtype: np.dtype
+    levels: tuple[FactorLevel, ...]
+    threshold: float
+    runs: tuple[Run, ...] = ()
+
+    @property
+    def fields(self) -> list[Field]:
+        return [level.field for level in self.levels]
+
+    @property
+    def nbytes(self) -> int:
+        return sum(field.nbytes for field in self.fields)
+
+    def with_fields(self, change: Callable[[Field], Field]) -> "FactorData":
+        return replace(self, levels=tuple(replace(x, field=change(x.field)) for x in self.levels))

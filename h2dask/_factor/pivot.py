@@ -1,0 +1,106 @@
+"""Factoring the redundant block: D_RR = L J Lᵀ, with J = ±1.
+
+Both ways write the transform U = [Q_S, Q_R L⁻ᵀ], for which Uᵀ D U has J as its redundant block.
+"""
+
+import math
+from typing import NamedTuple
+
+from numpy.linalg import LinAlgError
+
+from h2dask._batch.jit import inner
+from h2dask._batch.linalg import cholesky, divide_right, eigh, gemm, gemm_tn
+from h2dask._batch.mat import Mat, column, columns, copy, epsilon, scale, scratch, sum_of_squares
+from h2dask._batch.workspace import Work, take
+
+_SINGULAR = (
+    "the matrix is singular to working precision. Repeated or very close points, or a very "
+    "smooth kernel, do this; add a nugget or make it larger, or merge the repeated points"
+)
+_DEFERRED, _POSITIVE, _NEGATIVE = range(3)
+
+
+class Pivots(NamedTuple):
+    skeleton: int  # columns of U that stay; -1 if the factorization failed
+    positive: int
+    log_abs_det: float
+
+
+@inner
+def _redundant_block(work: Work, diagonal: Mat, redundant: Mat) -> Mat:
+    half, block = (
+        scratch(work, diagonal.rows, redundant.cols),
+        scratch(work, redundant.cols, redundant.cols),
+    )
+    gemm(work, 1.0, diagonal, redundant, 0.0, half)
+    gemm_tn(work, 1.0, redundant, half, 0.0, block)
+    return block
+
+
+@inner
+def _rounding(work: Work, diagonal: Mat) -> float:
+    return 2 * epsilon(work) * math.sqrt(sum_of_squares(diagonal))
+
+
+@inner
+def definite_pivots(work: Work, diagonal: Mat, q: Mat, k: int, transform: Mat) -> Pivots:
+    """By Cholesky, if D_RR or its negative is safely positive definite."""
+    r = q.cols - k
+    block = _redundant_block(work, diagonal, columns(q, k, r))
+    negative = r > 0 and block.start[0] < 0
+    if negative:
+        scale(block, -1.0)
+    if not cholesky(work, block):
+        return Pivots(-1, 0, 0.0)
+    doubtful, log_abs_det = 16 * _rounding(work, diagonal), 0.0
+    for p in range(r):
+        pivot = (1.0 * column(block, p)[p]) ** 2
+        if not pivot > doubtful:
+            return Pivots(-1, 0, 0.0)
+        log_abs_det += math.log(pivot)
+    copy(work, q, transform)
+    divide_right(work, columns(transform, k, r), block, True)
+    return Pivots(k, 0 if negative else r, log_abs_det)
+
+
+@inner
+def spectral_pivots(
+    work: Work, diagonal: Mat, neighbors: Mat, q: Mat, k: int, growth_limit: float, transform: Mat
+) -> Pivots:
+    """By eigenvectors. A direction whose Schur term would pass `growth_limit` joins the
+    skeleton, and is left to the next level."""
+    m, r = q.rows, q.cols - k
+    block, values = _redundant_block(work, diagonal, columns(q, k, r)), take(work, work.real, r)
+    eigh(work, block, values)
+    directions, half = scratch(work, m, r), scratch(work, m, k)
+    gemm(work, 1.0, columns(q, k, r), block, 0.0, directions)
+    gemm(work, 1.0, diagonal, columns(q, 0, k), 0.0, half)
+    to_skeleton, to_neighbors = scratch(work, k, r), scratch(work, neighbors.cols, r)
+    gemm_tn(work, 1.0, half, directions, 0.0, to_skeleton)
+    gemm_tn(work, 1.0, neighbors, directions, 0.0, to_neighbors)
+
+    rounding, fates = _rounding(work, diagonal), take(work, work.state, r)
+    for p in range(r):
+        squares = sum_of_squares(columns(to_skeleton, p, 1)) + sum_of_squares(
+            columns(to_neighbors, p, 1)
+        )
+        size = abs(1.0 * values[p])
+        if size <= rounding and squares <= 16 * rounding**2:
+            raise LinAlgError(_SINGULAR)
+        if size <= rounding or squares > growth_limit * size:
+            fates[p] = _DEFERRED
+        else:
+            fates[p] = _POSITIVE if values[p] > 0 else _NEGATIVE
+
+    copy(work, columns(q, 0, k), transform)
+    end, positive, log_abs_det = k, 0, 0.0
+    for fate in range(3):
+        for p in range(r):
+            if fates[p] == fate:
+                target = columns(transform, end, 1)
+                copy(work, columns(directions, p, 1), target)
+                end, k, positive = end + 1, k + (fate == _DEFERRED), positive + (fate == _POSITIVE)
+                if fate != _DEFERRED:
+                    scale(target, 1 / math.sqrt(abs(values[p])))
+                    log_abs_det += math.log(abs(1.0 * values[p]))
+    return Pivots(k, positive, log_abs_det)

@@ -1,0 +1,191 @@
+"""The steps of Algorithm 3 on a batch of clusters. Vectors are rows, as in the matvec.
+
+forward    [b_S, y] = (b + terms from earlier neighbors) U;   terms = -y J P
+upsweep    b_S + its own term + terms from later neighbors, which is part of the parent's b
+backward   x = [x_S, (y - x_* Pᵀ) J] Uᵀ
+
+Only vectors pass between clusters, so the factor never leaves its worker. A batch may hold
+several colors, in turn, because each step also looks among its own outputs.
+"""
+
+import numpy as np
+
+from h2dask._batch.blocks import ROW_SHIFT, Array, Batches, Blocks, Bundle, block_ids, native
+from h2dask._batch.jit import compiled, inner
+from h2dask._batch.linalg import gemm, gemm_nt
+from h2dask._batch.mat import Mat, add, clear, columns, copy, dense, scale, scratch
+from h2dask._batch.native import Pointer, pointer
+from h2dask._batch.table import get, integers, join_members, row_block, row_length, table
+from h2dask._batch.workspace import Phase, Work, Workspace, begin, lap, mark, release
+from h2dask._factor.panel import (
+    cluster_of,
+    part_start,
+    part_turn,
+    part_width,
+    parts,
+    positive_pivots,
+)
+from h2dask._structure.lists import children
+
+
+@inner
+def _apply_signs(layout: Mat, y: Mat) -> None:
+    scale(columns(y, positive_pivots(layout), y.cols - positive_pivots(layout)), -1.0)
+
+
+@compiled
+def _forward(
+    state: Array, like: Array, inputs: tuple[Array, ...], clusters: Array, span: int
+) -> None:
+    work = begin(state, like)
+    layouts, transforms, panels = pointer(inputs[0]), pointer(inputs[1]), pointer(inputs[2])
+    rhs, terms, ys = pointer(inputs[3]), pointer(inputs[4]), pointer(inputs[5])
+    for i in clusters:
+        marked, layout = mark(work), integers(layouts, i)
+        transform, panel, y = (
+            get(work, transforms, i, 0),
+            get(work, panels, i, 0),
+            get(work, ys, i, 0),
+        )
+        b = join_members(work, rhs, i, span, y.rows, transform.rows)
+        for p in range(1, parts(layout)):
+            if part_turn(layout, p) < part_turn(layout, 0):
+                add(work, get(work, terms, cluster_of(part_turn(layout, p)), i), b)
+        rotated, own = scratch(work, b.rows, b.cols), get(work, terms, i, i)
+        gemm(work, 1.0, b, transform, 0.0, rotated)
+        redundant = columns(rotated, own.cols, y.cols)
+        copy(work, redundant, y)
+        _apply_signs(layout, redundant)
+        gemm(work, -1.0, redundant, panel, 0.0, dense(own.start, own.rows, panel.cols))
+        add(work, columns(rotated, 0, own.cols), own)
+        release(work, marked)
+    lap(work, Phase.FORWARD.value)
+
+
+@compiled
+def _term_shapes(layouts: Array, clusters: Array, ids: Array, widths: Array) -> None:
+    count = 0
+    for i in clusters:
+        layout = integers(pointer(layouts), i)
+        for p in range(parts(layout)):
+            ids[count] = i << ROW_SHIFT | cluster_of(part_turn(layout, p))
+            widths[count] = part_width(layout, p)
+            count += 1
+
+
+def forward(
+    workspace: Workspace,
+    clusters: Array,
+    redundant_sizes: Array,
+    near_blocks: int,
+    span: int,
+    layouts: Batches,
+    transforms: Batches,
+    panels: Batches,
+    rhs: Batches,
+    terms: Batches,
+) -> Bundle:
+    """Term (i, j) is what cluster i adds to j's right-hand side; (i, i) includes b_S."""
+    dtype, count, clusters = rhs[0].data.dtype, rhs[0].rows[0], native(clusters)
+    layout_table, (ids, widths) = table(layouts, np.int64), np.empty((2, near_blocks), np.int64)
+    _term_shapes(layout_table, clusters, ids, widths)
+    given = Blocks.empty(ids, count, widths, dtype)
+    y = Blocks.empty(block_ids(clusters), count, redundant_sizes, dtype)
+    reals = (table(batches, dtype) for batches in (transforms, panels, rhs, [*terms, given], [y]))
+    workspace.call(_forward, dtype, (layout_table, *reals), clusters, span)
+    return Bundle(terms=given, y=y)
+
+
+@compiled
+def _upsweep(
+    state: Array, like: Array, layouts: Array, terms: Array, out: Array, clusters: Array
+) -> None:
+    work = begin(state, like)
+    for i in clusters:
+        layout, total = integers(pointer(layouts), i), get(work, pointer(out), i, 0)
+        clear(total)
+        for p in range(parts(layout)):
+            if part_turn(layout, p) >= part_turn(layout, 0):
+                add(work, get(work, pointer(terms), cluster_of(part_turn(layout, p)), i), total)
+    lap(work, Phase.FORWARD.value)
+
+
+def upsweep(
+    workspace: Workspace, clusters: Array, skeleton_sizes: Array, layouts: Batches, terms: Batches
+) -> Bundle:
+    dtype, count = terms[0].data.dtype, terms[0].rows[0]
+    out = Blocks.empty(block_ids(clusters), count, skeleton_sizes, dtype)
+    tables = table(layouts, np.int64), table(terms, dtype), table([out], dtype)
+    workspace.call(_upsweep, dtype, *tables, native(clusters))
+    return Bundle(vectors=out)
+
+
+@inner
+def _known_solution(
+    work: Work, layout: Mat, above: Pointer, solved: Pointer, parent_span: int, out: Mat
+) -> None:
+    """x_*: skeleton values from the level above, and whole clusters that came later."""
+    for p in range(parts(layout)):
+        j, left = cluster_of(part_turn(layout, p)), part_start(layout, p)
+        if part_turn(layout, p) > part_turn(layout, 0):
+            for position in range(row_length(solved, j)):
+                member = row_block(work.real, solved, j, position)[1]
+                copy(work, member, columns(out, left, member.cols))
+                left += member.cols
+        elif part_width(layout, p):
+            skeleton = get(work, above, j // parent_span, j)
+            copy(work, skeleton, columns(out, left, skeleton.cols))
+
+
+@compiled
+def _backward(
+    state: Array,
+    like: Array,
+    inputs: tuple[Array, ...],
+    clusters: Array,
+    span: int,
+    parent_span: int,
+) -> None:
+    work = begin(state, like)
+    layouts, transforms, panels = pointer(inputs[0]), pointer(inputs[1]), pointer(inputs[2])
+    ys, above, solved = pointer(inputs[3]), pointer(inputs[4]), pointer(inputs[5])
+    for i in clusters:
+        marked, layout = mark(work), integers(layouts, i)
+        transform, panel, y = (
+            get(work, transforms, i, 0),
+            get(work, panels, i, 0),
+            get(work, ys, i, 0),
+        )
+        known, rotated = scratch(work, y.rows, panel.cols), scratch(work, y.rows, transform.cols)
+        _known_solution(work, layout, above, solved, parent_span, known)
+        redundant = columns(rotated, part_width(layout, 0), y.cols)
+        copy(work, columns(known, 0, part_width(layout, 0)), rotated)
+        copy(work, y, redundant)
+        gemm_nt(work, -1.0, known, panel, 1.0, redundant)
+        _apply_signs(layout, redundant)
+        first = get(work, solved, i, span * i)
+        gemm_nt(work, 1.0, rotated, transform, 0.0, dense(first.start, y.rows, transform.rows))
+        release(work, marked)
+    lap(work, Phase.BACKWARD.value)
+
+
+def backward(
+    workspace: Workspace,
+    clusters: Array,
+    member_sizes: Array,
+    parent_span: int,
+    layouts: Batches,
+    transforms: Batches,
+    panels: Batches,
+    y: Batches,
+    above: Batches,
+    solved: Batches,
+) -> Bundle:
+    """Block (i, member) is the part of cluster i's solution that goes down to that member."""
+    dtype, count, span = y[0].data.dtype, y[0].rows[0], len(member_sizes) // len(clusters)
+    ids = block_ids(np.repeat(clusters, span), children(clusters, span))
+    x = Blocks.empty(ids, count, member_sizes, dtype)
+    reals = (table(batches, dtype) for batches in (transforms, panels, y, above, [*solved, x]))
+    inputs = table(layouts, np.int64), *reals
+    workspace.call(_backward, dtype, inputs, native(clusters), span, parent_span)
+    return Bundle(vectors=x)

@@ -1,0 +1,91 @@
+"""What an H² matrix is made of."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from h2dask._batch.blocks import Array
+from h2dask._matrix.source import Source
+from h2dask._runtime.field import Field
+from h2dask._runtime.records import LevelFacts, Run
+from h2dask._structure.partition import Partition
+
+# One sweep leaves a residual of some multiple of threshold / smallest; these aim below 1e-4.
+BUILD_SHARE, FACTOR_SHARE = 1e-5, 1e-5
+
+
+class Scales(NamedTuple):
+    """Estimates of the largest and the smallest eigenvalue, in magnitude."""
+
+    norm: float
+    smallest: float
+
+    def threshold(self, tol: float | None, share: float, dtype: np.dtype) -> float:
+        """The singular value below which to drop: `tol` of the norm, else `share` of the
+        smallest eigenvalue, but not what rounding to `dtype` has already blurred."""
+        wanted = share * self.smallest if tol is None else tol * self.norm
+        return max(wanted, 0.01 * float(np.finfo(dtype).eps) * self.norm)
+
+
+class Truth(NamedTuple):
+    """The matrix that was approximated: `source` plus diag(`nugget`), in the tree's order."""
+
+    source: Source
+    nugget: Array
+
+
+@dataclass(frozen=True, eq=False)
+class H2Data:
+    """A = near + Σ_levels U S Uᵀ in the tree's order. Every field has the one part "blocks",
+    and its pieces are runs of clusters.
+
+    near       D_ij for near leaves i ≤ j.
+    bases      For each of `partition.basis_levels`, block (i, 0) has orthonormal columns. It is
+               U_i at a leaf, and above that the children's transfer matrices [E_2i; E_2i+1].
+    couplings  For the same levels, S_ij for far clusters i < j.
+    """
+
+    partition: Partition
+    dtype: np.dtype
+    near: Field
+    bases: Mapping[int, Field]
+    couplings: Mapping[int, Field]
+    ranks: Mapping[int, Array]
+    scales: Scales
+    threshold: float  # at which it was truncated
+    runs: tuple[Run, ...] = ()
+    truth: Truth | None = None
+    singular: str | None = None  # why it cannot be factored, if the build could tell
+
+    @property
+    def fields(self) -> list[Field]:
+        return [self.near, *self.bases.values(), *self.couplings.values()]
+
+    @property
+    def nbytes(self) -> int:
+        return sum(field.nbytes for field in self.fields)
+
+    def with_fields(self, change: Callable[[Field], Field]) -> "H2Data":
+        return replace(
+            self,
+            near=change(self.near),
+            bases={level: change(field) for level, field in self.bases.items()},
+            couplings={level: change(field) for level, field in self.couplings.items()},
+        )
+
+    def facts(self) -> dict[int, LevelFacts]:
+        return level_facts(self.partition, self.ranks)
+
+
+def level_facts(partition: Partition, ranks: Mapping[int, Array]) -> dict[int, LevelFacts]:
+    return {
+        level: LevelFacts(
+            1 << level,
+            partition.sparsity_constant(level),
+            int(partition.colors[level].max()) + 1,
+            int(ranks[level].max()) if level in ranks else 0,
+        )
+        for level in range(partition.tree.depth + 1)
+    }

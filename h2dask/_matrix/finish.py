@@ -1,0 +1,59 @@
+"""The last steps of any graph that makes a matrix."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from h2dask._batch.blocks import Array, Batches, Bundle
+from h2dask._batch.workspace import Workspace
+from h2dask._matrix.data import H2Data, Scales, level_facts
+from h2dask._runtime.field import Field
+from h2dask._runtime.graph import Graph
+from h2dask._runtime.records import Stage
+from h2dask._structure.partition import Partition
+
+
+def _cast(_: Workspace, batches: Batches, dtype: np.dtype) -> Bundle:
+    return Bundle(blocks=[batch.astype(dtype) for batch in batches])
+
+
+def recast(graph: Graph, stage: Stage, field: Field, part: str, dtype: np.dtype) -> Field:
+    """One part of a field as the "blocks" of a new one, in the precision `dtype`."""
+    pieces = (graph.add(stage, s, _cast, graph.read(field, part, s), dtype) for s in field.shards())
+    return Field(field.owner, tuple(pieces))
+
+
+def store_bases(graph: Graph, level: int, field: Field, dtype: np.dtype) -> Field:
+    """The "bases" of a field alone, so that its other parts can be freed."""
+    return recast(graph, Stage("store", level), field, "bases", dtype)
+
+
+def _ranks(_: Workspace, bases: Batches) -> Array:
+    return np.concatenate([batch.cols for batch in bases])
+
+
+def finish_matrix(
+    graph: Graph,
+    partition: Partition,
+    *,
+    near: Field,
+    bases: Mapping[int, Field],
+    couplings: Mapping[int, Field],
+    dtype: np.dtype,
+    scales: Scales,
+    threshold: float,
+) -> H2Data:
+    """Run the graph. The blocks stay where they were made; only the ranks come here."""
+    counting = {
+        level: [
+            graph.add(Stage("ranks", level), shard, _ranks, graph.read(field, "blocks", shard))
+            for shard in field.shards()
+        ]
+        for level, field in bases.items()
+    }
+    pending = H2Data(partition, dtype, near, bases, couplings, {}, scales, threshold)
+    outcome = graph.run(pending.fields, sum(counting.values(), []), pending.facts())
+    ranks = {level: np.concatenate([*map(outcome.value, each)]) for level, each in counting.items()}
+    outcome.run.levels = level_facts(partition, ranks)
+    return replace(pending.with_fields(outcome.kept), ranks=ranks, runs=(outcome.run,))

@@ -1,0 +1,89 @@
+"""The matrix as users see it."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.sparse.linalg import LinearOperator
+
+from h2dask._batch.blocks import Array
+from h2dask._checks import check_vectors
+from h2dask._matrix.data import H2Data
+from h2dask._matrix.matvec import matvec
+from h2dask._matrix.vectors import by_columns
+from h2dask._runtime.engine import Engine
+from h2dask._runtime.field import Field
+
+
+class H2Matrix(LinearOperator):
+    """A symmetric H² matrix. It never changes once it is made.
+
+    Make one with `from_kernel`, `from_entries` or `from_blocks`. It is a SciPy
+    ``LinearOperator``; ``A @ x`` takes linear time, and printing it shows a table per level.
+    """
+
+    __module__ = "h2dask"
+
+    def __init__(self, data: H2Data) -> None:
+        n = data.partition.tree.size
+        super().__init__(data.dtype, (n, n))
+        self._data = data
+
+    @property
+    def nbytes(self) -> int:
+        """Bytes of all its blocks, wherever they are."""
+        return self._data.nbytes
+
+    @property
+    def max_rank(self) -> int:
+        """The largest rank of any cluster's basis."""
+        return max((int(ranks.max()) for ranks in self._data.ranks.values()), default=0)
+
+    @property
+    def sparsity_constant(self) -> int:
+        """The most near blocks in a block row of any level, the diagonal one included."""
+        partition = self._data.partition
+        return max(map(partition.sparsity_constant, range(len(partition.near))))
+
+    def matvec(self, x: ArrayLike, *, scheduler: Any = None) -> Array:
+        """``A @ x`` for x of shape ``(n,)`` or ``(n, k)``."""
+        data, vectors = self._data, check_vectors(x, self.shape[0], "x")
+        engine = Engine.beside(scheduler, data.fields)
+        return by_columns(lambda block: matvec(data, block, engine), vectors, data.dtype)
+
+    def dot(self, x: Any) -> Any:
+        if isinstance(x, LinearOperator) or np.isscalar(x):
+            return super().dot(x)
+        return self.matvec(x)
+
+    def _matmat(self, x: ArrayLike) -> Array:
+        return self.matvec(x)
+
+    def _adjoint(self) -> "H2Matrix":
+        return self
+
+    _matvec = _rmatvec = _rmatmat = _matmat
+    _transpose = _adjoint
+
+    def to_local(self) -> "H2Matrix":
+        """The same matrix with its blocks in this process, so that it outlives its cluster."""
+        Engine.choose(None, self._data.fields)  # says so if the cluster is gone
+        return H2Matrix(self._data.with_fields(Field.to_local))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return H2Matrix, (self.to_local()._data,)
+
+    def __repr__(self) -> str:
+        n = self.shape[0]
+        return f"<{n}x{n} H2Matrix of {self.dtype}, {self.nbytes / 1e6:,.1f} MB>"
+
+    def __str__(self) -> str:
+        data = self._data
+        lines = [repr(self), "level  clusters  sparsity  colors  far pairs  mean rank  max rank"]
+        for level, facts in data.facts().items():
+            mean = data.ranks[level].mean() if level in data.ranks else 0
+            lines.append(
+                f"{level:5}{facts.clusters:10}{facts.sparsity_constant:10}{facts.colors:8}"
+                f"{len(data.partition.far[level].members) // 2:11}{mean:11.1f}{facts.max_rank:10}"
+            )
+        return "\n".join(lines)

@@ -1,0 +1,45 @@
+"""Each cluster's whole far field, split into a ring that is read in full and a rest to sample."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from h2dask._structure.lists import Lists, child_pairs
+from h2dask._structure.partition import Partition
+from h2dask._structure.tree import Boxes
+
+_RING_GAP = 0.75  # of the cluster's diameter
+_NEAREST_SLACK = 1.2
+
+
+@dataclass(frozen=True, eq=False)
+class FarField:
+    """For each level, two lists per cluster. A cluster's far field is its `ring`, and the
+    `outer` lists of itself and all its ancestors.
+
+    The ring holds the closest far points, where a short-range kernel has its few large entries.
+    """
+
+    ring: tuple[Lists, ...]
+    outer: tuple[Lists, ...]
+
+
+def split_far_field(partition: Partition, boxes: list[Boxes]) -> FarField:
+    """O(n): only the children of a parent's ring are looked at again."""
+    ring, outer = [], []
+    i = j = np.zeros(0, np.int64)
+    for level, far in enumerate(partition.far):
+        own_i, own_j = far.pairs()
+        i, j = child_pairs(i, j)
+        i, j = np.concatenate([own_i, i]), np.concatenate([own_j, j])
+        gaps = boxes[level].gaps(i, j)
+        nearest = np.full(len(far), np.inf)
+        np.minimum.at(nearest, i, gaps)
+        # Strict inequalities, or a heap of repeated sites would all be in each other's rings.
+        reach = np.maximum(_RING_GAP * boxes[level].diameters, _NEAREST_SLACK * nearest)
+        close = gaps < reach[i]
+        close[: len(own_i)] = True
+        outer.append(Lists.from_pairs(len(far), i[~close], j[~close]))
+        i, j = i[close], j[close]
+        ring.append(Lists.from_pairs(len(far), i, j))
+    return FarField(tuple(ring), tuple(outer))

@@ -1,0 +1,70 @@
+"""A list of clusters for each cluster."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from h2dask._batch.blocks import COLUMN_MASK, ROW_SHIFT, Array, block_ids, prefix_sum, runs
+
+
+@dataclass(frozen=True, eq=False)
+class Lists:
+    """Cluster i's list is `members[offsets[i]:offsets[i + 1]]`, in ascending order."""
+
+    offsets: Array
+    members: Array
+
+    @classmethod
+    def from_pairs(cls, count: int, i: Array, j: Array) -> "Lists":
+        """From distinct pairs in any order."""
+        ids = np.sort(block_ids(i, j))
+        lengths = np.bincount(ids >> ROW_SHIFT, minlength=count)
+        return cls(prefix_sum(lengths), (ids & COLUMN_MASK).astype(np.int32))
+
+    @classmethod
+    def from_sparse(cls, matrix: csr_array) -> "Lists":
+        matrix = matrix.sorted_indices()
+        return cls(matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32))
+
+    def __len__(self) -> int:
+        return len(self.offsets) - 1
+
+    @property
+    def lengths(self) -> Array:
+        return np.diff(self.offsets)
+
+    def pairs(self, clusters: Array | None = None) -> tuple[Array, Array]:
+        """Each (i, j) with j in the list of i, for all i or for those in `clusters`."""
+        if clusters is None:
+            return np.repeat(np.arange(len(self)), self.lengths), self.members
+        starts = self.offsets[clusters]
+        lengths = self.offsets[clusters + 1] - starts
+        return np.repeat(clusters, lengths), self.members[runs(starts, lengths)]
+
+    def union(self, clusters: Array) -> Array:
+        """All that is in the lists of `clusters`, once each."""
+        return np.flatnonzero(np.bincount(self.pairs(clusters)[1]))
+
+    def where(self, chosen: Array) -> "Lists":
+        """Only the members that a mask over `pairs()` picks."""
+        return Lists(prefix_sum(chosen)[self.offsets], self.members[chosen])
+
+    def upper(self) -> "Lists":
+        """The pairs with i ≤ j, which are those that a symmetric matrix stores."""
+        i, j = self.pairs()
+        return self.where(i <= j)
+
+    def to_sparse(self) -> csr_array:
+        ones = np.ones(len(self.members), bool)
+        return csr_array((ones, self.members, self.offsets), shape=(len(self), len(self)))
+
+
+def children(clusters: Array, span: int = 2) -> Array:
+    """The `span` clusters that each of these is made of."""
+    return (span * clusters[:, None] + np.arange(span)).ravel()
+
+
+def child_pairs(i: Array, j: Array) -> tuple[Array, Array]:
+    """The four pairs of children of each pair."""
+    return (2 * i[:, None] + [0, 0, 1, 1]).ravel(), (2 * j[:, None] + [0, 1, 0, 1]).ravel()

@@ -1,0 +1,94 @@
+"""The block partition: which pairs of clusters are near, and which are far."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import networkx as nx
+import numpy as np
+
+from h2dask._batch.blocks import Array
+from h2dask._structure.lists import Lists, child_pairs
+from h2dask._structure.tree import Boxes, Tree
+
+# Mean near entries per row. 3D volumes stay near 5,000; past this the matrix is all but dense.
+MOST_NEAR_PER_ROW = 24_000
+
+
+@dataclass(frozen=True, eq=False)
+class Partition:
+    """Symmetric lists for each level. Every cluster is near itself, and the children of a near
+    pair are near or far."""
+
+    tree: Tree
+    near: tuple[Lists, ...]
+    far: tuple[Lists, ...]
+
+    @property
+    def top(self) -> int:
+        """The first level with a far pair; one past the leaves if there is none."""
+        return next((i for i, far in enumerate(self.far) if len(far.members)), len(self.far))
+
+    @property
+    def basis_levels(self) -> range:
+        """The levels whose clusters have a far field, from the leaves up."""
+        return range(self.tree.depth, self.top - 1, -1)
+
+    def sparsity_constant(self, level: int) -> int:
+        return int(self.near[level].lengths.max())
+
+    def typical_size(self, level: int) -> float:
+        """A guess at a cluster's rows before any rank is known, for sizing tasks only."""
+        leaf = self.tree.size / (1 << self.tree.depth)
+        volume = self.near[max(self.tree.depth - 1, 0)].lengths.mean() > 14
+        return min(leaf * 2 ** (self.tree.depth - level), max(leaf, 160 if volume else 64))
+
+    @cached_property
+    def near_entries(self) -> int:
+        """Entries of the dense leaf blocks, both triangles."""
+        sizes = self.tree.sizes(self.tree.depth)
+        i, j = self.near[-1].pairs()
+        return int(sizes[i] @ sizes[j])
+
+    @cached_property
+    def colors(self) -> tuple[Array, ...]:
+        return tuple(map(color, self.near))
+
+
+def color(near: Lists) -> Array:
+    """A color for each cluster, different from its neighbors'."""
+    graph = nx.empty_graph(len(near))
+    i, j = near.pairs()
+    graph.add_edges_from(zip(i[i < j].tolist(), j[i < j].tolist(), strict=True))
+    # Tree order colors a grid regularly, and needs fewer colors there than largest-first.
+    colors = nx.greedy_color(graph, strategy=lambda graph, _: iter(graph))
+    return np.array([colors[cluster] for cluster in range(len(near))])
+
+
+def admissible(boxes: Boxes, i: Array, j: Array, eta: float) -> Array:
+    """The paper's condition: the mean diameter is at most eta times the centers' distance."""
+    diameters = boxes.diameters
+    return (i != j) & ((diameters[i] + diameters[j]) / 2 <= eta * boxes.center_distances(i, j))
+
+
+def dual_traversal(tree: Tree, boxes: list[Boxes], eta: float) -> Partition:
+    """Split near pairs level by level until they are admissible or are leaves. O(n)."""
+    near, far = [], []
+    i = j = np.zeros(1, np.int64)
+    for level in range(tree.depth + 1):
+        is_far = admissible(boxes[level], i, j, eta)
+        far.append(Lists.from_pairs(1 << level, i[is_far], j[is_far]))
+        i, j = i[~is_far], j[~is_far]
+        near.append(Lists.from_pairs(1 << level, i, j))
+        # Later levels cannot shed neighbors, so this bounds the leaves' rows in good time.
+        per_row = len(i) * tree.size / 2 ** (level + tree.depth)
+        if per_row > MOST_NEAR_PER_ROW:
+            raise ValueError(
+                f"this problem will not compress: each of the {tree.size:,} points in "
+                f"{boxes[0].low.shape[1]} dimensions would be stored densely against about "
+                f"{per_row:,.0f} others or more. h2dask suits points that fill up to 3 or 4 "
+                "dimensions; project them onto fewer, use fewer points, raise `eta`, or lower "
+                "`leaf_size`"
+            )
+        if level < tree.depth:
+            i, j = child_pairs(i, j)
+    return Partition(tree, tuple(near), tuple(far))

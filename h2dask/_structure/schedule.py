@@ -1,0 +1,105 @@
+"""The order of elimination, and where fill can appear."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from h2dask._batch.blocks import ROW_SHIFT, Array, Blocks, block_ids
+from h2dask._structure.lists import Lists
+from h2dask._structure.partition import Partition
+
+# A cluster with this many times the mean number of neighbors, such as the leaf of a distant
+# outlier, would join them all by fill. It waits for a level where it is ordinary.
+_HUB_FACTOR = 6
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """One level of the factorization. Each cluster is made of `span` members: clusters of the
+    level before, or at the leaves, itself."""
+
+    level: int
+    span: int
+    near: Lists
+    colors: Array
+    waits: Array  # hubs, which eliminate nothing here
+
+    @property
+    def count(self) -> int:
+        return len(self.colors)
+
+    @property
+    def color_count(self) -> int:
+        return int(self.colors.max()) + 1
+
+    @cached_property
+    def turns(self) -> Array:
+        """Color and cluster in one integer, which sorts in the order of elimination."""
+        return self.colors.astype(np.int64) << ROW_SHIFT | np.arange(self.count)
+
+    @cached_property
+    def earlier(self) -> Lists:
+        """Each cluster's neighbors of earlier colors."""
+        return self.before(self.near)
+
+    @cached_property
+    def later(self) -> Lists:
+        """Each cluster's neighbors of later colors."""
+        i, j = self.near.pairs()
+        return self.near.where(self.colors[j] > self.colors[i])
+
+    def before(self, lists: Lists) -> Lists:
+        """The members of each list whose color comes before the owner's."""
+        i, j = lists.pairs()
+        return lists.where(self.colors[j] < self.colors[i])
+
+    def by_color(self, clusters: Array) -> list[tuple[int, Array]]:
+        """Each color that occurs among `clusters`, with those that have it."""
+        colors = self.colors[clusters]
+        return [(int(c), clusters[colors == c]) for c in np.flatnonzero(np.bincount(colors))]
+
+    def in_turn(self, lists: Lists, clusters: Array) -> Blocks:
+        """For each of `clusters`, a block that holds the turns of its list, in order."""
+        i, j = lists.pairs(clusters)
+        turns = self.turns[j]
+        by_owner_then_turn = np.argsort(i * self.color_count + self.colors[j], kind="stable")
+        lengths = lists.offsets[clusters + 1] - lists.offsets[clusters]
+        return Blocks.over(turns[by_owner_then_turn], block_ids(clusters), lengths, 1)
+
+
+def schedules(partition: Partition) -> list[Schedule]:
+    """The levels from the leaves up. The first with no far field eliminates all that it stably
+    can, and the root takes what is left."""
+    depth, last = partition.tree.depth, partition.top - 1
+    plans = []
+    for level in range(depth, last - 1, -1):
+        near = partition.near[level]
+        waits = near.lengths > _HUB_FACTOR * near.lengths.mean()
+        plans.append(
+            Schedule(level, 1 if level == depth else 2, near, partition.colors[level], waits)
+        )
+    if last > 0:
+        plans.append(
+            Schedule(0, 1 << last, partition.near[0], partition.colors[0], np.zeros(1, bool))
+        )
+    return plans
+
+
+def fill_patterns(plans: list[Schedule]) -> list[Lists]:
+    """For each level, the pairs that are not near, yet may have a block: those that share a
+    neighbor, and those whose members had a block."""
+    patterns, below = [], None
+    for plan in plans:
+        near = plan.near.to_sparse()
+        active = near[np.flatnonzero(~plan.waits)]
+        reach = (active.T @ active + near).tocsr()
+        if below is not None:
+            i, j = below.nonzero()
+            reach = reach + csr_array(
+                (np.ones(len(i), bool), (i // plan.span, j // plan.span)), near.shape
+            )
+        patterns.append(Lists.from_sparse(reach > near))
+        below = reach
+    return patterns

@@ -1,0 +1,115 @@
+"""The cluster tree: a complete binary tree whose clusters are runs of the reordered points."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from h2dask._batch.blocks import Array
+from h2dask._batch.jit import compiled
+
+
+@dataclass(frozen=True, eq=False)
+class Tree:
+    """Level 0 is the root. Cluster i of a level has the children 2i and 2i + 1."""
+
+    order: Array  # the caller's index of the point at each position
+    leaf_offsets: Array
+
+    @property
+    def size(self) -> int:
+        return len(self.order)
+
+    @property
+    def depth(self) -> int:
+        return (len(self.leaf_offsets) - 1).bit_length() - 1
+
+    def offsets(self, level: int) -> Array:
+        """Where each cluster of a level starts, with n at the end."""
+        return self.leaf_offsets[:: 1 << (self.depth - level)]
+
+    def sizes(self, level: int) -> Array:
+        return np.diff(self.offsets(level))
+
+
+@dataclass(frozen=True, eq=False)
+class Boxes:
+    """The tight bounding boxes of one level's clusters."""
+
+    low: Array
+    high: Array
+
+    @property
+    def diameters(self) -> Array:
+        return _lengths(self.high - self.low)
+
+    def center_distances(self, i: Array, j: Array) -> Array:
+        centers = self.low + (self.high - self.low) / 2
+        return _lengths(centers.take(i, 0) - centers.take(j, 0))
+
+    def gaps(self, i: Array, j: Array) -> Array:
+        low, high = self.low, self.high
+        apart = np.maximum(low.take(i, 0) - high.take(j, 0), low.take(j, 0) - high.take(i, 0))
+        return _lengths(np.maximum(apart, 0))
+
+    def parents(self) -> "Boxes":
+        low, high = self.low, self.high
+        return Boxes(np.minimum(low[::2], low[1::2]), np.maximum(high[::2], high[1::2]))
+
+
+def _lengths(vectors: Array) -> Array:
+    return np.sqrt(np.einsum("ij,ij->i", vectors, vectors))
+
+
+@compiled
+def _halve(coordinates: Array, order: Array, offsets: Array) -> None:
+    """Split every cluster in place along its longest side. `offsets` are the children's."""
+    for cluster in range(len(offsets) // 2):
+        left, middle = offsets[2 * cluster], offsets[2 * cluster + 1]
+        right = offsets[2 * cluster + 2] - 1
+        axis, longest = 0, -1.0
+        for a in range(len(coordinates)):
+            low = high = coordinates[a, left]
+            for p in range(left, right + 1):
+                low, high = min(low, coordinates[a, p]), max(high, coordinates[a, p])
+            if high - low > longest * (1 + 1e-9):  # rounding must not break a grid's ties
+                axis, longest = a, high - low
+        x, seed = coordinates[axis], cluster + 1
+        while left < right:  # quickselect, by coordinate and then by index
+            seed = seed * 48271 % 2147483647
+            chosen = left + seed % (right - left + 1)
+            pivot, index, p, q = x[chosen], order[chosen], left, right
+            while p <= q:
+                while x[p] < pivot or (x[p] == pivot and order[p] < index):
+                    p += 1
+                while x[q] > pivot or (x[q] == pivot and order[q] > index):
+                    q -= 1
+                if p <= q:
+                    order[p], order[q] = order[q], order[p]
+                    for a in range(len(coordinates)):
+                        coordinates[a, p], coordinates[a, q] = coordinates[a, q], coordinates[a, p]
+                    p, q = p + 1, q - 1
+            if middle >= p:
+                left = p
+            elif middle <= q:
+                right = q
+            else:
+                break
+
+
+def kd_tree(points: Array, leaf_size: int) -> tuple[Tree, list[Boxes]]:
+    """The tree that halves the point count along the longest side, and each level's boxes.
+
+    O(n log n), with a small constant.
+    """
+    n = len(points)
+    depth = min(((n - 1) // leaf_size).bit_length(), n.bit_length() - 1)  # no empty leaf
+    tree = Tree(np.arange(n), np.arange((1 << depth) + 1) * n >> depth)
+    coordinates = np.array(points.T, np.float64, order="C")
+    for level in range(1, depth + 1):
+        _halve(coordinates, tree.order, tree.offsets(level).copy())
+    starts = tree.leaf_offsets[:-1]
+    corners = (side.reduceat(coordinates, starts, 1).T.copy() for side in (np.minimum, np.maximum))
+    boxes = [Boxes(*corners)]
+    while len(boxes) <= depth:
+        boxes.insert(0, boxes[0].parents())
+    return tree, boxes

@@ -1,0 +1,19 @@
+"""Built-in kernels. They are compiled, so they build several times faster than a callable.
+
+``k1 + k2``, ``k1 * k2`` and ``2.0 * k`` are kernels too.
+"""
+
+from h2dask.kernels._kernels import (
+    Exponential,
+    Gaussian,
+    Helmholtz3D,
+    Kernel,
+    Laplace2D,
+    Laplace3D,
+    Matern,
+)
+
+__all__ = ["Exponential", "Gaussian", "Helmholtz3D", "Kernel", "Laplace2D", "Laplace3D", "Matern"]
+
+for _name in __all__:
+    globals()[_name].__module__ = __name__  # pickles name the public home
