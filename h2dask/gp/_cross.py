@@ -1,0 +1,172 @@
+"""kernel(targets, sites) @ weights, in O(n + m) and with no n × m array."""
+
+from typing import Any
+
+import numpy as np
+
+from h2dask._batch.blocks import Array, Batches, Bundle
+from h2dask._batch.workspace import Phase, Workspace
+from h2dask._build.api import KernelFunction, kernel_geometry
+from h2dask._build.entries import couplings, near_blocks
+from h2dask._build.graph import Wiring, skeleton_stages
+from h2dask._matrix import product
+from h2dask._matrix.finish import store_bases
+from h2dask._matrix.matvec import multiply
+from h2dask._matrix.source import KernelSource, Request, Source
+from h2dask._runtime.engine import Engine
+from h2dask._runtime.field import Field
+from h2dask._runtime.graph import Graph
+from h2dask._runtime.records import Stage
+from h2dask._structure.lists import Lists
+
+# The hierarchy evaluates about this many entries per point, so a thinner matrix is read whole.
+MOST_DIRECT = 2048
+_SECONDS_PER_ENTRY = 5e-9
+_TILE_ROWS, _TILE_ENTRIES = 1 << 11, 1 << 18
+_DOUBLE = np.dtype(np.float64)
+
+
+def union_source(kernel: KernelFunction, sites: Array, targets: Array) -> KernelSource:
+    """Entries between all the points, numbered sites first."""
+    points = np.concatenate([sites, targets])
+    return KernelSource(np.arange(len(points)), points, kernel)
+
+
+def _tiles(
+    workspace: Workspace, source: Source, rows: range, cols: range, weights: Array
+) -> Array:
+    out, height = np.zeros((len(rows), weights.shape[1])), min(len(rows), _TILE_ROWS)
+    width = _TILE_ENTRIES // height
+    for top in range(0, len(rows), height):
+        for left in range(0, len(cols), width):
+            i, j = rows[top : top + height], cols[left : left + width]
+            tile = workspace.staging(len(i) * len(j))
+            request = Request.single(np.arange(i.start, i.stop), np.arange(j.start, j.stop))
+            source.fill(workspace, request, tile)
+            with workspace.phase(Phase.MULTIPLY, flops=2 * tile.size * weights.shape[1]):
+                out[top : top + height] += tile.reshape(len(j), len(i)).T @ weights[j.start : j.stop]
+    return out
+
+
+def exact_product(
+    kernel: KernelFunction, targets: Array, sites: Array, weights: Array, engine: Engine
+) -> Array:
+    """From every entry, a cache-sized tile at a time. O(n m)."""
+    (n, m), graph = (len(sites), len(targets)), Graph("predict", engine)
+    source = graph.constant(union_source(kernel, sites, targets))
+    shared, pieces = graph.constant(weights), []
+    for shard in engine.shards(max(n, m), n * m * _SECONDS_PER_ENTRY):
+        part = slice(shard.start, shard.stop)
+        rows, cols = range(n, n + m), range(n)
+        rows, cols = (rows[part], cols) if m >= n else (rows, cols[part])
+        pieces.append(graph.add(Stage("cross", 0), shard, _tiles, source, rows, cols, shared))
+    parts = list(map(graph.run(fetch=pieces).value, pieces))
+    return np.concatenate(parts) if m >= n else np.sum(parts, axis=0)
+
+
+def _near_terms(
+    workspace: Workspace, source: Source, pairs: tuple[Array, Array], offsets: Array, *rest: Any
+) -> Bundle:
+    blocks = near_blocks(workspace, source, offsets, pairs, 0.0, _DOUBLE)
+    return product.across(workspace, blocks["blocks"], *rest)
+
+
+def _far_terms(
+    workspace: Workspace,
+    source: Source,
+    pairs: tuple[Array, Array],
+    skeletons: Batches,
+    weights: Batches,
+    *rest: Any,
+) -> Bundle:
+    blocks = couplings(workspace, source, pairs, skeletons, weights, _DOUBLE)
+    return product.across(workspace, blocks["blocks"], *rest)
+
+
+def _lengths(_: Workspace, skeletons: Batches) -> Array:
+    return np.concatenate([batch.rows for batch in skeletons])
+
+
+class _Hierarchy:
+    """Nested bases on one tree over sites and targets. Near blocks and couplings are evaluated,
+    applied and dropped inside a task, and only where they join a site to a target."""
+
+    def __init__(
+        self, kernel: KernelFunction, targets: Array, sites: Array, threshold: float, engine: Engine
+    ) -> None:
+        geometry = kernel_geometry(np.concatenate([sites, targets]), kernel)
+        self.n, self.engine, self.partition = len(sites), engine, geometry.partition
+        self.source = KernelSource(geometry.tree.order, geometry.points, kernel)
+        graph = Graph("build", engine)
+        wiring = Wiring(graph, self.partition, graph.constant(self.source), _DOUBLE)
+        levels = skeleton_stages(wiring, geometry, threshold)
+        bases = {level: store_bases(graph, level, f, _DOUBLE) for level, f in levels.items()}
+        counting = {
+            level: [
+                graph.add(Stage("ranks", level), s, _lengths, graph.read(field, "skeletons", s))
+                for s in field.shards()
+            ]
+            for level, field in levels.items()
+        }
+        outcome = graph.run([*levels.values(), *bases.values()], sum(counting.values(), []))
+        self.skeletons = {level: outcome.kept(field) for level, field in levels.items()}
+        self.bases = {level: outcome.kept(field) for level, field in bases.items()}
+        self.ranks = {
+            level: np.concatenate([*map(outcome.value, each)]) for level, each in counting.items()
+        }
+
+    def _mixed(self, level: int, lists: Lists) -> Lists:
+        """The stored pairs that have a site on one side and a target on the other."""
+        tree, upper = self.partition.tree, lists.upper()
+        is_site, starts = tree.order < self.n, tree.offsets(level)[:-1]
+        sites, targets = (np.logical_or.reduceat(mask, starts) for mask in (is_site, ~is_site))
+        i, j = upper.pairs()
+        return upper.where(sites[i] & targets[j] | targets[i] & sites[j])
+
+    def apply(self, weights: Array) -> Array:
+        graph, tree = Graph("predict", self.engine), self.partition.tree
+        source, offsets = graph.constant(self.source), graph.constant(tree.leaf_offsets)
+
+        def stage(name: str, level: int, lists: Lists, sizes: Array, x: Field) -> Field:
+            mixed, shares = self._mixed(level, lists), []
+            entries = np.dot(*(sizes[side] for side in mixed.pairs()))
+            for shard in self.engine.shards(len(sizes), entries * _SECONDS_PER_ENTRY, 32 * entries):
+                own = shard.clusters
+                around = np.concatenate([own, mixed.union(own)])
+                task: list[Any] = [source, graph.constant(mixed.pairs(own), shard.home)]
+                if name == "near":
+                    task = [_near_terms, *task, offsets]
+                else:
+                    parts = ("skeletons", "weights")
+                    known = (graph.read(self.skeletons[level], p, shard, around) for p in parts)
+                    task = [_far_terms, *task, *known]
+                task += [graph.read(x, "vectors", shard, around, halo=False), own, sizes[own]]
+                shares.append((own, graph.add(Stage(name, level), shard, *task)))
+            return Field.of(len(sizes), shares)
+
+        padded = np.zeros((tree.size, weights.shape[1]))
+        padded[: self.n] = weights
+        near, far, depth = self.partition.near[-1], self.partition.far, tree.depth
+        return multiply(
+            *(graph, self.partition, self.bases, self.ranks, padded),
+            self.engine.shards(1 << depth, padded.size * 2e-8),
+            lambda x: stage("near", depth, near, tree.sizes(depth), x),
+            lambda level, x: stage("couple", level, far[level], self.ranks[level], x),
+        )[self.n :]
+
+
+def cross_product(
+    kernel: KernelFunction,
+    targets: Array,
+    sites: Array,
+    weights: Array,
+    threshold: float,
+    engine: Engine,
+) -> Array:
+    """For (n, k) weights. Singular values below `threshold` may be dropped."""
+    if min(len(sites), len(targets)) <= MOST_DIRECT:
+        return exact_product(kernel, targets, sites, weights, engine)
+    hierarchy = _Hierarchy(kernel, targets, sites, threshold, engine)
+    step = max((1 << 23) // (len(sites) + len(targets)), 1)  # terms take many times the vectors
+    firsts = range(0, weights.shape[1], step)
+    return np.hstack([hierarchy.apply(weights[:, first : first + step]) for first in firsts])

@@ -1,0 +1,74 @@
+"""Conditional simulation: draw from the prior, and krige the draw as if it were the data.
+
+What the kriging misses is distributed as the posterior is around its mean. O(n + m) a draw.
+"""
+
+import logging
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.linalg import LinAlgError
+
+from h2dask._batch.blocks import Array
+from h2dask._build.api import kernel_geometry
+from h2dask._build.scales import estimate_scales
+from h2dask._factor.factorization import Factorization
+from h2dask._factor.solve import solve_backward
+from h2dask._matrix.source import KernelSource
+from h2dask._runtime.engine import Engine
+from h2dask.gp._posterior import BLOCK_ENTRIES, Posterior, factor_covariance, some_rows
+from h2dask.gp._trend import Regression
+
+_log = logging.getLogger("h2dask.gp")
+
+# Targets have no nugget, so the joint matrix needs a little noise on them to be definite.
+_JITTER_SHARE = 1e-3  # of the least posterior variance among a few targets
+_LEAST_JITTER = 100 * np.finfo(float).eps  # of the norm
+_PROBES = 32
+
+
+def _factor_joint(post: Posterior, targets: Array, engine: Engine) -> tuple[Factorization, float]:
+    """The prior of sites and targets together, and the jitter on the targets."""
+    geometry = kernel_geometry(np.concatenate([post.sites, targets]), post.kernel)
+    order, nugget = geometry.tree.order, np.append(post.nugget, np.zeros(len(targets)))
+    source = KernelSource(order, geometry.points, post.kernel)
+    norm = estimate_scales(source, geometry.tree, nugget[order], semidefinite=True).norm
+    least = post.variance(targets[some_rows(len(targets), _PROBES)], engine).min()
+    jitter = max(_JITTER_SHARE * least, _LEAST_JITTER * norm)
+    nugget = np.maximum(nugget, _LEAST_JITTER * norm)
+    nugget[len(post.sites) :] = jitter
+    smallest = post.factors._matrix._data.scales.smallest
+    tol = min(0.03 * jitter, 1e-4 * smallest) / norm
+    try:
+        return factor_covariance(geometry, post.kernel, nugget, tol, engine), jitter
+    except LinAlgError:
+        return factor_covariance(geometry, post.kernel, nugget, tol / 100, engine), jitter
+
+
+class Simulator:
+    """Draws of the posterior minus its mean, with white noise of variance `jitter`."""
+
+    def __init__(self, post: Posterior, targets: Array, engine: Engine) -> None:
+        self.post, self.targets, self.engine = post, targets, engine
+        self.joint, self.jitter = _factor_joint(post, targets, engine)
+
+    def errors(self, count: int, rng: np.random.Generator) -> Iterator[Array]:
+        """`count` columns in all, a block at a time."""
+        post, engine, matrix = self.post, self.engine, self.joint._matrix
+        n, size = len(post.sites), self.joint.shape[0]
+        at_sites, at_targets = post.trend(post.sites), post.trend(self.targets)
+        where, step = engine.client or engine.get, max(BLOCK_ENTRIES // size, 8)
+        for first in range(0, count, step):
+            white = rng.standard_normal((min(step, count - first), size)).T
+            prior = matrix.matvec(solve_backward(self.joint._data, white, engine), scheduler=where)
+            fit = Regression.of(lambda b: post.factors._sweep(b, engine), at_sites, prior[:n])
+            padded = np.zeros_like(prior)
+            padded[:n] = fit.weights
+            kriged = matrix.matvec(padded, scheduler=where)[n:] + at_targets @ fit.beta
+            _log.info("simulated %d of %d", first + white.shape[1], count)
+            yield prior[n:] - kriged
+
+    def variance(self, count: int, rng: np.random.Generator) -> Array:
+        """The errors' mean is known to be zero, so no degree of freedom is spent on it."""
+        squares = sum(np.einsum("ij,ij->i", block, block) for block in self.errors(count, rng))
+        return np.maximum(squares / count - self.jitter, 0)
