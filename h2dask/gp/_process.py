@@ -25,9 +25,13 @@ from h2dask.kernels._terms import is_definite
 
 _log = logging.getLogger("h2dask.gp")
 
-MOST_EXACT = 4096  # sites or targets, whichever are fewer, for exact standard deviations
-SIMULATIONS = 200
+_MOST_EXACT, _SIMULATIONS = 4096, 200
 _NUGGET_SHARE = 1e-6  # of the prior variance, by default
+
+
+def default_simulations(sites: int, targets: int) -> int:
+    """None, if either count is small enough to make exact standard deviations about as cheap."""
+    return _SIMULATIONS if min(sites, targets) > _MOST_EXACT else 0
 
 
 def sampling_error(simulations: int) -> float:
@@ -236,11 +240,10 @@ class GaussianProcess(Regressor):
         m, shape = len(targets), (len(targets), *self._outputs)
         if n_simulations is not None:
             n_simulations = _count(n_simulations, "n_simulations", 0)
-        elif return_std and min(m, len(posterior.sites)) > MOST_EXACT:
-            n_simulations = SIMULATIONS
+        elif return_std and (n_simulations := default_simulations(len(posterior.sites), m)):
             warnings.warn(
-                f"the {m:,} standard deviations come from {SIMULATIONS} simulations, so each has "
-                f"a sampling error of {sampling_error(SIMULATIONS):.0%}; pass `n_simulations` to "
+                f"the {m:,} standard deviations come from {n_simulations} simulations, so each has "
+                f"a sampling error of {sampling_error(n_simulations):.0%}; pass `n_simulations` to "
                 "choose, or 0 for exact ones",
                 stacklevel=2,
             )

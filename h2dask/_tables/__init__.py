@@ -1,0 +1,1 @@
+"""Tables as people save them: finding the columns in one, and writing one safely."""

@@ -1,0 +1,115 @@
+"""From cells of text to numbers, whichever way their digits are grouped."""
+
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from h2dask._batch.blocks import Array
+from h2dask._tables.table import Format, shown
+
+_MISSING = frozenset(
+    "|.|-|--|–|—|?|na|n/a|n.a.|<na>|nan|-nan|null|none|missing"
+    "|#n/a|#div/0!|#value!|#ref!|#num!|#name?|#null!".split("|")
+)
+
+
+def _pattern(decimal: str, grouping: str) -> str:
+    point, gap = re.escape(decimal), f"[{grouping} '’]"
+    grouped = rf"[1-9][0-9]{{0,2}}(?:{gap}[0-9]{{3}})+(?:{point}[0-9]*)?"
+    plain = rf"(?:[0-9]+(?:{point}[0-9]*)?|{point}[0-9]+)(?:[eE][+-]?[0-9]+)?"
+    return rf"[+-]?(?:{plain}|{grouped})"
+
+
+PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}  # by decimal mark
+_ANY_NUMBER = re.compile("|".join(PATTERNS.values()))
+
+
+def is_number(text: str) -> bool:
+    return bool(_ANY_NUMBER.fullmatch(text.strip().replace("\u2212", "-")))
+
+
+def is_word(text: str) -> bool:
+    """Whether a cell is neither a number nor a missing one."""
+    return text.strip().lower() not in _MISSING and not is_number(text)
+
+
+class _Column(NamedTuple):
+    """The cells that are not missing, by line, and which are numbers under each decimal mark."""
+
+    name: str
+    cells: pd.Series
+    fits: dict[str, pd.Series]
+
+    @classmethod
+    def of(cls, name: str, cells: pd.Series, missing: Sequence[str]) -> "_Column":
+        cells = cells.str.normalize("NFKC").str.strip().str.replace("\u2212", "-")
+        cells = cells[~cells.str.lower().isin(_MISSING | {word.lower() for word in missing})]
+        return cls(name, cells, {mark: cells.str.fullmatch(p) for mark, p in PATTERNS.items()})
+
+    def first(self, chosen: pd.Series) -> str:
+        line = chosen.idxmax()
+        return f"line {line} has {shown(self.cells[line])} in column {shown(self.name)}"
+
+    def own_mark(self) -> str | None:
+        """The decimal mark that the column's cells leave no doubt about."""
+        point, comma = self.fits["."] & ~self.fits[","], self.fits[","] & ~self.fits["."]
+        if point.any() and comma.any():
+            raise ValueError(
+                f"{self.first(comma)}, but {self.first(point)}; use one decimal mark throughout"
+            )
+        return "." if point.any() else "," if comma.any() else None
+
+    def values(self, mark: str) -> pd.Series:
+        if not self.fits[mark].all():
+            message = f"{self.first(~self.fits[mark])}, but --decimal is {mark!r}; correct either"
+            raise ValueError(message)
+        digits = self.cells.str.replace(f"[^0-9eE+{mark}-]", "", regex=True)
+        return digits.str.replace(",", ".").astype(np.float64)
+
+
+def _plain(cells: pd.DataFrame) -> Array | None:
+    """The fast path, for files that a program wrote."""
+    text = cells.to_numpy(object)
+    try:
+        numbers = np.where(text == "", "nan", text).astype(np.float64)
+    except ValueError:
+        return None
+    return None if np.isinf(numbers).any() or "_" in "".join(text.ravel()) else numbers
+
+
+def parse_numbers(
+    cells: pd.DataFrame, names: Sequence[str], separator: str, form: Format
+) -> tuple[Array, str]:
+    """The numbers in `cells`, whose index is their line, and the file's decimal mark."""
+    # Semicolons come from countries where 1.234 is over a thousand.
+    points_are_usual = separator != ";"
+    if (form.decimal == "." or (points_are_usual and not form.decimal)) and (
+        numbers := _plain(cells)
+    ) is not None:
+        return numbers, "."
+    columns = [_Column.of(name, cells.iloc[:, c], form.missing) for c, name in enumerate(names)]
+    for column in columns:
+        if (wrong := ~(column.fits["."] | column.fits[","])).any():
+            raise ValueError(
+                f"{column.first(wrong)}, which is not a finite number; correct it, or name it "
+                "with --missing"
+            )
+    marks = [form.decimal or column.own_mark() for column in columns]
+    seen = set(marks) - {None}
+    shared, parsed = seen.pop() if len(seen) == 1 else None, []
+    for column, mark in zip(columns, marks, strict=True):
+        if not (mark or shared):
+            doubtful = column.cells.str.contains("," if points_are_usual else "[,.]")
+            if doubtful.any():
+                raise ValueError(
+                    f"{column.first(doubtful)}, where the mark may be decimal or may group "
+                    "thousands; say which is the decimal mark, with --decimal , or --decimal ."
+                )
+        values = column.values(mark or shared or ".")
+        if np.isinf(values).any():
+            raise ValueError(f"{column.first(np.isinf(values))}, which is too large; correct it")
+        parsed.append(values.reindex(cells.index))
+    return np.column_stack(parsed), shared or "."

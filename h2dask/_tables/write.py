@@ -1,0 +1,83 @@
+"""Writing results whole or not at all."""
+
+import os
+import re
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from h2dask._tables.numbers import is_number
+
+_FORMULA = re.compile(r"[=+\-@\t\r＝＋－＠]")
+
+
+@contextmanager
+def staged(path: Path) -> Iterator[Path]:
+    """A scratch file that becomes `path` if the block succeeds. It is made at once, so that a
+    place that cannot be written is reported before any work is done."""
+    if path.is_dir():
+        raise ValueError(f"{path} is a folder; name a file in it")
+    if path.exists() and not path.is_file():  # a pipe or a device cannot be replaced
+        yield path
+        return
+    final = path.resolve()
+    scratch = final.with_name(f".h2dask-{uuid.uuid4().hex[:8]}{path.suffix}")
+    try:
+        if final.exists():
+            final.open("ab").close()
+        scratch.touch()
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from None
+    try:
+        if final.exists():
+            shutil.copymode(final, scratch)
+        yield scratch
+        os.replace(scratch, final)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def _as_text(cell: str) -> str:
+    """A leading apostrophe keeps a spreadsheet from running a cell as a formula."""
+    return "'" + cell if _FORMULA.match(cell) and not is_number(cell) else cell
+
+
+def _distinct(names: list[str]) -> list[str]:
+    """Of equal names the last stays, since results come last."""
+    taken: list[str] = []
+    for name in reversed(names):
+        while name in taken:
+            name += "_input"
+        taken.append(name)
+    return taken[::-1]
+
+
+def write_table(path: Path, frame: pd.DataFrame) -> None:
+    """In the format that the suffix names. .npy has no room for text columns or names."""
+    frame, suffix = frame.set_axis(_distinct(list(frame)), axis=1), path.suffix.lower()
+    text = [name for name in frame if frame[name].dtype != np.float64]
+    with path.open("wb") as file:
+        if suffix == ".npy":
+            np.save(file, frame.drop(columns=text).to_numpy())
+        elif suffix == ".npz":
+            # The two names that `savez` keeps for its own arguments.
+            frame = frame.rename(columns={"file": "file_", "allow_pickle": "allow_pickle_"})
+            kinds = {name: str if frame[name].dtype != np.float64 else float for name in frame}
+            np.savez(file, **{name: np.array(list(frame[name]), k) for name, k in kinds.items()})
+        else:
+            for name in text:
+                frame[name] = frame[name].map(_as_text)
+            plain = all("".join(cells).isascii() for cells in [frame, *(frame[n] for n in text)])
+            frame.to_csv(
+                file,
+                sep="\t" if suffix == ".tsv" else ",",
+                header=[_as_text(name) for name in frame],
+                index=False,
+                encoding="utf-8" if plain else "utf-8-sig",  # without the mark, Excel garbles it
+                lineterminator="\n",
+            )
