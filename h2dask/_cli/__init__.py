@@ -8,7 +8,9 @@ from typing import Any
 
 from numpy.linalg import LinAlgError
 
-_SUBCOMMANDS: tuple[Any, ...] = ()
+from h2dask._cli import krige
+
+_SUBCOMMANDS = (krige,)
 _INTERRUPTED = 130  # what a shell reports for Ctrl-C
 
 
