@@ -1,6 +1,6 @@
 """A linear-time direct solver for large dense kernel matrices, on Dask."""
 
-from h2dask import gallery, kernels
+from h2dask import dashboard, gallery, kernels
 from h2dask._build.api import from_entries, from_kernel
 from h2dask._errors import AccuracyWarning
 from h2dask._factor.factorization import Factorization, factorize
@@ -10,6 +10,7 @@ __all__ = [
     "AccuracyWarning",
     "Factorization",
     "H2Matrix",
+    "dashboard",
     "factorize",
     "from_entries",
     "from_kernel",

@@ -16,9 +16,9 @@ from h2dask._factor.solve import solve
 from h2dask._matrix.data import FACTOR_SHARE
 from h2dask._matrix.h2matrix import H2Matrix
 from h2dask._matrix.vectors import by_columns
+from h2dask._profile.profile import Profile
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Field
-from h2dask._runtime.profile import Profile
 from h2dask._runtime.records import Run
 
 

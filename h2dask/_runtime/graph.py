@@ -17,6 +17,7 @@ from h2dask._batch.workspace import Workspace
 from h2dask._runtime.cluster import compute_on_cluster
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Field, Piece, Shard
+from h2dask._runtime.progress import showing_progress
 from h2dask._runtime.recorder import recording
 from h2dask._runtime.records import LevelFacts, Run, Stage, TaskId
 from h2dask._runtime.task import one_blas_thread, perform
@@ -179,7 +180,8 @@ class Graph:
             self.whole(piece)
         keys = [piece.key for piece in kept], [piece.key for piece in fetch]
         run = self._plan(levels or {})
-        with recording(run, self.engine.client):
+        run.kept = frozenset(self._ids[key][0] for key in keys[0] if key in self._ids)
+        with recording(run, self.engine.client), showing_progress(run, self.engine.client):
             held, values = self._compute(*keys)
         pieces = {
             p.key: replace(p, value=v, nbytes=n) for p, (v, n) in zip(kept, held, strict=True)

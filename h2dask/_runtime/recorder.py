@@ -1,81 +1,159 @@
-"""How records get from tasks to the run they belong to."""
+"""How records reach the run they belong to. On a cluster they collect on the scheduler."""
 
+import asyncio
+import pickle
 import time
-from collections import OrderedDict
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 from distributed import Client, Scheduler, SchedulerPlugin
 
-from h2dask._runtime.records import Record, Run
+from h2dask._runtime.records import Ceilings, Record, Run
+from h2dask._runtime.reporting import TOPIC, local_runs
+from h2dask._runtime.spans import in_span, trim_span
 
-TOPIC = "h2dask"
-_RUNS_KEPT = 8  # of each kind, so that many solves do not push out their factorization
-
-local_runs: dict[str, Run] = {}  # by token, while they run in this process
+RUNS_KEPT = 8  # of each kind, so that many solves do not push out their factorization
 
 
-def plain(record: Record) -> tuple:
-    """A record as a message can carry it."""
-    phases = {name: tuple(cost) for name, cost in record.phases.items()}
-    return (tuple(record.stage), *record[1:-1], phases)
+class Progress(NamedTuple):
+    done: int
+    level: int | None  # of the task that ended last
+    compiling: bool = False
+
+    @classmethod
+    def of(cls, run: Run) -> "Progress":
+        tasks = list(run.records)  # at once, since other threads are adding to it
+        return cls(len(tasks), tasks[-1][0].level if tasks else None)
 
 
 class Recorder(SchedulerPlugin):
     """Keeps a cluster's recent runs on its scheduler."""
 
     name = "h2dask-recorder"
-    idempotent = True
 
-    def __init__(self) -> None:
-        self.runs: OrderedDict[str, Run] = OrderedDict()
+    def __init__(self, scheduler: Scheduler) -> None:
+        self.scheduler = scheduler
+        self.runs: dict[str, Run] = {}  # oldest first
+        self.compiling: set[str] = set()  # workers, until their next task ends
+        self.ceilings: Ceilings | None = None
+        self.probed: frozenset[str] = frozenset()  # the workers that `ceilings` describes
+        self.probing = asyncio.Lock()
+        self._owners: dict[str, str] = {}  # the client of each run that has not ended
 
-    def open(self, run: Run) -> None:
-        self.runs[run.token] = run
-        ended = [r for r in self.runs.values() if r.kind == run.kind and r.seconds is not None]
-        for old in ended[:-_RUNS_KEPT]:
-            del self.runs[old.token]
+    # Clients call these three as handlers, since `run_on_scheduler` logs a line for each call.
+
+    def open_run(self, pickled: bytes, owner: str) -> None:
+        run = pickle.loads(pickled)
+        run.start = time.time()  # the records are on this clock
+        self.runs[run.token], self._owners[run.token] = run, owner
+
+    def run_progress(self, token: str) -> tuple:
+        return tuple(Progress.of(self.runs[token])._replace(compiling=bool(self.compiling)))
+
+    def close_run(self, token: str, interrupted: bool) -> bytes:
+        run = self.runs.get(token)
+        if self._owners.pop(token, None) is not None and run is not None:
+            run.seconds, run.interrupted = time.time() - run.start, interrupted
+            run.ceilings = self.ceilings
+            ended = [r for r in self.runs.values() if r.kind == run.kind and r.seconds is not None]
+            for old in [r for r in ended if r is not run][: 1 - RUNS_KEPT]:
+                del self.runs[old.token]
+            trim_span(self.scheduler, run.kind)
+        return pickle.dumps(run)
 
     def log_event(self, topic: str, msg: Any) -> None:
-        if topic == TOPIC and msg["run"] in self.runs:
-            self.runs[msg["run"]].add(Record.from_plain(msg["record"]))
+        if topic != TOPIC or not isinstance(msg, dict):
+            return
+        if "compiling" in msg:
+            self.compiling.add(msg["worker"])
+        elif "record" in msg:
+            self.compiling.discard(msg["worker"])
+            if msg["run"] in self._owners:  # what is recomputed later is no part of the run
+                self.runs[msg["run"]].add(Record.from_plain(msg["record"]))
+
+    def remove_client(self, scheduler: Scheduler, client: str) -> None:
+        for token in [token for token, owner in self._owners.items() if owner == client]:
+            self.close_run(token, interrupted=True)
+
+    def remove_worker(self, scheduler: Scheduler, worker: str, **_: Any) -> None:
+        self.compiling.discard(worker)
 
 
 def recorder_of(scheduler: Scheduler) -> Recorder:
     """The scheduler's recorder, added on first use."""
     if Recorder.name not in scheduler.plugins:
-        scheduler.add_plugin(Recorder(), name=Recorder.name)
+        new = Recorder(scheduler)
+        scheduler.add_plugin(new, name=Recorder.name)
+        for handler in (new.open_run, new.run_progress, new.close_run):
+            scheduler.handlers[f"h2dask_{handler.__name__}"] = handler
     recorder = scheduler.plugins[Recorder.name]
     assert isinstance(recorder, Recorder)
     return recorder
 
 
-def _open(run: Run, dask_scheduler: Any = None) -> None:
-    recorder_of(dask_scheduler).open(run)
+_clusters: WeakKeyDictionary[Client, str] = WeakKeyDictionary()  # those that have a recorder
 
 
-def _close(token: str, seconds: float, dask_scheduler: Any = None) -> Run | None:
-    run = recorder_of(dask_scheduler).runs.get(token)
-    if run is not None:
-        run.seconds = seconds
-    return run
+def _prepare(dask_scheduler: Any = None) -> str:
+    return recorder_of(dask_scheduler).scheduler.id
+
+
+def _call(client: Client, handler: str, **arguments: Any) -> Any:
+    return client.sync(getattr(client.scheduler, f"h2dask_{handler}"), **arguments)
+
+
+def client_of(run: Run) -> Client | None:
+    """A client that is still connected to the cluster on which `run` ran."""
+    clients = (client for client, cluster in list(_clusters.items()) if cluster == run.cluster)
+    return next((client for client in clients if client.status == "running"), None)
+
+
+def progress_of(run: Run, client: Client | None) -> Progress:
+    if client is None:
+        return Progress.of(run)
+    return Progress(*_call(client, "run_progress", token=run.token))
 
 
 @contextmanager
 def recording(run: Run, client: Client | None) -> Iterator[None]:
     """Fill `run` with the records of the tasks that run inside this block."""
-    if client is None:
-        local_runs[run.token] = run
-    else:
-        client.run_on_scheduler(_open, replace(run, needs={}))
+    began = time.perf_counter()
+    with _locally(run) if client is None else _on_cluster(run, client):
+        try:
+            yield
+        except BaseException:
+            run.interrupted = True
+            raise
+        finally:
+            run.seconds = time.perf_counter() - began
+
+
+@contextmanager
+def _locally(run: Run) -> Iterator[None]:
+    local_runs[run.token] = run
     try:
         yield
     finally:
-        run.seconds = time.time() - run.start
-        if client is None:
-            del local_runs[run.token]
-        elif client.status == "running":
-            recorded = client.run_on_scheduler(_close, run.token, run.seconds)
-            run.records = recorded.records if recorded else {}
+        del local_runs[run.token]
+
+
+@contextmanager
+def _on_cluster(run: Run, client: Client) -> Iterator[None]:
+    if client not in _clusters:
+        _clusters[client] = client.run_on_scheduler(_prepare)
+    run.cluster = _clusters[client]
+    _call(client, "open_run", pickled=pickle.dumps(replace(run, needs={})), owner=client.id)
+    try:
+        with in_span(run.kind):
+            yield
+    finally:
+        # A cluster that is lost by now must neither hide the run's own error nor undo its result.
+        with suppress(OSError):
+            if client.status == "running":
+                reply = _call(client, "close_run", token=run.token, interrupted=run.interrupted)
+                if recorded := pickle.loads(reply):
+                    run.start, run.seconds = recorded.start, recorded.seconds
+                    run.records, run.ceilings = recorded.records, recorded.ceilings

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-OVERHEAD = "overhead"
+OVERHEAD, COMPILE = "overhead", "compile"  # the phases that no kernel books
 NO_COLOR = -1
 
 
@@ -39,13 +39,18 @@ class Record(NamedTuple):
     seconds: float
     nbytes: int  # of its result; for a "halo" stage, this is what travels
     phases: dict[str, Cost]
+    received: int = 0  # bytes that its worker fetched for it from other workers
+
+    def to_plain(self) -> tuple:
+        """The record as a message can carry it."""
+        phases = {name: tuple(cost) for name, cost in self.phases.items()}
+        return (tuple(self.stage), *self[1:-2], phases, self.received)
 
     @classmethod
     def from_plain(cls, plain: tuple) -> "Record":
-        """A record back from the nested tuples that a message turns it into."""
-        stage, shard, worker, thread, start, seconds, nbytes, phases = plain
+        stage, shard, worker, thread, start, seconds, nbytes, phases, received = plain
         costs = {name: Cost(*cost) for name, cost in phases.items()}
-        return cls(Stage(*stage), shard, worker, thread, start, seconds, nbytes, costs)
+        return cls(Stage(*stage), shard, worker, thread, start, seconds, nbytes, costs, received)
 
 
 class LevelFacts(NamedTuple):
@@ -55,6 +60,15 @@ class LevelFacts(NamedTuple):
     sparsity_constant: int
     colors: int
     max_rank: int
+
+
+class Ceilings(NamedTuple):
+    """What one thread achieves while `threads` of them run the same probe."""
+
+    bytes_per_second: float
+    flops_per_second: float
+    threads: int
+    place: str  # where the probes ran, to follow the words "measured on"
 
 
 TaskId = tuple[Stage, int]
@@ -73,6 +87,10 @@ class Run:
     seconds: float | None = None  # wall time, once it has ended
     records: dict[TaskId, Record] = field(default_factory=dict)
     needs: dict[TaskId, tuple[TaskId, ...]] = field(default_factory=dict)
+    kept: frozenset[Stage] = frozenset()  # the stages whose results outlive the run
+    interrupted: bool = False
+    cluster: str | None = None  # its scheduler's id
+    ceilings: Ceilings | None = None
 
     def add(self, record: Record) -> None:
         """A task that runs again replaces its record, so it is not counted twice."""

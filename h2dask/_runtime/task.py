@@ -7,14 +7,13 @@ from typing import Any
 
 import scipy.linalg  # noqa: F401  (loads the BLAS that the controller must find)
 from dask.sizeof import sizeof
-from distributed import get_worker
-from distributed.metrics import context_meter
 from threadpoolctl import ThreadpoolController
 
 from h2dask._batch.blocks import Blocks, Bundle
 from h2dask._batch.workspace import Phase, thread_workspace
-from h2dask._runtime.recorder import TOPIC, local_runs, plain
-from h2dask._runtime.records import OVERHEAD, Cost, Record, Stage
+from h2dask._runtime.compiling import compile_clock
+from h2dask._runtime.records import COMPILE, OVERHEAD, Cost, Record, Stage
+from h2dask._runtime.reporting import report
 
 _PHASE_NAMES = [phase.name.lower() for phase in Phase]
 
@@ -55,7 +54,7 @@ def perform(token: str, stage: Stage, shard: int, function: Callable[..., Any], 
     """Return `function(workspace, *args)`, and report what it cost."""
     workspace = thread_workspace()
     workspace.meter[:] = 0
-    start, clock = time.time(), time.perf_counter()
+    start, clock, compiled = time.time(), time.perf_counter(), compile_clock.seconds
     with one_blas_thread:
         result = workspace.attempt(function, *args)
     seconds = time.perf_counter() - clock
@@ -66,23 +65,12 @@ def perform(token: str, stage: Stage, shard: int, function: Callable[..., Any], 
         )
         if elapsed or flops or nbytes
     }
-    phases[OVERHEAD] = Cost(seconds - sum(cost.seconds for cost in phases.values()), 0, 0)
-    nbytes = getattr(result, "nbytes", 0)
-    _report(token, Record(stage, shard, "", threading.get_ident(), start, seconds, nbytes, phases))
+    rest = seconds - sum(cost.seconds for cost in phases.values())
+    # A user's kernel may compile inside a phase, which has booked that time already.
+    compiling = min(compile_clock.seconds - compiled, rest)
+    if compiling > 0:
+        phases[COMPILE], rest = Cost(compiling, 0, 0), rest - compiling
+    phases[OVERHEAD] = Cost(rest, 0, 0)
+    nbytes = int(getattr(result, "nbytes", 0))
+    report(token, Record(stage, shard, "", threading.get_ident(), start, seconds, nbytes, phases))
     return result
-
-
-def _report(token: str, record: Record) -> None:
-    if run := local_runs.get(token):
-        run.add(record)
-        return
-    try:
-        worker = get_worker()
-    except ValueError:  # a process pool, or a task that outlived its interrupted run
-        return
-    for name, cost in record.phases.items():
-        context_meter.digest_metric(name, cost.seconds, "seconds")
-        if cost.flops or cost.bytes:
-            context_meter.digest_metric(name, cost.flops, "flops")
-            context_meter.digest_metric(name, cost.bytes, "bytes")
-    worker.log_event(TOPIC, {"run": token, "record": plain(record._replace(worker=worker.address))})

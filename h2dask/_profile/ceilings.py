@@ -1,0 +1,155 @@
+"""Measuring what the hardware allows: a bandwidth probe and a GEMM probe, on all threads at once."""
+
+import asyncio
+import ipaddress
+import logging
+import statistics
+import threading
+import time
+from collections import Counter
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from dask.utils import parse_bytes
+from distributed import Scheduler, rpc
+from distributed.comm.addressing import get_address_host
+from distributed.protocol.pickle import dumps
+
+from h2dask._runtime.recorder import client_of, recorder_of
+from h2dask._runtime.records import Ceilings, Run
+from h2dask._runtime.task import one_blas_thread
+
+_SECONDS = 0.2  # of each probe
+_GEMM_SIZE = 512
+_CACHES_READ = 4  # a host's threads together read this many times its last-level cache
+_ASSUMED_CACHE, _LEAST_BYTES, _MOST_BYTES = 64 << 20, 16 << 20, 512 << 20
+_PATIENCE = 60  # seconds that a worker may take to answer
+_logger = logging.getLogger("h2dask")
+
+
+def _cache_bytes() -> int:
+    """This host's last-level caches together, where Linux tells."""
+    sizes = {}
+    try:
+        for folder in Path("/sys/devices/system/cpu").glob("cpu[0-9]*/cache/index[2-9]"):
+            level, cores, size = (
+                (folder / name).read_text().strip() for name in ("level", "shared_cpu_list", "size")
+            )
+            sizes[level, cores] = parse_bytes(size + "iB")
+    except (OSError, ValueError):
+        return _ASSUMED_CACHE
+    return sum(sizes.values()) or _ASSUMED_CACHE
+
+
+def _rate(step: Callable[[], object], amount: float, together: threading.Barrier) -> float:
+    """The median `amount` per second of `step`, while the other threads do the same."""
+    step()
+    together.wait(_PATIENCE)
+    times = [time.perf_counter()]
+    while times[-1] - times[0] < _SECONDS:
+        step()
+        times.append(time.perf_counter())
+    return amount / float(np.median(np.diff(times)))
+
+
+def _probe(threads: int, host_threads: int) -> list[tuple[float, float]]:
+    """Each thread's bytes and flops per second. NumPy's products release the GIL."""
+    nbytes = min(max(_CACHES_READ * _cache_bytes() // host_threads, _LEAST_BYTES), _MOST_BYTES)
+    together = threading.Barrier(threads)
+
+    def one_thread(_: int) -> tuple[float, float]:
+        x, y = np.ones((2, nbytes // 16))
+        a, b, c = np.ones((3, _GEMM_SIZE, _GEMM_SIZE))
+        return (
+            _rate(lambda: np.dot(x, y), x.nbytes + y.nbytes, together),
+            _rate(lambda: np.dot(a, b, out=c), 2 * _GEMM_SIZE**3, together),
+        )
+
+    with one_blas_thread, ThreadPoolExecutor(threads, "h2dask-probe") as pool:
+        return list(pool.map(one_thread, range(threads)))
+
+
+def _average(rates: list[tuple[float, float]], place: str) -> Ceilings:
+    reading, multiplying = map(statistics.fmean, zip(*rates, strict=True))
+    return Ceilings(reading, multiplying, len(rates), place)
+
+
+@cache
+def measure_here(threads: int) -> Ceilings:
+    return _average(_probe(threads, threads), "this machine")
+
+
+def _ready() -> None:
+    """Makes a worker import this module, which takes longer than the probes do."""
+
+
+async def _probe_worker(host_threads: dict[str, int], dask_worker: Any = None) -> list:
+    threads = dask_worker.state.nthreads
+    return await asyncio.to_thread(_probe, threads, host_threads[dask_worker.address])
+
+
+async def _on_workers(scheduler: Scheduler, workers: list[str], function: Any, *args: Any) -> list:
+    """What `Client.run` does, from the scheduler."""
+
+    async def on(address: str) -> Any:
+        async with rpc(address, connection_args=scheduler.connection_args) as worker:
+            reply = await worker.run(function=dumps(function), args=dumps(args))
+        if reply["status"] != "OK":
+            raise RuntimeError(f"{address}: {reply.get('exception_text')}")
+        return reply["result"]
+
+    return await asyncio.wait_for(asyncio.gather(*map(on, workers)), _PATIENCE)
+
+
+def is_idle(scheduler: Scheduler) -> bool:
+    return not any(worker.processing for worker in scheduler.workers.values())
+
+
+async def measure_workers(dask_scheduler: Any = None) -> Ceilings | None:
+    """The cluster's ceilings. Workers are probed when their set has changed, and only while they
+    are idle: a probe and a run would spoil each other's figures."""
+    scheduler, recorder = dask_scheduler, recorder_of(dask_scheduler)
+    async with recorder.probing:
+        workers = dict(scheduler.workers)
+        if not workers or recorder.probed == workers.keys() or not is_idle(scheduler):
+            return recorder.ceilings
+        hosts: Counter[str] = Counter()
+        for worker in workers.values():
+            hosts[worker.host] += worker.nthreads
+        sharing = {address: hosts[worker.host] for address, worker in workers.items()}
+        try:
+            await _on_workers(scheduler, list(workers), _ready)
+            tasks_so_far = scheduler.n_tasks
+            if is_idle(scheduler):
+                rates = await _on_workers(scheduler, list(workers), _probe_worker, sharing)
+                if is_idle(scheduler) and scheduler.n_tasks == tasks_so_far:
+                    recorder.ceilings = _average([*chain(*rates)], "the workers")
+                    recorder.probed = frozenset(workers)
+        except Exception as error:  # ceilings are an extra, which no run should fail for
+            _logger.warning("h2dask could not measure the workers' ceilings: %s", error)
+            recorder.probed = frozenset(workers)
+        return recorder.ceilings
+
+
+def _is_here(worker: str) -> bool:
+    try:
+        host = get_address_host(worker)
+        return worker.startswith("inproc:") or ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return False
+
+
+def ceilings_for(run: Run) -> Ceilings | None:
+    """The ceilings of the place where `run` ran, if they are known or can still be measured."""
+    if run.ceilings is not None:
+        return run.ceilings
+    if client := client_of(run):
+        return client.run_on_scheduler(measure_workers)
+    if run.cluster is None or all(_is_here(record.worker) for record in run.records.values()):
+        return measure_here(run.threads)
+    return None

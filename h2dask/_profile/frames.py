@@ -1,0 +1,229 @@
+"""Everything that the page shows of one run, as plain data: for each of the page's named models,
+the properties to set. The live page sets them from Python, the report from JavaScript."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from h2dask._profile.colors import DARK_SLATE, INK, SLATE, color_of
+from h2dask._profile.summary import Summary, gflops, gigabytes, judge
+from h2dask._profile.text import duration
+from h2dask._profile.timeline import lanes, level_spans, task_bars
+from h2dask._profile.words import lead, phase_table
+from h2dask._runtime.records import NO_COLOR, Ceilings, Cost, Stage
+
+Frame = dict[str, dict[str, Any]]
+
+FACTS = ["clusters", "sparsity\nconstant", "colors", "largest\nrank"]
+VOLUMES = {"produced": SLATE, "kept": DARK_SLATE, "transferred": INK}
+_COLUMNS = {
+    "facts": "level fact text",
+    "progress": "level left right reached middle label stage tasks",
+    "times": "level phase color left right seconds time",
+    "volume": "level what size bytes text",
+    "rates": "level phase color gflops gigabytes time",
+    "rate_lines": "levels color gflops gigabytes",
+    "rate_ceilings": "gflops gigabytes gflops_text gigabytes_text",
+    "roofline": "level phase color intensity gflops size marker verdict time",
+    "roof": "x y",
+    "roof_labels": "x y text align",
+    "tasks": "lane start stop color stage phase worker time",
+    "level_spans": "lane start stop middle label",
+}
+_VISIBLE = 0.001  # of the run's task time; the rates of less are noise
+_ROW, _LANE = 21, 46  # pixels
+_ROOMY_LANES = 16  # more than these have no room to name their levels
+
+
+def columns(name: str, rows: Iterable[Sequence[Any]] = ()) -> dict[str, list]:
+    """A data source's columns, from its rows."""
+    names, rows = _COLUMNS[name].split(), list(rows)
+    assert all(len(row) == len(names) for row in rows), name
+    return {column: [row[c] for row in rows] for c, column in enumerate(names)}
+
+
+def frame(summary: Summary, ceilings: Ceilings | None, *, compiling: bool = False) -> Frame:
+    levels = [str(level) for level in summary.levels]
+    return {
+        "lead": {"text": lead(summary, ceilings, compiling=compiling)},
+        "phases": {"text": phase_table(summary, ceilings)},
+        "level_rows": {"factors": levels[::-1]},
+        "level_columns": {"factors": levels},
+        "levels": {"height": 85 + _ROW * max(len(levels), 4)},
+        **_source("facts", _facts(summary)),
+        **_source("progress", _progress(summary)),
+        **_times(summary),
+        **_volumes(summary),
+        **_rates(summary, ceilings),
+        **_roofline(summary, ceilings),
+        **_timeline(summary),
+    }
+
+
+def _source(name: str, rows: Iterable[Sequence[Any]]) -> Frame:
+    return {name: {"data": columns(name, rows)}}
+
+
+def _time_unit(seconds: float) -> tuple[float, str]:
+    return (1, "seconds") if seconds >= 1 else (1e3, "milliseconds")
+
+
+def _facts(summary: Summary) -> Iterable[tuple]:
+    for level in summary.levels:
+        facts = summary.run.levels.get(level) or (0,) * len(FACTS)
+        for fact, value in zip(FACTS, facts, strict=True):
+            yield str(level), fact, f"{value:,}" if value else "–"
+
+
+def _cells(stages: list[Stage]) -> list[tuple[str, list[Stage]]]:
+    """A cell for each color, and one for the rest; without colors, a cell for each stage."""
+    plain = [stage for stage in stages if stage.color == NO_COLOR]
+    if len(plain) == len(stages):
+        return [(stage.name, [stage]) for stage in plain]
+    colored = [(str(stage.color), [stage]) for stage in stages if stage.color != NO_COLOR]
+    names = list(dict.fromkeys(stage.name for stage in stages))
+    colored.sort(key=lambda cell: (names.index(cell[1][0].name), cell[1][0].color))
+    return [*colored, ("rest", plain)] if plain else colored
+
+
+def _progress(summary: Summary) -> Iterable[tuple]:
+    planned, by_level = summary.run.planned, defaultdict(list)
+    for stage in planned:
+        by_level[stage.level].append(stage)
+    for level, stages in by_level.items():
+        cells, left = _cells(stages), 0.0
+        weights = [2 if label.isdigit() else max(len(label), len(cells) / 3) for label, _ in cells]
+        for (label, members), weight in zip(cells, weights, strict=True):
+            done, tasks = (sum(count[s] for s in members) for count in (summary.done, planned))
+            width = weight / sum(weights)
+            names = [s.name + ("" if s.color == NO_COLOR else f", color {s.color}") for s in members]
+            yield (
+                *(str(level), left, left + width, left + width * done / tasks, left + width / 2),
+                label if width > 0.019 * len(label) + 0.004 else "",
+                *(", ".join(names), f"{done} of {tasks}"),
+            )
+            left += width
+
+
+def _times(summary: Summary) -> Frame:
+    longest = max((summary.level(level).seconds for level in summary.levels), default=0)
+    (scale, unit), rows = _time_unit(longest), []
+    ends: dict[int, float] = defaultdict(float)
+    for (level, phase), cost in summary.costs.items():
+        left, ends[level] = ends[level], ends[level] + scale * cost.seconds
+        place = left, ends[level], cost.seconds, duration(cost.seconds)
+        rows.append((str(level), phase, color_of(phase), *place))
+    return {
+        **_source("times", rows),
+        "times_title": {"text": f"Task time by level and phase ({unit})"},
+        "times_range": {"end": 1.03 * scale * longest or 1},
+    }
+
+
+def _volumes(summary: Summary) -> Frame:
+    largest = max((max(volume) for volume in summary.volumes.values()), default=0)
+    scale, unit = (1e-9, "GB") if largest >= 1e9 else (1e-6, "MB")
+    frames: Frame = {"volumes_title": {"text": f"Memory and transfer by level ({unit})"}}
+    for what in VOLUMES:
+        sizes = {level: getattr(volume, what) for level, volume in summary.volumes.items()}
+        rows = [(str(at), what, scale * n, n, f"{n / 1e6:,.2f} MB") for at, n in sizes.items()]
+        frames[what] = {"data": columns("volume", rows)}
+    return {**frames, "volumes_range": {"end": 1.05 * scale * largest or 1}}
+
+
+def _counted(summary: Summary) -> list[tuple[int, str, Cost]]:
+    """The levels and phases that have rates."""
+    return [
+        (level, phase, cost)
+        for (level, phase), cost in summary.costs.items()
+        if (cost.flops or cost.bytes) and summary.share(cost) >= _VISIBLE
+    ]
+
+
+def _rates(summary: Summary, ceilings: Ceilings | None) -> Frame:
+    rows = [
+        (str(level), phase, color_of(phase), gflops(cost), gigabytes(cost), duration(cost.seconds))
+        for level, phase, cost in _counted(summary)
+    ]
+    lines = []
+    for phase in summary.phases:
+        if own := [row for row in rows if row[1] == phase]:
+            levels, _, colors, flops, traffic, _ = map(list, zip(*own, strict=True))
+            lines.append((levels, colors[0], flops, traffic))
+    roofs = []
+    if ceilings and summary.levels:
+        flop_rate, byte_rate = ceilings.flops_per_second / 1e9, ceilings.bytes_per_second / 1e9
+        texts = f"GEMM ceiling, {flop_rate:.1f} Gflop/s", f"memory ceiling, {byte_rate:.1f} GB/s"
+        roofs.append((flop_rate, byte_rate, *texts))
+    tops = [max([r[3 + k] for r in rows] + [r[k] for r in roofs], default=0) for k in range(2)]
+    return {
+        **_source("rates", rows),
+        **_source("rate_lines", lines),
+        **_source("rate_ceilings", roofs),
+        "gflops_range": {"end": 1.18 * tops[0] or 1},
+        "gigabytes_range": {"end": 1.18 * tops[1] or 1},
+    }
+
+
+def _roofline(summary: Summary, ceilings: Ceilings | None) -> Frame:
+    points = [point for point in _counted(summary) if point[2].flops]
+    xs = [cost.flops / cost.bytes for *_, cost in points if cost.bytes]
+    ys = [gflops(cost) for *_, cost in points]
+    peak, slope = max(ys, default=1), 0.0
+    if ceilings:
+        peak, slope = ceilings.flops_per_second / 1e9, ceilings.bytes_per_second / 1e9
+    ridge = peak / slope if slope else 1
+    left, right = min([*xs, ridge / 8]) / 1.6, max([*xs, ridge * 8]) * 1.6
+    longest = max((cost.seconds for *_, cost in points), default=1)
+    rows = [
+        (
+            *(str(level), phase, color_of(phase)),
+            cost.flops / cost.bytes if cost.bytes else right / 1.15,  # all in scratch
+            *(gflops(cost), 5 + 19 * math.sqrt(cost.seconds / longest)),
+            "circle" if cost.bytes else "triangle",
+            *(judge(phase, cost, ceilings).words, duration(cost.seconds)),
+        )
+        for level, phase, cost in sorted(points, key=lambda point: -point[2].seconds)
+    ]
+    roof, labels = [], []
+    if ceilings:
+        roof = [(left, left * slope), (ridge, peak), (right, peak)]
+        labels = [
+            (ridge / 1.3, peak, "← bandwidth limits", "right"),
+            (ridge * 1.05, peak, "arithmetic limits →", "left"),
+        ]
+    return {
+        **_source("roofline", rows),
+        **_source("roof", roof),
+        **_source("roof_labels", labels),
+        "roofline_x": {"start": left, "end": right},
+        "roofline_y": {"start": min([*ys, peak / 10]) / 1.5, "end": max([*ys, peak]) * 1.6},
+    }
+
+
+def _timeline(summary: Summary) -> Frame:
+    threads = lanes(summary.records)
+    origin = min([summary.run.start, *(record.start for record in summary.records)])
+    end = max([summary.seconds, *(r.start + r.seconds - origin for r in summary.records)])
+    (scale, unit), bars, spans = _time_unit(end), [], []
+    for lane, records in threads.items():
+        for bar in task_bars(records, end * len(threads)):
+            start, stop = scale * (bar.start - origin), scale * (bar.stop - origin)
+            details = bar.stage, bar.phase, records[0].worker or "this process"
+            bars.append((lane, start, stop, color_of(bar.phase), *details, duration(bar.seconds)))
+        for level, first, last in level_spans(records):
+            if last - first > 0.004 * end:
+                start, stop = scale * (first - origin), scale * (last - origin)
+                width = (last - first) / end
+                label = f"level {level}" if width > 0.045 else str(level) if width > 0.012 else ""
+                spans.append((lane, start, stop, (start + stop) / 2, label))
+    roomy = len(threads) <= _ROOMY_LANES
+    return {
+        "lanes": {"factors": list(threads)[::-1]},
+        **_source("tasks", bars),
+        **_source("level_spans", spans if roomy else []),
+        "timeline": {"height": 80 + (_LANE if roomy else 15) * max(len(threads), 1)},
+        "timeline_range": {"start": 0, "end": scale * end or 1, "reset_end": scale * end or 1},
+        "timeline_axis": {"axis_label": f"{unit} since the run began"},
+    }

@@ -1,0 +1,92 @@
+"""The runs behind an object, as a table and as files."""
+
+import json
+from collections.abc import Iterable
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from h2dask._profile.ceilings import ceilings_for
+from h2dask._profile.summary import Summary, judge
+from h2dask._profile.text import table
+from h2dask._runtime.records import NO_COLOR, Ceilings, Record, Run
+
+_ABOUT = (
+    "Seconds are measured; flops and bytes are counted from block shapes. Level 0 is the root. "
+    "Task starts are seconds after the run's start, which is a Unix time. Ceilings are per thread. "
+    "A task's needs are positions in the run's list of tasks."
+)
+
+
+class Profile:
+    """Seconds, flops and bytes by level, color and phase: of the build, the factorization and
+    the latest solve. It prints as one table for each."""
+
+    def __init__(self, runs: Iterable[Run]) -> None:
+        self._runs = list(runs)
+
+    def __repr__(self) -> str:
+        return "\n\n".join(table(Summary(run)) for run in self._runs) or "no runs were recorded"
+
+    def to_json(self, path: str | PathLike[str]) -> None:
+        """Write every task's record, with totals and verdicts, as JSON with named fields.
+
+        The first file of either kind takes half a second more, to measure the ceilings.
+        """
+        runs = [_described(*each) for each in self._measured()]
+        document = {"format": "h2dask-profile", "version": 1, "about": _ABOUT, "runs": runs}
+        Path(path).write_text(json.dumps(document) + "\n", encoding="utf-8")
+
+    def to_html(self, path: str | PathLike[str], *, title: str = "h2dask profile") -> None:
+        """Write the dashboard's views as one file that opens offline."""
+        from h2dask._profile.report import report  # Bokeh takes long to import
+
+        Path(path).write_text(report(self._measured(), str(title)), encoding="utf-8")
+
+    def _measured(self) -> list[tuple[Summary, Ceilings | None]]:
+        return [(Summary(run), ceilings_for(run)) for run in self._runs]
+
+
+def _described(summary: Summary, ceilings: Ceilings | None) -> dict[str, Any]:
+    run, records = summary.run, sorted(summary.records, key=lambda record: record.start)
+    positions = {(record.stage, record.shard): p for p, record in enumerate(records)}
+
+    def task(record: Record) -> dict[str, Any]:
+        stage, needs = record.stage, run.needs.get((record.stage, record.shard), ())
+        return {
+            "stage": stage.name,
+            "level": stage.level,
+            "color": None if stage.color == NO_COLOR else stage.color,
+            "shard": record.shard,
+            "worker": record.worker or None,
+            "thread": record.thread,
+            "start": record.start - run.start,
+            "seconds": record.seconds,
+            "result_bytes": record.nbytes,
+            "received_bytes": record.received,
+            "needs": sorted(positions[need] for need in needs if need in positions),
+            "phases": {name: cost._asdict() for name, cost in record.phases.items()},
+        }
+
+    def level(number: int) -> dict[str, Any]:
+        facts, volume = run.levels.get(number), summary.volumes[number]
+        return {
+            "level": number,
+            **(facts._asdict() if facts else {}),
+            **{f"{name}_bytes": nbytes for name, nbytes in volume._asdict().items()},
+            "phases": {p: c._asdict() for (at, p), c in summary.costs.items() if at == number},
+        }
+
+    return {
+        "kind": run.kind,
+        "start": run.start,
+        "seconds": summary.seconds,
+        "threads": run.threads,
+        "ceilings": ceilings._asdict() if ceilings else None,
+        "phases": {
+            name: {**cost._asdict(), "limit": judge(name, cost, ceilings).limit}
+            for name, cost in summary.phases.items()
+        },
+        "levels": [level(number) for number in summary.levels],
+        "tasks": [task(record) for record in records],
+    }

@@ -1,0 +1,47 @@
+"""A run in words, and as a table for the terminal."""
+
+from h2dask._profile.summary import Summary, gflops, gigabytes
+from h2dask._runtime.records import Cost
+
+
+def duration(seconds: float) -> str:
+    value, unit = (seconds, "s") if seconds >= 0.9995 else (1e3 * seconds, "ms")
+    return f"{value:,.{0 if value >= 99.95 else 1 if value >= 9.995 else 2}f} {unit}"
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def headline(summary: Summary) -> str:
+    run, tasks = summary.run, counted(sum(summary.run.planned.values()), "task")
+    if run.seconds is None:
+        state = f"running, {len(summary.records):,} of {tasks} after {duration(summary.seconds)}"
+    elif run.interrupted:
+        state = f"interrupted at {len(summary.records):,} of {tasks}"
+    else:
+        state = f"{tasks} in {duration(summary.seconds)}"
+    return f"{run.kind}: {state} on {counted(run.threads, 'thread')}, {summary.busy:.0%} busy"
+
+
+def table(summary: Summary) -> str:
+    """One row for each level, with its milliseconds or seconds in each phase."""
+    scale, unit = (1, "seconds") if summary.total.seconds >= 10 else (1e3, "milliseconds")
+    digits = 2 if scale * summary.total.seconds < 100 or scale == 1 else 1
+
+    def times(costs: list[Cost | None], whole: Cost) -> list[str]:
+        cells = [f"{scale * c.seconds:.{digits}f}" if c else "-" for c in [*costs, whole]]
+        return [*cells, f"{gflops(whole):.1f}", f"{gigabytes(whole):.1f}"]
+
+    facts = ["clusters", "sparsity", "colors", "rank"] if summary.run.levels else []
+    blank, phases = [""] * len(facts), summary.phases
+    rows = [["level", *facts, *phases, "total", "Gflop/s", "GB/s"]]
+    for level in summary.levels:
+        costs = [summary.costs.get((level, phase)) for phase in phases]
+        shape = map(str, summary.run.levels.get(level, blank))
+        rows.append([str(level), *shape, *times(costs, summary.level(level))])
+    rows.append(["all", *blank, *times([*phases.values()], summary.total)])
+    rows.append(["share", *blank, *(f"{summary.share(c):.0%}" for c in phases.values())])
+    widths = [max(len(row[c]) for row in rows if c < len(row)) for c in range(len(rows[0]))]
+    lines = ["  ".join(map(str.rjust, row, widths)) for row in rows]
+    return "\n".join([f"{headline(summary)}; task time in {unit}", *lines])

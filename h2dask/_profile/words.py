@@ -1,0 +1,84 @@
+"""The parts of the page that are text: the headline, and the table of phases with verdicts."""
+
+from html import escape
+
+from h2dask._profile.colors import color_of
+from h2dask._profile.summary import FAR_BELOW, Summary, gflops, gigabytes, judge
+from h2dask._profile.text import counted, duration, headline
+from h2dask._runtime.records import Ceilings
+
+STYLE = """
+:host, .bk-clearfix { display: block !important; width: 100%; color: #222; font-size: 13px; }
+h2 { font-size: 17px; margin: 0 0 4px; }
+h3 { font-size: 13px; margin: 4px 0 6px; }
+p { margin: 0 0 4px; }
+small { color: #555; font-size: 12px; }
+table { border-collapse: collapse; width: 100%; }
+th { color: #555; font-weight: normal; }
+th, td { padding: 5px 7px; text-align: left; white-space: nowrap; border-bottom: 1px solid #e4e4e4; }
+.number { text-align: right; font-variant-numeric: tabular-nums; }
+.verdict { white-space: normal; }
+.bar { width: 16%; padding-left: 0; }
+i { display: inline-block; height: 12px; width: 12px; vertical-align: -1px; }
+td:first-child i { margin-right: 6px; }
+"""
+_MOSTLY_IDLE = 0.5
+
+
+def lead(summary: Summary, ceilings: Ceilings | None, *, compiling: bool = False) -> str:
+    """The run's state, and the one thing to know about its time."""
+    findings = ["<b>The workers are compiling kernels, once.</b>"] if compiling else []
+    if summary.phases:
+        phase, cost = max(summary.phases.items(), key=lambda item: item[1].seconds)
+        verdict = judge(phase, cost, ceilings)
+        counts = (cost.flops or cost.bytes) and verdict.limit != "unknown"
+        what = f"which is <b>{verdict.words}</b>" if counts else f"that is, {verdict.reason}"
+        findings.append(
+            f"The largest share of task time, {summary.share(cost):.0%}, goes to "
+            f"<b>{escape(phase)}</b>{f', {what}' if counts or not cost.bytes else ''}."
+        )
+        if summary.busy < _MOSTLY_IDLE:
+            findings.append(
+                f"Threads are <b>idle {1 - summary.busy:.0%} of the time</b>, waiting for the "
+                "scheduler, for transfers or for each other: see the timeline."
+            )
+    return f"<h2>{escape(headline(summary))}</h2><p>{' '.join(findings) or '&nbsp;'}</p>"
+
+
+def phase_table(summary: Summary, ceilings: Ceilings | None) -> str:
+    """Each phase's share, rates and verdict. It is also the legend of the plots."""
+    rows = []
+    largest = max((cost.seconds for cost in summary.phases.values()), default=0) or 1
+    for phase, cost in summary.phases.items():
+        verdict, paint = judge(phase, cost, ceilings), f"background:{color_of(phase)}"
+        rates = (gflops(cost), cost.flops), (gigabytes(cost), cost.bytes)
+        rows.append(
+            f'<tr><td><i style="{paint}"></i>{escape(phase)}</td>'
+            f'<td class="number">{duration(cost.seconds)}</td>'
+            f'<td class="number">{summary.share(cost):.0%}</td>'
+            f'<td class="bar"><i style="{paint};width:{cost.seconds / largest:.1%}"></i></td>'
+            + "".join(f'<td class="number">{f"{r:.1f}" if n else "–"}</td>' for r, n in rates)
+            + f'<td class="verdict"><b>{verdict.words}</b> <small>{verdict.reason}</small></td></tr>'
+        )
+    numbers = [f'<th class="number">{x}</th>' for x in ("task time", "share", "Gflop/s", "GB/s")]
+    return (
+        "<h3>Phases, and what limits each</h3><table><tr><th>phase</th>"
+        f"{''.join(numbers[:2])}<th></th>{''.join(numbers[2:])}<th>verdict</th></tr>"
+        f"{''.join(rows)}</table><p></p><p><small>{_method(ceilings)}</small></p>"
+    )
+
+
+def _method(ceilings: Ceilings | None) -> str:
+    counting = (
+        "Seconds are measured. Flops and bytes are counted from block shapes, and bytes leave out "
+        "each thread's scratch. Task time adds up over threads; rates are per thread. "
+    )
+    if ceilings is None:
+        return counting + "There are no ceilings yet: workers are probed only while they are idle."
+    return counting + (
+        f"Ceilings, measured on {escape(ceilings.place)} with "
+        f"{counted(ceilings.threads, 'thread')} at once: "
+        f"{ceilings.flops_per_second / 1e9:.1f} Gflop/s (double-precision GEMM) and "
+        f"{ceilings.bytes_per_second / 1e9:.1f} GB/s (reading memory). "
+        f"A phase below {FAR_BELOW:.0%} of both is overhead-bound."
+    )

@@ -1,0 +1,68 @@
+"""Numba's compiler: the time that it takes from a task, and a word on why nothing moves."""
+
+import logging
+import sys
+import threading
+import time
+
+from numba.core import event
+from tqdm import tqdm
+
+from h2dask._runtime.audience import is_watched
+from h2dask._runtime.reporting import TOPIC, current_worker
+
+_NOTICE = "h2dask: compiling kernels {}. This can take a minute, once: the result is cached."
+_logger = logging.getLogger("h2dask")
+_announced: set[str] = set()
+
+
+def announce(where: str) -> None:
+    """Say, once in this process, that kernels are being compiled `where`."""
+    if where not in _announced:
+        _announced.add(where)
+        _logger.info(_NOTICE.format(where))
+        if is_watched():
+            tqdm.write(_NOTICE.format(where), file=sys.stderr)
+
+
+class _Clock(threading.local):
+    """How long this thread has compiled, loaded the cache, or waited for another that did."""
+
+    seconds = 0.0
+    depth = 0
+    since = 0.0
+
+
+compile_clock = _Clock()
+
+
+class _OnLock(event.Listener):
+    def on_start(self, _: event.Event) -> None:
+        compile_clock.depth += 1
+        if compile_clock.depth == 1:
+            compile_clock.since = time.perf_counter()
+
+    def on_end(self, _: event.Event) -> None:
+        if compile_clock.depth == 1:
+            compile_clock.seconds += time.perf_counter() - compile_clock.since
+        compile_clock.depth = max(compile_clock.depth - 1, 0)  # the lock may predate this listener
+
+
+class _OnCompile(event.Listener):
+    """Numba sends this event only after it has missed its cache."""
+
+    def on_start(self, happening: event.Event) -> None:
+        function = getattr(happening.data["dispatcher"], "py_func", None)
+        if not str(getattr(function, "__module__", "")).startswith("h2dask."):
+            return
+        if worker := current_worker():
+            worker.log_event(TOPIC, {"compiling": True})  # the client says it
+        else:
+            announce("for this machine")
+
+    def on_end(self, _: event.Event) -> None:
+        pass
+
+
+event.register("numba:compiler_lock", _OnLock())
+event.register("numba:compile", _OnCompile())

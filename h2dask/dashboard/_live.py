@@ -1,0 +1,80 @@
+"""The page in one browser, following the scheduler's recorder."""
+
+import time
+
+from bokeh.core.property.validation import validate
+from bokeh.document import Document
+from distributed import Scheduler
+
+from h2dask._profile.frames import frame
+from h2dask._profile.page import Page
+from h2dask._profile.summary import Summary
+from h2dask._profile.text import duration
+from h2dask._runtime.recorder import Recorder, recorder_of
+from h2dask._runtime.records import Run
+
+_LATEST = "latest"
+_INTERVAL = 500  # milliseconds
+_REST = 10  # times as long as an update took, since the scheduler waits meanwhile
+_EMPTY = (
+    "<h2>No runs yet</h2>"
+    "<p>Build, factor or solve with h2dask on this cluster, and the run appears here.</p>"
+)
+
+
+def document(scheduler: Scheduler, doc: Document) -> None:
+    view = _View(recorder_of(scheduler))
+    doc.title = "h2dask"
+    doc.add_root(view.page.root)
+    doc.add_periodic_callback(view.tick, _INTERVAL)
+
+
+def _label(run: Run) -> str:
+    state = "running" if run.seconds is None else duration(run.seconds)
+    began = time.strftime("%H:%M:%S", time.localtime(run.start))
+    return f"{began} {run.kind}, {'interrupted' if run.interrupted else state}"
+
+
+class _View:
+    def __init__(self, recorder: Recorder) -> None:
+        self.recorder, self.page = recorder, Page()
+        self._chosen: Run | None = None  # held here, so it stays after the recorder drops it
+        self._shown: tuple = ()
+        self._due = 0.0
+        self.page.choice.value = _LATEST
+        self.page.choice.on_change("value", self._choose)
+        self.page.models["lead"].update(text=_EMPTY)
+        self._update()
+
+    def _choose(self, attr: str, old: str, new: str) -> None:
+        self._chosen = self.recorder.runs.get(new)
+        if self._chosen is None:
+            self.page.choice.value = _LATEST
+        self._update()
+
+    def tick(self) -> None:
+        began = time.perf_counter()
+        if began >= self._due:
+            self._update()
+            self._due = began + _REST * (time.perf_counter() - began)
+
+    def _update(self) -> None:
+        runs = dict(self.recorder.runs)
+        if self._chosen is not None:
+            runs = {self._chosen.token: self._chosen, **runs}
+        recent = sorted(runs.values(), key=lambda run: -run.start)
+        self.page.choice.options = [
+            (_LATEST, "follow the latest"),
+            *((run.token, _label(run)) for run in recent),
+        ]
+        if not recent:
+            return
+        run = self._chosen or next((run for run in recent if run.seconds is None), recent[0])
+        ceilings, running = run.ceilings or self.recorder.ceilings, run.seconds is None
+        state = run.token, time.time() if running else None, ceilings
+        if state != self._shown:
+            summary = Summary(run)
+            compiling = running and bool(self.recorder.compiling)
+            with validate(False):
+                self.page.show(frame(summary, ceilings, compiling=compiling))
+            self._shown = state
