@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from h2dask._batch.blocks import Array
 from h2dask._runtime.field import Field
-from h2dask._runtime.records import Run
+from h2dask._runtime.records import LevelFacts, Run
 from h2dask._structure.schedule import Schedule
 from h2dask._structure.tree import Tree
 
@@ -48,6 +49,19 @@ class FactorData:
     @property
     def nbytes(self) -> int:
         return sum(field.nbytes for field in self.fields)
+
+    @cached_property
+    def facts(self) -> dict[int, LevelFacts]:
+        """For a solve's profile. Its ranks are the skeletons' sizes."""
+        return {
+            x.schedule.level: LevelFacts(
+                x.schedule.count,
+                int(x.schedule.near.lengths.max()),
+                x.schedule.color_count,
+                int(x.skeleton_sizes.max()),
+            )
+            for x in self.levels
+        }
 
     def with_fields(self, change: Callable[[Field], Field]) -> "FactorData":
         return replace(self, levels=tuple(replace(x, field=change(x.field)) for x in self.levels))

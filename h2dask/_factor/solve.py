@@ -149,7 +149,7 @@ class _Sweep:
         return above
 
     def finish(self, leaves: Field) -> tuple[Array, Run]:
-        outcome = self.graph.run(fetch=leaves.pieces)
+        outcome = self.graph.run(fetch=leaves.pieces, levels=self.factor.facts)
         return take_vectors(
             self.factor.tree, outcome.batches(leaves.pieces, "vectors")
         ), outcome.run

@@ -1,4 +1,4 @@
-"""Measuring what the hardware allows: a bandwidth probe and a GEMM probe, on all threads at once."""
+"""What the hardware allows: a bandwidth probe and a GEMM probe, on all threads at once."""
 
 import asyncio
 import ipaddress
@@ -47,14 +47,14 @@ def _cache_bytes() -> int:
 
 
 def _rate(step: Callable[[], object], amount: float, together: threading.Barrier) -> float:
-    """The median `amount` per second of `step`, while the other threads do the same."""
+    """The `amount` per second of `step`, while the other threads do the same."""
     step()
     together.wait(_PATIENCE)
-    times = [time.perf_counter()]
-    while times[-1] - times[0] < _SECONDS:
+    began, steps = time.perf_counter(), 0
+    while (seconds := time.perf_counter() - began) < _SECONDS or not steps:
         step()
-        times.append(time.perf_counter())
-    return amount / float(np.median(np.diff(times)))
+        steps += 1
+    return amount * steps / seconds
 
 
 def _probe(threads: int, host_threads: int) -> list[tuple[float, float]]:

@@ -31,7 +31,7 @@ _COLUMNS = {
     "tasks": "lane start stop color stage phase worker time",
     "level_spans": "lane start stop middle label",
 }
-_VISIBLE = 0.001  # of the run's task time; the rates of less are noise
+_VISIBLE = 2e-4  # of the run's task time; the rates of less are noise
 _ROW, _LANE = 21, 46  # pixels
 _ROOMY_LANES = 16  # more than these have no room to name their levels
 
@@ -81,10 +81,11 @@ def _cells(stages: list[Stage]) -> list[tuple[str, list[Stage]]]:
     plain = [stage for stage in stages if stage.color == NO_COLOR]
     if len(plain) == len(stages):
         return [(stage.name, [stage]) for stage in plain]
-    colored = [(str(stage.color), [stage]) for stage in stages if stage.color != NO_COLOR]
-    names = list(dict.fromkeys(stage.name for stage in stages))
-    colored.sort(key=lambda cell: (names.index(cell[1][0].name), cell[1][0].color))
-    return [*colored, ("rest", plain)] if plain else colored
+    colored = [stage for stage in stages if stage.color != NO_COLOR]
+    names = list(dict.fromkeys(stage.name for stage in colored))
+    colored.sort(key=lambda stage: (names.index(stage.name), stage.color))
+    cells = [(f"{s.name[0] if len(names) > 1 else ''}{s.color}", [s]) for s in colored]
+    return [*cells, ("rest", plain)] if plain else cells
 
 
 def _progress(summary: Summary) -> Iterable[tuple]:
@@ -93,14 +94,18 @@ def _progress(summary: Summary) -> Iterable[tuple]:
         by_level[stage.level].append(stage)
     for level, stages in by_level.items():
         cells, left = _cells(stages), 0.0
-        weights = [2 if label.isdigit() else max(len(label), len(cells) / 3) for label, _ in cells]
+        weights = [
+            2 if label[-1].isdigit() else max(len(label), len(cells) / 3) for label, _ in cells
+        ]
         for (label, members), weight in zip(cells, weights, strict=True):
             done, tasks = (sum(count[s] for s in members) for count in (summary.done, planned))
             width = weight / sum(weights)
-            names = [s.name + ("" if s.color == NO_COLOR else f", color {s.color}") for s in members]
+            names = [
+                s.name + ("" if s.color == NO_COLOR else f", color {s.color}") for s in members
+            ]
             yield (
                 *(str(level), left, left + width, left + width * done / tasks, left + width / 2),
-                label if width > 0.019 * len(label) + 0.004 else "",
+                label if width > 0.022 * len(label) + 0.008 else "",
                 *(", ".join(names), f"{done} of {tasks}"),
             )
             left += width
@@ -142,7 +147,7 @@ def _counted(summary: Summary) -> list[tuple[int, str, Cost]]:
 
 
 def _rates(summary: Summary, ceilings: Ceilings | None) -> Frame:
-    rows = [
+    rows: list[tuple] = [
         (str(level), phase, color_of(phase), gflops(cost), gigabytes(cost), duration(cost.seconds))
         for level, phase, cost in _counted(summary)
     ]
@@ -151,7 +156,7 @@ def _rates(summary: Summary, ceilings: Ceilings | None) -> Frame:
         if own := [row for row in rows if row[1] == phase]:
             levels, _, colors, flops, traffic, _ = map(list, zip(*own, strict=True))
             lines.append((levels, colors[0], flops, traffic))
-    roofs = []
+    roofs: list[tuple] = []
     if ceilings and summary.levels:
         flop_rate, byte_rate = ceilings.flops_per_second / 1e9, ceilings.bytes_per_second / 1e9
         texts = f"GEMM ceiling, {flop_rate:.1f} Gflop/s", f"memory ceiling, {byte_rate:.1f} GB/s"

@@ -96,9 +96,11 @@ class Page:
         plot.hbar(right="reached", fill_color=SLATE, line_color="white", **cells)
         plot.text("middle", "level", "label", source=cells["source"], **_CENTERED)
         plot.xaxis[0].update(ticker=[], axis_line_color=None)
-        plot.xaxis.axis_label = "a cell for each color or stage; dark is done"
+        plot.xaxis.axis_label = "each color or stage fills as its tasks end"
         plot.xgrid.visible = False
-        _hover(plot, [planned], [("stage", "@stage"), ("level", "@level"), ("done", "@tasks tasks")])
+        _hover(
+            plot, [planned], [("stage", "@stage"), ("level", "@level"), ("done", "@tasks tasks")]
+        )
         return plot
 
     def _times(self) -> Any:
@@ -118,12 +120,22 @@ class Page:
         for what, color in VOLUMES.items():
             offset, height = (-0.3, 0.26) if what == "transferred" else (0.15, 0.56)
             y, source = dodge("level", offset, self._level_rows), self._source(what, "volume")
-            bars[what] = plot.hbar(y, height, "size", fill_color=color, line_color=None, source=source)
+            bars[what] = plot.hbar(
+                y, height, "size", fill_color=color, line_color=None, source=source
+            )
         items = [(what, [bar]) for what, bar in bars.items()]
-        legend = Legend(items=items, location="center", orientation="horizontal", padding=0, margin=0)
-        legend.update(border_line_color=None, glyph_width=12, label_text_font_size="11px", spacing=8)
+        legend = Legend(
+            items=items, location="center", orientation="horizontal", padding=0, margin=0
+        )
+        legend.update(
+            border_line_color=None, glyph_width=12, label_text_font_size="11px", spacing=8
+        )
         plot.add_layout(legend, "below")
-        _hover(plot, list(bars.values()), [("level", "@level"), ("results", "@what"), ("size", "@text")])
+        _hover(
+            plot,
+            list(bars.values()),
+            [("level", "@level"), ("results", "@what"), ("size", "@text")],
+        )
         return plot
 
     def _rates(self, rate: str, title: str, unit: str) -> Any:
@@ -185,7 +197,9 @@ class Page:
         self._named("timeline_axis", plot.xaxis[0])
         above, below = dodge("lane", 0.17, lanes), dodge("lane", -0.26, lanes)
         tasks, spans = self._source("tasks"), self._source("level_spans")
-        bars = plot.hbar(above, 0.54, "stop", "start", fill_color="color", line_color=None, source=tasks)
+        bars = plot.hbar(
+            above, 0.54, "stop", "start", fill_color="color", line_color=None, source=tasks
+        )
         plot.hbar(below, 0.3, "stop", "start", fill_color=PALE, line_color="white", source=spans)
         plot.text("middle", below, "label", source=spans, **_CENTERED)
         tips = [("stage", "@stage"), ("mostly", "@phase"), ("time", "@time"), ("on", "@worker")]

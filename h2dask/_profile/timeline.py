@@ -54,7 +54,9 @@ def _bar(group: list[Record]) -> Bar:
     stage = f"{name}, level {level}" + ("" if color == NO_COLOR else f", color {color}")
     stage += f", and {len(group) - 1} more" if len(group) > 1 else ""
     stop = group[-1].start + group[-1].seconds
-    return Bar(group[0].start, stop, sum(seconds.values()), stage, max(seconds, key=seconds.__getitem__))
+    return Bar(
+        group[0].start, stop, sum(seconds.values()), stage, max(seconds, key=seconds.__getitem__)
+    )
 
 
 def level_spans(records: Sequence[Record]) -> Iterator[tuple[int, float, float]]:

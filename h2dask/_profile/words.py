@@ -5,7 +5,7 @@ from html import escape
 from h2dask._profile.colors import color_of
 from h2dask._profile.summary import FAR_BELOW, Summary, gflops, gigabytes, judge
 from h2dask._profile.text import counted, duration, headline
-from h2dask._runtime.records import Ceilings
+from h2dask._runtime.records import COMPILE, OVERHEAD, Ceilings
 
 STYLE = """
 :host, .bk-clearfix { display: block !important; width: 100%; color: #222; font-size: 13px; }
@@ -15,7 +15,8 @@ p { margin: 0 0 4px; }
 small { color: #555; font-size: 12px; }
 table { border-collapse: collapse; width: 100%; }
 th { color: #555; font-weight: normal; }
-th, td { padding: 5px 7px; text-align: left; white-space: nowrap; border-bottom: 1px solid #e4e4e4; }
+th, td { padding: 5px 7px; text-align: left; white-space: nowrap; }
+tr { border-bottom: 1px solid #e4e4e4; }
 .number { text-align: right; font-variant-numeric: tabular-nums; }
 .verdict { white-space: normal; }
 .bar { width: 16%; padding-left: 0; }
@@ -31,11 +32,13 @@ def lead(summary: Summary, ceilings: Ceilings | None, *, compiling: bool = False
     if summary.phases:
         phase, cost = max(summary.phases.items(), key=lambda item: item[1].seconds)
         verdict = judge(phase, cost, ceilings)
-        counts = (cost.flops or cost.bytes) and verdict.limit != "unknown"
-        what = f"which is <b>{verdict.words}</b>" if counts else f"that is, {verdict.reason}"
+        if phase in (COMPILE, OVERHEAD):
+            what = f": {verdict.reason}"
+        else:
+            what = "" if verdict.limit == "unknown" else f", which is <b>{verdict.words}</b>"
         findings.append(
             f"The largest share of task time, {summary.share(cost):.0%}, goes to "
-            f"<b>{escape(phase)}</b>{f', {what}' if counts or not cost.bytes else ''}."
+            f"<b>{escape(phase)}</b>{what}."
         )
         if summary.busy < _MOSTLY_IDLE:
             findings.append(
@@ -58,7 +61,8 @@ def phase_table(summary: Summary, ceilings: Ceilings | None) -> str:
             f'<td class="number">{summary.share(cost):.0%}</td>'
             f'<td class="bar"><i style="{paint};width:{cost.seconds / largest:.1%}"></i></td>'
             + "".join(f'<td class="number">{f"{r:.1f}" if n else "–"}</td>' for r, n in rates)
-            + f'<td class="verdict"><b>{verdict.words}</b> <small>{verdict.reason}</small></td></tr>'
+            + f'<td class="verdict"><b>{verdict.words}</b> '
+            + f"<small>{verdict.reason}</small></td></tr>"
         )
     numbers = [f'<th class="number">{x}</th>' for x in ("task time", "share", "Gflop/s", "GB/s")]
     return (

@@ -25,7 +25,9 @@ def has_dashboard(scheduler: Scheduler) -> bool:
     return bool(_dashboards(scheduler))
 
 
-def add_page(scheduler: Scheduler, name: str, fill: Callable[[Scheduler, Document], None]) -> Served:
+def add_page(
+    scheduler: Scheduler, name: str, fill: Callable[[Scheduler, Document], None]
+) -> Served:
     """Serve what `fill` puts into a document, beside Dask's pages and inside their frame."""
     prefix, template = _dashboards(scheduler)[0].prefix, env.get_template("simple.html")
     variables = stock.template_variables(scheduler)

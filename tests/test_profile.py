@@ -1,0 +1,171 @@
+"""The meters' counts, the verdicts, and the profile as a table and as JSON."""
+
+import json
+import pickle
+
+import numpy as np
+import pytest
+
+import h2dask
+from h2dask._batch.workspace import Phase
+from h2dask._profile import ceilings, timeline
+from h2dask._profile.frames import frame
+from h2dask._profile.profile import Profile
+from h2dask._profile.summary import Summary, judge
+from h2dask._runtime.engine import Engine
+from h2dask._runtime.field import Shard
+from h2dask._runtime.graph import Graph
+from h2dask._runtime.records import Ceilings, Cost, Record, Run, Stage
+from h2dask._runtime.reporting import local_runs
+
+KERNEL = h2dask.kernels.Exponential(0.1)
+ROOF = Ceilings(bytes_per_second=10e9, flops_per_second=40e9, threads=1, place="a test")
+
+
+def factored(n):
+    points = np.random.default_rng(0).random((n, 2))
+    F = h2dask.factorize(h2dask.from_kernel(points, KERNEL, nugget=0.1))
+    F.solve(np.ones(n))
+    return F
+
+
+def runs_of(profile, folder):
+    profile.to_json(folder / "profile.json")
+    return {run["kind"]: run for run in json.loads((folder / "profile.json").read_text())["runs"]}
+
+
+@pytest.fixture(scope="module")
+def F():
+    return factored(3000)
+
+
+@pytest.fixture(scope="module")
+def runs(F, tmp_path_factory):
+    return runs_of(F.profile, tmp_path_factory.mktemp("profile"))
+
+
+def test_counts_of_a_single_block(tmp_path):
+    n = 20
+    runs = runs_of(factored(n).profile, tmp_path)
+    assert runs["build"]["phases"]["evaluate"]["bytes"] == 8 * n * n  # written once
+    # With Q = I: D Q and Qᵀ (D Q) at 2n³ each, Cholesky at n³/3, and Q L⁻ᵀ at n³.
+    assert runs["factor"]["phases"]["eliminate"]["flops"] == 5 * n**3 + n**3 // 3
+    assert runs["factor"]["phases"]["project"]["flops"] == 0  # no skeleton is left
+    for sweep in ("forward", "backward"):  # one product with the n by n transform, and vectors
+        cost = runs["solve"]["phases"][sweep]
+        assert 2 * n * n <= cost["flops"] <= 2 * n * n + 2 * n
+        assert 8 * n * n <= cost["bytes"] <= 8 * (n * n + 6 * n)
+
+
+def test_counts_do_not_depend_on_the_scheduler(F, runs, tmp_path):
+    serial = h2dask.factorize(F._matrix, scheduler="synchronous")
+    other = runs_of(serial.profile, tmp_path)["factor"]["phases"]
+    for phase in ("gather", "augment", "project", "eliminate", "merge"):
+        cost = runs["factor"]["phases"][phase]
+        assert other[phase]["flops"] == cost["flops"] > 0
+        assert other[phase]["bytes"] == cost["bytes"] > 0
+
+
+def test_phase_times_add_up_to_task_time(runs):
+    assert list(runs) == ["build", "factor", "solve"]
+    for run in runs.values():
+        for task in run["tasks"]:
+            seconds = [cost["seconds"] for cost in task["phases"].values()]
+            assert min(seconds) >= 0  # so the kernels' own clocks booked no more than there was
+            assert sum(seconds) == pytest.approx(task["seconds"])
+        whole = pytest.approx(sum(task["seconds"] for task in run["tasks"]))
+        assert sum(cost["seconds"] for cost in run["phases"].values()) == whole
+        assert sum(c["seconds"] for x in run["levels"] for c in x["phases"].values()) == whole
+
+
+def test_json_describes_levels_memory_and_dependencies(F, runs):
+    run = runs["factor"]
+    assert sum(level["kept_bytes"] for level in run["levels"]) == F.nbytes
+    assert sum(level["kept_bytes"] for level in runs["build"]["levels"]) == F._matrix.nbytes
+    assert max(level["max_rank"] for level in run["levels"]) == F._matrix.max_rank
+    assert all(level["transferred_bytes"] == 0 for level in run["levels"])
+    leaves = run["levels"][0]
+    colors = {t["color"] for t in run["tasks"] if t["level"] == leaves["level"]} - {None}
+    assert colors == set(range(leaves["colors"]))
+    assert runs["solve"]["levels"][0]["sparsity_constant"] == leaves["sparsity_constant"]
+    assert any(task["needs"] for task in run["tasks"])
+    assert all(need < p for p, task in enumerate(run["tasks"]) for need in task["needs"])
+
+
+def test_the_table_has_a_row_for_each_level(F, runs):
+    tables = str(F.profile).split("\n\n")
+    assert [table.split(":")[0] for table in tables] == list(runs)
+    _, header, *rows, _, shares = (line.split() for line in tables[1].splitlines())
+    scale = 1e3 if "milliseconds" in tables[1] else 1
+    for row, level in zip(rows, runs["factor"]["levels"], strict=True):
+        cells = dict(zip(header, row, strict=True))
+        assert (int(cells["level"]), int(cells["colors"])) == (level["level"], level["colors"])
+        seconds = level["phases"]["gather"]["seconds"]
+        assert float(cells["gather"]) == pytest.approx(scale * seconds, abs=0.051)
+    assert sum(int(share[:-1]) for share in shares[1:]) == pytest.approx(100, abs=4)
+    assert str(pickle.loads(pickle.dumps(F.profile))) == str(F.profile)
+
+
+@pytest.mark.parametrize(
+    ("phase", "flops", "nbytes", "roof", "limit"),
+    [
+        ("gather", 30e9, 1e9, ROOF, "compute"),
+        ("gather", 12e9, 8e9, ROOF, "bandwidth"),
+        ("gather", 4e9, 1e9, ROOF, "overhead"),
+        ("gather", 30e9, 1e9, None, "unknown"),
+        ("evaluate", 0, 1e8, ROOF, "unknown"),  # a user's function
+        ("overhead", 0, 0, None, "overhead"),
+    ],
+)
+def test_verdicts(phase, flops, nbytes, roof, limit):
+    assert judge(phase, Cost(1.0, flops, nbytes), roof).limit == limit
+
+
+def test_the_bandwidth_probe_outgrows_the_cache_on_all_threads(monkeypatch):
+    asked = []
+    monkeypatch.setattr(ceilings, "_cache_bytes", lambda: 20 << 20)
+    monkeypatch.setattr(ceilings, "_rate", lambda _, amount, all_: asked.append((amount, all_)))
+    ceilings._probe(2, 2)
+    assert sorted(amount for amount, _ in asked) == [40 << 20] * 2 + [2 * 512**3] * 2
+    assert {barrier.parties for _, barrier in asked} == {2}
+
+
+def made_up(tasks, worker=""):
+    stage = Stage("eliminate", 3, 0)
+    run = Run("token", "factor", 0.0, 1, {stage: max(tasks, 1)}, seconds=float(tasks))
+    for number in range(tasks):
+        run.add(Record(stage, number, worker, 1, number, 1.0, 0, {"gather": Cost(1.0, 5, 0)}))
+    return run
+
+
+def test_another_hosts_run_is_not_judged_by_this_machine(tmp_path):
+    run = made_up(2, worker="tcp://elsewhere:1")
+    run.cluster = "closed"
+    described = runs_of(Profile([run]), tmp_path)["factor"]
+    assert described["ceilings"] is None and described["phases"]["gather"]["limit"] == "unknown"
+
+
+def test_a_long_timeline_keeps_its_time_in_few_bars():
+    records = list(made_up(30_000).records.values())
+    bars = list(timeline.task_bars(records, 30_000))
+    assert len(bars) <= 4000 and sum(bar.seconds for bar in bars) == 30_000
+
+
+@pytest.mark.parametrize("tasks", [0, 1])
+@pytest.mark.parametrize("roof", [None, ROOF])
+def test_frames_of_bare_runs_are_finite(tasks, roof):
+    shown = frame(Summary(made_up(tasks)), roof)
+    json.dumps(shown, allow_nan=False)
+    assert len(shown["roofline"]["data"]["marker"]) == tasks
+
+
+def test_a_failed_run_leaves_nothing_behind():
+    def fail(workspace):
+        with workspace.phase(Phase.GATHER):
+            raise ZeroDivisionError
+
+    graph = Graph("factor", Engine.choose("synchronous"))
+    piece = graph.add(Stage("eliminate", 0), Shard(0, 0, 1, None), fail)
+    with pytest.raises(ZeroDivisionError):
+        graph.run(fetch=[piece])
+    assert not local_runs
