@@ -8,9 +8,9 @@ from typing import Any
 
 from numpy.linalg import LinAlgError
 
-from h2dask._cli import krige
+from h2dask._cli import bench, krige
 
-_SUBCOMMANDS = (krige,)
+_SUBCOMMANDS = (bench, krige)
 _INTERRUPTED = 130  # what a shell reports for Ctrl-C
 
 

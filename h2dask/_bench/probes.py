@@ -1,0 +1,57 @@
+"""Measurements that are not the time of a plain run."""
+
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+from graphlib import TopologicalSorter
+
+import dask.local
+
+from h2dask._bench.single import Case, Subject, timed, warm_up
+from h2dask._factor.augment import Augment
+from h2dask._factor.graph import factor
+from h2dask._runtime.engine import Engine
+from h2dask._runtime.records import Run, TaskId
+
+_FIRST_SOLVE = """
+import numpy as np, h2dask
+points = np.random.default_rng(0).random((4096, 2))
+A = h2dask.from_kernel(points, h2dask.kernels.Exponential(0.1), nugget=1e-2)
+h2dask.factorize(A).solve(np.ones(4096))
+"""
+
+
+def work_over_critical_path(run: Run) -> float:
+    """The most that any number of threads could speed up a run, from its measured task times."""
+    ends: dict[TaskId, float] = {}
+    for task in TopologicalSorter(run.needs).static_order():
+        ready = max((ends[other] for other in run.needs[task]), default=0.0)
+        ends[task] = ready + run.records[task].seconds
+    return sum(record.seconds for record in run.records.values()) / max(ends.values())
+
+
+def parallelism(case: Case, threads: int) -> float:
+    """Of the factor graph that is made for `threads`, with its tasks timed one at a time."""
+    warm_up(case)
+    subject = Subject(case)
+    matrix, engine = subject.build()._data, Engine(dask.local.get_sync, None, threads)
+    threshold = (subject.factor_tol or 0) * matrix.scales.norm
+    return statistics.median(
+        work_over_critical_path(
+            factor(matrix, threshold, Augment.AUTO, matrix.dtype, engine).runs[0]
+        )
+        for _ in range(case.repeats)
+    )
+
+
+def start_up(repeats: int) -> tuple[float, float]:
+    """Seconds for a whole process that solves n = 4,096: with an empty compile cache, and after."""
+    with tempfile.TemporaryDirectory() as cache:
+        environment = {**os.environ, "NUMBA_CACHE_DIR": cache, "DASK_NUM_WORKERS": "1"}
+
+        def process() -> None:
+            subprocess.run([sys.executable, "-c", _FIRST_SOLVE], env=environment, check=True)
+
+        return timed(process)[1], statistics.median(timed(process)[1] for _ in range(repeats))

@@ -1,0 +1,107 @@
+"""`h2dask bench`: one of the paper's problems, or a whole table of them."""
+
+import argparse
+import json
+from contextlib import ExitStack
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from distributed import Client, LocalCluster
+
+from h2dask import gallery
+from h2dask._bench import suite
+from h2dask._bench.single import Case, Measurement, measure
+from h2dask._bench.yardstick import gemm_unit
+
+
+def _positive(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a positive whole number")
+    return int(text)
+
+
+def _output(text: str) -> Path:
+    path = Path(text)
+    if path.is_dir() or not path.parent.is_dir():  # say so now, not after a long run
+        raise argparse.ArgumentTypeError(
+            f"cannot write {text!r}; name a file in a folder that exists"
+        )
+    return path
+
+
+def add_parser(subparsers: Any) -> None:
+    bench = subparsers.add_parser("bench", help="time the solver on the paper's problems")
+    choices = bench.add_subparsers(metavar="PROBLEM", required=True)
+    for name in gallery._RECIPES:
+        parser = choices.add_parser(
+            name, help="build, factor and solve it with the paper's parameters"
+        )
+        parser.add_argument("--n", type=_positive, default=65536, help="unknowns (default: 65536)")
+        where = parser.add_mutually_exclusive_group()
+        where.add_argument("--threads", type=_positive, metavar="T", help="default: all cores")
+        where.add_argument(
+            "--workers", type=_positive, metavar="W", help="one-thread processes on loopback"
+        )
+        where.add_argument("--scheduler", metavar="ADDRESS", help="a running Dask cluster")
+        parser.add_argument("--json", type=_output, metavar="F", help="write the figures")
+        parser.add_argument(
+            "--report", type=_output, metavar="F.html", help="write the profile's plots"
+        )
+        parser.set_defaults(run=_run_problem, problem=name)
+
+    parser = choices.add_parser("suite", help="the speed table, beside dense Cholesky and george")
+    parser.add_argument("--repeats", type=_positive, default=3, help="runs per median (default: 3)")
+    parser.add_argument(
+        "--shrink",
+        type=int,
+        choices=range(9),
+        default=0,
+        metavar="K",
+        help="divide every n by 2**K, for a quick look",
+    )
+    parser.add_argument("--json", type=_output, metavar="F", help="write the figures")
+    parser.add_argument(
+        "--plot", type=_output, metavar="F.png", help="draw time, memory and error against n"
+    )
+    parser.set_defaults(run=lambda x: suite.run(x.repeats, x.shrink, x.json, x.plot))
+
+
+def _run_problem(arguments: argparse.Namespace) -> None:
+    case, unit = Case(arguments.problem, arguments.n, arguments.threads), gemm_unit()
+    with ExitStack() as stack:
+        if arguments.workers:
+            loopback: dict[str, Any] = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+            cluster = LocalCluster(n_workers=arguments.workers, threads_per_worker=1, **loopback)
+            stack.enter_context(Client(stack.enter_context(cluster)))
+        elif arguments.scheduler:
+            stack.enter_context(Client(arguments.scheduler))
+        result, F = measure(case)
+    print(
+        f"{case.problem}, n = {case.n:,}",
+        F._matrix,
+        F,
+        F.profile,
+        _summary(result, unit),
+        sep="\n\n",
+    )
+    if arguments.json:
+        figures = {"problem": case.problem, "n": case.n, "unit": unit, **asdict(result)}
+        arguments.json.write_text(json.dumps(figures, indent=2) + "\n")
+    if arguments.report:
+        F.profile.to_html(arguments.report)
+
+
+def _summary(result: Measurement, unit: float) -> str:
+    times = {"build": result.build, "factor": result.factor, "solve": result.solve}
+    return "\n".join(
+        [
+            *(f"{name:9}{x:8.3f} s {x / unit:9.1f} units" for name, x in times.items()),
+            f"unit     {unit:8.4f} s, for 1,000 products of 100 x 100 doubles on one thread",
+            f"memory   matrix {result.matrix_bytes / 1e9:.2f} GB, factor "
+            f"{result.factor_bytes / 1e9:.2f} GB, peak of this process {result.peak_bytes / 1e9:.2f} GB",
+            f"residual against the true matrix: {result.residual:.1e} for b = Ax, "
+            f"{result.random_residual:.1e} for a random b",
+            f"backward error against the H2 matrix: {result.backward_error:.1e}",
+        ]
+    )
