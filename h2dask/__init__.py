@@ -5,6 +5,7 @@ from h2dask._build.api import from_entries, from_kernel
 from h2dask._errors import AccuracyWarning
 from h2dask._factor.factorization import Factorization, factorize
 from h2dask._matrix.h2matrix import H2Matrix
+from h2dask._solve import solve
 
 __all__ = [
     "AccuracyWarning",
@@ -16,4 +17,5 @@ __all__ = [
     "from_kernel",
     "gallery",
     "kernels",
+    "solve",
 ]

@@ -49,6 +49,12 @@ def check_points(points: Any, name: str = "points") -> Array:
     return array
 
 
+def check_kernel(kernel: Any) -> Any:
+    if not callable(kernel) or isinstance(kernel, type):
+        raise TypeError(f"kernel is {kernel!r}; pass `kernels.Exponential(0.1)`, say, or a k(X, Y)")
+    return kernel
+
+
 def check_vectors(x: Any, n: int, name: str) -> Array:
     """An (n,) or (n, k) array, real or complex."""
     array = numbers(x, name, allow_complex=True)
@@ -85,6 +91,17 @@ def check_structure(leaf_size: Any, eta: Any) -> tuple[int, float]:
     if not 0 < float(eta) < math.inf:
         raise ValueError(f"eta is {eta}; it must be positive and finite, such as 0.9")
     return int(leaf_size), float(eta)
+
+
+def check_size(size: Any) -> tuple[int, ...]:
+    """A number of draws, as NumPy's generators take it."""
+    shape = () if size is None else tuple(size) if np.iterable(size) else (size,)
+    message = f"size is {size!r}; pass a number of draws, or a tuple of them"
+    if not all(isinstance(count, Integral) for count in shape):
+        raise TypeError(message)
+    if min(shape, default=0) < 0:
+        raise ValueError(message)
+    return shape
 
 
 def check_dtype(dtype: Any) -> np.dtype:

@@ -1,7 +1,18 @@
 """The one warning of our own; errors use Python's and NumPy's types."""
 
+import inspect
+import warnings
+
 
 class AccuracyWarning(UserWarning):
     """An accuracy that was asked for, or promised by default, was not reached."""
 
     __module__ = "h2dask"
+
+
+def warn_inaccurate(message: str) -> None:
+    """Warn at the line of the user's code that called into the package."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("h2dask."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, AccuracyWarning, stacklevel=level)

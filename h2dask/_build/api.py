@@ -69,8 +69,7 @@ def from_kernel(
     (2000,)
     """
     points = checks.check_points(points)
-    if not callable(kernel) or isinstance(kernel, type):
-        raise TypeError(f"kernel is {kernel!r}; pass `kernels.Exponential(0.1)`, say, or a k(X, Y)")
+    checks.check_kernel(kernel)
     nugget, tol = checks.check_nugget(nugget, len(points)), checks.check_tolerance(tol)
     dtype = checks.check_dtype(dtype)
     checks.check_choice(method, "method", ("auto",))
@@ -93,11 +92,13 @@ def build_kernel_matrix(
     tol: float | None,
     dtype: np.dtype,
     engine: Engine,
+    share: float = BUILD_SHARE,
 ) -> H2Matrix:
     """`from_kernel` after its checks. `nugget` is (n,), in the caller's order."""
     source = KernelSource(geometry.tree.order, geometry.points, kernel)
     semidefinite = isinstance(kernel, Kernel) and is_definite(kernel._terms())
-    return _build(geometry, source, nugget[geometry.tree.order], tol, dtype, engine, semidefinite)
+    nugget = nugget[geometry.tree.order]
+    return _build(geometry, source, nugget, tol, dtype, engine, semidefinite, share)
 
 
 def from_entries(
@@ -133,8 +134,9 @@ def _build(
     dtype: np.dtype,
     engine: Engine,
     semidefinite: bool,
+    share: float = BUILD_SHARE,
 ) -> H2Matrix:
     scales = estimate_scales(source, geometry.tree, nugget, semidefinite=semidefinite)
-    threshold = scales.threshold(tol, BUILD_SHARE, dtype)
+    threshold = scales.threshold(tol, share, dtype)
     data = build_by_skeletons(engine, geometry, source, nugget, scales, threshold, dtype)
     return H2Matrix(replace(data, truth=Truth(source, nugget)))

@@ -62,4 +62,7 @@ def estimate_scales(source: Source, tree: Tree, nugget: Array, *, semidefinite: 
     if values.min() < 0 < values.max():
         return Scales(norm, least / 1000)  # eigenvalues cross zero, so nothing bounds them
     # A leaf's least eigenvalue bounds A's from above, and the nugget from below.
-    return Scales(norm, max(least / 10, min(float(nugget.min()), least) if semidefinite else 0.0))
+    smallest = max(least / 10, min(float(nugget.min()), least) if semidefinite else 0.0)
+    if semidefinite and nugget.min() >= 0:
+        return Scales(norm, smallest, True)
+    return Scales(norm, smallest, None if values.min() > 0 else False)

@@ -6,16 +6,19 @@ from typing import Any
 import numpy as np
 from numpy.linalg import LinAlgError
 from numpy.typing import ArrayLike, DTypeLike
+from scipy.sparse.linalg import LinearOperator
 
 from h2dask import _checks as checks
 from h2dask._batch.blocks import Array
+from h2dask._errors import warn_inaccurate
+from h2dask._factor import accuracy, krylov
 from h2dask._factor.augment import Augment
 from h2dask._factor.data import FactorData
 from h2dask._factor.graph import factor
-from h2dask._factor.solve import solve
-from h2dask._matrix.data import FACTOR_SHARE
+from h2dask._factor.solve import solve, solve_backward, solve_forward
+from h2dask._matrix.data import H2Data
 from h2dask._matrix.h2matrix import H2Matrix
-from h2dask._matrix.vectors import by_columns
+from h2dask._matrix.vectors import as_real, by_columns, from_real
 from h2dask._profile.profile import Profile
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Field
@@ -47,8 +50,8 @@ class Factorization:
     @property
     def inertia(self) -> tuple[int, int]:
         """The numbers of positive and of negative eigenvalues."""
-        positive = sum(level.positive for level in self._data.levels)
-        return positive, self.shape[0] - positive
+        negative = accuracy.negative_pivots(self._data)
+        return self.shape[0] - negative, negative
 
     @property
     def profile(self) -> Profile:
@@ -63,14 +66,115 @@ class Factorization:
     def logdet(self) -> float:
         """The logarithm of the determinant."""
         sign, value = self.slogdet()
+        if self.inertia[1] and self._matrix._data.scales.definite:
+            self._require_definite()
         if sign < 0:
             raise LinAlgError("the determinant is negative, so it has no logarithm; use `slogdet`")
         return value
 
     def solve(self, b: ArrayLike, rtol: float | None = None, *, scheduler: Any = None) -> Array:
-        """Solve A x = b for b of shape ``(n,)`` or ``(n, k)``."""
-        vectors = checks.check_vectors(b, self.shape[0], "b")
-        return self._sweep(vectors, Engine.beside(scheduler, self._data.fields))
+        """Solve A x = b.
+
+        Parameters
+        ----------
+        b : (n,) or (n, k) array, real or complex
+        rtol : float, optional
+            By default this is one forward and one backward sweep. With `rtol`, each column is
+            refined until ``norm(A @ x - b) <= rtol * norm(b)`` for the H² matrix A: by conjugate
+            gradients if it is definite, and else by GMRES.
+        scheduler : optional
+            As in Dask.
+
+        Warns
+        -----
+        AccuracyWarning
+            If `rtol` cannot be met. The best solution found is returned.
+        """
+        b, rtol = checks.check_vectors(b, self.shape[0], "b"), checks.check_tolerance(rtol, "rtol")
+        matrix, engine = self._matrix._data, self._engine(scheduler)
+        if rtol is None:
+            return self._sweep(b, engine)
+        x, r = krylov.refine(
+            accuracy.product_with(matrix, engine),
+            lambda block: self._sweep(block, engine),
+            as_real(b).astype(np.float64, copy=False),
+            rtol,
+            definite=0 in self.inertia,
+        )
+        reached = krylov.worst_ratio(krylov.norms(r), b)
+        if not reached <= rtol:
+            rounding = np.finfo(matrix.dtype).eps * matrix.scales.norm * krylov.norms(x)
+            if reached > 10 * krylov.worst_ratio(rounding, b):
+                advice = accuracy.remedy(matrix, self._data)
+            else:
+                advice = (
+                    f"rounding in {matrix.dtype} allows no better, so raise `rtol` or the nugget"
+                )
+            warn_inaccurate(
+                f"refinement stalled at a relative residual of {reached:.1e}, above "
+                f"rtol={rtol:.1e}; {advice}"
+            )
+        return from_real(x.astype(np.result_type(matrix.dtype, b.real), copy=False), b)
+
+    @property
+    def inverse(self) -> LinearOperator:
+        """One sweep as a ``LinearOperator``, for ``M=`` in SciPy's solvers."""
+        return self._operator(self.solve, self.solve)
+
+    @property
+    def sqrt(self) -> LinearOperator:
+        """A ``LinearOperator`` G with ``G @ G.T`` ≈ A. It is not symmetric or triangular."""
+        self._require_definite()
+        return self._operator(self._root, self._root_transposed)
+
+    def sample(self, size: Any = None, rng: Any = None, *, scheduler: Any = None) -> Array:
+        """Draws from N(0, A), of shape ``(n,)``, or ``(*size, n)`` as in NumPy.
+
+        `rng` is a seed or a generator, as ``numpy.random.default_rng`` takes it.
+        """
+        shape = (*checks.check_size(size), self.shape[0])
+        self._require_definite()
+        white = np.random.default_rng(rng).standard_normal(shape).reshape(-1, self.shape[0])
+        return self._root(white.T.astype(self._matrix.dtype), scheduler).T.reshape(shape)
+
+    def estimate_error(self, *, scheduler: Any = None) -> float:
+        """The relative residual that one sweep leaves for a random b, against the true matrix.
+
+        It is measured on up to a few hundred exact rows. A matrix that no longer has its kernel,
+        such as a loaded one, is judged by the threshold that it was built at.
+        """
+        matrix, engine = self._matrix._data, self._engine(scheduler)
+        return accuracy.Probe.of(matrix, self._data, engine, 4).true_residual(matrix, engine)
+
+    def estimate_condition(self, *, scheduler: Any = None) -> float:
+        """The condition number in the 2-norm, from below, by a few products and sweeps."""
+        engine, start = self._engine(scheduler), accuracy.noise(self.shape[0])
+        norm = krylov.spectral_radius(accuracy.product_with(self._matrix._data, engine), start)
+        return norm * krylov.spectral_radius(accuracy.sweep_with(self._data, engine), start)
+
+    def _engine(self, scheduler: Any) -> Engine:
+        return Engine.beside(scheduler, self._data.fields)
+
+    def _operator(self, apply: krylov.Operator, transposed: krylov.Operator) -> LinearOperator:
+        return LinearOperator(self.shape, apply, transposed, apply, self.dtype, transposed)
+
+    def _require_definite(self) -> None:
+        if self.inertia[1]:
+            raise LinAlgError(
+                accuracy.lost_definiteness(self._matrix._data, self._data)
+                or f"the matrix has {self.inertia[1]:,} negative eigenvalues, and only a positive "
+                "definite one has a square root; use a covariance kernel, or raise the nugget"
+            )
+
+    def _root(self, y: ArrayLike, scheduler: Any = None) -> Array:
+        """With A ≈ G Gᵀ, G is A G⁻ᵀ, which needs only what a solve has."""
+        y, engine = checks.check_vectors(y, self.shape[0], "x"), self._engine(scheduler)
+        x = by_columns(lambda block: solve_backward(self._data, block, engine), y, self.dtype)
+        return accuracy.product_with(self._matrix._data, engine)(x)
+
+    def _root_transposed(self, x: ArrayLike) -> Array:
+        b, engine = self._matrix.matvec(x), self._engine(None)
+        return by_columns(lambda block: solve_forward(self._data, block, engine), b, self.dtype)
 
     def _sweep(self, b: Array, engine: Engine) -> Array:
         def once(block: Array) -> Array:
@@ -123,7 +227,8 @@ def factorize(
     A : H2Matrix
     tol : float, optional
         Singular values of the fill below ``tol * norm(A, 2)`` are dropped. By default the
-        threshold follows the small end of the spectrum, so that solves are accurate.
+        threshold follows the small end of the spectrum, so that solves are accurate: one probe
+        solve checks for a residual of 1e-4, and an `AccuracyWarning` says if it is out of reach.
     augment : {"auto", "qr", "gram", "randomized"}
         How the fill is compressed. "auto" takes, for each cluster, the fastest that is safe.
     dtype : float64 or float32, optional
@@ -145,6 +250,20 @@ def factorize(
     matrix, tol = A._data, checks.check_tolerance(tol)
     method = checks.check_choice(augment, "augment", tuple(a.name.lower() for a in Augment))
     precision = matrix.dtype if dtype is None else checks.check_dtype(dtype)
-    threshold = matrix.scales.threshold(tol, FACTOR_SHARE, precision)
+    check_regular(matrix)
     engine = Engine.choose(scheduler, matrix.fields)
-    return Factorization(A, factor(matrix, threshold, Augment[method.upper()], precision, engine))
+
+    def attempt(threshold: float) -> FactorData:
+        return factor(matrix, threshold, Augment[method.upper()], precision, engine)
+
+    if tol is None:
+        return Factorization(A, accuracy.accurate_factor(matrix, attempt, precision, engine))
+    data = attempt(matrix.scales.threshold(tol, 0.0, precision))
+    if lost := accuracy.lost_definiteness(matrix, data):
+        warn_inaccurate(lost)
+    return Factorization(A, data)
+
+
+def check_regular(matrix: H2Data) -> None:
+    if matrix.singular is not None:
+        raise LinAlgError(matrix.singular)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from h2dask._matrix.source import Source
 from h2dask._runtime.field import Field
 from h2dask._runtime.records import LevelFacts, Run
 from h2dask._structure.partition import Partition
+from h2dask.kernels import Kernel
 
 # One sweep leaves a residual of some multiple of threshold / smallest; these aim below 1e-4.
 BUILD_SHARE, FACTOR_SHARE = 1e-5, 1e-5
@@ -21,6 +22,7 @@ class Scales(NamedTuple):
 
     norm: float
     smallest: float
+    definite: bool | None = False  # True if known to be positive; None if only the leaves say so
 
     def threshold(self, tol: float | None, share: float, dtype: np.dtype) -> float:
         """The singular value below which to drop: `tol` of the norm, else `share` of the
@@ -34,6 +36,12 @@ class Truth(NamedTuple):
 
     source: Source
     nugget: Array
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A user's callable may not pickle, or not load elsewhere, or may hold a dense matrix.
+        if isinstance(getattr(self.source, "kernel", None), Kernel):
+            return Truth, tuple(self)
+        return type(None), ()
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,9 +9,7 @@ from h2dask._runtime.field import Field, Shard
 from h2dask._runtime.graph import Graph
 from h2dask._structure.tree import Tree
 
-_MOST_ENTRIES = (
-    1 << 26
-)  # of the columns that go through one graph; its vectors are a few times that
+_MOST_ENTRIES = 1 << 26  # of the columns in one graph; its vectors take a few times that
 
 
 def give_vectors(graph: Graph, tree: Tree, x: Array, shards: list[Shard]) -> Field:
@@ -42,18 +40,43 @@ def take_vectors(tree: Tree, batches: Batches) -> Array:
     return out
 
 
+def as_real(x: Array) -> Array:
+    """An (n,) or (n, k) array as real columns; a complex column becomes two."""
+    if np.iscomplexobj(x):
+        x = np.stack([x.real, x.imag], axis=-1)
+    return x.reshape(len(x), x.size // len(x))
+
+
+def from_real(columns: Array, like: Array) -> Array:
+    """The inverse of `as_real(like)`."""
+    if np.iscomplexobj(like):
+        columns = columns[:, ::2] + 1j * columns[:, 1::2]
+    return columns.reshape(like.shape)
+
+
+def _in_range(apply: Callable[[Array], Array], x: Array, dtype: np.dtype) -> Array:
+    """Single precision has little range, so its columns are scaled, exactly, to about 1."""
+    if dtype == np.float64:
+        return apply(x.astype(dtype, copy=False))
+    exponents = np.frexp(np.abs(x).max(axis=0))[1]
+    result = apply(np.ldexp(x, -exponents).astype(dtype, copy=False))
+    with np.errstate(over="ignore"):
+        return np.ldexp(result.astype(np.result_type(dtype, x), copy=False), exponents)
+
+
 def by_columns(apply: Callable[[Array], Array], x: Array, dtype: np.dtype) -> Array:
     """Extend `apply`, a linear map of (n, k) arrays of `dtype`, to vectors, complex values and
-    any number of columns."""
-    if np.iscomplexobj(x):
-        parts = by_columns(apply, np.stack([x.real, x.imag], axis=-1).reshape(len(x), -1), dtype)
-        return (parts[:, ::2] + 1j * parts[:, 1::2]).reshape(x.shape)
-    columns = x[:, None] if x.ndim == 1 else x
-    step = max(_MOST_ENTRIES // len(x), 1)
+    any number of columns. The result's type follows NumPy's rules."""
+    columns, step = as_real(x), max(_MOST_ENTRIES // len(x), 1)
     chunks = [
-        apply(columns[:, first : first + step].astype(dtype, copy=False))
+        _in_range(apply, columns[:, first : first + step], dtype)
         for first in range(0, columns.shape[1], step)
     ]
-    if len(chunks) == 1:
-        return chunks[0].reshape(x.shape)
-    return np.concatenate([np.empty((len(x), 0), dtype), *chunks], axis=1)
+    if len(chunks) != 1:
+        chunks = [np.hstack([np.empty((len(x), 0), np.result_type(dtype, columns)), *chunks])]
+    if not np.isfinite(chunks[0]).all():
+        raise ValueError(
+            f"the result overflows {chunks[0].dtype}; change units so that the matrix and the "
+            "vectors are nearer to 1"
+        )
+    return from_real(chunks[0], x)

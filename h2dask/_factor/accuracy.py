@@ -1,0 +1,137 @@
+"""Measuring a factorization's error, and tightening it until the default's promise holds."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from h2dask._batch.blocks import Array
+from h2dask._errors import warn_inaccurate
+from h2dask._factor.data import FactorData
+from h2dask._factor.krylov import Operator, norms
+from h2dask._factor.solve import solve
+from h2dask._matrix.data import FACTOR_SHARE, H2Data
+from h2dask._matrix.exact import exact_rows
+from h2dask._matrix.matvec import matvec
+from h2dask._matrix.vectors import by_columns
+from h2dask._runtime.engine import Engine
+
+PROMISE = 1e-4  # one sweep's residual for a random b, when no tolerance is given
+_ACCEPTED = 0.6 * PROMISE  # against the H² matrix, which has an error of its own
+_MOST_ATTEMPTS = 3
+_ROWS, _ALL_ROWS_UP_TO = 512, 4096
+
+
+def product_with(matrix: H2Data, engine: Engine) -> Operator:
+    return lambda x: by_columns(lambda block: matvec(matrix, block, engine), x, matrix.dtype)
+
+
+def sweep_with(factor: FactorData, engine: Engine) -> Operator:
+    return lambda b: by_columns(lambda block: solve(factor, block, engine)[0], b, factor.dtype)
+
+
+def noise(n: int, columns: int = 1) -> Array:
+    return np.random.default_rng(0x68326461).standard_normal((n, columns))
+
+
+def build_error(matrix: H2Data, x: Array, product: Array, engine: Engine) -> Array:
+    """For each column, how far `product` = A x is from the true matrix's: by exact rows if they
+    can be had, and else by what the build's threshold allows."""
+    if matrix.truth is None:
+        return matrix.threshold * norms(x)
+    count = len(x) if len(x) <= _ALL_ROWS_UP_TO else _ROWS
+    rows, exact = exact_rows(matrix.truth, count, x, engine)
+    return norms(exact - product[rows]) * math.sqrt(len(x) / len(rows))
+
+
+class Probe(NamedTuple):
+    """One sweep on random right-hand sides of norm 1."""
+
+    x: Array
+    product: Array
+    residual: float  # against the H² matrix
+
+    @classmethod
+    def of(cls, matrix: H2Data, factor: FactorData, engine: Engine, columns: int = 1) -> "Probe":
+        b = noise(factor.tree.size, columns)
+        b /= norms(b)
+        x = sweep_with(factor, engine)(b)
+        product = product_with(matrix, engine)(x)
+        return cls(x, product, _mean(norms(b - product)))
+
+    def true_residual(self, matrix: H2Data, engine: Engine) -> float:
+        return math.hypot(self.residual, _mean(build_error(matrix, self.x, self.product, engine)))
+
+
+def _mean(errors: Array) -> float:
+    return math.hypot(*errors) / math.sqrt(len(errors))
+
+
+def negative_pivots(factor: FactorData) -> int:
+    return factor.tree.size - sum(level.positive for level in factor.levels)
+
+
+def lost_definiteness(matrix: H2Data, factor: FactorData) -> str | None:
+    """What to tell the user, if negative pivots may be the approximation's doing."""
+    count, scales = negative_pivots(factor), matrix.scales
+    threshold = max(matrix.threshold, factor.threshold)
+    suspect = scales.definite is None and threshold > 0.01 * scales.smallest
+    if not count or not (scales.definite or suspect):
+        return None
+    return (
+        f"the matrix {'is' if scales.definite else 'looks'} positive definite, but truncation or "
+        f"rounding has made it indefinite, with {count:,} negative eigenvalues; "
+        f"{remedy(matrix, factor)}"
+    )
+
+
+def remedy(matrix: H2Data, factor: FactorData) -> str:
+    """What stands most in the way of a better answer."""
+    scales = matrix.scales
+    if factor.threshold > 2 * scales.threshold(None, FACTOR_SHARE, factor.dtype):
+        return "lower `tol` or leave it out, both in the build and in `factorize`"
+    if matrix.threshold > 2 * scales.threshold(None, FACTOR_SHARE, matrix.dtype):
+        return "build the matrix with a lower `tol`, or with none"
+    if np.float32 in (matrix.dtype, factor.dtype):
+        return "use float64, or raise the nugget"
+    return "the matrix is close to singular, so add a nugget or raise it"
+
+
+def accurate_factor(
+    matrix: H2Data, attempt: Callable[[float], FactorData], dtype: np.dtype, engine: Engine
+) -> FactorData:
+    """Call `attempt` with ever lower thresholds until a probe passes, or else warn."""
+    floor = matrix.scales.threshold(0.0, 0.0, dtype)
+    factor = attempt(matrix.scales.threshold(None, FACTOR_SHARE, dtype))
+    probe = Probe.of(matrix, factor, engine)
+    for _ in range(_MOST_ATTEMPTS - 1):
+        rounding = np.finfo(dtype).eps * matrix.scales.norm * _mean(norms(probe.x))
+        if probe.residual <= max(_ACCEPTED, rounding) or factor.threshold < 2 * floor:
+            break
+        threshold = max(factor.threshold * 0.2 * _ACCEPTED / probe.residual, floor)
+        runs, before = factor.runs, probe.residual
+        del factor  # two at once may not fit
+        factor = attempt(threshold)
+        factor = replace(factor, runs=runs + factor.runs)
+        probe = Probe.of(matrix, factor, engine)
+        if before / 2 < probe.residual < 0.1:
+            break
+
+    residual, advice = probe.residual, remedy(matrix, factor)
+    rounding = np.finfo(matrix.dtype).eps * matrix.scales.norm
+    at_most = max(matrix.threshold, rounding) * _mean(norms(probe.x))
+    if matrix.truth is not None and residual <= PROMISE < math.hypot(residual, 2 * at_most):
+        residual = probe.true_residual(matrix, engine)
+        if matrix.threshold > rounding:
+            tol = matrix.threshold / matrix.scales.norm * 0.1 * PROMISE / max(residual, PROMISE)
+            advice = f"the H² matrix itself is too coarse, so build it with tol={tol:.0e}"
+    if lost := lost_definiteness(matrix, factor):
+        warn_inaccurate(f"{lost}. A solve leaves a relative residual of about {residual:.1e}")
+    elif not residual <= PROMISE:
+        warn_inaccurate(
+            f"a solve leaves a relative residual of about {residual:.1e}, above the "
+            f"{PROMISE:.0e} that `factorize` aims at when it is given no `tol`; {advice}"
+        )
+    return factor

@@ -1,0 +1,42 @@
+"""Rows of the true matrix, to judge an approximation by. O(n) for each row."""
+
+import numpy as np
+
+from h2dask._batch.blocks import Array
+from h2dask._batch.workspace import Workspace
+from h2dask._matrix.data import Truth
+from h2dask._matrix.source import Request, Source
+from h2dask._runtime.engine import Engine
+from h2dask._runtime.field import Shard
+from h2dask._runtime.graph import Graph
+from h2dask._runtime.records import Stage
+
+_CHUNK, _TASK = 1 << 18, 1 << 23  # entries; fixed, so that workers do not change the sums
+_LEAST_ROWS = 16
+
+
+def _rows_times(workspace: Workspace, source: Source, rows: Array, x: Array) -> Array:
+    out, step = np.zeros((len(rows), x.shape[1])), max(_CHUNK // len(rows), 1)
+    for first in range(0, len(x), step):
+        cols = np.arange(first, min(first + step, len(x)))
+        block = workspace.staging(len(rows) * len(cols))
+        source.fill(workspace, Request.single(rows, cols), block)
+        out += block.reshape(len(cols), len(rows)).T @ x[first : first + step]
+    return out
+
+
+def exact_rows(truth: Truth, count: int, x: Array, engine: Engine) -> tuple[Array, Array]:
+    """`count` rows, one from each of as many equal runs of the tree, and their product with an
+    (n, k) array. Both are in the caller's order."""
+    n, order, graph = len(x), truth.source.order, Graph("check", engine)
+    bounds = np.arange(min(count, n) + 1) * n // min(count, n)
+    rows = np.random.default_rng(0).integers(bounds[:-1], bounds[1:])
+    x = x[order].astype(np.float64, copy=False)
+    source, vectors = graph.constant(truth.source), graph.constant(x)
+    step = max(_TASK // n, _LEAST_ROWS)
+    pieces = [
+        graph.add(Stage("exact", 0), Shard(s, 0, 0, None), _rows_times, source, some, vectors)
+        for s, some in enumerate(np.split(rows, range(step, len(rows), step)))
+    ]
+    product = np.concatenate([*map(graph.run(fetch=pieces).value, pieces)])
+    return order[rows], product + truth.nugget[rows, None] * x[rows]
