@@ -116,7 +116,7 @@ def choose_columns(
         row_offsets[jobs + 1] = _candidates(work, *known, i, rows, row_offsets[jobs])
         m = row_offsets[jobs + 1] - row_offsets[jobs]
         for p in range(ring_offsets[node], ring_offsets[node + 1]):
-            end = _candidates(work, *known, np.int64(ring[p]), cols, end)
+            end = _candidates(work, *known, ring[p], cols, end)
         for testing in range(2):
             tests_from[jobs] = end - col_offsets[jobs]
             budget = effort * (_BASE_SAMPLES + _SAMPLES_PER_CANDIDATE * m) / 2

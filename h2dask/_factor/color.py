@@ -23,7 +23,7 @@ SIZE, SKELETON, POSITIVE, LOG_ABS_DET = range(4)  # the entries of a cluster's "
 class Settings(NamedTuple):
     """What all clusters of a level share."""
 
-    count: int
+    clusters: int  # of the level
     span: int
     threshold: float
     norm: float
@@ -116,7 +116,7 @@ def _skeletonize_color(
     out, span = _Outputs(pointer(a), pointer(b), pointer(c), pointer(d)), settings.span
     for p in range(len(turns)):
         i, marked = cluster_of(turns[p]), mark(work)
-        row = gather(work, tables, turns[p], span, settings.count)
+        row = gather(work, tables, turns[p], span, settings.clusters)
         m, stop = row.entries.rows, near_width(row)
         lap(work, Phase.GATHER.value)
 

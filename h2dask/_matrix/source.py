@@ -57,7 +57,7 @@ class Source(ABC):
         """Write the requested blocks into `out`, one after another."""
         offsets = request.offsets
         with workspace.phase(Phase.EVALUATE, nbytes=8 * offsets[-1]):
-            for job in np.flatnonzero(np.diff(offsets)):
+            for job in np.flatnonzero(np.diff(offsets)).tolist():
                 rows, cols = request.job(job)
                 block = out[offsets[job] : offsets[job + 1]].reshape(len(cols), len(rows))
                 step = max(_MOST_PER_CALL // len(rows), 1)

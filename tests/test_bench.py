@@ -1,0 +1,58 @@
+"""The benchmark command, at sizes that say nothing about speed."""
+
+import json
+
+import numpy as np
+import pytest
+
+from h2dask._bench import peers
+from h2dask._bench.probes import work_over_critical_path
+from h2dask._bench.single import Case, measure
+from h2dask._bench.suite import Row
+from h2dask._cli import main
+from h2dask._runtime.records import Record, Run, Stage
+
+
+@pytest.mark.parametrize("problem", ["covariance-2d", "covariance-3d"])
+def test_bench_prints_and_saves_its_figures(problem, tmp_path, capsys):
+    figures, report = tmp_path / "figures.json", tmp_path / "report.html"
+    arguments = ["bench", problem, "--n", "2048", "--json", str(figures), "--report", str(report)]
+    assert main(arguments) == 0
+    saved = json.loads(figures.read_text())
+    assert 0 < saved["residual"] < 1e-3
+    assert f"true matrix: {saved['residual']:.1e}" in capsys.readouterr().out
+    assert report.stat().st_size > 10_000
+
+
+@pytest.mark.parametrize("option", [["--n", "0"], ["--n", "1e6"], ["--json", "no/such/folder"]])
+def test_bad_options_stop_before_any_work(option, capsys):
+    with pytest.raises(SystemExit):
+        main(["bench", "covariance-2d", *option])
+    assert repr(option[1]) in capsys.readouterr().err
+
+
+def test_scattered_points_are_checked_on_exact_rows():
+    loose, tight = (
+        measure(Case("covariance-2d", 3000, tols=(tol, tol), scattered=True))[0]
+        for tol in (1e-5, 1e-9)
+    )
+    assert tight.residual < 1e-7 < loose.residual
+
+
+def test_the_dense_peer_solves_the_same_problem():
+    assert peers.dense_cholesky(Case("covariance-2d", 1000))[1] < 1e-12
+
+
+def test_critical_path():
+    run, stage = Run("", "factor", 0.0, 1, {}), Stage("step", 0)
+    for shard, (seconds, needs) in enumerate([(1, []), (2, [0]), (5, [0]), (1, [1, 2])]):
+        run.add(Record(stage, shard, "", 0, 0.0, seconds, 0, {}))
+        run.needs[stage, shard] = tuple((stage, other) for other in needs)
+    assert np.isclose(work_over_critical_path(run), 9 / 7)
+
+
+def test_a_row_says_when_it_misses():
+    assert "MISSED" in str(Row("time", 3.0, "s", 2))
+    assert "MISSED" in str(Row("speed-up", 1.0, "x", 2, at_least=True))
+    assert "MISSED" in str(Row("residual", np.nan, "", 2))
+    assert "met" in str(Row("time", 1.0, "s", 2))
