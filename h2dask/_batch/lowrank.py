@@ -1,21 +1,24 @@
 """Revealing rank: pivoted QR that stops early, sparse sketches, and seeded random bits."""
 
+import numpy as np
+
 from h2dask._batch.jit import inner
 from h2dask._batch.mat import Mat, clear, column, columns, scratch, sum_of_squares, touch, window
 from h2dask._batch.native import Pointer, advance
 from h2dask._batch.workspace import Work, count_flops, mark, release, take
 
-_MASK = (1 << 63) - 1
 SKETCH_COPIES = 4
 
 
 @inner
 def random_bits(seed: int, counter: int) -> int:
     """63 bits that depend on the arguments alone, so that sharding cannot change them."""
-    z = (seed * 0x2545F4914F6CDD1D + counter * 0x1E3779B97F4A7C15 + 0x632BE59BD9B4E019) & _MASK
-    z = ((z ^ (z >> 30)) * 0x3F58476D1CE4E5B9) & _MASK
-    z = ((z ^ (z >> 27)) * 0x14D049BB133111EB) & _MASK
-    return z ^ (z >> 31)
+    # Unsigned throughout: the compiler assumes that signed products do not overflow.
+    z = np.uint64(seed) * np.uint64(0x2545F4914F6CDD1D) + np.uint64(0x632BE59BD9B4E019)
+    z += np.uint64(counter) * np.uint64(0x9E3779B97F4A7C15)
+    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return np.int64((z ^ (z >> np.uint64(31))) >> np.uint64(1))  # type: ignore[return-value]
 
 
 @inner
