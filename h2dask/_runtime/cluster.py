@@ -2,87 +2,161 @@
 
 import pickle
 import uuid
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import cloudpickle
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import DataNode, Task, TaskRef
 from dask.typing import Key
-from distributed import Client, Future, as_completed
+from distributed import Client, Future
 
 from h2dask._batch.blocks import Bundle
+from h2dask._runtime.placement import HOME, keep_tasks_home
+from h2dask._runtime.waiting import wait_for
 
 _MESSAGE = 4 << 20  # bytes of input per submission, well below Dask's large-graph warning
-Homes = Mapping[Key, str | None]
-
-
-def _submit(
-    client: Client, tasks: Mapping[Key, Any], homes: Homes, keys: list[Key]
-) -> list[Future]:
-    # Loose restrictions: a strict one would hang when its worker dies.
-    workers = {key: [home] for key in tasks if (home := homes.get(key)) is not None}
-    annotations = {"workers": workers.get, "allow_other_workers": True}
-    layer = MaterializedLayer(dict(tasks), annotations=annotations)
-    graph = HighLevelGraph({"h2dask": layer}, {"h2dask": set()})
-    return client.get(graph, keys, sync=False)
+_Steps = list[tuple[Task, tuple[Key, ...]]]  # tasks, with the order of their dependencies
 
 
 def _unpickle(*chunks: bytes) -> Any:
     return pickle.loads(b"".join(chunks))
 
 
-def _upload(
-    client: Client, inputs: Mapping[Key, Any], homes: Homes
-) -> tuple[dict[Key, Any], list[Future]]:
-    """Send inputs ahead in small graphs. Unlike scattered data, these outlive any worker.
+def _step(steps: _Steps, number: int, *values: Any) -> Any:
+    task, keys = steps[number]
+    return task(dict(zip(keys, values, strict=True)))
 
-    Returns the tasks that must join the main graph, and the futures to hold meanwhile.
+
+def _nothing() -> None:
+    pass
+
+
+class _Submission:
+    """One graph on its way to the scheduler.
+
+    Inputs go as tasks, because unlike scattered data these outlive any worker. What does not fit
+    the graph's own message goes ahead in small graphs.
     """
-    tasks: dict[Key, Any] = {}
-    futures: list[Future] = []
-    pending: dict[Key, Any] = {}
-    places, size = dict(homes), 0
-    for key, value in inputs.items():
-        if isinstance(value, Future):
-            continue
-        data = cloudpickle.dumps(value)
-        chunks = [data[start : start + _MESSAGE] for start in range(0, len(data), _MESSAGE)]
-        name = f"upload-{uuid.uuid4().hex}"
-        for number, chunk in enumerate(chunks):
-            if size + len(chunk) > _MESSAGE and pending:
-                futures += _submit(client, pending, places, list(pending))
-                pending, size = {}, 0
-            size += len(chunk)
-            part = key if len(chunks) == 1 else (name, number)
-            places[part] = homes.get(key)
-            pending[part] = Task(key, _unpickle, chunk) if part == key else DataNode(part, chunk)
-        if len(chunks) > 1:
-            tasks[key] = Task(key, _unpickle, *(TaskRef((name, n)) for n in range(len(chunks))))
-    return {**pending, **tasks}, futures
+
+    def __init__(
+        self, client: Client, homes: Mapping[Key, str | None], urgent: Collection[Key]
+    ) -> None:
+        self._client, self._homes, self._token = client, dict(homes), uuid.uuid4().hex
+        self._priorities = dict.fromkeys(urgent, 1)
+        self._tasks: dict[Key, Any] = {}
+        self._unsent: dict[Key, Any] = {}
+        self._unsent_bytes = 0
+        self._ahead: list[Future] = []
+        self._receipt: Future | None = None
+        self.futures: list[Future] = []
+
+    def add_input(self, key: Key, value: Any) -> None:
+        try:
+            data = cloudpickle.dumps(value)
+        except Exception as error:
+            raise TypeError(
+                f"an input cannot be sent to the workers ({error}); a kernel or other callable "
+                "must be picklable to run on a cluster, or else pass `scheduler='threads'`"
+            ) from error
+        if len(data) <= _MESSAGE:
+            self._send(key, Task(key, _unpickle, data), len(data))
+            return
+        parts = []
+        for start in range(0, len(data), _MESSAGE):
+            part, chunk = (
+                (f"upload-{self._token}", len(self._homes)),
+                data[start : start + _MESSAGE],
+            )
+            self._homes[part] = self._homes.get(key)
+            self._send(part, DataNode(part, chunk), len(chunk))
+            parts.append(TaskRef(part))
+        self._tasks[key] = Task(key, _unpickle, *parts)
+
+    def add_tasks(self, tasks: Mapping[Key, Task]) -> None:
+        """Each worker gets its tasks' arguments as one input. The scheduler then sees keys only,
+        and has nothing to unpickle and pickle again."""
+        shares: dict[str | None, _Steps] = defaultdict(list)
+        for key, task in tasks.items():
+            shares[self._homes.get(key)].append((task, tuple(task.dependencies)))
+        for share, (home, steps) in enumerate(shares.items()):
+            name = (f"steps-{self._token}", share)
+            self._homes[name] = home
+            self.add_input(name, steps)
+            for number, (task, keys) in enumerate(steps):
+                references = map(TaskRef, keys)
+                self._tasks[task.key] = Task(task.key, _step, TaskRef(name), number, *references)
+
+    def _send(self, key: Key, task: Any, nbytes: int) -> None:
+        if self._unsent_bytes + nbytes > _MESSAGE and self._unsent:
+            self._ahead += self._submit(self._unsent, list(self._unsent))
+            self._unsent, self._unsent_bytes = {}, 0
+        self._unsent[key] = task
+        self._unsent_bytes += nbytes
+
+    def _submit(self, tasks: dict[Key, Any], keys: list[Key]) -> list[Future]:
+        homes = {key: home for key in tasks if (home := self._homes.get(key))}
+        annotations = {"workers": homes.get, HOME: homes.get, "allow_other_workers": True}
+        annotations["priority"] = self._priorities.get
+        layer = MaterializedLayer(tasks, annotations=annotations)
+        graph = HighLevelGraph({"h2dask": layer}, {"h2dask": set()})
+        return self._client.get(graph, keys, sync=False)
+
+    def run(self, keys: list[Key]) -> None:
+        """The scheduler takes graphs in concurrently with each other and with releases. So what
+        went ahead must be there first, and be held until a receipt shows that the graph is in."""
+        wait_for(self._client, self._ahead)
+        receipt = f"receipt-{self._token}"
+        self._priorities[receipt] = 1
+        tasks = {**self._unsent, **self._tasks, receipt: Task(receipt, _nothing)}
+        *self.futures, self._receipt = self._submit(tasks, [*keys, receipt])
+        if self._ahead:
+            wait_for(self._client, [self._receipt])
+            self._ahead.clear()
+        wait_for(self._client, self.futures)
+
+    def abandon(self) -> None:
+        """Stop the graph. Left to a traceback, its futures would keep it running."""
+        futures = [*self._ahead, *self.futures]
+
+        def release(last: Future | None = None) -> None:
+            for future in [*futures, last] if last else futures:
+                future.release()
+
+        if self._client.status != "running":
+            return
+        if self._receipt is None or self._receipt.done():
+            release(self._receipt)
+        else:  # a release that overtook the graph would be lost
+            self._receipt.add_done_callback(release)
 
 
 def compute_on_cluster(
     client: Client,
     tasks: Mapping[Key, Task],
     inputs: Mapping[Key, Any],
-    homes: Homes,
+    homes: Mapping[Key, str | None],
+    urgent: Collection[Key],
     keep: list[Key],
     fetch: list[Key],
 ) -> tuple[list[tuple[Future, int]], list[Bundle]]:
-    """Futures and sizes of the keys to `keep`, and values of the keys to `fetch`."""
-    sent, uploads = _upload(client, inputs, homes)
-    futures = _submit(client, {**sent, **tasks}, homes, keep + fetch)
+    """Futures and sizes of the keys to `keep`, and values of the keys to `fetch`.
+
+    Tasks that are `urgent` go first, since another worker waits for them.
+    """
+    keep_tasks_home(client)
+    submission = _Submission(client, homes, urgent)
     try:
-        uploads.clear()  # the graph holds them now, and frees them once they are used
-        held, wanted = futures[: len(keep)], futures[len(keep) :]
-        for future in as_completed(held, loop=client.loop):
-            if future.status in ("error", "cancelled"):
-                future.result()
+        for key, value in inputs.items():
+            if not isinstance(value, Future):
+                submission.add_input(key, value)
+        submission.add_tasks(tasks)
+        submission.run(keep + fetch)
+        held, wanted = submission.futures[: len(keep)], submission.futures[len(keep) :]
         values = client.gather(wanted)
     except BaseException:
-        for future in futures:  # a traceback would keep them, and their tasks, alive
-            future.release()
+        submission.abandon()
         raise
     sizes = client.nbytes(keep, summary=False) if keep else {}
-    return [(future, sizes.get(future.key, 0)) for future in held], values
+    return [(future, sizes[future.key]) for future in held], values

@@ -1,7 +1,7 @@
 """Where graphs run, and how finely work is cut for it."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,9 +11,10 @@ import dask.threaded
 import numpy as np
 from dask.base import get_scheduler
 from dask.system import CPU_COUNT
-from distributed import Client
+from distributed import Client, Future
 
 from h2dask._runtime.field import Field, Shard
+from h2dask._runtime.waiting import check_alive, wait_for
 
 # Seconds of work that pay for a task's scheduling, and the most that keeps Ctrl-C prompt.
 _THREAD_GRAIN, _CLUSTER_GRAIN, _LONGEST_TASK = 0.002, 0.03, 0.25
@@ -33,9 +34,10 @@ class Engine:
     @classmethod
     def choose(cls, scheduler: Any = None, inputs: Iterable[Field] = ()) -> "Engine":
         """The cluster that holds `inputs`, if one does; else what `scheduler` means to Dask."""
+        inputs = list(inputs)
         holder = _holder(inputs)
         if holder is not None and scheduler is None:
-            return cls._on(holder)
+            return cls._on(holder, inputs)
         get = get_scheduler(scheduler=scheduler) or dask.threaded.get
         client = getattr(get, "__self__", None)
         if holder is not None and client is not holder:
@@ -43,7 +45,7 @@ class Engine:
                 "this object is on a cluster, and `scheduler` names another place; "
                 "leave `scheduler` out, or call `.to_local()` first"
             )
-        return cls._on(client) if isinstance(client, Client) else cls._local(get)
+        return cls._on(client, inputs) if isinstance(client, Client) else cls._local(get)
 
     @classmethod
     def beside(cls, scheduler: Any, inputs: Iterable[Field]) -> "Engine":
@@ -61,14 +63,25 @@ class Engine:
         return cls(get, None, 1 if serial else dask.config.get("num_workers", None) or CPU_COUNT)
 
     @classmethod
-    def _on(cls, client: Client) -> "Engine":
+    def _on(cls, client: Client, inputs: Sequence[Field]) -> "Engine":
+        if client.asynchronous:
+            raise TypeError("h2dask waits for its results; pass a Client that is not asynchronous")
+        if client.status != "running":
+            raise RuntimeError("this Dask client has closed; start a new one, or use threads")
+        # Those that hold the inputs keep their order, so that new shards fall where the old lie.
+        holders = _locate(client, inputs)
         threads = client.nthreads()  # empty while an adaptive cluster waits for work
-        homes = tuple(sorted(threads)) or (None,)
-        return cls(client.get, client, max(sum(threads.values()), 1), homes)
+        homes = tuple(dict.fromkeys(w for w in (*holders, *sorted(threads)) if w in threads))
+        return cls(client.get, client, max(sum(threads.values()), 1), homes or (None,))
+
+    @property
+    def remote(self) -> bool:
+        """Whether work is cut for workers. Homes without a client rehearse a cluster's graph."""
+        return self.client is not None or self.homes != (None,)
 
     @property
     def grain(self) -> float:
-        return _THREAD_GRAIN if self.client is None else _CLUSTER_GRAIN
+        return _CLUSTER_GRAIN if self.remote else _THREAD_GRAIN
 
     def shards(self, count: int, seconds: float, nbytes: float = 0) -> list[Shard]:
         """Cut `count` clusters for a stage of about `seconds`, whose results take `nbytes`."""
@@ -94,7 +107,7 @@ class Engine:
         if self.client is not None and not field.futures:
             return self.shards(len(field.owner), seconds, field.nbytes)
         wanted = max(min(seconds / self.grain, 2 * self.threads - 1), seconds / _LONGEST_TASK, 1)
-        if self.client is not None:
+        if self.remote:
             wanted = max(wanted, field.nbytes / _LARGEST_PIECE)
         share = len(field.owner) / 2 ** math.ceil(math.log2(wanted))
         shards: list[Shard] = []
@@ -108,12 +121,22 @@ class Engine:
 
 def _holder(fields: Iterable[Field]) -> Client | None:
     """The client whose cluster holds these fields."""
-    for field in fields:
-        for future in field.futures:
-            if future.client is None or future.client.status != "running":
-                raise RuntimeError(
-                    "this object's blocks were on a Dask cluster whose client has closed; build "
-                    "it again, and next time call `.to_local()` or `h2dask.save` before closing"
-                )
-            return future.client
-    return None
+    futures = [future for field in fields for future in field.futures]
+    check_alive(futures)
+    if any(future.client is not futures[0].client for future in futures):
+        raise ValueError("these objects are on different clusters; call `.to_local()` on one")
+    return futures[0].client if futures else None
+
+
+def _locate(client: Client, fields: Sequence[Field]) -> list[str | None]:
+    """Bring the pieces' homes up to date. Returns the homes along the largest field."""
+    pieces = [p for field in fields for p in field.pieces if isinstance(p.value, Future)]
+    if not pieces:
+        return []
+    futures = [piece.value for piece in pieces]
+    wait_for(client, futures)  # which takes time only while lost pieces are recomputed
+    holders = client.who_has(futures)
+    for piece in pieces:
+        if (workers := holders.get(piece.key)) and piece.home not in workers:
+            piece.home = min(workers)
+    return [piece.home for piece in max(fields, key=lambda field: field.nbytes).pieces]

@@ -24,9 +24,12 @@ class Shard(NamedTuple):
         return np.arange(self.start, self.stop)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Piece:
-    """One task's result. Once it is computed, `value` holds it or a future of it."""
+    """One task's result. Once it is computed, `value` holds it or a future of it.
+
+    Only `home` ever changes, when the piece is found on another worker.
+    """
 
     key: Key
     home: str | None

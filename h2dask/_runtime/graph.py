@@ -89,6 +89,7 @@ class Graph:
         self._tasks: dict[Key, Task] = {}
         self._ids: dict[Key, TaskId] = {}
         self._inputs: dict[Key, Any] = {}
+        self._given: dict[Key, TaskRef] = {}
         self._homes: dict[Key, str | None] = {}
         self._halos: dict[tuple[Key, str | None], _Halo] = {}
 
@@ -116,8 +117,12 @@ class Graph:
 
     def whole(self, piece: Piece, home: str | None = None) -> TaskRef:
         """A piece's whole result, as an argument."""
-        if piece.value is not None and piece.key not in self._inputs:
-            self._inputs[piece.key], self._homes[piece.key] = piece.value, home
+        if isinstance(piece.value, Future):
+            self._inputs[piece.key] = piece.value
+        elif piece.value is not None:  # its own key may still be alive on a cluster
+            if piece.key not in self._given:
+                self._given[piece.key] = self.constant(piece.value, home)
+            return self._given[piece.key]
         return TaskRef(piece.key)
 
     def read(
@@ -175,18 +180,17 @@ class Graph:
             wants = {part: _union(each) for part, each in halo.wants.items()}
             where = Shard(halo.number, 0, 0, halo.source.home)
             self.add(halo.stage, where, _cut, self.whole(halo.source), wants)
-        kept = [piece for field in keep for piece in field.pieces]
-        for piece in kept:
-            self.whole(piece)
-        keys = [piece.key for piece in kept], [piece.key for piece in fetch]
+        kept, fetch = [piece for field in keep for piece in field.pieces], list(fetch)
+        keys = [[self.whole(piece).key for piece in pieces] for pieces in (kept, fetch)]
         run = self._plan(levels or {})
         run.kept = frozenset(self._ids[key][0] for key in keys[0] if key in self._ids)
         with recording(run, self.engine.client), showing_progress(run, self.engine.client):
             held, values = self._compute(*keys)
+        run.homes = {task: self._homes[key] for key, task in self._ids.items()}
         pieces = {
             p.key: replace(p, value=v, nbytes=n) for p, (v, n) in zip(kept, held, strict=True)
         }
-        return Outcome(run, pieces, dict(zip(keys[1], values, strict=True)))
+        return Outcome(run, pieces, {p.key: v for p, v in zip(fetch, values, strict=True)})
 
     def _plan(self, levels: Mapping[int, LevelFacts]) -> Run:
         ids = self._ids
@@ -200,9 +204,9 @@ class Graph:
 
     def _compute(self, keep: list[Key], fetch: list[Key]) -> tuple[list[tuple[Any, int]], list]:
         if self.engine.client is not None:
-            return compute_on_cluster(
-                self.engine.client, self._tasks, self._inputs, self._homes, keep, fetch
-            )
+            halos = {key for key, (stage, _) in self._ids.items() if stage.name == "halo"}
+            graph = self._tasks, self._inputs, self._homes, halos
+            return compute_on_cluster(self.engine.client, *graph, keep, fetch)
         assert not any(isinstance(value, Future) for value in self._inputs.values())
         inputs = {key: DataNode(key, value) for key, value in self._inputs.items()}
         with one_blas_thread:

@@ -87,6 +87,7 @@ class Run:
     seconds: float | None = None  # wall time, once it has ended
     records: dict[TaskId, Record] = field(default_factory=dict)
     needs: dict[TaskId, tuple[TaskId, ...]] = field(default_factory=dict)
+    homes: dict[TaskId, str | None] = field(default_factory=dict)  # as planned
     kept: frozenset[Stage] = frozenset()  # the stages whose results outlive the run
     interrupted: bool = False
     cluster: str | None = None  # its scheduler's id

@@ -1,0 +1,91 @@
+"""A scheduler plugin that keeps each shard's tasks together on one worker.
+
+Tasks are restricted to their home loosely, so that Dask runs them whatever happens to it. That
+leaves three things to mend. An idle worker would steal tasks and pull whole pieces after them.
+The tasks of a dead worker would scatter, though halos were cut for them to be together. And a
+task that found no worker at all is never offered to a newcomer outside its restrictions.
+"""
+
+import uuid
+from collections.abc import Iterable
+from typing import Any
+from weakref import WeakSet
+
+from dask.typing import Key
+from distributed import Client, Scheduler, SchedulerPlugin
+from distributed.scheduler import TaskState
+
+HOME = "h2dask-home"  # the annotation that names the worker for which a task was planned
+
+
+def _planned_home(task: TaskState) -> str | None:
+    return task.annotations.get(HOME) if task.annotations else None
+
+
+class Placement(SchedulerPlugin):
+    """Touches no task but ours."""
+
+    name = "h2dask-placement"
+
+    def __init__(self, scheduler: Scheduler) -> None:
+        self.scheduler = scheduler
+        self._heirs: dict[str, str] = {}  # who stands in for each home that has gone
+        self._vacant: list[str] = []  # homes that no newcomer has taken over
+
+    def transition(self, key: Key, start: str, finish: str, *_: Any, **__: Any) -> None:
+        if "processing" in (start, finish) and _planned_home(task := self.scheduler.tasks[key]):
+            worker = task.processing_on
+            at_home = worker is not None and worker.address in (task.worker_restrictions or ())
+            task.loose_restrictions = not at_home  # Dask steals only what is loose
+
+    def update_graph(self, scheduler: Scheduler, *, tasks: list[Key], **_: Any) -> None:
+        self._settle(scheduler.tasks[key] for key in tasks)
+
+    def remove_worker(self, scheduler: Scheduler, worker: str, **_: Any) -> None:
+        inherited = [home for home, heir in self._heirs.items() if heir == worker]
+        self._vacant += [home for home in (worker, *inherited) if home not in self._vacant]
+        self._settle(scheduler.tasks.values())
+        stranded = {task.key: "processing" for task in scheduler.unrunnable if _planned_home(task)}
+        scheduler.transitions(stranded, f"h2dask-settle-{uuid.uuid4().hex}")  # type: ignore[arg-type]
+
+    def add_worker(self, scheduler: Scheduler, worker: str) -> None:
+        planned = set(map(_planned_home, scheduler.tasks.values())) if self._vacant else set()
+        self._heirs = {home: heir for home, heir in self._heirs.items() if home in planned}
+        self._vacant = [home for home in self._vacant if home in planned and home != worker]
+        if self._vacant:
+            self._heirs[self._vacant.pop(0)] = worker
+        if planned:
+            self._settle(scheduler.tasks.values())
+
+    def _settle(self, tasks: Iterable[TaskState]) -> None:
+        for task in tasks:
+            if home := _planned_home(task):
+                worker = home if home in self.scheduler.workers else self._heir(home)
+                task.worker_restrictions = {worker} if worker else None
+
+    def _heir(self, home: str) -> str | None:
+        workers = self.scheduler.workers
+        if self._heirs.get(home) not in workers:
+            if not workers:
+                return None
+            burdens = list(self._heirs.values())
+            self._heirs[home] = min(
+                self.scheduler.running or workers.values(),
+                key=lambda worker: (burdens.count(worker.address), worker.nbytes),
+            ).address
+        return self._heirs[home]
+
+
+def _install(dask_scheduler: Any = None) -> None:
+    if Placement.name not in dask_scheduler.plugins:
+        dask_scheduler.add_plugin(Placement(dask_scheduler), name=Placement.name)
+
+
+_prepared: WeakSet[Client] = WeakSet()
+
+
+def keep_tasks_home(client: Client) -> None:
+    """Make sure that the client's scheduler has the plugin."""
+    if client not in _prepared:
+        client.run_on_scheduler(_install)
+        _prepared.add(client)
