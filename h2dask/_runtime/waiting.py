@@ -1,5 +1,6 @@
 """Waiting for a cluster, in a way that ends in a result or an error, or says why not."""
 
+import asyncio
 import logging
 import time
 from collections.abc import Iterator, Mapping, Sequence
@@ -88,6 +89,13 @@ def _off_the_pool() -> Iterator[None]:
             rejoin()
 
 
+async def _a_while(future: Future) -> None:
+    """Not `timeout=`, whose traceback would keep the caller's futures alive in a cycle."""
+    ended = asyncio.ensure_future(future.exception(asynchronous=True))
+    await asyncio.wait([ended], timeout=_POLL)
+    ended.cancel()
+
+
 def wait_for(client: Client, futures: Sequence[Future]) -> None:
     """Return once all are finished at the same time. Raise as soon as one cannot be."""
     check_alive(futures)
@@ -96,7 +104,6 @@ def wait_for(client: Client, futures: Sequence[Future]) -> None:
     watch = _Watch(client)
     with _off_the_pool():
         while pending := [future for future in futures if future.status != "finished"]:
-            with suppress(TimeoutError):
-                pending[-1].exception(timeout=_POLL)
+            client.sync(_a_while, pending[-1])
             check_alive(pending)
             watch.look()
