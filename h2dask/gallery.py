@@ -1,7 +1,7 @@
 """The test problems of the paper, on uniform grids in the unit square or cube."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -10,9 +10,18 @@ from scipy import fft
 
 from h2dask import kernels
 from h2dask._batch.blocks import Array
-from h2dask._build.api import from_kernel
+from h2dask._build.api import Construction, _build
+from h2dask._build.chebyshev.graph import build_by_chebyshev
+from h2dask._build.geometry import Geometry
+from h2dask._build.graph import build_by_skeletons
+from h2dask._build.sketching.graph import build_by_sketching
 from h2dask._checks import check_choice, check_vectors
+from h2dask._matrix.algebra.operations import UpdatedSource
 from h2dask._matrix.h2matrix import H2Matrix
+from h2dask._matrix.source import KernelSource, Source
+from h2dask._matrix.vectors import as_real
+from h2dask._runtime.engine import Engine
+from h2dask.kernels._terms import is_definite
 
 __all__ = ["Problem", "problem"]
 
@@ -24,15 +33,29 @@ class _Recipe:
     kernel: kernels.Kernel
     dimension: int
     eta: float
+    order: int | None  # of the Chebyshev construction; None for adaptive sketching
     nugget: float = 1e-2
     leaf_size: int = 64
     build_tol: float = 1e-7
     factor_tol: float = 1e-6
+    update_rank: int = 0
 
 
 _RECIPES = {
-    "covariance-2d": _Recipe(kernels.Exponential(0.1), 2, eta=0.9),
-    "covariance-3d": _Recipe(kernels.Exponential(0.2), 3, eta=0.7),
+    "covariance-2d": _Recipe(kernels.Exponential(0.1), 2, eta=0.9, order=8),
+    "covariance-3d": _Recipe(kernels.Exponential(0.2), 3, eta=0.7, order=4),
+    "laplace-2d": _Recipe(kernels.Laplace2D(), 2, eta=0.9, order=8, nugget=1e-5),
+    "helmholtz-3d": _Recipe(kernels.Helmholtz3D(3.0), 3, eta=0.7, order=None),
+    "update-3d": _Recipe(
+        kernels.Exponential(0.2),
+        3,
+        eta=0.9,
+        order=None,
+        leaf_size=128,
+        build_tol=1e-8,
+        factor_tol=1e-7,
+        update_rank=32,
+    ),
 }
 
 
@@ -57,10 +80,32 @@ class Problem:
         self.factor_tol = recipe.factor_tol
 
     def build(self, *, scheduler: Any = None) -> H2Matrix:
-        """The H² matrix, with the paper's parameters."""
-        r = self._recipe
-        structure: dict[str, Any] = {"leaf_size": r.leaf_size, "eta": r.eta, "scheduler": scheduler}
-        return from_kernel(self.points, r.kernel, nugget=r.nugget, tol=r.build_tol, **structure)
+        """The H² matrix, by the paper's construction and with its parameters."""
+        if self._recipe.order is None:
+            return self._build_by(partial(build_by_sketching, matvec=self.matvec), scheduler)
+        return self._build_by(partial(build_by_chebyshev, order=self._recipe.order), scheduler)
+
+    def _build_by_skeletons(self, scheduler: Any = None) -> H2Matrix:
+        """The same matrix and parameters, by the default construction."""
+        return self._build_by(build_by_skeletons, scheduler)
+
+    def _build_by(self, construct: Construction, scheduler: Any) -> H2Matrix:
+        r, engine = self._recipe, Engine.choose(scheduler)
+        geometry = Geometry.of(self.points, r.leaf_size, r.eta)
+        order, nugget = geometry.tree.order, np.full(len(self.points), r.nugget)
+        source: Source = KernelSource(order, geometry.points, r.kernel)
+        if r.update_rank:
+            source = UpdatedSource(order, source, self._update[order])
+        settings = r.build_tol, np.dtype(np.float64), engine, is_definite(r.kernel._terms())
+        return _build(geometry, source, nugget, *settings, construct=construct)
+
+    @cached_property
+    def _update(self) -> Array:
+        """The U of "update-3d": normal entries, scaled so that ‖U Uᵀ‖₂ is the kernel matrix's
+        mean row sum, which is a little below its norm."""
+        n = len(self.points)
+        factor = np.random.default_rng(0).standard_normal((n, self._recipe.update_rank))
+        return factor * np.sqrt(self._convolve(np.ones(n)).mean()) / np.linalg.norm(factor, 2)
 
     @cached_property
     def _spectrum(self) -> Array:
@@ -69,21 +114,42 @@ class Problem:
         values = self._recipe.kernel(lags, np.zeros((1, len(self._shape))))
         return fft.rfftn(values.reshape([2 * g for g in self._shape]))
 
+    def _convolve(self, x: Array) -> Array:
+        """The kernel matrix times one vector."""
+        padded, inside = [2 * g for g in self._shape], tuple(map(slice, self._shape))
+        spectrum = self._spectrum * fft.rfftn(x.reshape(self._shape), padded)
+        return fft.irfftn(spectrum, padded)[inside].ravel()
+
     def matvec(self, x: ArrayLike) -> Array:
         """The product with the true matrix, by FFT."""
         vectors = check_vectors(x, len(self.points), "x")
         if np.iscomplexobj(vectors):
             return self.matvec(vectors.real) + 1j * self.matvec(vectors.imag)
-        out = self._recipe.nugget * vectors.astype(np.float64).reshape(len(vectors), -1)
-        padded, inside = [2 * g for g in self._shape], tuple(map(slice, self._shape))
-        for k, column in enumerate(vectors.reshape(out.shape).T.astype(np.float64)):
-            spectrum = self._spectrum * fft.rfftn(column.reshape(self._shape), padded)
-            out[:, k] += fft.irfftn(spectrum, padded)[inside].ravel()
+        columns = as_real(vectors).astype(np.float64, copy=False)
+        out = self._recipe.nugget * columns
+        for k, column in enumerate(columns.T):
+            out[:, k] += self._convolve(column)
+        if self._recipe.update_rank:
+            out += self._update @ (self._update.T @ columns)
         return out.reshape(vectors.shape)
 
 
 def problem(name: str, n: int) -> Problem:
-    """The problem `name` with n unknowns. Powers of two give the paper's grids."""
+    """The problem `name` with n unknowns. Powers of two give the paper's grids.
+
+    ==================  ===================================  ======================
+    name                matrix                               construction
+    ==================  ===================================  ======================
+    ``covariance-2d``   exp(-r / 0.1) + 0.01 I               Chebyshev, order 8
+    ``covariance-3d``   exp(-r / 0.2) + 0.01 I               Chebyshev, order 4
+    ``laplace-2d``      -log(r) / 2π + 1e-5 I                Chebyshev, order 8
+    ``helmholtz-3d``    cos(3 r) / r + 0.01 I                adaptive sketching
+    ``update-3d``       covariance-3d + U Uᵀ, of rank 32     adaptive sketching
+    ==================  ===================================  ======================
+
+    The singular kernels are 0 at r = 0, which makes those two matrices indefinite. U is random,
+    and scaled so that U Uᵀ has about the norm of the covariance matrix.
+    """
     recipe = _RECIPES[check_choice(name, "the problem", tuple(_RECIPES))]
     if not isinstance(n, int | np.integer) or n < 1:
         raise ValueError(f"n is {n!r}; it must be a positive whole number, such as 65536")

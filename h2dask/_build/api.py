@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,13 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from h2dask import _checks as checks
 from h2dask._batch.blocks import Array
+from h2dask._build.chebyshev.graph import build_by_chebyshev
+from h2dask._build.chebyshev.order import check_order
 from h2dask._build.geometry import Geometry
 from h2dask._build.graph import build_by_skeletons
 from h2dask._build.scales import estimate_scales
-from h2dask._matrix.data import BUILD_SHARE, Truth
+from h2dask._build.sketching.graph import build_by_sketching
+from h2dask._matrix.data import BUILD_SHARE, H2Data, Truth
 from h2dask._matrix.h2matrix import H2Matrix
 from h2dask._matrix.source import EntrySource, KernelSource, Source
 from h2dask._runtime.engine import Engine
@@ -21,6 +25,7 @@ from h2dask.kernels._terms import axis_scales, is_definite
 
 LEAF_SIZE, ETA = 64, 0.9
 KernelFunction = Callable[[Array, Array], Any]
+Construction = Callable[..., H2Data]  # with the arguments of `build_by_skeletons`
 
 
 def from_kernel(
@@ -51,6 +56,9 @@ def from_kernel(
     method : {"auto", "chebyshev"}
         "auto" picks skeleton points with a tested error. "chebyshev" interpolates on tensor
         grids of `order` points per axis at the leaves, and then compresses.
+    order : int, optional
+        For "chebyshev". It bounds the accuracy, whatever `tol` is. By default it is the lowest
+        that passes a test on the closest far blocks.
     leaf_size : int
         The most points in a leaf cluster.
     eta : float
@@ -72,9 +80,11 @@ def from_kernel(
     checks.check_kernel(kernel)
     nugget, tol = checks.check_nugget(nugget, len(points)), checks.check_tolerance(tol)
     dtype = checks.check_dtype(dtype)
-    checks.check_choice(method, "method", ("auto",))
+    order = check_order(order, checks.check_choice(method, "method", ("auto", "chebyshev")))
+    how = build_by_skeletons if method == "auto" else partial(build_by_chebyshev, order=order)
     geometry = kernel_geometry(points, kernel, *checks.check_structure(leaf_size, eta))
-    return build_kernel_matrix(geometry, kernel, nugget, tol, dtype, Engine.choose(scheduler))
+    engine = Engine.choose(scheduler)
+    return build_kernel_matrix(geometry, kernel, nugget, tol, dtype, engine, construct=how)
 
 
 def kernel_geometry(
@@ -93,12 +103,13 @@ def build_kernel_matrix(
     dtype: np.dtype,
     engine: Engine,
     share: float = BUILD_SHARE,
+    construct: Construction = build_by_skeletons,
 ) -> H2Matrix:
     """`from_kernel` after its checks. `nugget` is (n,), in the caller's order."""
     source = KernelSource(geometry.tree.order, geometry.points, kernel)
     semidefinite = isinstance(kernel, Kernel) and is_definite(kernel._terms())
     nugget = nugget[geometry.tree.order]
-    return _build(geometry, source, nugget, tol, dtype, engine, semidefinite, share)
+    return _build(geometry, source, nugget, tol, dtype, engine, semidefinite, share, construct)
 
 
 def from_entries(
@@ -115,15 +126,19 @@ def from_entries(
     """The symmetric matrix whose block for two index arrays is ``entries(rows, cols)``.
 
     `points` places each unknown in space. With ``matvec(X)``, the product with an (n, k) array,
-    it is built by adaptive sketching. The other arguments are those of `from_kernel`.
+    it is built by adaptive sketching; `matvec` is called in the caller's thread. The other
+    arguments are those of `from_kernel`.
     """
     points, tol = checks.check_points(points), checks.check_tolerance(tol)
     if not callable(entries):
         raise TypeError(f"entries is {type(entries).__name__}; pass a function (rows, cols) -> block")
+    if matvec is not None and not callable(matvec):
+        raise TypeError(f"matvec is {type(matvec).__name__}; pass a function X -> A @ X")
+    how = build_by_skeletons if matvec is None else partial(build_by_sketching, matvec=matvec)
     dtype = checks.check_dtype(dtype)
     geometry = Geometry.of(points, *checks.check_structure(leaf_size, eta))
     source, nugget = EntrySource(geometry.tree.order, entries), np.zeros(len(points))
-    return _build(geometry, source, nugget, tol, dtype, Engine.choose(scheduler), False)
+    return _build(geometry, source, nugget, tol, dtype, Engine.choose(scheduler), False, construct=how)
 
 
 def _build(
@@ -135,8 +150,9 @@ def _build(
     engine: Engine,
     semidefinite: bool,
     share: float = BUILD_SHARE,
+    construct: Construction = build_by_skeletons,
 ) -> H2Matrix:
     scales = estimate_scales(source, geometry.tree, nugget, semidefinite=semidefinite)
     threshold = scales.threshold(tol, share, dtype)
-    data = build_by_skeletons(engine, geometry, source, nugget, scales, threshold, dtype)
+    data = construct(engine, geometry, source, nugget, scales, threshold, dtype)
     return H2Matrix(replace(data, truth=Truth(source, nugget)))

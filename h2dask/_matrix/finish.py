@@ -8,7 +8,7 @@ import numpy as np
 from h2dask._batch.blocks import Array, Batches, Bundle
 from h2dask._batch.workspace import Workspace
 from h2dask._matrix.data import H2Data, Scales, level_facts
-from h2dask._runtime.field import Field
+from h2dask._runtime.field import Field, Piece
 from h2dask._runtime.graph import Graph
 from h2dask._runtime.records import Stage
 from h2dask._structure.partition import Partition
@@ -33,6 +33,12 @@ def _ranks(_: Workspace, bases: Batches) -> Array:
     return np.concatenate([batch.cols for batch in bases])
 
 
+def count_ranks(graph: Graph, level: int, field: Field, part: str) -> list[Piece]:
+    """Pieces to fetch, which hold the ranks of a level's bases."""
+    stage = Stage("ranks", level)
+    return [graph.add(stage, s, _ranks, graph.read(field, part, s)) for s in field.shards()]
+
+
 def finish_matrix(
     graph: Graph,
     partition: Partition,
@@ -45,13 +51,7 @@ def finish_matrix(
     threshold: float,
 ) -> H2Data:
     """Run the graph. The blocks stay where they were made; only the ranks come here."""
-    counting = {
-        level: [
-            graph.add(Stage("ranks", level), shard, _ranks, graph.read(field, "blocks", shard))
-            for shard in field.shards()
-        ]
-        for level, field in bases.items()
-    }
+    counting = {level: count_ranks(graph, level, f, "blocks") for level, f in bases.items()}
     pending = H2Data(partition, dtype, near, bases, couplings, {}, scales, threshold)
     outcome = graph.run(pending.fields, sum(counting.values(), []), pending.facts())
     ranks = {level: np.concatenate([*map(outcome.value, each)]) for level, each in counting.items()}

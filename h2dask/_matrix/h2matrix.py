@@ -7,8 +7,9 @@ from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
 from h2dask._batch.blocks import Array
-from h2dask._checks import check_vectors
-from h2dask._matrix.data import H2Data
+from h2dask._checks import check_tolerance, check_vectors
+from h2dask._matrix.algebra.operations import compress, update
+from h2dask._matrix.data import BUILD_SHARE, H2Data
 from h2dask._matrix.matvec import matvec
 from h2dask._matrix.vectors import by_columns
 from h2dask._runtime.engine import Engine
@@ -64,6 +65,29 @@ class H2Matrix(LinearOperator):
 
     _matvec = _rmatvec = _rmatmat = _matmat
     _transpose = _adjoint
+
+    def compress(self, tol: float | None, *, scheduler: Any = None) -> "H2Matrix":
+        """A new matrix without the singular values below ``tol * norm(A, 2)``.
+
+        It shares its dense blocks with this one. ``None`` is as in `from_kernel`.
+        """
+        data = self._data
+        threshold = data.scales.threshold(check_tolerance(tol), BUILD_SHARE, data.dtype)
+        return H2Matrix(compress(data, threshold, Engine.choose(scheduler, data.fields)))
+
+    def update(
+        self, U: ArrayLike, tol: float | None = None, *, scheduler: Any = None
+    ) -> "H2Matrix":
+        """The new matrix ``A + U @ U.T``, for U of shape ``(n,)`` or ``(n, r)``.
+
+        It is compressed to `tol`, which is as in `from_kernel`, relative to the new norm.
+        """
+        data, factor, tol = self._data, check_vectors(U, self.shape[0], "U"), check_tolerance(tol)
+        if np.iscomplexobj(factor):
+            raise TypeError("U is complex; pass real numbers")
+        factor = factor.astype(np.float64, copy=False)
+        factor = factor[:, None] if factor.ndim == 1 else factor
+        return H2Matrix(update(data, factor, tol, Engine.choose(scheduler, data.fields)))
 
     def to_local(self) -> "H2Matrix":
         """The same matrix with its blocks in this process, so that it outlives its cluster."""

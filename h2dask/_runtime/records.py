@@ -1,6 +1,6 @@
 """What the meters record: one record per task, one run per graph."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 OVERHEAD, COMPILE = "overhead", "compile"  # the phases that no kernel books
@@ -96,3 +96,22 @@ class Run:
     def add(self, record: Record) -> None:
         """A task that runs again replaces its record, so it is not counted twice."""
         self.records[record.stage, record.shard] = record
+
+
+def joined(runs: list[Run]) -> Run:
+    """Finished runs, one after another, as one. A stage that recurs numbers its tasks on."""
+    first, last = runs[0], runs[-1]
+    seconds = last.start + (last.seconds or 0) - first.start
+    whole = replace(last, start=first.start, seconds=seconds, planned={}, records={}, needs={})
+    for run in runs:
+        offsets: dict[Stage, int] = {}
+        for stage, shard in whole.needs:
+            offsets[stage] = max(offsets.get(stage, 0), shard + 1)
+        moved = {task: (task[0], task[1] + offsets.get(task[0], 0)) for task in run.needs}
+        for task, needs in run.needs.items():
+            whole.needs[moved[task]] = tuple(moved[need] for need in needs)
+        for task, record in run.records.items():
+            whole.add(record._replace(shard=moved[task][1]))
+        for stage, count in run.planned.items():
+            whole.planned[stage] = whole.planned.get(stage, 0) + count
+    return whole

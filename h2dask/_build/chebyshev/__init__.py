@@ -1,0 +1,1 @@
+"""The paper's construction: Chebyshev interpolation on bounding boxes, then compression."""

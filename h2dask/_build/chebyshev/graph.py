@@ -1,0 +1,66 @@
+"""The graph of the Chebyshev construction."""
+
+from functools import partial
+
+import numpy as np
+
+from h2dask._batch.blocks import Array
+from h2dask._build.chebyshev.grids import Grids, bound_bases
+from h2dask._build.chebyshev.order import check_size, fit_order
+from h2dask._build.geometry import Geometry
+from h2dask._build.graph import Wiring, near_stage
+from h2dask._matrix.algebra.graph import Rebasing, each_shard
+from h2dask._matrix.data import H2Data, Scales
+from h2dask._matrix.finish import finish_matrix, recast
+from h2dask._matrix.source import KernelSource, Source
+from h2dask._runtime.engine import Engine
+from h2dask._runtime.field import Field, Shard
+from h2dask._runtime.graph import Graph
+from h2dask._runtime.records import Stage
+from h2dask._structure.lists import children
+
+
+def build_by_chebyshev(
+    engine: Engine,
+    geometry: Geometry,
+    source: Source,
+    nugget: Array,
+    scales: Scales,
+    threshold: float,
+    dtype: np.dtype,
+    *,
+    order: int | None,
+) -> H2Data:
+    """Interpolate, and compress on the way: each coupling is evaluated when it is weighed, and
+    again when it is projected. O(n), since the order grows more slowly than clusters thin out."""
+    assert isinstance(source, KernelSource)
+    partition, grids = geometry.partition, Grids.of(geometry, source.kernel, order or 2)
+    check_size(grids, partition.top)
+    if order is None:
+        grids = fit_order(grids, geometry, threshold)
+
+    graph, double = Graph("build", engine), np.dtype(np.float64)
+    sizes = {level: grids.sizes(level, np.arange(1 << level)) for level in partition.basis_levels}
+    rebasing, supply = Rebasing(graph, partition, sizes, double), graph.constant(grids)
+    grams: dict[int, Field] = {}
+
+    def task(level: int, shard: Shard) -> tuple:
+        below = graph.read(grams.get(level + 1), "grams", shard, children(shard.clusters))
+        return bound_bases, supply, level, shard.clusters, below
+
+    weights = {}
+    for level in partition.basis_levels:
+        shards = rebasing.shards(level)
+        grams[level] = each_shard(graph, Stage("interpolate", level), shards, partial(task, level))
+        weights[level] = recast(graph, Stage("weights", level), grams[level], "weights", double)
+    far = rebasing.compress(supply, threshold, dtype, weights)
+    return finish_matrix(
+        graph,
+        partition,
+        near=near_stage(Wiring(graph, partition, graph.constant(source), dtype), nugget),
+        bases=far.bases,
+        couplings=far.couplings,
+        dtype=dtype,
+        scales=scales,
+        threshold=threshold,
+    )

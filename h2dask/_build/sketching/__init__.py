@@ -1,0 +1,1 @@
+"""Adaptive sketching: a construction from entries and products with random blocks."""

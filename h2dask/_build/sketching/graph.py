@@ -1,0 +1,192 @@
+"""The graphs of adaptive sketching. Whether a level has enough samples depends on its ranks, and
+the product is the caller's to compute, so each level is a graph of its own."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from h2dask._batch.blocks import Array
+from h2dask._build.geometry import Geometry
+from h2dask._build.graph import Wiring, coupling_stage, near_stage
+from h2dask._build.sketching.products import Product, draw, noise_floor
+from h2dask._build.sketching.samples import BLOCK, decompose, peel
+from h2dask._matrix import product
+from h2dask._matrix.algebra.graph import FarPart, Rebasing, around, each_shard, read_rows
+from h2dask._matrix.data import H2Data, Scales, Truth
+from h2dask._matrix.finish import count_ranks, finish_matrix, recast, store_bases
+from h2dask._matrix.source import Source
+from h2dask._matrix.vectors import give_vectors
+from h2dask._runtime.engine import Engine
+from h2dask._runtime.field import Field, Shard
+from h2dask._runtime.graph import Graph, Outcome
+from h2dask._runtime.records import Run, Stage, joined
+from h2dask._structure.lists import Lists, children
+from h2dask._structure.partition import Partition
+
+_DOUBLE = np.dtype(np.float64)
+_MOST_SAMPLES = 4096
+_SECONDS_PER_CUBE = 3e-9  # of a cluster's SVD
+# What a level drops is noise in the samples of those above it, which would take it for rank. So
+# the threshold starts low and grows with each level, and compression trims the excess at the end.
+_LEAF_SHARE, _GROWTH = 0.1, 1.41
+
+
+def _samples_needed(ranks: Array, sizes: Array) -> int:
+    """Enough that every basis short of complete has samples to spare."""
+    return int(np.where(ranks < sizes, ranks + np.maximum(ranks // 2, 12), 0).max())
+
+
+class _Sketch:
+    """The levels that are done, and the samples of what lies beyond them."""
+
+    def __init__(self, engine: Engine, partition: Partition, source: Source, nugget: Array) -> None:
+        self.engine, self.partition, self.source = engine, partition, source
+        self.depth = partition.tree.depth
+        self.runs: list[Run] = []
+        self.bases: dict[int, Field] = {}
+        self.couplings: dict[int, Field] = {}
+        self.ranks: dict[int, Array] = {}
+        self.samples: list[Field] = []
+        self.skeletons: Field | None = None  # of the last level that is done
+        graph = Graph("build", engine)
+        near = near_stage(self._wiring(graph), nugget)
+        self.near = self._run(graph, [near]).kept(near)
+
+    def _wiring(self, graph: Graph) -> Wiring:
+        return Wiring(graph, self.partition, graph.constant(self.source), _DOUBLE)
+
+    def _run(self, graph: Graph, keep: list[Field], fetch: Any = ()) -> Outcome:
+        outcome = graph.run(keep, fetch)
+        self.runs.append(outcome.run)
+        return outcome
+
+    def sizes(self, level: int) -> Array:
+        """The rows of each basis of a level."""
+        if level == self.depth:
+            return self.partition.tree.sizes(level)
+        return self.ranks[level + 1].reshape(-1, 2).sum(1)
+
+    def _peel(
+        self, graph: Graph, stage: Stage, blocks: Field, lists: Lists, sizes: Array, samples: Field
+    ) -> Field:
+        def task(shard: Shard) -> tuple:
+            return (
+                *(peel, read_rows(graph, blocks, lists, shard)),
+                graph.read(samples, "vectors", shard, around(lists, shard)),
+                *(shard.clusters, sizes[shard.clusters]),
+                graph.constant(lists.pairs(shard.clusters), shard.home),
+            )
+
+        return each_shard(graph, stage, blocks.shards(), task)
+
+    def _carry(self, graph: Graph, level: int, samples: Field) -> Field:
+        """Samples in the bases of a finished level, without that level's couplings."""
+        bases, ranks, span = self.bases[level], self.ranks[level], 1 if level == self.depth else 2
+
+        def task(shard: Shard) -> tuple:
+            members = graph.read(samples, "vectors", shard, children(shard.clusters, span))
+            own = graph.read(bases, "blocks", shard)
+            return product.up, own, members, shard.clusters, ranks[shard.clusters], span
+
+        reduced = each_shard(graph, Stage("up", level), bases.shards(), task)
+        blocks, lists = self.couplings[level], self.partition.far[level]
+        return self._peel(graph, Stage("subtract", level), blocks, lists, ranks, reduced)
+
+    def add(self, block: Array) -> None:
+        """Take the near field off new samples, and carry them through the finished levels."""
+        graph, tree = Graph("build", self.engine), self.partition.tree
+        given = give_vectors(graph, tree, block, self.near.shards())
+        stage, lists = Stage("subtract_near", self.depth), self.partition.near[-1]
+        samples = self._peel(graph, stage, self.near, lists, self.sizes(self.depth), given)
+        for level in self.bases:
+            samples = self._carry(graph, level, samples)
+        self.samples.append(self._run(graph, [samples]).kept(samples))
+
+    def attempt(self, level: int, threshold: float) -> tuple[Field, Array]:
+        """A level's skeletons and ranks, by the samples there are."""
+        graph, sizes = Graph("build", self.engine), self.sizes(level)
+        span, starts = 1 if level == self.depth else 2, self.partition.tree.leaf_offsets
+
+        def task(shard: Shard) -> tuple:
+            clusters, members = shard.clusters, children(shard.clusters, span)
+            return (
+                *(decompose, clusters, sizes[clusters]),
+                *(starts[clusters] if span == 1 else clusters[:0], threshold),
+                graph.read(self.skeletons, "skeletons", shard, members),
+                graph.read(self.skeletons, "values", shard, members),
+                *(graph.read(each, "vectors", shard, members) for each in self.samples),
+            )
+
+        shards = self.engine.shards(len(sizes), float((sizes**3).sum()) * _SECONDS_PER_CUBE)
+        made = each_shard(graph, Stage("skeletonize", level), shards, task)
+        counting = count_ranks(graph, level, made, "bases")
+        outcome = self._run(graph, [made], counting)
+        return outcome.kept(made), np.concatenate([*map(outcome.value, counting)])
+
+    def accept(self, level: int, skeletons: Field, ranks: Array) -> None:
+        """Take a level's couplings from entries, and carry the samples up."""
+        graph = Graph("build", self.engine)
+        bases = store_bases(graph, level, skeletons, _DOUBLE)
+        couplings = coupling_stage(self._wiring(graph), level, skeletons)
+        outcome = self._run(graph, [bases, couplings])
+        self.bases[level], self.couplings[level] = outcome.kept(bases), outcome.kept(couplings)
+        self.skeletons, self.ranks[level] = skeletons, ranks
+        for number in range(len(self.samples) if level > self.partition.top else 0):
+            graph = Graph("build", self.engine)
+            carried = self._carry(graph, level, self.samples[number])
+            self.samples[number] = self._run(graph, [carried]).kept(carried)
+
+
+def build_by_sketching(
+    engine: Engine,
+    geometry: Geometry,
+    source: Source,
+    nugget: Array,
+    scales: Scales,
+    threshold: float,
+    dtype: np.dtype,
+    *,
+    matvec: Product,
+) -> H2Data:
+    """O(n) entries, and products with about one and a half times as many vectors as the largest
+    rank. `matvec` includes the nugget."""
+    partition, n = geometry.partition, geometry.tree.size
+    sketch, floor = _Sketch(engine, partition, source, nugget), 0.0
+    if partition.basis_levels:
+        first = draw(matvec, n, 0)
+        floor = noise_floor(Truth(source, nugget), first, threshold, engine)
+        sketch.add(first)
+        del first
+    for height, level in enumerate(partition.basis_levels):
+        while True:
+            least = max(threshold * _LEAF_SHARE * _GROWTH**height, floor)
+            skeletons, ranks = sketch.attempt(level, least)
+            needed = _samples_needed(ranks, sketch.sizes(level))
+            if needed <= BLOCK * len(sketch.samples):
+                break
+            if needed > _MOST_SAMPLES:
+                raise ValueError(
+                    f"this problem will not compress: ranks have passed {ranks.max():,}. The "
+                    "matrix is too rough for this accuracy, or `matvec` is too inexact; pass a "
+                    "larger `tol`, or lower `eta`"
+                )
+            while BLOCK * len(sketch.samples) < needed:
+                sketch.add(draw(matvec, n, len(sketch.samples)))
+        sketch.accept(level, skeletons, ranks)
+    sketch.samples.clear()
+
+    graph = Graph("build", engine)
+    rebasing = Rebasing(graph, partition, sketch.ranks, _DOUBLE)
+    far = rebasing.compress(FarPart(sketch.bases, sketch.couplings), threshold, dtype)
+    data = finish_matrix(
+        graph,
+        partition,
+        near=recast(graph, Stage("store_near", sketch.depth), sketch.near, "blocks", dtype),
+        bases=far.bases,
+        couplings=far.couplings,
+        dtype=dtype,
+        scales=scales,
+        threshold=max(threshold, floor),
+    )
+    return replace(data, runs=(joined([*sketch.runs, *data.runs]),))

@@ -1,0 +1,1 @@
+"""Changes of basis: orthogonalization, compression and the low-rank update."""

@@ -1,0 +1,256 @@
+"""New nested bases, level by level.
+
+Each step up gives a cluster an orthonormal basis Q and a map P = Qᵀ U from its old basis U.
+Compression first goes down, for a thin root Z with A[cluster, far] A[far, cluster] ≈ U Z Zᵀ Uᵀ.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from h2dask._batch.blocks import Array, Batches, Bundle, native
+from h2dask._batch.jit import compiled, inner
+from h2dask._batch.linalg import (
+    gemm,
+    gemm_tn,
+    gram,
+    left_singular,
+    pivoted_cholesky,
+    qr,
+    triangular_factor,
+)
+from h2dask._batch.lowrank import pivoted_gram_schmidt, unpermuted
+from h2dask._batch.mat import (
+    Mat,
+    add_transposed,
+    clear,
+    column,
+    columns,
+    copy,
+    epsilon,
+    scratch,
+    sum_of_squares,
+    transposed,
+    window,
+)
+from h2dask._batch.native import Pointer, pointer
+from h2dask._batch.table import Writer, emit, find, get, table
+from h2dask._batch.workspace import Phase, Work, Workspace, begin, lap, mark, release, take
+from h2dask._matrix.algebra.couplings import sketch_rows
+from h2dask._matrix.algebra.supply import BasisSupply, CouplingSupply, Pairs
+
+_GRAM_MARGIN = 256  # how far the squared threshold must be above the Gram matrix's rounding
+
+
+@inner
+def _in_new_children(work: Work, old: Mat, maps: Pointer, i: int, added: int) -> Mat:
+    """[P_left E_left; P_right E_right], where each E is extended by an identity of size `added`."""
+    rows = get(work, maps, 2 * i, 0).rows + get(work, maps, 2 * i + 1, 0).rows
+    out, top, old_top = scratch(work, rows, old.cols + added), 0, 0
+    for child in range(2 * i, 2 * i + 2):
+        p = get(work, maps, child, 0)
+        k = p.cols - added
+        transfer = window(old, old_top, 0, k, old.cols)
+        gemm(work, 1.0, columns(p, 0, k), transfer, 0.0, window(out, top, 0, p.rows, old.cols))
+        copy(work, columns(p, k, added), window(out, top, old.cols, p.rows, added))
+        top, old_top = top + p.rows, old_top + k
+    return out
+
+
+@compiled
+def _orthogonalize(
+    state: Array,
+    like: Array,
+    tables: tuple[Array, ...],
+    clusters: Array,
+    is_leaf: bool,
+    added: int,
+    writers: tuple[Array, ...],
+) -> None:
+    work, below = begin(state, like), pointer(tables[1])
+    for i in clusters:
+        marked, old = mark(work), get(work, pointer(tables[0]), i, 0)
+        if is_leaf:
+            u = scratch(work, old.rows, old.cols + added)
+            clear(u)
+            copy(work, old, u)
+            if added:
+                add_transposed(work, get(work, below, i, 0), columns(u, old.cols, added))
+        else:
+            u = _in_new_children(work, old, below, i, added)
+        k = min(u.rows, u.cols)
+        q = emit(work.real, pointer(writers[0]), i, 0, u.rows, k)
+        qr(work, columns(u, 0, k), q, scratch(work, 0, 0))
+        gemm_tn(work, 1.0, q, u, 0.0, emit(work.real, pointer(writers[1]), i, 0, k, u.cols))
+        release(work, marked)
+    lap(work, Phase.ORTHOGONALIZE.value)
+
+
+def _writers(count: int, entries: int, dtype: DTypeLike) -> dict[str, Writer]:
+    return {name: Writer(count, entries, dtype) for name in ("bases", "maps")}
+
+
+def _states(writers: dict[str, Writer]) -> tuple[Array, ...]:
+    return tuple(writer.state for writer in writers.values())
+
+
+def _finished(writers: dict[str, Writer]) -> Bundle:
+    return Bundle(**{name: writer.finish() for name, writer in writers.items()})
+
+
+def orthogonalize(
+    workspace: Workspace,
+    bases: Batches,
+    below: Batches,
+    clusters: Array,
+    is_leaf: bool,
+    added: int,
+    dtype: DTypeLike,
+) -> Bundle:
+    """The "bases" and "maps" of [U, X] = Q P, where X has `added` columns. `below` holds the
+    children's maps, or at the leaves each Xᵀ."""
+    entries = sum(int((b.rows + 2 * added) @ (b.cols + added)) for b in bases)
+    writers, tables = _writers(len(clusters), entries, dtype), (bases, below)
+    inputs = tuple(table(batches, dtype) for batches in tables), native(clusters)
+    workspace.call(_orthogonalize, dtype, *inputs, is_leaf, added, _states(writers))
+    return _finished(writers)
+
+
+@inner
+def _thin_root(work: Work, a: Mat, threshold: float) -> Mat:
+    """A thin C with C Cᵀ = a aᵀ, up to a fraction of the threshold."""
+    order, squares, eps = take(work, work.state, a.rows), sum_of_squares(a), epsilon(work)
+    if _GRAM_MARGIN * eps * squares <= threshold**2:
+        lower = pivoted_cholesky(work, gram(work, a), threshold**2 / 64, order)
+    else:
+        leftover = max(threshold**2 / 16, eps**2 * squares)
+        lower = pivoted_gram_schmidt(
+            work, triangular_factor(work, transposed(work, a)), leftover, order
+        )
+    return unpermuted(work, lower, order)
+
+
+@inner
+def _scale_rows(a: Mat, weights: Mat, divide: bool) -> None:
+    if weights.rows < 0:
+        return
+    for j in range(a.cols):
+        target = column(a, j)
+        for i in range(a.rows):
+            w = weights.start[i]
+            target[i] = (target[i] / w if w else 0) if divide else target[i] * w
+
+
+@compiled
+def _far_roots(
+    state: Array,
+    like: Array,
+    tables: tuple[Array, ...],
+    clusters: Array,
+    child_sizes: Array,
+    threshold: float,
+    writers: tuple[Array, ...],
+) -> None:
+    work = begin(state, like)
+    sketches, inherited, weights, bases = tables
+    for job in range(len(clusters)):
+        i, marked = clusters[job], mark(work)
+        own, above = get(work, pointer(sketches), i, 0), find(work, pointer(inherited), i // 2, i)
+        both = scratch(work, own.rows, own.cols + max(above.cols, 0))
+        copy(work, own, both)
+        if above.cols > 0:
+            copy(work, above, columns(both, own.cols, above.cols))
+        weight = find(work, pointer(weights), i, 0)
+        _scale_rows(both, weight, False)
+        root = _thin_root(work, both, threshold)
+        _scale_rows(root, weight, True)
+        copy(work, root, emit(work.real, pointer(writers[0]), i, 0, root.rows, root.cols))
+        top = 0
+        for side in range(2 if len(child_sizes) else 0):
+            k = child_sizes[2 * job + side]
+            transfer = window(get(work, pointer(bases), i, 0), top, 0, k, root.rows)
+            share = emit(work.real, pointer(writers[1]), i, 2 * i + side, k, root.cols)
+            gemm(work, 1.0, transfer, root, 0.0, share)
+            top += k
+        release(work, marked)
+    lap(work, Phase.COMPRESS.value)
+
+
+def far_roots(
+    workspace: Workspace,
+    bases: BasisSupply,
+    couplings: CouplingSupply,
+    level: int,
+    pairs: Pairs,
+    clusters: Array,
+    sizes: Array,
+    child_sizes: Array,
+    inherited: Batches,
+    weights: Batches,
+    threshold: float,
+    dtype: DTypeLike,
+) -> Bundle:
+    """The "roots" Z, and E Z as blocks (i, child) of "inherited". Leaves have no `child_sizes`.
+
+    Bases that are not orthonormal come with `weights` w such that Uᵀ U ≤ diag(w)².
+    """
+    sketches = sketch_rows(workspace, couplings, level, pairs, clusters, sizes, weights, dtype)
+    transfers = bases.bases(workspace, level, clusters) if len(child_sizes) else []
+    writers = {
+        "roots": Writer(len(clusters), int(sizes @ sizes), dtype),
+        "inherited": Writer(len(child_sizes), int(child_sizes.sum() * sizes.max()), dtype),
+    }
+    tables = tuple(table(each, dtype) for each in ([sketches], inherited, weights, transfers))
+    inputs = tables, native(clusters), native(child_sizes), threshold
+    workspace.call(_far_roots, dtype, *inputs, _states(writers))
+    return _finished(writers)
+
+
+@compiled
+def _truncate(
+    state: Array,
+    like: Array,
+    tables: tuple[Array, ...],
+    clusters: Array,
+    is_leaf: bool,
+    threshold: float,
+    writers: tuple[Array, ...],
+) -> None:
+    work = begin(state, like)
+    bases, below, roots = tables
+    for i in clusters:
+        marked, u = mark(work), get(work, pointer(bases), i, 0)
+        if not is_leaf:
+            u = _in_new_children(work, u, pointer(below), i, 0)
+        root = get(work, pointer(roots), i, 0)
+        far, values = scratch(work, u.rows, root.cols), take(work, work.real, root.cols)
+        gemm(work, 1.0, u, root, 0.0, far)
+        least = max(threshold, 2 * epsilon(work) * math.sqrt(sum_of_squares(far)))
+        vectors, k = left_singular(work, far, values), 0
+        while k < vectors.cols and values[k] > least:
+            k += 1
+        q = emit(work.real, pointer(writers[0]), i, 0, u.rows, k)
+        copy(work, columns(vectors, 0, k), q)
+        gemm_tn(work, 1.0, q, u, 0.0, emit(work.real, pointer(writers[1]), i, 0, k, u.cols))
+        release(work, marked)
+    lap(work, Phase.COMPRESS.value)
+
+
+def truncate(
+    workspace: Workspace,
+    supply: BasisSupply,
+    level: int,
+    clusters: Array,
+    below: Batches,
+    roots: Batches,
+    threshold: float,
+    dtype: DTypeLike,
+) -> Bundle:
+    """The "bases" Q = truncSVD(U Z) and their "maps", given the children's maps `below`."""
+    bases = supply.bases(workspace, level, clusters)
+    writers = _writers(len(clusters), sum(batch.data.size for batch in bases), dtype)
+    tables = tuple(table(batches, dtype) for batches in (bases, below, roots))
+    inputs = tables, native(clusters, np.int64), not below, threshold
+    workspace.call(_truncate, dtype, *inputs, _states(writers))
+    return _finished(writers)
