@@ -54,13 +54,25 @@ class Partition:
         return tuple(map(color, self.near))
 
 
+class _NearGraph(nx.Graph):
+    """The near lists as `greedy_color` reads a graph. Copying them into networkx's own
+    dictionaries would take ten times as long as the coloring."""
+
+    def __init__(self, near: Lists) -> None:
+        super().__init__()
+        self._offsets, self._members = near.offsets.tolist(), near.members.tolist()
+
+    def __len__(self) -> int:
+        return len(self._offsets) - 1
+
+    def __getitem__(self, cluster: int) -> list[int]:
+        return self._members[self._offsets[cluster] : self._offsets[cluster + 1]]
+
+
 def color(near: Lists) -> Array:
     """A color for each cluster, different from its neighbors'."""
-    graph = nx.empty_graph(len(near))
-    i, j = near.pairs()
-    graph.add_edges_from(zip(i[i < j].tolist(), j[i < j].tolist(), strict=True))
-    # Tree order colors a grid regularly, and needs fewer colors there than largest-first.
-    colors = nx.greedy_color(graph, strategy=lambda graph, _: iter(graph))
+    # Tree order colors a grid regularly.
+    colors = nx.greedy_color(_NearGraph(near), strategy=lambda graph, _: range(len(graph)))
     return np.array([colors[cluster] for cluster in range(len(near))])
 
 
