@@ -6,6 +6,7 @@ from h2dask._errors import AccuracyWarning
 from h2dask._factor.factorization import Factorization, factorize
 from h2dask._matrix.h2matrix import H2Matrix
 from h2dask._solve import solve
+from h2dask._storage.api import load, save
 
 __all__ = [
     "AccuracyWarning",
@@ -17,5 +18,7 @@ __all__ = [
     "from_kernel",
     "gallery",
     "kernels",
+    "load",
+    "save",
     "solve",
 ]

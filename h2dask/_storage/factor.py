@@ -1,0 +1,111 @@
+"""A factor in a store. It keeps its own order of elimination, which later releases may change."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from h2dask._batch.blocks import Array, Batches, Blocks, prefix_sum
+from h2dask._batch.workspace import Workspace
+from h2dask._factor.data import FactorData, FactorLevel
+from h2dask._runtime.field import Piece, Shard
+from h2dask._runtime.graph import Outcome
+from h2dask._runtime.records import Stage
+from h2dask._storage.content import Content, in_order
+from h2dask._storage.matrix import is_reflexive, lists_of, pair_table, precision
+from h2dask._storage.place import require
+from h2dask._storage.shapes import Pivots, Shapes, factor_shapes, layouts
+from h2dask._structure.schedule import Schedule
+from h2dask._structure.tree import Tree
+
+
+def _layouts(_: Workspace, batches: Batches, shapes: Shapes) -> Array:
+    return in_order(batches, shapes)
+
+
+def start_factor(content: Content, factor: FactorData) -> list[list[Piece]]:
+    """Add the tasks that write the blocks, and return those that fetch each level's layouts."""
+    graph, fetches = content.graph, []
+    for level in factor.levels:
+        plan, field = level.schedule, level.field
+        for name, shapes in factor_shapes(plan, level.sizes, level.skeleton_sizes).items():
+            content.put_blocks(name, plan.level, shapes, factor.dtype, field, name)
+        stage = Stage("layouts", plan.level)
+        shapes = Shapes.of_clusters(np.full(plan.count, 2), plan.near.lengths + 1)
+        fetches.append(
+            [
+                graph.add(
+                    stage, s, _layouts, graph.read(field, "layouts", s), shapes.between(*s[1:3])
+                )
+                for s in field.shards()
+            ]
+        )
+    return fetches
+
+
+def finish_factor(
+    content: Content, factor: FactorData, fetches: list[list[Piece]], outcome: Outcome
+) -> dict[str, Any]:
+    """Write the structure, and return the description."""
+    for level, pieces in zip(factor.levels, fetches, strict=True):
+        plan, found = level.schedule, np.concatenate([*map(outcome.value, pieces)])
+        positive = found[2 * prefix_sum(plan.near.lengths + 1)[1:] - 2]
+        rebuilt = layouts(plan, Pivots(level.sizes, level.skeleton_sizes, positive), 0, plan.count)
+        assert np.array_equal(found, rebuilt.data), "the panels are not laid out as the format says"
+        table = np.c_[plan.colors, plan.waits, level.skeleton_sizes, positive]
+        content.put(f"clusters.{plan.level}", table)
+    content.put("neighbors", pair_table({x.schedule.level: x.schedule.near for x in factor.levels}))
+    return {
+        "dtype": factor.dtype.name,
+        "threshold": float(factor.threshold),
+        "levels": [x.schedule.level for x in factor.levels],
+        "log_abs_det": [x.log_abs_det for x in factor.levels],
+    }
+
+
+def _load_levels(
+    content: Content, numbers: list[int], tree: Tree
+) -> Iterator[tuple[Schedule, Pivots]]:
+    rising = numbers[0] == tree.depth and numbers[-1] == 0 and (np.diff(numbers) < 0).all()
+    require(rising, "the factor's levels do not lead from the leaves to the root")
+    neighbors, members = content.get("neighbors", None, 3), tree.sizes(tree.depth)
+    for number in numbers:
+        near, count = lists_of(neighbors, number), 1 << number
+        colors, waits, skeletons, positive = content.get(f"clusters.{number}", count, 4).T.copy()
+        sizes, (i, j) = members.reshape(count, -1).sum(1), near.pairs()
+        proper = ((colors[i] != colors[j]) | (i == j)).all() and is_reflexive(near)
+        require(
+            proper and 0 <= colors.min() <= colors.max() < count, f"level {number} is miscolored"
+        )
+        left = sizes if number else 0  # the root leaves nothing
+        possible = (skeletons >= 0) & (skeletons <= left)
+        possible &= (positive >= 0) & (positive <= sizes - skeletons)
+        require(possible.all(), f"level {number} has impossible skeletons or pivots")
+        plan = Schedule(number, len(members) // count, near, colors, waits.astype(bool))
+        yield plan, Pivots(sizes, skeletons, positive)
+        members = skeletons
+
+
+def _level(
+    content: Content, plan: Schedule, pivots: Pivots, dtype: np.dtype, log_abs_det: float
+) -> FactorLevel:
+    def given(shard: Shard) -> dict[str, Blocks]:
+        return {"layouts": layouts(plan, pivots, shard.start, shard.stop)}
+
+    sizes, skeleton_sizes, positive = pivots
+    parts = {name: (name, s) for name, s in factor_shapes(plan, sizes, skeleton_sizes).items()}
+    field = content.get_blocks(plan.level, dtype, parts, given)
+    return FactorLevel(plan, field, sizes, skeleton_sizes, int(positive.sum()), float(log_abs_det))
+
+
+def load_factor(content: Content, description: dict[str, Any], tree: Tree) -> FactorData:
+    """Read and check the structure. The fields are ready once the graph has run."""
+    dtype, found = (
+        precision(description["dtype"]),
+        _load_levels(content, description["levels"], tree),
+    )
+    levels = tuple(
+        _level(content, plan, pivots, dtype, log_abs_det)
+        for (plan, pivots), log_abs_det in zip(found, description["log_abs_det"], strict=True)
+    )
+    return FactorData(tree, dtype, levels, float(description["threshold"]))

@@ -1,0 +1,158 @@
+"""Where a store is, and checked arrays in it. This is the only module that knows Zarr."""
+
+import math
+import os
+import zlib
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, TypedDict
+
+import fsspec
+import numpy as np
+import zarr
+from fsspec.implementations.local import LocalFileSystem
+from numpy.typing import DTypeLike
+from zarr.codecs import BytesCodec
+from zarr.storage import FsspecStore, LocalStore
+
+from h2dask._batch.blocks import Array
+
+_LARGEST_CHUNK = 64 << 20  # bytes
+
+
+class Damage(Exception):
+    """What is wrong with a store. `load` words it for the user."""
+
+
+class Entry(TypedDict):
+    """What a stored array must turn out to be."""
+
+    shape: list[int]
+    crc32: int
+
+
+def require(condition: Any, complaint: str) -> None:
+    if not condition:
+        raise Damage(complaint)
+
+
+def _entry(array: Array) -> Entry:
+    little_endian = np.ascontiguousarray(array, array.dtype.newbyteorder("<"))
+    return {"shape": list(array.shape), "crc32": zlib.crc32(little_endian.ravel().view(np.uint8))}
+
+
+@dataclass(frozen=True)
+class Place:
+    """An absolute path or an fsspec URL, which means the same to a worker as to the client."""
+
+    name: str
+    local: bool
+    options: Mapping[str, Any] = field(repr=False)
+
+    @classmethod
+    def of(cls, path: Any, options: Mapping[str, Any] | None) -> "Place":
+        if not isinstance(path, str | os.PathLike):
+            raise TypeError(f"path is a {type(path).__name__}; pass a folder's path, or a URL")
+        if isinstance(path, str) and "://" in path:
+            system, inner = fsspec.url_to_fs(path, **(options or {}))
+            if not isinstance(system, LocalFileSystem):
+                return cls(path, False, dict(options or {}))
+            path = inner
+        elif options:
+            raise ValueError("storage_options are for URLs; leave them out for a plain path")
+        if not os.fspath(path):
+            raise ValueError("path is empty; name the store's folder")
+        return cls(str(Path(path).expanduser().resolve()), True, {})
+
+    def _files(self) -> tuple[Any, str]:
+        if self.local:
+            return LocalFileSystem(), self.name
+        return fsspec.url_to_fs(self.name, **self.options)
+
+    def _store(self, read_only: bool) -> Any:
+        if self.local:
+            return LocalStore(self.name, read_only=read_only)
+        return FsspecStore.from_url(self.name, dict(self.options), read_only=read_only)
+
+    def listing(self) -> list[str] | None:
+        """The names in the folder, or None if nothing is at the path."""
+        system, root = self._files()
+        system.invalidate_cache()
+        if not system.exists(root):
+            return None
+        return [name.rstrip("/").rpartition("/")[2] for name in system.ls(root, detail=False)]
+
+    def has_group(self, name: str) -> bool:
+        system, root = self._files()
+        system.invalidate_cache()
+        return system.exists(f"{root}/{name}/zarr.json")
+
+    def remove(self, name: str) -> None:
+        """Tidy up. What cannot be removed now is removed by the next save."""
+        with suppress(OSError):  # not by fsspec's `rm`, which takes a path for a pattern
+            del zarr.open_group(self._store(False), mode="r+", zarr_format=3)[name]
+
+    def attributes(self) -> dict[str, Any]:
+        store = self._store(True)
+        return zarr.open_group(
+            store, mode="r", zarr_format=3, use_consolidated=False
+        ).attrs.asdict()
+
+    def set_attributes(self, attributes: dict[str, Any], group: str = "") -> None:
+        """One atomic write, which also makes the group."""
+        where = zarr.open_group(
+            self._store(False), path=group, zarr_format=3, attributes=attributes
+        )
+        if where.attrs.asdict() != attributes:
+            where.attrs.put(attributes)
+        self._flush(Path(self.name, group, "zarr.json"), Path(self.name, group))
+
+    def write(self, name: str, array: Array) -> Entry:
+        rows = math.ceil(len(array) / max(math.ceil(array.nbytes / _LARGEST_CHUNK), 1))
+        zarr.create_array(
+            self._store(False),
+            name=name,
+            shape=array.shape,
+            dtype=array.dtype,
+            chunks=(max(rows, 1), *array.shape[1:]),
+            chunk_key_encoding={"name": "default", "separator": "."},
+            serializer=BytesCodec(endian="little"),
+            compressors=None,
+            zarr_format=3,
+            overwrite=True,  # the task may be run again
+            config={"write_empty_chunks": True},
+        )[...] = array
+        if self.local:
+            self._flush(*Path(self.name, name).iterdir(), Path(self.name, name))
+        return _entry(array)
+
+    def _flush(self, *paths: Path) -> None:
+        """To the disk, lest a power cut keep the new root but not what it points to."""
+        for path in paths if self.local else ():
+            with suppress(OSError):  # not every system syncs folders, or files opened to read
+                descriptor = os.open(path, os.O_RDONLY)
+                try:
+                    os.fsync(descriptor)
+                finally:
+                    os.close(descriptor)
+
+    def read(self, name: str, entry: Entry, dtype: DTypeLike) -> Array:
+        """Zarr's own checksums would not do: it reads a missing chunk as zeros."""
+        label = f"the array {name.rpartition('/')[2]}"
+        try:
+            stored = zarr.open_array(self._store(True), path=name, mode="r", zarr_format=3)
+            require(not stored.compressors and not stored.filters, f"{label} has been encoded")
+            expected = tuple(entry["shape"]), np.dtype(dtype)
+            require((stored.shape, stored.dtype) == expected, f"{label} has another shape or type")
+            array = np.asarray(stored[...])
+        except FileNotFoundError:
+            fault = "is missing"
+        except (ValueError, TypeError, KeyError, AttributeError, ArithmeticError) as error:
+            fault = f"is truncated or unreadable ({error})"
+        else:
+            if _entry(array) == entry:
+                return array
+            fault = "does not match its checksum"
+        raise Damage(f"{label} {fault}")  # with no context: Zarr's errors do not leave a worker

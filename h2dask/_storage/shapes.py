@@ -1,0 +1,92 @@
+"""Which blocks a structure calls for, and their shapes.
+
+A store holds no offsets. Compiled code reads blocks by address, so every index and layout is made
+here from a structure that has been checked, and cannot disagree with it.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from h2dask._batch.blocks import ROW_SHIFT, Array, Blocks, block_ids, prefix_sum
+from h2dask._structure.lists import Lists
+from h2dask._structure.partition import Partition
+from h2dask._structure.schedule import Schedule
+
+
+class Shapes(NamedTuple):
+    """Blocks in the order of their ids, which is the order in which they are stored."""
+
+    ids: Array
+    rows: Array
+    cols: Array
+
+    @classmethod
+    def of_pairs(cls, pairs: Lists, sizes: Array) -> "Shapes":
+        i, j = pairs.upper().pairs()
+        return cls(block_ids(i, j), sizes[i], sizes[j])
+
+    @classmethod
+    def of_clusters(cls, rows: Array, cols: Array) -> "Shapes":
+        return cls(block_ids(np.arange(len(rows))), rows, cols)
+
+    @property
+    def entries(self) -> int:
+        return int(self.rows @ self.cols)
+
+    def between(self, start: int, stop: int) -> "Shapes":
+        """Those of a run of clusters."""
+        chosen = slice(*np.searchsorted(self.ids, [start << ROW_SHIFT, stop << ROW_SHIFT]))
+        return Shapes(self.ids[chosen], self.rows[chosen], self.cols[chosen])
+
+
+def basis_rows(partition: Partition, ranks: Mapping[int, Array], level: int) -> Array:
+    leaves = level == partition.tree.depth
+    return partition.tree.sizes(level) if leaves else ranks[level + 1].reshape(-1, 2).sum(1)
+
+
+def matrix_shapes(
+    partition: Partition, ranks: Mapping[int, Array]
+) -> dict[tuple[str, int], Shapes]:
+    """By name and level, in the order of `H2Data.fields`."""
+    depth, levels = partition.tree.depth, partition.basis_levels
+    shapes = {("near", depth): Shapes.of_pairs(partition.near[depth], partition.tree.sizes(depth))}
+    for level in levels:
+        rows = basis_rows(partition, ranks, level)
+        shapes["bases", level] = Shapes.of_clusters(rows, ranks[level])
+    for level in levels:
+        shapes["couplings", level] = Shapes.of_pairs(partition.far[level], ranks[level])
+    return shapes
+
+
+class Pivots(NamedTuple):
+    """For each cluster of a factor's level: its unknowns, and how they divide."""
+
+    sizes: Array
+    skeleton_sizes: Array
+    positive: Array
+
+
+def layouts(plan: Schedule, pivots: Pivots, start: int, stop: int) -> Blocks:
+    """The layouts of a run of clusters, as `_factor.panel` describes them."""
+    clusters = np.arange(start, stop)
+    i, j = plan.near.pairs(clusters)
+    j = j[np.lexsort((plan.turns[j], i != j, i))]
+    later = plan.colors[j] > plan.colors[i]
+    ends = prefix_sum(np.where(later, pivots.sizes[j], pivots.skeleton_sizes[j]))
+    bounds = plan.near.offsets[start : stop + 1] - plan.near.offsets[start]
+    parts = np.stack([plan.turns[j], ends[:-1] - ends[bounds[i - start]]], axis=1)
+    closing = np.stack([pivots.positive[clusters], np.diff(ends[bounds])], axis=1)
+    columns = np.insert(parts, bounds[1:], closing, axis=0)
+    return Blocks.over(columns.ravel(), block_ids(clusters), 2, np.diff(bounds) + 1)
+
+
+def factor_shapes(plan: Schedule, sizes: Array, skeleton_sizes: Array) -> dict[str, Shapes]:
+    i, j = plan.near.pairs()
+    parts = np.where(plan.colors[j] > plan.colors[i], sizes[j], skeleton_sizes[j])
+    widths = np.diff(prefix_sum(parts)[plan.near.offsets])
+    return {
+        "transforms": Shapes.of_clusters(sizes, sizes),
+        "panels": Shapes.of_clusters(sizes - skeleton_sizes, widths),
+    }

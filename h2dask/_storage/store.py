@@ -1,0 +1,127 @@
+"""A store as a whole. Each save fills a new group, and one write to the root then names it."""
+
+import json
+import re
+import uuid
+from typing import Any
+
+import numpy as np
+
+from h2dask._factor.data import FactorData
+from h2dask._matrix.data import H2Data
+from h2dask._runtime.engine import Engine
+from h2dask._runtime.graph import Graph
+from h2dask._storage.content import Content
+from h2dask._storage.factor import finish_factor, load_factor, start_factor
+from h2dask._storage.matrix import load_matrix, save_matrix
+from h2dask._storage.place import Damage, Place, require
+
+VERSION = 1
+_GROUP = re.compile(r"save-[0-9a-f]{32}")
+_MALFORMED = (LookupError, TypeError, ValueError, AttributeError, OverflowError)
+
+
+def _root(place: Place) -> dict[str, Any] | None:
+    """Our part of the root's attributes, if there is one."""
+    try:
+        root = place.attributes().get("h2dask")
+    except (FileNotFoundError, NotADirectoryError, *_MALFORMED):
+        return None
+    return root if isinstance(root, dict) else None
+
+
+def _prepare(place: Place, overwrite: bool) -> list[str]:
+    """Make sure of a root, and return the groups that this save will make obsolete."""
+    names = [name for name in place.listing() or [] if not name.endswith(".partial")]
+    if not names:
+        place.set_attributes({"h2dask": {"version": VERSION, "content": None}})
+    elif (root := _root(place)) is None:
+        raise FileExistsError(
+            f"{place.name} exists and is not an h2dask store, so it is never overwritten; "
+            "choose another path, or remove it"
+        )
+    elif root.get("content") is not None and not overwrite:
+        raise FileExistsError(
+            f"{place.name} is a store already; pass `overwrite=True` to replace it"
+        )
+    return [name for name in names if _GROUP.fullmatch(name)]
+
+
+def _fill(content: Content, matrix: H2Data, factor: FactorData | None) -> dict[str, Any]:
+    description: dict[str, Any] = {"matrix": save_matrix(content, matrix), "factor": None}
+    fetches = start_factor(content, factor) if factor else []
+    outcome = content.graph.run(fetch=[*content.writes.values(), *sum(fetches, [])])
+    content.arrays |= {name: outcome.value(piece) for name, piece in content.writes.items()}
+    if factor:
+        description["factor"] = finish_factor(content, factor, fetches, outcome)
+    return description | {"segments": content.segments, "arrays": content.arrays}
+
+
+def write_store(
+    place: Place, matrix: H2Data, factor: FactorData | None, overwrite: bool, engine: Engine
+) -> None:
+    obsolete, group = _prepare(place, overwrite), f"save-{uuid.uuid4().hex}"
+    try:
+        place.set_attributes({}, group)
+        text = json.dumps(_fill(Content(place, group, Graph("save", engine)), matrix, factor))
+        entry = place.write(f"{group}/description", np.frombuffer(text.encode(), np.uint8))
+        if not place.has_group(f"{group}/order"):  # the first array that was written
+            raise FileNotFoundError(f"another save to {place.name} overtook this one; try again")
+    except BaseException:
+        place.remove(group)
+        raise
+    root = {"version": VERSION, "content": group, "description": entry}
+    place.set_attributes(place.attributes() | {"h2dask": root})
+    for name in obsolete:
+        place.remove(name)
+
+
+def _open(place: Place) -> dict[str, Any]:
+    if place.listing() is None:
+        raise FileNotFoundError(f"there is nothing at {place.name}; check the path")
+    if (root := _root(place)) is None:
+        raise ValueError(
+            f"{place.name} is not an h2dask store, or its zarr.json is damaged; pass the path "
+            "that was given to `h2dask.save`"
+        )
+    version = root.get("version")
+    if isinstance(version, int) and version > VERSION:
+        raise ValueError(
+            f"{place.name} has format version {version}, but this h2dask reads up to version "
+            f"{VERSION}; upgrade h2dask"
+        )
+    require(version == VERSION, f"its version is {version!r}")
+    if root.get("content") is None:
+        raise ValueError(
+            f"the save to {place.name} was interrupted or is still running; save again"
+        )
+    require(_GROUP.fullmatch(str(root["content"])), "its root names no content")
+    return root
+
+
+def _wire(place: Place, root: dict[str, Any], graph: Graph) -> tuple[H2Data, FactorData | None]:
+    try:
+        group = root["content"]
+        description = json.loads(
+            bytes(place.read(f"{group}/description", root["description"], "u1"))
+        )
+        content = Content(place, group, graph, description["arrays"], description["segments"])
+        matrix, factor = load_matrix(content, description["matrix"]), description["factor"]
+        return matrix, None if factor is None else load_factor(
+            content, factor, matrix.partition.tree
+        )
+    except _MALFORMED as error:
+        raise Damage(f"its description is malformed ({error!r})") from error
+
+
+def read_store(place: Place, engine: Engine) -> tuple[H2Data, FactorData | None]:
+    graph = Graph("load", engine)
+    try:
+        matrix, factor = _wire(place, _open(place), graph)
+        outcome = graph.run([*matrix.fields, *(factor.fields if factor else [])])
+    except Damage as damage:
+        raise ValueError(
+            f"the store at {place.name} is damaged: {damage}; restore it from a copy, or build "
+            "and save it again"
+        ) from damage
+    return matrix.with_fields(outcome.kept), factor.with_fields(outcome.kept) if factor else None
