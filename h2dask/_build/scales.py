@@ -1,16 +1,19 @@
 """Both ends of the spectrum, estimated from a few small blocks, and the threshold they imply."""
 
+import math
+
 import numpy as np
 
 from h2dask._batch.blocks import Array
 from h2dask._matrix.data import Scales
-from h2dask._matrix.source import Source
+from h2dask._matrix.source import KernelSource, Source
 from h2dask._runtime.task import one_blas_thread
 from h2dask._structure.tree import Tree
 
 _SAMPLE = 192
 _SPREAD = 12  # points that must share an eigenvector before it speaks for those not sampled
-_LEAVES = 16
+_BLOCK, _TYPICAL_BLOCKS = 128, 8
+_DEFINITE_MARGIN, _UNKNOWN_MARGIN, _INDEFINITE_MARGIN = 1.2, 3, 30
 _MOST_ASYMMETRY = 1e-6  # relative; more than a callable in single precision makes
 
 
@@ -45,24 +48,67 @@ def _check_symmetric(source: Source, block: Array, chosen: Array) -> None:
         )
 
 
+def _spectra(
+    source: Source, offsets: Array, nugget: Array, chosen: Array
+) -> tuple[Array, Array]:
+    """The eigenvalues of these clusters' diagonal blocks, and those of their quarters."""
+    whole, quarters = [], []
+    for cluster in chosen:
+        points = np.arange(offsets[cluster], offsets[cluster + 1])
+        block = source.block(points, points)
+        _check_symmetric(source, block, points)
+        block = block + np.diag(nugget[points])
+        whole.append(np.linalg.eigvalsh(block))
+        for part in np.array_split(np.arange(len(points)), 4):
+            quarters.append(np.linalg.eigvalsh(block[np.ix_(part, part)]))
+    return np.concatenate(whole), np.concatenate(quarters)
+
+
+def _small_end(values: Array, count: int) -> float:
+    """1 / √(Σ λ⁻² / count), which is 1 / ‖A⁻¹ b‖ for a random b of norm 1."""
+    least = float(np.abs(values).min())
+    return least / math.sqrt(((least / values) ** 2).sum() / count) if least else 0.0
+
+
+def _worst_clusters(source: Source, offsets: Array, nugget: Array) -> Array:
+    """Where small eigenvalues hide from an even sample: the least noise, the tightest cluster,
+    and the closest pair that is adjacent in the tree's order."""
+    starts = offsets[:-1]
+    worst = [np.minimum.reduceat(nugget, starts).argmin(), np.add.reduceat(nugget, starts).argmin()]
+    if isinstance(source, KernelSource) and len(starts) > 1:
+        steps = np.diff(source.points, axis=0)
+        gaps = np.append(np.einsum("ij,ij->i", steps, steps), np.inf)
+        gaps[offsets[1:] - 1] = np.inf
+        worst.append(np.minimum.reduceat(gaps, starts).argmin())
+        worst.append(np.add.reduceat(np.where(gaps < np.inf, gaps, 0), starts).argmin())
+    return np.unique(worst)
+
+
 def estimate_scales(source: Source, tree: Tree, nugget: Array, *, semidefinite: bool) -> Scales:
     """`nugget` is in the tree's order; `semidefinite` says that the source is known to be."""
-    rng, offsets = np.random.default_rng(0), tree.leaf_offsets
-    leaves = np.unique(np.linspace(0, len(offsets) - 2, _LEAVES).astype(int))
-    spectra = []
+    n = tree.size
+    count = 1 << ((n - 1) // _BLOCK).bit_length()  # clusters of this size, whatever the leaves'
+    offsets = np.arange(count + 1) * n // count
+    # Golden-ratio steps, since even ones would fall on the same corner of each subtree.
+    typical = np.unique((np.arange(_TYPICAL_BLOCKS) * 0.618034 % 1 * count).astype(int))
     with one_blas_thread:
-        norm = _norm(source, tree.size, nugget, rng)
-        for leaf in leaves:
-            points = np.arange(offsets[leaf], offsets[leaf + 1])[:_SAMPLE]
-            block = source.block(points, points)
-            _check_symmetric(source, block, points)
-            spectra.append(np.linalg.eigvalsh(block + np.diag(nugget[points])))
-    values = np.concatenate(spectra)
-    least, norm = float(np.abs(values).min()), float(max(norm, np.abs(values).max()))
-    if values.min() < 0 < values.max():
-        return Scales(norm, least / 1000)  # eigenvalues cross zero, so nothing bounds them
-    # A leaf's least eigenvalue bounds A's from above, and the nugget from below.
-    smallest = max(least / 10, min(float(nugget.min()), least) if semidefinite else 0.0)
-    if semidefinite and nugget.min() >= 0:
-        return Scales(norm, smallest, True)
-    return Scales(norm, smallest, None if values.min() > 0 else False)
+        norm = _norm(source, n, nugget, np.random.default_rng(0))
+        values, quarters = _spectra(source, offsets, nugget, typical)
+        worst = _spectra(source, offsets, nugget, _worst_clusters(source, offsets, nugget))[0]
+    seen = np.concatenate([values, worst])
+    norm = float(max(norm, np.abs(seen).max()))
+    rounding = 100 * np.finfo(float).eps * np.abs(seen).max()
+    typical_end = _small_end(values, len(values))
+    smallest = min(typical_end, _small_end(worst, n))
+    if seen.min() < -rounding and seen.max() > rounding:
+        # Eigenvalues cross zero, so the nearest is the nearer the more there are.
+        return Scales(norm, smallest / (_INDEFINITE_MARGIN * math.sqrt(n / len(values))))
+
+    # Blocks flatter. The step from quarters to blocks tells how much is still to come.
+    if count > 1 and typical_end:
+        smallest *= min(typical_end / (_small_end(quarters, len(values)) or typical_end), 1) ** 2
+    known = bool(semidefinite and nugget.min() >= 0)
+    smallest /= _DEFINITE_MARGIN if known else _UNKNOWN_MARGIN
+    if known or 0 < nugget.min() <= seen.min() + rounding:
+        smallest = max(smallest, _small_end(nugget, n))
+    return Scales(norm, smallest, known or (None if seen.max() > rounding else False))

@@ -13,12 +13,14 @@ from h2dask._runtime.records import LevelFacts, Run
 from h2dask._structure.partition import Partition
 from h2dask.kernels import Kernel
 
-# One sweep leaves a residual of some multiple of threshold / smallest; these aim below 1e-4.
-BUILD_SHARE, FACTOR_SHARE = 1e-5, 1e-5
+# One sweep leaves a residual of c * threshold / smallest, with c measured at up to 1 for the
+# build and 0.25 for the factorization. These aim at half of 1e-4.
+BUILD_SHARE, FACTOR_SHARE = 4e-5, 2e-4
 
 
 class Scales(NamedTuple):
-    """Estimates of the largest and the smallest eigenvalue, in magnitude."""
+    """Estimates of the spectrum's ends, in magnitude. `smallest` is the end as a solve feels it:
+    ‖b‖ / ‖A⁻¹ b‖ for a random b. That is at most √n times the least eigenvalue."""
 
     norm: float
     smallest: float
@@ -26,7 +28,7 @@ class Scales(NamedTuple):
 
     def threshold(self, tol: float | None, share: float, dtype: np.dtype) -> float:
         """The singular value below which to drop: `tol` of the norm, else `share` of the
-        smallest eigenvalue, but not what rounding to `dtype` has already blurred."""
+        small end, but not what rounding to `dtype` has already blurred."""
         wanted = share * self.smallest if tol is None else tol * self.norm
         return max(wanted, 0.01 * float(np.finfo(dtype).eps) * self.norm)
 

@@ -1,0 +1,66 @@
+"""Problems that are refused, or marked as singular, before any real work is done."""
+
+import numpy as np
+from distributed.system import memory_limit
+
+from h2dask._batch.blocks import Array
+from h2dask._matrix.data import H2Data, Scales
+from h2dask._matrix.source import KernelSource, Source
+from h2dask._runtime.engine import Engine
+from h2dask._structure.partition import Partition
+
+# Squares of the entries, and of what truncation drops from them, must stay in range.
+_NORMS = {np.dtype(np.float64): (1e-120, 1e120), np.dtype(np.float32): (1e-13, 1e18)}
+
+
+def check_range(scales: Scales, dtype: np.dtype) -> None:
+    low, high = _NORMS[np.dtype(dtype)]
+    if scales.norm and not low <= scales.norm <= high:
+        wider = ", or use float64" if dtype == np.float32 else ""
+        raise ValueError(
+            f"the matrix has a norm of about {scales.norm:.0e}, outside the {low:.0e} to "
+            f"{high:.0e} that {dtype} can work with; scale the kernel and the nugget{wider}"
+        )
+
+
+def _check_fits(step: str, nbytes: float, engine: Engine) -> None:
+    if engine.client is None and nbytes > (limit := memory_limit()):
+        raise ValueError(
+            f"this problem will not compress into memory: {step} needs at least "
+            f"{nbytes / 1e9:,.1f} GB, and this machine has {limit / 1e9:,.1f} GB. Use fewer "
+            "points or dimensions, a larger `tol`, a smaller `leaf_size`, or a Dask cluster"
+        )
+
+
+def check_build_fits(partition: Partition, dtype: np.dtype, engine: Engine) -> None:
+    _check_fits("the matrix", partition.near_entries / 2 * dtype.itemsize, engine)
+
+
+def check_factor_fits(matrix: H2Data, dtype: np.dtype, engine: Engine) -> None:
+    """A lower bound: fill can only add to the ranks that the matrix has."""
+    partition, entries = matrix.partition, 0.0
+    sizes = partition.tree.sizes(partition.tree.depth).astype(float)
+    for level in range(partition.tree.depth, partition.top - 2, -1):
+        i, j = partition.near[level].pairs()
+        skeletons = matrix.ranks.get(level, np.zeros(len(sizes)))
+        entries += (sizes - skeletons)[i] @ (sizes + skeletons)[j] / 2  # the panels
+        if level:
+            sizes = (skeletons[::2] + skeletons[1::2]).astype(float)
+    _check_fits("the factorization", matrix.nbytes + entries * dtype.itemsize, engine)
+
+
+def repeated_sites(source: Source, nugget: Array) -> str | None:
+    """Why the matrix is singular, if two points without a nugget coincide."""
+    bare = np.flatnonzero(nugget == 0)
+    if not isinstance(source, KernelSource) or len(bare) < 2:
+        return None
+    bare = bare[np.lexsort(source.points[bare].T)]
+    points = source.points[bare]
+    repeats = np.flatnonzero((points[1:] == points[:-1]).all(axis=1))
+    if not len(repeats):
+        return None
+    i, j = sorted(source.order[bare[repeats[0] : repeats[0] + 2]])
+    return (
+        f"the matrix is singular: points {i} and {j} are the same site and have no nugget "
+        f"(repeated points in all: {len(repeats):,}); add a nugget, or merge the repeated points"
+    )
