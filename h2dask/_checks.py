@@ -41,10 +41,16 @@ def check_points(points: Any, name: str = "points") -> Array:
     if not array.size:
         raise ValueError(f"{name} is empty, with shape {array.shape}; pass at least one point")
     array = array.reshape(len(array), -1)
-    if len(array) <= 3 and array.shape[1] > 3:
+    if array.shape[1] > (3 if len(array) <= 3 else 100 * len(array)):
         raise ValueError(
             f"{name} has shape {array.shape}, which looks transposed; pass one point per row, "
             f"as `{name}.T`"
+        )
+    largest = max(array.max(), -array.min())
+    if largest and not 1e-140 < largest < 1e140:
+        raise ValueError(
+            f"{name} has coordinates of up to {largest:.0e}, whose squares a double cannot hold; "
+            "change their unit, and that of the kernel's length"
         )
     return array
 

@@ -10,13 +10,14 @@ from h2dask import _checks as checks
 from h2dask._batch.blocks import Array
 from h2dask._build.api import KernelFunction, build_kernel_matrix, kernel_geometry
 from h2dask._errors import warn_inaccurate
-from h2dask._factor.accuracy import build_error, negative_pivots, product_with, sweep_with
+from h2dask._factor.accuracy import negative_pivots, sweep_with
 from h2dask._factor.augment import Augment
-from h2dask._factor.factorization import check_regular
+from h2dask._factor.factorization import check_factorable
 from h2dask._factor.graph import factor
-from h2dask._factor.krylov import norms, refine, worst_ratio
+from h2dask._factor.krylov import refine
 from h2dask._matrix.data import H2Data
-from h2dask._matrix.vectors import as_real, from_real
+from h2dask._matrix.exact import build_error, product_with
+from h2dask._matrix.vectors import as_real, from_real, norms, worst_ratio
 from h2dask._runtime.engine import Engine
 
 _DOUBLE = np.dtype(np.float64)
@@ -80,7 +81,7 @@ def solve(
         matrix = build_kernel_matrix(
             geometry, kernel, nugget, None, _DOUBLE, engine, build_share
         )._data
-        check_regular(matrix)
+        check_factorable(matrix, _DOUBLE, engine)
         x, r = _refined(matrix, columns, _AIM * rtol, share, engine)
         left, missed = norms(r), build_error(matrix, x, columns - r, engine)
         reached = worst_ratio(np.hypot(left, missed), b)

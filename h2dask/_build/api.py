@@ -16,6 +16,8 @@ from h2dask._build.geometry import Geometry
 from h2dask._build.graph import build_by_skeletons
 from h2dask._build.scales import estimate_scales
 from h2dask._build.sketching.graph import build_by_sketching
+from h2dask._build.verify import verified, with_true_threshold
+from h2dask._matrix import limits
 from h2dask._matrix.data import BUILD_SHARE, H2Data, Truth
 from h2dask._matrix.h2matrix import H2Matrix
 from h2dask._matrix.source import EntrySource, KernelSource, Source
@@ -24,6 +26,8 @@ from h2dask.kernels import Kernel
 from h2dask.kernels._terms import axis_scales, is_definite
 
 LEAF_SIZE, ETA = 64, 0.9
+_ROWS_OF_BUILT_IN, _ROWS_OF_CALLABLE = 96, 256  # on which a build is checked
+_CHEAP_ENTRIES = 1 << 23
 KernelFunction = Callable[[Array, Array], Any]
 Construction = Callable[..., H2Data]  # with the arguments of `build_by_skeletons`
 
@@ -153,6 +157,18 @@ def _build(
     construct: Construction = build_by_skeletons,
 ) -> H2Matrix:
     scales = estimate_scales(source, geometry.tree, nugget, semidefinite=semidefinite)
-    threshold = scales.threshold(tol, share, dtype)
-    data = construct(engine, geometry, source, nugget, scales, threshold, dtype)
-    return H2Matrix(replace(data, truth=Truth(source, nugget)))
+    limits.check_range(scales, dtype)
+    limits.check_build_fits(geometry.partition, dtype, engine)
+    inputs = engine, geometry, source, nugget, scales, scales.threshold(tol, share, dtype), dtype
+    truth, singular = Truth(source, nugget), limits.repeated_sites(source, nugget)
+
+    def build(*effort: int) -> H2Data:
+        return replace(construct(*inputs, *effort), truth=truth, singular=singular)
+
+    smooth = isinstance(getattr(source, "kernel", None), Kernel)
+    if smooth and tol is not None:
+        return H2Matrix(build())
+    rows = _ROWS_OF_BUILT_IN if smooth else max(_ROWS_OF_CALLABLE, _CHEAP_ENTRIES // len(nugget))
+    if construct is build_by_skeletons:
+        return H2Matrix(verified(build, rows, engine))
+    return H2Matrix(with_true_threshold(build(), rows, engine) if tol is None else build())

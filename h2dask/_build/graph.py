@@ -48,7 +48,9 @@ def near_stage(wiring: Wiring, nugget: Array) -> Field:
     return Field.of(len(upper), shares)
 
 
-def skeleton_stages(wiring: Wiring, geometry: Geometry, threshold: float) -> dict[int, Field]:
+def skeleton_stages(
+    wiring: Wiring, geometry: Geometry, threshold: float, effort: int = 1
+) -> dict[int, Field]:
     """Each level's "skeletons", "bases", "weights" and "scales", in double precision."""
     graph, tree = wiring.graph, geometry.tree
     far_field = graph.constant(FlatFarField.of(tree, geometry.far_field))
@@ -56,7 +58,7 @@ def skeleton_stages(wiring: Wiring, geometry: Geometry, threshold: float) -> dic
     for level in wiring.partition.basis_levels:
         ring, below, shares = geometry.far_field.ring[level], levels.get(level + 1), []
         size = wiring.partition.typical_size(level)
-        seconds = (len(ring.members) + 10 * len(ring)) * size**2 * _SECONDS_PER_ENTRY
+        seconds = (len(ring.members) + 10 * effort * len(ring)) * size**2 * _SECONDS_PER_ENTRY
         for shard in graph.engine.shards(len(ring), seconds):
             own = children(shard.clusters)
             around = np.concatenate([own, children(ring.union(shard.clusters))])
@@ -64,7 +66,7 @@ def skeleton_stages(wiring: Wiring, geometry: Geometry, threshold: float) -> dic
                 Stage("skeletonize", level),
                 shard,
                 skeletonize,
-                *(wiring.source, far_field, level, shard.clusters, threshold),
+                *(wiring.source, far_field, level, shard.clusters, threshold, effort),
                 graph.read(below, "skeletons", shard, around),
                 graph.read(below, "scales", shard, around),
                 graph.read(below, "weights", shard, own),
@@ -100,11 +102,12 @@ def build_by_skeletons(
     scales: Scales,
     threshold: float,
     dtype: np.dtype,
+    effort: int = 1,
 ) -> H2Data:
     """O(n) entries and work, for bounded ranks."""
     graph = Graph("build", engine)
     wiring = Wiring(graph, geometry.partition, graph.constant(source), dtype)
-    skeletons = skeleton_stages(wiring, geometry, threshold)
+    skeletons = skeleton_stages(wiring, geometry, threshold, effort)
     return finish_matrix(
         graph,
         geometry.partition,

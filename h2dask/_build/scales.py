@@ -48,9 +48,7 @@ def _check_symmetric(source: Source, block: Array, chosen: Array) -> None:
         )
 
 
-def _spectra(
-    source: Source, offsets: Array, nugget: Array, chosen: Array
-) -> tuple[Array, Array]:
+def _spectra(source: Source, offsets: Array, nugget: Array, chosen: Array) -> tuple[Array, Array]:
     """The eigenvalues of these clusters' diagonal blocks, and those of their quarters."""
     whole, quarters = [], []
     for cluster in chosen:

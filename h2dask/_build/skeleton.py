@@ -172,6 +172,7 @@ def skeletonize(
     level: int,
     clusters: Array,
     threshold: float,
+    effort: int,
     skeletons: Batches,
     scales: Batches,
     weights: Batches,
@@ -196,7 +197,7 @@ def skeletonize(
     known = far_field.aligned(), table(skeletons, np.int64), table(scales, np.float64), level, depth
     below = table(weights, np.float64), level == depth
 
-    pending, effort = np.array(clusters, np.int64), 1
+    pending = np.array(clusters, np.int64)
     while len(pending):
         passed, done = np.zeros(len(pending), bool), 0
         while done < len(pending):

@@ -6,44 +6,24 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from numpy.linalg import LinAlgError
 
 from h2dask._batch.blocks import Array
 from h2dask._errors import warn_inaccurate
 from h2dask._factor.data import FactorData
-from h2dask._factor.krylov import Operator, norms
 from h2dask._factor.solve import solve
 from h2dask._matrix.data import FACTOR_SHARE, H2Data
-from h2dask._matrix.exact import exact_rows
-from h2dask._matrix.matvec import matvec
-from h2dask._matrix.vectors import by_columns
+from h2dask._matrix.exact import build_error, noise, product_with
+from h2dask._matrix.vectors import Operator, by_columns, norms
 from h2dask._runtime.engine import Engine
 
 PROMISE = 1e-4  # one sweep's residual for a random b, when no tolerance is given
 _ACCEPTED = 0.6 * PROMISE  # against the H² matrix, which has an error of its own
 _MOST_ATTEMPTS = 3
-_ROWS, _ALL_ROWS_UP_TO = 512, 4096
-
-
-def product_with(matrix: H2Data, engine: Engine) -> Operator:
-    return lambda x: by_columns(lambda block: matvec(matrix, block, engine), x, matrix.dtype)
 
 
 def sweep_with(factor: FactorData, engine: Engine) -> Operator:
     return lambda b: by_columns(lambda block: solve(factor, block, engine)[0], b, factor.dtype)
-
-
-def noise(n: int, columns: int = 1) -> Array:
-    return np.random.default_rng(0x68326461).standard_normal((n, columns))
-
-
-def build_error(matrix: H2Data, x: Array, product: Array, engine: Engine) -> Array:
-    """For each column, how far `product` = A x is from the true matrix's: by exact rows if they
-    can be had, and else by what the build's threshold allows."""
-    if matrix.truth is None:
-        return matrix.threshold * norms(x)
-    count = len(x) if len(x) <= _ALL_ROWS_UP_TO else _ROWS
-    rows, exact = exact_rows(matrix.truth, count, x, engine)
-    return norms(exact - product[rows]) * math.sqrt(len(x) / len(rows))
 
 
 class Probe(NamedTuple):
@@ -96,7 +76,7 @@ def remedy(matrix: H2Data, factor: FactorData) -> str:
         return "build the matrix with a lower `tol`, or with none"
     if np.float32 in (matrix.dtype, factor.dtype):
         return "use float64, or raise the nugget"
-    return "the matrix is close to singular, so add a nugget or raise it"
+    return "add a nugget, or raise it"
 
 
 def accurate_factor(
@@ -107,8 +87,7 @@ def accurate_factor(
     factor = attempt(matrix.scales.threshold(None, FACTOR_SHARE, dtype))
     probe = Probe.of(matrix, factor, engine)
     for _ in range(_MOST_ATTEMPTS - 1):
-        rounding = np.finfo(dtype).eps * matrix.scales.norm * _mean(norms(probe.x))
-        if probe.residual <= max(_ACCEPTED, rounding) or factor.threshold < 2 * floor:
+        if probe.residual <= _ACCEPTED or factor.threshold < 2 * floor:
             break
         threshold = max(factor.threshold * 0.2 * _ACCEPTED / probe.residual, floor)
         runs, before = factor.runs, probe.residual
@@ -120,13 +99,20 @@ def accurate_factor(
             break
 
     residual, advice = probe.residual, remedy(matrix, factor)
+    if residual > 0.1 and np.finfo(dtype).eps * matrix.scales.norm * _mean(norms(probe.x)) > 0.01:
+        raise LinAlgError(
+            f"the matrix is singular to working precision: a solve leaves a relative residual of "
+            f"{residual:.1e}. Very close points or a very smooth kernel do this; {advice}"
+        )
     rounding = np.finfo(matrix.dtype).eps * matrix.scales.norm
     at_most = max(matrix.threshold, rounding) * _mean(norms(probe.x))
     if matrix.truth is not None and residual <= PROMISE < math.hypot(residual, 2 * at_most):
         residual = probe.true_residual(matrix, engine)
-        if matrix.threshold > rounding:
+        if matrix.threshold > 0.1 * rounding:
             tol = matrix.threshold / matrix.scales.norm * 0.1 * PROMISE / max(residual, PROMISE)
-            advice = f"the H² matrix itself is too coarse, so build it with tol={tol:.0e}"
+            advice = (
+                f"the H² matrix itself is too coarse, so build it with tol={tol:.0e} and no `order`"
+            )
     if lost := lost_definiteness(matrix, factor):
         warn_inaccurate(f"{lost}. A solve leaves a relative residual of about {residual:.1e}")
     elif not residual <= PROMISE:

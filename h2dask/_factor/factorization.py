@@ -17,8 +17,10 @@ from h2dask._factor.data import FactorData
 from h2dask._factor.graph import factor
 from h2dask._factor.solve import solve, solve_backward, solve_forward
 from h2dask._matrix.data import H2Data
+from h2dask._matrix.exact import noise, product_with
 from h2dask._matrix.h2matrix import H2Matrix
-from h2dask._matrix.vectors import as_real, by_columns, from_real
+from h2dask._matrix.limits import check_factor_fits, check_range
+from h2dask._matrix.vectors import Operator, as_real, by_columns, from_real, norms, worst_ratio
 from h2dask._profile.profile import Profile
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Field
@@ -95,16 +97,16 @@ class Factorization:
         if rtol is None:
             return self._sweep(b, engine)
         x, r = krylov.refine(
-            accuracy.product_with(matrix, engine),
+            product_with(matrix, engine),
             lambda block: self._sweep(block, engine),
             as_real(b).astype(np.float64, copy=False),
             rtol,
             definite=0 in self.inertia,
         )
-        reached = krylov.worst_ratio(krylov.norms(r), b)
+        reached = worst_ratio(norms(r), b)
         if not reached <= rtol:
-            rounding = np.finfo(matrix.dtype).eps * matrix.scales.norm * krylov.norms(x)
-            if reached > 10 * krylov.worst_ratio(rounding, b):
+            rounding = np.finfo(matrix.dtype).eps * matrix.scales.norm * norms(x)
+            if reached > 10 * worst_ratio(rounding, b):
                 advice = accuracy.remedy(matrix, self._data)
             else:
                 advice = (
@@ -148,14 +150,14 @@ class Factorization:
 
     def estimate_condition(self, *, scheduler: Any = None) -> float:
         """The condition number in the 2-norm, from below, by a few products and sweeps."""
-        engine, start = self._engine(scheduler), accuracy.noise(self.shape[0])
-        norm = krylov.spectral_radius(accuracy.product_with(self._matrix._data, engine), start)
+        engine, start = self._engine(scheduler), noise(self.shape[0])
+        norm = krylov.spectral_radius(product_with(self._matrix._data, engine), start)
         return norm * krylov.spectral_radius(accuracy.sweep_with(self._data, engine), start)
 
     def _engine(self, scheduler: Any) -> Engine:
         return Engine.beside(scheduler, self._data.fields)
 
-    def _operator(self, apply: krylov.Operator, transposed: krylov.Operator) -> LinearOperator:
+    def _operator(self, apply: Operator, transposed: Operator) -> LinearOperator:
         return LinearOperator(self.shape, apply, transposed, apply, self.dtype, transposed)
 
     def _require_definite(self) -> None:
@@ -170,7 +172,7 @@ class Factorization:
         """With A ≈ G Gᵀ, G is A G⁻ᵀ, which needs only what a solve has."""
         y, engine = checks.check_vectors(y, self.shape[0], "x"), self._engine(scheduler)
         x = by_columns(lambda block: solve_backward(self._data, block, engine), y, self.dtype)
-        return accuracy.product_with(self._matrix._data, engine)(x)
+        return product_with(self._matrix._data, engine)(x)
 
     def _root_transposed(self, x: ArrayLike) -> Array:
         b, engine = self._matrix.matvec(x), self._engine(None)
@@ -250,11 +252,16 @@ def factorize(
     matrix, tol = A._data, checks.check_tolerance(tol)
     method = checks.check_choice(augment, "augment", tuple(a.name.lower() for a in Augment))
     precision = matrix.dtype if dtype is None else checks.check_dtype(dtype)
-    check_regular(matrix)
     engine = Engine.choose(scheduler, matrix.fields)
+    check_factorable(matrix, precision, engine)
 
     def attempt(threshold: float) -> FactorData:
-        return factor(matrix, threshold, Augment[method.upper()], precision, engine)
+        try:
+            return factor(matrix, threshold, Augment[method.upper()], precision, engine)
+        except LinAlgError as error:
+            if precision == np.float64:
+                raise
+            raise LinAlgError(f"{error}. Or use float64, which has twice the digits") from None
 
     if tol is None:
         return Factorization(A, accuracy.accurate_factor(matrix, attempt, precision, engine))
@@ -264,6 +271,8 @@ def factorize(
     return Factorization(A, data)
 
 
-def check_regular(matrix: H2Data) -> None:
+def check_factorable(matrix: H2Data, dtype: np.dtype, engine: Engine) -> None:
     if matrix.singular is not None:
         raise LinAlgError(matrix.singular)
+    check_range(matrix.scales, dtype)
+    check_factor_fits(matrix, dtype, engine)

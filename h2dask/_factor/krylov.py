@@ -3,14 +3,10 @@
 SciPy's take one column at a time. Sums avoid BLAS, whose threads would change the last bits.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
 from h2dask._batch.blocks import Array
-from h2dask._matrix.vectors import as_real
-
-Operator = Callable[[Array], Array]
+from h2dask._matrix.vectors import Operator, norms, ratios
 
 _CG_STEPS, _GMRES_STEPS, _MOST_CYCLES = 50, 20, 20
 _PROGRESS = 0.7  # a cycle that leaves more of the residual than this has stalled
@@ -20,26 +16,6 @@ _LANCZOS_STEPS = 16
 
 def _dots(a: Array, b: Array) -> Array:
     return np.einsum("ij,ij->j", a, b)
-
-
-def ratios(a: Array, b: Array) -> Array:
-    """a / b, and 0 where b is."""
-    return np.divide(a, b, out=np.zeros(np.shape(a)), where=b != 0)
-
-
-def norms(a: Array) -> Array:
-    """Of each column, even if its squares would overflow."""
-    largest = np.abs(a).max(axis=0).astype(np.float64)
-    scaled = ratios(a, largest)
-    return largest * np.sqrt(_dots(scaled, scaled))
-
-
-def worst_ratio(errors: Array, b: Array) -> float:
-    """The largest relative error of any column of b, from the errors of `as_real(b)`."""
-    sizes = norms(as_real(b))
-    if np.iscomplexobj(b):
-        errors, sizes = (np.hypot(each[::2], each[1::2]) for each in (errors, sizes))
-    return float(ratios(errors, sizes).max(initial=0))
 
 
 def _cg(product: Operator, sweep: Operator, r: Array, goal: Array) -> Array:

@@ -64,7 +64,7 @@ class H2Data:
     couplings: Mapping[int, Field]
     ranks: Mapping[int, Array]
     scales: Scales
-    threshold: float  # at which it was truncated
+    threshold: float  # at which it was truncated, or the error that was measured if that is more
     runs: tuple[Run, ...] = ()
     truth: Truth | None = None
     singular: str | None = None  # why it cannot be factored, if the build could tell

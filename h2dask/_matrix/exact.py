@@ -1,11 +1,15 @@
 """Rows of the true matrix, to judge an approximation by. O(n) for each row."""
 
+import math
+
 import numpy as np
 
 from h2dask._batch.blocks import Array
 from h2dask._batch.workspace import Workspace
-from h2dask._matrix.data import Truth
+from h2dask._matrix.data import H2Data, Truth
+from h2dask._matrix.matvec import matvec
 from h2dask._matrix.source import Request, Source
+from h2dask._matrix.vectors import Operator, by_columns, norms
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Shard
 from h2dask._runtime.graph import Graph
@@ -13,6 +17,7 @@ from h2dask._runtime.records import Stage
 
 _CHUNK, _TASK = 1 << 18, 1 << 23  # entries; fixed, so that workers do not change the sums
 _LEAST_ROWS = 16
+_ROWS, _ALL_ROWS_UP_TO = 512, 4096
 
 
 def _rows_times(workspace: Workspace, source: Source, rows: Array, x: Array) -> Array:
@@ -40,3 +45,23 @@ def exact_rows(truth: Truth, count: int, x: Array, engine: Engine) -> tuple[Arra
     ]
     product = np.concatenate([*map(graph.run(fetch=pieces).value, pieces)])
     return order[rows], product + truth.nugget[rows, None] * x[rows]
+
+
+def product_with(matrix: H2Data, engine: Engine) -> Operator:
+    return lambda x: by_columns(lambda block: matvec(matrix, block, engine), x, matrix.dtype)
+
+
+def noise(n: int, columns: int = 1) -> Array:
+    return np.random.default_rng(0x68326461).standard_normal((n, columns))
+
+
+def build_error(
+    matrix: H2Data, x: Array, product: Array, engine: Engine, count: int | None = None
+) -> Array:
+    """For each column, how far `product` = A x is from the true matrix's: by exact rows if they
+    can be had, and else by what the build's threshold allows."""
+    if matrix.truth is None:
+        return matrix.threshold * norms(x)
+    count = count or (len(x) if len(x) <= _ALL_ROWS_UP_TO else _ROWS)
+    rows, exact = exact_rows(matrix.truth, count, x, engine)
+    return norms(exact - product[rows]) * math.sqrt(len(x) / len(rows))

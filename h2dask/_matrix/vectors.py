@@ -9,6 +9,8 @@ from h2dask._runtime.field import Field, Shard
 from h2dask._runtime.graph import Graph
 from h2dask._structure.tree import Tree
 
+Operator = Callable[[Array], Array]
+
 _MOST_ENTRIES = 1 << 26  # of the columns in one graph; its vectors take a few times that
 
 
@@ -52,6 +54,26 @@ def from_real(columns: Array, like: Array) -> Array:
     if np.iscomplexobj(like):
         columns = columns[:, ::2] + 1j * columns[:, 1::2]
     return columns.reshape(like.shape)
+
+
+def ratios(a: Array, b: Array) -> Array:
+    """a / b, and 0 where b is."""
+    return np.divide(a, b, out=np.zeros(np.shape(a)), where=b != 0)
+
+
+def norms(a: Array) -> Array:
+    """Of each column, even if its squares would overflow."""
+    largest = np.abs(a).max(axis=0).astype(np.float64)
+    scaled = ratios(a, largest)
+    return largest * np.sqrt(np.einsum("ij,ij->j", scaled, scaled))
+
+
+def worst_ratio(errors: Array, b: Array) -> float:
+    """The largest relative error of any column of b, from the errors of `as_real(b)`."""
+    sizes = norms(as_real(b))
+    if np.iscomplexobj(b):
+        errors, sizes = (np.hypot(each[::2], each[1::2]) for each in (errors, sizes))
+    return float(ratios(errors, sizes).max(initial=0))
 
 
 def _in_range(apply: Callable[[Array], Array], x: Array, dtype: np.dtype) -> Array:
