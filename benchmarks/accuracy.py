@@ -1,0 +1,94 @@
+"""Measure what the default tolerances deliver: one sweep's true residual, and the logdet.
+
+    python benchmarks/accuracy.py 2d:20 3d:16 heaton argo california --data FOLDER
+
+`2d:20` is the paper's 2D covariance at 2**20 points. FOLDER holds heaton_simulated.npz,
+argo2016.npz and california_housing.npz; docs/accuracy.md gives their sources.
+"""
+
+import argparse
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+import h2dask
+from h2dask import kernels
+
+ROWS = 4000  # exact rows, for points that are not on a grid
+Case = tuple[np.ndarray, kernels.Kernel, float]
+
+
+def heaton(folder: Path) -> Case:
+    data = np.load(folder / "heaton_simulated.npz")
+    return data["lonlat"][data["train"]], kernels.Exponential(1 / 0.75, 16.40771), 0.05
+
+
+def argo(folder: Path) -> Case:
+    data = np.load(folder / "argo2016.npz")
+    lon, lat = np.radians(data["lon"]), np.radians(data["lat"])
+    points = np.c_[np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
+    return points, kernels.Exponential(1.0, 50.0), 0.5
+
+
+def california(folder: Path) -> Case:
+    data = np.load(folder / "california_housing.npz")
+    return np.c_[data["lon"], data["lat"]], kernels.Matern(0.5, 1.5), 0.1
+
+
+DATA_SETS = {"heaton": heaton, "argo": argo, "california": california}
+
+
+def load(name: str, folder: Path) -> tuple[Case, Callable[[np.ndarray, np.ndarray], np.ndarray]]:
+    """The case, and a function that gives entries of the true A x - b."""
+    if name not in DATA_SETS:
+        dimension, power = name.split(":")
+        grid = h2dask.gallery.problem(f"covariance-{dimension}", 2 ** int(power))
+        kernel = kernels.Exponential({"2d": 0.1, "3d": 0.2}[dimension])
+        return (grid.points, kernel, 1e-2), lambda x, b: grid.matvec(x) - b
+    points, kernel, nugget = case = DATA_SETS[name](folder)
+
+    def residual(x: np.ndarray, b: np.ndarray) -> np.ndarray:
+        rows = np.random.default_rng(1).choice(len(x), ROWS, replace=False)
+        product = [kernel(points[some], points) @ x for some in np.array_split(rows, ROWS // 20)]
+        return np.concatenate(product) + nugget * x[rows] - b[rows]
+
+    return case, residual
+
+
+def measure(name: str, folder: Path, with_logdet: bool) -> str:
+    (points, kernel, nugget), residual = load(name, folder)
+    n, start = len(points), time.perf_counter()
+    F = h2dask.factorize(h2dask.from_kernel(points, kernel, nugget=nugget))
+    seconds, b = time.perf_counter() - start, np.random.default_rng(0).standard_normal(n)
+    true = np.sqrt(np.mean(residual(F.solve(b), b) ** 2) / np.mean(b**2))
+    row = f"| {name} | {n:,} | {true:.1e} | {F.estimate_error():.1e} | {F.logdet():.4f} |"
+    if not with_logdet:
+        return f"{row} | {seconds:.1f} |"
+    # No dense result exists at these sizes, so a tighter factorization stands in for it.
+    logdet, data = F.logdet(), F._matrix._data
+    tols = data.threshold / data.scales.norm / 10, F._data.threshold / data.scales.norm / 10
+    del F, data
+    tight = h2dask.factorize(
+        h2dask.from_kernel(points, kernel, nugget=nugget, tol=tols[0]), tols[1]
+    )
+    return f"{row} {abs(logdet - tight.logdet()) / n:.0e} | {seconds:.1f} |"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("cases", nargs="+", help=f"2d:POWER, 3d:POWER, {', '.join(DATA_SETS)}")
+    parser.add_argument("--data", type=Path, default=Path(), help="the data sets' folder")
+    parser.add_argument("--logdet", action="store_true", help="compare with 10 times tighter")
+    arguments = parser.parse_args()
+    print("| Case | n | True residual | Estimate | logdet | Its error / n | Seconds |")
+    print("|---|---|---|---|---|---|---|")
+    for name in arguments.cases:
+        print(measure(name, arguments.data, arguments.logdet), flush=True)
+
+
+if __name__ == "__main__":
+    main()
