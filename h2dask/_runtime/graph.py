@@ -210,5 +210,9 @@ class Graph:
         assert not any(isinstance(value, Future) for value in self._inputs.values())
         inputs = {key: DataNode(key, value) for key, value in self._inputs.items()}
         with one_blas_thread:
-            held, values = self.engine.get({**inputs, **self._tasks}, [keep, fetch])
+            try:
+                held, values = self.engine.get({**inputs, **self._tasks}, [keep, fetch])
+            except BaseException:
+                one_blas_thread.wait_for_others()
+                raise
         return [(bundle, bundle.nbytes) for bundle in held], list(values)

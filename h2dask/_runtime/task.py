@@ -15,6 +15,7 @@ from h2dask._runtime.compiling import compile_clock
 from h2dask._runtime.records import COMPILE, OVERHEAD, Cost, Record, Stage
 from h2dask._runtime.reporting import report
 
+_LONGEST_WAIT = 1.5  # seconds
 _PHASE_NAMES = [phase.name.lower() for phase in Phase]
 
 
@@ -28,7 +29,7 @@ class _OneBlasThread:
     """Holds BLAS to one thread from the first entry to the last exit, across threads."""
 
     def __init__(self) -> None:
-        self._lock = threading.Lock()
+        self._lock = threading.Condition()
         self._users = 0
         self._controller: Any = None
         self._limit: Any = None
@@ -45,6 +46,13 @@ class _OneBlasThread:
             self._users -= 1
             if not self._users:
                 self._limit.restore_original_limits()
+            self._lock.notify_all()
+
+    def wait_for_others(self) -> None:
+        """Dask leaves its running tasks behind on an error or Ctrl-C. Give them a moment, so that
+        the caller finds BLAS as it was."""
+        with self._lock:
+            self._lock.wait_for(lambda: self._users == 1, _LONGEST_WAIT)
 
 
 one_blas_thread = _OneBlasThread()
