@@ -2,6 +2,7 @@
 
 from h2dask import dashboard, gallery, kernels
 from h2dask._build.api import from_entries, from_kernel
+from h2dask._build.foreign.api import from_blocks
 from h2dask._errors import AccuracyWarning
 from h2dask._factor.factorization import Factorization, factorize
 from h2dask._matrix.h2matrix import H2Matrix
@@ -14,6 +15,7 @@ __all__ = [
     "H2Matrix",
     "dashboard",
     "factorize",
+    "from_blocks",
     "from_entries",
     "from_kernel",
     "gallery",

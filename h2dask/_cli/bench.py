@@ -10,7 +10,7 @@ from typing import Any
 from distributed import Client, LocalCluster
 
 from h2dask import gallery
-from h2dask._bench import suite
+from h2dask._bench import paper, suite
 from h2dask._bench.single import Case, Measurement, measure
 from h2dask._bench.yardstick import gemm_unit
 
@@ -49,6 +49,11 @@ def add_parser(subparsers: Any) -> None:
             "--report", type=_output, metavar="F.html", help="write the profile's plots"
         )
         parser.set_defaults(run=_run_problem, problem=name)
+
+    parser = choices.add_parser("paper", help="the paper's experiments, as Markdown tables")
+    paper.add_arguments(parser)
+    parser.add_argument("--threads", type=_positive, metavar="T", help="default: all cores")
+    parser.set_defaults(run=paper.run)
 
     parser = choices.add_parser("suite", help="the speed table, beside dense Cholesky and george")
     parser.add_argument("--repeats", type=_positive, default=3, help="runs per median (default: 3)")

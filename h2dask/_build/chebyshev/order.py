@@ -1,6 +1,5 @@
 """The order of interpolation: checked if it is given, and found by trial if not."""
 
-import warnings
 from dataclasses import replace
 from numbers import Integral
 from typing import Any
@@ -11,13 +10,13 @@ from h2dask._batch.blocks import Array
 from h2dask._batch.workspace import thread_workspace
 from h2dask._build.chebyshev.grids import Grids
 from h2dask._build.geometry import Geometry
-from h2dask._errors import AccuracyWarning
+from h2dask._errors import warn_inaccurate
 from h2dask._runtime.task import one_blas_thread
 
 _MOST_NODES = 4096  # of any grid; one coupling then takes 128 MB
 _MOST_TRIED_NODES, _MOST_TRIED_ORDER = 512, 32  # at the leaves
 _TESTED_PAIRS, _TESTED_POINTS = 4, 64
-_SLACK = 10  # the tested pairs are the worst ones
+_SLACK = 2  # the tested pairs are the worst ones
 
 
 def check_order(order: Any, method: str) -> int | None:
@@ -89,12 +88,10 @@ def fit_order(grids: Grids, geometry: Geometry, threshold: float) -> Grids:
                 or _most_nodes(finer, finer.depth) > _MOST_TRIED_NODES
                 or _most_nodes(finer, top) > _MOST_NODES
             ):
-                warnings.warn(
+                warn_inaccurate(
                     f"Chebyshev interpolation of order {grids.leaf_order} leaves errors of "
                     f"{max(errors(grids)):.1e} in a block, where {threshold:.1e} was wanted; use "
-                    'method="auto", or pass a larger `tol`, a lower `eta` or an explicit `order`',
-                    AccuracyWarning,
-                    stacklevel=5,
+                    'method="auto", or pass a larger `tol`, a lower `eta` or an explicit `order`'
                 )
                 break
             grids = finer

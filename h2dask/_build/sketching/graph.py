@@ -28,8 +28,9 @@ _DOUBLE = np.dtype(np.float64)
 _MOST_SAMPLES = 4096
 _SECONDS_PER_CUBE = 3e-9  # of a cluster's SVD
 # What a level drops is noise in the samples of those above it, which would take it for rank. So
-# the threshold starts low and grows with each level, and compression trims the excess at the end.
-_LEAF_SHARE, _GROWTH = 0.1, 1.41
+# the threshold starts low and doubles with each level, and compression trims the excess at the
+# end. These are the most that it may be, as multiples of the one asked for.
+_AT_LEAVES, _AT_TOP = 0.1, 2
 
 
 def _samples_needed(ranks: Array, sizes: Array) -> int:
@@ -115,6 +116,7 @@ class _Sketch:
                 *(starts[clusters] if span == 1 else clusters[:0], threshold),
                 graph.read(self.skeletons, "skeletons", shard, members),
                 graph.read(self.skeletons, "values", shard, members),
+                graph.read(self.skeletons, "weights", shard, members),
                 *(graph.read(each, "vectors", shard, members) for each in self.samples),
             )
 
@@ -152,16 +154,20 @@ def build_by_sketching(
     """O(n) entries, and products with about one and a half times as many vectors as the largest
     rank. `matvec` includes the nugget."""
     partition, n = geometry.partition, geometry.tree.size
-    sketch, floor = _Sketch(engine, partition, source, nugget), 0.0
+    sketch, rise = (
+        _Sketch(engine, partition, source, nugget),
+        2 ** (partition.tree.depth - partition.top),
+    )
+    share = min(_AT_LEAVES, _AT_TOP / rise)
     if partition.basis_levels:
         first = draw(matvec, n, 0)
-        floor = noise_floor(Truth(source, nugget), first, threshold, engine)
+        floor = noise_floor(Truth(source, nugget), first, share * threshold, engine)
+        threshold = max(threshold, floor / share)
         sketch.add(first)
         del first
     for height, level in enumerate(partition.basis_levels):
         while True:
-            least = max(threshold * _LEAF_SHARE * _GROWTH**height, floor)
-            skeletons, ranks = sketch.attempt(level, least)
+            skeletons, ranks = sketch.attempt(level, threshold * share * 2**height)
             needed = _samples_needed(ranks, sketch.sizes(level))
             if needed <= BLOCK * len(sketch.samples):
                 break
@@ -187,6 +193,6 @@ def build_by_sketching(
         couplings=far.couplings,
         dtype=dtype,
         scales=scales,
-        threshold=max(threshold, floor),
+        threshold=threshold,
     )
     return replace(data, runs=(joined([*sketch.runs, *data.runs]),))

@@ -1,6 +1,5 @@
 """The user's product, applied to random blocks and checked against the entries."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +8,7 @@ import numpy as np
 from h2dask._batch.blocks import Array
 from h2dask._build.sketching.samples import BLOCK
 from h2dask._checks import numbers
-from h2dask._errors import AccuracyWarning
+from h2dask._errors import warn_inaccurate
 from h2dask._matrix.data import Truth
 from h2dask._matrix.exact import exact_rows
 from h2dask._runtime.engine import Engine
@@ -37,7 +36,8 @@ def draw(matvec: Product, n: int, number: int) -> Array:
 
 
 def noise_floor(truth: Truth, samples: Array, threshold: float, engine: Engine) -> float:
-    """The singular value below which samples show only the product's own error."""
+    """The singular value below which samples show only the product's own error. It warns
+    if that is above `threshold`."""
     rows, exact = exact_rows(truth, _CHECKED_ROWS, samples[:, BLOCK:], engine)
     noise, size = (float(np.sqrt(np.mean(x**2))) for x in (samples[rows, :BLOCK] - exact, exact))
     finding = (
@@ -47,10 +47,8 @@ def noise_floor(truth: Truth, samples: Array, threshold: float, engine: Engine) 
     if noise > _MOST_DISAGREEMENT * size:
         raise ValueError(f"{finding}, so they are not one matrix; {remedy}")
     if noise > max(threshold, _ROUNDING * size):
-        warnings.warn(
-            f"{finding}, so the matrix is only about that accurate; {remedy}. If `matvec` is "
-            "approximate, pass a larger `tol`, or leave `matvec` out",
-            AccuracyWarning,
-            stacklevel=5,
+        warn_inaccurate(
+            f"{finding}, which limits the matrix's accuracy; {remedy}. If `matvec` is "
+            "approximate, pass a larger `tol`, or leave `matvec` out"
         )
     return _NOISE_MARGIN * noise

@@ -13,7 +13,17 @@ from h2dask._batch.blocks import Array, Batches, Blocks, Bundle, block_ids, nati
 from h2dask._batch.jit import compiled, inner
 from h2dask._batch.linalg import divide_right, gemm, gemm_nt, left_singular, qr, triangular_factor
 from h2dask._batch.lowrank import pivoted_gram_schmidt
-from h2dask._batch.mat import Mat, column, columns, copy, scratch, transposed, window
+from h2dask._batch.mat import (
+    Mat,
+    column,
+    columns,
+    copy,
+    scale,
+    scratch,
+    sum_of_squares,
+    transposed,
+    window,
+)
 from h2dask._batch.native import Pointer, at, pointer
 from h2dask._batch.table import Writer, emit, find, get, integers, join_members, table
 from h2dask._batch.workspace import Phase, Work, Workspace, begin, lap, mark, release, take
@@ -86,6 +96,17 @@ def _at_candidates(
     return out
 
 
+@inner
+def _weigh(work: Work, candidates: Mat, i: int, weights: Pointer) -> None:
+    """Scale each candidate's column by the root of how many points it stands for."""
+    left = 0
+    for child in range(2 * i, 2 * i + 2):
+        r = get(work, weights, child, 0)
+        for p in range(r.cols):
+            scale(columns(candidates, left + p, 1), math.sqrt(sum_of_squares(columns(r, p, 1))))
+        left += r.cols
+
+
 @compiled
 def _decompose(
     state: Array,
@@ -111,7 +132,10 @@ def _decompose(
         else:
             u = _at_candidates(work, basis, i, pointer(below[0]), pointer(below[1]), candidates)
 
-        pivoted_gram_schmidt(work, transposed(work, u), 0.0, order)
+        choices = transposed(work, u)
+        if not is_leaf:
+            _weigh(work, choices, i, pointer(below[2]))
+        pivoted_gram_schmidt(work, choices, 0.0, order)
         skeleton = emit(work.state, pointer(writers[1]), i, 0, k, 1)
         values = emit(work.real, pointer(writers[2]), i, 0, k, k)
         for p in range(k):
@@ -133,11 +157,12 @@ def decompose(
     threshold: float,
     skeletons: Batches,
     values: Batches,
+    weights: Batches,
     *sample_sets: Batches,
 ) -> Bundle:
     """The interpolative decomposition of each cluster's samples: "bases", "skeletons", "values"
     U[s] and "weights". Leaves pass their first points as `starts`; the others pass the children's
-    `skeletons` and `values`."""
+    `skeletons`, `values` and `weights`."""
     count, square = len(clusters), int(sizes @ sizes)
     writers = {
         "bases": Writer(count, square, np.float64),
@@ -147,7 +172,7 @@ def decompose(
     }
     tables = [table(batches, np.float64) for batches in sample_sets]
     sets = np.array([each.ctypes.data for each in tables], np.int64)
-    below = table(skeletons, np.int64), table(values, np.float64)
+    below = table(skeletons, np.int64), table(values, np.float64), table(weights, np.float64)
     lists = (native(x, np.int64) for x in (clusters, sizes, starts))
     outputs = tuple(writer.state for writer in writers.values())
     workspace.call(_decompose, np.float64, sets, below, *lists, threshold, outputs)

@@ -47,7 +47,7 @@ class UpdatedSource(Source):
         self.base.fill(workspace, request, out)
         offsets = request.offsets
         with workspace.phase(Phase.EVALUATE, flops=2 * self.factor.shape[1] * offsets[-1]):
-            for job in np.flatnonzero(np.diff(offsets)):
+            for job in np.flatnonzero(np.diff(offsets)).tolist():
                 rows, cols = request.job(job)
                 product = self.factor[cols] @ self.factor[rows].T
                 out[offsets[job] : offsets[job + 1]] += product.ravel()

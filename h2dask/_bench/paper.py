@@ -1,0 +1,147 @@
+"""`h2dask bench paper`: the paper's experiments, as the Markdown tables of docs/paper.md."""
+
+import argparse
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures.process import BrokenProcessPool
+from typing import NamedTuple
+
+from h2dask import gallery
+from h2dask._bench import augmentations
+from h2dask._bench.single import Case, Measurement, apart, measure
+from h2dask._bench.yardstick import gemm_unit
+from h2dask._profile.summary import Summary
+
+# The paper's Table 2: the largest rank before the factorization, and the sparsity constant.
+_PUBLISHED = {
+    "covariance-2d": (39, 11),
+    "covariance-3d": (111, 77),
+    "laplace-2d": (23, 11),
+    "helmholtz-3d": (86, 77),
+    "update-3d": (190, 39),
+}
+_POWERS = {2: (14, 16, 18, 20), 3: (14, 15, 16, 17)}  # of two, by dimension
+_AUGMENTATIONS = "augmentations"
+_COMPARED_POWER = 14
+# The paper's partial LU both eliminates and applies the Schur updates, which we gather later.
+_PHASES = {
+    "partial LU": ("gather", "eliminate"),
+    "augment": ("augment",),
+    "project": ("project",),
+    "merge": ("merge",),
+}
+
+
+class _Level(NamedTuple):
+    level: int
+    sparsity_constant: int
+    rank: int
+    skeleton: int
+    seconds: float
+
+
+class _Result(NamedTuple):
+    figures: Measurement
+    shares: dict[str, float]  # of the factorization's task time, by phase
+    levels: list[_Level]
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parts = [*_PUBLISHED, _AUGMENTATIONS]
+    parser.add_argument(
+        "--only", nargs="+", choices=parts, default=parts, metavar="NAME", help=", ".join(parts)
+    )
+    parser.add_argument(
+        "--powers",
+        nargs="+",
+        type=int,
+        choices=range(8, 25),
+        metavar="K",
+        help="run at n = 2**K (default: 14 16 18 20 in 2D, and 14 15 16 17 in 3D)",
+    )
+
+
+def _measure(case: Case) -> _Result:
+    figures, F = measure(case)
+    summary, before, after = Summary(F._data.runs[-1]), F._matrix._data.facts(), F._data.facts
+    shares = {phase: summary.share(cost) for phase, cost in summary.phases.items()}
+    levels = [
+        _Level(at, x.sparsity_constant, before[at].max_rank, x.max_rank, summary.level(at).seconds)
+        for at, x in after.items()
+    ]
+    return _Result(figures, shares, levels)
+
+
+def _table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Rows appear as they come, so that an interrupted sweep leaves its figures."""
+    print(f"### {title}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}", flush=True)
+    for row in rows:
+        print(f"| {' | '.join(map(str, row))} |", flush=True)
+    print()
+
+
+def _size(case: Case) -> str:
+    return f"2^{case.n.bit_length() - 1}"
+
+
+def _sweep(cases: list[Case], largest: dict[str, tuple[Case, _Result]]) -> Iterator[list[str]]:
+    for case in cases:
+        try:
+            result = apart(_measure, case)
+        except (BrokenProcessPool, MemoryError) as error:
+            print(f"{case.problem} at n = {_size(case)}: {error}", file=sys.stderr)
+            yield [case.problem, _size(case), "did not finish"]
+            continue
+        largest[case.problem] = case, result
+        m, (rank, sparsity) = result.figures, _PUBLISHED[case.problem]
+        yield [
+            *(case.problem, _size(case), f"{m.max_rank} ({rank})"),
+            *(f"{m.sparsity_constant} ({sparsity})", f"{m.backward_error:.1e}"),
+            *(f"{m.residual:.1e}", f"{m.build:.2f}", f"{m.factor:.2f}", f"{m.solve:.3f}"),
+            *(f"{x / 1e9:.2f}" for x in (m.matrix_bytes, m.factor_bytes, m.peak_bytes)),
+        ]
+
+
+def _shares(case: Case, result: _Result) -> list[str]:
+    shares = [sum(result.shares.get(phase, 0) for phase in group) for group in _PHASES.values()]
+    return [case.problem, _size(case), *(f"{x:.0%}" for x in (*shares, 1 - sum(shares)))]
+
+
+def _problems(cases: list[Case]) -> None:
+    largest: dict[str, tuple[Case, _Result]] = {}
+    header = [
+        *("problem", "n", "largest rank (paper)", "sparsity constant (paper)", "backward error"),
+        *("true residual", "build s", "factor s", "solve s", "matrix GB", "factor GB", "peak GB"),
+    ]
+    _table("Ranks, errors, time and memory", header, _sweep(cases, largest))
+    shares = (_shares(*each) for each in largest.values())
+    _table("Shares of the factorization", ["problem", "n", *_PHASES, "other"], shares)
+    for name, (case, result) in largest.items():
+        if name.startswith("covariance"):  # the two that the paper shows
+            header = ["level", "sparsity constant", "largest rank", "with fill", "task seconds"]
+            rows = ([*x[:-1], f"{x.seconds:.2f}"] for x in result.levels)
+            _table(f"Levels of {name}, n = {_size(case)}", header, rows)
+
+
+def _augmentations(power: int) -> None:
+    rows = (
+        [dtype, f"{tol:.0e}", *(f"{x:.1e} ({size / 1e6:.0f} MB)" for x, size in each.values())]
+        for (dtype, tol), each in apart(augmentations.compare, 1 << power).items()
+    )
+    title = f"Backward error and factor size by augmentation, covariance-2d, n = 2^{power}"
+    _table(title, ["precision", "tol", *augmentations.METHODS], rows)
+
+
+def run(args: argparse.Namespace) -> None:
+    """Print the tables. Each problem and size is measured in a fresh process."""
+    print(f"One unit is {gemm_unit():.4f} s here, and 0.0465 s on the paper's machine.\n")
+    cases = [
+        Case(name, 1 << power, args.threads)
+        for name in args.only
+        if name != _AUGMENTATIONS
+        for power in sorted(args.powers or _POWERS[gallery._RECIPES[name].dimension])
+    ]
+    if cases:
+        _problems(cases)
+    if _AUGMENTATIONS in args.only:
+        _augmentations(min([*(args.powers or ()), _COMPARED_POWER]))

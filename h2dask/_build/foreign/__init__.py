@@ -1,0 +1,1 @@
+"""An H² matrix that other code built: its layout, its checks, and its way in."""

@@ -1,0 +1,135 @@
+"""The black-box route: no points and no kernel."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+
+from h2dask._batch.blocks import Array, Blocks, Bundle
+from h2dask._build.foreign.layout import Keyed, check_layout
+from h2dask._build.scales import estimate_scales
+from h2dask._checks import check_dtype
+from h2dask._matrix.algebra.graph import FarPart, Rebasing
+from h2dask._matrix.algebra.operations import spectral_norm
+from h2dask._matrix.finish import finish_matrix, recast
+from h2dask._matrix.h2matrix import H2Matrix
+from h2dask._matrix.matvec import matvec
+from h2dask._matrix.source import Source
+from h2dask._runtime.engine import Engine
+from h2dask._runtime.field import Field
+from h2dask._runtime.graph import Graph
+from h2dask._runtime.records import Stage
+
+_SECONDS_PER_ENTRY = 4e-9
+_DOUBLE = np.dtype(np.float64)
+
+
+@dataclass(frozen=True, eq=False)
+class _DiagonalBlocks(Source):
+    """The leaves' own blocks, which show the small end of the spectrum."""
+
+    offsets: Array
+    dense: Keyed
+    name = "`dense`"
+
+    def _call(self, rows: Array, cols: Array) -> Array:
+        out = np.zeros((len(rows), len(cols)))
+        row_leaves, col_leaves = (
+            np.searchsorted(self.offsets, x, "right") - 1 for x in (rows, cols)
+        )
+        for leaf in np.intersect1d(row_leaves, col_leaves).tolist():
+            down, across, first = row_leaves == leaf, col_leaves == leaf, self.offsets[leaf]
+            block = self.dense[leaf, leaf]
+            out[np.ix_(down, across)] = block[np.ix_(rows[down] - first, cols[across] - first)]
+        return out
+
+
+def _give(graph: Graph, blocks: Keyed, count: int, dtype: np.dtype) -> Field:
+    """Blocks (i, j) of a level with `count` clusters, as a field."""
+    entries = sum(block.size for block in blocks.values())
+    shards = graph.engine.shards(count, entries * _SECONDS_PER_ENTRY, entries * dtype.itemsize)
+    owner = np.repeat(np.arange(len(shards)), [shard.stop - shard.start for shard in shards])
+    shares: list[dict[tuple[int, int], Array]] = [{} for _ in shards]
+    for i, j in sorted(blocks):
+        shares[owner[i]][i, j] = blocks[i, j]
+    pieces = (
+        (shard.clusters, graph.given(Bundle(blocks=Blocks.of(share, dtype)), shard.home))
+        for shard, share in zip(shards, shares, strict=True)
+    )
+    return Field.of(count, pieces)
+
+
+def from_blocks(
+    leaves: Sequence[ArrayLike],
+    bases: Sequence[ArrayLike],
+    transfers: Mapping[tuple[int, int], ArrayLike],
+    couplings: Mapping[tuple[int, int, int], ArrayLike],
+    dense: Mapping[tuple[int, int], ArrayLike],
+    *,
+    dtype: DTypeLike = np.float64,
+    scheduler: Any = None,
+) -> H2Matrix:
+    """A symmetric H² matrix that was made elsewhere. Its bases are orthogonalized, and nothing
+    is dropped.
+
+    The tree is binary and complete. Level 0 is the root, and cluster i of a level has the
+    children 2i and 2i + 1 in the next.
+
+    Parameters
+    ----------
+    leaves : list of 2**depth index arrays
+        Each leaf's unknowns, from left to right. A leaf may be empty.
+    bases : list of arrays
+        Each leaf's basis, with a row for each of its indices. Any columns will do.
+    transfers : {(level, i): array}
+        E of shape (rank of the cluster, rank of its parent), such that the parent's basis is
+        ``vstack([U_left @ E_left, U_right @ E_right])``. Leave out those whose parent needs
+        no basis.
+    couplings : {(level, i, j): array}
+        S such that the block between the two clusters is ``U_i @ S @ U_j.T``.
+    dense : {(i, j): array}
+        The blocks between leaves that no coupling covers. Of a symmetric pair, here and in
+        `couplings`, give either or both.
+    dtype, scheduler
+        As in `from_kernel`.
+
+    Examples
+    --------
+    >>> import numpy as np, h2dask
+    >>> ones = np.ones((2, 1))
+    >>> A = h2dask.from_blocks(
+    ...     leaves=[[0, 1], [2, 3]],
+    ...     bases=[ones, ones],
+    ...     transfers={},
+    ...     couplings={(1, 0, 1): [[0.5]]},
+    ...     dense={(0, 0): 3 * np.eye(2), (1, 1): 3 * np.eye(2)},
+    ... )
+    >>> h2dask.factorize(A).solve(np.ones(4)).round(6)
+    array([0.25, 0.25, 0.25, 0.25])
+    """
+    precision, engine = check_dtype(dtype), Engine.choose(scheduler)
+    layout = check_layout(leaves, bases, transfers, couplings, dense)
+    partition, graph = layout.partition, Graph("build", engine)
+    tree = partition.tree
+
+    def give(blocks: Mapping[int, Keyed]) -> dict[int, Field]:
+        return {at: _give(graph, blocks[at], 1 << at, _DOUBLE) for at in partition.basis_levels}
+
+    given = FarPart(give(layout.bases), give(layout.couplings))
+    far = Rebasing(graph, partition, layout.ranks, _DOUBLE).orthogonalize(given, precision)
+    near = _give(graph, layout.dense, 1 << tree.depth, precision)
+    diagonal = _DiagonalBlocks(tree.order, tree.leaf_offsets, layout.dense)
+    data = finish_matrix(
+        graph,
+        partition,
+        near=recast(graph, Stage("store_near", tree.depth), near, "blocks", precision),
+        bases=far.bases,
+        couplings=far.couplings,
+        dtype=precision,
+        scales=estimate_scales(diagonal, tree, np.zeros(tree.size), semidefinite=False),
+        threshold=0.0,
+    )
+    norm = spectral_norm(lambda x: matvec(data, x.astype(precision), engine), tree.size)
+    return H2Matrix(replace(data, scales=data.scales._replace(norm=max(norm, data.scales.norm))))
