@@ -48,18 +48,22 @@ def _check_symmetric(source: Source, block: Array, chosen: Array) -> None:
         )
 
 
-def _spectra(source: Source, offsets: Array, nugget: Array, chosen: Array) -> tuple[Array, Array]:
-    """The eigenvalues of these clusters' diagonal blocks, and those of their quarters."""
-    whole, quarters = [], []
+def _diagonal_blocks(source: Source, offsets: Array, nugget: Array, chosen: Array) -> list[Array]:
+    blocks = []
     for cluster in chosen:
         points = np.arange(offsets[cluster], offsets[cluster + 1])
         block = source.block(points, points)
         _check_symmetric(source, block, points)
-        block = block + np.diag(nugget[points])
-        whole.append(np.linalg.eigvalsh(block))
-        for part in np.array_split(np.arange(len(points)), 4):
-            quarters.append(np.linalg.eigvalsh(block[np.ix_(part, part)]))
-    return np.concatenate(whole), np.concatenate(quarters)
+        blocks.append(block + np.diag(nugget[points]))
+    return blocks
+
+
+def _decline(block: Array, values: Array) -> float:
+    """The small end of a block with these eigenvalues, over that of its four quarters."""
+    parts = np.array_split(np.arange(len(block)), 4)
+    quarters = np.concatenate([np.linalg.eigvalsh(block[np.ix_(part, part)]) for part in parts])
+    before = _small_end(quarters, len(block))
+    return min(_small_end(values, len(block)) / before, 1.0) if before else 1.0
 
 
 def _small_end(values: Array, count: int) -> float:
@@ -91,20 +95,21 @@ def estimate_scales(source: Source, tree: Tree, nugget: Array, *, semidefinite: 
     typical = np.unique((np.arange(_TYPICAL_BLOCKS) * 0.618034 % 1 * count).astype(int))
     with one_blas_thread:
         norm = _norm(source, n, nugget, np.random.default_rng(0))
-        values, quarters = _spectra(source, offsets, nugget, typical)
-        worst = _spectra(source, offsets, nugget, _worst_clusters(source, offsets, nugget))[0]
+        blocks = _diagonal_blocks(source, offsets, nugget, typical)
+        spectra = [*map(np.linalg.eigvalsh, blocks)]
+        decline = float(np.median([*map(_decline, blocks, spectra)])) if count > 1 else 1.0
+        blocks = _diagonal_blocks(source, offsets, nugget, _worst_clusters(source, offsets, nugget))
+        values, worst = np.concatenate(spectra), np.concatenate([*map(np.linalg.eigvalsh, blocks)])
     seen = np.concatenate([values, worst])
     norm = float(max(norm, np.abs(seen).max()))
     rounding = 100 * np.finfo(float).eps * np.abs(seen).max()
-    typical_end = _small_end(values, len(values))
-    smallest = min(typical_end, _small_end(worst, n))
+    smallest = min(_small_end(values, len(values)), _small_end(worst, n))
     if seen.min() < -rounding and seen.max() > rounding:
         # Eigenvalues cross zero, so the nearest is the nearer the more there are.
         return Scales(norm, smallest / (_INDEFINITE_MARGIN * math.sqrt(n / len(values))))
 
     # Blocks flatter. The step from quarters to blocks tells how much is still to come.
-    if count > 1 and typical_end:
-        smallest *= min(typical_end / (_small_end(quarters, len(values)) or typical_end), 1) ** 2
+    smallest *= decline**2
     known = bool(semidefinite and nugget.min() >= 0)
     smallest /= _DEFINITE_MARGIN if known else _UNKNOWN_MARGIN
     if known or 0 < nugget.min() <= seen.min() + rounding:
