@@ -5,12 +5,17 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+from scipy.sparse import issparse
 
 from h2dask._batch.blocks import Array
 
 
 def numbers(value: Any, name: str, *, allow_complex: bool = False) -> Array:
     """Any array-like as a NumPy array of finite floats."""
+    if value is None or issparse(value):
+        raise TypeError(f"{name} is a {type(value).__name__}; pass a dense array of numbers")
+    if isinstance(value, list | tuple) and np.ma.MaskedArray in set(map(type, value)):
+        value = np.ma.stack(value)  # NumPy would drop the rows' masks
     if np.ma.is_masked(value):
         where = np.argwhere(np.ma.getmaskarray(value))[0].tolist()
         raise ValueError(f"{name}{where} is masked; drop those rows, or fill them in")
@@ -19,6 +24,8 @@ def numbers(value: Any, name: str, *, allow_complex: bool = False) -> Array:
         if array.dtype.kind not in "fc":
             if array.dtype.kind not in "biuO":
                 raise TypeError(f"its type is {array.dtype}")
+            if array.dtype.kind == "O" and hasattr(value, "isna"):  # pandas' NA is no float
+                array = np.where(value.isna(), np.nan, array)
             array = array.astype(np.float64)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be a rectangular array of numbers, but {error}") from None

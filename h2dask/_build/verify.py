@@ -48,6 +48,7 @@ def verified(build: Callable[[int], H2Data], rows: int, engine: Engine) -> H2Dat
         warn_inaccurate(
             f"the H² matrix is off by {error / matrix.scales.norm:.1e} of its norm, where "
             f"{matrix.threshold / matrix.scales.norm:.1e} was asked for; the kernel is not smooth, "
-            "not symmetric or not repeatable between distant points. Fix that, or raise `tol`"
+            "not symmetric, or gives a pair of points different values in different blocks. Fix "
+            "that (a diagonal term belongs in `nugget`), or raise `tol`"
         )
     return replace(matrix, threshold=error)

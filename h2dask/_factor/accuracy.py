@@ -9,7 +9,6 @@ import numpy as np
 from numpy.linalg import LinAlgError
 
 from h2dask._batch.blocks import Array
-from h2dask._errors import warn_inaccurate
 from h2dask._factor.data import FactorData
 from h2dask._factor.solve import solve
 from h2dask._matrix.data import FACTOR_SHARE, H2Data
@@ -71,9 +70,11 @@ def remedy(matrix: H2Data, factor: FactorData) -> str:
     """What stands most in the way of a better answer."""
     scales = matrix.scales
     if factor.threshold > 2 * scales.threshold(None, FACTOR_SHARE, factor.dtype):
-        return "lower `tol` or leave it out, both in the build and in `factorize`"
+        return (
+            "lower `tol` or leave it out, both in the build and in `factorize`, or raise the nugget"
+        )
     if matrix.threshold > 2 * scales.threshold(None, FACTOR_SHARE, matrix.dtype):
-        return "build the matrix with a lower `tol`, or with none"
+        return "build the matrix with a lower `tol`, or with none, or raise the nugget"
     if np.float32 in (matrix.dtype, factor.dtype):
         return "use float64, or raise the nugget"
     return "add a nugget, or raise it"
@@ -81,8 +82,9 @@ def remedy(matrix: H2Data, factor: FactorData) -> str:
 
 def accurate_factor(
     matrix: H2Data, attempt: Callable[[float], FactorData], dtype: np.dtype, engine: Engine
-) -> FactorData:
-    """Call `attempt` with ever lower thresholds until a probe passes, or else warn."""
+) -> tuple[FactorData, str | None]:
+    """Call `attempt` with ever lower thresholds until a probe passes. If none does, also give
+    the text of a warning."""
     floor = matrix.scales.threshold(0.0, 0.0, dtype)
     factor = attempt(matrix.scales.threshold(None, FACTOR_SHARE, dtype))
     probe = Probe.of(matrix, factor, engine)
@@ -114,10 +116,10 @@ def accurate_factor(
                 f"the H² matrix itself is too coarse, so build it with tol={tol:.0e} and no `order`"
             )
     if lost := lost_definiteness(matrix, factor):
-        warn_inaccurate(f"{lost}. A solve leaves a relative residual of about {residual:.1e}")
-    elif not residual <= PROMISE:
-        warn_inaccurate(
-            f"a solve leaves a relative residual of about {residual:.1e}, above the "
-            f"{PROMISE:.0e} that `factorize` aims at when it is given no `tol`; {advice}"
-        )
-    return factor
+        return factor, f"{lost}. A solve leaves a relative residual of about {residual:.1e}"
+    if residual <= PROMISE:
+        return factor, None
+    return factor, (
+        f"a solve leaves a relative residual of about {residual:.1e}, above the {PROMISE:.0e} "
+        f"that `factorize` aims at when it is given no `tol`; {advice}"
+    )

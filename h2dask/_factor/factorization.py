@@ -253,22 +253,33 @@ def factorize(
     method = checks.check_choice(augment, "augment", tuple(a.name.lower() for a in Augment))
     precision = matrix.dtype if dtype is None else checks.check_dtype(dtype)
     engine = Engine.choose(scheduler, matrix.fields)
+    factors, complaint = judged_factorization(A, tol, Augment[method.upper()], precision, engine)
+    if complaint:
+        warn_inaccurate(complaint)
+    return factors
+
+
+def judged_factorization(
+    A: H2Matrix, tol: float | None, augment: Augment, precision: np.dtype, engine: Engine
+) -> tuple[Factorization, str | None]:
+    """`factorize` after its checks, with the text of its warning, if it has one."""
+    matrix = A._data
     check_factorable(matrix, precision, engine)
 
     def attempt(threshold: float) -> FactorData:
         try:
-            return factor(matrix, threshold, Augment[method.upper()], precision, engine)
+            return factor(matrix, threshold, augment, precision, engine)
         except LinAlgError as error:
             if precision == np.float64:
                 raise
             raise LinAlgError(f"{error}. Or use float64, which has twice the digits") from None
 
     if tol is None:
-        return Factorization(A, accuracy.accurate_factor(matrix, attempt, precision, engine))
-    data = attempt(matrix.scales.threshold(tol, 0.0, precision))
-    if lost := accuracy.lost_definiteness(matrix, data):
-        warn_inaccurate(lost)
-    return Factorization(A, data)
+        data, complaint = accuracy.accurate_factor(matrix, attempt, precision, engine)
+    else:
+        data = attempt(matrix.scales.threshold(tol, 0.0, precision))
+        complaint = accuracy.lost_definiteness(matrix, data)
+    return Factorization(A, data), complaint
 
 
 def check_factorable(matrix: H2Data, dtype: np.dtype, engine: Engine) -> None:

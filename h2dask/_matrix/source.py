@@ -76,7 +76,12 @@ class Source(ABC):
         if np.ma.is_masked(result):
             raise ValueError(f"{self.name} returned masked values; fill them, as with `.filled(0)`")
         block = np.asarray(result)
-        if block.dtype.kind not in "biuf":
+        if block.dtype.kind not in "biufc":
+            raise TypeError(
+                f"{self.name} returned a {type(result).__name__} that is not a dense array of "
+                "numbers; return a NumPy array"
+            )
+        if block.dtype.kind == "c":
             raise TypeError(
                 f"{self.name} returned {block.dtype} values, but h2dask handles real symmetric "
                 "matrices only, not complex ones; return an array of real numbers"

@@ -10,7 +10,8 @@ from h2dask._batch.blocks import Array
 from h2dask._build.api import KernelFunction, build_kernel_matrix
 from h2dask._build.geometry import Geometry
 from h2dask._errors import AccuracyWarning
-from h2dask._factor.factorization import Factorization, factorize
+from h2dask._factor.augment import Augment
+from h2dask._factor.factorization import Factorization, judged_factorization
 from h2dask._factor.solve import solve_forward
 from h2dask._runtime.engine import Engine
 from h2dask.gp._cross import MOST_DIRECT, cross_product, exact_product, union_source
@@ -27,7 +28,8 @@ def factor_covariance(
 ) -> Factorization:
     """Raises `LinAlgError` unless the matrix is positive definite."""
     matrix = build_kernel_matrix(geometry, kernel, nugget, tol, np.dtype(np.float64), engine)
-    factors = factorize(matrix, tol, scheduler=engine.client or engine.get)
+    # The process judges its own fit, and a trial that fails is no cause for a warning.
+    factors, _ = judged_factorization(matrix, tol, Augment.AUTO, matrix.dtype, engine)
     if factors.inertia[1]:
         remedy = "raise `nugget`" if tol is None else "lower `tol`, or raise `nugget`"
         raise LinAlgError(
