@@ -84,5 +84,6 @@ def decode(
             raise ValueError(message) from None
         text, notes = _guess(data, names, line, copied and b"\0" not in data)
     if "\0" in text:
-        raise ValueError("this is not a text file; use CSV, .npy or .npz")
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise ValueError(f"line {line} has a zero byte, so this is not text; use CSV, .npy or .npz")
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n"), notes

@@ -119,11 +119,11 @@ def _data_rows(
     skipped = (cells == "").all(axis=1)
     if header.names:
         skipped |= (cells[wanted] == [titles[c] for c in wanted]).all(axis=1)
-    for line in cells.index[cells[0].str.startswith(("#", "`", "\x1a")).astype(bool)]:
-        row = cells.loc[line, wanted]
-        if row.iloc[0].lower().startswith("#n/a") or any(map(is_number, row)):
-            continue  # a label such as #12, or a spreadsheet's error
-        skipped[line] = True
+    marked = cells[cells[0].str.match(r"(?i)#(?!n/a|[a-z/0]+[!?]$)|```|\x1a").astype(bool)]
+    numbered = marked[wanted].map(is_number).any(axis=1)  # after a label such as #12
+    skipped[marked.index[~numbered]] = True
+    if numbered.any():
+        notes.append(f"line {numbered.idxmax()} starts with #, but has numbers, so it is data")
     cells = cells[~skipped]
     if len(cells) and header.names:
         row = cells[wanted].iloc[0]

@@ -24,25 +24,28 @@ _log = logging.getLogger("h2dask.gp")
 # Targets have no nugget, so the joint matrix needs a little noise on them to be definite.
 _JITTER_SHARE = 1e-3  # of the least posterior variance among a few targets
 _LEAST_JITTER = 100 * np.finfo(float).eps  # of the norm
+_ERROR_SHARE = 1e-3
 _PROBES = 32
 
 
 def _factor_joint(post: Posterior, targets: Array, engine: Engine) -> tuple[Factorization, float]:
     """The prior of sites and targets together, and the jitter on the targets."""
     geometry = kernel_geometry(np.concatenate([post.sites, targets]), post.kernel)
-    order, nugget = geometry.tree.order, np.append(post.nugget, np.zeros(len(targets)))
-    source = KernelSource(order, geometry.points, post.kernel)
-    norm = estimate_scales(source, geometry.tree, nugget[order], semidefinite=True).norm
+    tree, n = geometry.tree, len(post.sites)
+    source = KernelSource(tree.order, geometry.points, post.kernel)
     least = post.variance(targets[some_rows(len(targets), _PROBES)], engine).min()
-    jitter = max(_JITTER_SHARE * least, _LEAST_JITTER * norm)
-    nugget = np.maximum(nugget, _LEAST_JITTER * norm)
-    nugget[len(post.sites) :] = jitter
-    smallest = post.factors._matrix._data.scales.smallest
-    tol = min(0.03 * jitter, 1e-4 * smallest) / norm
+    nugget = np.append(post.nugget, np.full(len(targets), _JITTER_SHARE * least))
+    scales = estimate_scales(source, tree, nugget[tree.order], semidefinite=True)
+    nugget = np.maximum(nugget, _LEAST_JITTER * scales.norm)
+    jitter, sites = float(nugget[n]), post.factors._matrix._data.scales
+    # Errors must stay far below the posterior variance, and below the least eigenvalue.
+    accurate = _ERROR_SHARE * min(max(least, jitter), sites.smallest)
+    hopeful = min(accurate, 0.03 * max(scales.smallest, jitter))
     try:
-        return factor_covariance(geometry, post.kernel, nugget, tol, engine), jitter
-    except LinAlgError:
-        return factor_covariance(geometry, post.kernel, nugget, tol / 100, engine), jitter
+        return factor_covariance(geometry, post.kernel, nugget, hopeful / scales.norm, engine), jitter
+    except LinAlgError:  # the estimate missed some close targets
+        safe = min(hopeful / 10, 1e-3 * jitter)
+        return factor_covariance(geometry, post.kernel, nugget, safe / scales.norm, engine), jitter
 
 
 class Simulator:

@@ -1,0 +1,145 @@
+"""Files as people save them read as the clean one does, or are refused by line and cause."""
+
+import gzip
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_array_equal
+
+from h2dask._tables.read import read_table
+from h2dask._tables.table import Format
+from h2dask._tables.write import staged, write_table
+
+NAMES = ["lon", "lat", "höhe"]
+CLEAN = "site,lon,lat,höhe\nKöln,-6.95,50.9375,1053.5\nBonn,7.1,50.7,60\n"
+NUMBERS = [[-6.95, 50.9375, 1053.5], [7.1, 50.7, 60]]
+EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
+SAME = {
+    "clean": CLEAN,
+    "byte-order mark": CLEAN.encode("utf-8-sig"),
+    "UTF-16 with tabs": CLEAN.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
+    "UTF-16 unmarked": CLEAN.encode("utf-16-be"),
+    "code page": CLEAN.encode("cp1252"),
+    "gzip": gzip.compress(CLEAN.encode()),
+    "old line ends": CLEAN.replace("\n", "\r"),
+    "decimal commas": EUROPEAN,
+    "thousands points": EUROPEAN.replace("1053", "1.053"),
+    "thousands spaces": EUROPEAN.replace("1053", "1\u202f053"),
+    "thousands commas": CLEAN.replace("1053.5", '"1,053.5"'),
+    "separator line": "sep=|\n" + CLEAN.replace(",", "|"),
+    "aligned": "  " + CLEAN.replace(",", "   "),
+    "title": "Survey of lon lat höhe, 2024\n\n" + CLEAN,
+    "commented header": "# " + CLEAN + "# the end\n",
+    "blank rows": CLEAN.replace("\n", "\n\n   \n,,,\n"),
+    "stray spaces": CLEAN.replace(",", " , "),
+    "letter case": CLEAN.replace("lon,lat,höhe", "LON,Lat,HÖHE"),
+    "units": CLEAN.replace("\nK", "\n,deg,deg,m\nK"),
+    "totals": CLEAN + "Total,0.15,101.6,1113.5\n",
+    "trailing separators": CLEAN.replace("5\n", "5,,\n"),
+    "repeated header": CLEAN.replace("\nB", "\nsite,lon,lat,höhe\nB"),
+    "typographic minus": CLEAN.replace("-", "\u2212"),
+}
+REFUSED = {
+    "line 3 has '60 m' in column 'höhe'": CLEAN.replace("60", "60 m"),
+    "line 3 has '6_0'": CLEAN.replace("60", "6_0"),
+    "line 3 has 'inf'": CLEAN.replace("60", "inf"),
+    "line 6 has 'x'": "Title\n\n" + CLEAN.replace("Köln", '"two\nlines"').replace("60", "x"),
+    "line 2 has more cells": CLEAN.replace("1053.5", "1053,5"),
+    "line 3 has more cells": CLEAN.replace("60", "6,0,0,0,0,0,0"),
+    "line 3 opens a quote": CLEAN.replace("Bonn", '"Bonn'),
+    "line 3 lacks a cell": CLEAN.replace(",", " ").replace("7.1", ""),
+    "line 2 has '1,053'.*--decimal": "lon\tlat\thöhe\n1\t2\t1,053\n",
+    "line 2 has '1.053'.*--decimal": "lon;lat;höhe\n1;2;1.053\n",
+    "line 2 has '-6,95'.*line 3 has '7.1'": EUROPEAN.replace("7,1", "7.1"),
+    "2 columns named 'lat'": CLEAN.replace("site", "lat"),
+    "no column is named 'lat'; line 1 has 'site', 'lon', 'y'": CLEAN.replace("lat", "y"),
+    "no rows": "lon,lat,höhe",
+    "empty": "\n",
+    "workbook": b"PK\x03\x04...",
+}
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, names=NAMES, targets_of=None, **form):
+        path = tmp_path / "table.csv"
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return read_table(path, names, Format(**form), targets_of=targets_of)
+
+    return read
+
+
+@pytest.mark.parametrize("variant", SAME)
+def test_reads_as_the_clean_file(read, variant):
+    table = read(SAME[variant], targets_of=3)
+    assert_array_equal(table.numbers, NUMBERS)
+    assert table.others.to_dict("list") == {"site": ["Köln", "Bonn"]}
+
+
+@pytest.mark.parametrize("message", REFUSED)
+def test_names_the_line_and_the_cause(read, message):
+    with pytest.raises(ValueError, match="table.csv: .*" + message):
+        read(REFUSED[message])
+
+
+@pytest.mark.parametrize(("mark", "value"), [(",", 1053), (".", 1.053)])
+def test_the_user_settles_the_decimal_mark(read, mark, value):
+    assert read("lon;lat;höhe\n1;2;1.053\n", decimal=mark).numbers[0, 2] == value
+
+
+@pytest.mark.parametrize("word", ["", "NA", "n/a", "#DIV/0!", "lost", "-9999.0"])
+def test_missing_values(read, word):
+    table = read(CLEAN.replace("60", word), missing=("Lost", "-9999"))
+    assert_array_equal(table.numbers[:, 2], [1053.5, np.nan])
+    assert table.place(1) == "line 3"
+
+
+def test_a_likely_fill_value_is_pointed_out(read):
+    assert "--missing=-9999" in read(CLEAN.replace("60", "-9999")).notes[0]
+
+
+def test_an_unknown_code_page_matters_only_if_its_text_is_copied(read):
+    content = "город,x\nМосква,1\n".encode("cp1251")
+    assert read(content, ["x"]).numbers == 1
+    with pytest.raises(ValueError, match="line 1 is not UTF-8.*--encoding"):
+        read(content, ["x"], 1)
+    assert read(content, ["x"], 1, encoding="cp1251").others["город"].item() == "Москва"
+    assert read("высота\n5\n".encode("cp1251"), ["высота"], 1).numbers == 5
+
+
+def test_columns_by_number(read):
+    assert_array_equal(read("# a b c\n1 2.5 3\n4 5 6\n", ["2", "1"]).numbers, [[3, 2.5], [6, 5]])
+    assert_array_equal(read("1,2.5,3\n4,5,6", ["0", "2"]).numbers, [[1, 3], [4, 6]])
+
+
+def test_numpy_files(tmp_path):
+    array = np.arange(12.0).reshape(4, 3)
+    np.save(tmp_path / "a.npy", array)
+    np.savez(tmp_path / "a.npz", xy=array[:, :2], Temp=array[:, 2], short=[1])
+    np.save(tmp_path / "pickled.npy", np.array([{}]))
+    assert_array_equal(read_table(tmp_path / "a.npy", ["2", "0"], Format()).numbers, array[:, ::-2])
+    assert read_table(tmp_path / "a.npy", NAMES, Format(), targets_of=3).names == NAMES
+    table = read_table(tmp_path / "a.npz", ["xy", "temp"], Format())
+    assert_array_equal(table.numbers, array)
+    assert table.names == ["xy_0", "xy_1", "temp"]
+    with pytest.raises(ValueError, match="'short' has 1 rows"):
+        read_table(tmp_path / "a.npz", ["xy", "short"], Format())
+    with pytest.raises(ValueError, match="NumPy file of numbers"):
+        read_table(tmp_path / "pickled.npy", ["0"], Format())
+
+
+def test_text_stays_text(tmp_path):
+    texts = ["=1+1", "@home", "-dry", "-1.5", "007", "Köln"]
+    write_table(tmp_path / "out.csv", pd.DataFrame({"=name": texts, "x": -1.0}))
+    written = (tmp_path / "out.csv").read_text("utf-8").replace(",-1.0", "").split()
+    assert written == ["\ufeff'=name,x", "'=1+1", "'@home", "'-dry", "-1.5", "007", "Köln"]
+
+
+def test_a_failed_write_keeps_the_old_file(tmp_path):
+    path = tmp_path / "out.csv"
+    path.write_text("old")
+    with pytest.raises(KeyboardInterrupt), staged(path) as scratch:
+        scratch.write_text("half")
+        raise KeyboardInterrupt
+    assert list(tmp_path.iterdir()) == [path] and path.read_text() == "old"
