@@ -26,7 +26,14 @@ print(repr(loose))
 for label, M in (("plain", None), ("preconditioned", loose.inverse)):
     history = []
     x, _ = gmres(
-        A, b, M=M, rtol=1e-10, restart=25, maxiter=2, callback=history.append, callback_type="pr_norm"
+        A,
+        b,
+        M=M,
+        rtol=1e-10,
+        restart=25,
+        maxiter=2,
+        callback=history.append,
+        callback_type="pr_norm",
     )
     residual = np.linalg.norm(A @ x - b) / np.linalg.norm(b)
     print(f"{label}: {len(history)} iterations, residual {residual:.1e}")

@@ -1,5 +1,7 @@
 """A linear-time direct solver for large dense kernel matrices, on Dask."""
 
+from importlib import import_module as _import_module
+
 from h2dask import dashboard, gallery, kernels
 from h2dask._build.api import from_entries, from_kernel
 from h2dask._build.foreign.api import from_blocks
@@ -24,3 +26,9 @@ __all__ = [
     "save",
     "solve",
 ]
+
+
+def __getattr__(name: str) -> object:
+    if name == "gp":  # on first use, because it imports scikit-learn
+        return _import_module("h2dask.gp")
+    raise AttributeError(f"module 'h2dask' has no attribute {name!r}")

@@ -4,10 +4,10 @@ import pickle
 import subprocess
 import sys
 
+import dask
 import numpy as np
 import pandas as pd
 import pytest
-from distributed import Client
 from numpy.testing import assert_allclose
 from sklearn.base import clone, is_regressor
 from sklearn.exceptions import NotFittedError
@@ -71,7 +71,7 @@ def test_matches_scikit_learn(rng, points, length, nu):
     ours = GaussianProcess(kernel, 0.01, trend=None).fit(X, y)
     theirs = GaussianProcessRegressor(2 * dense.Matern(length, nu=nu), alpha=0.01, optimizer=None)
     assert_allclose(ours.predict(T, True), theirs.fit(X, y).predict(T, True), rtol=0, atol=1e-4)
-    assert ours.log_marginal_likelihood() == pytest.approx(theirs.log_marginal_likelihood(), 1e-6)
+    assert abs(ours.log_marginal_likelihood() - theirs.log_marginal_likelihood()) < 1e-4
     assert ours.residual_ < 1e-4
 
 
@@ -247,7 +247,7 @@ def test_shapes_seeds_and_inputs(rng):
     assert (gp.sample_y(T, 2, 5) != gp.sample_y(T, 2, 6)).all()
 
 
-def test_on_a_cluster(rng, monkeypatch):
+def test_on_a_cluster(rng, monkeypatch, client):
     monkeypatch.setattr(_cross, "MOST_DIRECT", 100)
     X, T = uniform(rng, 800), uniform(rng, 500)
     y = draw(rng, X)
@@ -257,7 +257,7 @@ def test_on_a_cluster(rng, monkeypatch):
         return *gp.predict(T, True), gp.sample_y(T)[:, 0]
 
     local = results()
-    with Client(n_workers=2, processes=False, dashboard_address="127.0.0.1:0"):
+    with dask.config.set(scheduler=client):
         assert_allclose(results(), local, atol=1e-6)
 
 

@@ -66,7 +66,9 @@ def test_sphere_is_chordal_in_any_range_of_longitude():
         return 2 * np.sqrt(np.sin((lat - other_lat) / 2) ** 2 + across)
 
     DATA.assign(lon=DATA.lon + 360 * rng.integers(-2, 3, 150)).to_csv("data.csv")
-    out = krige(" --sphere --kernel exponential --length 0.5 --variance 1 --nugget 0.1 --trend none")
+    out = krige(
+        " --sphere --kernel exponential --length 0.5 --variance 1 --nugget 0.1 --trend none"
+    )
     weights = np.linalg.solve(np.exp(-haversine_chords(X, X) / 0.5) + 0.1 * np.eye(150), y)
     assert_allclose(out.temp_mean, np.exp(-haversine_chords(T, X) / 0.5) @ weights, atol=1e-5)
 

@@ -62,7 +62,7 @@ def _check_arguments(arguments: Namespace) -> None:
 
 def _complete_rows(path: Path, table: Table, what: str, fate: str) -> Array:
     """Reports what the reader noted, and the rows that have a gap."""
-    complete = ~np.isnan(table.numbers).any(axis=1)
+    complete = np.asarray(~np.isnan(table.numbers).any(axis=1))
     if not complete.any():
         raise ValueError(f"{path}: every row lacks one of {', '.join(table.names)}")
     for note in table.notes:
@@ -90,7 +90,10 @@ def _on_sphere(path: Path, table: Table, coordinates: Array) -> Array:
 
 def _fit(arguments: Namespace, sites: Array, values: Array) -> tuple[GaussianProcess, list[str]]:
     """The process, and the parameters that were estimated from a subset only."""
-    lengths, trend = arguments.length or [1.0], None if arguments.trend == "none" else arguments.trend
+    lengths, trend = (
+        arguments.length or [1.0],
+        None if arguments.trend == "none" else arguments.trend,
+    )
     variance = 1.0 if arguments.variance is None else arguments.variance
     kernel = Matern(lengths if len(lengths) > 1 else lengths[0], ORDERS[arguments.kernel], variance)
     nugget = np.array(0.01 * variance if arguments.nugget is None else arguments.nugget)
@@ -128,7 +131,9 @@ def _summary(
     if arguments.trend == "linear":
         lines["trend"] += f", slopes {listed(gp.coef_)}"
     if simulations:
-        lines["std"] = f"{simulations} simulations, sampling error {sampling_error(simulations):.1%}"
+        lines["std"] = (
+            f"{simulations} simulations, sampling error {sampling_error(simulations):.1%}"
+        )
     elif simulations == 0:
         lines["std"] = "exact"
     return lines
@@ -143,7 +148,10 @@ def _krige(arguments: Namespace, output: Path, plot: Path | None) -> dict[str, s
         raise ValueError(f"the data has {d} coordinate(s), but the targets have {len(at.names)}")
     sites, targets = data.numbers[:, :d], at.numbers
     if arguments.sphere:
-        sites, targets = _on_sphere(arguments.data, data, sites), _on_sphere(arguments.at, at, targets)
+        sites, targets = (
+            _on_sphere(arguments.data, data, sites),
+            _on_sphere(arguments.at, at, targets),
+        )
     observed = _complete_rows(arguments.data, data, "observations", "left out")
     located = _complete_rows(arguments.at, at, "targets", "left empty")
 
@@ -163,7 +171,11 @@ def _krige(arguments: Namespace, output: Path, plot: Path | None) -> dict[str, s
         for kind, values in results.items()
     }
     predicted = pd.DataFrame(columns, np.flatnonzero(located))
-    parts = [pd.DataFrame(at.numbers, columns=at.names), at.others.reset_index(drop=True), predicted]
+    parts = [
+        pd.DataFrame(at.numbers, columns=at.names),
+        at.others.reset_index(drop=True),
+        predicted,
+    ]
     _log.info("writing the results")
     write_table(output, pd.concat(parts, axis=1))
     if plot:

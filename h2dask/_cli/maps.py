@@ -101,7 +101,9 @@ def _matplotlib(
         else:
             plot.set_ylabel(axes[1], parse_math=False)
             extent = low[0], low[0] + size[0], low[1], low[1] + size[1]
-            image = plot.imshow(panel.image, panel.palette, aspect="auto", origin="lower", extent=extent)
+            image = plot.imshow(
+                panel.image, panel.palette, aspect="auto", origin="lower", extent=extent
+            )
             image.set_clim(panel.low, panel.high)
             figure.colorbar(image)
     figure.savefig(path)

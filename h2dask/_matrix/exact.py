@@ -16,7 +16,7 @@ from h2dask._runtime.graph import Graph
 from h2dask._runtime.records import Stage
 
 _CHUNK, _TASK = 1 << 18, 1 << 23  # entries; fixed, so that workers do not change the sums
-_LEAST_ROWS = 16
+_LEAST_ROWS, _MOST_ROWS = 16, 1 << 14
 _ROWS, _ALL_ROWS_UP_TO = 512, 4096
 
 
@@ -30,6 +30,17 @@ def _rows_times(workspace: Workspace, source: Source, rows: Array, x: Array) -> 
     return out
 
 
+def rows_product(source: Source, rows: Array, x: Array, graph: Graph) -> Array:
+    """These rows of the source's first len(x) columns, times x."""
+    entries, vectors = graph.constant(source), graph.constant(x)
+    step = min(max(_TASK // len(x), _LEAST_ROWS), _MOST_ROWS)
+    pieces = [
+        graph.add(Stage("exact", 0), Shard(s, 0, 0, None), _rows_times, entries, some, vectors)
+        for s, some in enumerate(map(graph.constant, np.split(rows, range(step, len(rows), step))))
+    ]
+    return np.concatenate([*map(graph.run(fetch=pieces).value, pieces)])
+
+
 def exact_rows(truth: Truth, count: int, x: Array, engine: Engine) -> tuple[Array, Array]:
     """`count` rows, one from each of as many equal runs of the tree, and their product with an
     (n, k) array. Both are in the caller's order."""
@@ -37,13 +48,7 @@ def exact_rows(truth: Truth, count: int, x: Array, engine: Engine) -> tuple[Arra
     bounds = np.arange(min(count, n) + 1) * n // min(count, n)
     rows = np.random.default_rng(0).integers(bounds[:-1], bounds[1:])
     x = x[order].astype(np.float64, copy=False)
-    source, vectors = graph.constant(truth.source), graph.constant(x)
-    step = max(_TASK // n, _LEAST_ROWS)
-    pieces = [
-        graph.add(Stage("exact", 0), Shard(s, 0, 0, None), _rows_times, source, some, vectors)
-        for s, some in enumerate(np.split(rows, range(step, len(rows), step)))
-    ]
-    product = np.concatenate([*map(graph.run(fetch=pieces).value, pieces)])
+    product = rows_product(truth.source, rows, x, graph)
     return order[rows], product + truth.nugget[rows, None] * x[rows]
 
 

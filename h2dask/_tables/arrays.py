@@ -44,7 +44,9 @@ def read_arrays(data: bytes, wanted: Sequence[str], width: int | None) -> Table:
     for owner, name in enumerate(wanted):
         found = matches(name, present)
         if len(found) != 1:
-            raise ValueError(f"no single column is named {name!r}; use {', '.join(map(shown, present))}")
+            raise ValueError(
+                f"no single column is named {name!r}; use {', '.join(map(shown, present))}"
+            )
         array = list(arrays.values())[found[0]]
         if array.dtype.kind not in "biuf" or array.ndim not in (1, 2):
             raise ValueError(

@@ -57,9 +57,9 @@ def _find_header(lines: list[str], wanted: Sequence[str]) -> _Header:
     if all(name.isdecimal() for name in wanted):
         columns = [int(name) for name in wanted]
         for number, separator, cells in candidates:
-            if len(cells) > max(columns) and all(is_number(cells[c]) for c in columns):
-                if not lines[number].startswith("#"):
-                    return _Header(number, separator, cells, columns, False)
+            wide = len(cells) > max(columns) and not lines[number].startswith("#")
+            if wide and all(is_number(cells[c]) for c in columns):
+                return _Header(number, separator, cells, columns, False)
         raise ValueError(f"no line has numbers in the columns {columns}, which count from 0")
 
     def likeness(candidate: tuple[int, str, list[str]]) -> tuple[int, bool, int]:

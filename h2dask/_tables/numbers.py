@@ -11,8 +11,8 @@ from h2dask._batch.blocks import Array
 from h2dask._tables.table import Format, shown
 
 _MISSING = frozenset(
-    "|.|-|--|–|—|?|na|n/a|n.a.|<na>|nan|-nan|null|none|missing"
-    "|#n/a|#div/0!|#value!|#ref!|#num!|#name?|#null!".split("|")
+    ["", ".", "-", "--", "–", "—", "?", "na", "n/a", "n.a.", "<na>", "nan", "-nan", "null", "none"]
+    + ["missing", "#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"]
 )
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from h2dask._batch.blocks import Array
 
@@ -35,7 +36,7 @@ class Table:
     def place(self, row: int) -> str:
         return f"{self.unit} {self.places[row]}"
 
-    def first(self, chosen: Array) -> str:
+    def first(self, chosen: ArrayLike) -> str:
         """Where the first row that a mask picks is."""
         return self.place(int(np.argmax(chosen)))
 

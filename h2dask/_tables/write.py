@@ -7,6 +7,7 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -68,7 +69,8 @@ def write_table(path: Path, frame: pd.DataFrame) -> None:
             # The two names that `savez` keeps for its own arguments.
             frame = frame.rename(columns={"file": "file_", "allow_pickle": "allow_pickle_"})
             kinds = {name: str if frame[name].dtype != np.float64 else float for name in frame}
-            np.savez(file, **{name: np.array(list(frame[name]), k) for name, k in kinds.items()})
+            arrays: dict[str, Any] = {n: np.array(list(frame[n]), k) for n, k in kinds.items()}
+            np.savez(file, **arrays)
         else:
             for name in text:
                 frame[name] = frame[name].map(_as_text)

@@ -5,14 +5,15 @@ from typing import Any
 import numpy as np
 
 from h2dask._batch.blocks import Array, Batches, Bundle
-from h2dask._batch.workspace import Phase, Workspace
+from h2dask._batch.workspace import Workspace
 from h2dask._build.api import KernelFunction, kernel_geometry
 from h2dask._build.entries import couplings, near_blocks
 from h2dask._build.graph import Wiring, skeleton_stages
 from h2dask._matrix import product
+from h2dask._matrix.exact import rows_product
 from h2dask._matrix.finish import store_bases
 from h2dask._matrix.matvec import multiply
-from h2dask._matrix.source import KernelSource, Request, Source
+from h2dask._matrix.source import KernelSource, Source
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Field
 from h2dask._runtime.graph import Graph
@@ -22,7 +23,6 @@ from h2dask._structure.lists import Lists
 # The hierarchy evaluates about this many entries per point, so a thinner matrix is read whole.
 MOST_DIRECT = 2048
 _SECONDS_PER_ENTRY = 5e-9
-_TILE_ROWS, _TILE_ENTRIES = 1 << 11, 1 << 18
 _DOUBLE = np.dtype(np.float64)
 
 
@@ -32,36 +32,12 @@ def union_source(kernel: KernelFunction, sites: Array, targets: Array) -> Kernel
     return KernelSource(np.arange(len(points)), points, kernel)
 
 
-def _tiles(
-    workspace: Workspace, source: Source, rows: range, cols: range, weights: Array
-) -> Array:
-    out, height = np.zeros((len(rows), weights.shape[1])), min(len(rows), _TILE_ROWS)
-    width = _TILE_ENTRIES // height
-    for top in range(0, len(rows), height):
-        for left in range(0, len(cols), width):
-            i, j = rows[top : top + height], cols[left : left + width]
-            tile = workspace.staging(len(i) * len(j))
-            request = Request.single(np.arange(i.start, i.stop), np.arange(j.start, j.stop))
-            source.fill(workspace, request, tile)
-            with workspace.phase(Phase.MULTIPLY, flops=2 * tile.size * weights.shape[1]):
-                out[top : top + height] += tile.reshape(len(j), len(i)).T @ weights[j.start : j.stop]
-    return out
-
-
 def exact_product(
     kernel: KernelFunction, targets: Array, sites: Array, weights: Array, engine: Engine
 ) -> Array:
     """From every entry, a cache-sized tile at a time. O(n m)."""
-    (n, m), graph = (len(sites), len(targets)), Graph("predict", engine)
-    source = graph.constant(union_source(kernel, sites, targets))
-    shared, pieces = graph.constant(weights), []
-    for shard in engine.shards(max(n, m), n * m * _SECONDS_PER_ENTRY):
-        part = slice(shard.start, shard.stop)
-        rows, cols = range(n, n + m), range(n)
-        rows, cols = (rows[part], cols) if m >= n else (rows, cols[part])
-        pieces.append(graph.add(Stage("cross", 0), shard, _tiles, source, rows, cols, shared))
-    parts = list(map(graph.run(fetch=pieces).value, pieces))
-    return np.concatenate(parts) if m >= n else np.sum(parts, axis=0)
+    source, rows = union_source(kernel, sites, targets), len(sites) + np.arange(len(targets))
+    return rows_product(source, rows, weights, Graph("predict", engine))
 
 
 def _near_terms(
@@ -129,7 +105,8 @@ class _Hierarchy:
 
         def stage(name: str, level: int, lists: Lists, sizes: Array, x: Field) -> Field:
             mixed, shares = self._mixed(level, lists), []
-            entries = np.dot(*(sizes[side] for side in mixed.pairs()))
+            i, j = mixed.pairs()
+            entries = int(sizes[i] @ sizes[j])
             for shard in self.engine.shards(len(sizes), entries * _SECONDS_PER_ENTRY, 32 * entries):
                 own = shard.clusters
                 around = np.concatenate([own, mixed.union(own)])

@@ -8,7 +8,8 @@ class _Plain:
 
 
 if TYPE_CHECKING:
-    Regressor, NotFittedError = _Plain, ValueError
+    Regressor = _Plain
+    NotFittedError = ValueError
 else:
     try:
         from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin

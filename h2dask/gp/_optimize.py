@@ -84,7 +84,9 @@ class _Likelihood:
         scale = fit.mean_square if self.parameters.profiled else 1.0
         if not scale > 0:
             return -math.inf
-        model = Model(fit.log_likelihood(logdet, scale), scaled(kernel, scale), scale * nugget, logs)
+        model = Model(
+            fit.log_likelihood(logdet, scale), scaled(kernel, scale), scale * nugget, logs
+        )
         _log.log(
             self.level,
             "trial %d: log-likelihood %.3f at %s, nugget %.6g",
@@ -95,7 +97,7 @@ class _Likelihood:
         return model.log_likelihood
 
     def standard_errors(self, logs: Array) -> Array:
-        """The principal axes of the curvature as columns, each one standard error long, at most 1."""
+        """The curvature's principal axes as columns, each a standard error long, or at most 1."""
         steps = _CURVATURE_STEP * np.eye(len(logs))
         hessian = np.zeros_like(steps)
         for (i, a), (j, b) in itertools.product(enumerate(steps), repeat=2):
@@ -151,7 +153,10 @@ class Search:
         limits = {
             "length": (1e-9 * self.extent, _LONGEST * self.extent),
             "variance": (1e-10 * self.unit, 1e10 * self.unit),
-            "nugget": (least_nugget * self.unit, 1e8 * max(self.unit, 0 if parameters.profiled else spread)),
+            "nugget": (
+                least_nugget * self.unit,
+                1e8 * max(self.unit, 0 if parameters.profiled else spread),
+            ),
         }
         self.bounds = Bounds(*np.log([limits[name] for name in self.names]).reshape(-1, 2).T)
         self.given = self._clipped(np.maximum(given, np.finfo(float).tiny))
@@ -195,7 +200,9 @@ class Search:
                 likelihood.descend(start, np.eye(len(start)), self.bounds, 0.1)
             start = likelihood.best.logs
             errors = likelihood.standard_errors(start)
-            likelihood.descend(start, errors, self.bounds, 1e-4 if len(rows) == len(self.y) else 0.1)
+            likelihood.descend(
+                start, errors, self.bounds, 1e-4 if len(rows) == len(self.y) else 0.1
+            )
         return likelihood.best, errors
 
     def optimum(self, tol: float | None, engine: Engine) -> tuple[Model, Geometry]:

@@ -1,6 +1,5 @@
 """The process given its observations: means, exact variances, and checks of both."""
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,17 +8,20 @@ from numpy.linalg import LinAlgError
 from h2dask._batch.blocks import Array
 from h2dask._build.api import KernelFunction, build_kernel_matrix
 from h2dask._build.geometry import Geometry
-from h2dask._errors import AccuracyWarning
+from h2dask._errors import warn_inaccurate
 from h2dask._factor.augment import Augment
 from h2dask._factor.factorization import Factorization, judged_factorization
 from h2dask._factor.solve import solve_forward
+from h2dask._matrix.data import BUILD_SHARE
 from h2dask._runtime.engine import Engine
 from h2dask.gp._cross import MOST_DIRECT, cross_product, exact_product, union_source
 from h2dask.gp._trend import Regression, Trend
 from h2dask.kernels import Kernel
 
+# So few sites are cheap at any accuracy, and their likelihood gets compared with a dense one.
+_SMALL, _SMALL_SHARE = 8192, 2e-6
 _CHECKED_ROWS = 256
-_MOST_ERROR = 1e-3  # relative to the detrended values
+_DOUBTFUL, _USELESS = 1e-3, 0.5  # errors, relative to the detrended values
 BLOCK_ENTRIES = 1 << 23  # of the right-hand sides that are solved at once
 
 
@@ -27,11 +29,15 @@ def factor_covariance(
     geometry: Geometry, kernel: KernelFunction, nugget: Array, tol: float | None, engine: Engine
 ) -> Factorization:
     """Raises `LinAlgError` unless the matrix is positive definite."""
-    matrix = build_kernel_matrix(geometry, kernel, nugget, tol, np.dtype(np.float64), engine)
+    small = tol is None and len(nugget) <= _SMALL
+    share = _SMALL_SHARE if small else BUILD_SHARE
+    matrix = build_kernel_matrix(geometry, kernel, nugget, tol, np.dtype(float), engine, share)
+    if small:
+        tol = matrix._data.threshold / matrix._data.scales.norm
     # The process judges its own fit, and a trial that fails is no cause for a warning.
     factors, _ = judged_factorization(matrix, tol, Augment.AUTO, matrix.dtype, engine)
     if factors.inertia[1]:
-        remedy = "raise `nugget`" if tol is None else "lower `tol`, or raise `nugget`"
+        remedy = "raise `nugget`" if small or tol is None else "lower `tol`, or raise `nugget`"
         raise LinAlgError(
             f"the covariance matrix has {factors.inertia[1]:,} negative eigenvalues: the kernel "
             f"is not a covariance, or is too smooth for sites this close; {remedy}"
@@ -69,13 +75,14 @@ class Posterior:
         return float(np.sqrt((errors**2).mean(axis=0) / np.where(size, size, 1)).max())
 
     def _report(self, what: str, error: float) -> None:
-        if not error <= _MOST_ERROR:
-            warnings.warn(
-                f"{what} a relative error of {error:.1e} against the true kernel, above "
-                f"{_MOST_ERROR:.0e}; raise `nugget`, or lower `tol`",
-                AccuracyWarning,
-                stacklevel=4,
-            )
+        message = (
+            f"{what} a relative error of {error:.1e} against the true kernel; raise `nugget`, or "
+            "lower `tol` if it was given"
+        )
+        if not error <= _USELESS:
+            raise LinAlgError(message)
+        if error > _DOUBTFUL:
+            warn_inaccurate(message)
 
     def checked_residual(self, engine: Engine) -> float:
         """‖K weights - detrended‖ / ‖detrended‖, from exact rows of the true matrix."""

@@ -124,9 +124,7 @@ class GaussianProcess(Regressor):
         self.scheduler = scheduler
 
     def _checked_model(self, sites: Array) -> tuple[KernelFunction, Array]:
-        kernel = self.kernel
-        if not callable(kernel) or isinstance(kernel, type):
-            raise TypeError(f"kernel is {kernel!r}; pass `kernels.Matern(0.1, 1.5)`, or a k(X, Y)")
+        kernel = checks.check_kernel(self.kernel)
         if isinstance(kernel, Kernel) and not is_definite(kernel._terms()):
             raise ValueError(f"{kernel} is not a covariance; use Exponential, Matern or Gaussian")
         if self.nugget is None:
@@ -139,7 +137,8 @@ class GaussianProcess(Regressor):
 
     def _free_parameters(self) -> list[str]:
         if isinstance(self.optimize, bool | np.bool_):
-            return list(PARAMETERS[: 2 if np.ndim(self.nugget) else 3]) if self.optimize else []
+            per_site = np.asarray(self.nugget).ndim
+            return list(PARAMETERS[: 2 if per_site else 3]) if self.optimize else []
         if not isinstance(self.optimize, Collection):
             raise TypeError(f"optimize is {self.optimize!r}; pass True, False or {PARAMETERS}")
         names = [self.optimize] if isinstance(self.optimize, str) else self.optimize
@@ -182,9 +181,10 @@ class GaussianProcess(Regressor):
         self._posterior, self._outputs = posterior, values.shape[1:]
         self.kernel_, self.nugget_ = kernel, nugget if np.ndim(nugget) else float(nugget)
         intercept, coef = trend.in_coordinates(regression.beta)
-        self.intercept_, self.coef_ = (intercept, coef) if self._outputs else (intercept[0], coef[0])
+        self.intercept_ = intercept if self._outputs else intercept[0]
+        self.coef_ = coef if self._outputs else coef[0]
         self.n_features_in_ = sites.shape[1]
-        vars(self).pop("feature_names_in_", None)
+        self.__dict__.pop("feature_names_in_", None)
         if names := _column_names(X):
             self.feature_names_in_ = np.array(names, object)
         return self

@@ -13,7 +13,6 @@ from h2dask._batch.blocks import Array
 from h2dask._build.api import kernel_geometry
 from h2dask._build.scales import estimate_scales
 from h2dask._factor.factorization import Factorization
-from h2dask._factor.solve import solve_backward
 from h2dask._matrix.source import KernelSource
 from h2dask._runtime.engine import Engine
 from h2dask.gp._posterior import BLOCK_ENTRIES, Posterior, factor_covariance, some_rows
@@ -42,7 +41,9 @@ def _factor_joint(post: Posterior, targets: Array, engine: Engine) -> tuple[Fact
     accurate = _ERROR_SHARE * min(max(least, jitter), sites.smallest)
     hopeful = min(accurate, 0.03 * max(scales.smallest, jitter))
     try:
-        return factor_covariance(geometry, post.kernel, nugget, hopeful / scales.norm, engine), jitter
+        return factor_covariance(
+            geometry, post.kernel, nugget, hopeful / scales.norm, engine
+        ), jitter
     except LinAlgError:  # the estimate missed some close targets
         safe = min(hopeful / 10, 1e-3 * jitter)
         return factor_covariance(geometry, post.kernel, nugget, safe / scales.norm, engine), jitter
@@ -62,13 +63,12 @@ class Simulator:
         at_sites, at_targets = post.trend(post.sites), post.trend(self.targets)
         where, step = engine.client or engine.get, max(BLOCK_ENTRIES // size, 8)
         for first in range(0, count, step):
-            white = rng.standard_normal((min(step, count - first), size)).T
-            prior = matrix.matvec(solve_backward(self.joint._data, white, engine), scheduler=where)
+            prior = self.joint.sample(min(step, count - first), rng, scheduler=where).T
             fit = Regression.of(lambda b: post.factors._sweep(b, engine), at_sites, prior[:n])
             padded = np.zeros_like(prior)
             padded[:n] = fit.weights
             kriged = matrix.matvec(padded, scheduler=where)[n:] + at_targets @ fit.beta
-            _log.info("simulated %d of %d", first + white.shape[1], count)
+            _log.info("simulated %d of %d", first + prior.shape[1], count)
             yield prior[n:] - kriged
 
     def variance(self, count: int, rng: np.random.Generator) -> Array:
