@@ -1,0 +1,287 @@
+"""Real worker processes on loopback: where blocks lie, what travels, and what is survived."""
+
+import gc
+import logging
+import os
+import threading
+import time
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+
+import dask
+import numpy as np
+import psutil
+import pytest
+from distributed import Client, SchedulerPlugin
+
+import h2dask
+from h2dask._runtime import cluster, waiting
+
+N, KERNEL = 1 << 14, h2dask.kernels.Exponential(0.1)
+POINTS = h2dask.gallery.problem("covariance-2d", N).points
+B = np.random.default_rng(0).standard_normal(N)
+LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "set_as_default": False}
+
+
+def build(scheduler, n=N, kernel=KERNEL):
+    return h2dask.from_kernel(POINTS[:n], kernel, nugget=0.1, tol=1e-7, scheduler=scheduler)
+
+
+def factor(A, **options):
+    return h2dask.factorize(A, 1e-6, **options)
+
+
+def until(condition):
+    deadline = time.monotonic() + 120
+    while not condition():
+        assert time.monotonic() < deadline, "waited in vain"
+        time.sleep(0.02)
+
+
+def keys(data):
+    return [piece.key for field in data.fields for piece in field.pieces]
+
+
+def shares(client, data):
+    """The part of the blocks that each worker has, copies included."""
+    sizes = client.nbytes(keys(data), summary=False)
+    return [
+        sum(sizes.get(key, 0) for key in held) / data.nbytes for held in client.has_what().values()
+    ]
+
+
+def sent(client):
+    return sum(client.run(lambda dask_worker: dask_worker.transfer_outgoing_bytes_total).values())
+
+
+def held(client):
+    return {key for each in client.has_what().values() for key in each}
+
+
+def threaded_cluster(**options):
+    return Client(processes=False, protocol="tcp://", threads_per_worker=1, **LOOPBACK, **options)
+
+
+@pytest.fixture(scope="module")
+def answer():
+    return factor(build("threads")).solve(B)
+
+
+@pytest.fixture(scope="module")
+def own():
+    """A cluster whose workers may be killed. Nannies replace them."""
+    with Client(n_workers=2, threads_per_worker=1, silence_logs=50, **LOOPBACK) as client:
+        yield client
+
+
+@pytest.fixture
+def mortal(own):
+    own.wait_for_workers(2, timeout=120)
+    return own
+
+
+class Killer(SchedulerPlugin):
+    """Kills the worker that first finishes a task of some stage, or else all of them."""
+
+    def __init__(self, client, prefix, everyone=False):
+        self.pids, self.prefix, self.everyone = client.run(os.getpid), prefix, everyone
+        self.killed = []
+        client.cluster.scheduler.add_plugin(self)
+
+    def transition(self, key, start, finish, *_, worker=None, **__):
+        if finish == "memory" and not self.killed and key[0].startswith(self.prefix):
+            self.killed = list(self.pids) if self.everyone else [worker]
+            for address in self.killed:
+                psutil.Process(self.pids[address]).kill()
+
+
+def test_blocks_stay_in_balanced_shares_and_little_travels(client, answer):
+    A = build(client)
+    before = sent(client)
+    F = factor(A)
+    factored = sent(client)
+    assert np.array_equal(F.solve(B), answer)
+    solved = sent(client)
+    assert np.array_equal(A @ B, A.to_local() @ B)
+
+    for data in (A._data, F._data):
+        assert all(field.futures for field in data.fields)
+        assert max(shares(client, data)) < 0.6 and sum(shares(client, data)) == pytest.approx(1)
+    assert factored - before < 0.6 * F.nbytes  # the border is long at this size
+    assert solved - factored < 0.05 * F.nbytes
+    run = F._data.runs[0]
+    assert all(record.worker == run.homes[task] for task, record in run.records.items())
+
+
+def test_intermediates_go_at_once_and_objects_when_dropped(mortal):
+    gc.collect()
+    until(lambda: not held(mortal))
+    gc.disable()  # memory must not wait for the collector
+    try:
+        A = build(mortal)
+        F = factor(A)
+        F.solve(B)
+        until(lambda: held(mortal) == {*keys(A._data), *keys(F._data)})
+        del F
+        until(lambda: held(mortal) == set(keys(A._data)))
+        del A
+        until(lambda: not mortal.cluster.scheduler.tasks)
+    finally:
+        gc.enable()
+
+
+def test_two_problems_at_once_do_not_disturb_each_other(client):
+    def solve(length, scheduler):
+        A = build(scheduler, 4096, h2dask.kernels.Exponential(length))
+        return factor(A).solve(B[:4096])
+
+    with ThreadPoolExecutor(3) as pool:
+        results = list(pool.map(solve, (0.1, 0.1, 0.3), [client] * 3))
+    assert np.array_equal(results[0], results[1])
+    assert np.array_equal(results[1], solve(0.1, "threads"))
+    assert np.array_equal(results[2], solve(0.3, "threads"))
+
+
+def test_large_inputs_go_ahead_and_a_local_matrix_can_be_factored_there(client, monkeypatch):
+    monkeypatch.setattr(cluster, "_MESSAGE", 1 << 19)
+    remote = build(client, 4096)
+    local = remote.to_local()
+    threshold = {"distributed.admin.large-graph-warning-threshold": "1MB"}
+    with dask.config.set(threshold), warnings.catch_warnings(action="error"):
+        F = factor(local, scheduler=client)
+    assert local.nbytes > 5e6 and F._data.fields[0].futures
+    assert np.array_equal(F.solve(B[:4096], rtol=1e-9), factor(remote).solve(B[:4096], rtol=1e-9))
+
+
+@pytest.mark.parametrize("stage", ["skeletonize_L7", "eliminate_L7"])
+def test_a_worker_killed_midway_costs_time_only(mortal, answer, stage):
+    killer = Killer(mortal, stage)
+    assert np.array_equal(factor(build(mortal)).solve(B), answer)
+    assert killer.killed and killer.killed[0] not in mortal.nthreads()
+
+
+def test_all_workers_killed_in_a_solve_and_one_between_solves(mortal, answer):
+    F = factor(build(mortal))
+    killer = Killer(mortal, "forward_L7", everyone=True)
+    assert np.array_equal(F.solve(B), answer)
+    assert len(killer.killed) == 2 and not set(killer.killed) & set(mortal.nthreads())
+
+    victim = F._data.fields[0].pieces[0].value
+    until(lambda: mortal.who_has([victim])[victim.key])
+    (home, *_) = mortal.who_has([victim])[victim.key]
+    psutil.Process(mortal.run(os.getpid)[home]).kill()
+    assert np.array_equal(F.solve(B), answer)
+    assert np.array_equal(F.solve(B), answer)
+    before = sent(mortal)
+    F.solve(B)
+    assert sent(mortal) - before < 0.05 * F.nbytes  # solves have followed the blocks
+
+
+def test_workers_join_and_leave(mortal, answer):
+    A = build(mortal)
+    mortal.cluster.scale(3)
+    mortal.wait_for_workers(3, timeout=120)
+    F = factor(A)
+    assert min(shares(mortal, F._data)) > 0.2
+    mortal.cluster.scale(2)
+    until(lambda: len(mortal.nthreads()) == 2)
+    assert np.array_equal(F.solve(B), answer)
+
+
+def test_blocks_spill_and_the_answer_is_the_same(answer):
+    limits = {"target": 0.01, "spill": False, "pause": False, "terminate": False}
+    config = {f"distributed.worker.memory.{name}": value for name, value in limits.items()}
+    size = {"n_workers": 1, "threads_per_worker": 1, "memory_limit": "1GB"}
+    with dask.config.set(config), Client(**size, **LOOPBACK) as client:
+        F = factor(build(client))
+        (spilled,) = client.run(lambda dask_worker: dask_worker.data.spilled_total.disk).values()
+        assert spilled > F.nbytes > 3e7
+        assert np.array_equal(F.solve(B), answer)
+
+
+def test_an_error_on_a_worker_arrives_and_leaves_nothing_behind(mortal):
+    here = os.getpid()
+
+    def kernel(X, Y):
+        return KERNEL(X, Y) * (1 if os.getpid() == here else np.nan)
+
+    with pytest.raises(ValueError, match="the kernel is nan") as caught:
+        build(mortal, kernel=kernel)
+    gc.collect()
+    until(lambda: not mortal.cluster.scheduler.tasks)
+    assert caught.traceback  # though the traceback is still held
+
+    lock = threading.Lock()
+    with pytest.raises(TypeError, match="picklable"):
+        build(mortal, 500, lambda X, Y: lock and KERNEL(X, Y))
+
+
+def test_an_interrupt_stops_the_graph_even_before_the_scheduler_has_it(mortal, monkeypatch):
+    def interrupted(client, futures):
+        if futures:
+            raise KeyboardInterrupt
+
+    scheduler = mortal.cluster.scheduler
+    before = scheduler.n_tasks
+    monkeypatch.setattr(cluster, "wait_for", interrupted)
+    with pytest.raises(KeyboardInterrupt) as caught:
+        build(mortal)
+    until(lambda: scheduler.n_tasks > before)
+    until(lambda: not scheduler.tasks)
+    assert caught.traceback
+
+
+def test_a_task_may_solve_on_its_own_cluster(client):
+    points, b = POINTS[:500], B[:500]
+
+    def job(length):
+        A = h2dask.from_kernel(points, h2dask.kernels.Exponential(length), nugget=1, tol=1e-9)
+        return h2dask.factorize(A, 1e-9).solve(b)
+
+    futures = client.map(job, [0.1, 0.2])
+    assert np.array_equal([f.result(timeout=120) for f in futures], [job(0.1), job(0.2)])
+
+
+def test_objects_say_when_their_cluster_is_gone(client, tmp_path):
+    with Client(client.scheduler.address, set_as_default=False) as second:
+        F, dropped = factor(build(second, 500)), build(second, 500)
+        local, x = F.to_local(), F.solve(B[:500])
+        with pytest.raises(ValueError, match="to_local"):
+            F.solve(B[:500], scheduler="threads")
+        second.cancel(dropped._data.near.futures)
+        with pytest.raises(RuntimeError, match="dropped these blocks"):
+            dropped @ x
+    for use in (F.solve, F._matrix.dot, lambda _: F.to_local(), lambda _: h2dask.save(F, tmp_path)):
+        with pytest.raises(RuntimeError, match="client has closed"):
+            use(x)
+    assert np.array_equal(local.solve(B[:500]), x)
+
+
+def test_a_cluster_without_workers_says_so_and_goes_on_when_one_joins(monkeypatch, caplog):
+    monkeypatch.setattr(waiting, "_CHECKUP", 0.1)
+    caplog.set_level(logging.WARNING, "h2dask")
+    with ThreadPoolExecutor(1) as pool, threaded_cluster(n_workers=0) as client:
+        building = pool.submit(build, client, 500)
+        until(lambda: "no workers" in caplog.text)
+        client.cluster.scale(1)
+        assert np.array_equal(building.result(120) @ B[:500], build("threads", 500) @ B[:500])
+
+
+def test_closing_the_client_ends_a_wait():
+    with ThreadPoolExecutor(1) as pool:
+        with threaded_cluster(n_workers=0) as client:
+            building = pool.submit(build, client, 500)
+            until(lambda: client.cluster.scheduler.tasks)
+        with pytest.raises(RuntimeError, match="client has closed"):
+            building.result(120)
+
+
+def test_a_worker_that_stays_paused_is_an_error(monkeypatch):
+    monkeypatch.setattr(waiting, "_CHECKUP", 0.1)
+    with (
+        dask.config.set({"h2dask.pause-timeout": "0.3s"}),
+        threaded_cluster(n_workers=1, memory_limit="10MB") as client,
+    ):
+        until(lambda: not client.cluster.scheduler.running)
+        with pytest.raises(MemoryError, match="more memory"):
+            build(client, 500)
