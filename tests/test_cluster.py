@@ -113,6 +113,16 @@ def test_blocks_stay_in_balanced_shares_and_little_travels(client, answer):
     assert all(record.worker == run.homes[task] for task, record in run.records.items())
 
 
+def test_many_columns_travel_as_halos(client, answer):
+    F, columns = factor(build(client)), np.outer(B, np.arange(8))
+    F.solve(B)
+    narrow, x = F._latest_solve[0], F.solve(columns)
+    assert np.allclose(x, np.outer(answer, np.arange(8)), atol=1e-9)
+    assert np.array_equal(F._matrix @ columns, F._matrix.to_local() @ columns)
+    moved = [sum(r.received for r in run.records.values()) for run in (narrow, *F._latest_solve)]
+    assert 0 < moved[1] < 6 * moved[0]
+
+
 def test_intermediates_go_at_once_and_objects_when_dropped(mortal):
     gc.collect()
     until(lambda: not held(mortal))
@@ -121,9 +131,10 @@ def test_intermediates_go_at_once_and_objects_when_dropped(mortal):
         A = build(mortal)
         F = factor(A)
         F.solve(B)
-        until(lambda: held(mortal) == {*keys(A._data), *keys(F._data)})
+        matrix, both = set(keys(A._data)), {*keys(A._data), *keys(F._data)}
+        until(lambda: held(mortal) == both)
         del F
-        until(lambda: held(mortal) == set(keys(A._data)))
+        until(lambda: held(mortal) == matrix)
         del A
         until(lambda: not mortal.cluster.scheduler.tasks)
     finally:

@@ -17,6 +17,7 @@ _MOST_ENTRIES = 1 << 26  # of the columns in one graph; its vectors take a few t
 def give_vectors(graph: Graph, tree: Tree, x: Array, shards: list[Shard]) -> Field:
     """An (n, k) array in the caller's order as the leaves' "vectors"."""
     offsets, shares = tree.leaf_offsets, []
+    graph.wide = x.shape[1] >= 8
     for shard in shards:
         bounds = offsets[shard.start : shard.stop + 1]
         data = x.take(tree.order[bounds[0] : bounds[-1]], 0).ravel()

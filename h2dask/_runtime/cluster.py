@@ -2,12 +2,14 @@
 
 import pickle
 import uuid
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Collection, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import cloudpickle
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
+from dask.sizeof import sizeof
 from dask.task_spec import DataNode, Task, TaskRef
 from dask.typing import Key
 from distributed import Client, Future
@@ -17,16 +19,24 @@ from h2dask._runtime.placement import HOME, keep_tasks_home
 from h2dask._runtime.waiting import wait_for
 
 _MESSAGE = 4 << 20  # bytes of input per submission, well below Dask's large-graph warning
-_Steps = list[tuple[Task, tuple[Key, ...]]]  # tasks, with the order of their dependencies
+_SMALL = 1 << 20  # bytes of an input that may as well live as long as its graph
+
+
+@dataclass(frozen=True)
+class _Share:
+    """One worker's tasks, each with the keys that Dask supplies, and their other inputs."""
+
+    steps: list[tuple[Task, tuple[Key, ...]]]
+    inputs: dict[Key, Any]
 
 
 def _unpickle(*chunks: bytes) -> Any:
     return pickle.loads(b"".join(chunks))
 
 
-def _step(steps: _Steps, number: int, *values: Any) -> Any:
-    task, keys = steps[number]
-    return task(dict(zip(keys, values, strict=True)))
+def _step(share: _Share, number: int, *values: Any) -> Any:
+    task, keys = share.steps[number]
+    return task(share.inputs | dict(zip(keys, values, strict=True)))
 
 
 def _nothing() -> None:
@@ -52,7 +62,7 @@ class _Submission:
         self._receipt: Future | None = None
         self.futures: list[Future] = []
 
-    def add_input(self, key: Key, value: Any) -> None:
+    def _add_input(self, key: Key, value: Any) -> None:
         try:
             data = cloudpickle.dumps(value)
         except Exception as error:
@@ -74,19 +84,29 @@ class _Submission:
             parts.append(TaskRef(part))
         self._tasks[key] = Task(key, _unpickle, *parts)
 
-    def add_tasks(self, tasks: Mapping[Key, Task]) -> None:
-        """Each worker gets its tasks' arguments as one input. The scheduler then sees keys only,
-        and has nothing to unpickle and pickle again."""
-        shares: dict[str | None, _Steps] = defaultdict(list)
+    def add_graph(
+        self, tasks: Mapping[Key, Task], inputs: Mapping[Key, Any], keys: list[Key]
+    ) -> None:
+        """Each worker gets its tasks' arguments as one input, with the small inputs that no other
+        needs. The scheduler then sees keys only, and has nothing to unpickle and pickle again."""
+        by_home: dict[str | None, list[Task]] = defaultdict(list)
         for key, task in tasks.items():
-            shares[self._homes.get(key)].append((task, tuple(task.dependencies)))
-        for share, (home, steps) in enumerate(shares.items()):
-            name = (f"steps-{self._token}", share)
+            by_home[self._homes.get(key)].append(task)
+        needs = [set().union(*(task.dependencies for task in own)) for own in by_home.values()]
+        users = Counter(key for needed in needs for key in needed)
+        private = {key for key in inputs if users[key] <= 1 and sizeof(inputs[key]) <= _SMALL}
+        private.difference_update(keys)
+        for key in inputs:
+            if key not in private:
+                self._add_input(key, inputs[key])
+        for number, (home, own) in enumerate(by_home.items()):
+            name = (f"steps-{self._token}", number)
+            steps = [(task, tuple(task.dependencies - private)) for task in own]
             self._homes[name] = home
-            self.add_input(name, steps)
-            for number, (task, keys) in enumerate(steps):
-                references = map(TaskRef, keys)
-                self._tasks[task.key] = Task(task.key, _step, TaskRef(name), number, *references)
+            self._add_input(name, _Share(steps, {k: inputs[k] for k in needs[number] & private}))
+            for step, (task, others) in enumerate(steps):
+                references = map(TaskRef, others)
+                self._tasks[task.key] = Task(task.key, _step, TaskRef(name), step, *references)
 
     def _send(self, key: Key, task: Any, nbytes: int) -> None:
         if self._unsent_bytes + nbytes > _MESSAGE and self._unsent:
@@ -97,8 +117,8 @@ class _Submission:
 
     def _submit(self, tasks: dict[Key, Any], keys: list[Key]) -> list[Future]:
         homes = {key: home for key in tasks if (home := self._homes.get(key))}
-        annotations = {"workers": homes.get, HOME: homes.get, "allow_other_workers": True}
-        annotations["priority"] = self._priorities.get
+        annotations: dict[str, Any] = {"workers": homes.get, "allow_other_workers": True}
+        annotations |= {HOME: homes.get, "priority": self._priorities.get}
         layer = MaterializedLayer(tasks, annotations=annotations)
         graph = HighLevelGraph({"h2dask": layer}, {"h2dask": set()})
         return self._client.get(graph, keys, sync=False)
@@ -148,10 +168,8 @@ def compute_on_cluster(
     keep_tasks_home(client)
     submission = _Submission(client, homes, urgent)
     try:
-        for key, value in inputs.items():
-            if not isinstance(value, Future):
-                submission.add_input(key, value)
-        submission.add_tasks(tasks)
+        local = {key: value for key, value in inputs.items() if not isinstance(value, Future)}
+        submission.add_graph(tasks, local, keep + fetch)
         submission.run(keep + fetch)
         held, wanted = submission.futures[: len(keep)], submission.futures[len(keep) :]
         values = client.gather(wanted)

@@ -17,9 +17,13 @@ from h2dask._runtime.field import Field, Shard
 from h2dask._runtime.waiting import check_alive, wait_for
 
 # Seconds of work that pay for a task's scheduling, and the most that keeps Ctrl-C prompt.
-_THREAD_GRAIN, _CLUSTER_GRAIN, _LONGEST_TASK = 0.002, 0.03, 0.25
+_THREAD_GRAIN, _CLUSTER_GRAIN, _LONGEST_TASK = 0.002, 0.05, 0.25
 _SHARDS_PER_THREAD = 4
 _LARGEST_PIECE = 128 << 20  # bytes; a worker spills and loads whole pieces
+# On a cluster a task costs milliseconds, and Ctrl-C does not wait for it.
+_SHARDS_PER_REMOTE_THREAD, _LONGEST_REMOTE_TASK = 2, 2.0
+_SHARD_TOLL = 0.003  # seconds of the scheduler for one shard's task and its halos
+_WORTH_SPREADING = 8 << 20  # bytes that are given to another worker for balance alone
 
 
 @dataclass(frozen=True)
@@ -85,14 +89,19 @@ class Engine:
 
     def shards(self, count: int, seconds: float, nbytes: float = 0) -> list[Shard]:
         """Cut `count` clusters for a stage of about `seconds`, whose results take `nbytes`."""
-        useful = 1 if self.threads == 1 else _SHARDS_PER_THREAD * self.threads
-        wanted = max(min(seconds / self.grain, useful), seconds / _LONGEST_TASK)
-        wanted = max(wanted, nbytes / _LARGEST_PIECE, 1)
         workers = len(self.homes)
-        if workers > 1 and (wanted > 1 or nbytes > _LARGEST_PIECE / 16):
-            number = workers * 2 ** math.ceil(math.log2(max(wanted / workers, 1)))
+        if self.remote:
+            # One scheduler hears of all shards in turn, so a stage takes seconds / p + p * toll.
+            useful = min(_SHARDS_PER_REMOTE_THREAD * self.threads, math.sqrt(seconds / _SHARD_TOLL))
+            wanted = max(seconds / _LONGEST_REMOTE_TASK, min(nbytes / _WORTH_SPREADING, workers))
         else:
-            number = 2 ** math.ceil(math.log2(wanted))
+            useful, wanted = _SHARDS_PER_THREAD * self.threads, seconds / _LONGEST_TASK
+        if self.threads > 1:
+            wanted = max(wanted, min(seconds / self.grain, useful))
+        wanted = max(wanted, nbytes / _LARGEST_PIECE, 1)
+        number = 2 ** math.ceil(math.log2(wanted))
+        if number > workers:  # the same number on each
+            number = workers * 2 ** math.ceil(math.log2(max(wanted / workers, 1)))
         number = min(number, count)
         bounds = (np.arange(number + 1) * count // number).tolist()
         return [

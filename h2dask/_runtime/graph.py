@@ -85,6 +85,7 @@ class Graph:
 
     def __init__(self, kind: str, engine: Engine) -> None:
         self.kind, self.engine = kind, engine
+        self.wide = False  # whether its vectors have so many columns that they are worth cutting
         self._token = uuid.uuid4().hex  # a live key reused would return the old result
         self._tasks: dict[Key, Task] = {}
         self._ids: dict[Key, TaskId] = {}
@@ -139,7 +140,7 @@ class Graph:
         (i, j) of `part` with i in `rows`, by default the shard's own.
 
         `touching` narrows that to blocks with i or j among these clusters. Vectors pass
-        `halo=False`, since they cost less to send whole than to cut.
+        `halo=False`, since they cost less to send whole than to cut, unless the graph is `wide`.
         """
         references = []
         if field is not None:
@@ -147,7 +148,7 @@ class Graph:
             owners = field.owner[rows]
             for number in np.flatnonzero(np.bincount(owners)).tolist():
                 piece = field.pieces[number]
-                if halo and piece.home is not None and piece.home != shard.home:
+                if (halo or self.wide) and piece.home is not None and piece.home != shard.home:
                     want = rows[owners == number], touching
                     references.append(self._halo(piece, shard.home, field, part, want))
                 else:
