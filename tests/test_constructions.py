@@ -82,6 +82,11 @@ def test_chebyshev_converges_with_the_order_and_takes_callables():
     assert errors[2] < errors[1] / 100
 
 
+def test_a_low_order_is_not_taken_for_an_accurate_matrix():
+    with pytest.warns(AccuracyWarning):
+        h2dask.factorize(chebyshev(SQUARE, order=3, tol=1e-12))
+
+
 def test_chebyshev_is_exact_for_polynomials():
     def kernel(x, y):
         return (1 + x @ y.T) ** 2

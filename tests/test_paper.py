@@ -7,6 +7,7 @@ import pytest
 
 import h2dask
 from h2dask import gallery, kernels
+from h2dask._bench.augmentations import BUILD_TOL, backward_errors
 from h2dask._build.geometry import Geometry
 from h2dask._cli import main
 
@@ -77,6 +78,13 @@ def test_augmentations(name, augment, dtype, tol):
     assert (values < -3 * threshold).sum() <= F.inertia[1] <= (values < 3 * threshold).sum()
     if dtype == np.float64:
         assert F.inertia == ((values > 0).sum(), (values < 0).sum())
+
+
+def test_gram_stalls_where_the_others_go_on():
+    A = gallery.problem("laplace-2d", 4096).build().compress(BUILD_TOL)
+    errors = backward_errors(A, 1e-14, "float64")
+    assert max(errors["qr"], errors["randomized"], errors["auto"]) < 5e-13
+    assert errors["gram"] > 10 * errors["qr"]
 
 
 def test_single_precision_takes_half_the_memory():

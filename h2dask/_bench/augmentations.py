@@ -2,27 +2,34 @@
 
 import numpy as np
 
-from h2dask import gallery, kernels
-from h2dask._build.api import from_kernel
+from h2dask import gallery
 from h2dask._factor.factorization import factorize
+from h2dask._matrix.h2matrix import H2Matrix
 
 METHODS = ("qr", "gram", "randomized", "auto")
-TOLERANCES = {"float64": (1e-6, 1e-9, 1e-11, 1e-13), "float32": (1e-4, 1e-5, 1e-6, 1e-7)}
+_PROBLEMS = ("covariance-2d", "laplace-2d")
+_SETTINGS = (
+    *(("float64", tol) for tol in (1e-6, 1e-10, 1e-12, 1e-14)),
+    *(("float32", tol) for tol in (1e-5, 1e-7)),
+)
+# Fine bases hold nearly all of the fill already, which leaves the Gram matrix little to lose.
+BUILD_TOL = 1e-4
 
 
-def compare(n: int) -> dict[tuple[str, float], dict[str, tuple[float, int]]]:
-    """For each precision and tolerance, each method's backward error and factor bytes.
+def backward_errors(A: H2Matrix, tol: float, dtype: str) -> dict[str, float]:
+    """The paper's measure for each method."""
+    b, errors = A @ np.random.default_rng(0).standard_normal(A.shape[0]), {}
+    for method in METHODS:
+        x = factorize(A, tol, augment=method, dtype=dtype).solve(b)
+        errors[method] = float(np.linalg.norm(A @ x - b) / np.linalg.norm(b))
+    return errors
 
-    The matrix is the 2D covariance, built at each tolerance in double precision.
-    """
-    points, x = gallery.problem("covariance-2d", n).points, np.random.default_rng(0).normal(size=n)
-    results: dict[tuple[str, float], dict[str, tuple[float, int]]] = {}
-    for dtype, tolerances in TOLERANCES.items():
-        for tol in tolerances:
-            A = from_kernel(points, kernels.Exponential(0.1), nugget=1e-2, tol=tol)
-            b, results[dtype, tol] = A @ x, {}
-            for method in METHODS:
-                F = factorize(A, tol, augment=method, dtype=dtype)
-                error = np.linalg.norm(A @ F.solve(b) - b) / np.linalg.norm(b)
-                results[dtype, tol][method] = float(error), F.nbytes
+
+def compare(n: int) -> dict[tuple[str, str, float], dict[str, float]]:
+    """Backward errors by problem, precision and tolerance."""
+    results = {}
+    for name in _PROBLEMS:
+        A = gallery.problem(name, n).build().compress(BUILD_TOL)
+        for dtype, tol in _SETTINGS:
+            results[name, dtype, tol] = backward_errors(A, tol, dtype)
     return results

@@ -125,11 +125,11 @@ def _problems(cases: list[Case]) -> None:
 
 def _augmentations(power: int) -> None:
     rows = (
-        [dtype, f"{tol:.0e}", *(f"{x:.1e} ({size / 1e6:.0f} MB)" for x, size in each.values())]
-        for (dtype, tol), each in apart(augmentations.compare, 1 << power).items()
+        [name, dtype, f"{tol:.0e}", *(f"{x:.1e}" for x in each.values())]
+        for (name, dtype, tol), each in apart(augmentations.compare, 1 << power).items()
     )
-    title = f"Backward error and factor size by augmentation, covariance-2d, n = 2^{power}"
-    _table(title, ["precision", "tol", *augmentations.METHODS], rows)
+    title = f"Backward error by augmentation, n = 2^{power}"
+    _table(title, ["problem", "precision", "tol", *augmentations.METHODS], rows)
 
 
 def run(args: argparse.Namespace) -> None:

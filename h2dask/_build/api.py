@@ -166,9 +166,9 @@ def _build(
         return replace(construct(*inputs, *effort), truth=truth, singular=singular)
 
     smooth = isinstance(getattr(source, "kernel", None), Kernel)
-    if smooth and tol is not None:
+    if smooth and tol is not None and construct is build_by_skeletons:
         return H2Matrix(build())
     rows = _ROWS_OF_BUILT_IN if smooth else max(_ROWS_OF_CALLABLE, _CHEAP_ENTRIES // len(nugget))
     if construct is build_by_skeletons:
         return H2Matrix(verified(build, rows, engine))
-    return H2Matrix(with_true_threshold(build(), rows, engine) if tol is None else build())
+    return H2Matrix(with_true_threshold(build(), rows, engine))
