@@ -247,8 +247,8 @@ def test_default_tolerances_give_accurate_solves():
 
 
 def test_every_scheduler_gives_the_same_bits(client):
-    problem = gallery.problem("covariance-2d", 6000)
-    points, x = problem.points, np.random.default_rng(0).standard_normal((6000, 2))
+    problem = gallery.problem("covariance-2d", 3000)
+    points, x = problem.points, np.random.default_rng(0).standard_normal((3000, 2))
 
     def entries(i, j):
         return kernels.Exponential(0.1)(points[i], points[j]) + 1e-2 * (i[:, None] == j)

@@ -6,6 +6,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures.process import BrokenProcessPool
 from typing import NamedTuple
 
+import numpy as np
+
 from h2dask import gallery
 from h2dask._bench import augmentations
 from h2dask._bench.single import Case, Measurement, apart, measure
@@ -42,6 +44,7 @@ class _Level(NamedTuple):
 
 class _Result(NamedTuple):
     figures: Measurement
+    allowed: float  # threshold ‖x‖ / ‖A x‖: the backward error of a perturbation of that size
     shares: dict[str, float]  # of the factorization's task time, by phase
     levels: list[_Level]
 
@@ -69,7 +72,9 @@ def _measure(case: Case) -> _Result:
         _Level(at, x.sparsity_constant, before[at].max_rank, x.max_rank, summary.level(at).seconds)
         for at, x in after.items()
     ]
-    return _Result(figures, shares, levels)
+    x = np.random.default_rng(1).standard_normal(case.n)  # the x of `measure`
+    allowed = F._data.threshold * float(np.linalg.norm(x) / np.linalg.norm(F._matrix @ x))
+    return _Result(figures, allowed, shares, levels)
 
 
 def _table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
@@ -97,7 +102,8 @@ def _sweep(cases: list[Case], largest: dict[str, tuple[Case, _Result]]) -> Itera
         yield [
             *(case.problem, _size(case), f"{m.max_rank} ({rank})"),
             *(f"{m.sparsity_constant} ({sparsity})", f"{m.backward_error:.1e}"),
-            *(f"{m.residual:.1e}", f"{m.build:.2f}", f"{m.factor:.2f}", f"{m.solve:.3f}"),
+            *(f"{result.allowed:.1e}", f"{m.residual:.1e}"),
+            *(f"{m.build:.2f}", f"{m.factor:.2f}", f"{m.solve:.3f}"),
             *(f"{x / 1e9:.2f}" for x in (m.matrix_bytes, m.factor_bytes, m.peak_bytes)),
         ]
 
@@ -111,7 +117,8 @@ def _problems(cases: list[Case]) -> None:
     largest: dict[str, tuple[Case, _Result]] = {}
     header = [
         *("problem", "n", "largest rank (paper)", "sparsity constant (paper)", "backward error"),
-        *("true residual", "build s", "factor s", "solve s", "matrix GB", "factor GB", "peak GB"),
+        *("allowed by threshold", "true residual"),
+        *("build s", "factor s", "solve s", "matrix GB", "factor GB", "peak GB"),
     ]
     _table("Ranks, errors, time and memory", header, _sweep(cases, largest))
     shares = (_shares(*each) for each in largest.values())
