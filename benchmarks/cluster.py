@@ -106,7 +106,8 @@ def main() -> None:
     if local:
         print(f"on {o.workers} threads: factor {local[0]:.2f} s, solve {local[1]:.2f} s")
         print(f"factorization on workers / on threads: {factor.seconds / local[0]:.2f}")
-    print(f"factor {F.nbytes / 1e9:.2f} GB; sent while factoring {factor.moved / F.nbytes:.1%}")
+    print(f"matrix {A.nbytes / 1e9:.2f} GB, factor {F.nbytes / 1e9:.2f} GB")
+    print(f"sent while factoring {factor.moved / F.nbytes:.1%} of the factor")
     print(f"largest worker's share of the factor {share:.1%}")
     print(f"peak GB: client {_peak_bytes() / 1e9:.2f}, worker {max(peaks.values()) / 1e9:.2f}")
     residual = np.linalg.norm(problem.matvec(solves[0][0]) - b) / np.linalg.norm(b)

@@ -94,6 +94,14 @@ def test_a_matrix_comes_back_with_its_built_in_kernel(tmp_path):
     assert again.estimate_error() == F.estimate_error()
 
 
+def test_matrices_of_other_constructions_come_back(tmp_path):
+    points, x = np.random.default_rng(0).random((700, 2)), np.cos(np.arange(700))
+    A = h2dask.from_kernel(points, KERNEL, method="chebyshev", order=4, tol=1e-6, leaf_size=16)
+    for matrix in (A, A.compress(1e-2), A.update(points, 1e-6)):
+        h2dask.save(matrix, tmp_path, overwrite=True)
+        assert np.array_equal(h2dask.load(tmp_path) @ x, matrix @ x)
+
+
 def test_a_callable_kernel_is_left_out(tmp_path):
     F = factored(300, lambda X, Y: KERNEL(X, Y))
     h2dask.save(F, tmp_path)

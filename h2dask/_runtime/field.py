@@ -51,7 +51,8 @@ class Field:
     @classmethod
     def of(cls, count: int, shares: Iterable[tuple[Array, Piece]]) -> "Field":
         """From each piece with its clusters. Clusters that have no piece yet get owner -1."""
-        owner, pieces = np.full(count, -1, np.int32), []
+        owner = np.full(count, -1, np.int32)
+        pieces: list[Piece] = []
         for clusters, piece in shares:
             owner[clusters] = len(pieces)
             pieces.append(piece)

@@ -46,15 +46,13 @@ def save(
     from h2dask._storage.place import Place
     from h2dask._storage.store import write_store
 
-    if isinstance(obj, Factorization):
-        matrix, factor = obj._matrix._data, obj._data
-    elif isinstance(obj, H2Matrix):
-        matrix, factor = obj._data, None
-    else:
+    if not isinstance(obj, H2Matrix | Factorization):
         raise TypeError(
             f"obj is a {type(obj).__name__}; call `save(obj, path)` with an H2Matrix or a "
             "Factorization"
         )
+    factor = obj._data if isinstance(obj, Factorization) else None
+    matrix = obj._matrix._data if isinstance(obj, Factorization) else obj._data
     engine = Engine.beside(scheduler, [*matrix.fields, *(factor.fields if factor else [])])
     write_store(Place.of(path, storage_options), matrix, factor, overwrite, engine)
 

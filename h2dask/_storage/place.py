@@ -40,7 +40,7 @@ def require(condition: Any, complaint: str) -> None:
 
 def _entry(array: Array) -> Entry:
     little_endian = np.ascontiguousarray(array, array.dtype.newbyteorder("<"))
-    return {"shape": list(array.shape), "crc32": zlib.crc32(little_endian.ravel().view(np.uint8))}
+    return {"shape": list(array.shape), "crc32": zlib.crc32(little_endian.ravel().data)}
 
 
 @dataclass(frozen=True)
