@@ -9,6 +9,7 @@ from enum import IntEnum
 
 from h2dask._batch.jit import inner
 from h2dask._batch.linalg import (
+    eigh,
     gemm,
     gemm_tn,
     gram,
@@ -82,10 +83,33 @@ def _by_sampling(work: Work, y: Mat, threshold: float, seed: int) -> Mat:
 
 
 @inner
+def _leading_by_svd(work: Work, root: Mat, threshold: float, most: int) -> Mat:
+    values = take(work, work.real, root.cols)
+    vectors, count = left_singular(work, root, values), 0
+    while count < min(vectors.cols, most) and values[count] > threshold:
+        count += 1
+    return columns(vectors, 0, count)
+
+
+@inner
+def _leading_by_eigh(work: Work, root: Mat, threshold: float, most: int) -> Mat:
+    """The same span from Cᵀ C, which is faster, and as safe as the Gram matrix that C came from."""
+    p, count = root.cols, 0
+    vectors, squares = scratch(work, p, p), take(work, work.real, p)
+    gemm_tn(work, 1.0, root, root, 0.0, vectors)
+    eigh(work, vectors, squares)
+    while count < min(p, most) and squares[p - 1 - count] > threshold**2:
+        count += 1
+    out = scratch(work, root.rows, count)
+    gemm(work, 1.0, root, columns(vectors, p - count, count), 0.0, out)
+    return out
+
+
+@inner
 def fill_directions(
     work: Work, basis: Mat, fill: Mat, threshold: float, method: int, seed: int
 ) -> Mat:
-    """V̄ = truncSVD((I - V Vᵀ) F), in scratch."""
+    """Columns that span V̄ = truncSVD((I - V Vᵀ) F), in scratch."""
     squares, eps = sum_of_squares(fill), epsilon(work)
     threshold = max(threshold, 2 * eps * math.sqrt(squares))  # below this is rounding
     if squares <= threshold**2 or basis.cols == basis.rows:
@@ -96,17 +120,14 @@ def fill_directions(
         fill = clone(work, fill)
         _project_off(work, basis, fill)
         squares = sum_of_squares(fill)
+    most = basis.rows - basis.cols
     if method == Augment.GRAM.value or (may_gram and squares <= gram_limit):
-        root = _by_gram(work, basis, fill, threshold)
-    elif method == Augment.RANDOMIZED.value:
+        return _leading_by_eigh(work, _by_gram(work, basis, fill, threshold), threshold, most)
+    if method == Augment.RANDOMIZED.value:
         root = _by_sampling(work, fill, threshold, seed)
     else:
         root = _by_qr(work, fill, threshold)
-    values = take(work, work.real, root.cols)
-    vectors, count = left_singular(work, root, values), 0
-    while count < min(vectors.cols, basis.rows - basis.cols) and values[count] > threshold:
-        count += 1
-    return columns(vectors, 0, count)
+    return _leading_by_svd(work, root, threshold, most)
 
 
 @inner
