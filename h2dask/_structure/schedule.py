@@ -10,9 +10,9 @@ from h2dask._batch.blocks import ROW_SHIFT, Array, Blocks, block_ids
 from h2dask._structure.lists import Lists
 from h2dask._structure.partition import Partition
 
-# A cluster with this many times the mean number of neighbors, such as the leaf of a distant
+# A cluster with this many times the median number of neighbors, such as the leaf of a distant
 # outlier, would join them all by fill. It waits for a level where it is ordinary.
-_HUB_FACTOR = 6
+_HUB_FACTOR = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +76,7 @@ def schedules(partition: Partition) -> list[Schedule]:
     plans = []
     for level in range(depth, last - 1, -1):
         near = partition.near[level]
-        waits = near.lengths > _HUB_FACTOR * near.lengths.mean()
+        waits = near.lengths > _HUB_FACTOR * np.median(near.lengths)
         plans.append(
             Schedule(level, 1 if level == depth else 2, near, partition.colors[level], waits)
         )
