@@ -1,0 +1,169 @@
+"""What the meters cost: build, factor and solve with them, and with them taken out.
+
+Two processes take turns, so that a drifting machine slows both. One runs h2dask as it is. The
+other, before anything is compiled, swaps each clock and counter for an empty function, and drops
+the records, the plan and the calls to the scheduler. Their answers must agree bit for bit.
+`--control` leaves both metered, which shows the method's own noise.
+"""
+
+import argparse
+import hashlib
+import multiprocessing
+import os
+import sys
+import tempfile
+import time
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack, nullcontext
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+STEPS = ("build", "factor", "solve", "all")
+
+
+def strip_meters() -> None:
+    """Take the meters out of this process, which must not have compiled a kernel yet."""
+    from h2dask._batch import workspace
+    from h2dask._batch.jit import inner
+    from h2dask._runtime import graph, task
+    from h2dask._runtime.records import Run
+
+    @inner
+    def skip_two(work: Any, amount: Any) -> None:
+        pass
+
+    @inner
+    def skip_three(work: Any, start: Any, count: Any) -> None:
+        pass
+
+    swaps = {"lap": skip_two, "count_flops": skip_two, "count_traffic": skip_three}
+    originals = {name: getattr(workspace, name) for name in swaps}
+    for module in [m for name, m in sys.modules.items() if name.startswith("h2dask.")]:
+        for name, original in originals.items():
+            if getattr(module, name, None) is original:
+                setattr(module, name, swaps[name])
+
+    def perform(token: str, stage: Any, shard: int, function: Any, *args: Any) -> Any:
+        with task.one_blas_thread:
+            return workspace.thread_workspace().attempt(function, *args)
+
+    perform.__module__, perform.__qualname__ = task.__name__, "perform"  # as workers look it up
+    patches = [
+        (task, "perform", perform),
+        (graph, "perform", perform),
+        (graph, "recording", lambda *_: nullcontext()),
+        (graph.Graph, "_plan", lambda self, _: Run("", self.kind, 0.0, 0, {})),
+        (workspace.Workspace, "phase", lambda *_, **__: nullcontext()),
+    ]
+    for owner, name, replacement in patches:
+        getattr(owner, name)  # fails if the library has moved on
+        setattr(owner, name, replacement)
+
+
+class Side:
+    """The state of one of the two processes."""
+
+    problem: Any
+    client: Any = None
+    bare: bool
+
+
+def prepare(options: argparse.Namespace, bare: bool, cache: str) -> None:
+    os.environ["NUMBA_CACHE_DIR"] = cache  # stripped kernels must never reach the real cache
+    import dask
+    from distributed import Client
+
+    import h2dask
+
+    dask.config.set({"num_workers": options.threads, "h2dask.progress": False})
+    if bare:
+        strip_meters()
+    if options.workers:
+        loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+        Side.client = Client(n_workers=options.workers, threads_per_worker=1, **loopback)
+        if bare:
+            Side.client.run(strip_meters)
+    Side.problem, Side.bare = h2dask.gallery.problem(options.problem, options.n), bare
+
+
+def close() -> None:
+    if Side.client is not None:
+        Side.client.shutdown()
+
+
+def ticks(_: Any = None) -> int:
+    """What this thread's meter holds; without `perform`, nothing ever clears it."""
+    from h2dask._batch.workspace import thread_workspace
+
+    return int(thread_workspace().meter.sum())
+
+
+def one_round() -> tuple[list[float], str]:
+    """The seconds of each step, and a digest of the answer."""
+    import h2dask
+
+    b = np.random.default_rng(0).standard_normal(len(Side.problem.points))
+    times = [time.perf_counter()]
+    A = Side.problem.build()
+    times.append(time.perf_counter())
+    F = h2dask.factorize(A, Side.problem.factor_tol)
+    times.append(time.perf_counter())
+    x = F.solve(b)
+    times.append(time.perf_counter())
+    # The build's first kernels run on this thread, so its meter shows whether they still tick.
+    if Side.bare == bool(ticks()) or Side.bare == all(run.records for run in F.profile._runs):
+        raise RuntimeError("the meters are not in the state that this side should measure")
+    return [*np.diff(times), times[-1] - times[0]], hashlib.sha256(x.tobytes()).hexdigest()
+
+
+def measure(options: argparse.Namespace) -> np.ndarray:
+    """Seconds by pair, side (metered, bare) and step."""
+    spawn, seconds = multiprocessing.get_context("spawn"), np.empty((options.pairs, 2, len(STEPS)))
+    with ExitStack() as stack:
+        sides, answers = [], set()
+        for bare in (False, not options.control):
+            cache = stack.enter_context(tempfile.TemporaryDirectory())
+            side = stack.enter_context(ProcessPoolExecutor(1, spawn))
+            stack.callback(lambda side=side: side.submit(close).result())  # type: ignore[misc]
+            side.submit(prepare, options, bare, cache).result()
+            for _ in range(2):  # to compile, and to settle
+                side.submit(one_round).result()
+            sides.append(side)
+        for pair in range(options.pairs):
+            for number in (pair % 2, 1 - pair % 2):
+                seconds[pair, number], answer = sides[number].submit(one_round).result()
+                answers.add(answer)
+    if len(answers) > 1:
+        sys.exit("the two sides gave different answers, so they did not do the same work")
+    return seconds
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--problem", default="covariance-2d")
+    parser.add_argument("--n", type=int, default=2**18)
+    parser.add_argument("--threads", type=int, default=1)
+    parser.add_argument("--workers", type=int, help="a local cluster instead of threads")
+    parser.add_argument("--pairs", type=int, default=30)
+    parser.add_argument("--control", action="store_true", help="leave both sides metered")
+    options = parser.parse_args()
+    if options.pairs < 6:
+        parser.error("a 95% interval needs at least 6 pairs")
+    seconds = measure(options)
+    print(f"{options.problem}, n = {options.n:,}: medians of {options.pairs} pairs")
+    print(
+        f"{'':8}{'metered s':>10}{'control s' if options.control else 'bare s':>10}    cost  95% interval"
+    )
+    for step, (metered, bare) in zip(STEPS, seconds.T, strict=True):
+        costs = metered / bare - 1
+        low, high = stats.quantile_test(costs).confidence_interval(0.95)
+        print(
+            f"{step:8}{np.median(metered):10.3f}{np.median(bare):10.3f}"
+            f"{np.median(costs):+8.1%}  {low:+.1%} to {high:+.1%}"
+        )
+
+
+if __name__ == "__main__":
+    main()
