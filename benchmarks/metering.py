@@ -129,14 +129,13 @@ def measure(options: argparse.Namespace) -> np.ndarray:
             stack.callback(lambda side=side: side.submit(close).result())  # type: ignore[misc]
             side.submit(prepare, options, bare, cache).result()
             for _ in range(2):  # to compile, and to settle
-                side.submit(one_round).result()
+                answers.add(side.submit(one_round).result()[1])
             sides.append(side)
         for pair in range(options.pairs):
             for number in (pair % 2, 1 - pair % 2):
                 seconds[pair, number], answer = sides[number].submit(one_round).result()
-                answers.add(answer)
-    if len(answers) > 1:
-        sys.exit("the two sides gave different answers, so they did not do the same work")
+                if len(answers | {answer}) > 1:
+                    sys.exit("the answers differ, so the two sides did not do the same work")
     return seconds
 
 
@@ -153,9 +152,8 @@ def main() -> None:
         parser.error("a 95% interval needs at least 6 pairs")
     seconds = measure(options)
     print(f"{options.problem}, n = {options.n:,}: medians of {options.pairs} pairs")
-    print(
-        f"{'':8}{'metered s':>10}{'control s' if options.control else 'bare s':>10}    cost  95% interval"
-    )
+    other = "control s" if options.control else "bare s"
+    print(f"{'':8}{'metered s':>10}{other:>10}    cost  95% interval")
     for step, (metered, bare) in zip(STEPS, seconds.T, strict=True):
         costs = metered / bare - 1
         low, high = stats.quantile_test(costs).confidence_interval(0.95)

@@ -2,6 +2,8 @@
 
 import json
 import pickle
+import threading
+import time
 
 import numpy as np
 import pytest
@@ -124,10 +126,17 @@ def test_verdicts(phase, flops, nbytes, roof, limit):
 def test_the_bandwidth_probe_outgrows_the_cache_on_all_threads(monkeypatch):
     asked = []
     monkeypatch.setattr(ceilings, "_cache_bytes", lambda: 20 << 20)
-    monkeypatch.setattr(ceilings, "_rate", lambda _, amount, all_: asked.append((amount, all_)))
+    monkeypatch.setattr(ceilings, "_rate", lambda _, *rest: asked.append(rest) or (1.0, 1.0))
     ceilings._probe(2, 2)
     assert sorted(amount for amount, _ in asked) == [40 << 20] * 2 + [2 * 512**3] * 2
     assert {barrier.parties for _, barrier in asked} == {2}
+
+
+def test_a_probe_that_lost_its_core_says_so():
+    _, share = ceilings._rate(lambda: time.sleep(0.05), 1, threading.Barrier(1))
+    summary, disturbed = Summary(made_up(1)), ROOF._replace(cpu_share=share)
+    assert "too low" in frame(summary, disturbed)["phases"]["text"]
+    assert "too low" not in frame(summary, ROOF)["phases"]["text"]
 
 
 def made_up(tasks, worker=""):

@@ -46,37 +46,39 @@ def _cache_bytes() -> int:
     return sum(sizes.values()) or _ASSUMED_CACHE
 
 
-def _rate(step: Callable[[], object], amount: float, together: threading.Barrier) -> float:
-    """The `amount` per second of `step`, while the other threads do the same."""
+def _rate(
+    step: Callable[[], object], amount: float, together: threading.Barrier
+) -> tuple[float, float]:
+    """The `amount` per second of `step` while the other threads do the same, and the share of a
+    core that this thread got."""
     step()
     together.wait(_PATIENCE)
-    began, steps = time.perf_counter(), 0
+    began, cpu, steps = time.perf_counter(), time.thread_time(), 0
     while (seconds := time.perf_counter() - began) < _SECONDS or not steps:
         step()
         steps += 1
-    return amount * steps / seconds
+    return amount * steps / seconds, min((time.thread_time() - cpu) / seconds, 1.0)
 
 
-def _probe(threads: int, host_threads: int) -> list[tuple[float, float]]:
-    """Each thread's bytes and flops per second. NumPy's products release the GIL."""
+def _probe(threads: int, host_threads: int) -> list[tuple[float, ...]]:
+    """Each thread's bytes and flops per second, and CPU share. NumPy's products release the GIL."""
     nbytes = min(max(_CACHES_READ * _cache_bytes() // host_threads, _LEAST_BYTES), _MOST_BYTES)
     together = threading.Barrier(threads)
 
-    def one_thread(_: int) -> tuple[float, float]:
+    def one_thread(_: int) -> tuple[float, ...]:
         x, y = np.ones((2, nbytes // 16))
         a, b, c = np.ones((3, _GEMM_SIZE, _GEMM_SIZE))
-        return (
-            _rate(lambda: np.dot(x, y), x.nbytes + y.nbytes, together),
-            _rate(lambda: np.dot(a, b, out=c), 2 * _GEMM_SIZE**3, together),
-        )
+        reading, first = _rate(lambda: np.dot(x, y), x.nbytes + y.nbytes, together)
+        multiplying, second = _rate(lambda: np.dot(a, b, out=c), 2 * _GEMM_SIZE**3, together)
+        return reading, multiplying, min(first, second)
 
     with one_blas_thread, ThreadPoolExecutor(threads, "h2dask-probe") as pool:
         return list(pool.map(one_thread, range(threads)))
 
 
-def _average(rates: list[tuple[float, float]], place: str) -> Ceilings:
-    reading, multiplying = map(statistics.fmean, zip(*rates, strict=True))
-    return Ceilings(reading, multiplying, len(rates), place)
+def _average(rates: list[tuple[float, ...]], place: str) -> Ceilings:
+    reading, multiplying, share = map(statistics.fmean, zip(*rates, strict=True))
+    return Ceilings(reading, multiplying, len(rates), place, share)
 
 
 @cache
@@ -110,12 +112,15 @@ def is_idle(scheduler: Scheduler) -> bool:
     return not any(worker.processing for worker in scheduler.workers.values())
 
 
-async def measure_workers(dask_scheduler: Any = None) -> Ceilings | None:
-    """The cluster's ceilings. Workers are probed when their set has changed, and only while they
-    are idle: a probe and a run would spoil each other's figures."""
+async def measure_workers(dask_scheduler: Any = None, retry: bool = False) -> Ceilings | None:
+    """The cluster's ceilings. Workers are probed when their set has changed, or on `retry` if the
+    last probe failed or was disturbed; and only while they are idle, since a probe and a run would
+    spoil each other's figures."""
     scheduler, recorder = dask_scheduler, recorder_of(dask_scheduler)
     async with recorder.probing:
         workers = dict(scheduler.workers)
+        if retry and (recorder.ceilings is None or recorder.ceilings.disturbed):
+            recorder.probed = frozenset()
         if not workers or recorder.probed == workers.keys() or not is_idle(scheduler):
             return recorder.ceilings
         hosts: Counter[str] = Counter()

@@ -85,7 +85,7 @@ def _cells(stages: list[Stage]) -> list[tuple[str, list[Stage]]]:
     names = list(dict.fromkeys(stage.name for stage in colored))
     colored.sort(key=lambda stage: (names.index(stage.name), stage.color))
     cells = [(f"{s.name[0] if len(names) > 1 else ''}{s.color}", [s]) for s in colored]
-    return [*cells, ("rest", plain)] if plain else cells
+    return [*cells, ("other", plain)] if plain else cells
 
 
 def _progress(summary: Summary) -> Iterable[tuple]:

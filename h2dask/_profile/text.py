@@ -21,7 +21,8 @@ def headline(summary: Summary) -> str:
         state = f"interrupted at {len(summary.records):,} of {tasks}"
     else:
         state = f"{tasks} in {duration(summary.seconds)}"
-    return f"{run.kind}: {state} on {counted(run.threads, 'thread')}, {summary.busy:.0%} busy"
+    busy = "" if run.seconds is None else f", {summary.busy:.0%} busy"  # tasks count once they end
+    return f"{run.kind}: {state} on {counted(run.threads, 'thread')}{busy}"
 
 
 def table(summary: Summary) -> str:

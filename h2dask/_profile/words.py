@@ -40,7 +40,7 @@ def lead(summary: Summary, ceilings: Ceilings | None, *, compiling: bool = False
             f"The largest share of task time, {summary.share(cost):.0%}, goes to "
             f"<b>{escape(phase)}</b>{what}."
         )
-        if summary.busy < _MOSTLY_IDLE:
+        if summary.run.seconds is not None and summary.busy < _MOSTLY_IDLE:
             findings.append(
                 f"Threads are <b>idle {1 - summary.busy:.0%} of the time</b>, waiting for the "
                 "scheduler, for transfers or for each other: see the timeline."
@@ -79,10 +79,14 @@ def _method(ceilings: Ceilings | None) -> str:
     )
     if ceilings is None:
         return counting + "There are no ceilings yet: workers are probed only while they are idle."
+    doubt = (
+        f" <b>The probes got only {ceilings.cpu_share:.0%} of a core each, so these ceilings may "
+        "be too low.</b>"
+    )
     return counting + (
         f"Ceilings, measured on {escape(ceilings.place)} with "
         f"{counted(ceilings.threads, 'thread')} at once: "
         f"{ceilings.flops_per_second / 1e9:.1f} Gflop/s (double-precision GEMM) and "
         f"{ceilings.bytes_per_second / 1e9:.1f} GB/s (reading memory). "
-        f"A phase below {FAR_BELOW:.0%} of both is overhead-bound."
+        f"A phase below {FAR_BELOW:.0%} of both is overhead-bound.{doubt * ceilings.disturbed}"
     )

@@ -69,6 +69,11 @@ class Ceilings(NamedTuple):
     flops_per_second: float
     threads: int
     place: str  # where the probes ran, to follow the words "measured on"
+    cpu_share: float = 1.0  # of a core, that each thread got
+
+    @property
+    def disturbed(self) -> bool:
+        return self.cpu_share < 0.8
 
 
 TaskId = tuple[Stage, int]

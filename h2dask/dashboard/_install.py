@@ -48,7 +48,7 @@ def install(client: Client | Scheduler) -> str | None:
         return None
     if isinstance(client, Scheduler):
         return path
-    client.run_on_scheduler(measure_workers)
+    client.run_on_scheduler(measure_workers, retry=True)
     link = client.dashboard_link  # ends in /status, unless it was configured otherwise
     root = link.removesuffix("/").removesuffix("/status").removesuffix(path[: -len(PAGE) - 1])
     return root + path
