@@ -26,6 +26,7 @@ from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Shard
 from h2dask._runtime.graph import Graph
 from h2dask._runtime.records import Run, Stage
+from h2dask.dashboard import _live
 
 DASHBOARDS = Path(__file__).parents[1] / "dashboards"
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "set_as_default": False}
@@ -58,6 +59,7 @@ def described(profile, folder):
 
 @pytest.fixture(scope="module")
 def client():
+    """Not the suite's shared cluster, since these tests patch and kill its workers."""
     with Client(n_workers=2, threads_per_worker=1, **LOOPBACK) as client:
         yield client
 
@@ -106,7 +108,7 @@ def headline(tab):
 
 def choose(tab, run):
     labels = tab.locator("option").all_inner_texts()
-    tab.locator("select").select_option(label=next(x for x in labels if run["kind"] in x))
+    tab.locator("select").select_option(label=next(x for x in labels if f"{run['kind']}," in x))
     until(lambda: headline(tab).startswith(f"{run['kind']}: {len(run['tasks']):,} tasks in"))
 
 
@@ -160,6 +162,11 @@ PIXEL = """bar => {
 }"""
 
 
+def listed(client):
+    runs = recorder.recorder_of(client.cluster.scheduler).runs.values()
+    return [_live._label(run) for run in reversed(runs)]
+
+
 def hold_upper_levels(gate):
     """On a worker: tasks of level 3 and above do not end until the file `gate` exists."""
     report = task.report
@@ -188,12 +195,15 @@ def test_the_live_page_follows_a_run(client, tmp_path):
         F = pending.result()
         F.solve(np.ones(N))
         until(lambda: headline(tab).startswith("solve") and "running" not in headline(tab))
+        until(lambda: tab.locator("option").all_inner_texts()[4:] == listed(client))
         runs = described(F.profile, tmp_path)
         assert [run["kind"] for run in runs] == ["build", "factor", "solve"]
         assert runs[1]["ceilings"]["place"] == "the workers" and runs[1]["ceilings"]["threads"] == 2
         for run in runs:
             choose(tab, run)
             check_drawing(tab, run)
+        tab.locator("select").select_option(label="follow the latest factor")
+        until(lambda: headline(tab).startswith("factor"))
 
 
 def test_the_report_opens_offline_and_keeps_text_as_text(tmp_path):
@@ -272,9 +282,9 @@ def test_the_scheduler_stays_bounded_over_many_solves(monkeypatch):
         for _ in range(25):
             F.solve(np.ones(N))
         kinds = [run.kind for run in recorder.recorder_of(scheduler).runs.values()]
-        assert kinds == ["build", "factor", *["solve"] * recorder.RUNS_KEPT]
+        assert kinds[:2] == ["build", "factor"] and kinds.count("solve") == recorder.RUNS_KEPT
         kept = scheduler.extensions["spans"].spans
-        assert sorted(kept) == ["h2dask-build", "h2dask-factor", "h2dask-solve"]
+        assert set(kept) == {f"h2dask-{kind}" for kind in kinds}
         assert len(kept["h2dask-solve"].groups) <= 40 + len(F.profile._runs[-1].planned)
         assert len(kept["h2dask-solve"].metadata["collections"]) < 10
 

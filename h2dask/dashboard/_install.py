@@ -11,6 +11,7 @@ from h2dask._runtime.recorder import recorder_of
 
 PAGE = "h2dask"
 _LOOK_EVERY = 1.0  # seconds
+_TRIES = 3  # for an undisturbed probe of one set of workers
 
 
 def install(client: Client | Scheduler) -> str | None:
@@ -82,12 +83,14 @@ class _Keeper(SchedulerPlugin):
 
     @staticmethod
     async def _keep_probing(scheduler: Scheduler) -> None:
+        tries, tried = 0, set[str]()
         while True:
             before = scheduler.n_tasks, set(scheduler.workers)
             await asyncio.sleep(_LOOK_EVERY)
             # A pause between two steps of one job is no time to take its cores.
             if is_idle(scheduler) and before == (scheduler.n_tasks, set(scheduler.workers)):
-                await measure_workers(scheduler)
+                tries, tried = (tries + 1 if tried == before[1] else 1), before[1]
+                await measure_workers(scheduler, retry=tries <= _TRIES)
 
     async def before_close(self) -> None:
         self._probing.cancel()

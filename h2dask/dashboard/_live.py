@@ -13,7 +13,8 @@ from h2dask._profile.text import duration
 from h2dask._runtime.recorder import Recorder, recorder_of
 from h2dask._runtime.records import Run
 
-_LATEST = "latest"
+_LATEST = "run"
+_FOLLOWED = (_LATEST, "build", "factor", "solve")
 _INTERVAL = 500  # milliseconds
 _REST = 10  # times as long as an update took, since the scheduler waits meanwhile
 _EMPTY = (
@@ -48,7 +49,7 @@ class _View:
 
     def _choose(self, attr: str, old: str, new: str) -> None:
         self._chosen = self.recorder.runs.get(new)
-        if self._chosen is None:
+        if self._chosen is None and new not in _FOLLOWED:  # dropped since it was listed
             self.page.choice.value = _LATEST
         self._update()
 
@@ -64,12 +65,13 @@ class _View:
             runs = {self._chosen.token: self._chosen, **runs}
         recent = sorted(runs.values(), key=lambda run: -run.start)
         self.page.choice.options = [
-            (_LATEST, "follow the latest"),
+            *((kind, f"follow the latest {kind}") for kind in _FOLLOWED),
             *((run.token, _label(run)) for run in recent),
         ]
         if not recent:
             return
-        run = self._chosen or next((run for run in recent if run.seconds is None), recent[0])
+        followed = [run for run in recent if run.kind == self.page.choice.value] or recent
+        run = self._chosen or next((run for run in followed if run.seconds is None), followed[0])
         ceilings, running = run.ceilings or self.recorder.ceilings, run.seconds is None
         state = run.token, time.time() if running else None, ceilings
         if state != self._shown:
