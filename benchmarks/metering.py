@@ -71,7 +71,8 @@ class Side:
 
 
 def prepare(options: argparse.Namespace, bare: bool, cache: str) -> None:
-    os.environ["NUMBA_CACHE_DIR"] = cache  # stripped kernels must never reach the real cache
+    if bare:  # stripped kernels must never reach the real cache
+        os.environ["NUMBA_CACHE_DIR"] = cache
     import dask
     from distributed import Client
 
