@@ -24,7 +24,7 @@ _COLUMNS = {
     "volume": "level what size bytes text",
     "rates": "level phase color gflops gigabytes time",
     "rate_lines": "levels color gflops gigabytes",
-    "rate_ceilings": "gflops gigabytes gflops_text gigabytes_text",
+    "rate_ceilings": "level gflops gigabytes gflops_text gigabytes_text",
     "roofline": "level phase color intensity gflops size marker verdict time",
     "roof": "x y",
     "roof_labels": "x y text align",
@@ -33,6 +33,7 @@ _COLUMNS = {
 }
 _VISIBLE = 2e-4  # of the run's task time; the rates of less are noise
 _ROW, _LANE = 21, 46  # pixels
+_LETTER = 0.022  # of the progress plot's width
 _ROOMY_LANES = 16  # more than these have no room to name their levels
 
 
@@ -97,15 +98,18 @@ def _progress(summary: Summary) -> Iterable[tuple]:
         weights = [
             2 if label[-1].isdigit() else max(len(label), len(cells) / 3) for label, _ in cells
         ]
+        longest = max((len(label) for label, _ in cells if label[-1].isdigit()), default=1)
+        every = math.ceil(_LETTER * (longest + 0.4) * sum(weights) / 2)  # colors for each label
         for (label, members), weight in zip(cells, weights, strict=True):
             done, tasks = (sum(count[s] for s in members) for count in (summary.done, planned))
-            width = weight / sum(weights)
+            width, color = weight / sum(weights), members[0].color
+            fits = width > _LETTER * len(label) if color == NO_COLOR else color % every == 0
             names = [
                 s.name + ("" if s.color == NO_COLOR else f", color {s.color}") for s in members
             ]
             yield (
                 *(str(level), left, left + width, left + width * done / tasks, left + width / 2),
-                label if width > 0.022 * len(label) + 0.008 else "",
+                label if fits else "",
                 *(", ".join(names), f"{done} of {tasks}"),
             )
             left += width
@@ -160,8 +164,8 @@ def _rates(summary: Summary, ceilings: Ceilings | None) -> Frame:
     if ceilings and summary.levels:
         flop_rate, byte_rate = ceilings.flops_per_second / 1e9, ceilings.bytes_per_second / 1e9
         texts = f"GEMM ceiling, {flop_rate:.1f} Gflop/s", f"memory ceiling, {byte_rate:.1f} GB/s"
-        roofs.append((flop_rate, byte_rate, *texts))
-    tops = [max([r[3 + k] for r in rows] + [r[k] for r in roofs], default=0) for k in range(2)]
+        roofs.append((str(summary.levels[-1]), flop_rate, byte_rate, *texts))
+    tops = [max([r[3 + k] for r in rows] + [r[1 + k] for r in roofs], default=0) for k in range(2)]
     return {
         **_source("rates", rows),
         **_source("rate_lines", lines),
@@ -191,19 +195,19 @@ def _roofline(summary: Summary, ceilings: Ceilings | None) -> Frame:
         )
         for level, phase, cost in sorted(points, key=lambda point: -point[2].seconds)
     ]
-    roof, labels = [], []
+    roof, labels, top = [], [], max([*ys, peak])
     if ceilings:
         roof = [(left, left * slope), (ridge, peak), (right, peak)]
         labels = [
-            (ridge / 1.3, peak, "← bandwidth limits", "right"),
-            (ridge * 1.05, peak, "arithmetic limits →", "left"),
+            (ridge / 1.05, 1.15 * top, "← bandwidth limits", "right"),
+            (ridge * 1.05, 1.15 * top, "arithmetic limits →", "left"),
         ]
     return {
         **_source("roofline", rows),
         **_source("roof", roof),
         **_source("roof_labels", labels),
         "roofline_x": {"start": left, "end": right},
-        "roofline_y": {"start": min([*ys, peak / 10]) / 1.5, "end": max([*ys, peak]) * 1.6},
+        "roofline_y": {"start": min([*ys, peak / 10]) / 1.5, "end": 1.7 * top},
     }
 
 

@@ -148,7 +148,7 @@ class Page:
         plot.xaxis.axis_label = "level, from the leaves to the root"
         plot.yaxis.axis_label, plot.xgrid.visible = f"{unit} per thread", False
         plot.hspan(y=rate, line_color=INK, line_dash="dashed", source=ceilings)
-        where = {"x": 8, "x_units": "screen", "y": rate, "y_offset": 3}
+        where = {"x": "level", "y": rate, "x_offset": 12, "y_offset": 3, "text_align": "right"}
         plot.add_layout(LabelSet(text=f"{rate}_text", source=ceilings, **where, **_SMALL))
         plot.multi_line("levels", rate, line_color="color", line_width=2, source=lines)
         dots = plot.scatter("level", rate, color="color", size=7, source=points)

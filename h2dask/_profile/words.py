@@ -43,7 +43,7 @@ def lead(summary: Summary, ceilings: Ceilings | None, *, compiling: bool = False
         if summary.run.seconds is not None and summary.busy < _MOSTLY_IDLE:
             findings.append(
                 f"Threads are <b>idle {1 - summary.busy:.0%} of the time</b>, waiting for the "
-                "scheduler, for transfers or for each other: see the timeline."
+                "scheduler, transfers or each other."
             )
     return f"<h2>{escape(headline(summary))}</h2><p>{' '.join(findings) or '&nbsp;'}</p>"
 
