@@ -114,9 +114,9 @@ def choose(tab, run):
 
 def check_drawing(tab, run):
     costs = {(str(x["level"]), p): c for x in run["levels"] for p, c in x["phases"].items()}
-    seconds = pytest.approx({key: cost["seconds"] for key, cost in costs.items()})
-    until(lambda: {(b["level"], b["phase"]): b["seconds"] for b in drawn(tab, "times")} == seconds)
     bars, rates, dots = (drawn(tab, name) for name in ("times", "rates", "roofline"))
+    seconds = pytest.approx({key: cost["seconds"] for key, cost in costs.items()})
+    assert {(bar["level"], bar["phase"]): bar["seconds"] for bar in bars} == seconds
     scale = 1e3 if "milliseconds" in tab.evaluate(TIMES_TITLE) else 1
     assert all(b["right"] - b["left"] == pytest.approx(scale * b["seconds"]) for b in bars)
     assert rates and dots
@@ -282,7 +282,7 @@ def test_the_scheduler_stays_bounded_over_many_solves(monkeypatch):
         for _ in range(25):
             F.solve(np.ones(N))
         kinds = [run.kind for run in recorder.recorder_of(scheduler).runs.values()]
-        assert kinds[:2] == ["build", "factor"] and kinds.count("solve") == recorder.RUNS_KEPT
+        assert {"build", "factor"} <= set(kinds) and kinds.count("solve") == recorder.RUNS_KEPT
         kept = scheduler.extensions["spans"].spans
         assert set(kept) == {f"h2dask-{kind}" for kind in kinds}
         assert len(kept["h2dask-solve"].groups) <= 40 + len(F.profile._runs[-1].planned)

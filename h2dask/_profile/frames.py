@@ -47,7 +47,6 @@ def columns(name: str, rows: Iterable[Sequence[Any]] = ()) -> dict[str, list]:
 def frame(summary: Summary, ceilings: Ceilings | None, *, compiling: bool = False) -> Frame:
     levels = [str(level) for level in summary.levels]
     return {
-        "lead": {"text": lead(summary, ceilings, compiling=compiling)},
         "phases": {"text": phase_table(summary, ceilings)},
         "level_rows": {"factors": levels[::-1]},
         "level_columns": {"factors": levels},
@@ -59,6 +58,8 @@ def frame(summary: Summary, ceilings: Ceilings | None, *, compiling: bool = Fals
         **_rates(summary, ceilings),
         **_roofline(summary, ceilings),
         **_timeline(summary),
+        # Last, so that the headline never names a run before the plots show it.
+        "lead": {"text": lead(summary, ceilings, compiling=compiling)},
     }
 
 
