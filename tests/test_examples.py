@@ -1,0 +1,67 @@
+"""Every example runs at a small size and gets its answer, and so does the manual's code."""
+
+import doctest
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+
+# The arguments, and for each pattern in the output, the range of the number that it captures.
+EXAMPLES = {
+    "cluster.py": ("--n 2000", {r"residual (\S+)": (0, 1e-4), r"differs by (\S+)": (0, 1e-8)}),
+    "namespaces.py": ("--n 8000", {}),  # it compares with threads, and exits with the verdict
+    "preconditioner.py": (
+        "--n 2000",
+        {
+            r"preconditioned: (\d+)": (1, 10),
+            r"preconditioned: .*residual (\S+)": (0, 1e-10),
+            r"plain: .*residual (\S+)": (1e-3, 1),
+        },
+    ),
+    "surface_charge.py": (
+        "--n 2000",
+        {r"capacitance (\S+),": (13.25, 13.29), r"density error (\S+)%": (0, 4)},
+    ),
+    "terrain.py": ("--stride 12", {r"RMSE (\S+)": (0, 100), r"cover (\S+)%": (88, 100)}),
+}
+
+
+def python(folder, *arguments):
+    path = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
+    result = subprocess.run(
+        [sys.executable, *arguments],
+        cwd=folder,
+        env=os.environ | {"PYTHONPATH": path},
+        capture_output=True,
+        text=True,
+    )
+    assert result.returncode == 0 and "AccuracyWarning" not in result.stderr, result.stderr
+    return result.stdout
+
+
+@pytest.mark.parametrize("name", sorted(path.name for path in ROOT.glob("examples/*.py")))
+def test_example(tmp_path, name):
+    assert name in EXAMPLES, "add the new example to the table above"
+    script, (arguments, expected) = ROOT / "examples" / name, EXAMPLES[name]
+    if name == "namespaces.py" and not os.environ.get("H2DASK_TEST_NAMESPACES"):
+        python(tmp_path, script, "--help")
+        pytest.skip("it makes network namespaces as root; set H2DASK_TEST_NAMESPACES=1 to allow it")
+    output = python(tmp_path, script, *arguments.split())
+    for pattern, (low, high) in expected.items():
+        assert low <= float(re.search(pattern, output)[1]) <= high, output
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/kriging.md"])
+def test_snippets(tmp_path, page):
+    """A page's snippets run in order, as one program."""
+    text = (ROOT / page).read_text("utf-8")
+    snippets = re.findall(r"^```(?:python|pycon)\n(.*?)^```", text, re.MULTILINE | re.DOTALL)
+    if not snippets:
+        pytest.skip("the page has no Python")
+    code = [doctest.script_from_examples(s) if s.startswith(">>>") else s for s in snippets]
+    python(tmp_path, "-c", "\n".join(code))
