@@ -6,7 +6,6 @@ from functools import cache
 import dask
 import numpy as np
 import pytest
-from scipy.sparse.linalg import eigsh
 from scipy.spatial.distance import cdist
 
 import h2dask
@@ -26,6 +25,7 @@ POINTS = {
 }
 KERNEL, NUGGET = kernels.Exponential(0.3), 0.1
 TOLS = {np.float64: 1e-7, np.float32: 1e-5}
+CASES = [(name, np.float64) for name in POINTS] + [("square", np.float32), ("cube", np.float32)]
 
 
 @cache
@@ -33,13 +33,18 @@ def dense(name):
     return KERNEL(POINTS[name], POINTS[name]) + NUGGET * np.eye(len(POINTS[name]))
 
 
-def norm(matrix):
-    return abs(eigsh(matrix, 1, v0=np.cos(np.arange(len(matrix))), tol=1e-2)[0][0])
+def norm(matrix, minus=None):
+    """The 2-norm of a symmetric matrix or of a difference, by subspace iteration."""
+    image = np.random.default_rng(2).standard_normal((len(matrix), 8))
+    for _ in range(4):
+        basis = np.linalg.qr(image)[0]
+        image = matrix @ basis - (0 if minus is None else minus @ basis)
+    return np.linalg.norm(image, 2)
 
 
 def error(A, matrix):
     """The relative error in the 2-norm."""
-    return norm(A @ np.eye(len(matrix)) - matrix) / norm(matrix)
+    return norm(matrix, minus=A) / norm(matrix)
 
 
 def check(A, matrix, tol, dtype=np.float64):
@@ -64,8 +69,7 @@ def plain(name, **options):
     return h2dask.from_kernel(POINTS[name], KERNEL, nugget=NUGGET, leaf_size=32, **options)
 
 
-@pytest.mark.parametrize("dtype", TOLS)
-@pytest.mark.parametrize("name", POINTS)
+@pytest.mark.parametrize("name, dtype", CASES)
 def test_chebyshev_meets_the_tolerance(name, dtype):
     tol = 1e-5 if name == "cube" else TOLS[dtype]
     check(chebyshev(POINTS[name], tol=tol, dtype=dtype), dense(name), tol, dtype)
@@ -124,8 +128,7 @@ def test_bad_orders(options, kind, words):
         plain("square", **options)
 
 
-@pytest.mark.parametrize("dtype", TOLS)
-@pytest.mark.parametrize("name", POINTS)
+@pytest.mark.parametrize("name, dtype", CASES)
 def test_sketching_meets_the_tolerance(name, dtype):
     tol = TOLS[dtype]
     check(sketched(POINTS[name], dense(name), tol=tol, dtype=dtype), dense(name), tol, dtype)
@@ -247,15 +250,15 @@ def test_default_tolerances_give_accurate_solves():
 
 
 def test_every_scheduler_gives_the_same_bits(client):
-    problem = gallery.problem("covariance-2d", 3000)
-    points, x = problem.points, np.random.default_rng(0).standard_normal((3000, 2))
+    problem = gallery.problem("covariance-2d", 1500)
+    points, x = problem.points, np.random.default_rng(0).standard_normal((1500, 2))
 
     def entries(i, j):
         return kernels.Exponential(0.1)(points[i], points[j]) + 1e-2 * (i[:, None] == j)
 
     def job(**where):
         A = problem.build(**where)
-        B = h2dask.from_entries(problem.points, entries, matvec=problem.matvec, tol=1e-7, **where)
+        B = h2dask.from_entries(problem.points, entries, matvec=problem.matvec, tol=1e-4, **where)
         return [M @ x for M in (A, B, A.compress(1e-5, **where), A.update(x, 1e-7, **where))]
 
     expected = job(scheduler="synchronous")

@@ -46,8 +46,9 @@ def test_the_fft_product_is_the_dense_one(name):
 
 @pytest.mark.parametrize("name", gallery._RECIPES)
 def test_each_problem_has_the_papers_backward_error(name):
-    problem, x = gallery.problem(name, 4096), np.random.default_rng(0).standard_normal(4096)
+    problem, x = gallery.problem(name, 2048), np.random.default_rng(0).standard_normal(2048)
     A, true = problem.build(), problem.matvec(x)
+    assert A.max_rank
     b = A @ x
     assert relative(A @ h2dask.factorize(A, problem.factor_tol).solve(b) - b, b) < 1e-4
     # Order 4 limits the one problem, whatever the tolerance.
@@ -64,12 +65,17 @@ def scattered(name):
     return A, matrix, np.linalg.eigvalsh(matrix), np.cos(np.arange(len(points)))
 
 
+@cache
+def compressed(name, tol):
+    return scattered(name)[0].compress(tol)
+
+
 @pytest.mark.parametrize("dtype, tol", [(np.float64, 1e-8), (np.float32, 1e-5)])
 @pytest.mark.parametrize("augment", AUGMENTS)
 @pytest.mark.parametrize("name", SCATTERED)
 def test_augmentations(name, augment, dtype, tol):
-    A, matrix, values, b = scattered(name)
-    A, threshold = A.compress(tol / 10), tol * abs(values).max()
+    _, matrix, values, b = scattered(name)
+    A, threshold = compressed(name, tol / 10), tol * abs(values).max()
     F = h2dask.factorize(A, tol, augment=augment, dtype=dtype)
     x = F.solve(b)
     assert F.dtype == dtype

@@ -21,7 +21,7 @@ from h2dask._runtime.engine import Engine
 from h2dask._runtime.task import one_blas_thread
 from h2dask.gp._cross import union_source
 from h2dask.gp._parameters import Parameters, scaled
-from h2dask.gp._posterior import factor_covariance, prior_variance, some_rows
+from h2dask.gp._posterior import FEW_SITES, factor_covariance, prior_variance, some_rows
 from h2dask.gp._trend import Regression, Trend
 from h2dask.kernels import Kernel
 
@@ -217,16 +217,18 @@ class Search:
         if n > PILOT_SIZE:
             likelihood = _Likelihood(self.parameters, self.H, self.y, factor, logging.INFO)
             start = min((model.logs, self.given), key=likelihood)
-            converged = likelihood.descend(start, errors, self.bounds, 0.005)
+            converged = likelihood.descend(start, errors, self.bounds, 1e-3 if n <= FEW_SITES else 1e-2)
             model = likelihood.best
         if not converged:
-            message = "the search for the maximum likelihood did not converge; start it again from "
-            warnings.warn(message + "the fitted kernel and nugget", UserWarning, stacklevel=3)
+            warnings.warn(
+                "the search for the maximum likelihood did not converge; start it again from the "
+                "fitted kernel and nugget",
+                stacklevel=3,
+            )
         if (model.logs > self.bounds.ub - 1e-2)[self.names == "length"].any():
             warnings.warn(
                 f"a fitted length stopped at {_LONGEST:g} times the extent of the sites: the "
                 "values hardly vary along an axis, or they follow a trend; try a linear trend",
-                UserWarning,
                 stacklevel=3,
             )
         return model, geometry

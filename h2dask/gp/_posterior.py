@@ -19,7 +19,7 @@ from h2dask.gp._trend import Regression, Trend
 from h2dask.kernels import Kernel
 
 # So few sites are cheap at any accuracy, and their likelihood gets compared with a dense one.
-_SMALL, _SMALL_SHARE = 8192, 2e-6
+FEW_SITES, _SMALL_SHARE = 8192, 2e-6
 _CHECKED_ROWS = 256
 _DOUBTFUL, _USELESS = 1e-3, 0.5  # errors, relative to the detrended values
 BLOCK_ENTRIES = 1 << 23  # of the right-hand sides that are solved at once
@@ -29,7 +29,7 @@ def factor_covariance(
     geometry: Geometry, kernel: KernelFunction, nugget: Array, tol: float | None, engine: Engine
 ) -> Factorization:
     """Raises `LinAlgError` unless the matrix is positive definite."""
-    small = tol is None and len(nugget) <= _SMALL
+    small = tol is None and len(nugget) <= FEW_SITES
     share = _SMALL_SHARE if small else BUILD_SHARE
     matrix = build_kernel_matrix(geometry, kernel, nugget, tol, np.dtype(float), engine, share)
     if small:
