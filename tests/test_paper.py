@@ -46,7 +46,7 @@ def test_the_fft_product_is_the_dense_one(name):
 
 @pytest.mark.parametrize("name", gallery._RECIPES)
 def test_each_problem_has_the_papers_backward_error(name):
-    problem, x = gallery.problem(name, 2048), np.random.default_rng(0).standard_normal(2048)
+    problem, x = gallery.problem(name, 4096), np.random.default_rng(0).standard_normal(4096)
     A, true = problem.build(), problem.matvec(x)
     assert A.max_rank
     b = A @ x
