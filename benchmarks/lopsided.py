@@ -1,7 +1,7 @@
 """Peak memory of kriging when sites or targets far outnumber the others.
 
-    python benchmarks/lopsided.py --sites 100 --targets 1000000 [--std]
-    python benchmarks/lopsided.py --sites 1000000 --targets 100 [--no-fit]
+python benchmarks/lopsided.py --sites 100 --targets 1000000 [--std]
+python benchmarks/lopsided.py --sites 1000000 --targets 100 [--no-fit]
 """
 
 import argparse
@@ -27,7 +27,9 @@ arguments = parser.parse_args()
 def report(step: str) -> None:
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     gigabytes = peak / 1e9 * (1 if sys.platform == "darwin" else 1024)
-    print(f"{step}: {time.perf_counter() - start:.1f} s so far, peak {gigabytes:.2f} GB", flush=True)
+    print(
+        f"{step}: {time.perf_counter() - start:.1f} s so far, peak {gigabytes:.2f} GB", flush=True
+    )
 
 
 rng = np.random.default_rng(0)

@@ -145,9 +145,8 @@ def run(repeats: int, shrink: int, json_path: Path | None, plot_path: Path | Non
     if plot_path and not find_spec("matplotlib"):
         raise ValueError("--plot needs matplotlib; install it, or leave the option out")
     suite, rows = _Suite(repeats, shrink), []
-    print(
-        f"unit {suite.unit:.4f} s, read bandwidth {suite.bandwidth / 1e9:.1f} GB/s, medians of {repeats}\n"
-    )
+    machine = f"unit {suite.unit:.4f} s, read bandwidth {suite.bandwidth / 1e9:.1f} GB/s"
+    print(f"{machine}, medians of {repeats}\n")
     print(f"| {'One thread unless said':66} | {'Measured':14} | {'Target':10} | {'':6} |")
     print(f"|{'-' * 68}|{'-' * 16}|{'-' * 12}|{'-' * 8}|")
     groups = (

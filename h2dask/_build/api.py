@@ -135,14 +135,18 @@ def from_entries(
     """
     points, tol = checks.check_points(points), checks.check_tolerance(tol)
     if not callable(entries):
-        raise TypeError(f"entries is {type(entries).__name__}; pass a function (rows, cols) -> block")
+        raise TypeError(
+            f"entries is {type(entries).__name__}; pass a function (rows, cols) -> block"
+        )
     if matvec is not None and not callable(matvec):
         raise TypeError(f"matvec is {type(matvec).__name__}; pass a function X -> A @ X")
     how = build_by_skeletons if matvec is None else partial(build_by_sketching, matvec=matvec)
     dtype = checks.check_dtype(dtype)
     geometry = Geometry.of(points, *checks.check_structure(leaf_size, eta))
     source, nugget = EntrySource(geometry.tree.order, entries), np.zeros(len(points))
-    return _build(geometry, source, nugget, tol, dtype, Engine.choose(scheduler), False, construct=how)
+    return _build(
+        geometry, source, nugget, tol, dtype, Engine.choose(scheduler), False, construct=how
+    )
 
 
 def _build(

@@ -14,7 +14,13 @@ from h2dask._matrix.source import Request, Source
 
 
 def _evaluate_pairs(
-    workspace: Workspace, source: Source, i: Array, j: Array, starts: Array, sizes: Array, points: Array | None
+    workspace: Workspace,
+    source: Source,
+    i: Array,
+    j: Array,
+    starts: Array,
+    sizes: Array,
+    points: Array | None,
 ) -> Blocks:
     """Blocks (i, j), sorted by i, where cluster c stands for a run of `points` (of all points,
     if None). Each block row is asked for at once."""
@@ -74,5 +80,7 @@ def couplings(
         starts[batch.i], sizes[batch.i] = base + batch.index[:, OFFSET], batch.rows
     points = np.concatenate([batch.data for batch in skeletons])
     blocks = _evaluate_pairs(workspace, source, i, j, starts, sizes, points)
-    workspace.call(_weigh, np.float64, table(weights, np.float64), table([blocks], np.float64), i, j)
+    workspace.call(
+        _weigh, np.float64, table(weights, np.float64), table([blocks], np.float64), i, j
+    )
     return Bundle(blocks=blocks.astype(dtype))

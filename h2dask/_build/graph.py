@@ -44,7 +44,9 @@ def near_stage(wiring: Wiring, nugget: Array) -> Field:
         diagonal = float(nugget[0]) if uniform else graph.constant(nugget[points], shard.home)
         pairs = graph.constant(upper.pairs(shard.clusters), shard.home)
         inputs = wiring.source, offsets, pairs, diagonal, wiring.dtype
-        shares.append((shard.clusters, graph.add(Stage("near", tree.depth), shard, near_blocks, *inputs)))
+        shares.append(
+            (shard.clusters, graph.add(Stage("near", tree.depth), shard, near_blocks, *inputs))
+        )
     return Field.of(len(upper), shares)
 
 
@@ -112,7 +114,9 @@ def build_by_skeletons(
         graph,
         geometry.partition,
         near=near_stage(wiring, nugget),
-        bases={level: store_bases(graph, level, field, dtype) for level, field in skeletons.items()},
+        bases={
+            level: store_bases(graph, level, field, dtype) for level, field in skeletons.items()
+        },
         couplings={level: coupling_stage(wiring, level, f) for level, f in skeletons.items()},
         dtype=dtype,
         scales=scales,

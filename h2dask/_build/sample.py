@@ -57,7 +57,14 @@ def _uniform(seed: int, counter: int) -> float:
 
 @inner
 def _candidates(
-    work: Work, leaves: Pointer, skeletons: Pointer, scales: Pointer, is_leaf: bool, i: int, out: _Columns, end: int
+    work: Work,
+    leaves: Pointer,
+    skeletons: Pointer,
+    scales: Pointer,
+    is_leaf: bool,
+    i: int,
+    out: _Columns,
+    end: int,
 ) -> int:
     """Append cluster i's candidates at `end`, and return the new end."""
     if is_leaf:

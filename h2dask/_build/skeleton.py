@@ -46,7 +46,14 @@ def _weighted(work: Work, weights: Pointer, i: int, is_leaf: bool, a: Mat) -> Ma
     out, top = scratch(work, a.rows, a.cols), 0
     for child in range(2 * i, 2 * i + 2):
         r = get(work, weights, child, 0)
-        gemm(work, 1.0, r, window(a, top, 0, r.rows, a.cols), 0.0, window(out, top, 0, r.rows, a.cols))
+        gemm(
+            work,
+            1.0,
+            r,
+            window(a, top, 0, r.rows, a.cols),
+            0.0,
+            window(out, top, 0, r.rows, a.cols),
+        )
         top += r.rows
     return out
 
@@ -141,7 +148,10 @@ def _decompose(
         if passed[job]:
             emit(work.real, bases, i, 0, m, k)
             emit(work.real, weights, i, 0, k, k)
-            skeleton, norm = emit(work.state, skeletons, i, 0, k, 1), emit(work.real, norms, i, 0, k, 1)
+            skeleton, norm = (
+                emit(work.state, skeletons, i, 0, k, 1),
+                emit(work.real, norms, i, 0, k, 1),
+            )
             for p in range(k):
                 skeleton.start[p] = rows[row_offsets[job] + order[p]]
                 norm.start[p] = sum_of_squares(columns(r, p, 1)) ** 0.5
@@ -191,7 +201,10 @@ def skeletonize(
         "scales": Writer(count, linear, np.float64),
     }
     outputs = tuple(writer.state for writer in writers.values())
-    depth, columns_bound = (len(far_field.leaf_offsets) - 1).bit_length() - 1, most_columns(len(source.order))
+    depth, columns_bound = (
+        (len(far_field.leaf_offsets) - 1).bit_length() - 1,
+        most_columns(len(source.order)),
+    )
     room = tuple(np.empty(size, np.int64) for size in (linear, count + 1, columns_bound, count + 1))
     room_scales, tests_from = (np.empty(linear), np.empty(columns_bound)), np.empty(count, np.int64)
     known = far_field.aligned(), table(skeletons, np.int64), table(scales, np.float64), level, depth
@@ -207,7 +220,9 @@ def skeletonize(
             blocks = workspace.staging(request.offsets[-1])
             source.fill(workspace, request, blocks)
             chunk = pending[done : done + jobs], room, room_scales, tests_from, blocks
-            workspace.call(_decompose, np.float64, *below, *chunk, threshold, outputs, passed[done:])
+            workspace.call(
+                _decompose, np.float64, *below, *chunk, threshold, outputs, passed[done:]
+            )
             done += jobs
         pending, effort = pending[~passed], _EFFORT_STEP * effort
     return Bundle(**{name: writer.finish() for name, writer in writers.items()})

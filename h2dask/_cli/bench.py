@@ -104,7 +104,8 @@ def _summary(result: Measurement, unit: float) -> str:
             *(f"{name:9}{x:8.3f} s {x / unit:9.1f} units" for name, x in times.items()),
             f"unit     {unit:8.4f} s, for 1,000 products of 100 x 100 doubles on one thread",
             f"memory   matrix {result.matrix_bytes / 1e9:.2f} GB, factor "
-            f"{result.factor_bytes / 1e9:.2f} GB, peak of this process {result.peak_bytes / 1e9:.2f} GB",
+            f"{result.factor_bytes / 1e9:.2f} GB, "
+            f"peak of this process {result.peak_bytes / 1e9:.2f} GB",
             f"residual against the true matrix: {result.residual:.1e} for b = Ax, "
             f"{result.random_residual:.1e} for a random b",
             f"backward error against the H2 matrix: {result.backward_error:.1e}",

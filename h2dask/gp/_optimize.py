@@ -217,7 +217,9 @@ class Search:
         if n > PILOT_SIZE:
             likelihood = _Likelihood(self.parameters, self.H, self.y, factor, logging.INFO)
             start = min((model.logs, self.given), key=likelihood)
-            converged = likelihood.descend(start, errors, self.bounds, 1e-3 if n <= FEW_SITES else 1e-2)
+            converged = likelihood.descend(
+                start, errors, self.bounds, 1e-3 if n <= FEW_SITES else 1e-2
+            )
             model = likelihood.best
         if not converged:
             warnings.warn(
