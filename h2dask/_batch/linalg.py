@@ -5,10 +5,11 @@ from numpy.linalg import LinAlgError
 from h2dask._batch.jit import inner
 from h2dask._batch.mat import Mat, clear, column, columns, copy, scratch, touch, window
 from h2dask._batch.native import Pointer, as_int32, routine
+from h2dask._batch.streaming import add_columns, add_dots
 from h2dask._batch.workspace import Work, count_flops, mark, release, take
 
 _N, _T, _L, _R, _V, _S = map(ord, "NTLRVS")
-_gemm, _gemv, _syrk, _trsm = (routine("blas", x) for x in ("gemm", "gemv", "syrk", "trsm"))
+_gemm, _syrk, _trsm = (routine("blas", x) for x in ("gemm", "syrk", "trsm"))
 _potrf, _pstrf, _geqrf, _geqrt, _orgqr, _syevd, _gesdd = (
     routine("lapack", x) for x in ("potrf", "pstrf", "geqrf", "geqrt", "orgqr", "syevd", "gesdd")
 )
@@ -27,11 +28,13 @@ def _product(
         if beta == 0:
             clear(c)
         return
-    if c.rows == 1:  # GEMM would copy b before reading it
-        op, step = _T if op_b == _N else _N, a.stride if op_a == _N else 1
+    if op_a == _N and a.stride == c.stride == 1:  # one row; GEMM would copy b before reading it
         if beta == 0:
             clear(c)
-        _gemv((op, b.rows, b.cols, alpha, b.start, b.stride, a.start, step, 1.0, c.start, c.stride))
+        if op_b == _N:
+            add_dots(alpha, b, a.start, c.start)
+        else:
+            add_columns(alpha, b, a.start, c.start)
     else:
         shape = op_a, op_b, c.rows, c.cols, depth
         _gemm(shape + (alpha, a.start, a.stride, b.start, b.stride, beta, c.start, c.stride))

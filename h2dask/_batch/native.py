@@ -113,6 +113,19 @@ def nanoseconds(_: Any) -> Any:
     return types.int64(), build
 
 
+@intrinsic
+def prefetch(_: Any, start: Any) -> Any:
+    """Ask for a line to be brought to the second-level cache. Any address is safe."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        read, locality, data = _INT32(0), _INT32(2), _INT32(1)
+        where = builder.bitcast(args[0], _ADDRESS)
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), [where, read, locality, data])
+        return context.get_dummy_value()
+
+    return types.none(start), build
+
+
 def routine(library: str, name: str) -> Any:
     """A routine of "blas" or "lapack", named without its precision letter.
 

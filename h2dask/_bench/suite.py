@@ -12,7 +12,7 @@ from h2dask._bench.single import Case, Measurement, apart, measure_apart
 from h2dask._bench.yardstick import gemm_unit, read_bandwidth
 
 # Build and factor tolerances for the rows that are held to a residual, by dimension and log2 n.
-_TOLERANCES = {(2, 14): (1e-7, 1e-7), (2, 18): (1e-7, 1e-7), (3, 15): (1e-6, 3e-7)}
+_TOLERANCES = {(2, 14): (3e-8, 3e-8), (2, 18): (7e-8, 5e-8), (3, 15): (1e-7, 1e-7)}
 _GEORGE_TOL = 1e-6
 _COLUMNS = 64
 

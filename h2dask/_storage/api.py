@@ -51,10 +51,9 @@ def save(
             f"obj is a {type(obj).__name__}; call `save(obj, path)` with an H2Matrix or a "
             "Factorization"
         )
-    if isinstance(obj, Factorization):
-        matrix, factor = obj._matrix._data, obj._data
-    else:
-        matrix, factor = obj._data, None
+    # To mypy, SciPy's untyped LinearOperator may be a Factorization too.
+    factor: Any = obj._data if isinstance(obj, Factorization) else None
+    matrix = obj._matrix._data if isinstance(obj, Factorization) else obj._data
     engine = Engine.beside(scheduler, [*matrix.fields, *(factor.fields if factor else [])])
     write_store(Place.of(path, storage_options), matrix, factor, overwrite, engine)
 
