@@ -70,7 +70,11 @@ def answer():
 @pytest.fixture(scope="module")
 def own():
     """A cluster whose workers may be killed. Nannies replace them."""
-    with Client(n_workers=2, threads_per_worker=1, silence_logs=50, **LOOPBACK) as client:
+    with (
+        # LocalCluster closes a nanny whose worker is away, even anew, this long after a death.
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"}),
+        Client(n_workers=2, threads_per_worker=1, silence_logs=50, **LOOPBACK) as client,
+    ):
         yield client
 
 
@@ -182,10 +186,10 @@ def test_all_workers_killed_in_a_solve_and_one_between_solves(mortal, answer):
     (home, *_) = mortal.who_has([victim])[victim.key]
     psutil.Process(mortal.run(os.getpid)[home]).kill()
     assert np.array_equal(F.solve(B), answer)
-    assert np.array_equal(F.solve(B), answer)
+    until(lambda: sum(shares(mortal, F._data)) < 1.01)  # Dask drops the recovery's spare copies
     before = sent(mortal)
-    F.solve(B)
-    assert sent(mortal) - before < 0.05 * F.nbytes  # solves have followed the blocks
+    assert np.array_equal(F.solve(B), answer)
+    assert sent(mortal) - before < 0.05 * F.nbytes  # the solve has followed the blocks
 
 
 def test_workers_join_and_leave(mortal, answer):
