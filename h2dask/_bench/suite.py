@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import asdict, replace
 from importlib.util import find_spec
 from pathlib import Path
+from statistics import fmean
 from typing import Any, NamedTuple
 
 from h2dask._bench import peers, plots, probes
@@ -36,11 +37,21 @@ class Row(NamedTuple):
         return f"| {self.what:66} | {f'{value} {self.unit}':14} | {target:10} | {verdict:6} |"
 
 
+class _Machine(NamedTuple):
+    unit: float
+    bandwidth: float
+
+    @classmethod
+    def now(cls) -> "_Machine":
+        return cls(gemm_unit(), read_bandwidth())
+
+
 class _Suite:
     def __init__(self, repeats: int, shrink: int) -> None:
         self.repeats, self.shrink = repeats, shrink
-        self.unit, self.bandwidth = gemm_unit(), read_bandwidth()
+        self.latest = _Machine.now()
         self.measured: dict[Case, Measurement] = {}
+        self.machine: dict[Measurement, _Machine] = {}
 
     def case(self, dimension: int, power: int, **changes: Any) -> Case:
         case = Case(f"covariance-{dimension}d", 1 << power - self.shrink, 1, self.repeats)
@@ -49,19 +60,29 @@ class _Suite:
     def measure(self, dimension: int, power: int, **changes: Any) -> Measurement:
         case = self.case(dimension, power, **changes)
         if case not in self.measured:
-            self.measured[case] = measure_apart(case)
+            # A shared machine drifts, so each case has the mean of the probes around it.
+            before, result = self.latest, measure_apart(case)
+            self.latest, self.measured[case] = _Machine.now(), result
+            self.machine[result] = _Machine(*map(fmean, zip(before, self.latest, strict=True)))
         return self.measured[case]
+
+    def units(self, what: str, result: Measurement, seconds: float, most: float | None) -> Row:
+        return Row(what, seconds / self.machine[result].unit, "units", most)
 
     def name(self, dimension: int, power: int) -> str:
         return f"{dimension}D 2^{power - self.shrink}"
 
+    def defaults(self, dimension: int, power: int) -> str:
+        return f"Build + factor, {self.name(dimension, power)}, defaults"
+
     def paper_rows(self) -> Iterator[Row]:
         big, name = self.measure(2, 20), self.name(2, 20)
-        yield Row(f"Factor, {name}, paper's parameters", big.factor / self.unit, "units", 300)
+        yield self.units(f"Factor, {name}, paper's parameters", big, big.factor, 300)
         yield Row("  true residual", big.residual, "", 1e-4)
         yield Row("  peak process memory", big.peak_bytes / 1e9, "GB", 6)
-        yield Row("  solve, one right-hand side", big.solve / self.unit, "units", 6)
-        share = 2 * big.factor_bytes / big.solve / self.bandwidth  # both sweeps read the factor
+        yield self.units("  solve, one right-hand side", big, big.solve, 6)
+        rate = 2 * big.factor_bytes / big.solve  # both sweeps read the factor
+        share = rate / self.machine[big].bandwidth
         yield Row("  solve, share of the read bandwidth", share, "", 0.5, at_least=True)
         many = self.measure(2, 20, columns=_COLUMNS, repeats=1)
         yield Row(
@@ -76,21 +97,14 @@ class _Suite:
         ratio = apart(probes.parallelism, self.case(2, 20, threads=None), 16)
         yield Row("  work over critical path, factor graph for 16 threads", ratio, "x", 12, True)
         big = self.measure(3, 17)
-        yield Row(
-            f"Factor, {self.name(3, 17)}, paper's parameters", big.factor / self.unit, "units", 1140
-        )
+        yield self.units(f"Factor, {self.name(3, 17)}, paper's parameters", big, big.factor, 1140)
         yield Row("  true residual", big.residual)
         yield Row("  peak process memory", big.peak_bytes / 1e9, "GB", 12)
 
     def default_rows(self) -> Iterator[Row]:
         for size, units, residual in (((2, 18), 160, 4.3e-6), ((3, 15), 430, 4e-6)):
             grid = self.measure(*size, tols=_TOLERANCES[size])
-            yield Row(
-                f"Build + factor, {self.name(*size)}, defaults",
-                _total(grid) / self.unit,
-                "units",
-                units,
-            )
+            yield self.units(self.defaults(*size), grid, _total(grid), units)
             yield Row("  true residual", grid.residual, "", residual)
             scattered = self.measure(*size, tols=_TOLERANCES[size], scattered=True)
             yield Row(
@@ -100,9 +114,7 @@ class _Suite:
 
     def peer_rows(self) -> Iterator[Row]:
         ours = self.measure(2, 14, tols=_TOLERANCES[2, 14])
-        yield Row(
-            f"Build + factor, {self.name(2, 14)}, defaults", _total(ours) / self.unit, "units"
-        )
+        yield self.units(self.defaults(2, 14), ours, _total(ours), None)
         yield Row("  true residual", ours.residual, "", 1e-6)
         seconds, _ = apart(peers.dense_cholesky, self.case(2, 14))
         yield Row("  dense Cholesky's time over ours", seconds / _total(ours), "x", 30, True)
@@ -145,8 +157,9 @@ def run(repeats: int, shrink: int, json_path: Path | None, plot_path: Path | Non
     if plot_path and not find_spec("matplotlib"):
         raise ValueError("--plot needs matplotlib; install it, or leave the option out")
     suite, rows = _Suite(repeats, shrink), []
-    machine = f"unit {suite.unit:.4f} s, read bandwidth {suite.bandwidth / 1e9:.1f} GB/s"
-    print(f"{machine}, medians of {repeats}\n")
+    unit, bandwidth = suite.latest
+    machine = f"At the start: unit {unit:.4f} s, read bandwidth {bandwidth / 1e9:.1f} GB/s"
+    print(f"{machine}. Medians of {repeats}.\n")
     print(f"| {'One thread unless said':66} | {'Measured':14} | {'Target':10} | {'':6} |")
     print(f"|{'-' * 68}|{'-' * 16}|{'-' * 12}|{'-' * 8}|")
     groups = (
@@ -163,7 +176,9 @@ def run(repeats: int, shrink: int, json_path: Path | None, plot_path: Path | Non
     if plot_path:
         plots.draw(suite.series(), plot_path)
     if json_path:
-        cases = [{**asdict(case), **asdict(result)} for case, result in suite.measured.items()]
-        figures = {"unit": suite.unit, "bandwidth": suite.bandwidth, "cases": cases}
-        figures["rows"] = [row._asdict() for row in rows]
+        cases = [
+            {**asdict(case), **asdict(result), **suite.machine[result]._asdict()}
+            for case, result in suite.measured.items()
+        ]
+        figures = {"cases": cases, "rows": [row._asdict() for row in rows]}
         json_path.write_text(json.dumps(figures, indent=2) + "\n")
