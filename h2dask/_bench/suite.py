@@ -124,10 +124,11 @@ class _Suite:
 
     def thread_rows(self) -> Iterator[Row]:
         for size in ((2, 20), (3, 16)):
-            one, two = self.measure(*size), self.measure(*size, threads=2)
+            build, factor, control = apart(probes.second_thread_gains, self.case(*size))
             name = f"Two threads over one, {self.name(*size)}"
-            yield Row(f"{name}, build", one.build / two.build, "x", 1.7, at_least=True)
-            yield Row(f"{name}, factor", one.factor / two.factor, "x", 1.7, at_least=True)
+            yield Row(f"{name}, build", build, "x", 1.7, at_least=True)
+            yield Row(f"{name}, factor", factor, "x", 1.7, at_least=True)
+            yield Row("  the machine's own, on independent GEMM batches", control, "x")
 
     def start_rows(self) -> Iterator[Row]:
         cold, warm = probes.start_up(self.repeats)

@@ -2,6 +2,7 @@
 
 import statistics
 import timeit
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import numpy as np
@@ -17,6 +18,18 @@ def gemm_unit() -> float:
         return statistics.median(
             timeit.repeat(partial(np.matmul, left, right, out), number=1, repeat=9)
         )
+
+
+def gemm_gain() -> float:
+    """One thread's time over two's, for two such batches. Cores that are shared give under 2."""
+    operands = np.random.default_rng(0).random((3, 2, 1000, 100, 100))
+
+    def seconds(threads: int) -> float:
+        with ThreadPoolExecutor(threads) as pool:
+            return timeit.timeit(lambda: list(pool.map(np.matmul, *operands)), number=2)
+
+    with one_blas_thread:
+        return statistics.median(seconds(1) / seconds(2) for _ in range(5))
 
 
 def read_bandwidth() -> float:
