@@ -2,13 +2,18 @@
 
     python benchmarks/cluster.py [--n 1048576] [--workers 2] [--memory-limit 2GB]
 
-The scheduler runs in the client's process, so "client" figures include it.
+The scheduler runs in the client's process, so "client" figures include it. Threads and workers
+take turns, so that a drifting machine slows both. Times are medians.
 """
 
 import argparse
+import multiprocessing
 import time
 import warnings
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache, partial
+from statistics import median_high
 from typing import Any, NamedTuple
 
 import dask
@@ -16,7 +21,7 @@ import numpy as np
 from distributed import Client
 
 import h2dask
-from h2dask._bench.single import _peak_bytes, apart, timed
+from h2dask._bench.single import _peak_bytes, timed
 from h2dask._bench.yardstick import gemm_unit
 
 LOOPBACK: dict[str, Any] = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
@@ -37,17 +42,18 @@ def warm_up(name: str) -> None:
     F.solve(np.ones(4096), scheduler="synchronous")
 
 
-def on_threads(name: str, n: int, threads: int, repeats: int) -> tuple[float, float]:
-    """The best seconds of a factorization and of a solve."""
+@cache
+def _local_matrix(name: str, n: int) -> tuple[h2dask.H2Matrix, float]:
     warm_up(name)
+    problem = h2dask.gallery.problem(name, n)
+    return problem.build(), problem.factor_tol
+
+
+def on_threads(name: str, n: int, threads: int) -> tuple[float, float]:
+    """The seconds of a factorization and of a solve."""
     with dask.config.set(num_workers=threads):
-        problem, factor_times = h2dask.gallery.problem(name, n), []
-        A = problem.build()
-        for _ in range(repeats):
-            F = None
-            F, seconds = timed(lambda: h2dask.factorize(A, problem.factor_tol))
-            factor_times.append(seconds)
-        return min(factor_times), min(timed(lambda: F.solve(np.ones(n)))[1] for _ in range(3))
+        F, seconds = timed(partial(h2dask.factorize, *_local_matrix(name, n)))
+        return seconds, timed(lambda: F.solve(np.ones(n)))[1]
 
 
 def _counters(dask_worker: Any) -> tuple[float, int]:
@@ -80,21 +86,23 @@ def main() -> None:
     o = parser.parse_args()
     warnings.filterwarnings("error", "Sending large graph")
     print(f"{o.problem}, n = {o.n:,}, {o.workers} workers; one unit is {gemm_unit():.4f} s")
-    local = None if o.no_threads else apart(on_threads, o.problem, o.n, o.workers, o.repeats)
 
     size = {"n_workers": o.workers, "threads_per_worker": 1, "memory_limit": o.memory_limit}
-    with Client(**size, **LOOPBACK) as client:
+    apart = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
+    with apart, Client(**size, **LOOPBACK) as client:
         client.run(warm_up, o.problem)
         workers, problem = set(client.nthreads()), h2dask.gallery.problem(o.problem, o.n)
         b = problem.matvec(np.random.default_rng(0).standard_normal(o.n))
         A, build = step(client, problem.build)
-        factors = []
+        factors, local = [], []
         for _ in range(o.repeats):
             F = None
+            if not o.no_threads:
+                local.append(apart.submit(on_threads, o.problem, o.n, o.workers).result())
             F, cost = step(client, lambda: h2dask.factorize(A, problem.factor_tol))
             factors.append(cost)
         solves = [step(client, lambda: F.solve(b)) for _ in range(o.repeats)]
-        factor, solve = min(factors), min(cost for _, cost in solves)
+        factor, solve = median_high(factors), median_high(cost for _, cost in solves)
         share, peaks = largest_share(client, F), client.run(_peak_bytes)
         deaths = len(workers - set(peaks))
 
@@ -104,8 +112,10 @@ def main() -> None:
         tasks = len(run.needs)
         print(f"{run.kind:8}{seconds:9.2f}{tasks:8}{cpu:15.2f}{busy:15.2f}{moved / 1e6:10.1f}")
     if local:
-        print(f"on {o.workers} threads: factor {local[0]:.2f} s, solve {local[1]:.2f} s")
-        print(f"factorization on workers / on threads: {factor.seconds / local[0]:.2f}")
+        medians = np.median(local, axis=0)
+        ratios = [cost.seconds / seconds for cost, (seconds, _) in zip(factors, local, strict=True)]
+        print(f"on {o.workers} threads: factor {medians[0]:.2f} s, solve {medians[1]:.2f} s")
+        print(f"factorization on workers / on threads: {np.median(ratios):.2f}")
     print(f"matrix {A.nbytes / 1e9:.2f} GB, factor {F.nbytes / 1e9:.2f} GB")
     print(f"sent while factoring {factor.moved / F.nbytes:.1%} of the factor")
     print(f"largest worker's share of the factor {share:.1%}")

@@ -3,6 +3,7 @@
     python examples/terrain.py [--stride 1] [--output terrain.png]
 
 The elevations are the Jacksboro fault sample that ships with matplotlib, which this needs.
+Fitting the kernel takes a few minutes; a larger stride is quicker.
 """
 
 import argparse

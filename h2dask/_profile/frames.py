@@ -200,8 +200,8 @@ def _roofline(summary: Summary, ceilings: Ceilings | None) -> Frame:
     if ceilings:
         roof = [(left, left * slope), (ridge, peak), (right, peak)]
         labels = [
-            (ridge / 1.05, 1.15 * top, "← bandwidth limits", "right"),
-            (ridge * 1.05, 1.15 * top, "arithmetic limits →", "left"),
+            (ridge / 1.2, 1.15 * top, "← bandwidth limits", "right"),
+            (ridge * 1.2, 1.15 * top, "arithmetic limits →", "left"),
         ]
     return {
         **_source("roofline", rows),
