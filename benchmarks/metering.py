@@ -1,9 +1,10 @@
 """What the meters cost: build, factor and solve with them, and with them taken out.
 
-Two processes take turns, so that a drifting machine slows both. One runs h2dask as it is. The
-other, before anything is compiled, swaps each clock and counter for an empty function, and drops
-the records, the plan and the calls to the scheduler. Their answers must agree bit for bit.
-`--control` leaves both metered, which shows the method's own noise.
+Two processes run at once on one core, so that a drifting machine slows both alike, and their CPU
+times are compared. One runs h2dask as it is. The other, before anything is compiled, swaps each
+clock and counter for an empty function, and drops the records, the plan and the calls to the
+scheduler. Their answers must agree bit for bit. `--control` leaves both metered, which shows the
+method's own noise. Pinning to a core needs Linux.
 """
 
 import argparse
@@ -78,7 +79,7 @@ def prepare(options: argparse.Namespace, bare: bool, cache: str) -> None:
 
     import h2dask
 
-    dask.config.set({"num_workers": options.threads, "h2dask.progress": False})
+    dask.config.set({"num_workers": 1, "h2dask.progress": False})
     if bare:
         strip_meters()
     if options.workers:
@@ -101,18 +102,23 @@ def ticks(_: Any = None) -> int:
     return int(thread_workspace().meter.sum())
 
 
+def cpu_seconds() -> float:
+    workers = Side.client.run(time.process_time).values() if Side.client else ()
+    return time.process_time() + sum(workers)
+
+
 def one_round() -> tuple[list[float], str]:
-    """The seconds of each step, and a digest of the answer."""
+    """The CPU seconds of each step, and a digest of the answer."""
     import h2dask
 
     b = np.random.default_rng(0).standard_normal(len(Side.problem.points))
-    times = [time.perf_counter()]
+    times = [cpu_seconds()]
     A = Side.problem.build()
-    times.append(time.perf_counter())
+    times.append(cpu_seconds())
     F = h2dask.factorize(A, Side.problem.factor_tol)
-    times.append(time.perf_counter())
+    times.append(cpu_seconds())
     x = F.solve(b)
-    times.append(time.perf_counter())
+    times.append(cpu_seconds())
     # The build's first kernels run on this thread, so its meter shows whether they still tick.
     if Side.bare == bool(ticks()) or Side.bare == all(run.records for run in F.profile._runs):
         raise RuntimeError("the meters are not in the state that this side should measure")
@@ -122,6 +128,7 @@ def one_round() -> tuple[list[float], str]:
 def measure(options: argparse.Namespace) -> np.ndarray:
     """Seconds by pair, side (metered, bare) and step."""
     spawn, seconds = multiprocessing.get_context("spawn"), np.empty((options.pairs, 2, len(STEPS)))
+    os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})  # which the sides inherit
     with ExitStack() as stack:
         sides, answers = [], set()
         for bare in (False, not options.control):
@@ -133,8 +140,9 @@ def measure(options: argparse.Namespace) -> np.ndarray:
                 answers.add(side.submit(one_round).result()[1])
             sides.append(side)
         for pair in range(options.pairs):
-            for number in (pair % 2, 1 - pair % 2):
-                seconds[pair, number], answer = sides[number].submit(one_round).result()
+            rounds = {at: sides[at].submit(one_round) for at in (pair % 2, 1 - pair % 2)}
+            for number, running in rounds.items():
+                seconds[pair, number], answer = running.result()
                 if len(answers | {answer}) > 1:
                     sys.exit("the answers differ, so the two sides did not do the same work")
     return seconds
@@ -144,15 +152,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problem", default="covariance-2d")
     parser.add_argument("--n", type=int, default=2**18)
-    parser.add_argument("--threads", type=int, default=1)
     parser.add_argument("--workers", type=int, help="a local cluster instead of threads")
-    parser.add_argument("--pairs", type=int, default=30)
+    parser.add_argument("--pairs", type=int, default=12)
     parser.add_argument("--control", action="store_true", help="leave both sides metered")
     options = parser.parse_args()
     if options.pairs < 6:
         parser.error("a 95% interval needs at least 6 pairs")
     seconds = measure(options)
-    print(f"{options.problem}, n = {options.n:,}: medians of {options.pairs} pairs")
+    print(f"{options.problem}, n = {options.n:,}: CPU time, medians of {options.pairs} pairs")
     other = "control s" if options.control else "bare s"
     print(f"{'':8}{'metered s':>10}{other:>10}    cost  95% interval")
     for step, (metered, bare) in zip(STEPS, seconds.T, strict=True):
