@@ -23,7 +23,8 @@ _LARGEST_PIECE = 128 << 20  # bytes; a worker spills and loads whole pieces
 # On a cluster a task costs milliseconds, and Ctrl-C does not wait for it.
 _SHARDS_PER_REMOTE_THREAD, _LONGEST_REMOTE_TASK = 2, 2.0
 _SHARD_TOLL = 0.003  # seconds of the scheduler for one shard's task and its halos
-_WORTH_SPREADING = 8 << 20  # bytes that are given to a second worker for balance alone
+_WORTH_SPREADING = 8 << 20  # bytes that are given to another worker for balance alone
+_FEW_WORKERS = 4  # whose toll is too small to weigh against balance
 
 
 @dataclass(frozen=True)
@@ -93,8 +94,9 @@ class Engine:
         if self.remote:
             # One scheduler hears of all shards in turn, so a stage takes seconds / p + p * toll.
             useful = min(_SHARDS_PER_REMOTE_THREAD * self.threads, math.sqrt(seconds / _SHARD_TOLL))
-            # Balance pays the same toll, so each doubling of the workers takes 4 times the bytes.
-            balanced = min(math.sqrt(nbytes / _WORTH_SPREADING), workers)
+            # Balance pays the same toll: past a few workers, twice as many take 4 times the bytes.
+            portions = nbytes / _WORTH_SPREADING
+            balanced = min(portions, max(math.sqrt(portions), _FEW_WORKERS), workers)
             wanted = max(seconds / _LONGEST_REMOTE_TASK, balanced)
         else:
             useful, wanted = _SHARDS_PER_THREAD * self.threads, seconds / _LONGEST_TASK
