@@ -13,7 +13,6 @@ from h2dask._batch.blocks import Array
 from h2dask._build.api import Construction, _build
 from h2dask._build.chebyshev.graph import build_by_chebyshev
 from h2dask._build.geometry import Geometry
-from h2dask._build.graph import build_by_skeletons
 from h2dask._build.sketching.graph import build_by_sketching
 from h2dask._checks import check_choice, check_vectors
 from h2dask._matrix.algebra.operations import UpdatedSource
@@ -84,10 +83,6 @@ class Problem:
         if self._recipe.order is None:
             return self._build_by(partial(build_by_sketching, matvec=self.matvec), scheduler)
         return self._build_by(partial(build_by_chebyshev, order=self._recipe.order), scheduler)
-
-    def _build_by_skeletons(self, scheduler: Any = None) -> H2Matrix:
-        """The same matrix and parameters, by the default construction."""
-        return self._build_by(build_by_skeletons, scheduler)
 
     def _build_by(self, construct: Construction, scheduler: Any) -> H2Matrix:
         r, engine = self._recipe, Engine.choose(scheduler)
