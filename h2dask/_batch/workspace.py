@@ -61,11 +61,11 @@ class Workspace:
         self.state[_BASE] = start + -start % _ALIGNMENT
         self.state[_END] = start + size
 
-    def attempt(self, function: Callable[..., Result], *args: Any) -> Result:
+    def attempt(self, function: Callable[..., Result], /, *args: Any, **named: Any) -> Result:
         """`function(self, *args)`, which must be pure: it is run again if memory has to grow."""
         while True:
             try:
-                return function(self, *args)
+                return function(self, *args, **named)
             except WorkspaceFull:
                 self._reserve(4 * self._memory.size)
 

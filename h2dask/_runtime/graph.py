@@ -98,11 +98,14 @@ class Graph:
         """The piece that `add` will return, for stages that read their own field."""
         return Piece((stage.group(self._token), shard.number), shard.home)
 
-    def add(self, stage: Stage, shard: Shard, function: Callable[..., Any], *args: Any) -> Piece:
+    def add(
+        self, stage: Stage, shard: Shard, function: Callable[..., Any], /, *args: Any, **named: Any
+    ) -> Piece:
         """Add one task. Arguments are small values, or come from `read`, `whole` and `constant`."""
         key = self.piece(stage, shard).key
         assert key not in self._tasks, key
-        self._tasks[key] = Task(key, perform, self._token, stage, shard.number, function, *args)
+        identity = self._token, stage, shard.number
+        self._tasks[key] = Task(key, perform, *identity, function, *args, **named)
         self._ids[key], self._homes[key] = (stage, shard.number), shard.home
         return Piece(key, shard.home)
 
@@ -115,6 +118,10 @@ class Graph:
     def constant(self, value: Any, home: str | None = None) -> TaskRef:
         """Bulk data from this process, as an argument for any number of tasks."""
         return TaskRef(self.given(value, home).key)
+
+    def record(self, kind: Callable[..., Any], /, **fields: Any) -> Task:
+        """An argument that reaches the task as the named record `kind(**fields)`."""
+        return Task(None, kind, **fields)
 
     def whole(self, piece: Piece, home: str | None = None) -> TaskRef:
         """A piece's whole result, as an argument."""

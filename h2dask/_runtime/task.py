@@ -58,13 +58,15 @@ class _OneBlasThread:
 one_blas_thread = _OneBlasThread()
 
 
-def perform(token: str, stage: Stage, shard: int, function: Callable[..., Any], *args: Any) -> Any:
-    """Return `function(workspace, *args)`, and report what it cost."""
+def perform(
+    token: str, stage: Stage, shard: int, function: Callable[..., Any], /, *args: Any, **named: Any
+) -> Any:
+    """Return `function(workspace, *args, **named)`, and report what it cost."""
     workspace = thread_workspace()
     workspace.meter[:] = 0
     start, clock, compiled = time.time(), time.perf_counter(), compile_clock.seconds
     with one_blas_thread:
-        result = workspace.attempt(function, *args)
+        result = workspace.attempt(function, *args, **named)
     seconds = time.perf_counter() - clock
     phases = {
         name: Cost(elapsed * 1e-9, flops, nbytes)
