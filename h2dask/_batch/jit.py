@@ -3,12 +3,16 @@
 import hashlib
 import inspect
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.extending import register_jitable
+
+from h2dask._batch.cache import CheckedCache
+from h2dask._batch.native import BLAS_BITS
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -18,8 +22,8 @@ _OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz"}, "error_m
 
 @cache
 def _fingerprint(folder: Path) -> str:
-    """A hash of the compiled sources that a function in `folder` may call."""
-    digest = hashlib.sha256()
+    """A hash of the compiled sources that a function in `folder` may call, and of their BLAS."""
+    digest = hashlib.sha256(bytes([BLAS_BITS]))
     for path in sorted({*folder.glob("*.py"), *Path(__file__).parent.glob("*.py")}):
         text = path.read_bytes()
         if b"_batch.jit import" in text or b"numba" in text:
@@ -31,10 +35,10 @@ def compiled(function: Function) -> Function:
     """An entry point from Python: releases the GIL, and is cached on disk."""
     # Numba's cache misses an edit to a callee in another file, but it is filed by name.
     function.__qualname__ += "_" + _fingerprint(Path(inspect.getfile(function)).parent)
-    try:
-        return cast(Function, numba.njit(nogil=True, cache=True, **_OPTIONS)(function))
-    except RuntimeError:  # no folder is writable, so every process compiles
-        return cast(Function, numba.njit(nogil=True, **_OPTIONS)(function))
+    dispatcher: Any = numba.njit(nogil=True, **_OPTIONS)(function)
+    with suppress(RuntimeError, OSError):  # no folder is writable, so every process compiles
+        dispatcher._cache = CheckedCache(function)
+    return cast(Function, dispatcher)
 
 
 def inner(function: Function) -> Function:

@@ -1,9 +1,10 @@
 """What Numba lacks: pointer arithmetic, a clock, and cacheable calls to SciPy's BLAS and LAPACK."""
 
 import ctypes
-import sys
+import time
 from typing import Any
 
+import scipy
 from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
@@ -15,6 +16,15 @@ Pointer = Any  # a typed address, which exists only inside compiled code
 
 _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
 _ADDRESS = ir.IntType(8).as_pointer()
+
+# From 1.18, SciPy can be built to export BLAS and LAPACK with 64-bit integers.
+_BLAS = scipy.show_config(mode="dicts").get("Build Dependencies", {}).get("blas", {})
+BLAS_BITS = 64 if _BLAS.get("cython blas ilp64") else 32
+_BLAS_INT = types.int64 if BLAS_BITS == 64 else types.int32
+_TOO_LARGE = (
+    "a block is too large for the 32-bit integers of SciPy's BLAS; loosen `tol`, lower "
+    "`leaf_size`, or pass fewer right-hand sides at a time"
+)
 
 
 @intrinsic
@@ -58,14 +68,17 @@ def at(_: Any, like: Any, where: Any) -> Any:
 
 
 @intrinsic
-def as_int32(_: Any, start: Any) -> Any:
-    """The same memory as LAPACK's integers."""
-    result = types.CPointer(types.int32)
+def as_blas_ints(_: Any, start: Any) -> Any:
+    """The same memory as LAPACK's integers, which may take a whole word each."""
+    result = types.CPointer(_BLAS_INT)
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.bitcast(args[0], context.get_value_type(result))
 
     return result(start), build
+
+
+as_int32 = as_blas_ints
 
 
 @intrinsic
@@ -88,9 +101,9 @@ def from_bits(_: Any, bits: Any) -> Any:
     return types.float64(types.int64), build
 
 
-# CPython's own performance counter needs no GIL and exists on every platform.
-_CLOCK_RETURNS = sys.version_info < (3, 13)
-_clock = ctypes.pythonapi["_PyTime_GetPerfCounter" if _CLOCK_RETURNS else "PyTime_PerfCounterRaw"]
+# The C library's clocks need no GIL. Windows has only the one of standard C.
+_POSIX, _TIME_UTC = hasattr(time, "CLOCK_MONOTONIC"), 1
+_clock = ctypes.CDLL(None).clock_gettime if _POSIX else ctypes.CDLL("ucrtbase")._timespec64_get
 binding.add_symbol("h2dask_clock", ctypes.cast(_clock, ctypes.c_void_p).value)
 
 
@@ -104,11 +117,12 @@ def nanoseconds(_: Any) -> Any:
     """`time.perf_counter_ns`, up to its origin."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        if _CLOCK_RETURNS:
-            return _call(builder, "h2dask_clock", _INT64, [])
-        now = cgutils.alloca_once(builder, _INT64)
-        _call(builder, "h2dask_clock", _INT32, [now])
-        return builder.load(now)
+        long = ir.IntType(8 * ctypes.sizeof(ctypes.c_long))
+        now = cgutils.alloca_once(builder, ir.LiteralStructType([_INT64, long]))
+        arguments = [_INT32(time.CLOCK_MONOTONIC), now] if _POSIX else [now, _INT32(_TIME_UTC)]
+        _call(builder, "h2dask_clock", _INT32, arguments)
+        seconds, rest = cgutils.unpack_tuple(builder, builder.load(now), 2)
+        return builder.add(builder.mul(seconds, _INT64(10**9)), builder.sext(rest, _INT64))
 
     return types.int64(), build
 
@@ -124,6 +138,16 @@ def prefetch(_: Any, start: Any) -> Any:
         return context.get_dummy_value()
 
     return types.none(start), build
+
+
+def _check_sizes(context: Any, builder: Any, integers: list[Any]) -> None:
+    """Raise where one would wrap around in 32 bits, and LAPACK would write where it should not."""
+    wraps = cgutils.false_bit
+    for value in integers:
+        narrowed = builder.sext(builder.trunc(value, _INT32), _INT64)
+        wraps = builder.or_(wraps, builder.icmp_signed("!=", narrowed, value))
+    with builder.if_then(wraps, likely=False):
+        context.call_conv.return_user_exc(builder, OverflowError, (_TOO_LARGE,))
 
 
 def routine(library: str, name: str) -> Any:
@@ -142,21 +166,23 @@ def routine(library: str, name: str) -> Any:
         real = next(kind for kind in pointees if isinstance(kind, types.Float))
 
         def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            references = []
-            for kind, value in zip(arguments, cgutils.unpack_tuple(builder, args[0]), strict=True):
+            references, values = [], cgutils.unpack_tuple(builder, args[0])
+            if BLAS_BITS == 32:
+                _check_sizes(context, builder, [value for value in values if value.type == _INT64])
+            for kind, value in zip(arguments, values, strict=True):
                 if not isinstance(kind, types.CPointer):
-                    target = real if isinstance(kind, types.Float) else types.int32
+                    target = real if isinstance(kind, types.Float) else _BLAS_INT
                     value = context.cast(builder, value, kind, target)
                     value = cgutils.alloca_once_value(builder, value)
                 references.append(builder.bitcast(value, _ADDRESS))
-            info = cgutils.alloca_once_value(builder, _INT32(0))
+            info = cgutils.alloca_once_value(builder, ir.IntType(BLAS_BITS)(0))
             if library == "lapack":
                 references.append(builder.bitcast(info, _ADDRESS))
             letter = "d" if real.bitwidth == 64 else "s"
             _call(builder, f"h2dask_{letter}{name}", ir.VoidType(), references)
             return builder.load(info)
 
-        return types.int32(arguments), build
+        return _BLAS_INT(arguments), build
 
     typer.__name__ = typer.__qualname__ = name
     return intrinsic(typer)

@@ -1,0 +1,78 @@
+"""Compiled code on disk. Whatever happens to it costs a compilation and nothing more.
+
+Numba's own files trust their contents, and share an index that two processes can each rewrite, so
+that one signature ends up with the code of another. Here each signature has a file to itself, named
+by a hash and checked by one.
+"""
+
+import hashlib
+import logging
+import os
+import pickle
+import uuid
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba.core.caching import FunctionCache
+from numba.core.serialize import dumps
+
+_DIGEST = hashlib.sha256().digest_size
+_logger = logging.getLogger("h2dask")
+
+
+class _Files:
+    """In the place of Numba's index and data files. `stem` must change with the sources."""
+
+    def __init__(self, folder: str, stem: str) -> None:
+        self._folder, self._stem = Path(folder), stem
+
+    def _path(self, key: Any) -> Path:
+        name = hashlib.sha256(repr((numba.__version__, key)).encode()).hexdigest()[:16]
+        return self._folder / f"{self._stem}.{name}.nbc"
+
+    def load(self, key: Any) -> Any:
+        try:
+            stored = self._path(key).read_bytes()
+        except FileNotFoundError:
+            return None
+        if hashlib.sha256(stored[_DIGEST:]).digest() != stored[:_DIGEST]:
+            raise ValueError("its checksum is wrong")
+        stored_key, code = pickle.loads(stored[_DIGEST:])
+        return code if stored_key == key else None
+
+    def save(self, key: Any, code: Any) -> None:
+        data, path = dumps((key, code)), self._path(key)
+        scratch = path.with_suffix(f".{uuid.uuid4().hex[:16]}")
+        try:
+            scratch.write_bytes(hashlib.sha256(data).digest() + data)
+            os.replace(scratch, path)
+        finally:
+            scratch.unlink(missing_ok=True)
+
+    def flush(self) -> None:
+        for path in self._folder.iterdir():
+            if path.name.startswith(self._stem + "."):
+                path.unlink(missing_ok=True)
+
+
+class CheckedCache(FunctionCache):
+    """Raises RuntimeError if no folder is writable."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._cache_file = _Files(self.cache_path, self._impl.filename_base)
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(sig, target_context)
+        except Exception as error:
+            _logger.info("h2dask: ignoring compiled code in %s: %s", self.cache_path, error)
+            return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        try:
+            super().save_overload(sig, data)
+        except Exception as error:
+            _logger.info("h2dask: cannot keep compiled code in %s: %s", self.cache_path, error)
