@@ -16,7 +16,7 @@ from h2dask._storage.factor import finish_factor, load_factor, start_factor
 from h2dask._storage.matrix import load_matrix, save_matrix
 from h2dask._storage.place import Damage, Place, require
 
-VERSION = 1
+VERSION = 2
 _GROUP = re.compile(r"save-[0-9a-f]{32}")
 _MALFORMED = (LookupError, TypeError, ValueError, AttributeError, OverflowError)
 
@@ -90,7 +90,7 @@ def _open(place: Place) -> dict[str, Any]:
             f"{place.name} has format version {version}, but this h2dask reads up to version "
             f"{VERSION}; upgrade h2dask"
         )
-    require(version == VERSION, f"its version is {version!r}")
+    require(version in range(1, VERSION + 1), f"its version is {version!r}")
     if root.get("content") is None:
         raise ValueError(
             f"the save to {place.name} was interrupted or is still running; save again"

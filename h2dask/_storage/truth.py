@@ -13,9 +13,12 @@ from h2dask.kernels import _kernels as kernels
 
 # The names are the format's: they stay, whatever becomes of the classes.
 _KERNELS: dict[str, tuple[type, tuple[str, ...]]] = {
-    "exponential": (kernels.Exponential, ("length", "variance")),
-    "gaussian": (kernels.Gaussian, ("length", "variance")),
-    "matern": (kernels.Matern, ("length", "nu", "variance")),
+    "exponential": (kernels.Exponential, ("length", "variance", "angles")),
+    "gaussian": (kernels.Gaussian, ("length", "variance", "angles")),
+    "matern": (kernels.Matern, ("length", "nu", "variance", "angles")),
+    "spherical": (kernels.Spherical, ("length", "variance", "angles")),
+    "power": (kernels.Power, ("exponent", "scale")),
+    "thinplate": (kernels.ThinPlate, ("scale",)),
     "laplace2d": (kernels.Laplace2D, ()),
     "laplace3d": (kernels.Laplace3D, ()),
     "helmholtz3d": (kernels.Helmholtz3D, ("wavenumber",)),
@@ -25,21 +28,23 @@ _KERNELS: dict[str, tuple[type, tuple[str, ...]]] = {
 }
 
 
-def _describe(value: Any) -> Any:
+def describe_kernel(value: Any) -> Any:
     """A kernel or one of its fields as JSON. Raises LookupError for a user's own."""
     if isinstance(value, tuple):
         return list(value)
     if not callable(value):
         return "inf" if value == math.inf else float(value)
     name = {kind: name for name, (kind, _) in _KERNELS.items()}[type(value)]
-    return {"type": name, **{key: _describe(getattr(value, key)) for key in _KERNELS[name][1]}}
+    given = [key for key in _KERNELS[name][1] if getattr(value, key) is not None]
+    return {"type": name, **{key: describe_kernel(getattr(value, key)) for key in given}}
 
 
-def _restore(value: Any) -> Any:
+def restore_kernel(value: Any) -> Any:
     if not isinstance(value, dict):
         return value if isinstance(value, list) else float(value)
     kind, keys = _KERNELS[value["type"]]
-    return kind(*(_restore(value[key]) for key in keys))
+    given = [key for key in keys if key != "angles" or key in value]
+    return kind(**{key: restore_kernel(value[key]) for key in given})
 
 
 def save_truth(content: Content, truth: Truth | None) -> Any:
@@ -47,7 +52,7 @@ def save_truth(content: Content, truth: Truth | None) -> Any:
     if truth is None or type(truth.source) is not KernelSource:
         return None
     try:
-        kernel = _describe(truth.source.kernel)
+        kernel = describe_kernel(truth.source.kernel)
     except LookupError:
         return None
     content.put("points", truth.source.points, np.float64)
@@ -60,4 +65,4 @@ def load_truth(content: Content, kernel: Any, tree: Tree) -> Truth | None:
         return None
     points = content.get("points", tree.size, None, dtype=np.float64)
     nugget = content.get("nugget", tree.size, dtype=np.float64)
-    return Truth(KernelSource(tree.order, points, _restore(kernel)), nugget)
+    return Truth(KernelSource(tree.order, points, restore_kernel(kernel)), nugget)

@@ -11,9 +11,23 @@ from h2dask.kernels._kernels import (
     Laplace2D,
     Laplace3D,
     Matern,
+    Power,
+    Spherical,
+    ThinPlate,
 )
 
-__all__ = ["Exponential", "Gaussian", "Helmholtz3D", "Kernel", "Laplace2D", "Laplace3D", "Matern"]
+__all__ = [
+    "Exponential",
+    "Gaussian",
+    "Helmholtz3D",
+    "Kernel",
+    "Laplace2D",
+    "Laplace3D",
+    "Matern",
+    "Power",
+    "Spherical",
+    "ThinPlate",
+]
 
 for _name in __all__:
     globals()[_name].__module__ = __name__  # pickles name the public home

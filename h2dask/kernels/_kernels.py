@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from h2dask._batch.blocks import Array
 from h2dask.kernels._terms import Factor, Shape, Terms, evaluate
 
-_MOST_MATERN_ORDER = 50  # past this, the Bessel function overflows where it is needed
+MOST_MATERN_ORDER = 50  # which is within 0.5% of the Gaussian
 
 
 class Kernel(ABC):
@@ -57,37 +57,81 @@ def _store_positive(kernel: Kernel, name: str, *, per_axis: bool = False) -> Non
     object.__setattr__(kernel, name, tuple(map(float, value)) if value.ndim else float(value))
 
 
-@dataclass(frozen=True)
-class Exponential(Kernel):
+class _Covariance(Kernel):
+    """What the kernels with a length share."""
+
+    length: Any
+    variance: float
+    angles: Any
+
+    def __post_init__(self) -> None:
+        _store_positive(self, "length", per_axis=True)
+        _store_positive(self, "variance")
+        if self.angles is None:
+            return
+        angles, axes = np.asarray(self.angles), np.size(self.length)
+        if angles.dtype.kind not in "iuf":
+            raise TypeError(f"angles is {self.angles!r}; pass degrees, as numbers")
+        if angles.ndim > 1 or (axes, angles.size) not in ((2, 1), (3, 3)):
+            raise ValueError(
+                f"the kernel has {axes} length(s) and {angles.size} angle(s); give two lengths "
+                "and one angle in 2D, or three of each in 3D"
+            )
+        if not np.isfinite(angles).all():
+            raise ValueError(f"angles is {self.angles!r}; pass finite numbers of degrees")
+        plain = tuple(map(float, angles.flat))
+        object.__setattr__(self, "angles", plain if axes == 3 else plain[0])
+
+    def _as(self, shape: Shape, parameter: float = 0.0) -> Terms:
+        return [[Factor(shape, self.variance, self.length, parameter, self.angles)]]
+
+    def __repr__(self) -> str:
+        given = (f"{name}={value!r}" for name, value in vars(self).items() if value is not None)
+        return f"{type(self).__name__}({', '.join(given)})"
+
+
+@dataclass(frozen=True, repr=False)
+class Exponential(_Covariance):
     """``variance * exp(-r)``, where r is the distance in units of `length`.
 
-    `length` is a number, or one for each axis.
+    `length` is a number, or one for each axis. `angles`, in degrees, turn those axes. In 2D it is
+    one number: the first length's axis, counterclockwise from the first coordinate's. In 3D it is
+    three right-handed turns: about the third axis, then the new second, then the newest first.
     """
 
     length: Any
     variance: float = 1.0
-
-    def __post_init__(self) -> None:
-        _store_positive(self, "length", per_axis=True)
-        _store_positive(self, "variance")
+    angles: Any = None
 
     def _terms(self) -> Terms:
-        return [[Factor(Shape.EXPONENTIAL, self.variance, self.length)]]
+        return self._as(Shape.EXPONENTIAL)
 
 
-@dataclass(frozen=True)
-class Gaussian(Kernel):
-    """``variance * exp(-r**2 / 2)``, where r is the distance in units of `length`."""
+@dataclass(frozen=True, repr=False)
+class Gaussian(_Covariance):
+    """``variance * exp(-r**2 / 2)``, with r and `angles` as in `Exponential`."""
 
     length: Any
     variance: float = 1.0
-
-    def __post_init__(self) -> None:
-        _store_positive(self, "length", per_axis=True)
-        _store_positive(self, "variance")
+    angles: Any = None
 
     def _terms(self) -> Terms:
-        return [[Factor(Shape.GAUSSIAN, self.variance, self.length)]]
+        return self._as(Shape.GAUSSIAN)
+
+
+@dataclass(frozen=True, repr=False)
+class Spherical(_Covariance):
+    """``variance * (1 - 1.5 r + 0.5 r**3)`` for r < 1, else 0, in up to three dimensions.
+
+    r and `angles` are as in `Exponential`, so `length` is the range.
+    """
+
+    length: Any
+    variance: float = 1.0
+    angles: Any = None
+
+    def _terms(self) -> Terms:
+        return self._as(Shape.SPHERICAL)
 
 
 _CLOSED_FORMS = {
@@ -98,29 +142,57 @@ _CLOSED_FORMS = {
 }
 
 
-@dataclass(frozen=True)
-class Matern(Kernel):
-    """The Matérn covariance of order `nu`, as in scikit-learn.
-
-    Orders 0.5, 1.5, 2.5 and infinity are compiled. Others call SciPy's Bessel function, and
-    build far more slowly.
-    """
+@dataclass(frozen=True, repr=False)
+class Matern(_Covariance):
+    """The Matérn covariance of order `nu`, as in scikit-learn. `angles` are as in `Exponential`."""
 
     length: Any
     nu: float
     variance: float = 1.0
+    angles: Any = None
 
     def __post_init__(self) -> None:
-        _store_positive(self, "length", per_axis=True)
-        _store_positive(self, "variance")
+        super().__post_init__()
         if self.nu != math.inf:
             _store_positive(self, "nu")
-            if self.nu > _MOST_MATERN_ORDER:
-                raise ValueError(f"nu is {self.nu}, above {_MOST_MATERN_ORDER}; use nu=math.inf")
+            if self.nu > MOST_MATERN_ORDER:
+                raise ValueError(f"nu is {self.nu}, above {MOST_MATERN_ORDER}; use nu=math.inf")
 
     def _terms(self) -> Terms:
-        shape = _CLOSED_FORMS.get(self.nu, Shape.MATERN)
-        return [[Factor(shape, self.variance, self.length, self.nu)]]
+        return self._as(_CLOSED_FORMS.get(self.nu, Shape.MATERN), self.nu)
+
+
+@dataclass(frozen=True)
+class Power(Kernel):
+    """``-scale * r**exponent``: minus the power variogram, which for exponent 1 is the linear.
+
+    It is definite only on vectors that sum to zero, so kriging with it needs a trend.
+    """
+
+    exponent: float = 1.0
+    scale: float = 1.0
+
+    def __post_init__(self) -> None:
+        _store_positive(self, "exponent")
+        _store_positive(self, "scale")
+        if self.exponent >= 2:
+            raise ValueError(f"exponent is {self.exponent}; keep it below 2, or use ThinPlate")
+
+    def _terms(self) -> Terms:
+        return [[Factor(Shape.POWER, -self.scale, parameter=self.exponent)]]
+
+
+@dataclass(frozen=True)
+class ThinPlate(Kernel):
+    """``scale * r**2 * log(r)``, and zero at r = 0. Kriging with it needs a linear trend."""
+
+    scale: float = 1.0
+
+    def __post_init__(self) -> None:
+        _store_positive(self, "scale")
+
+    def _terms(self) -> Terms:
+        return [[Factor(Shape.THIN_PLATE, self.scale)]]
 
 
 @dataclass(frozen=True)

@@ -6,31 +6,36 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
-from scipy.special import gammaln, kve
+from scipy.special import gamma, kve
 
 from h2dask._batch.blocks import Array
 
 
 class Shape(IntEnum):
-    """A function of the scaled distance r. Those up to MATERN are positive definite."""
+    """A function of the scaled distance r. Those up to SPHERICAL are positive definite."""
 
     EXPONENTIAL = 0
     GAUSSIAN = 1
     MATERN_32 = 2
     MATERN_52 = 3
-    MATERN = 4  # of any other order; the one that is not compiled
-    LOGARITHM = 5
-    INVERSE = 6
-    COSINE_OVER_R = 7
+    MATERN = 4  # of any other order
+    SPHERICAL = 5  # definite in up to three dimensions
+    LOGARITHM = 6
+    INVERSE = 7
+    COSINE_OVER_R = 8
+    POWER = 9
+    THIN_PLATE = 10
+    LIFT = 11  # 1 - parameter r², which makes a variogram definite; see `_intrinsic`
 
 
 class Factor(NamedTuple):
-    """amplitude * shape(|x - y| / length). `parameter` is the order or the wavenumber."""
+    """amplitude * shape(|metric (x - y)|). `parameter` is an order, exponent or wavenumber."""
 
     shape: Shape
     amplitude: float
     length: float | tuple[float, ...] = 1.0
     parameter: float = 0.0
+    angles: float | tuple[float, ...] | None = None
 
     def inverse_lengths(self, dimension: int) -> Array:
         if isinstance(self.length, tuple) and len(self.length) not in (1, dimension):
@@ -38,21 +43,53 @@ class Factor(NamedTuple):
                 f"the kernel has {len(self.length)} lengths, but the points have {dimension} "
                 "coordinates; give one length, or one for each axis"
             )
+        if self.shape == Shape.SPHERICAL and dimension > 3:
+            raise ValueError(
+                f"Spherical is a covariance in up to 3 dimensions, but the points have "
+                f"{dimension} coordinates; use Exponential or Matern"
+            )
         return np.ones(dimension) / self.length
+
+    def metric(self, dimension: int) -> Array:
+        """Its rows are the kernel's axes, each over its length."""
+        scales = np.diag(self.inverse_lengths(dimension))
+        return scales if self.angles is None else scales @ rotation(self.angles).T
 
 
 Terms = list[list[Factor]]
 
 
-def _matern(r: Array, nu: float) -> Array:
-    x = math.sqrt(2 * nu) * r
-    with np.errstate(all="ignore"):  # in logarithms, since x**nu and K(x) overflow apart
-        value = np.exp(
-            (1 - nu) * math.log(2) - gammaln(nu) + nu * np.log(x) - x + np.log(kve(nu, x))
-        )
-    # K overflows only where the series has converged, and is NaN only far past underflow.
-    series = 1 - x**2 / (4 * (nu - 1)) * (1 - x**2 / (8 * (nu - 2))) if nu > 2 else 1.0
-    return np.where(np.isfinite(value), value, np.where(x < 1e3, series, 0.0))
+def rotation(angles: float | tuple[float, ...]) -> Array:
+    """Its columns are the turned axes: about z, then the new y, then the newest x."""
+    radians = np.radians(np.atleast_1d(angles))
+    axes = np.eye(2 if len(radians) == 1 else 3)
+    for angle, plane in zip(radians, ([0, 1], [2, 0], [1, 2]), strict=False):
+        cos, sin = math.cos(angle), math.sin(angle)
+        axes[:, plane] = axes[:, plane] @ [[cos, -sin], [sin, cos]]
+    return axes
+
+
+def _low_matern(x: Array, nu: float) -> Array:
+    bessel, between = kve(nu, x), (x > 0.3) & (x <= 2)
+    # SciPy's series loses two digits there; the trapezoidal rule on K's integral loses none.
+    some, nodes = x[between], 0.2 * np.arange(30, 0, -1)
+    total = sum(math.cosh(nu * t) * np.exp(some * (1 - math.cosh(t))) for t in nodes)
+    bessel[between] = 0.2 * (total + 0.5)
+    with np.errstate(all="ignore"):
+        value = 2 / gamma(nu) * (x / 2) ** nu * bessel * np.exp(-x)
+    # K overflows only where the value is 1, and is NaN only far past underflow.
+    return np.where(np.isfinite(value), value, x < 1)
+
+
+def matern(r: Array, nu: float) -> Array:
+    """High orders come from two low ones by a recurrence of positive terms, since x**nu and
+    K(x) would overflow apart."""
+    x, steps = np.minimum(math.sqrt(2 * nu) * r, 1e4), max(math.ceil(nu) - 2, 0)
+    value = _low_matern(x, nu - steps)
+    before = _low_matern(x, nu - steps - 1) if steps else value
+    for order in nu - np.arange(steps, 0, -1):
+        before, value = value, value + x * x / (4 * order * (order - 1)) * before
+    return value
 
 
 def _radial(factor: Factor, r: Array) -> Array:
@@ -66,30 +103,65 @@ def _radial(factor: Factor, r: Array) -> Array:
         case Shape.MATERN_52:
             return (1 + math.sqrt(5) * r + 5 / 3 * r * r) * np.exp(-math.sqrt(5) * r)
         case Shape.MATERN:
-            return _matern(r, factor.parameter)
+            return matern(r, factor.parameter)
+        case Shape.SPHERICAL:
+            return np.maximum(1 - r, 0) ** 2 * (1 + r / 2)
         case Shape.LOGARITHM:
             return np.log(np.where(r == 0, 1, r))
+        case Shape.POWER:
+            return np.where(r == 0, 1, r) ** factor.parameter * (r != 0)
+        case Shape.THIN_PLATE:
+            return r * r * np.log(np.where(r == 0, 1, r))
+        case Shape.LIFT:
+            return 1 - factor.parameter * r * r
         case _:
             return np.cos(factor.parameter * r) / np.where(r == 0, np.inf, r)
+
+
+def _distances(factor: Factor, x: Array, y: Array) -> Array:
+    # Weighting the differences, not the points, keeps the digits of offset coordinates.
+    if factor.angles is None:
+        return cdist(x, y, w=factor.inverse_lengths(x.shape[1]) ** 2)
+    steps = [np.subtract.outer(a, b) for a, b in zip(x.T, y.T, strict=True)]
+    return np.linalg.norm(np.tensordot(factor.metric(x.shape[1]), steps, 1), axis=0)
 
 
 def evaluate(terms: Terms, x: Array, y: Array) -> Array:
     """The kernel's block in plain NumPy."""
 
     def value(factor: Factor) -> Array:
-        # Weighting the differences, not the points, keeps the digits of offset coordinates.
-        r = cdist(x, y, w=factor.inverse_lengths(x.shape[1]) ** 2)
-        return factor.amplitude * _radial(factor, r)
+        return factor.amplitude * _radial(factor, _distances(factor, x, y))
 
     return np.asarray(sum(math.prod(map(value, product)) for product in terms))
 
 
 def is_definite(terms: Terms) -> bool:
     """Whether the kernel is known to be positive semidefinite."""
-    return all(f.shape <= Shape.MATERN and f.amplitude >= 0 for product in terms for f in product)
+    factors = [f for product in terms for f in product]
+    lifted = any(f.shape == Shape.LIFT for f in factors)
+    return lifted or all(f.shape <= Shape.SPHERICAL and f.amplitude >= 0 for f in factors)
+
+
+def _with_lengths(terms: Terms) -> list[Factor]:
+    """The factors that have a say in the tree's metric. A lift has a low rank in any."""
+    return [f for product in terms for f in product if f.shape != Shape.LIFT]
 
 
 def axis_scales(terms: Terms, dimension: int) -> Array:
     """Factors for the axes that make the kernel about isotropic, as the tree assumes it is."""
-    logs = np.mean([np.log(f.inverse_lengths(dimension)) for p in terms for f in p], axis=0)
+    scales = [np.linalg.norm(f.metric(dimension), axis=0) for f in _with_lengths(terms)]
+    logs = np.log(scales).mean(axis=0)
     return np.exp(logs - logs.max())
+
+
+def tree_metric(terms: Terms, dimension: int) -> Array:
+    """The matrix M for which the kernel is about isotropic in `points @ M`.
+
+    It is diag(`axis_scales`) unless the kernel has angles.
+    """
+    factors = _with_lengths(terms)
+    if all(f.angles is None for f in factors):
+        return np.diag(axis_scales(terms, dimension))
+    decomposed = [np.linalg.svd(f.metric(dimension))[1:] for f in factors]
+    logs, axes = np.linalg.eigh(np.mean([v.T * np.log(s) @ v for s, v in decomposed], axis=0))
+    return axes * np.exp(logs - logs.max())

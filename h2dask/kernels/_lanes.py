@@ -1,0 +1,180 @@
+"""Formulas on several doubles at once, which write LLVM's vector instructions as they are run.
+
+Left to itself, LLVM picks a width by its own tuning, finishes each loop with slow scalar steps
+that may round differently, and cannot vectorize a table. Here every entry takes the same steps,
+wherever it lies in a block. A machine with narrower registers does each step in parts.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+
+from h2dask._batch.native import intrinsic
+
+REGISTER = 8  # doubles in 512 bits
+WIDTH = 4 * REGISTER  # independent chains hide the latency of a long polynomial
+_DOUBLE, _INT64, _INT32 = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
+# Numba lets LLVM reorder any operation that has no flag, which would undo exact roundings.
+_FLAGS = ("contract",)
+
+
+def _shuffled(builder: Any, a: Any, b: Any, chosen: Sequence[int]) -> Any:
+    return builder.shuffle_vector(a, b, ir.VectorType(_INT32, len(chosen))(list(chosen)))
+
+
+@dataclass(frozen=True, eq=False)
+class Lanes:
+    """A vector of doubles, or of their bits as integers, in code that is being compiled."""
+
+    builder: Any
+    value: Any
+
+    def _like(self, other: "Lanes | float") -> Any:
+        kind = self.value.type
+        return other.value if isinstance(other, Lanes) else kind([other] * kind.count)
+
+    def _with(self, operation: str, other: "Lanes | float") -> "Lanes":
+        operands = self.value, self._like(other)
+        if self.value.type.element == _INT64:
+            return Lanes(self.builder, getattr(self.builder, operation)(*operands))
+        return Lanes(self.builder, getattr(self.builder, "f" + operation)(*operands, flags=_FLAGS))
+
+    def constant(self, number: float) -> "Lanes":
+        return Lanes(self.builder, self._like(number))
+
+    def __add__(self, other: "Lanes | float") -> "Lanes":
+        return self._with("add", other)
+
+    def __sub__(self, other: "Lanes | float") -> "Lanes":
+        return self._with("sub", other)
+
+    def __rsub__(self, other: float) -> "Lanes":
+        return self.constant(other) - self
+
+    def __mul__(self, other: "Lanes | float") -> "Lanes":
+        return self._with("mul", other)
+
+    def __truediv__(self, other: "Lanes | float") -> "Lanes":
+        return self._with("div", other)
+
+    def __lshift__(self, count: int) -> "Lanes":
+        return self._with("shl", count)
+
+    def __rshift__(self, count: int) -> "Lanes":
+        return self._with("lshr", count)
+
+    def __and__(self, mask: int) -> "Lanes":
+        return self._with("and_", mask)
+
+    def __lt__(self, other: "Lanes | float") -> "Lanes":
+        return Lanes(self.builder, self.builder.fcmp_ordered("<", self.value, self._like(other)))
+
+    def __gt__(self, other: "Lanes | float") -> "Lanes":
+        return Lanes(self.builder, self.builder.fcmp_ordered(">", self.value, self._like(other)))
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def where(self, condition: "Lanes", otherwise: "Lanes | float") -> "Lanes":
+        chosen = self.builder.select(condition.value, self.value, self._like(otherwise))
+        return Lanes(self.builder, chosen)
+
+    def apply(self, name: str) -> "Lanes":
+        """One of LLVM's own functions: "sqrt", "fabs" or "rint"."""
+        kind = self.value.type
+        function = cgutils.get_or_insert_function(
+            self.builder.module, ir.FunctionType(kind, [kind]), f"llvm.{name}.v{kind.count}f64"
+        )
+        return Lanes(self.builder, self.builder.call(function, [self.value]))
+
+    def recast(self) -> "Lanes":
+        """The bits of doubles, or the doubles with these bits."""
+        element = _DOUBLE if self.value.type.element == _INT64 else _INT64
+        kind = ir.VectorType(element, self.value.type.count)
+        return Lanes(self.builder, self.builder.bitcast(self.value, kind))
+
+    def polynomial(self, coefficients: Sequence["Lanes | float"]) -> "Lanes":
+        """By Horner's rule. The constant comes first."""
+        total = self * coefficients[-1] + coefficients[-2]
+        for coefficient in reversed(coefficients[:-2]):
+            total = total * self + coefficient
+        return total
+
+
+@dataclass(frozen=True, eq=False)
+class Memory:
+    """Doubles from an address on, to be read and written `width` at a time."""
+
+    builder: Any
+    start: Any
+    width: int
+
+    def _vector(self, offset: Any) -> Any:
+        kind = ir.VectorType(_DOUBLE, self.width).as_pointer()
+        return self.builder.bitcast(self.builder.gep(self.start, [offset]), kind)
+
+    def after(self, offset: Any) -> "Memory":
+        offset = _INT64(offset) if isinstance(offset, int) else offset
+        return Memory(self.builder, self.builder.gep(self.start, [offset]), self.width)
+
+    def load(self, offset: Any) -> Lanes:
+        return Lanes(self.builder, self.builder.load(self._vector(offset), align=8))
+
+    def store(self, offset: Any, lanes: Lanes) -> None:
+        self.builder.store(lanes.value, self._vector(offset), align=8)
+
+    def repeated(self, offset: int) -> Lanes:
+        """One number in every lane."""
+        builder, empty = self.builder, ir.VectorType(_DOUBLE, self.width)(None)
+        first = builder.insert_element(empty, builder.load(self.after(offset).start), _INT32(0))
+        return Lanes(builder, _shuffled(builder, first, first, [0] * self.width))
+
+    def rows(self, offsets: Lanes) -> list[Lanes]:
+        """For each lane, the `width` numbers at its offset. Loading whole rows and transposing
+        them is several times faster than the processor's own gather."""
+        builder, width = self.builder, self.width
+        starts = (builder.extract_element(offsets.value, _INT32(i)) for i in range(width))
+        vectors = [self.load(start).value for start in starts]
+        for _ in range(width.bit_length() - 1):
+            vectors = [
+                _shuffled(builder, a, b, range(parity, 2 * width, 2))
+                for parity in (0, 1)
+                for a, b in zip(vectors[::2], vectors[1::2], strict=True)
+            ]
+        return [Lanes(builder, vector) for vector in vectors]
+
+
+Formula = Callable[[Lanes], Lanes]
+
+
+def elementwise(width: int = WIDTH) -> Callable[[Callable[[Memory], Formula]], Any]:
+    """From `prepare(parameters) -> formula`, the compiled `f(parameters, given, out, count)`.
+
+    It reads and writes up to WIDTH - 1 numbers past `count`, and returns the sum of its values.
+    """
+
+    def decorate(prepare: Callable[[Memory], Formula]) -> Any:
+        def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            parameters, given, out = (Memory(builder, start, width) for start in args[:3])
+            formula, zeros = prepare(parameters), ir.VectorType(_DOUBLE, width)(None)
+            sums = cgutils.alloca_once_value(builder, zeros)
+            with cgutils.for_range_slice(builder, _INT64(0), args[3], _INT64(width)) as (i, _):
+                values = formula(given.load(i))
+                out.store(i, values)
+                builder.store((Lanes(builder, builder.load(sums)) + values).value, sums)
+            total = builder.load(sums)
+            for half in (width >> k for k in range(1, width.bit_length())):
+                parts = (_shuffled(builder, total, total, range(k, k + half)) for k in (0, half))
+                total = builder.fadd(*parts)
+            return builder.extract_element(total, _INT32(0))
+
+        def typer(_: Any, parameters: Any, given: Any, out: Any, count: Any) -> Any:
+            return types.float64(parameters, given, out, types.int64), build
+
+        typer.__name__ = typer.__qualname__ = prepare.__name__
+        return intrinsic(typer)
+
+    return decorate
