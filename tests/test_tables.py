@@ -1,12 +1,18 @@
 """Files as people save them read as the clean one does, or are refused by line and cause."""
 
+import errno
 import gzip
+import os
+import re
 
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
+from h2dask._tables.delimited import read_delimited
 from h2dask._tables.read import read_table
 from h2dask._tables.table import Format
 from h2dask._tables.write import staged, write_table
@@ -31,6 +37,10 @@ SAME = {
     "aligned": "  " + CLEAN.replace(",", "   "),
     "title": "Survey of lon lat höhe, 2024\n\n" + CLEAN,
     "commented header": "# " + CLEAN + "# the end\n",
+    "quotes in comments": CLEAN.replace("\nK", '\n# A, "north\nK') + '# end of "A\n',
+    "commas in a comment": CLEAN.replace("\nB", "\n# a, b, c, d, e, f, g, h, i, j\nB"),
+    "numbers in a comment": CLEAN.replace("\nB", "\n# on days 1, 2, 3, 4, 5, 6, 7, 8, 9\nB"),
+    "a comment saved by a spreadsheet": CLEAN + '"# the end, at last",,,\n',
     "blank rows": CLEAN.replace("\n", "\n\n   \n,,,\n"),
     "stray spaces": CLEAN.replace(",", " , "),
     "letter case": CLEAN.replace("lon,lat,höhe", "LON,Lat,HÖHE"),
@@ -48,6 +58,9 @@ REFUSED = {
     "line 2 has more cells": CLEAN.replace("1053.5", "1053,5"),
     "line 3 has more cells": CLEAN.replace("60", "6,0,0,0,0,0,0"),
     "line 3 opens a quote": CLEAN.replace("Bonn", '"Bonn'),
+    "line 2 opens a quote that runs on to line 3": 'lon,lat,höhe,n\n1,2,3,"a\n4,5,6,b"\n',
+    "line 2 opens a quote that runs on to line 4": 'n,lon,lat,höhe\n"a\nb,1,2,3\nc",4,5,6\n',
+    "line 3 has '\"' in column 'höhe'": CLEAN.replace("60", '"') + 'Ulm,1,2,"\n',
     "line 3 lacks a cell": CLEAN.replace(",", " ").replace("7.1", ""),
     "line 2 has '1,053'.*--decimal": "lon\tlat\thöhe\n1\t2\t1,053\n",
     "line 2 has '1.053'.*--decimal": "lon;lat;höhe\n1;2;1.053\n",
@@ -81,6 +94,62 @@ def test_reads_as_the_clean_file(read, variant):
 def test_names_the_line_and_the_cause(read, message):
     with pytest.raises(ValueError, match="table.csv: .*" + message):
         read(REFUSED[message])
+
+
+@pytest.mark.parametrize(
+    ("text", "others"),
+    [
+        ('x,y,n\n1,1,a\n2,2,"\n3,3,"\n', [["a"], ['"'], ['"']]),
+        ('x,y,n\n1,1,a\n2,2,b\n3,3,"\n', [["a"], ["b"], ['"']]),
+        ('n,x,y\n"a, b",1,1\n",2,2\n",3,3\n', [["a, b"], ['"'], ['"']]),
+        ('n,m,x,y\na,b,1,1\n",",2,2\n"c, d",",3,3\n', [["a", "b"], ['"', '"'], ["c, d", '"']]),
+        ('x y n\n1 1 a\n2 2 "\n3 3 "\n', [["a"], ['"'], ['"']]),
+        ('x,y,n\n1,1,"\nb"\n2,2,"c\n\n# 12"\n3,3,","\n', [["b"], ["c\n\n# 12"], [","]]),
+        ('n,x,y\n"a\nb",1,1\n#2,2,2\n5" pipe,3,3\n', [["a\nb"], ["#2"], ['5" pipe']]),
+    ],
+)
+def test_a_quote_swallows_no_row(read, text, others):
+    table = read(text, ["x", "y"], 2)
+    assert table.numbers.tolist() == [[1, 1], [2, 2], [3, 3]]
+    assert table.others.to_numpy().tolist() == others
+
+
+def test_the_notes_say_why_each_line_was_skipped(read):
+    text = 'Survey\n7,8\nx,y\nm,m\n# A, "north\n1,2\n\nx,y\n3,4\n# end of "A\n5,6\nTotal,12\n'
+    table = read(text, ["x", "y"])
+    assert table.numbers.tolist() == [[1, 2], [3, 4], [5, 6]]
+    assert table.notes == [
+        "lines skipped: 1 above the table (line 1); 1 with numbers, but above the header (line 2); "
+        "2 of comment (lines 5, 10); 1 blank (line 7); 1 repeating the header (line 8); "
+        "1 of units (line 4); 1 of totals (line 12)"
+    ]
+
+
+@settings(max_examples=200, deadline=None, derandomize=True)
+@given(st.lists(st.sampled_from(["a", '"', '"b"', '"c', 'd"', '""', None, "#", '# "', "# ,,,,"])))
+def test_every_line_is_read_or_accounted_for(kinds):
+    lines = [
+        "" if kind is None else kind if "#" in kind else f"{number},1,{kind}"
+        for number, kind in enumerate(["a", *kinds])
+    ]
+    text = "\n".join(["x,y,n", *lines, ""])
+    try:
+        table = read_delimited(text.encode(), ["x", "y"], Format(), others=True)
+    except ValueError as error:
+        assert '"c' in kinds and re.match(r"line \d+ opens a quote", str(error))
+        return
+    assert table.numbers[:, 0].tolist() == [n for n, line in enumerate(lines) if line[:1].isdigit()]
+
+
+@pytest.mark.parametrize("odd", ["", "1,2"])
+def test_a_long_file_has_no_seams(read, odd):
+    table = read("x,y,n\n" + "1,2,a\n" * 131071 + odd + "\n" + "1,2,a\n" * 5, ["x", "y"])
+    assert len(table.numbers) == 131076 + bool(odd)
+
+
+def test_a_cell_may_be_long(read):
+    polygon = "1 2, " * 50_000 + "1 2"
+    assert read(f'x,shape\n1,"{polygon}"\n', ["x"], 1).others["shape"].item() == polygon
 
 
 @pytest.mark.parametrize(("mark", "value"), [(",", 1053), (".", 1.053)])
@@ -142,4 +211,16 @@ def test_a_failed_write_keeps_the_old_file(tmp_path):
     with pytest.raises(KeyboardInterrupt), staged(path) as scratch:
         scratch.write_text("half")
         raise KeyboardInterrupt
+    assert list(tmp_path.iterdir()) == [path] and path.read_text() == "old"
+
+
+def test_a_write_that_does_not_reach_the_disk_keeps_the_old_file(tmp_path, monkeypatch):
+    def full(_):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    path = tmp_path / "out.csv"
+    path.write_text("old")
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match="No space.*out.csv"), staged(path) as scratch:
+        scratch.write_text("new")
     assert list(tmp_path.iterdir()) == [path] and path.read_text() == "old"

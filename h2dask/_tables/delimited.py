@@ -1,46 +1,27 @@
 """CSV and its relatives: finding the header, the separator, and the rows that are data."""
 
-import csv
-import io
 import re
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from h2dask._tables.decode import decode
 from h2dask._tables.numbers import is_number, is_word, parse_numbers
+from h2dask._tables.rows import SPACES, Header, Rows, long_cells, split
 from h2dask._tables.table import Format, Table, matches, shown
 
-_SPACES = " "
-_SEPARATORS = ("\t", ";", ",", "|", _SPACES)
+_SEPARATORS = ("\t", ";", ",", "|", SPACES)
 _MOST_TITLE_LINES = 200
-_SPARE_COLUMNS = 4  # for rows that end in more separators than the header does
 _SUMMARY = r"(?i)(grand )?(totals?|sum|summe|gesamt|average|mean):?"
 
 
-class _Header(NamedTuple):
-    """`cells` is line number `line`, counted from 0. Without `names`, it is already data."""
-
-    line: int
-    separator: str
-    cells: list[str]
-    columns: list[int]
-    names: bool
-
-
-def _split(line: str, separator: str) -> list[str]:
-    line = line.replace("\t", " ").strip() if separator == _SPACES else line
-    return next(csv.reader([line[:100_000]], delimiter=separator, skipinitialspace=True), [])
-
-
-def _find_header(lines: list[str], wanted: Sequence[str]) -> _Header:
+def _find_header(lines: list[str], wanted: Sequence[str]) -> Header:
     """The first line that names every wanted column, under any separator."""
     declared = re.fullmatch(r'"?sep=(.)"?\W*', lines[0])
     candidates = [
-        (number, separator, _split(line.lstrip("#").lstrip(" "), separator))
-        for group in ([declared[1]] if declared else _SEPARATORS[:-1], [_SPACES])
+        (number, separator, split(line[:100_000].lstrip("#").lstrip(" "), separator))
+        for group in ([declared[1]] if declared else _SEPARATORS[:-1], [SPACES])
         for number, line in enumerate(lines[:_MOST_TITLE_LINES])
         for separator in group
     ]
@@ -53,19 +34,19 @@ def _find_header(lines: list[str], wanted: Sequence[str]) -> _Header:
                         f"line {number + 1} has {len(columns)} columns named {name!r}; rename "
                         "all but one"
                     )
-            return _Header(number, separator, cells, [columns[0] for columns in found], True)
+            return Header(number, separator, cells, [columns[0] for columns in found], True)
     if all(name.isdecimal() for name in wanted):
         columns = [int(name) for name in wanted]
         for number, separator, cells in candidates:
             wide = len(cells) > max(columns) and not lines[number].startswith("#")
             if wide and all(is_number(cells[c]) for c in columns):
-                return _Header(number, separator, cells, columns, False)
+                return Header(number, separator, cells, columns, False)
         raise ValueError(f"no line has numbers in the columns {columns}, which count from 0")
 
     def likeness(candidate: tuple[int, str, list[str]]) -> tuple[int, bool, int]:
         _, separator, cells = candidate
         found = sum(bool(matches(name, cells)) for name in wanted)
-        return found, separator != _SPACES and len(cells) > 1, len(cells)
+        return found, separator != SPACES and len(cells) > 1, len(cells)
 
     number, _, cells = max(candidates, key=likeness)
     absent = ", ".join(repr(name) for name in wanted if not matches(name, cells))
@@ -75,89 +56,57 @@ def _find_header(lines: list[str], wanted: Sequence[str]) -> _Header:
     )
 
 
-def _cells(lines: list[str], header: _Header) -> pd.DataFrame:
-    """The text of each row after the header, indexed by its first line, counted from 1."""
-    first, width = header.line + header.names, len(header.cells) + _SPARE_COLUMNS
-    separator = r"\s+" if header.separator == _SPACES else header.separator
-    # A first row of the full width keeps pandas from taking a longer one to hold an index.
-    text = "\n".join([header.separator.join("x" * width), *lines[first:]])
-    try:
-        cells = pd.read_csv(
-            io.StringIO(text),
-            sep=separator,
-            header=None,
-            dtype=str,
-            na_filter=False,
-            skip_blank_lines=False,
-            skipinitialspace=True,
-        )
-    except pd.errors.ParserError as error:
-        if found := re.search(r"in line (\d+), saw (\d+)", str(error)):
-            raise _too_long(first + int(found[1]) - 1, header) from None
-        found = re.search(r"starting at row (\d+)", str(error))
-        where = f"line {first + int(found[1])}" if found else "a line"
-        raise ValueError(f"{where} opens a quote that is never closed; close it") from None
-    heights = np.ones(len(cells), int)
-    if len(cells) < len(lines) - first + bool(lines[-1]):  # quoted cells span lines
-        heights += sum(cells[c].str.count("\n").to_numpy() for c in cells)
-    cells.index = first + np.cumsum(heights) - heights
-    return cells.iloc[1:].apply(lambda column: column.str.strip() if column.any() else column)
-
-
-def _too_long(line: int, header: _Header) -> ValueError:
-    return ValueError(
-        f"line {line} has more cells than line {header.line + 1}; put quotes around any cell "
-        f"that holds {header.separator!r}, or give each column a name"
-    )
-
-
-def _data_rows(
-    cells: pd.DataFrame, lines: list[str], header: _Header, notes: list[str]
-) -> pd.DataFrame:
-    """Without blank rows, comments, repeated headers, a row of units, and rows of totals."""
-    wanted, titles = header.columns, [cell.strip() for cell in header.cells]
-    skipped = (cells == "").all(axis=1)
-    if header.names:
-        skipped |= (cells[wanted] == [titles[c] for c in wanted]).all(axis=1)
-    marked = cells[cells[0].str.match(r"(?i)#(?!n/a|[a-z/0]+[!?]$)|```|\x1a").astype(bool)]
-    numbered = marked[wanted].map(is_number).any(axis=1)  # after a label such as #12
-    skipped[marked.index[~numbered]] = True
-    if numbered.any():
-        notes.append(f"line {numbered.idxmax()} starts with #, but has numbers, so it is data")
-    cells = cells[~skipped]
+def _data_rows(rows: Rows, header: Header) -> pd.DataFrame:
+    """Without a row of units, and rows of totals."""
+    cells = rows.cells
     if len(cells) and header.names:
-        row = cells[wanted].iloc[0]
+        row = cells[header.columns].iloc[0]
         if any(map(is_word, row)) and not any(re.match(r"\W?\d", cell) for cell in row):
-            notes.append(f"line {cells.index[0]} has no numbers, and was skipped as a row of units")
+            rows.skipped["of units"].append(cells.index[0])
             cells = cells.iloc[1:]
     while len(cells) and cells.iloc[-1].str.fullmatch(_SUMMARY).any():
-        if cells.iloc[:-1].tail(50).stack().str.fullmatch(_SUMMARY).sum() > 2:
+        above = cells.iloc[:-1].tail(50).to_numpy().ravel()
+        if sum(bool(re.fullmatch(_SUMMARY, cell)) for cell in above) > 2:
             break  # the word is an ordinary label here
-        notes.append(f"line {cells.index[-1]} was skipped as a row of totals")
+        rows.skipped["of totals"].insert(0, cells.index[-1])
         cells = cells.iloc[:-1]
+    return cells
 
-    width = max(c for c, title in enumerate(titles) if title or c in wanted) + 1
-    width = width if header.names else len(titles)
-    if (extra := (cells.iloc[:, width:] != "").any(axis=1)).any():
-        raise _too_long(extra.idxmax(), header)
-    ending_empty = cells.index[cells[width - 1] == ""]
-    if short := [n for n in ending_empty if len(_split(lines[n - 1], header.separator)) < width]:
-        if header.separator == _SPACES:
+
+def _some(lines: Sequence[int]) -> str:
+    listed = ", ".join(map(str, lines[:3])) + (", ..." if len(lines) > 3 else "")
+    return f"line {listed}" if len(lines) == 1 else f"lines {listed}"
+
+
+def _notes(rows: Rows, kept: pd.Index, header: Header) -> list[str]:
+    """What became of each line that was not a plain row."""
+    notes = []
+    if reasons := [f"{len(at):,} {reason} ({_some(at)})" for reason, at in rows.skipped.items()]:
+        notes.append(f"lines skipped: {'; '.join(reasons)}")
+    if rows.labeled:
+        notes.append(f"line {rows.labeled[0]} starts with #, but has numbers, so it is data")
+    if rows.dittos:
+        notes.append(f"a quote that stands alone was read as typed ({_some(rows.dittos)})")
+    if short := [line for line in rows.short if line in kept]:
+        if header.separator == SPACES:
             raise ValueError(f"line {short[0]} lacks a cell; write NaN where a value is missing")
         notes.append(
             f"{len(short):,} row(s) have fewer cells than the header, the first on line "
             f"{short[0]}; their last columns were taken to be empty"
         )
-    return cells.iloc[:, :width]
+    return notes
 
 
 def read_delimited(data: bytes, wanted: Sequence[str], form: Format, *, others: bool) -> Table:
     text, notes = decode(data, form.encoding, wanted, copied=others)
     if not text.strip():
         raise ValueError("the file is empty")
-    lines = text.split("\n")
-    header = _find_header(lines, wanted)
-    cells = _data_rows(_cells(lines, header), lines, header, notes)
+    lines = text.removesuffix("\n").split("\n")
+    with long_cells():
+        header = _find_header(lines, wanted)
+        rows = Rows(lines, header)
+    cells = _data_rows(rows, header)
+    notes += _notes(rows, cells.index, header)
     numbers, mark = parse_numbers(cells[header.columns], wanted, header.separator, form)
     table = Table(list(wanted), np.arange(len(wanted)), numbers, cells.index.to_numpy(), "line")
     table.notes = notes

@@ -5,13 +5,14 @@ import re
 import shutil
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from h2dask._disk import flush
 from h2dask._tables.numbers import is_number
 
 _FORMULA = re.compile(r"[=+\-@\t\r＝＋－＠]")
@@ -35,9 +36,10 @@ def staged(path: Path) -> Iterator[Path]:
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(path)) from None
     try:
-        if final.exists():
+        with suppress(OSError):  # the file is new, or its file system has no modes
             shutil.copymode(final, scratch)
         yield scratch
+        flush(scratch, name=path)
         os.replace(scratch, final)
     finally:
         scratch.unlink(missing_ok=True)
