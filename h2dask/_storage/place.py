@@ -1,7 +1,8 @@
-"""Where a store is, and checked arrays in it. This is the only module that knows Zarr."""
+"""Where a store is, and checked arrays in it. Only this and `backends` know Zarr."""
 
 import math
 import os
+import re
 import zlib
 from collections.abc import Mapping
 from contextlib import suppress
@@ -15,11 +16,13 @@ import zarr
 from fsspec.implementations.local import LocalFileSystem
 from numpy.typing import DTypeLike
 from zarr.codecs import BytesCodec
-from zarr.storage import FsspecStore, LocalStore
 
 from h2dask._batch.blocks import Array
+from h2dask._disk import flush
+from h2dask._storage.backends import Folder, Remote
 
 _LARGEST_CHUNK = 64 << 20  # bytes
+_STORED = re.compile(r"zarr\.json|c(\.\d+)*")  # metadata and chunks, not what others are writing
 
 
 class Damage(Exception):
@@ -73,8 +76,8 @@ class Place:
 
     def _store(self, read_only: bool) -> Any:
         if self.local:
-            return LocalStore(self.name, read_only=read_only)
-        return FsspecStore.from_url(self.name, dict(self.options), read_only=read_only)
+            return Folder(self.name, read_only=read_only)
+        return Remote.from_url(self.name, dict(self.options), read_only=read_only)
 
     def listing(self) -> list[str] | None:
         """The names in the folder, or None if nothing is at the path."""
@@ -91,7 +94,7 @@ class Place:
 
     def remove(self, name: str) -> None:
         """Tidy up. What cannot be removed now is removed by the next save."""
-        with suppress(OSError):  # not by fsspec's `rm`, which takes a path for a pattern
+        with suppress(OSError):
             del zarr.open_group(self._store(False), mode="r+", zarr_format=3)[name]
 
     def attributes(self) -> dict[str, Any]:
@@ -107,7 +110,7 @@ class Place:
         )
         if where.attrs.asdict() != attributes:
             where.attrs.put(attributes)
-        self._flush(Path(self.name, group, "zarr.json"), Path(self.name, group))
+        self._flush(group)
 
     def write(self, name: str, array: Array) -> Entry:
         rows = math.ceil(len(array) / max(math.ceil(array.nbytes / _LARGEST_CHUNK), 1))
@@ -124,19 +127,16 @@ class Place:
             overwrite=True,  # the task may be run again
             config={"write_empty_chunks": True},
         )[...] = array
-        if self.local:
-            self._flush(*Path(self.name, name).iterdir(), Path(self.name, name))
+        self._flush(name)
         return _entry(array)
 
-    def _flush(self, *paths: Path) -> None:
+    def _flush(self, name: str) -> None:
         """To the disk, lest a power cut keep the new root but not what it points to."""
-        for path in paths if self.local else ():
-            with suppress(OSError):  # not every system syncs folders, or files opened to read
-                descriptor = os.open(path, os.O_RDONLY)
-                try:
-                    os.fsync(descriptor)
-                finally:
-                    os.close(descriptor)
+        if self.local:
+            folder = Path(self.name, name)
+            files = [path for path in folder.iterdir() if _STORED.fullmatch(path.name)]
+            for path in (*files, folder, folder.parent):
+                flush(path)
 
     def read(self, name: str, entry: Entry, dtype: DTypeLike) -> Array:
         """Zarr's own checksums would not do: it reads a missing chunk as zeros."""
