@@ -5,17 +5,17 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-import scipy.linalg  # noqa: F401  (loads the BLAS that the controller must find)
 from dask.sizeof import sizeof
-from threadpoolctl import ThreadpoolController
 
 from h2dask._batch.blocks import Blocks, Bundle
 from h2dask._batch.workspace import Phase, thread_workspace
+from h2dask._runtime.blas import one_blas_thread
 from h2dask._runtime.compiling import compile_clock
 from h2dask._runtime.records import COMPILE, OVERHEAD, Cost, Record, Stage
 from h2dask._runtime.reporting import report
 
-_LONGEST_WAIT = 1.5  # seconds
+__all__ = ["one_blas_thread", "perform"]
+
 _PHASE_NAMES = [phase.name.lower() for phase in Phase]
 
 
@@ -23,39 +23,6 @@ _PHASE_NAMES = [phase.name.lower() for phase in Phase]
 @sizeof.register(Blocks)
 def _sizeof_batches(batches: Bundle | Blocks) -> int:
     return batches.nbytes  # without this Dask sees 56 bytes, and never spills
-
-
-class _OneBlasThread:
-    """Holds BLAS to one thread from the first entry to the last exit, across threads."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Condition()
-        self._users = 0
-        self._controller: Any = None
-        self._limit: Any = None
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._users:
-                self._controller = self._controller or ThreadpoolController()
-                self._limit = self._controller.limit(limits=1, user_api="blas")
-            self._users += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._users -= 1
-            if not self._users:
-                self._limit.restore_original_limits()
-            self._lock.notify_all()
-
-    def wait_for_others(self) -> None:
-        """Dask leaves its running tasks behind on an error or Ctrl-C. Give them a moment, so that
-        the caller finds BLAS as it was."""
-        with self._lock:
-            self._lock.wait_for(lambda: self._users == 1, _LONGEST_WAIT)
-
-
-one_blas_thread = _OneBlasThread()
 
 
 def perform(

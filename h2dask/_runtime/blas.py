@@ -1,0 +1,83 @@
+"""One BLAS thread wherever a task runs, and the user's own limits afterwards."""
+
+import threading
+from typing import Any
+
+import scipy.linalg  # noqa: F401  (loads the BLAS that the controller must find)
+from threadpoolctl import ThreadpoolController
+
+_LONGEST_WAIT = 1.5  # seconds
+
+
+def _set(library: Any, threads: int) -> None:
+    """From 3.8, threadpoolctl heeds only the thread that set OpenBLAS's limit before."""
+    disown = getattr(library, "clear_controlling_thread", lambda force: None)
+    disown(force=True)
+    library.set_num_threads(threads)
+    disown(force=False)
+
+
+def _seen_by_others(library: Any) -> int:
+    seen = []
+    other = threading.Thread(target=lambda: seen.append(library.get_num_threads()))
+    other.start()
+    other.join()
+    return seen[0]
+
+
+class _Thread(threading.local):
+    def __init__(self) -> None:
+        self.depth = 0
+        self.limits: dict[Any, int] = {}
+
+
+class _OneBlasThread:
+    """Every thread that enters sets the limit, since MKL and OpenMP keep one for each thread. Such
+    a limit is restored by its thread, and one of the whole process by the last thread to leave."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Condition()
+        self._users = 0
+        self._libraries: list[Any] | None = None
+        self._is_shared: dict[Any, bool] = {}
+        self._limits: dict[Any, int] = {}
+        self._thread = _Thread()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if self._libraries is None:
+                self._libraries = ThreadpoolController().select(user_api="blas").lib_controllers
+            for library in self._libraries:
+                if (threads := library.get_num_threads() or 1) > 1:
+                    self._lower(library, threads)
+            self._users += 1
+            self._thread.depth += 1
+
+    def _lower(self, library: Any, threads: int) -> None:
+        if library in self._is_shared:
+            _set(library, 1)
+        else:
+            before = _seen_by_others(library)
+            _set(library, 1)
+            self._is_shared[library] = _seen_by_others(library) != before
+        limits = self._limits if self._is_shared[library] else self._thread.limits
+        limits.setdefault(library, threads)
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            self._thread.depth -= 1
+            while self._thread.limits and not self._thread.depth:
+                _set(*self._thread.limits.popitem())
+            while self._limits and not self._users:
+                _set(*self._limits.popitem())
+            self._lock.notify_all()
+
+    def wait_for_others(self) -> None:
+        """Dask leaves its running tasks behind on an error or Ctrl-C. Give them a moment, so that
+        the caller finds BLAS as it was."""
+        with self._lock:
+            self._lock.wait_for(lambda: self._users == self._thread.depth, _LONGEST_WAIT)
+
+
+one_blas_thread = _OneBlasThread()
