@@ -12,7 +12,7 @@ import dask
 import numpy as np
 import psutil
 import pytest
-from distributed import Client, SchedulerPlugin
+from distributed import Client, SchedulerPlugin, get_client
 
 import h2dask
 from h2dask._runtime import cluster, waiting
@@ -249,12 +249,46 @@ def test_an_interrupt_stops_the_graph_even_before_the_scheduler_has_it(mortal, m
 def test_a_task_may_solve_on_its_own_cluster(client):
     points, b = POINTS[:500], B[:500]
 
-    def job(length):
-        A = h2dask.from_kernel(points, h2dask.kernels.Exponential(length), nugget=1, tol=1e-9)
+    def job(length, where=get_client):
+        kernel = h2dask.kernels.Exponential(length)
+        A = h2dask.from_kernel(points, kernel, nugget=1, tol=1e-9, scheduler=where())
         return h2dask.factorize(A, 1e-9).solve(b)
 
-    futures = client.map(job, [0.1, 0.2])
-    assert np.array_equal([f.result(timeout=120) for f in futures], [job(0.1), job(0.2)])
+    results = [future.result(timeout=120) for future in client.map(job, [0.1, 0.2])]
+    assert np.array_equal(results, [job(length, lambda: "threads") for length in (0.1, 0.2)])
+
+
+def test_a_task_may_return_what_it_built(client):
+    points, b = POINTS[:500], B[:500]
+
+    def job(where=lambda: None):
+        kernel = h2dask.kernels.Exponential(0.1)
+        A = h2dask.from_kernel(points, kernel, nugget=1, tol=1e-9, scheduler=where())
+        return {"A": A, "F": h2dask.factorize(A, 1e-9)}
+
+    made, expected = client.submit(job).result(timeout=120), job()
+    assert np.array_equal(made["A"] @ b, expected["A"] @ b)
+    assert np.array_equal(made["F"].solve(b), expected["F"].solve(b))
+    spread = client.submit(lambda: job(get_client)["F"].to_local()).result(timeout=120)
+    assert np.array_equal(spread.solve(b), expected["F"].solve(b))
+    with pytest.raises(Exception, match="to_local"):
+        client.submit(job, get_client).result(timeout=120)
+
+
+def test_cross_validation_on_joblibs_dask_back_end_returns_its_estimators(client):
+    joblib, selection = map(pytest.importorskip, ["joblib", "sklearn.model_selection"])
+    gp, X, y = h2dask.gp.GaussianProcess(KERNEL, nugget=0.1), POINTS[:300], B[:300]
+
+    def validate():
+        with joblib.parallel_config(backend="dask", client=client):
+            return selection.cross_validate(gp, X, y, cv=2, n_jobs=2, return_estimator=True)
+
+    results = []
+    waiter = threading.Thread(target=lambda: results.append(validate()), daemon=True)
+    waiter.start()
+    waiter.join(120)
+    assert results, "it hangs"
+    assert np.allclose(results[0]["estimator"][0].predict(X), gp.fit(X[150:], y[150:]).predict(X))
 
 
 def test_objects_say_when_their_cluster_is_gone(client, tmp_path):

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +15,7 @@ from dask.system import CPU_COUNT
 from distributed import Client, Future
 
 from h2dask._runtime.field import Field, Shard
+from h2dask._runtime.reporting import current_worker
 from h2dask._runtime.waiting import check_alive, wait_for
 
 # Seconds of work that pay for a task's scheduling, and the most that keeps Ctrl-C prompt.
@@ -25,6 +27,7 @@ _SHARDS_PER_REMOTE_THREAD, _LONGEST_REMOTE_TASK = 2, 2.0
 _SHARD_TOLL = 0.003  # seconds of the scheduler for one shard's task and its halos
 _WORTH_SPREADING = 8 << 20  # bytes that are given to another worker for balance alone
 _FEW_WORKERS = 4  # whose toll is too small to weigh against balance
+_THE_CLUSTER = (None, "distributed", "dask.distributed")  # as Dask's setting "scheduler"
 
 
 @dataclass(frozen=True)
@@ -43,7 +46,7 @@ class Engine:
         holder = _holder(inputs)
         if holder is not None and scheduler is None:
             return cls._on(holder, inputs)
-        get = get_scheduler(scheduler=scheduler) or dask.threaded.get
+        get = _resolve(scheduler)
         client = getattr(get, "__self__", None)
         if holder is not None and client is not holder:
             raise ValueError(
@@ -57,7 +60,7 @@ class Engine:
         """As `choose`, for products and solves: blocks in this process are not sent away."""
         inputs = list(inputs)
         if scheduler is None and _holder(inputs) is None:
-            get = get_scheduler() or dask.threaded.get
+            get = _resolve(None)
             remote = isinstance(getattr(get, "__self__", None), Client)
             return cls._local(dask.threaded.get if remote else get)
         return cls.choose(scheduler, inputs)
@@ -69,6 +72,11 @@ class Engine:
 
     @classmethod
     def _on(cls, client: Client, inputs: Sequence[Field]) -> "Engine":
+        if client.asynchronous and _holder(inputs):
+            raise TypeError(
+                "this object's blocks are spread over a cluster, and cannot be fetched while Dask "
+                "sends it; in a task, return `obj.to_local()`, or leave `scheduler` out"
+            )
         if client.asynchronous:
             raise TypeError("h2dask waits for its results; pass a Client that is not asynchronous")
         if client.status != "running":
@@ -130,6 +138,17 @@ class Engine:
             else:
                 shards.append(shard._replace(number=len(shards)))
         return shards
+
+
+def _resolve(scheduler: Any) -> Callable[..., Any]:
+    """What `scheduler` means to Dask. But a task keeps to its own thread unless it is told
+    otherwise, so that what it makes is a value that it can return. So does the event loop that
+    pickles this value, since it cannot wait for a cluster."""
+    if scheduler is None and dask.config.get("scheduler", None) in _THE_CLUSTER:
+        with suppress(ValueError):  # there is no client
+            if current_worker() or Client.current().asynchronous:
+                return dask.local.get_sync
+    return get_scheduler(scheduler=scheduler) or dask.threaded.get
 
 
 def _holder(fields: Iterable[Field]) -> Client | None:
