@@ -1,6 +1,7 @@
 """The page on a real cluster and as a file, in a real browser; and what the scheduler keeps."""
 
 import json
+import logging.handlers
 import os
 import shutil
 import subprocess
@@ -341,3 +342,15 @@ def test_the_demo_runs():
     link, outcome = subprocess.check_output(demo, text=True).splitlines()
     assert link.startswith("Open http://127.0.0.1:") and "/h2dask " in link
     assert float(outcome.split()[-1]) < 1e-4
+
+
+def test_a_cluster_with_the_page_closes_quietly():
+    logged = logging.handlers.BufferingHandler(1000)
+    logged.setLevel(logging.ERROR)
+    logging.getLogger("distributed").addHandler(logged)
+    try:
+        with small_cluster() as client:
+            assert h2dask.dashboard.install(client)
+    finally:
+        logging.getLogger("distributed").removeHandler(logged)
+    assert not [record.getMessage() for record in logged.buffer]

@@ -1,6 +1,6 @@
 """All that the page needs of Dask's private dashboard API."""
 
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from typing import Any, NamedTuple
 
 from bokeh.document import Document
@@ -14,7 +14,7 @@ from tornado.ioloop import IOLoop
 
 class Served(NamedTuple):
     path: str
-    stop: Callable[[], None]
+    stop: Callable[[], Awaitable[None]]
 
 
 def _dashboards(scheduler: Scheduler) -> list[BokehTornado]:
@@ -43,4 +43,11 @@ def add_page(
     app.start()
     scheduler.http_application.add_application(app)
     pages.append(name)
-    return Served(f"{prefix.rstrip('/')}/{name}", app.stop)
+
+    async def stop() -> None:
+        if hasattr(app, "stop_async"):  # from Bokeh 3.10, `stop` cannot be called on the loop
+            await app.stop_async()
+        else:
+            app.stop()
+
+    return Served(f"{prefix.rstrip('/')}/{name}", stop)

@@ -94,4 +94,4 @@ class _Keeper(SchedulerPlugin):
 
     async def before_close(self) -> None:
         self._probing.cancel()
-        self.served.stop()
+        await self.served.stop()
