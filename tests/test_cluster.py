@@ -6,6 +6,7 @@ import os
 import threading
 import time
 import warnings
+from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 
 import dask
@@ -104,15 +105,17 @@ def test_blocks_stay_in_balanced_shares_and_little_travels(client, answer):
     before = sent(client)
     F = factor(A)
     factored = sent(client)
+    F.solve(B)  # which may bring small levels together
+    settled = sent(client)
     assert np.array_equal(F.solve(B), answer)
     solved = sent(client)
     assert np.array_equal(A @ B, A.to_local() @ B)
 
     for data in (A._data, F._data):
         assert all(field.futures for field in data.fields)
-        assert max(shares(client, data)) < 0.6 and sum(shares(client, data)) == pytest.approx(1)
+        assert max(shares(client, data)) < 0.7 and sum(shares(client, data)) == pytest.approx(1)
     assert factored - before < 0.6 * F.nbytes  # the border is long at this size
-    assert solved - factored < 0.05 * F.nbytes
+    assert solved - settled < 0.05 * F.nbytes
     run = F._data.runs[0]
     assert all(record.worker == run.homes[task] for task, record in run.records.items())
 
@@ -177,7 +180,7 @@ def test_a_worker_killed_midway_costs_time_only(mortal, answer, stage):
 
 def test_all_workers_killed_in_a_solve_and_one_between_solves(mortal, answer):
     F = factor(build(mortal))
-    killer = Killer(mortal, "forward_L7", everyone=True)
+    killer = Killer(mortal, "forward_L", everyone=True)
     assert np.array_equal(F.solve(B), answer)
     assert len(killer.killed) == 2 and not set(killer.killed) & set(mortal.nthreads())
 
@@ -201,6 +204,60 @@ def test_workers_join_and_leave(mortal, answer):
     mortal.cluster.scale(2)
     until(lambda: len(mortal.nthreads()) == 2)
     assert np.array_equal(F.solve(B), answer)
+
+
+def test_a_solve_and_a_product_take_few_tasks(client):
+    F, scheduler = factor(build(client)), client.cluster.scheduler
+    F.solve(B)
+    for work in (F.solve, F._matrix.dot):
+        before = scheduler.n_tasks
+        work(B)
+        assert scheduler.n_tasks - before <= 15
+
+
+class Ledger(SchedulerPlugin):
+    """Counts how often each task has run."""
+
+    def __init__(self, client):
+        self.runs = Counter()
+        client.cluster.scheduler.add_plugin(self)
+
+    def transition(self, key, start, finish, *_, **__):
+        self.runs[key] += (start, finish) == ("processing", "memory")
+
+
+def test_workers_that_retire_together_hand_their_blocks_on(answer):
+    with threaded_cluster(n_workers=2) as client, ThreadPoolExecutor(1) as pool:
+        ledger, old = Ledger(client), list(client.cluster.workers.values())
+        A = build(client)
+        factoring = pool.submit(factor, A)
+        until(lambda: any(key[0].startswith("eliminate") for key in list(ledger.runs)))
+        for worker in old:  # as at the end of its lifetime
+            worker.loop.add_callback(worker.close_gracefully)
+        until(lambda: len(client.nthreads()) == 1)
+        F = factoring.result(120)
+        client.cluster.scale(4)
+        until(
+            lambda: (
+                len(client.nthreads()) > 1 and not {w.address for w in old} & {*client.nthreads()}
+            )
+        )
+        assert np.array_equal(F.solve(B), answer)
+        assert max(ledger.runs.values()) == 1
+        assert max(shares(client, F._data)) < 0.7
+
+
+def test_the_last_worker_retires_when_no_other_comes():
+    with (
+        dask.config.set({"h2dask.handover-timeout": "0.3s"}),
+        threaded_cluster(n_workers=2) as client,
+    ):
+        A = build(client, 4096)
+        for worker in client.cluster.workers.values():
+            worker.loop.add_callback(worker.close_gracefully)
+        until(lambda: not client.nthreads())
+        client.cluster.scale(3)
+        assert np.array_equal(A @ B[:4096], build("threads", 4096) @ B[:4096])
 
 
 def test_blocks_spill_and_the_answer_is_the_same(answer):

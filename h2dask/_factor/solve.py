@@ -4,19 +4,21 @@ With A ≈ G J Gᵀ, the forward sweep is G⁻¹, and the backward sweep is G⁻
 """
 
 import numpy as np
+from dask.task_spec import Task
 
 from h2dask._batch.blocks import Array, Blocks, Bundle, block_ids, prefix_sum
 from h2dask._factor import sweeps
-from h2dask._factor.data import FACTOR_PARTS, FactorData, FactorLevel
+from h2dask._factor.data import FactorData, FactorLevel
+from h2dask._factor.steps import Step, steps_of
 from h2dask._matrix.matvec import sweep_seconds
 from h2dask._matrix.vectors import give_vectors, row_positions, take_vectors
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Field, Piece, Shard
 from h2dask._runtime.graph import Graph, bundled
-from h2dask._runtime.records import NO_COLOR, Run, Stage
+from h2dask._runtime.records import Run, Stage
 from h2dask._structure.lists import children
 
-_Tasks = list[tuple[int, Shard, Array]]  # color, shard, clusters
+_SOLVES = 4  # that a factor is expected to serve, and that must pay for moving its blocks
 
 
 def solve(factor: FactorData, b: Array, engine: Engine) -> tuple[Array, Run]:
@@ -63,47 +65,70 @@ def solve_backward(factor: FactorData, y: Array, engine: Engine) -> Array:
     return sweep.finish(sweep.backward(ys))[0]
 
 
+def _cut_levels(factor: FactorData, engine: Engine, columns: int) -> list[list[Shard]]:
+    """Shards wait for each other at every color, so on a cluster a level that is less work than
+    that is first brought together on fewer workers."""
+    work = [(x, sweep_seconds(x.field.nbytes, columns)) for x in factor.levels]
+    widths = {
+        x.field: width
+        for x, seconds in work
+        if (width := engine.best_width(x.field, seconds, x.schedule.color_count, 2 * _SOLVES))
+    }
+    engine.settle(factor.fields, widths)
+    return [engine.strips(x.field, seconds, x.schedule.color_count) for x, seconds in work]
+
+
 class _Sweep:
     """Wires the stages of one solve."""
 
     def __init__(self, factor: FactorData, engine: Engine, columns: int) -> None:
         self.factor, self.graph = factor, Graph("solve", engine)
-        self.shards, self.tasks = [], []
-        for level in factor.levels:
+        self.shards, self.steps = _cut_levels(factor, engine, columns), []
+        for level, shards in zip(factor.levels, self.shards, strict=True):
             plan, seconds = level.schedule, sweep_seconds(level.field.nbytes, columns)
-            shards = engine.follow(level.field, seconds / plan.color_count)
-            tasks = [(c, s, clusters) for s in shards for c, clusters in plan.by_color(s.clusters)]
-            if len(shards) == 1 and seconds < plan.color_count * engine.grain:
-                # A color here is less work than scheduling it, so one task takes them in turn.
-                tasks = [(NO_COLOR, shards[0], np.concatenate([task[2] for task in tasks]))]
-            self.shards.append(shards)
-            self.tasks.append(tasks)
+            # Where a color is less work than scheduling it, a task takes several in turn.
+            brief = len(shards) == 1 and seconds < plan.color_count * engine.grain
+            self.steps.append(steps_of(plan, shards, in_waves=engine.remote or brief))
 
-    def _field(self, name: str, level: FactorLevel, tasks: _Tasks) -> Field:
+    def _field(self, name: str, level: FactorLevel, steps: list[Step]) -> Field:
         number, piece = level.schedule.level, self.graph.piece
-        shares = ((clusters, piece(Stage(name, number, c), shard)) for c, shard, clusters in tasks)
+        shares = ((s.clusters, piece(Stage(name, number, s.color), s.shard)) for s in steps)
         return Field.of(level.schedule.count, shares)
 
-    def _factor_parts(self, level: FactorLevel, shard: Shard, clusters: Array) -> list:
-        return [self.graph.read(level.field, part, shard, clusters) for part in FACTOR_PARTS]
+    def _blocks(self, level: FactorLevel, step: Step) -> Task:
+        def read(part: str) -> Task:
+            return self.graph.read(level.field, part, step.shard, step.clusters)
+
+        return self.graph.record(
+            sweeps.Factor,
+            layouts=read("layouts"),
+            transforms=read("transforms"),
+            panels=read("panels"),
+        )
+
+    def _vectors(self, field: Field | None, part: str, shard: Shard, rows: Array) -> Task:
+        return self.graph.read(field, part, shard, rows, halo=False)
 
     def forward(self, b: Array) -> list[Field]:
         """Each level's "y"."""
         graph, ys = self.graph, []
         rhs = give_vectors(graph, self.factor.tree, b, self.shards[0])
-        for level, shards, tasks in zip(self.factor.levels, self.shards, self.tasks, strict=True):
-            plan, done = level.schedule, self._field("forward", level, tasks)
+        for level, shards, steps in zip(self.factor.levels, self.shards, self.steps, strict=True):
+            plan, done = level.schedule, self._field("forward", level, steps)
             redundant, degrees = level.sizes - level.skeleton_sizes, plan.near.lengths
-            for color, shard, clusters in tasks:
-                earlier = None if color == NO_COLOR else done
+            for step in steps:
+                shard, clusters = step.shard, step.clusters
                 graph.add(
-                    Stage("forward", plan.level, color),
+                    Stage("forward", plan.level, step.color),
                     shard,
                     sweeps.forward,
-                    *(clusters, redundant[clusters], int(degrees[clusters].sum()), plan.span),
-                    *self._factor_parts(level, shard, clusters),
-                    graph.read(rhs, "vectors", shard, children(clusters, plan.span), halo=False),
-                    graph.read(earlier, "terms", shard, plan.earlier.union(clusters), halo=False),
+                    factor=self._blocks(level, step),
+                    clusters=clusters,
+                    redundant_sizes=redundant[clusters],
+                    near_blocks=int(degrees[clusters].sum()),
+                    span=plan.span,
+                    rhs=self._vectors(rhs, "vectors", shard, children(clusters, plan.span)),
+                    terms=self._vectors(done, "terms", shard, step.earlier),
                 )
             ys.append(done)
             if level is not self.factor.levels[-1]:
@@ -117,32 +142,34 @@ class _Sweep:
             Stage("upsweep", level.schedule.level),
             shard,
             sweeps.upsweep,
-            *(clusters, level.skeleton_sizes[clusters]),
-            graph.read(level.field, "layouts", shard),
-            graph.read(done, "terms", shard, givers, halo=False),
+            clusters=clusters,
+            skeleton_sizes=level.skeleton_sizes[clusters],
+            layouts=graph.read(level.field, "layouts", shard),
+            terms=self._vectors(done, "terms", shard, givers),
         )
 
     def backward(self, ys: list[Field]) -> Field:
         """The leaves' solution."""
-        graph, levels, tree = self.graph, self.factor.levels, self.factor.tree
+        levels, tree = self.factor.levels, self.factor.tree
         above, parent_span = None, 1
         for number in reversed(range(len(levels))):
             level, plan = levels[number], levels[number].schedule
             member_sizes = levels[number - 1].skeleton_sizes if number else tree.sizes(tree.depth)
-            done = self._field("backward", level, self.tasks[number])
-            for color, shard, clusters in self.tasks[number]:
-                later = None if color == NO_COLOR else done
-                clusters = clusters[::-1] if color == NO_COLOR else clusters
-                parents = np.concatenate([clusters, plan.earlier.union(clusters)]) // parent_span
-                graph.add(
-                    Stage("backward", plan.level, color),
+            done = self._field("backward", level, self.steps[number])
+            for step in self.steps[number]:
+                shard, clusters = step.shard, step.clusters[::-1]
+                parents = np.concatenate([clusters, step.earlier]) // parent_span
+                self.graph.add(
+                    Stage("backward", plan.level, step.color),
                     shard,
                     sweeps.backward,
-                    *(clusters, member_sizes[children(clusters, plan.span)], parent_span),
-                    *self._factor_parts(level, shard, clusters),
-                    graph.read(ys[number], "y", shard, clusters, halo=False),
-                    graph.read(above, "vectors", shard, parents, halo=False),
-                    graph.read(later, "vectors", shard, plan.later.union(clusters), halo=False),
+                    factor=self._blocks(level, step),
+                    clusters=clusters,
+                    member_sizes=member_sizes[children(clusters, plan.span)],
+                    parent_span=parent_span,
+                    y=self._vectors(ys[number], "y", shard, clusters),
+                    above=self._vectors(above, "vectors", shard, parents),
+                    solved=self._vectors(done, "vectors", shard, step.later),
                 )
             above, parent_span = done, plan.span
         assert above is not None

@@ -8,6 +8,8 @@ Only vectors pass between clusters, so the factor never leaves its worker. A bat
 several colors, in turn, because each step also looks among its own outputs.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from h2dask._batch.blocks import ROW_SHIFT, Array, Batches, Blocks, Bundle, block_ids, native
@@ -28,25 +30,50 @@ from h2dask._factor.panel import (
 from h2dask._structure.lists import children
 
 
+class Factor(NamedTuple):
+    """The blocks of a `FactorLevel`."""
+
+    layouts: Batches
+    transforms: Batches
+    panels: Batches
+
+
+class _Tables(NamedTuple):
+    """What a sweep looks blocks up in."""
+
+    layouts: Array
+    transforms: Array
+    panels: Array
+    y: Array
+    outside: Array  # b from the level below, or x from the level above
+    between: Array  # what clusters pass to each other: terms, or x
+
+
+def _tables(factor: Factor, *, y: Batches, outside: Batches, between: Batches) -> _Tables:
+    dtype = y[0].data.dtype
+    return _Tables(
+        layouts=table(factor.layouts, np.int64),
+        transforms=table(factor.transforms, dtype),
+        panels=table(factor.panels, dtype),
+        y=table(y, dtype),
+        outside=table(outside, dtype),
+        between=table(between, dtype),
+    )
+
+
 @inner
 def _apply_signs(layout: Mat, y: Mat) -> None:
     scale(columns(y, positive_pivots(layout), y.cols - positive_pivots(layout)), -1.0)
 
 
 @compiled
-def _forward(
-    state: Array, like: Array, inputs: tuple[Array, ...], clusters: Array, span: int
-) -> None:
+def _forward(state: Array, like: Array, tables: _Tables, clusters: Array, span: int) -> None:
     work = begin(state, like)
-    layouts, transforms, panels = pointer(inputs[0]), pointer(inputs[1]), pointer(inputs[2])
-    rhs, terms, ys = pointer(inputs[3]), pointer(inputs[4]), pointer(inputs[5])
+    rhs, terms = pointer(tables.outside), pointer(tables.between)
     for i in clusters:
-        marked, layout = mark(work), integers(layouts, i)
-        transform, panel, y = (
-            get(work, transforms, i, 0),
-            get(work, panels, i, 0),
-            get(work, ys, i, 0),
-        )
+        marked, layout = mark(work), integers(pointer(tables.layouts), i)
+        transform = get(work, pointer(tables.transforms), i, 0)
+        panel, y = get(work, pointer(tables.panels), i, 0), get(work, pointer(tables.y), i, 0)
         b = join_members(work, rhs, i, span, y.rows, transform.rows)
         for p in range(1, parts(layout)):
             if part_turn(layout, p) < part_turn(layout, 0):
@@ -75,24 +102,26 @@ def _term_shapes(layouts: Array, clusters: Array, ids: Array, widths: Array) -> 
 
 def forward(
     workspace: Workspace,
+    *,
+    factor: Factor,
     clusters: Array,
     redundant_sizes: Array,
     near_blocks: int,
     span: int,
-    layouts: Batches,
-    transforms: Batches,
-    panels: Batches,
     rhs: Batches,
     terms: Batches,
 ) -> Bundle:
     """Term (i, j) is what cluster i adds to j's right-hand side; (i, i) includes b_S."""
     dtype, count, clusters = rhs[0].data.dtype, rhs[0].rows[0], native(clusters)
-    layout_table, (ids, widths) = table(layouts, np.int64), np.empty((2, near_blocks), np.int64)
+    layout_table, (ids, widths) = (
+        table(factor.layouts, np.int64),
+        np.empty((2, near_blocks), np.int64),
+    )
     _term_shapes(layout_table, clusters, ids, widths)
     given = Blocks.empty(ids, count, widths, dtype)
     y = Blocks.empty(block_ids(clusters), count, redundant_sizes, dtype)
-    reals = (table(batches, dtype) for batches in (transforms, panels, rhs, [*terms, given], [y]))
-    workspace.call(_forward, dtype, (layout_table, *reals), clusters, span)
+    tables = _tables(factor, y=[y], outside=rhs, between=[*terms, given])
+    workspace.call(_forward, dtype, tables, clusters, span)
     return Bundle(terms=given, y=y)
 
 
@@ -141,21 +170,17 @@ def _known_solution(
 def _backward(
     state: Array,
     like: Array,
-    inputs: tuple[Array, ...],
+    tables: _Tables,
     clusters: Array,
     span: int,
     parent_span: int,
 ) -> None:
     work = begin(state, like)
-    layouts, transforms, panels = pointer(inputs[0]), pointer(inputs[1]), pointer(inputs[2])
-    ys, above, solved = pointer(inputs[3]), pointer(inputs[4]), pointer(inputs[5])
+    above, solved = pointer(tables.outside), pointer(tables.between)
     for i in clusters:
-        marked, layout = mark(work), integers(layouts, i)
-        transform, panel, y = (
-            get(work, transforms, i, 0),
-            get(work, panels, i, 0),
-            get(work, ys, i, 0),
-        )
+        marked, layout = mark(work), integers(pointer(tables.layouts), i)
+        transform = get(work, pointer(tables.transforms), i, 0)
+        panel, y = get(work, pointer(tables.panels), i, 0), get(work, pointer(tables.y), i, 0)
         known, rotated = scratch(work, y.rows, panel.cols), scratch(work, y.rows, transform.cols)
         _known_solution(work, layout, above, solved, parent_span, known)
         redundant = columns(rotated, part_width(layout, 0), y.cols)
@@ -171,12 +196,11 @@ def _backward(
 
 def backward(
     workspace: Workspace,
+    *,
+    factor: Factor,
     clusters: Array,
     member_sizes: Array,
     parent_span: int,
-    layouts: Batches,
-    transforms: Batches,
-    panels: Batches,
     y: Batches,
     above: Batches,
     solved: Batches,
@@ -185,7 +209,6 @@ def backward(
     dtype, count, span = y[0].data.dtype, y[0].rows[0], len(member_sizes) // len(clusters)
     ids = block_ids(np.repeat(clusters, span), children(clusters, span))
     x = Blocks.empty(ids, count, member_sizes, dtype)
-    reals = (table(batches, dtype) for batches in (transforms, panels, y, above, [*solved, x]))
-    inputs = table(layouts, np.int64), *reals
-    workspace.call(_backward, dtype, inputs, native(clusters), span, parent_span)
+    tables = _tables(factor, y=y, outside=above, between=[*solved, x])
+    workspace.call(_backward, dtype, tables, native(clusters), span, parent_span)
     return Bundle(vectors=x)

@@ -5,7 +5,7 @@ import uuid
 from collections import Counter, defaultdict
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import cloudpickle
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
@@ -14,12 +14,22 @@ from dask.task_spec import DataNode, Task, TaskRef
 from dask.typing import Key
 from distributed import Client, Future
 
-from h2dask._batch.blocks import Bundle
-from h2dask._runtime.placement import HOME, keep_tasks_home
+from h2dask._runtime.placement import HOME
 from h2dask._runtime.waiting import wait_for
 
 _MESSAGE = 4 << 20  # bytes of input per submission, well below Dask's large-graph warning
 _SMALL = 1 << 20  # bytes of an input that may as well live as long as its graph
+
+
+class Plan(NamedTuple):
+    """A graph as Dask gets it."""
+
+    tasks: Mapping[Key, Task]
+    inputs: Mapping[Key, Any]  # values, or futures
+    homes: Mapping[Key, str | None]
+    urgent: Collection[Key]  # tasks that go first, since another worker waits for them
+    keep: list[Key]
+    fetch: list[Key]
 
 
 @dataclass(frozen=True)
@@ -152,24 +162,12 @@ class _Submission:
             self._receipt.add_done_callback(release)
 
 
-def compute_on_cluster(
-    client: Client,
-    tasks: Mapping[Key, Task],
-    inputs: Mapping[Key, Any],
-    homes: Mapping[Key, str | None],
-    urgent: Collection[Key],
-    keep: list[Key],
-    fetch: list[Key],
-) -> tuple[list[tuple[Future, int]], list[Bundle]]:
-    """Futures and sizes of the keys to `keep`, and values of the keys to `fetch`.
-
-    Tasks that are `urgent` go first, since another worker waits for them.
-    """
-    keep_tasks_home(client)
-    submission = _Submission(client, homes, urgent)
+def compute_on_cluster(client: Client, plan: Plan) -> tuple[list[tuple[Future, int]], list[Any]]:
+    """Futures and sizes of the keys to keep, and values of the keys to fetch."""
+    submission, keep, fetch = _Submission(client, plan.homes, plan.urgent), plan.keep, plan.fetch
     try:
-        local = {key: value for key, value in inputs.items() if not isinstance(value, Future)}
-        submission.add_graph(tasks, local, keep + fetch)
+        local = {key: value for key, value in plan.inputs.items() if not isinstance(value, Future)}
+        submission.add_graph(plan.tasks, local, keep + fetch)
         submission.run(keep + fetch)
         held, wanted = submission.futures[: len(keep)], submission.futures[len(keep) :]
         values = client.gather(wanted)

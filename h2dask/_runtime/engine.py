@@ -1,7 +1,7 @@
 """Where graphs run, and how finely work is cut for it."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -12,10 +12,12 @@ import dask.threaded
 import numpy as np
 from dask.base import get_scheduler
 from dask.system import CPU_COUNT
-from distributed import Client, Future
+from distributed import Client
 
 from h2dask._runtime.field import Field, Shard
 from h2dask._runtime.reporting import current_worker
+from h2dask._runtime.shares import plan_moves
+from h2dask._runtime.survey import survey
 from h2dask._runtime.waiting import check_alive, wait_for
 
 # Seconds of work that pay for a task's scheduling, and the most that keeps Ctrl-C prompt.
@@ -27,6 +29,8 @@ _SHARDS_PER_REMOTE_THREAD, _LONGEST_REMOTE_TASK = 2, 2.0
 _SHARD_TOLL = 0.003  # seconds of the scheduler for one shard's task and its halos
 _WORTH_SPREADING = 8 << 20  # bytes that are given to another worker for balance alone
 _FEW_WORKERS = 4  # whose toll is too small to weigh against balance
+HOP, TASK_TOLL = 0.008, 0.001  # seconds from a task to one on another worker; of the scheduler
+_SECONDS_PER_MOVED_BYTE = 1e-9
 _THE_CLUSTER = (None, "distributed", "dask.distributed")  # as Dask's setting "scheduler"
 
 
@@ -38,6 +42,7 @@ class Engine:
     client: Client | None
     threads: int
     homes: tuple[str | None, ...] = (None,)
+    room: float = math.inf  # bytes of blocks that one task may need in memory at once
 
     @classmethod
     def choose(cls, scheduler: Any = None, inputs: Iterable[Field] = ()) -> "Engine":
@@ -63,7 +68,9 @@ class Engine:
             get = _resolve(None)
             remote = isinstance(getattr(get, "__self__", None), Client)
             return cls._local(dask.threaded.get if remote else get)
-        return cls.choose(scheduler, inputs)
+        engine = cls.choose(scheduler, inputs)
+        engine.settle(inputs)  # workers may have come and gone
+        return engine
 
     @classmethod
     def _local(cls, get: Callable[..., Any]) -> "Engine":
@@ -81,11 +88,21 @@ class Engine:
             raise TypeError("h2dask waits for its results; pass a Client that is not asynchronous")
         if client.status != "running":
             raise RuntimeError("this Dask client has closed; start a new one, or use threads")
+        wait_for(
+            client, [future for field in inputs for future in field.futures]
+        )  # if any were lost
+        workers = survey(client, [piece for field in inputs for piece in field.pieces])
         # Those that hold the inputs keep their order, so that new shards fall where the old lie.
-        holders = _locate(client, inputs)
-        threads = client.nthreads()  # empty while an adaptive cluster waits for work
-        homes = tuple(dict.fromkeys(w for w in (*holders, *sorted(threads)) if w in threads))
-        return cls(client.get, client, max(sum(threads.values()), 1), homes or (None,))
+        widest = max(inputs, key=lambda field: (field.width, field.nbytes), default=None)
+        holders = [piece.home for piece in widest.pieces] if widest else []
+        homes = tuple(dict.fromkeys(w for w in (*holders, *sorted(workers)) if w in workers))
+        threads = sum(worker.threads for worker in workers.values())
+        room = min(
+            (w.memory / w.threads / 4 for w in workers.values() if w.memory), default=math.inf
+        )
+        return cls(
+            client.get, client, max(threads, 1), homes or (None,), room
+        )  # none may be there yet
 
     @property
     def remote(self) -> bool:
@@ -130,14 +147,55 @@ class Engine:
         wanted = max(min(seconds / self.grain, 2 * self.threads - 1), seconds / _LONGEST_TASK, 1)
         if self.remote:
             wanted = max(wanted, field.nbytes / _LARGEST_PIECE)
-        share = len(field.owner) / 2 ** math.ceil(math.log2(wanted))
-        shards: list[Shard] = []
-        for shard in stored:
-            if shards and shards[-1].home == shard.home and shard.stop - shards[-1].start <= share:
-                shards[-1] = shards[-1]._replace(stop=shard.stop)
-            else:
-                shards.append(shard._replace(number=len(shards)))
-        return shards
+        return _joined(stored, len(field.owner) / 2 ** math.ceil(math.log2(wanted)))
+
+    def strips(self, field: Field, seconds: float, steps: int) -> list[Shard]:
+        """As `follow`, for work of about `seconds` in which shards wait `steps` times for each
+        other: on a worker, at most one for each thread, unless it would not fit in memory."""
+        if not self.remote or field.pieces[0].home is None:
+            return self.follow(field, seconds / steps)
+        threads = self.threads * field.width / len(self.homes)
+        wanted = max(min(seconds / (steps * HOP), threads), field.nbytes / self.room, 1)
+        if wanted <= field.width:
+            return _joined(field.shards(), math.inf)
+        return _joined(field.shards(), len(field.owner) / 2 ** math.ceil(math.log2(wanted)))
+
+    def best_width(self, field: Field, seconds: float, steps: int, uses: int) -> int | None:
+        """On how many workers `field` should lie for such work, if `uses` pay for the move."""
+        if not self.remote or field.pieces[0].home is None:
+            return None
+
+        def cost(width: int) -> float:
+            waiting = steps * (HOP + width * TASK_TOLL) if width > 1 else 0
+            return seconds / (width * self.threads / len(self.homes)) + waiting
+
+        most = min(len(field.pieces), len(self.homes))
+        best = min({most, *(1 << power for power in range(most.bit_length()))}, key=cost)
+        moving = field.nbytes * _SECONDS_PER_MOVED_BYTE * abs(1 / best - 1 / field.width)
+        return best if uses * (cost(field.width) - cost(best)) > moving else None
+
+    def settle(self, fields: Sequence[Field], widths: Mapping[Field, int] | None = None) -> None:
+        """Even out the workers' shares of these finished fields, and give some other `widths`."""
+        workers = [home for home in self.homes if home]
+        held = [field for field in fields if all(piece.home for piece in field.pieces)]
+        if not workers or not (moves := plan_moves(held, workers, widths or {})):
+            return
+        if self.client is not None:
+            survey(self.client, list(moves), moves)
+            return
+        for piece, home in moves.items():
+            piece.home = home
+
+
+def _joined(stored: list[Shard], most_clusters: float) -> list[Shard]:
+    shards: list[Shard] = []
+    for shard in stored:
+        last = shards[-1] if shards else None
+        if last and last.home == shard.home and shard.stop - last.start <= most_clusters:
+            shards[-1] = last._replace(stop=shard.stop)
+        else:
+            shards.append(shard._replace(number=len(shards)))
+    return shards
 
 
 def _resolve(scheduler: Any) -> Callable[..., Any]:
@@ -158,17 +216,3 @@ def _holder(fields: Iterable[Field]) -> Client | None:
     if any(future.client is not futures[0].client for future in futures):
         raise ValueError("these objects are on different clusters; call `.to_local()` on one")
     return futures[0].client if futures else None
-
-
-def _locate(client: Client, fields: Sequence[Field]) -> list[str | None]:
-    """Bring the pieces' homes up to date. Returns the homes along the largest field."""
-    pieces = [p for field in fields for p in field.pieces if isinstance(p.value, Future)]
-    if not pieces:
-        return []
-    futures = [piece.value for piece in pieces]
-    wait_for(client, futures)  # which takes time only while lost pieces are recomputed
-    holders = client.who_has(futures)
-    for piece in pieces:
-        if (workers := holders.get(piece.key)) and piece.home not in workers:
-            piece.home = min(workers)
-    return [piece.home for piece in max(fields, key=lambda field: field.nbytes).pieces]

@@ -28,7 +28,7 @@ class Shard(NamedTuple):
 class Piece:
     """One task's result. Once it is computed, `value` holds it or a future of it.
 
-    Only `home` ever changes, when the piece is found on another worker.
+    Only `home` ever changes, when the piece is found on or moved to another worker.
     """
 
     key: Key
@@ -61,6 +61,11 @@ class Field:
     @property
     def nbytes(self) -> int:
         return sum(piece.nbytes for piece in self.pieces)
+
+    @property
+    def width(self) -> int:
+        """On how many workers it lies."""
+        return len({piece.home for piece in self.pieces})
 
     @property
     def futures(self) -> list[Future]:

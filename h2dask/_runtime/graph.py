@@ -3,56 +3,35 @@
 import time
 import uuid
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from dask.task_spec import DataNode, Task, TaskRef
+from dask.task_spec import Task, TaskRef
 from dask.typing import Key
 from distributed import Future
 
 from h2dask._batch.blocks import Array, Blocks, Bundle
 from h2dask._batch.workspace import Workspace
-from h2dask._runtime.cluster import compute_on_cluster
+from h2dask._runtime.cluster import Plan
 from h2dask._runtime.engine import Engine
+from h2dask._runtime.execute import execute
 from h2dask._runtime.field import Field, Piece, Shard
+from h2dask._runtime.halos import Halo, Want, cut
 from h2dask._runtime.progress import showing_progress
 from h2dask._runtime.recorder import recording
 from h2dask._runtime.records import LevelFacts, Run, Stage, TaskId
-from h2dask._runtime.task import one_blas_thread, perform
+from h2dask._runtime.rounds import Lane, Rounds, Steps
+from h2dask._runtime.task import perform
 
-
-@dataclass
-class _Halo:
-    """What one worker needs of one piece: for each part, rows and the clusters they touch."""
-
-    source: Piece
-    stage: Stage
-    number: int
-    wants: dict[str, list[tuple[Array, Array | None]]] = field(default_factory=dict)
+_IN_ROUNDS = ("solve", "matvec")  # the kinds whose steps are on vectors
+_RESTING = ("build", "factor", "load")  # the kinds whose results are held for long
+_LIGHT_ROWS, _LIGHT_WIDE_ROWS = 256, 16  # clusters whose vectors travel faster than they are cut
 
 
 def _pick(part: str, *bundles: Bundle) -> list[Blocks]:
     return [batch for bundle in bundles for batch in bundle[part]]
-
-
-def _cut(_: Workspace, bundle: Bundle, wants: Mapping[str, tuple[Array, Array | None]]) -> Bundle:
-    def cut(batch: Blocks, rows: Array, touching: Array | None) -> Blocks:
-        chosen = np.isin(batch.i, rows)
-        if touching is not None:
-            chosen &= np.isin(batch.i, touching) | np.isin(batch.j, touching)
-        return batch if chosen.all() else batch.select(chosen)
-
-    return Bundle(**{part: [cut(b, *want) for b in bundle[part]] for part, want in wants.items()})
-
-
-def _union(wants: list[tuple[Array, Array | None]]) -> tuple[Array, Array | None]:
-    rows = np.unique(np.concatenate([rows for rows, _ in wants])).astype(np.int32)
-    touching = [clusters for _, clusters in wants if clusters is not None]
-    if len(touching) < len(wants):
-        return rows, None
-    return rows, np.unique(np.concatenate(touching)).astype(np.int32)
 
 
 def bundled(_: Workspace, names: Sequence[str], *parts: Sequence[Blocks]) -> Bundle:
@@ -92,7 +71,13 @@ class Graph:
         self._inputs: dict[Key, Any] = {}
         self._given: dict[Key, TaskRef] = {}
         self._homes: dict[Key, str | None] = {}
-        self._halos: dict[tuple[Key, str | None], _Halo] = {}
+        self._halos: dict[tuple[Key, str | None], Halo] = {}
+        self._in_rounds = engine.remote and kind in _IN_ROUNDS
+        self._lanes: dict[Key, Lane] = {}
+        self._input_bytes: dict[Key, int] = {}
+        self._parts: dict[Key, set[str] | None] = {}  # that are read of each result; None for all
+        self._rows: dict[Key, int] = {}  # of each result that is read
+        self._counts: dict[Field, list[int]] = {}
 
     def piece(self, stage: Stage, shard: Shard) -> Piece:
         """The piece that `add` will return, for stages that read their own field."""
@@ -107,6 +92,11 @@ class Graph:
         identity = self._token, stage, shard.number
         self._tasks[key] = Task(key, perform, *identity, function, *args, **named)
         self._ids[key], self._homes[key] = (stage, shard.number), shard.home
+        # Shards that cover the same points at different levels share a thread.
+        several = self.engine.threads > len(self.engine.homes)
+        self._lanes[key] = Lane(
+            shard.home, several * shard.start * self.engine.threads >> stage.level
+        )
         return Piece(key, shard.home)
 
     def given(self, value: Any, home: str | None = None) -> Piece:
@@ -125,8 +115,12 @@ class Graph:
 
     def whole(self, piece: Piece, home: str | None = None) -> TaskRef:
         """A piece's whole result, as an argument."""
+        self._parts[piece.key] = None
+        return self._reference(piece, home)
+
+    def _reference(self, piece: Piece, home: str | None) -> TaskRef:
         if isinstance(piece.value, Future):
-            self._inputs[piece.key] = piece.value
+            self._inputs[piece.key], self._input_bytes[piece.key] = piece.value, piece.nbytes
         elif piece.value is not None:  # its own key may still be alive on a cluster
             if piece.key not in self._given:
                 self._given[piece.key] = self.constant(piece.value, home)
@@ -147,35 +141,52 @@ class Graph:
         (i, j) of `part` with i in `rows`, by default the shard's own.
 
         `touching` narrows that to blocks with i or j among these clusters. Vectors pass
-        `halo=False`, since they cost less to send whole than to cut, unless the graph is `wide`.
+        `halo=False`, since they cost less to send whole than to cut, unless the graph is `wide`
+        or runs in rounds, where cutting needs no task of its own.
         """
         references = []
         if field is not None:
             rows = shard.clusters if rows is None else rows
-            owners = field.owner[rows]
+            owners, cutting = field.owner[rows], halo or self.wide or self._in_rounds
             for number in np.flatnonzero(np.bincount(owners)).tolist():
                 piece = field.pieces[number]
-                if (halo or self.wide) and piece.home is not None and piece.home != shard.home:
-                    want = rows[owners == number], touching
+                self._note_reading(field, number, part)
+                away = piece.home is not None and piece.home != shard.home
+                if away and cutting and not (self._in_rounds and self._is_light([piece.key])):
+                    want = Want(rows[owners == number], touching)
                     references.append(self._halo(piece, shard.home, field, part, want))
                 else:
-                    references.append(self.whole(piece, shard.home))
+                    references.append(self._reference(piece, shard.home))
         return Task(None, _pick, part, *references)
 
-    def _halo(
-        self,
-        piece: Piece,
-        home: str | None,
-        field: Field,
-        part: str,
-        want: tuple[Array, Array | None],
-    ) -> TaskRef:
+    def _note_reading(self, field: Field, number: int, part: str) -> None:
+        piece = field.pieces[number]
+        if self.engine.remote and piece.value is None:
+            if field not in self._counts:
+                self._counts[field] = np.bincount(field.owner + 1)[1:].tolist()
+            self._rows[piece.key] = self._counts[field][number]
+            if (parts := self._parts.setdefault(piece.key, set())) is not None:
+                parts.add(part)
+
+    def _is_light(self, keys: Collection[Key]) -> bool:
+        most = _LIGHT_WIDE_ROWS if self.wide else _LIGHT_ROWS
+        return sum(self._rows.get(key, most + 1) for key in keys) <= most
+
+    def _halo(self, piece: Piece, home: str | None, field: Field, part: str, want: Want) -> TaskRef:
         if (piece.key, home) not in self._halos:
             stage = Stage("halo", len(field.owner).bit_length() - 1)
-            self._halos[piece.key, home] = _Halo(piece, stage, len(self._halos))
+            self._halos[piece.key, home] = Halo(piece, stage, len(self._halos))
         halo = self._halos[piece.key, home]
         halo.wants.setdefault(part, []).append(want)
         return TaskRef((halo.stage.group(self._token), halo.number))
+
+    def _cut_halos(self) -> None:
+        for halo in self._halos.values():
+            source, wants = halo.source, halo.united()
+            where, bundle = Shard(halo.number, 0, 0, source.home), self._reference(source, None)
+            key = self.add(halo.stage, where, cut, bundle=bundle, wants=wants).key
+            self._lanes[key] = self._lanes.get(source.key, self._lanes[key])
+            self._rows[key] = max(len(want.rows) for want in wants.values())
 
     def run(
         self,
@@ -184,21 +195,21 @@ class Graph:
         levels: Mapping[int, LevelFacts] | None = None,
     ) -> Outcome:
         """Compute. Fields to `keep` stay where they were made; pieces to `fetch` come here."""
-        for halo in self._halos.values():
-            wants = {part: _union(each) for part, each in halo.wants.items()}
-            where = Shard(halo.number, 0, 0, halo.source.home)
-            self.add(halo.stage, where, _cut, self.whole(halo.source), wants)
-        kept, fetch = [piece for field in keep for piece in field.pieces], list(fetch)
+        self._cut_halos()
+        keep, fetch = list(keep), list(fetch)
+        kept = [piece for field in keep for piece in field.pieces]
         keys = [[self.whole(piece).key for piece in pieces] for pieces in (kept, fetch)]
         run = self._plan(levels or {})
         run.kept = frozenset(self._ids[key][0] for key in keys[0] if key in self._ids)
         with recording(run, self.engine.client), showing_progress(run, self.engine.client):
             held, values = self._compute(*keys)
-        run.homes = {task: self._homes[key] for key, task in self._ids.items()}
         pieces = {
             p.key: replace(p, value=v, nbytes=n) for p, (v, n) in zip(kept, held, strict=True)
         }
-        return Outcome(run, pieces, {p.key: v for p, v in zip(fetch, values, strict=True)})
+        outcome = Outcome(run, pieces, {p.key: v for p, v in zip(fetch, values, strict=True)})
+        if self.kind in _RESTING:
+            self.engine.settle([outcome.kept(field) for field in keep])
+        return outcome
 
     def _plan(self, levels: Mapping[int, LevelFacts]) -> Run:
         ids = self._ids
@@ -207,20 +218,23 @@ class Graph:
             for key, task in self._tasks.items()
         }
         planned = dict(Counter(stage for stage, _ in ids.values()))
-        threads = self.engine.threads
-        return Run(self._token, self.kind, time.time(), threads, planned, dict(levels), needs=needs)
+        run = Run(self._token, self.kind, time.time(), self.engine.threads, planned, dict(levels))
+        run.needs, run.homes = needs, {task: self._homes[key] for key, task in ids.items()}
+        return run
 
-    def _compute(self, keep: list[Key], fetch: list[Key]) -> tuple[list[tuple[Any, int]], list]:
-        if self.engine.client is not None:
+    def _compute(
+        self, keep: list[Key], fetch: list[Key]
+    ) -> tuple[list[tuple[Any, int]], list[Any]]:
+        if not self._in_rounds:
             halos = {key for key, (stage, _) in self._ids.items() if stage.name == "halo"}
-            graph = self._tasks, self._inputs, self._homes, halos
-            return compute_on_cluster(self.engine.client, *graph, keep, fetch)
-        assert not any(isinstance(value, Future) for value in self._inputs.values())
-        inputs = {key: DataNode(key, value) for key, value in self._inputs.items()}
-        with one_blas_thread:
-            try:
-                held, values = self.engine.get({**inputs, **self._tasks}, [keep, fetch])
-            except BaseException:
-                one_blas_thread.wait_for_others()
-                raise
-        return [(bundle, bundle.nbytes) for bundle in held], list(values)
+            return execute(
+                self.engine, Plan(self._tasks, self._inputs, self._homes, halos, keep, fetch)
+            )
+        steps = Steps(self._tasks, self._lanes, self._parts, self._input_bytes, self._is_light)
+        rounds = Rounds(steps, keep, fetch, self.engine.room)
+        holders = list(dict.fromkeys(rounds.holders.values()))
+        homes = self._homes | rounds.homes
+        plan = Plan(rounds.tasks, self._inputs, homes, rounds.outboxes, keep, holders)
+        held, values = execute(self.engine, plan)
+        results = {key: value for each in values for key, value in each.items()}
+        return held, [results[key] for key in fetch]

@@ -7,18 +7,18 @@ task that found no worker at all is never offered to a newcomer outside its rest
 """
 
 import uuid
+from collections import Counter
 from collections.abc import Iterable
 from typing import Any
-from weakref import WeakSet
 
 from dask.typing import Key
-from distributed import Client, Scheduler, SchedulerPlugin
+from distributed import Scheduler, SchedulerPlugin
 from distributed.scheduler import TaskState
 
 HOME = "h2dask-home"  # the annotation that names the worker for which a task was planned
 
 
-def _planned_home(task: TaskState) -> str | None:
+def planned_home(task: TaskState) -> str | None:
     return task.annotations.get(HOME) if task.annotations else None
 
 
@@ -31,9 +31,10 @@ class Placement(SchedulerPlugin):
         self.scheduler = scheduler
         self._heirs: dict[str, str] = {}  # who stands in for each home that has gone
         self._vacant: list[str] = []  # homes that no newcomer has taken over
+        self._leaving: dict[str, str] = {}  # the heir of each worker that is about to go
 
     def transition(self, key: Key, start: str, finish: str, *_: Any, **__: Any) -> None:
-        if "processing" in (start, finish) and _planned_home(task := self.scheduler.tasks[key]):
+        if "processing" in (start, finish) and planned_home(task := self.scheduler.tasks[key]):
             worker = task.processing_on
             at_home = worker is not None and worker.address in (task.worker_restrictions or ())
             task.loose_restrictions = not at_home  # Dask steals only what is loose
@@ -45,11 +46,11 @@ class Placement(SchedulerPlugin):
         inherited = [home for home, heir in self._heirs.items() if heir == worker]
         self._vacant += [home for home in (worker, *inherited) if home not in self._vacant]
         self._settle(scheduler.tasks.values())
-        stranded = {task.key: "processing" for task in scheduler.unrunnable if _planned_home(task)}
+        stranded = {task.key: "processing" for task in scheduler.unrunnable if planned_home(task)}
         scheduler.transitions(stranded, f"h2dask-settle-{uuid.uuid4().hex}")  # type: ignore[arg-type]
 
     def add_worker(self, scheduler: Scheduler, worker: str) -> None:
-        planned = set(map(_planned_home, scheduler.tasks.values())) if self._vacant else set()
+        planned = set(map(planned_home, scheduler.tasks.values())) if self._vacant else set()
         self._heirs = {home: heir for home, heir in self._heirs.items() if home in planned}
         self._vacant = [home for home in self._vacant if home in planned and home != worker]
         if self._vacant:
@@ -57,35 +58,39 @@ class Placement(SchedulerPlugin):
         if planned:
             self._settle(scheduler.tasks.values())
 
+    def is_staying(self, address: str) -> bool:
+        return address in self.scheduler.workers and address not in self._leaving
+
+    @property
+    def heirs_of_leavers(self) -> Counter[str]:
+        return Counter(self._leaving.values())
+
+    def bequeath(self, address: str, heir: str) -> None:
+        """From now on, what was planned for a worker that is about to retire runs on `heir`."""
+        self._leaving[address] = heir
+        inherited = [home for home, other in self._heirs.items() if other == address]
+        self._heirs |= dict.fromkeys([address, *inherited], heir)
+        self._settle(self.scheduler.tasks.values())
+
+    def stay(self, addresses: Iterable[str]) -> None:
+        """These workers have gone, or will not after all."""
+        for address in addresses:
+            if self._leaving.pop(address, None) and address in self.scheduler.workers:
+                self._settle(self.scheduler.tasks.values())
+
     def _settle(self, tasks: Iterable[TaskState]) -> None:
         for task in tasks:
-            if home := _planned_home(task):
-                worker = home if home in self.scheduler.workers else self._heir(home)
+            if home := planned_home(task):
+                worker = home if self.is_staying(home) else self._heir(home)
                 task.worker_restrictions = {worker} if worker else None
 
     def _heir(self, home: str) -> str | None:
-        workers = self.scheduler.workers
-        if self._heirs.get(home) not in workers:
-            if not workers:
+        if not self.is_staying(self._heirs.get(home, "")):
+            staying = [w for w in self.scheduler.workers.values() if self.is_staying(w.address)]
+            if not staying:
                 return None
-            burdens = list(self._heirs.values())
+            burdens, running = list(self._heirs.values()), self.scheduler.running
             self._heirs[home] = min(
-                self.scheduler.running or workers.values(),
-                key=lambda worker: (burdens.count(worker.address), worker.nbytes),
+                staying, key=lambda w: (w not in running, burdens.count(w.address), w.nbytes)
             ).address
         return self._heirs[home]
-
-
-def _install(dask_scheduler: Any = None) -> None:
-    if Placement.name not in dask_scheduler.plugins:
-        dask_scheduler.add_plugin(Placement(dask_scheduler), name=Placement.name)
-
-
-_prepared: WeakSet[Client] = WeakSet()
-
-
-def keep_tasks_home(client: Client) -> None:
-    """Make sure that the client's scheduler has the plugin."""
-    if client not in _prepared:
-        client.run_on_scheduler(_install)
-        _prepared.add(client)

@@ -11,7 +11,7 @@ from weakref import WeakKeyDictionary
 
 from distributed import Client, Scheduler, SchedulerPlugin
 
-from h2dask._runtime.records import Ceilings, Record, Run
+from h2dask._runtime.records import Ceilings, Run
 from h2dask._runtime.reporting import TOPIC, local_runs
 from h2dask._runtime.spans import in_span, trim_span
 
@@ -50,7 +50,7 @@ class Recorder(SchedulerPlugin):
         run.start = time.time()  # the records are on this clock
         self.runs[run.token], self._owners[run.token] = run, owner
 
-    def run_progress(self, token: str) -> tuple:
+    def run_progress(self, token: str) -> tuple[Any, ...]:
         return tuple(Progress.of(self.runs[token])._replace(compiling=bool(self.compiling)))
 
     def close_run(self, token: str, interrupted: bool) -> bytes:
@@ -62,17 +62,18 @@ class Recorder(SchedulerPlugin):
             for old in [r for r in ended if r is not run][: 1 - RUNS_KEPT]:
                 del self.runs[old.token]
             trim_span(self.scheduler, run.kind)
-        return pickle.dumps(run)
+        return pickle.dumps(run and replace(run, needs={}))
 
     def log_event(self, topic: str, msg: Any) -> None:
         if topic != TOPIC or not isinstance(msg, dict):
             return
         if "compiling" in msg:
             self.compiling.add(msg["worker"])
-        elif "record" in msg:
+        elif "records" in msg:
             self.compiling.discard(msg["worker"])
             if msg["run"] in self._owners:  # what is recomputed later is no part of the run
-                self.runs[msg["run"]].add(Record.from_plain(msg["record"]))
+                for record in pickle.loads(msg["records"]):
+                    self.runs[msg["run"]].add(record)
 
     def remove_client(self, scheduler: Scheduler, client: str) -> None:
         for token in [token for token, owner in self._owners.items() if owner == client]:
@@ -145,7 +146,7 @@ def _on_cluster(run: Run, client: Client) -> Iterator[None]:
     if client not in _clusters:
         _clusters[client] = client.run_on_scheduler(_prepare)
     run.cluster = _clusters[client]
-    _call(client, "open_run", pickled=pickle.dumps(replace(run, needs={})), owner=client.id)
+    _call(client, "open_run", pickled=pickle.dumps(replace(run, homes={})), owner=client.id)
     try:
         with in_span(run.kind):
             yield

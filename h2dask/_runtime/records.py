@@ -40,17 +40,7 @@ class Record(NamedTuple):
     nbytes: int  # of its result; for a "halo" stage, this is what travels
     phases: dict[str, Cost]
     received: int = 0  # bytes that its worker fetched for it from other workers
-
-    def to_plain(self) -> tuple:
-        """The record as a message can carry it."""
-        phases = {name: tuple(cost) for name, cost in self.phases.items()}
-        return (tuple(self.stage), *self[1:-2], phases, self.received)
-
-    @classmethod
-    def from_plain(cls, plain: tuple) -> "Record":
-        stage, shard, worker, thread, start, seconds, nbytes, phases, received = plain
-        costs = {name: Cost(*cost) for name, cost in phases.items()}
-        return cls(Stage(*stage), shard, worker, thread, start, seconds, nbytes, costs, received)
+    fetching: float = 0.0  # seconds that this took
 
 
 class LevelFacts(NamedTuple):

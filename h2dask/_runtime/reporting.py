@@ -1,6 +1,10 @@
 """A task's end of the meters: its record goes to a run in this process, or to the scheduler."""
 
+import pickle
+import threading
 from collections import OrderedDict
+from collections.abc import Iterator
+from contextlib import contextmanager
 from weakref import WeakKeyDictionary
 
 from dask.typing import Key
@@ -23,50 +27,80 @@ def current_worker() -> Worker | None:
         return None
 
 
+class _Held(threading.local):
+    records: list[tuple[str, Record]] | None = None
+
+
+_held = _Held()
+
+
+@contextmanager
+def one_message() -> Iterator[None]:
+    """The steps of one task report together, when it ends."""
+    records = _held.records = []
+    try:
+        yield
+    finally:
+        _held.records = None
+    if records:
+        _report(records[0][0], [record for _, record in records])
+
+
 def report(token: str, record: Record) -> None:
     if run := local_runs.get(token):
         run.add(record)
-        return
+    elif _held.records is not None:
+        _held.records.append((token, record))
+    else:
+        _report(token, [record])
+
+
+def _report(token: str, records: list[Record]) -> None:
     worker = current_worker()
     if worker is None:  # a process pool, or a task that outlived its interrupted run
         return
-    for name, cost in record.phases.items():  # for Dask's Fine Performance Metrics
-        context_meter.digest_metric(name, cost.seconds, "seconds")
-        if cost.flops or cost.bytes:
-            context_meter.digest_metric(name, cost.flops, "flops")
-            context_meter.digest_metric(name, cost.bytes, "bytes")
-    # Queued before the task returns, so the scheduler has the record before the result.
-    worker.loop.add_callback(_send, worker, worker.get_current_task(), token, record)
+    for record in records:  # for Dask's Fine Performance Metrics
+        for name, cost in record.phases.items():
+            context_meter.digest_metric(name, cost.seconds, "seconds")
+            if cost.flops or cost.bytes:
+                context_meter.digest_metric(name, cost.flops, "flops")
+                context_meter.digest_metric(name, cost.bytes, "bytes")
+    # Queued before the task returns, so the scheduler has the records before the result.
+    worker.loop.add_callback(_send, worker, worker.get_current_task(), token, records)
 
 
 class _Arrivals:
     """Results that a worker has fetched, until the first task that needed each claims it."""
 
     def __init__(self) -> None:
-        self._sizes: OrderedDict[Key, int] = OrderedDict()
+        self._unclaimed: OrderedDict[Key, tuple[int, float]] = OrderedDict()
         self._latest: object = None
 
-    def claim(self, worker: Worker, key: Key) -> int:
+    def claim(self, worker: Worker, key: Key) -> tuple[int, float]:
+        """The bytes that were fetched for a task, and the seconds of its longest transfer."""
         log = worker.transfer_incoming_log
         for entry in reversed(log):
             if entry is self._latest:
                 break
-            self._sizes.update(entry["keys"])
+            for other, nbytes in entry["keys"].items():
+                self._unclaimed[other] = nbytes or 0, entry["duration"]
         self._latest = log[-1] if log else None
-        while len(self._sizes) > _ARRIVALS_KEPT:  # other programs' data is never claimed
-            self._sizes.popitem(last=False)
-        return sum(self._sizes.pop(d.key, 0) or 0 for d in worker.state.tasks[key].dependencies)
+        while len(self._unclaimed) > _ARRIVALS_KEPT:  # other programs' data is never claimed
+            self._unclaimed.popitem(last=False)
+        own = [self._unclaimed.pop(d.key, (0, 0.0)) for d in worker.state.tasks[key].dependencies]
+        return sum(nbytes for nbytes, _ in own), max((seconds for _, seconds in own), default=0.0)
 
 
 _arrivals: WeakKeyDictionary[Worker, _Arrivals] = WeakKeyDictionary()
 
 
-def _send(worker: Worker, key: Key, token: str, record: Record) -> None:
+def _send(worker: Worker, key: Key, token: str, records: list[Record]) -> None:
     """Runs on the worker's event loop, which owns the state that it reads."""
     try:
-        received = _arrivals.setdefault(worker, _Arrivals()).claim(worker, key)
+        received, fetching = _arrivals.setdefault(worker, _Arrivals()).claim(worker, key)
     except (AttributeError, KeyError):  # the task was cancelled, or Dask's log has changed
-        received = 0
+        received, fetching = 0, 0.0
     offset = worker.scheduler_delay if abs(worker.scheduler_delay) > _CLOCK_NOISE else 0
-    record = record._replace(worker=worker.address, start=record.start + offset, received=received)
-    worker.log_event(TOPIC, {"run": token, "record": record.to_plain()})
+    records = [r._replace(worker=worker.address, start=r.start + offset) for r in records]
+    records[0] = records[0]._replace(received=received, fetching=fetching)
+    worker.log_event(TOPIC, {"run": token, "records": pickle.dumps(records)})

@@ -1,0 +1,56 @@
+"""Which clusters each task of a sweep takes."""
+
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from h2dask._batch.blocks import Array
+from h2dask._runtime.field import Shard
+from h2dask._runtime.records import NO_COLOR
+from h2dask._structure.schedule import Schedule
+
+
+class Step(NamedTuple):
+    color: int  # or wave
+    shard: Shard
+    clusters: Array  # in turn
+    earlier: Array  # their neighbors in other steps that come before them,
+    later: Array  # and after them
+
+
+_latest: WeakKeyDictionary[Schedule, tuple[list[Shard], bool, list[Step]]] = WeakKeyDictionary()
+
+
+def waves(plan: Schedule, shards: list[Shard]) -> Array:
+    """For each cluster, the most borders between shards that a chain of earlier neighbors crosses.
+
+    Wave 0 is all that a shard can do on its own, which is most of it. The later ones lie along its
+    borders, and there are at most as many as colors.
+    """
+    wave = np.zeros(plan.count, np.int64)
+    owner = np.repeat(np.arange(len(shards)), [shard.stop - shard.start for shard in shards])
+    for _, clusters in plan.by_color(np.arange(plan.count)) if len(shards) > 1 else ():
+        i, j = plan.earlier.pairs(clusters)
+        np.maximum.at(wave, i, wave[j] + (owner[i] != owner[j]))
+    return wave
+
+
+def steps_of(plan: Schedule, shards: list[Shard], *, in_waves: bool) -> list[Step]:
+    """A step for each shard and color, or for each shard and wave. The bits are the same."""
+    latest = _latest.get(plan)
+    if latest and latest[:2] == (shards, in_waves):
+        return latest[2]
+    stage, steps = waves(plan, shards) if in_waves else plan.colors, []
+    for shard in shards:
+        in_turn = shard.clusters[np.argsort(plan.colors[shard.clusters], kind="stable")]
+        for number in np.flatnonzero(np.bincount(stage[in_turn])).tolist():
+            clusters = in_turn[stage[in_turn] == number]
+            earlier, later = (
+                np.setdiff1d(lists.union(clusters), clusters, assume_unique=True)
+                for lists in (plan.earlier, plan.later)
+            )
+            color = NO_COLOR if in_waves and len(shards) == 1 else number
+            steps.append(Step(color, shard, clusters, earlier, later))
+    _latest[plan] = shards, in_waves, steps
+    return steps

@@ -1,0 +1,25 @@
+"""Running a finished plan, here or on a cluster."""
+
+from typing import Any
+
+from dask.task_spec import DataNode
+from distributed import Future
+
+from h2dask._runtime.blas import one_blas_thread
+from h2dask._runtime.cluster import Plan, compute_on_cluster
+from h2dask._runtime.engine import Engine
+
+
+def execute(engine: Engine, plan: Plan) -> tuple[list[tuple[Any, int]], list[Any]]:
+    """Each result to keep, or a future of it, with its size; and the results to fetch."""
+    if engine.client is not None:
+        return compute_on_cluster(engine.client, plan)
+    assert not any(isinstance(value, Future) for value in plan.inputs.values())
+    inputs = {key: DataNode(key, value) for key, value in plan.inputs.items()}
+    with one_blas_thread:
+        try:
+            held, values = engine.get({**inputs, **plan.tasks}, [plan.keep, plan.fetch])
+        except BaseException:
+            one_blas_thread.wait_for_others()
+            raise
+    return [(bundle, bundle.nbytes) for bundle in held], list(values)

@@ -1,0 +1,79 @@
+"""Where finished blocks should lie: in even shares, and each level on as few workers as pays."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from itertools import groupby
+
+from h2dask._runtime.field import Field, Piece
+
+MOST_SHARE = 1.35  # of the even one
+_NEGLIGIBLE = 16 << 20  # bytes, which any worker can hold
+_Run = Sequence[Piece]
+
+
+def _bytes(run: _Run) -> int:
+    return sum(piece.nbytes for piece in run)
+
+
+def _runs(field: Field, width: int | None) -> list[_Run]:
+    """`width` equal runs of the pieces, or else those that lie together now."""
+    pieces = field.pieces
+    if width is None:
+        return [list(run) for _, run in groupby(pieces, lambda piece: piece.home)]
+    width = min(width, len(pieces))
+    return [pieces[r * len(pieces) // width : (r + 1) * len(pieces) // width] for r in range(width)]
+
+
+def _seat(
+    runs: list[_Run], loads: Counter[str], room: float, beside: str
+) -> tuple[list[str], bool]:
+    """A worker for each run of one field, and whether all have room. If it can, a run goes `beside`
+    another, or stays where most of it is, or joins the same clusters of other levels."""
+    workers, seats, taken, fits = list(loads), [], Counter[str](), True
+    for number, run in enumerate(runs):
+        held, size = Counter[str](), _bytes(run)
+        for piece in run:
+            held[piece.home or ""] += piece.nbytes
+        choices = [beside, held.most_common(1)[0][0], workers[number * len(workers) // len(runs)]]
+        free = (w for w in choices if w in loads and not taken[w] and loads[w] + size <= room)
+        seat = next(free, None) or min(workers, key=lambda w: loads[w] + taken[w] * len(runs))
+        taken[seat] += size
+        fits &= loads[seat] + taken[seat] <= room
+        seats.append(seat)
+    return seats, fits
+
+
+def _halved(runs: list[_Run]) -> list[_Run]:
+    return [half for run in runs for half in (run[: len(run) // 2], run[len(run) // 2 :]) if half]
+
+
+def plan_moves(
+    fields: Sequence[Field], workers: Sequence[str], widths: Mapping[Field, int]
+) -> dict[Piece, str]:
+    """The pieces to move, so that no worker has much more than its share, and the fields in
+    `widths` lie on so many workers as far as that allows. A second call moves nothing."""
+    before = Counter[str | None]()
+    for field in fields:
+        for piece in field.pieces:
+            before[piece.home] += piece.nbytes
+    room = max(MOST_SHARE * before.total() / len(workers), _NEGLIGIBLE)
+    crowded = max(before.values(), default=0) > room
+    if not crowded and not widths:
+        return {}
+    loads, moves = Counter(dict.fromkeys(workers, 0)), dict[Piece, str]()
+    last = ""  # the seat of the latest field that lies on one worker
+    for field in sorted(fields, key=lambda field: -field.nbytes):
+        runs = _runs(field, widths.get(field))
+        # Levels that follow each other on one worker are swept in one task.
+        joins = len(runs) == 1 and (field in widths or field.nbytes < _NEGLIGIBLE)
+        seats, fits = _seat(runs, loads, room, last if joins else "")
+        while not fits and len(runs) < min(len(field.pieces), len(workers)):
+            runs = _halved(runs)
+            seats, fits = _seat(runs, loads, room, "")
+        last = seats[0] if len(runs) == 1 else last
+        for run, seat in zip(runs, seats, strict=True):
+            loads[seat] += _bytes(run)
+            moves |= {piece: seat for piece in run if piece.home != seat}
+    if max(loads.values()) <= room or max(loads.values()) < 0.9 * max(before.values()):
+        return moves
+    return {}

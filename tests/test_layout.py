@@ -1,0 +1,90 @@
+"""How steps are joined and blocks are seated, on clusters that are only planned."""
+
+from collections import Counter
+
+import dask.local
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import h2dask
+from h2dask._factor.graph import factor
+from h2dask._factor.solve import solve, solve_backward, solve_forward
+from h2dask._matrix.matvec import matvec
+from h2dask._runtime import engine as rules
+from h2dask._runtime.engine import Engine
+from h2dask._runtime.field import Field, Piece
+from h2dask._runtime.shares import MOST_SHARE, plan_moves
+
+POINTS = np.random.default_rng(0).random((5000, 2))
+B = np.random.default_rng(1).standard_normal((len(POINTS), 9))
+
+
+class Planned:
+    """Runs a cluster's graphs here, and keeps the last."""
+
+    def __init__(self, workers, threads=1, room=np.inf):
+        self.engine = Engine(self.get, None, workers * threads, tuple("abcdefgh"[:workers]), room)
+
+    def get(self, graph, keys):
+        self.graph = graph
+        return dask.local.get_sync(graph, keys)
+
+
+@pytest.mark.parametrize(("workers", "threads", "room"), [(3, 1, np.inf), (8, 1, 1e5), (2, 4, 1e6)])
+def test_rounds_and_waves_change_no_bit(monkeypatch, workers, threads, room):
+    for cost in ("HOP", "TASK_TOLL", "_CLUSTER_GRAIN", "_SHARD_TOLL"):  # so that all is spread
+        monkeypatch.setattr(rules, cost, 1e-9)
+    kernel, planned = h2dask.kernels.Exponential(0.1), Planned(workers, threads, room)
+
+    def results(engine):
+        monkeypatch.setattr(Engine, "_local", lambda _: engine)
+        A = h2dask.from_kernel(POINTS, kernel, nugget=0.1, tol=1e-7, leaf_size=32)._data
+        F = factor(A, 1e-5, 0, A.dtype, engine)
+        halves = solve_forward(F, B, engine), solve_backward(F, B, engine)
+        narrow = B[:, :1].copy()
+        return F, (
+            *halves,
+            matvec(A, B, engine),
+            matvec(A, narrow, engine),
+            solve(F, narrow, engine)[0],
+        )
+
+    F, spread = results(planned.engine)
+    assert F.fields[0].width == workers
+    assert any(key[0].startswith("forward") and key[-1] == "round" for key in planned.graph)
+    np.testing.assert_equal(spread, results(Engine(dask.local.get_sync, None, 1))[1])
+
+
+def level(number, nbytes, homes):
+    pieces = (Piece((number, p), home, None, nbytes // len(homes)) for p, home in enumerate(homes))
+    return Field(np.arange(len(homes)), tuple(pieces))
+
+
+def settle(fields, workers, widths):
+    for piece, home in plan_moves(fields, workers, widths).items():
+        piece.home = home
+    loads = Counter()
+    for piece in (piece for field in fields for piece in field.pieces):
+        loads[piece.home] += piece.nbytes
+    return max(loads.values()) * len(workers) / loads.total()
+
+
+@settings(max_examples=60, deadline=None, derandomize=True)
+@given(st.integers(1, 24), st.integers(1, 24), st.floats(0.4, 1), st.integers(0, 8))
+def test_shares_become_even_and_stay(before, after, ratio, gathered):
+    fields = [
+        level(n, int(4e9 * ratio**n), [str(p * max(before >> n, 1) // 128) for p in range(128)])
+        for n in range(8)
+    ]
+    workers = [str(number) for number in range(max(before, after))]
+    assert settle(fields, workers, dict.fromkeys(fields[gathered:], 1)) <= MOST_SHARE
+    assert not plan_moves(fields, workers, {})
+
+
+def test_small_levels_come_together_on_one_worker():
+    fields = [level(n, 10**9 >> 2 * n, "aabb") for n in range(6)]
+    settle(fields, "ab", dict.fromkeys(fields[2:], 1))
+    assert [field.width for field in fields] == [2, 2, 1, 1, 1, 1]
+    assert len({field.pieces[0].home for field in fields[2:]}) == 1
