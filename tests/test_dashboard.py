@@ -22,10 +22,11 @@ import h2dask
 from h2dask._batch.workspace import Phase
 from h2dask._profile.profile import Profile
 from h2dask._profile.summary import Summary
-from h2dask._runtime import recorder, spans, task
+from h2dask._runtime import jobs, recorder, spans, task
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Shard
 from h2dask._runtime.graph import Graph
+from h2dask._runtime.jobs import job
 from h2dask._runtime.records import Run, Stage
 from h2dask.dashboard import _live
 
@@ -141,6 +142,15 @@ def check_drawing(tab, run):
     threads = {(task["worker"], task["thread"]) for task in run["tasks"]}
     assert len({bar["lane"] for bar in tasks}) == len(threads)
 
+    line, critical = drawn(tab, "path"), [run["tasks"][p] for p in run["critical_path"]]
+    ratio = (critical[-1]["start"] + critical[-1]["seconds"]) / line[-1]["time"]
+    assert ratio == pytest.approx(1, rel=0.01) or ratio == pytest.approx(1e-3, rel=0.01)
+    busy = sum(task["seconds"] for task in run["tasks"])
+    assert busy + sum(run["idle"].values()) == pytest.approx(
+        run["seconds"] * run["threads"], rel=0.02
+    )
+    assert tab.get_by_text(f"The critical path has {len(critical):,} task").is_visible()
+
     colors = {(mark["phase"], mark["color"]) for mark in bars + rates + dots + tasks}
     assert len(colors) == len({color for _, color in colors}) == len(run["phases"])
     for phase, cost in run["phases"].items():
@@ -205,6 +215,31 @@ def test_the_live_page_follows_a_run(client, tmp_path):
             check_drawing(tab, run)
         tab.locator("select").select_option(label="follow the latest factor")
         until(lambda: headline(tab).startswith("factor"))
+
+
+def test_the_runs_of_a_job_are_shown_as_one(monkeypatch):
+    with small_cluster() as client:
+        with job("both"):
+            F = h2dask.factorize(matrix(client))
+            with job("inner"):
+                F.solve(np.ones(N))
+        keeper = recorder.recorder_of(client.cluster.scheduler)
+        (log,) = keeper.jobs.values()
+        tasks = sum(len(run.records) for run in keeper.runs.values())
+        assert f"both: {tasks} tasks in" in _live._View(keeper).page.models["lead"].text
+        summary = Summary(log.as_run())
+        assert {"evaluate", "eliminate", "forward"} <= summary.phases.keys()
+        graphs = sum(run.seconds for run in keeper.runs.values())
+        assert summary.waits.seconds["client"] == pytest.approx(summary.seconds - graphs, abs=1e-4)
+
+        monkeypatch.setattr(jobs, "_RECORDS_KEPT", 0)
+        monkeypatch.setattr(jobs, "_LEAST_RUNS_KEPT", 2)
+        for _ in range(recorder.JOBS_KEPT):
+            with job("long"):
+                for _ in range(3):
+                    F.solve(np.ones(N))
+        kinds = [log.as_run().kind for log in keeper.jobs.values()]
+        assert kinds == ["long, its last 2 runs"] * recorder.JOBS_KEPT
 
 
 def test_the_report_opens_offline_and_keeps_text_as_text(tmp_path):

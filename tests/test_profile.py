@@ -4,6 +4,7 @@ import json
 import pickle
 import threading
 import time
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -17,7 +18,7 @@ from h2dask._profile.summary import Summary, judge
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Shard
 from h2dask._runtime.graph import Graph
-from h2dask._runtime.records import Ceilings, Cost, Record, Run, Stage
+from h2dask._runtime.records import Ceilings, Cost, Record, Run, Stage, joined
 from h2dask._runtime.reporting import local_runs
 
 KERNEL = h2dask.kernels.Exponential(0.1)
@@ -145,6 +146,38 @@ def made_up(tasks, worker=""):
     for number in range(tasks):
         run.add(Record(stage, number, worker, 1, number, 1.0, 0, {"gather": Cost(1.0, 5, 0)}))
     return run
+
+
+def test_idle_time_is_split_by_what_the_critical_path_was_doing():
+    """On two workers: a, then b beside c, which had to fetch; then d, which needs both."""
+    stage, run = (
+        Stage("merge", 0),
+        Run("token", "factor", 100.0, 2, {Stage("merge", 0): 4}, seconds=12.0),
+    )
+    tasks = [
+        ("x", 1, 2, 0, ()),
+        ("x", 3, 1, 0, (0,)),
+        ("y", 5, 4, 1.5, (0,)),
+        ("x", 10, 1, 0.5, (1, 2)),
+    ]
+    for number, (worker, start, seconds, fetching, needs) in enumerate(tasks):
+        phases = {"merge": Cost(seconds, 0, 0)}
+        run.add(Record(stage, number, worker, 1, 100 + start, seconds, 0, phases, 0, fetching))
+        run.needs[stage, number] = tuple((stage, need) for need in needs)
+    waits = Summary(run).waits
+    assert [record.shard for record in waits.path] == [0, 2, 3]
+    assert waits.seconds == {"imbalance": 7, "scheduler": 3, "transfer": 2, "client": 0}
+    assert waits.idle == {"imbalance": 7, "scheduler": 5.5, "transfer": 3.5, "client": 0}
+
+    later = {task: record._replace(start=record.start + 15) for task, record in run.records.items()}
+    both = Summary(joined([run, replace(run, start=115.0, records=later)]))
+    assert both.waits.idle == {"imbalance": 14, "scheduler": 11, "transfer": 7, "client": 6}
+    assert "for the client <b>11%</b>" in frame(both, None)["lead"]["text"]
+
+
+def test_a_verdict_says_how_much_room_there_is():
+    slow = Cost(1.0, 0.25 * ROOF.flops_per_second, 0)
+    assert judge("gather", slow, ROOF) == ("compute", "25% of the GEMM ceiling", 4)
 
 
 def test_another_hosts_run_is_not_judged_by_this_machine(tmp_path):

@@ -9,11 +9,12 @@ from typing import Any
 from h2dask._profile.colors import DARK_SLATE, INK, SLATE, color_of
 from h2dask._profile.summary import Summary, gflops, gigabytes, judge
 from h2dask._profile.text import duration
-from h2dask._profile.timeline import lanes, level_spans, task_bars
+from h2dask._profile.timeline import lanes, level_spans, path_corners, task_bars
 from h2dask._profile.words import lead, phase_table
 from h2dask._runtime.records import NO_COLOR, Ceilings, Cost, Stage
 
 Frame = dict[str, dict[str, Any]]
+Row = Sequence[Any]  # of a data source, in the order of `_COLUMNS`
 
 FACTS = ["clusters", "sparsity\nconstant", "colors", "largest\nrank"]
 VOLUMES = {"produced": SLATE, "kept": DARK_SLATE, "transferred": INK}
@@ -30,6 +31,7 @@ _COLUMNS = {
     "roof_labels": "x y text align",
     "tasks": "lane start stop color stage phase worker time",
     "level_spans": "lane start stop middle label",
+    "path": "lane time",
 }
 _VISIBLE = 2e-4  # of the run's task time; the rates of less are noise
 _ROW, _LANE = 21, 46  # pixels
@@ -37,7 +39,7 @@ _LETTER = 0.022  # of the progress plot's width
 _ROOMY_LANES = 16  # more than these have no room to name their levels
 
 
-def columns(name: str, rows: Iterable[Sequence[Any]] = ()) -> dict[str, list]:
+def columns(name: str, rows: Iterable[Row] = ()) -> dict[str, list[Any]]:
     """A data source's columns, from its rows."""
     names, rows = _COLUMNS[name].split(), list(rows)
     assert all(len(row) == len(names) for row in rows), name
@@ -63,7 +65,7 @@ def frame(summary: Summary, ceilings: Ceilings | None, *, compiling: bool = Fals
     }
 
 
-def _source(name: str, rows: Iterable[Sequence[Any]]) -> Frame:
+def _source(name: str, rows: Iterable[Row]) -> Frame:
     return {name: {"data": columns(name, rows)}}
 
 
@@ -71,7 +73,7 @@ def _time_unit(seconds: float) -> tuple[float, str]:
     return (1, "seconds") if seconds >= 1 else (1e3, "milliseconds")
 
 
-def _facts(summary: Summary) -> Iterable[tuple]:
+def _facts(summary: Summary) -> Iterable[Row]:
     for level in summary.levels:
         facts = summary.run.levels.get(level) or (0,) * len(FACTS)
         for fact, value in zip(FACTS, facts, strict=True):
@@ -90,7 +92,7 @@ def _cells(stages: list[Stage]) -> list[tuple[str, list[Stage]]]:
     return [*cells, ("other", plain)] if plain else cells
 
 
-def _progress(summary: Summary) -> Iterable[tuple]:
+def _progress(summary: Summary) -> Iterable[Row]:
     planned, by_level = summary.run.planned, defaultdict(list)
     for stage in planned:
         by_level[stage.level].append(stage)
@@ -152,7 +154,7 @@ def _counted(summary: Summary) -> list[tuple[int, str, Cost]]:
 
 
 def _rates(summary: Summary, ceilings: Ceilings | None) -> Frame:
-    rows: list[tuple] = [
+    rows: list[Row] = [
         (str(level), phase, color_of(phase), gflops(cost), gigabytes(cost), duration(cost.seconds))
         for level, phase, cost in _counted(summary)
     ]
@@ -161,7 +163,7 @@ def _rates(summary: Summary, ceilings: Ceilings | None) -> Frame:
         if own := [row for row in rows if row[1] == phase]:
             levels, _, colors, flops, traffic, _ = map(list, zip(*own, strict=True))
             lines.append((levels, colors[0], flops, traffic))
-    roofs: list[tuple] = []
+    roofs: list[Row] = []
     if ceilings and summary.levels:
         flop_rate, byte_rate = ceilings.flops_per_second / 1e9, ceilings.bytes_per_second / 1e9
         texts = f"GEMM ceiling, {flop_rate:.1f} Gflop/s", f"memory ceiling, {byte_rate:.1f} GB/s"
@@ -228,10 +230,14 @@ def _timeline(summary: Summary) -> Frame:
                 width = (last - first) / end
                 label = f"level {level}" if width > 0.045 else str(level) if width > 0.012 else ""
                 spans.append((lane, start, stop, (start + stop) / 2, label))
+    names = {(own[0].worker, own[0].thread): lane for lane, own in threads.items()}
+    corners = path_corners(summary.waits.path) if summary.run.seconds is not None else []
+    path = [(names[r.worker, r.thread], scale * (time - origin)) for r, time in corners]
     roomy = len(threads) <= _ROOMY_LANES
     return {
         "lanes": {"factors": list(threads)[::-1]},
         **_source("tasks", bars),
+        **_source("path", path),
         **_source("level_spans", spans if roomy else []),
         "timeline": {"height": 80 + (_LANE if roomy else 15) * max(len(threads), 1)},
         "timeline_range": {"start": 0, "end": scale * end or 1, "reset_end": scale * end or 1},

@@ -186,7 +186,8 @@ class Page:
     def _timeline(self) -> Any:
         lanes = self._named("lanes", FactorRange())
         plot = _plot(
-            "Timeline: tasks in the color of their longest phase; white is idle",
+            "Timeline: tasks in the color of their longest phase; white is idle, and the line is "
+            "the critical path",
             x_range=self._named("timeline_range", Range1d(0, 1)),
             y_range=lanes,
             height=130,
@@ -202,6 +203,7 @@ class Page:
         )
         plot.hbar(below, 0.3, "stop", "start", fill_color=PALE, line_color="white", source=spans)
         plot.text("middle", below, "label", source=spans, **_CENTERED)
+        plot.line("time", above, line_color=INK, line_width=1.5, source=self._source("path"))
         tips = [("stage", "@stage"), ("mostly", "@phase"), ("time", "@time"), ("on", "@worker")]
         _hover(plot, [bars], tips)
         return self._named("timeline", plot)

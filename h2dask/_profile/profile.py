@@ -9,7 +9,7 @@ from typing import Any
 from h2dask._profile.ceilings import ceilings_for
 from h2dask._profile.summary import Summary, judge
 from h2dask._profile.text import table
-from h2dask._runtime.records import NO_COLOR, Ceilings, Record, Run
+from h2dask._runtime.records import NO_COLOR, Ceilings, Cost, Record, Run
 
 _ABOUT = (
     "Seconds are measured; flops and bytes are counted from block shapes. Level 0 is the root. "
@@ -68,6 +68,10 @@ def _described(summary: Summary, ceilings: Ceilings | None) -> dict[str, Any]:
             "phases": {name: cost._asdict() for name, cost in record.phases.items()},
         }
 
+    def phase(name: str, cost: Cost) -> dict[str, Any]:
+        verdict = judge(name, cost, ceilings)
+        return {**cost._asdict(), "limit": verdict.limit, "room": verdict.room}
+
     def level(number: int) -> dict[str, Any]:
         facts, volume = run.levels.get(number), summary.volumes[number]
         return {
@@ -83,10 +87,9 @@ def _described(summary: Summary, ceilings: Ceilings | None) -> dict[str, Any]:
         "seconds": summary.seconds,
         "threads": run.threads,
         "ceilings": ceilings._asdict() if ceilings else None,
-        "phases": {
-            name: {**cost._asdict(), "limit": judge(name, cost, ceilings).limit}
-            for name, cost in summary.phases.items()
-        },
+        "phases": {name: phase(name, cost) for name, cost in summary.phases.items()},
+        "idle": summary.waits.idle,
+        "critical_path": [positions[record.stage, record.shard] for record in summary.waits.path],
         "levels": [level(number) for number in summary.levels],
         "tasks": [task(record) for record in records],
     }

@@ -3,9 +3,11 @@
 import time
 from collections import Counter, defaultdict
 from collections.abc import Iterable
+from functools import cached_property
 from typing import NamedTuple
 
 from h2dask._batch.workspace import Phase
+from h2dask._profile.waits import Waits, waits
 from h2dask._runtime.records import COMPILE, OVERHEAD, Ceilings, Cost, Run
 
 PHASES = [*(phase.name.lower() for phase in Phase), COMPILE, OVERHEAD]
@@ -69,6 +71,10 @@ class Summary:
     def share(self, cost: Cost) -> float:
         return cost.seconds / self.total.seconds if self.total.seconds > 0 else 0.0
 
+    @cached_property
+    def waits(self) -> Waits:
+        return waits(self.run, self.records, self.seconds)
+
     @property
     def busy(self) -> float:
         """The share of the threads' time that they spent in tasks."""
@@ -79,6 +85,7 @@ class Summary:
 class Verdict(NamedTuple):
     limit: str  # "bandwidth", "compute", "overhead" or "unknown"
     reason: str
+    room: float | None = None  # how many times faster it would be at the nearer ceiling
 
     @property
     def words(self) -> str:
@@ -95,10 +102,13 @@ def judge(phase: str, cost: Cost, ceilings: Ceilings | None) -> Verdict:
         return Verdict("unknown", "no ceilings yet")
     compute = 1e9 * gflops(cost) / ceilings.flops_per_second
     bandwidth = 1e9 * gigabytes(cost) / ceilings.bytes_per_second
-    if max(compute, bandwidth) >= FAR_BELOW:
+    nearer = max(compute, bandwidth)
+    room = max(1 / nearer, 1.0) if nearer else None
+    if nearer >= FAR_BELOW:
         if compute > bandwidth:
-            return Verdict("compute", f"{compute:.0%} of the GEMM ceiling")
-        return Verdict("bandwidth", f"{bandwidth:.0%} of the memory ceiling")
+            return Verdict("compute", f"{compute:.0%} of the GEMM ceiling", room)
+        return Verdict("bandwidth", f"{bandwidth:.0%} of the memory ceiling", room)
     if phase == Phase.EVALUATE.name.lower() and not cost.flops:
         return Verdict("unknown", "your function, whose flops are not counted")
-    return Verdict("overhead", f"only {compute:.0%} of GEMM and {bandwidth:.0%} of memory ceiling")
+    reason = f"only {compute:.0%} of GEMM and {bandwidth:.0%} of memory ceiling"
+    return Verdict("overhead", reason, room)

@@ -37,7 +37,7 @@ def task_bars(records: Sequence[Record], all_lanes: float) -> Iterator[Bar]:
     `all_lanes` is the length of the run times the number of lanes."""
     group: list[Record] = []
     for record in records:
-        if group and record.start + record.seconds - group[0].start > 2 * all_lanes / _BARS:
+        if group and record.stop - group[0].start > 2 * all_lanes / _BARS:
             yield _bar(group)
             group = []
         group.append(record)
@@ -53,14 +53,23 @@ def _bar(group: list[Record]) -> Bar:
     name, level, color = max(group, key=lambda record: record.seconds).stage
     stage = f"{name}, level {level}" + ("" if color == NO_COLOR else f", color {color}")
     stage += f", and {len(group) - 1} more" if len(group) > 1 else ""
-    stop = group[-1].start + group[-1].seconds
+    stop = group[-1].stop
     return Bar(
         group[0].start, stop, sum(seconds.values()), stage, max(seconds, key=seconds.__getitem__)
     )
+
+
+def path_corners(path: Sequence[Record]) -> list[tuple[Record, float]]:
+    """Where a line along these tasks enters and leaves each lane: a task there, and the time."""
+    corners = []
+    for _, stretch in groupby(path, key=lambda record: (record.worker, record.thread)):
+        tasks = list(stretch)
+        corners += [(tasks[0], tasks[0].start), (tasks[-1], tasks[-1].stop)]
+    return corners[:: 1 + len(corners) // _BARS]
 
 
 def level_spans(records: Sequence[Record]) -> Iterator[tuple[int, float, float]]:
     """The level, start and stop of each stretch of a lane that stays on one level."""
     for level, stretch in groupby(records, key=lambda record: record.stage.level):
         tasks = list(stretch)
-        yield level, tasks[0].start, tasks[-1].start + tasks[-1].seconds
+        yield level, tasks[0].start, tasks[-1].stop

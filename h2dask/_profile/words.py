@@ -2,7 +2,7 @@
 
 from html import escape
 
-from h2dask._profile.colors import color_of
+from h2dask._profile.colors import CAUSE_COLORS, DARK_SLATE, color_of
 from h2dask._profile.summary import FAR_BELOW, Summary, gflops, gigabytes, judge
 from h2dask._profile.text import counted, duration, headline
 from h2dask._runtime.records import COMPILE, OVERHEAD, Ceilings
@@ -21,9 +21,17 @@ tr { border-bottom: 1px solid #e4e4e4; }
 .verdict { white-space: normal; }
 .bar { width: 16%; padding-left: 0; }
 i { display: inline-block; height: 12px; width: 12px; vertical-align: -1px; }
-td:first-child i { margin-right: 6px; }
+td:first-child i, span i { margin-right: 6px; }
+span { margin-right: 14px; white-space: nowrap; }
+.split { display: flex; margin: 6px 0 4px; }
 """
-_MOSTLY_IDLE = 0.5
+_CAUSES = {
+    "imbalance": "waiting for other threads",
+    "scheduler": "for the scheduler",
+    "transfer": "for transfers",
+    "client": "for the client",
+}
+_LITTLE_ROOM = 1.25
 
 
 def lead(summary: Summary, ceilings: Ceilings | None, *, compiling: bool = False) -> str:
@@ -36,16 +44,32 @@ def lead(summary: Summary, ceilings: Ceilings | None, *, compiling: bool = False
             what = f": {verdict.reason}"
         else:
             what = "" if verdict.limit == "unknown" else f", which is <b>{verdict.words}</b>"
+            if (verdict.room or 0) >= _LITTLE_ROOM:
+                what += f", with room to be <b>{verdict.room:.1f} times as fast</b>"
         findings.append(
             f"The largest share of task time, {summary.share(cost):.0%}, goes to "
             f"<b>{escape(phase)}</b>{what}."
         )
-        if summary.run.seconds is not None and summary.busy < _MOSTLY_IDLE:
-            findings.append(
-                f"Threads are <b>idle {1 - summary.busy:.0%} of the time</b>, waiting for the "
-                "scheduler, transfers or each other."
-            )
-    return f"<h2>{escape(headline(summary))}</h2><p>{' '.join(findings) or '&nbsp;'}</p>"
+    ended = summary.run.seconds and summary.records  # tasks count only once they end
+    split = _idle_split(summary) if ended else ""
+    return f"<h2>{escape(headline(summary))}</h2><p>{' '.join(findings) or '&nbsp;'}</p>{split}"
+
+
+def _idle_split(summary: Summary) -> str:
+    """The threads' time as one bar, and the critical path in words."""
+    waits, available = summary.waits, summary.seconds * summary.run.threads
+    parts = [("in tasks", summary.busy, DARK_SLATE)]
+    parts += [(words, waits.idle[c] / available, CAUSE_COLORS[c]) for c, words in _CAUSES.items()]
+    bar = "".join(f'<i style="background:{color};width:{x:.1%}"></i>' for _, x, color in parts)
+    legend = "".join(
+        f'<span><i style="background:{color}"></i>{words} <b>{share:.0%}</b></span> '
+        for words, share, color in parts
+        if share > 0
+    )
+    path = f"{counted(len(waits.path), 'task')} that take {duration(waits.seconds['imbalance'])}"
+    return (
+        f'<div class="split">{bar}</div><p>{legend}<span>The critical path has {path}.</span></p>'
+    )
 
 
 def phase_table(summary: Summary, ceilings: Ceilings | None) -> str:
@@ -61,10 +85,12 @@ def phase_table(summary: Summary, ceilings: Ceilings | None) -> str:
             f'<td class="number">{summary.share(cost):.0%}</td>'
             f'<td class="bar"><i style="{paint};width:{cost.seconds / largest:.1%}"></i></td>'
             + "".join(f'<td class="number">{f"{r:.1f}" if n else "–"}</td>' for r, n in rates)
+            + f'<td class="number">{f"{verdict.room:.1f}×" if verdict.room else "–"}</td>'
             + f'<td class="verdict"><b>{verdict.words}</b> '
             + f"<small>{verdict.reason}</small></td></tr>"
         )
-    numbers = [f'<th class="number">{x}</th>' for x in ("task time", "share", "Gflop/s", "GB/s")]
+    titles = "task time", "share", "Gflop/s", "GB/s", "room"
+    numbers = [f'<th class="number">{title}</th>' for title in titles]
     return (
         "<h3>Phases, and what limits each</h3><table><tr><th>phase</th>"
         f"{''.join(numbers[:2])}<th></th>{''.join(numbers[2:])}<th>verdict</th></tr>"
@@ -88,5 +114,6 @@ def _method(ceilings: Ceilings | None) -> str:
         f"{counted(ceilings.threads, 'thread')} at once: "
         f"{ceilings.flops_per_second / 1e9:.1f} Gflop/s (double-precision GEMM) and "
         f"{ceilings.bytes_per_second / 1e9:.1f} GB/s (reading memory). "
+        f"Room is the speed-up to the nearer one. "
         f"A phase below {FAR_BELOW:.0%} of both is overhead-bound.{doubt * ceilings.disturbed}"
     )

@@ -6,16 +6,19 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 from distributed import Client, Scheduler, SchedulerPlugin
 
+from h2dask._runtime.jobs import JobLog, open_job
 from h2dask._runtime.records import Ceilings, Run
 from h2dask._runtime.reporting import TOPIC, local_runs
 from h2dask._runtime.spans import in_span, trim_span
 
 RUNS_KEPT = 8  # of each kind, so that many solves do not push out their factorization
+JOBS_KEPT = 4
 
 
 class Progress(NamedTuple):
@@ -37,18 +40,28 @@ class Recorder(SchedulerPlugin):
     def __init__(self, scheduler: Scheduler) -> None:
         self.scheduler = scheduler
         self.runs: dict[str, Run] = {}  # oldest first
+        self.jobs: dict[str, JobLog] = {}
         self.compiling: set[str] = set()  # workers, until their next task ends
         self.ceilings: Ceilings | None = None
         self.probed: frozenset[str] = frozenset()  # the workers that `ceilings` describes
         self.probing = asyncio.Lock()
         self._owners: dict[str, str] = {}  # the client of each run that has not ended
 
-    # Clients call these three as handlers, since `run_on_scheduler` logs a line for each call.
+    # Clients call these four as handlers, since `run_on_scheduler` logs a line for each call.
 
     def open_run(self, pickled: bytes, owner: str) -> None:
         run = pickle.loads(pickled)
         run.start = time.time()  # the records are on this clock
         self.runs[run.token], self._owners[run.token] = run, owner
+        if (job := run.job) is not None:
+            new = JobLog(job.token, job.name, owner, start=run.start - job.age)
+            self.jobs.setdefault(job.token, new).add(run)
+
+    def close_job(self, token: str) -> None:
+        if job := self.jobs.get(token):
+            job.stop = time.time()
+        for old in [job for job in self.jobs.values() if job.stop is not None][:-JOBS_KEPT]:
+            del self.jobs[old.token]
 
     def run_progress(self, token: str) -> tuple[Any, ...]:
         return tuple(Progress.of(self.runs[token])._replace(compiling=bool(self.compiling)))
@@ -78,6 +91,8 @@ class Recorder(SchedulerPlugin):
     def remove_client(self, scheduler: Scheduler, client: str) -> None:
         for token in [token for token, owner in self._owners.items() if owner == client]:
             self.close_run(token, interrupted=True)
+        for job in [job for job in self.jobs.values() if job.owner == client and job.stop is None]:
+            self.close_job(job.token)
 
     def remove_worker(self, scheduler: Scheduler, worker: str, **_: Any) -> None:
         self.compiling.discard(worker)
@@ -88,7 +103,7 @@ def recorder_of(scheduler: Scheduler) -> Recorder:
     if Recorder.name not in scheduler.plugins:
         new = Recorder(scheduler)
         scheduler.add_plugin(new, name=Recorder.name)
-        for handler in (new.open_run, new.run_progress, new.close_run):
+        for handler in (new.open_run, new.run_progress, new.close_run, new.close_job):
             scheduler.handlers[f"h2dask_{handler.__name__}"] = handler
     recorder = scheduler.plugins[Recorder.name]
     assert isinstance(recorder, Recorder)
@@ -104,6 +119,11 @@ def _prepare(dask_scheduler: Any = None) -> str:
 
 def _call(client: Client, handler: str, **arguments: Any) -> Any:
     return client.sync(getattr(client.scheduler, f"h2dask_{handler}"), **arguments)
+
+
+def _close_job(client: Client, token: str) -> None:
+    if client.status == "running":
+        _call(client, "close_job", token=token)
 
 
 def client_of(run: Run) -> Client | None:
@@ -146,6 +166,8 @@ def _on_cluster(run: Run, client: Client) -> Iterator[None]:
     if client not in _clusters:
         _clusters[client] = client.run_on_scheduler(_prepare)
     run.cluster = _clusters[client]
+    if job := open_job.get():
+        run.job, job.on_end[run.cluster] = job.membership(), partial(_close_job, client, job.token)
     _call(client, "open_run", pickled=pickle.dumps(replace(run, homes={})), owner=client.id)
     try:
         with in_span(run.kind):

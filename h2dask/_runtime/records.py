@@ -1,5 +1,7 @@
 """What the meters record: one record per task, one run per graph."""
 
+import math
+from collections import Counter
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -42,6 +44,10 @@ class Record(NamedTuple):
     received: int = 0  # bytes that its worker fetched for it from other workers
     fetching: float = 0.0  # seconds that this took
 
+    @property
+    def stop(self) -> float:
+        return self.start + self.seconds
+
 
 class LevelFacts(NamedTuple):
     """What a level looks like. Ranks are those of the matrix that the run started from."""
@@ -66,6 +72,14 @@ class Ceilings(NamedTuple):
         return self.cpu_share < 0.8
 
 
+class Membership(NamedTuple):
+    """The job that a run is part of."""
+
+    token: str
+    name: str
+    age: float  # the job's seconds when the run began
+
+
 TaskId = tuple[Stage, int]
 
 
@@ -87,6 +101,8 @@ class Run:
     interrupted: bool = False
     cluster: str | None = None  # its scheduler's id
     ceilings: Ceilings | None = None
+    job: Membership | None = None
+    graphs: tuple[tuple[float, float], ...] = ()  # if it is joined of several: each start and stop
 
     def add(self, record: Record) -> None:
         """A task that runs again replaces its record, so it is not counted twice."""
@@ -94,19 +110,21 @@ class Run:
 
 
 def joined(runs: list[Run]) -> Run:
-    """Finished runs, one after another, as one. A stage that recurs numbers its tasks on."""
+    """Runs, one after another, as one. A stage that recurs numbers its tasks on."""
     first, last = runs[0], runs[-1]
     seconds = last.start + (last.seconds or 0) - first.start
     whole = replace(last, start=first.start, seconds=seconds, planned={}, records={}, needs={})
+    whole.graphs, offsets = (), Counter[Stage]()
     for run in runs:
-        offsets: dict[Stage, int] = {}
-        for stage, shard in whole.needs:
-            offsets[stage] = max(offsets.get(stage, 0), shard + 1)
-        moved = {task: (task[0], task[1] + offsets.get(task[0], 0)) for task in run.needs}
+        moved = {task: (task[0], task[1] + offsets[task[0]]) for task in run.needs}
         for task, needs in run.needs.items():
             whole.needs[moved[task]] = tuple(moved[need] for need in needs)
         for task, record in run.records.items():
             whole.add(record._replace(shard=moved[task][1]))
+        for stage, shard in moved.values():
+            offsets[stage] = max(offsets[stage], shard + 1)
         for stage, count in run.planned.items():
             whole.planned[stage] = whole.planned.get(stage, 0) + count
+        stop = math.inf if run.seconds is None else run.start + run.seconds
+        whole.graphs += run.graphs or ((run.start, stop),)
     return whole

@@ -10,10 +10,11 @@ from h2dask._profile.frames import frame
 from h2dask._profile.page import Page
 from h2dask._profile.summary import Summary
 from h2dask._profile.text import duration
+from h2dask._runtime.jobs import JobLog
 from h2dask._runtime.recorder import Recorder, recorder_of
 from h2dask._runtime.records import Run
 
-_LATEST = "run"
+_LATEST = "job"
 _FOLLOWED = (_LATEST, "build", "factor", "solve")
 _INTERVAL = 500  # milliseconds
 _REST = 10  # times as long as an update took, since the scheduler waits meanwhile
@@ -39,8 +40,10 @@ def _label(run: Run) -> str:
 class _View:
     def __init__(self, recorder: Recorder) -> None:
         self.recorder, self.page = recorder, Page()
-        self._chosen: Run | None = None  # held here, so it stays after the recorder drops it
-        self._shown: tuple = ()
+        self._chosen: Run | JobLog | None = (
+            None  # held here, so it stays after the recorder drops it
+        )
+        self._shown: object = None
         self._due = 0.0
         self.page.choice.value = _LATEST
         self.page.choice.on_change("value", self._choose)
@@ -48,7 +51,7 @@ class _View:
         self._update()
 
     def _choose(self, attr: str, old: str, new: str) -> None:
-        self._chosen = self.recorder.runs.get(new)
+        self._chosen = self.recorder.runs.get(new) or self.recorder.jobs.get(new)
         if self._chosen is None and new not in _FOLLOWED:  # dropped since it was listed
             self.page.choice.value = _LATEST
         self._update()
@@ -60,22 +63,27 @@ class _View:
             self._due = began + _REST * (time.perf_counter() - began)
 
     def _update(self) -> None:
-        runs = dict(self.recorder.runs)
+        known: dict[str, Run | JobLog] = {**self.recorder.runs, **self.recorder.jobs}
         if self._chosen is not None:
-            runs = {self._chosen.token: self._chosen, **runs}
-        recent = sorted(runs.values(), key=lambda run: -run.start)
+            known[self._chosen.token] = self._chosen
+        headings = (each.heading() if isinstance(each, JobLog) else each for each in known.values())
+        recent = sorted(headings, key=lambda run: -run.start)
         self.page.choice.options = [
             *((kind, f"follow the latest {kind}") for kind in _FOLLOWED),
             *((run.token, _label(run)) for run in recent),
         ]
         if not recent:
             return
-        followed = [run for run in recent if run.kind == self.page.choice.value] or recent
-        run = self._chosen or next((run for run in followed if run.seconds is None), followed[0])
+        whole = [run for run in recent if run.job is None] or recent
+        followed = [run for run in recent if run.kind == self.page.choice.value] or whole
+        if self._chosen is not None:
+            followed = [run for run in recent if run.token == self._chosen.token]
+        run = next((run for run in followed if run.seconds is None), followed[0])
         ceilings, running = run.ceilings or self.recorder.ceilings, run.seconds is None
         state = run.token, time.time() if running else None, ceilings
         if state != self._shown:
-            summary = Summary(run)
+            job = known[run.token]
+            summary = Summary(job.as_run() if isinstance(job, JobLog) else run)
             compiling = running and bool(self.recorder.compiling)
             with validate(False):
                 self.page.show(frame(summary, ceilings, compiling=compiling))
