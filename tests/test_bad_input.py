@@ -151,18 +151,6 @@ def test_many_dimensions_are_refused_before_any_entry_is_computed():
         h2dask.from_kernel(uniform(100_000, 20), failing_after(0, lambda: 1 / 0)[0])
 
 
-def test_what_cannot_fit_in_memory_is_refused(monkeypatch):
-    A = h2dask.from_kernel(POINTS, EXPONENTIAL, nugget=0.01)
-    needed = A.nbytes + h2dask.factorize(A).nbytes
-    monkeypatch.setattr("h2dask._matrix.limits.memory_limit", lambda: needed)
-    h2dask.factorize(A)
-    monkeypatch.setattr("h2dask._matrix.limits.memory_limit", lambda: 1.1 * A.nbytes)
-    with pytest.raises(ValueError, match="factorization needs at least.*cluster"):
-        h2dask.factorize(A)
-    with pytest.raises(ValueError, match="matrix needs at least"):
-        h2dask.from_kernel(uniform(4 * N), EXPONENTIAL)
-
-
 def blas_threads():
     return [pool["num_threads"] for pool in threadpool_info()]
 

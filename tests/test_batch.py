@@ -39,7 +39,7 @@ def _apply(state, like, operation, slots, writer):
     elif operation == ADD_T:
         mat.add_transposed(work, a, mat.window(b, 1, 2, b.rows - 1, b.cols - 2))
     elif operation == GRAM:
-        new = linalg.gram(work, a)
+        new = linalg.gram(work, mat.transposed(work, a))
     elif operation == CHOLESKY:
         new = a if linalg.cholesky(work, a) else new
     elif operation in (DIVIDE, DIVIDE_T):

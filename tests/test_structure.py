@@ -93,6 +93,6 @@ def test_no_two_clusters_of_one_color_are_neighbors(drawn):
 def test_the_fill_pattern_holds_every_pair_with_a_common_neighbor(drawn):
     plans = schedules(drawn[-1].partition)
     for plan, fill in zip(plans, fill_patterns(plans), strict=True):
-        near, fill = plan.near.to_sparse().toarray(), fill.to_sparse().toarray()
+        near, fill = plan.near.to_sparse().toarray(), fill.pairs.to_sparse().toarray()
         assert not (near & fill).any()
         assert ((near[:, ~plan.waits] @ near[~plan.waits]) <= (near | fill)).all()

@@ -3,15 +3,15 @@
 from numpy.linalg import LinAlgError
 
 from h2dask._batch.jit import inner
-from h2dask._batch.mat import Mat, clear, column, columns, copy, scratch, touch, window
-from h2dask._batch.native import Pointer, as_int32, routine
-from h2dask._batch.streaming import add_columns, add_dots
+from h2dask._batch.mat import Mat, clear, clone, column, columns, identity, scratch, touch, window
+from h2dask._batch.native import Pointer, as_blas_ints, routine
+from h2dask._batch.streaming import add_columns, add_dots, fetch
 from h2dask._batch.workspace import Work, count_flops, mark, release, take
 
 _N, _T, _L, _R, _V, _S = map(ord, "NTLRVS")
 _gemm, _syrk, _trsm = (routine("blas", x) for x in ("gemm", "syrk", "trsm"))
-_potrf, _pstrf, _geqrf, _geqrt, _orgqr, _syevd, _gesdd = (
-    routine("lapack", x) for x in ("potrf", "pstrf", "geqrf", "geqrt", "orgqr", "syevd", "gesdd")
+_potrf, _pstrf, _geqrt, _gemqrt, _syevd, _gesdd = (
+    routine("lapack", x) for x in ("potrf", "pstrf", "geqrt", "gemqrt", "syevd", "gesdd")
 )
 _PANEL = 32  # columns of work space per row that let LAPACK use its blocked code
 
@@ -36,6 +36,7 @@ def _product(
         else:
             add_columns(alpha, b, a.start, c.start)
     else:
+        fetch(work, b)
         shape = op_a, op_b, c.rows, c.cols, depth
         _gemm(shape + (alpha, a.start, a.stride, b.start, b.stride, beta, c.start, c.stride))
     count_flops(work, 2 * c.rows * c.cols * depth)
@@ -64,14 +65,14 @@ def gemm_nt(work: Work, alpha: float, a: Mat, b: Mat, beta: float, c: Mat) -> No
 
 @inner
 def gram(work: Work, a: Mat) -> Mat:
-    """a aᵀ, both triangles, in scratch."""
-    n = a.rows
+    """aᵀ a, both triangles, in scratch."""
+    n = a.cols
     g = scratch(work, n, n)
-    _syrk((_L, _N, n, a.cols, 1.0, a.start, a.stride, 0.0, g.start, g.stride))
+    _syrk((_L, _T, n, a.rows, 1.0, a.start, a.stride, 0.0, g.start, g.stride))
     for j in range(n):
         for i in range(j):
             g.start[i + j * n] = g.start[j + i * n]
-    count_flops(work, n * n * a.cols)
+    count_flops(work, n * n * a.rows)
     touch(work, a)
     return g
 
@@ -105,8 +106,8 @@ def pivoted_cholesky(work: Work, g: Mat, smallest: float, order: Pointer) -> Mat
         largest = max(largest, column(g, j)[j])
     if not largest > smallest:  # LAPACK takes its first pivot without asking
         return columns(g, 0, 0)
-    pivots = as_int32(take(work, work.state, n + 1))
-    found = as_int32(take(work, work.state, 1))
+    pivots = as_blas_ints(take(work, work.state, n + 1))
+    found = as_blas_ints(take(work, work.state, 1))
     _pstrf((_L, n, g.start, g.stride, pivots, found, smallest, take(work, work.real, 2 * n)))
     rank = found[0] + 0
     for j in range(n):
@@ -127,31 +128,43 @@ def _upper_triangle(a: Mat, r: Mat) -> None:
 
 
 @inner
+def _reflectors(work: Work, a: Mat) -> Mat:
+    """Overwrite a by Householder's QR. Returns the blocks' triangular factors, in scratch."""
+    k = min(a.rows, a.cols)
+    t = scratch(work, min(k, 8 if k < 64 else _PANEL), k)
+    if k:
+        space = take(work, work.real, t.rows * a.cols)
+        _geqrt((a.rows, a.cols, t.rows, a.start, a.stride, t.start, t.stride, space))
+    count_flops(work, 2 * a.rows * a.cols * k)
+    return t
+
+
+@inner
 def qr(work: Work, a: Mat, q: Mat, r: Mat) -> None:
     """a = q r, for a tall a. Columns of q past a's complete the basis; r may have no rows."""
-    m, k, marked = a.rows, a.cols, mark(work)
-    copy(work, a, q)
-    size = _PANEL * max(q.cols, 1)
-    tau, space = take(work, work.real, k + 1), take(work, work.real, size)
-    _geqrf((m, k, q.start, q.stride, tau, space, size))
-    _upper_triangle(q, r)
-    _orgqr((m, q.cols, k, q.start, q.stride, tau, space, size))
-    count_flops(work, 2 * m * k * (k + q.cols))
+    marked, v = mark(work), clone(work, a)
+    t = _reflectors(work, v)
+    _upper_triangle(v, r)
+    identity(q)
+    space, first = take(work, work.real, t.rows * q.cols), t.cols
+    while first:  # backward, so that each block of reflectors meets only a trailing corner
+        count = (first - 1) % t.rows + 1
+        first -= count
+        corner, block = window(q, first, first, q.rows - first, q.cols - first), column(t, first)
+        shape = _L, _N, corner.rows, corner.cols, count, count
+        below = window(v, first, first, corner.rows, count)
+        _gemqrt(shape + (below.start, v.stride, block, t.stride, corner.start, q.stride, space))
+    count_flops(work, 2 * a.rows * a.cols * q.cols)
     release(work, marked)
 
 
 @inner
 def triangular_factor(work: Work, a: Mat) -> Mat:
     """The R of a = Q R, in scratch. Overwrites a."""
-    k = min(a.rows, a.cols)
-    r = scratch(work, k, a.cols)
-    if k:
-        marked, block = mark(work), min(k, _PANEL)
-        t, space = take(work, work.real, block * k), take(work, work.real, block * a.cols)
-        _geqrt((a.rows, a.cols, block, a.start, a.stride, t, block, space))
-        _upper_triangle(a, r)
-        count_flops(work, 2 * a.rows * a.cols * k)
-        release(work, marked)
+    r, marked = scratch(work, min(a.rows, a.cols), a.cols), mark(work)
+    _reflectors(work, a)
+    _upper_triangle(a, r)
+    release(work, marked)
     return r
 
 
@@ -160,7 +173,12 @@ def eigh(work: Work, a: Mat, values: Pointer) -> None:
     """Overwrite a symmetric a by its eigenvectors; the eigenvalues ascend."""
     n, marked = a.rows, mark(work)
     size, int_size = 1 + (6 + _PANEL) * n + 2 * n * n, 3 + 5 * n
-    space = take(work, work.real, size), size, as_int32(take(work, work.state, int_size)), int_size
+    space = (
+        take(work, work.real, size),
+        size,
+        as_blas_ints(take(work, work.state, int_size)),
+        int_size,
+    )
     if _syevd((_V, _L, n, a.start, a.stride, values) + space):
         raise LinAlgError("an eigendecomposition failed; check for overflow, and rescale")
     count_flops(work, 4 * n**3)
@@ -176,7 +194,7 @@ def left_singular(work: Work, a: Mat, values: Pointer) -> Mat:
         marked, size = mark(work), 4 * k * k + (7 + _PANEL) * (a.rows + a.cols)
         right = scratch(work, k, a.cols)
         shape = _S, a.rows, a.cols, a.start, a.stride, values, u.start, u.stride, right.start, k
-        space = take(work, work.real, size), size, as_int32(take(work, work.state, 4 * k))
+        space = take(work, work.real, size), size, as_blas_ints(take(work, work.state, 8 * k))
         if _gesdd(shape + space):
             raise LinAlgError("an SVD failed; check for overflow, and rescale")
         count_flops(work, 6 * max(a.rows, a.cols) * k * k + 8 * k**3)

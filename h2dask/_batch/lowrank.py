@@ -3,11 +3,25 @@
 import numpy as np
 
 from h2dask._batch.jit import inner
-from h2dask._batch.mat import Mat, clear, column, columns, scratch, sum_of_squares, touch, window
+from h2dask._batch.linalg import gram, pivoted_cholesky
+from h2dask._batch.mat import (
+    Mat,
+    clear,
+    column,
+    columns,
+    copy,
+    epsilon,
+    scratch,
+    sum_of_squares,
+    touch,
+    window,
+)
 from h2dask._batch.native import Pointer, advance
+from h2dask._batch.short import axpy, axpy_squares, dot
 from h2dask._batch.workspace import Work, count_flops, mark, release, take
 
 SKETCH_COPIES = 4
+_GRAM_MARGIN = 64  # how far what may be left must be above the Gram matrix's rounding
 
 
 @inner
@@ -22,47 +36,69 @@ def random_bits(seed: int, counter: int) -> int:
 
 
 @inner
+def _scatter(a: Mat, j: int, half: float, bits: int, sketch: Mat) -> None:
+    """Add ±half of a's column j to one column in each quarter of the sketch."""
+    quarter, source = sketch.cols // SKETCH_COPIES, column(a, j)
+    for part in range(SKETCH_COPIES):
+        target = column(sketch, part * quarter + ((bits >> 14 * part & 0x3FFF) * quarter >> 14))
+        axpy(a.rows, half * ((bits >> 55 + part & 2) - 1), source, target)
+
+
+@inner
 def fold(work: Work, a: Mat, weights: Pointer, seed: int, sketch: Mat) -> None:
     """sketch += a diag(weights) Ω, for a sparse sign matrix Ω with E[Ω Ωᵀ] = I.
 
     Each column of a lands once in each quarter of the sketch, so that a few large columns
     cannot hide each other. The sketch's width is a multiple of 4.
     """
-    quarter = sketch.cols // SKETCH_COPIES
     for j in range(a.cols):
-        bits, source, half = random_bits(seed, j), column(a, j), 0.5 * weights[j]
-        t0 = column(sketch, (bits & 0x3FFF) * quarter >> 14)
-        t1 = column(sketch, quarter + ((bits >> 14 & 0x3FFF) * quarter >> 14))
-        t2 = column(sketch, 2 * quarter + ((bits >> 28 & 0x3FFF) * quarter >> 14))
-        t3 = column(sketch, 3 * quarter + ((bits >> 42 & 0x3FFF) * quarter >> 14))
-        _axpy(a.rows, half * ((bits >> 55 & 2) - 1), source, t0)
-        _axpy(a.rows, half * ((bits >> 56 & 2) - 1), source, t1)
-        _axpy(a.rows, half * ((bits >> 57 & 2) - 1), source, t2)
-        _axpy(a.rows, half * ((bits >> 58 & 2) - 1), source, t3)
+        _scatter(a, j, 0.5 * weights[j], random_bits(seed, j), sketch)
     count_flops(work, 2 * SKETCH_COPIES * a.rows * a.cols)
     touch(work, a)
 
 
 @inner
-def _axpy(count: int, factor: float, x: Pointer, y: Pointer) -> None:
-    for i in range(count):
-        y[i] += factor * x[i]
+def fold_from(work: Work, a: Mat, first: int, seed: int, sketch: Mat) -> None:
+    """As `fold` without weights, for the columns of a wider block from `first` on."""
+    for j in range(a.cols):
+        _scatter(a, j, 0.5, random_bits(seed, first + j), sketch)
+    count_flops(work, 2 * SKETCH_COPIES * a.rows * a.cols)
+    touch(work, a)
 
 
 @inner
-def _dot(count: int, x: Pointer, y: Pointer) -> float:
-    total = 0.0
-    for i in range(count):
-        total += x[i] * y[i]
-    return total
+def _finish_by_gram(
+    work: Work, a: Mat, leftover: float, order: Pointer, lower: Mat, rank: int
+) -> int:
+    """The remaining steps of `pivoted_gram_schmidt` at once. Returns the final rank."""
+    count = a.cols - rank
+    rest, inner_order = scratch(work, a.rows, count), take(work, work.state, count)
+    for p in range(count):
+        copy(work, columns(a, order[rank + p], 1), columns(rest, p, 1))
+    root = pivoted_cholesky(work, gram(work, rest), leftover / 4, inner_order)
+    for j in range(rank):
+        entries = column(lower, j)
+        for p in range(count):
+            rest.start[p] = entries[rank + inner_order[p]]
+        for p in range(count):
+            entries[rank + p] = rest.start[p]
+    for p in range(count):
+        inner_order[p] = order[rank + inner_order[p]]
+    for p in range(count):
+        order[rank + p] = inner_order[p]
+    found = min(root.cols, lower.cols - rank)
+    clear(window(lower, 0, rank, rank, found))
+    copy(work, columns(root, 0, found), window(lower, rank, rank, count, found))
+    return rank + found
 
 
 @inner
 def pivoted_gram_schmidt(work: Work, a: Mat, leftover: float, order: Pointer) -> Mat:
     """A lower trapezoidal L, in scratch, with a[:, order] ≈ Q Lᵀ. Overwrites a.
 
-    It stops once the squares of what is left add up to `leftover`, which LAPACK's pivoted QR
-    cannot do. Modified Gram-Schmidt gives as good an L as Householder's method.
+    It stops once the squares of what is left add up to about `leftover`, which LAPACK's pivoted
+    QR cannot do. Modified Gram-Schmidt gives as good an L as Householder's method. After a few
+    steps, what is left is usually small enough for its Gram matrix, which is far faster.
     """
     n, most = a.cols, min(a.rows, a.cols)
     lower = scratch(work, n, most)
@@ -79,6 +115,9 @@ def pivoted_gram_schmidt(work: Work, a: Mat, leftover: float, order: Pointer) ->
                 best = j
         if not total > leftover:
             break
+        if total * _GRAM_MARGIN * epsilon(work) < leftover:
+            rank = _finish_by_gram(work, a, leftover, order, lower, rank)
+            break
         order[rank], order[best] = order[best], order[rank]
         squares[rank], squares[best] = squares[best], squares[rank]
         for j in range(rank):
@@ -89,14 +128,9 @@ def pivoted_gram_schmidt(work: Work, a: Mat, leftover: float, order: Pointer) ->
         clear(window(lower, 0, rank, rank, 1))
         entries[rank] = norm
         for j in range(rank + 1, n):
-            other = column(a, order[j])
-            entries[j] = _dot(a.rows, pivot, other) / norm
-            factor, square = entries[j] / norm, 0.0
-            for i in range(a.rows):
-                value = other[i] - factor * pivot[i]
-                other[i] = value
-                square += value * value
-            squares[j] = square
+            entries[j] = dot(a.rows, pivot, column(a, order[j])) / norm
+        for j in range(rank + 1, n):
+            squares[j] = axpy_squares(a.rows, -entries[j] / norm, pivot, column(a, order[j]))
         count_flops(work, 6 * a.rows * (n - rank))
         rank += 1
     release(work, marked)

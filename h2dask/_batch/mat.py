@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from h2dask._batch.jit import inner
 from h2dask._batch.native import Pointer, advance, itemsize
+from h2dask._batch.short import TILE, add_tile_transposed, axpy, dot, scaled_copy
 from h2dask._batch.workspace import Work, count_flops, count_traffic, take
 
 
@@ -42,6 +43,11 @@ def window(a: Mat, top: int, left: int, rows: int, cols: int) -> Mat:
 
 
 @inner
+def rows_of(a: Mat, top: int, count: int) -> Mat:
+    return window(a, top, 0, count, a.cols)
+
+
+@inner
 def epsilon(work: Work) -> float:
     """The spacing of numbers near 1, at the working precision."""
     return 2.0**-52 if itemsize(work.real) == 8 else 2.0**-23
@@ -70,13 +76,25 @@ def clear(a: Mat) -> None:
 
 
 @inner
+def zeros(work: Work, rows: int, cols: int) -> Mat:
+    out = scratch(work, rows, cols)
+    clear(out)
+    return out
+
+
+@inner
+def identity(a: Mat) -> None:
+    clear(a)
+    for j in range(min(a.rows, a.cols)):
+        column(a, j)[j] = 1
+
+
+@inner
 def copy(work: Work, a: Mat, out: Mat) -> None:
     """out = a, in the top left corner of `out`."""
     rows, cols = _as_vector(a, out)
     for j in range(cols):
-        source, target = column(a, j), column(out, j)
-        for i in range(rows):
-            target[i] = source[i]
+        scaled_copy(rows, 1.0, column(a, j), column(out, j))
     touch(work, a)
     count_traffic(work, out.start, rows * cols)
 
@@ -86,9 +104,7 @@ def add(work: Work, a: Mat, out: Mat) -> None:
     """out += a, in the top left corner of `out`."""
     rows, cols = _as_vector(a, out)
     for j in range(cols):
-        source, target = column(a, j), column(out, j)
-        for i in range(rows):
-            target[i] += source[i]
+        axpy(rows, 1.0, column(a, j), column(out, j))
     touch(work, a)
     count_flops(work, rows * cols)
 
@@ -96,20 +112,17 @@ def add(work: Work, a: Mat, out: Mat) -> None:
 @inner
 def add_transposed(work: Work, a: Mat, out: Mat) -> None:
     """out += aᵀ, in the top left corner of `out`."""
-    whole = a.cols - a.cols % 4
-    for j in range(0, whole, 4):  # four columns at a time, so that each line of `out` is reused
-        c0, c1, c2, c3 = column(a, j), column(a, j + 1), column(a, j + 2), column(a, j + 3)
-        for i in range(a.rows):
-            target = advance(out.start, j + i * out.stride)
-            v0, v1, v2, v3 = c0[i], c1[i], c2[i], c3[i]
-            target[0] += v0
-            target[1] += v1
-            target[2] += v2
-            target[3] += v3
-    for j in range(whole, a.cols):
-        source = column(a, j)
-        for i in range(a.rows):
-            out.start[j + i * out.stride] += source[i]
+    rows, cols = a.rows - a.rows % TILE, a.cols - a.cols % TILE
+    for j in range(0, cols, TILE):
+        for i in range(0, rows, TILE):
+            add_tile_transposed(
+                advance(column(a, j), i), a.stride, advance(column(out, i), j), out.stride
+            )
+    for j in range(0 if rows < a.rows else cols, a.cols):
+        i = rows if j < cols else 0
+        while i < a.rows:
+            column(out, i)[j] += column(a, j)[i]
+            i += 1
     touch(work, a)
     count_flops(work, a.rows * a.cols)
 
@@ -125,8 +138,7 @@ def clone(work: Work, a: Mat) -> Mat:
 @inner
 def transposed(work: Work, a: Mat) -> Mat:
     """A scratch copy of aᵀ."""
-    out = scratch(work, a.cols, a.rows)
-    clear(out)
+    out = zeros(work, a.cols, a.rows)
     add_transposed(work, a, out)
     return out
 
@@ -135,9 +147,7 @@ def transposed(work: Work, a: Mat) -> Mat:
 def scale(a: Mat, factor: float) -> None:
     rows, cols = _as_vector(a, a)
     for j in range(cols):
-        target = column(a, j)
-        for i in range(rows):
-            target[i] *= factor
+        scaled_copy(rows, factor, column(a, j), column(a, j))
 
 
 @inner
@@ -146,8 +156,5 @@ def sum_of_squares(a: Mat) -> float:
     rows, cols = _as_vector(a, a)
     total = 0.0
     for j in range(cols):
-        source = column(a, j)
-        for i in range(rows):
-            value = source[i] * 1.0
-            total += value * value
+        total += dot(rows, column(a, j), column(a, j))
     return total

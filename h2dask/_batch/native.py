@@ -78,9 +78,6 @@ def as_blas_ints(_: Any, start: Any) -> Any:
     return result(start), build
 
 
-as_int32 = as_blas_ints
-
-
 @intrinsic
 def itemsize(_: Any, start: Any) -> Any:
     """Bytes per element."""

@@ -25,6 +25,7 @@ from h2dask._batch.workspace import Work
 # A table: its first row and its number of rows, then for each row i the address of the index
 # entries of the blocks (i, *), their number, and the address of their buffer.
 _HEADER, _SLOT, _ENTRY = 2, 3, 4
+ABSENT = -1  # the rows of a block that is not there
 
 
 @inner
@@ -99,12 +100,12 @@ def _find(like: Pointer, slots: Pointer, i: int, j: int) -> Mat:
             found, block = row_block(like, slots, i, position)
             if found == j:
                 return block
-    return dense(like, -1, -1)
+    return dense(like, ABSENT, ABSENT)
 
 
 @inner
 def find(work: Work, slots: Pointer, i: int, j: int) -> Mat:
-    """Block (i, j) of a table of reals; it has -1 rows if it is absent."""
+    """Block (i, j) of a table of reals; it may be `ABSENT`."""
     return _find(work.real, slots, i, j)
 
 

@@ -67,11 +67,15 @@ class Workspace:
             try:
                 return function(self, *args, **named)
             except WorkspaceFull:
-                self._reserve(4 * self._memory.size)
+                size = max(4 * self._memory.size, 1 << 10)
+                self._reserve(0)  # so that the old and the new never count together
+                self._reserve(size)
 
-    def call(self, kernel: Callable[..., Result], dtype: DTypeLike, *args: Any) -> Result:
-        """Run a compiled `kernel(state, like, *args)` that starts with `begin(state, like)`."""
-        return kernel(self.state, np.empty(0, dtype), *args)
+    def call(
+        self, kernel: Callable[..., Result], dtype: DTypeLike, /, *args: Any, **named: Any
+    ) -> Result:
+        """Run a compiled `kernel(state, like, ...)` that starts with `begin(state, like)`."""
+        return kernel(self.state, np.empty(0, dtype), *args, **named)
 
     def staging(self, size: int) -> Array:
         """Reused doubles that, unlike scratch, last from one compiled call to the next."""
@@ -141,9 +145,14 @@ def count_flops(work: Work, flops: int) -> None:
 
 
 @inner
+def is_scratch(work: Work, start: Pointer) -> bool:
+    return work.state[_BASE] <= address(start) < work.state[_END]
+
+
+@inner
 def count_traffic(work: Work, start: Pointer, count: int) -> None:
     """Count an operand's bytes, unless it is scratch, which is meant to stay in cache."""
-    if not work.state[_BASE] <= address(start) < work.state[_END]:
+    if not is_scratch(work, start):
         work.state[_BYTES] += count * itemsize(start)
 
 

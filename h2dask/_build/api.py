@@ -1,7 +1,6 @@
 """The public ways to build a matrix from points."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,23 +12,17 @@ from h2dask._batch.blocks import Array
 from h2dask._build.chebyshev.graph import build_by_chebyshev
 from h2dask._build.chebyshev.order import check_order
 from h2dask._build.geometry import Geometry
-from h2dask._build.graph import build_by_skeletons
-from h2dask._build.scales import estimate_scales
 from h2dask._build.sketching.graph import build_by_sketching
-from h2dask._build.verify import verified, with_true_threshold
-from h2dask._matrix import limits
-from h2dask._matrix.data import BUILD_SHARE, H2Data, Truth
+from h2dask._build.subject import Construction, Subject
+from h2dask._matrix.data import BUILD_SHARE
 from h2dask._matrix.h2matrix import H2Matrix
-from h2dask._matrix.source import EntrySource, KernelSource, Source
+from h2dask._matrix.memory import freeing_on_failure
+from h2dask._matrix.source import EntrySource, KernelFunction
 from h2dask._runtime.engine import Engine
 from h2dask.kernels import Kernel
-from h2dask.kernels._terms import axis_scales, is_definite
+from h2dask.kernels._terms import tree_metric
 
 LEAF_SIZE, ETA = 64, 0.9
-_ROWS_OF_BUILT_IN, _ROWS_OF_CALLABLE = 96, 256  # on which a build is checked
-_CHEAP_ENTRIES = 1 << 23
-KernelFunction = Callable[[Array, Array], Any]
-Construction = Callable[..., H2Data]  # with the arguments of `build_by_skeletons`
 
 
 def from_kernel(
@@ -43,6 +36,7 @@ def from_kernel(
     leaf_size: int = LEAF_SIZE,
     eta: float = ETA,
     dtype: DTypeLike = np.float64,
+    store: bool | None = None,
     scheduler: Any = None,
 ) -> H2Matrix:
     """The matrix ``kernel(points, points) + diag(nugget)``, in linear time and memory.
@@ -69,6 +63,11 @@ def from_kernel(
         Two clusters are far if their mean diameter is at most `eta` times the distance of
         their centers.
     dtype : float64 or float32
+    store : bool, optional
+        Whether to keep near blocks and couplings. If not, they are evaluated whenever they are
+        needed, which takes a fraction of the memory and makes each product slower. By default
+        they are kept, unless they do not fit, or the matrix is large, has a built-in kernel and
+        has no `tol`.
     scheduler : optional
         As in Dask: by default the active ``Client``, or else threads.
 
@@ -85,20 +84,22 @@ def from_kernel(
     nugget, tol = checks.check_nugget(nugget, len(points)), checks.check_tolerance(tol)
     dtype = checks.check_dtype(dtype)
     order = check_order(order, checks.check_choice(method, "method", ("auto", "chebyshev")))
-    how = build_by_skeletons if method == "auto" else partial(build_by_chebyshev, order=order)
+    how = None if method == "auto" else partial(build_by_chebyshev, order=order)
+    store = _check_store(store, how, 'method="chebyshev"')
     geometry = kernel_geometry(points, kernel, *checks.check_structure(leaf_size, eta))
     engine = Engine.choose(scheduler)
-    return build_kernel_matrix(geometry, kernel, nugget, tol, dtype, engine, construct=how)
+    return _build(Subject.of_kernel(geometry, kernel, nugget), how, tol, dtype, store, engine)
 
 
 def kernel_geometry(
     points: Array, kernel: KernelFunction, leaf_size: int = LEAF_SIZE, eta: float = ETA
 ) -> Geometry:
     """The tree and structure, measured in the kernel's own lengths."""
-    scales = axis_scales(kernel._terms(), points.shape[1]) if isinstance(kernel, Kernel) else None
-    return Geometry.of(points, leaf_size, eta, scales)
+    metric = tree_metric(kernel._terms(), points.shape[1]) if isinstance(kernel, Kernel) else None
+    return Geometry.of(points, leaf_size, eta, metric)
 
 
+@freeing_on_failure
 def build_kernel_matrix(
     geometry: Geometry,
     kernel: KernelFunction,
@@ -107,13 +108,11 @@ def build_kernel_matrix(
     dtype: np.dtype,
     engine: Engine,
     share: float = BUILD_SHARE,
-    construct: Construction = build_by_skeletons,
 ) -> H2Matrix:
-    """`from_kernel` after its checks. `nugget` is (n,), in the caller's order."""
-    source = KernelSource(geometry.tree.order, geometry.points, kernel)
-    semidefinite = isinstance(kernel, Kernel) and is_definite(kernel._terms())
-    nugget = nugget[geometry.tree.order]
-    return _build(geometry, source, nugget, tol, dtype, engine, semidefinite, share, construct)
+    """A matrix that is going to be factored. `nugget` is (n,), in the caller's order."""
+    subject = Subject.of_kernel(geometry, kernel, nugget)
+    store = None if subject.prefers_storing(None) else False
+    return H2Matrix(subject.build(tol, dtype, engine, store=store, share=share, to_factor=True))
 
 
 def from_entries(
@@ -125,6 +124,7 @@ def from_entries(
     leaf_size: int = LEAF_SIZE,
     eta: float = ETA,
     dtype: DTypeLike = np.float64,
+    store: bool | None = None,
     scheduler: Any = None,
 ) -> H2Matrix:
     """The symmetric matrix whose block for two index arrays is ``entries(rows, cols)``.
@@ -140,39 +140,31 @@ def from_entries(
         )
     if matvec is not None and not callable(matvec):
         raise TypeError(f"matvec is {type(matvec).__name__}; pass a function X -> A @ X")
-    how = build_by_skeletons if matvec is None else partial(build_by_sketching, matvec=matvec)
-    dtype = checks.check_dtype(dtype)
+    how = None if matvec is None else partial(build_by_sketching, matvec=matvec)
+    dtype, store = checks.check_dtype(dtype), _check_store(store, how, "`matvec`")
     geometry = Geometry.of(points, *checks.check_structure(leaf_size, eta))
-    source, nugget = EntrySource(geometry.tree.order, entries), np.zeros(len(points))
-    return _build(
-        geometry, source, nugget, tol, dtype, Engine.choose(scheduler), False, construct=how
-    )
+    engine, source = Engine.choose(scheduler), EntrySource(geometry.tree.order, entries)
+    subject = Subject.of(geometry, source, np.zeros(len(points)), semidefinite=False)
+    return _build(subject, how, tol, dtype, store, engine)
 
 
+def _check_store(store: Any, how: Construction | None, name: str) -> bool | None:
+    if store is not None and not isinstance(store, bool | np.bool_):
+        raise TypeError(f"store is {store!r}; pass True or False, or leave it out")
+    if store is not None and not store and how is not None:
+        raise ValueError(f"a matrix built with {name} must store its blocks; leave one of them out")
+    return None if store is None else bool(store)
+
+
+@freeing_on_failure
 def _build(
-    geometry: Geometry,
-    source: Source,
-    nugget: Array,
+    subject: Subject,
+    how: Construction | None,
     tol: float | None,
     dtype: np.dtype,
+    store: bool | None,
     engine: Engine,
-    semidefinite: bool,
-    share: float = BUILD_SHARE,
-    construct: Construction = build_by_skeletons,
 ) -> H2Matrix:
-    scales = estimate_scales(source, geometry.tree, nugget, semidefinite=semidefinite)
-    limits.check_range(scales, dtype)
-    limits.check_build_fits(geometry.partition, dtype, engine)
-    inputs = engine, geometry, source, nugget, scales, scales.threshold(tol, share, dtype), dtype
-    truth, singular = Truth(source, nugget), limits.repeated_sites(source, nugget)
-
-    def build(*effort: int) -> H2Data:
-        return replace(construct(*inputs, *effort), truth=truth, singular=singular)
-
-    smooth = isinstance(getattr(source, "kernel", None), Kernel)
-    if smooth and tol is not None and construct is build_by_skeletons:
-        return H2Matrix(build())
-    rows = _ROWS_OF_BUILT_IN if smooth else max(_ROWS_OF_CALLABLE, _CHEAP_ENTRIES // len(nugget))
-    if construct is build_by_skeletons:
-        return H2Matrix(verified(build, rows, engine))
-    return H2Matrix(with_true_threshold(build(), rows, engine))
+    if how is None:
+        return H2Matrix(subject.build(tol, dtype, engine, store=store))
+    return H2Matrix(subject.build_by(how, tol, dtype, engine))

@@ -13,20 +13,22 @@ from h2dask._structure.tree import Boxes, Tree, kd_tree
 
 @dataclass(frozen=True, eq=False)
 class Geometry:
-    """`boxes` bound the points after their axes were multiplied by `axis_scales`."""
-
-    points: Array  # in the tree's order, unscaled
-    axis_scales: Array
+    points: Array  # in the tree's order
+    coordinates: Array  # the same in the kernel's own metric, which `boxes` bound
     boxes: list[Boxes]
     partition: Partition
 
     @classmethod
     def of(
-        cls, points: Array, leaf_size: int, eta: float, axis_scales: Array | None = None
+        cls, points: Array, leaf_size: int, eta: float, metric: Array | None = None
     ) -> "Geometry":
-        scales = np.ones(points.shape[1]) if axis_scales is None else axis_scales
-        tree, boxes = kd_tree(points if (scales == 1).all() else points * scales, leaf_size)
-        return cls(points.take(tree.order, 0), scales, boxes, dual_traversal(tree, boxes, eta))
+        coordinates = points
+        if metric is not None and not np.array_equal(metric, np.eye(len(metric))):
+            coordinates = np.einsum("ij,jk->ik", points, metric)  # BLAS's threads could change bits
+        tree, boxes = kd_tree(coordinates, leaf_size)
+        plain, points = coordinates is points, points.take(tree.order, 0)
+        coordinates = points if plain else coordinates.take(tree.order, 0)
+        return cls(points, coordinates, boxes, dual_traversal(tree, boxes, eta))
 
     @property
     def tree(self) -> Tree:

@@ -1,99 +1,89 @@
-"""The graph of the default construction: near blocks, skeletons level by level, couplings."""
+"""The graph of the default construction: skeletons level by level, near blocks, couplings."""
 
-from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
-from dask.task_spec import TaskRef
 
-from h2dask._batch.blocks import Array
-from h2dask._build.entries import couplings, near_blocks
+from h2dask._batch.blocks import Array, Batches
 from h2dask._build.geometry import Geometry
-from h2dask._build.sample import FlatFarField
+from h2dask._build.sample import CAREFUL, Below, Effort, FlatFarField
 from h2dask._build.skeleton import skeletonize
-from h2dask._matrix.data import H2Data, Scales
-from h2dask._matrix.finish import finish_matrix, store_bases
+from h2dask._matrix.data import H2Data, Scales, source_field
+from h2dask._matrix.finish import finish_matrix, regroup
+from h2dask._matrix.memory import Budget, free_memory, watched
+from h2dask._matrix.outlook import Outlook
 from h2dask._matrix.source import Source
+from h2dask._matrix.stages import SECONDS_PER_ENTRY, Wiring, coupling_stage, near_stage
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Field
 from h2dask._runtime.graph import Graph
 from h2dask._runtime.records import Stage
 from h2dask._structure.lists import children
-from h2dask._structure.partition import Partition
-
-_SECONDS_PER_ENTRY = 4e-9
 
 
-@dataclass(frozen=True)
-class Wiring:
-    """What the stages of a build share."""
+class _Watch(NamedTuple):
+    """Stops a build once the ranks so far show that it cannot fit."""
 
-    graph: Graph
-    partition: Partition
-    source: TaskRef
-    dtype: np.dtype
+    outlook: Outlook
+    budget: Budget
+    store: bool
 
+    def is_needed(self, n: int) -> bool:
+        return 8 * n * n > self.budget.free
 
-def near_stage(wiring: Wiring, nugget: Array) -> Field:
-    """The leaves' dense blocks, with `nugget` (in the tree's order) on the diagonal."""
-    graph, partition = wiring.graph, wiring.partition
-    tree, upper = partition.tree, partition.near[-1].upper()
-    entries, offsets = partition.near_entries / 2, graph.constant(tree.leaf_offsets)
-    uniform, shares = (nugget == nugget[0]).all(), []
-    for shard in graph.engine.shards(len(upper), entries * _SECONDS_PER_ENTRY, 8 * entries):
-        points = slice(*tree.leaf_offsets[[shard.start, shard.stop]])
-        diagonal = float(nugget[0]) if uniform else graph.constant(nugget[points], shard.home)
-        pairs = graph.constant(upper.pairs(shard.clusters), shard.home)
-        inputs = wiring.source, offsets, pairs, diagonal, wiring.dtype
-        shares.append(
-            (shard.clusters, graph.add(Stage("near", tree.depth), shard, near_blocks, *inputs))
-        )
-    return Field.of(len(upper), shares)
+    def judge(self, level: int, scales: Batches) -> None:
+        """Errs low: as if ranks grew no further, and had doubled with each level so far."""
+        rank = sum(batch.data.size for batch in scales) / (1 << level)
+        numbers = (each.number for each in self.outlook.levels[:-1])
+        ranks = {at: rank / 2 ** max(at - level, 0) for at in numbers}
+        self.budget.check(8 * self.outlook.matrix(ranks, self.store), 1.0)
 
 
 def skeleton_stages(
-    wiring: Wiring, geometry: Geometry, threshold: float, effort: int = 1
+    wiring: Wiring,
+    geometry: Geometry,
+    threshold: float,
+    effort: Effort = CAREFUL,
+    store: bool = False,
 ) -> dict[int, Field]:
-    """Each level's "skeletons", "bases", "weights" and "scales", in double precision."""
-    graph, tree = wiring.graph, geometry.tree
-    far_field = graph.constant(FlatFarField.of(tree, geometry.far_field))
+    """Each level's `Skeletons`, in double precision."""
+    graph, far_field = wiring.graph, wiring.graph.constant(FlatFarField.of(geometry, effort))
     levels: dict[int, Field] = {}
+    watch = _Watch(
+        Outlook.of(wiring.partition), Budget("the matrix", free_memory(graph.engine)), store
+    )
     for level in wiring.partition.basis_levels:
         ring, below, shares = geometry.far_field.ring[level], levels.get(level + 1), []
-        size = wiring.partition.typical_size(level)
-        seconds = (len(ring.members) + 10 * effort * len(ring)) * size**2 * _SECONDS_PER_ENTRY
-        for shard in graph.engine.shards(len(ring), seconds):
+        read = min(len(ring.members), 2 * effort.ring * len(ring)) + 16 * effort.outer * len(ring)
+        entries = (read + 8 * len(ring)) * wiring.partition.typical_size(level) ** 2
+        scales, part = below, "scales"
+        if below is not None and watch.is_needed(geometry.tree.size):
+            judge = partial(watch.judge, level + 1)
+            scales, part = watched(graph, level + 1, below, part, judge), "watched"
+        for shard in graph.engine.shards(len(ring), entries * SECONDS_PER_ENTRY):
             own = children(shard.clusters)
             around = np.concatenate([own, children(ring.union(shard.clusters))])
             piece = graph.add(
                 Stage("skeletonize", level),
                 shard,
                 skeletonize,
-                *(wiring.source, far_field, level, shard.clusters, threshold, effort),
-                graph.read(below, "skeletons", shard, around),
-                graph.read(below, "scales", shard, around),
-                graph.read(below, "weights", shard, own),
+                source=wiring.source,
+                far_field=far_field,
+                level=level,
+                clusters=shard.clusters,
+                threshold=threshold,
+                effort=effort,
+                below=graph.record(
+                    Below,
+                    skeletons=graph.read(below, "skeletons", shard, around),
+                    scales=graph.read(scales, part, shard, around),
+                    weights=graph.read(below, "weights", shard, own),
+                ),
             )
             shares.append((shard.clusters, piece))
         levels[level] = Field.of(len(ring), shares)
     return levels
-
-
-def coupling_stage(wiring: Wiring, level: int, skeletons: Field) -> Field:
-    graph, upper, shares = wiring.graph, wiring.partition.far[level].upper(), []
-    for shard in skeletons.shards():
-        around = np.concatenate([shard.clusters, upper.union(shard.clusters)])
-        piece = graph.add(
-            Stage("couple", level),
-            shard,
-            couplings,
-            wiring.source,
-            graph.constant(upper.pairs(shard.clusters), shard.home),
-            graph.read(skeletons, "skeletons", shard, around),
-            graph.read(skeletons, "weights", shard, around),
-            wiring.dtype,
-        )
-        shares.append((shard.clusters, piece))
-    return Field.of(len(upper), shares)
 
 
 def build_by_skeletons(
@@ -104,21 +94,31 @@ def build_by_skeletons(
     scales: Scales,
     threshold: float,
     dtype: np.dtype,
-    effort: int = 1,
+    *,
+    effort: Effort = CAREFUL,
+    store: bool = True,
 ) -> H2Data:
     """O(n) entries and work, for bounded ranks."""
     graph = Graph("build", engine)
-    wiring = Wiring(graph, geometry.partition, graph.constant(source), dtype)
-    skeletons = skeleton_stages(wiring, geometry, threshold, effort)
+    given = graph.given(source)
+    wiring = Wiring(graph, geometry.partition, graph.whole(given), dtype)
+    skeletons = skeleton_stages(wiring, geometry, threshold, effort, store)
+    parts = {"blocks": "bases", "strengths": "strengths"}
+    if not store:
+        parts |= {"skeletons": "skeletons", "weights": "weights"}
+    stored = skeletons if store else {}
     return finish_matrix(
         graph,
         geometry.partition,
-        near=near_stage(wiring, nugget),
+        near=near_stage(wiring, nugget) if store else None,
         bases={
-            level: store_bases(graph, level, field, dtype) for level, field in skeletons.items()
+            level: regroup(graph, Stage("store", level), field, parts, dtype)
+            for level, field in skeletons.items()
         },
-        couplings={level: coupling_stage(wiring, level, f) for level, f in skeletons.items()},
+        couplings={level: coupling_stage(wiring, level, f) for level, f in stored.items()},
         dtype=dtype,
         scales=scales,
         threshold=threshold,
+        has_strengths=True,
+        source=None if store else source_field(given),
     )

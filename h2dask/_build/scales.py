@@ -106,7 +106,8 @@ def estimate_scales(source: Source, tree: Tree, nugget: Array, *, semidefinite: 
     smallest = min(_small_end(values, len(values)), _small_end(worst, n))
     if seen.min() < -rounding and seen.max() > rounding:
         # Eigenvalues cross zero, so the nearest is the nearer the more there are.
-        return Scales(norm, smallest / (_INDEFINITE_MARGIN * math.sqrt(n / len(values))))
+        margin = _INDEFINITE_MARGIN * math.sqrt(n / len(values))
+        return Scales(norm, smallest / margin, False, margin)
 
     # Blocks flatter. The step from quarters to blocks tells how much is still to come.
     smallest *= decline**2

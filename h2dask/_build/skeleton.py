@@ -8,6 +8,8 @@ A parent works on its candidates c, with W = diag(R_left, R_right). It finds s a
 W A[c, far] ≈ V R A[s, far], and V holds its transfer matrices.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from h2dask._batch.blocks import Array, Batches, Bundle
@@ -21,21 +23,35 @@ from h2dask._batch.mat import (
     columns,
     dense,
     epsilon,
+    rows_of,
+    scale,
     scratch,
     sum_of_squares,
     transposed,
     window,
 )
 from h2dask._batch.native import Pointer, advance, pointer
-from h2dask._batch.table import Writer, emit, get, table, vacant
+from h2dask._batch.records import Integers, Numbers, finished, pointers, states, tables
+from h2dask._batch.short import scaled_copy
+from h2dask._batch.table import Writer, emit, get, vacant
 from h2dask._batch.workspace import Phase, Work, Workspace, begin, lap, mark, release, take
-from h2dask._build.sample import FlatFarField, choose_columns, most_columns
+from h2dask._build.sample import Below, Effort, FlatFarField, Sample, choose_columns
 from h2dask._matrix.source import Request, Source
 
 MOST_CANDIDATES = 8000
-_TEST_COLUMNS = 32
+_TEST_COLUMNS, _TEST_SLACK = 32, 4
 _NOISE = 32  # errors below this many roundings of the block cannot be told from rank
 _EFFORT_STEP = 3
+
+
+class Skeletons(NamedTuple):
+    """What a level's clusters get."""
+
+    skeletons: Integers  # s
+    bases: Numbers  # V
+    weights: Numbers  # R
+    scales: Numbers  # the norms of R's columns
+    strengths: Numbers  # the norms of the rows of R A[s, far]
 
 
 @inner
@@ -46,14 +62,7 @@ def _weighted(work: Work, weights: Pointer, i: int, is_leaf: bool, a: Mat) -> Ma
     out, top = scratch(work, a.rows, a.cols), 0
     for child in range(2 * i, 2 * i + 2):
         r = get(work, weights, child, 0)
-        gemm(
-            work,
-            1.0,
-            r,
-            window(a, top, 0, r.rows, a.cols),
-            0.0,
-            window(out, top, 0, r.rows, a.cols),
-        )
+        gemm(work, 1.0, r, rows_of(a, top, r.rows), 0.0, rows_of(out, top, r.rows))
         top += r.rows
     return out
 
@@ -67,9 +76,7 @@ def _sketch(work: Work, a: Mat, weights: Pointer, width: int, seed: int) -> Mat:
         fold(work, a, weights, seed, out)
     else:
         for j in range(a.cols):
-            source, target = column(a, j), column(out, j)
-            for i in range(a.rows):
-                target[i] = weights[j] * source[i]
+            scaled_copy(a.rows, weights[j], column(a, j), column(out, j))
     return out
 
 
@@ -90,40 +97,38 @@ def _rank(weighted: Mat, left: float, allowed: float, sketch_width: float) -> in
 def _decompose(
     state: Array,
     like: Array,
-    child_weights: Array,
+    inputs: Below,
+    outputs: Skeletons,
     is_leaf: bool,
     clusters: Array,
-    request: tuple[Array, ...],
-    scales: tuple[Array, Array],
-    tests_from: Array,
+    sample: Sample,
     blocks: Array,
     threshold: float,
-    writers: tuple[Array, ...],
     passed: Array,
 ) -> None:
     """Write out each cluster whose skeleton also fits the columns held back for the test."""
-    work, start, below = begin(state, like), pointer(blocks), pointer(child_weights)
-    rows, row_offsets, _, col_offsets = request
-    skeletons, bases = pointer(writers[0]), pointer(writers[1])
-    weights, norms = pointer(writers[2]), pointer(writers[3])
+    work, start, out = begin(state, like), pointer(blocks), pointers(outputs)
+    below, row_offsets, col_offsets = (
+        pointer(inputs.weights),
+        sample.row_offsets,
+        sample.col_offsets,
+    )
     for job in range(len(clusters)):
-        i, marked, split = clusters[job], mark(work), tests_from[job]
+        i, marked, split = clusters[job], mark(work), sample.tests_from[job]
         m = row_offsets[job + 1] - row_offsets[job]
         block = dense(start, m, col_offsets[job + 1] - col_offsets[job])
         start = advance(start, m * block.cols)
-        row_scales = advance(pointer(scales[0]), row_offsets[job])
-        col_scales = advance(pointer(scales[1]), col_offsets[job])
+        row_scales = advance(pointer(sample.row_weights), row_offsets[job])
+        col_scales = advance(pointer(sample.col_weights), col_offsets[job])
 
-        width = SKETCH_COPIES * (m // 2 + 8)
+        width = SKETCH_COPIES * (3 * m // 8 + 8)
         sketch = transposed(work, _sketch(work, columns(block, 0, split), col_scales, width, i))
         held_back = columns(block, split, block.cols - split)
         test = _sketch(work, held_back, advance(col_scales, split), _TEST_COLUMNS, ~i)
         lap(work, Phase.SKETCH.value)
 
         for p in range(m):
-            candidate = column(sketch, p)
-            for s in range(sketch.rows):
-                candidate[s] *= row_scales[p]
+            scale(columns(sketch, p, 1), row_scales[p])
         allowed = max(threshold**2, (_NOISE * epsilon(work)) ** 2 * sum_of_squares(sketch))
         order = take(work, work.state, m)
         lower = pivoted_gram_schmidt(work, sketch, allowed / 16, order)
@@ -132,8 +137,9 @@ def _decompose(
                 column(lower, j)[p] /= row_scales[order[p]]
         weighted = _weighted(work, below, i, is_leaf, unpermuted(work, lower, order))
         k = _rank(weighted, allowed / 16, allowed, width if split > width else np.inf)
-        basis, r = vacant(work.real, bases, m, k), vacant(work.real, weights, k, k)
+        basis, r = vacant(work.real, out.bases, m, k), vacant(work.real, out.weights, k, k)
         qr(work, columns(weighted, 0, k), basis, r)
+        fitted = transposed(work, r)
         divide_right(work, r, window(lower, 0, 0, k, k), False)
 
         at_skeleton, coefficients = scratch(work, k, test.cols), scratch(work, k, test.cols)
@@ -144,16 +150,24 @@ def _decompose(
         error = _weighted(work, below, i, is_leaf, test)
         allowed = max(allowed, (_NOISE * epsilon(work)) ** 2 * sum_of_squares(error))
         gemm(work, -1.0, basis, coefficients, 1.0, error)
-        passed[job] = k == m or sum_of_squares(error) <= 2 * allowed
+        passed[job] = k == m or sum_of_squares(error) <= _TEST_SLACK * allowed
         if passed[job]:
-            emit(work.real, bases, i, 0, m, k)
-            emit(work.real, weights, i, 0, k, k)
-            skeleton, norm = (
-                emit(work.state, skeletons, i, 0, k, 1),
-                emit(work.real, norms, i, 0, k, 1),
+            emit(work.real, out.bases, i, 0, m, k)
+            emit(work.real, out.weights, i, 0, k, k)
+            # A sample understates the weak directions that were fitted to it; the test does not.
+            strengths, tested = (
+                emit(work.real, out.strengths, i, 0, k, 1),
+                transposed(work, coefficients),
             )
+            skeleton = emit(work.state, out.skeletons, i, 0, k, 1)
+            norm = emit(work.real, out.scales, i, 0, k, 1)
             for p in range(k):
-                skeleton.start[p] = rows[row_offsets[job] + order[p]]
+                skeleton.start[p] = sample.rows[row_offsets[job] + order[p]]
+                squares = (
+                    sum_of_squares(columns(fitted, p, 1)),
+                    sum_of_squares(columns(tested, p, 1)),
+                )
+                strengths.start[p] = max(squares[0], squares[1]) ** 0.5
                 norm.start[p] = sum_of_squares(columns(r, p, 1)) ** 0.5
         release(work, marked)
         lap(work, Phase.SKELETONIZE.value)
@@ -177,52 +191,66 @@ def _candidate_counts(far_field: FlatFarField, skeletons: Batches, clusters: Arr
 
 def skeletonize(
     workspace: Workspace,
+    *,
     source: Source,
     far_field: FlatFarField,
     level: int,
     clusters: Array,
     threshold: float,
-    effort: int,
-    skeletons: Batches,
-    scales: Batches,
-    weights: Batches,
+    effort: Effort,
+    below: Below,
 ) -> Bundle:
-    """One shard of one level, given the level below: `skeletons` and `scales` of the ring's
-    children and its own, and `weights` of its own. All are empty at the leaves.
+    """The `Skeletons` of one shard of one level.
 
     Clusters that fail their test try again with more samples, at worst with every far point.
     """
-    sizes, count = _candidate_counts(far_field, skeletons, clusters), len(clusters)
+    sizes, count = _candidate_counts(far_field, below.skeletons, clusters), len(clusters)
     linear, square = int(sizes.sum()), int(sizes @ sizes)
-    writers = {
-        "skeletons": Writer(count, linear, np.int64),
-        "bases": Writer(count, square, np.float64),
-        "weights": Writer(count, square, np.float64),
-        "scales": Writer(count, linear, np.float64),
-    }
-    outputs = tuple(writer.state for writer in writers.values())
-    depth, columns_bound = (
-        (len(far_field.leaf_offsets) - 1).bit_length() - 1,
-        most_columns(len(source.order)),
+    writers = Skeletons(
+        skeletons=Writer(count, linear, np.int64),
+        bases=Writer(count, square, np.float64),
+        weights=Writer(count, square, np.float64),
+        scales=Writer(count, linear, np.float64),
+        strengths=Writer(count, linear, np.float64),
     )
-    room = tuple(np.empty(size, np.int64) for size in (linear, count + 1, columns_bound, count + 1))
-    room_scales, tests_from = (np.empty(linear), np.empty(columns_bound)), np.empty(count, np.int64)
-    known = far_field.aligned(), table(skeletons, np.int64), table(scales, np.float64), level, depth
-    below = table(weights, np.float64), level == depth
-
-    pending = np.array(clusters, np.int64)
+    known, outputs, far_field = tables(below, np.float64), states(writers), far_field.aligned()
+    sample, pending = Sample.room(count, linear, len(source.order)), np.array(clusters, np.int64)
+    attempt = 0
     while len(pending):
         passed, done = np.zeros(len(pending), bool), 0
         while done < len(pending):
-            choice = pending[done:], effort, room, room_scales, tests_from
-            jobs = workspace.call(choose_columns, np.float64, *known, *choice)
-            request = Request(room[0], room[1][: jobs + 1], room[2], room[3][: jobs + 1])
-            blocks = workspace.staging(request.offsets[-1])
+            jobs = workspace.call(
+                choose_columns,
+                np.float64,
+                far_field=far_field,
+                below=known,
+                number=level,
+                depth=far_field.depth,
+                clusters=pending[done:],
+                effort=effort.times(_EFFORT_STEP**attempt),
+                attempt=attempt,
+                sample=sample,
+            )
+            request = Request(
+                rows=sample.rows,
+                row_offsets=sample.row_offsets[: jobs + 1],
+                cols=sample.cols,
+                col_offsets=sample.col_offsets[: jobs + 1],
+            )
+            blocks = workspace.staging(request.entries)
             source.fill(workspace, request, blocks)
-            chunk = pending[done : done + jobs], room, room_scales, tests_from, blocks
             workspace.call(
-                _decompose, np.float64, *below, *chunk, threshold, outputs, passed[done:]
+                _decompose,
+                np.float64,
+                inputs=known,
+                outputs=outputs,
+                is_leaf=level == far_field.depth,
+                clusters=pending[done : done + jobs],
+                sample=sample,
+                blocks=blocks,
+                threshold=threshold,
+                passed=passed[done:],
             )
             done += jobs
-        pending, effort = pending[~passed], _EFFORT_STEP * effort
-    return Bundle(**{name: writer.finish() for name, writer in writers.items()})
+        pending, attempt = pending[~passed], attempt + 1
+    return Bundle(**finished(writers))

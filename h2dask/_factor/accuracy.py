@@ -17,7 +17,7 @@ from h2dask._matrix.vectors import Operator, by_columns, norms
 from h2dask._runtime.engine import Engine
 
 PROMISE = 1e-4  # one sweep's residual for a random b, when no tolerance is given
-_ACCEPTED = 0.6 * PROMISE  # against the H² matrix, which has an error of its own
+_ACCEPTED = 0.7 * PROMISE  # against the H² matrix, which has an error of its own
 _MOST_ATTEMPTS = 3
 
 

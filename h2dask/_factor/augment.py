@@ -1,6 +1,7 @@
-"""Basis augmentation: the directions that the fill needs beyond the cluster's own basis.
+"""Basis augmentation: the directions that a cluster's far field and its fill need together.
 
-Each method finds a thin C with C Cᵀ ≈ Y Yᵀ, for Y = (I - V Vᵀ) F. C's leading left singular
+By default both are truncated at once, which takes the fewest. A named method follows the paper: it
+keeps V, and finds a thin C with C Cᵀ ≈ Y Yᵀ, for Y = (I - V Vᵀ) F. C's leading left singular
 vectors are then Y's.
 """
 
@@ -21,13 +22,17 @@ from h2dask._batch.linalg import (
 from h2dask._batch.lowrank import pivoted_gram_schmidt, random_bits, unpermuted
 from h2dask._batch.mat import (
     Mat,
-    clone,
+    add_transposed,
+    column,
     columns,
     copy,
     epsilon,
+    rows_of,
+    scale,
     scratch,
     sum_of_squares,
     transposed,
+    zeros,
 )
 from h2dask._batch.workspace import Work, take
 
@@ -39,7 +44,7 @@ class Augment(IntEnum):
     RANDOMIZED = 3
 
 
-_GRAM_MARGIN = 256  # how far the squared threshold must be above the Gram matrix's rounding
+_FAINT = 1 / 32  # of the threshold: a basis column this weak cannot matter, even with many others
 _FIRST_SAMPLES, _OVERSAMPLING = 24, 12
 
 
@@ -53,7 +58,7 @@ def _project_off(work: Work, basis: Mat, a: Mat) -> None:
 
 @inner
 def _by_gram(work: Work, basis: Mat, a: Mat, threshold: float) -> Mat:
-    half = gram(work, a)
+    half = gram(work, transposed(work, a))
     _project_off(work, basis, half)
     g, order = transposed(work, half), take(work, work.state, a.rows)
     _project_off(work, basis, g)
@@ -106,22 +111,17 @@ def _leading_by_eigh(work: Work, root: Mat, threshold: float, most: int) -> Mat:
 
 
 @inner
-def fill_directions(
+def _fill_directions(
     work: Work, basis: Mat, fill: Mat, threshold: float, method: int, seed: int
 ) -> Mat:
-    """Columns that span V̄ = truncSVD((I - V Vᵀ) F), in scratch."""
+    """Columns that span V̄ = truncSVD((I - V Vᵀ) F), in scratch. Overwrites the fill."""
     squares, eps = sum_of_squares(fill), epsilon(work)
     threshold = max(threshold, 2 * eps * math.sqrt(squares))  # below this is rounding
     if squares <= threshold**2 or basis.cols == basis.rows:
         return columns(basis, 0, 0)
-    gram_limit = threshold**2 / (_GRAM_MARGIN * eps)
-    may_gram = method == Augment.AUTO.value or method == Augment.GRAM.value
-    if not may_gram or squares > gram_limit:  # projecting first often shrinks it enough
-        fill = clone(work, fill)
-        _project_off(work, basis, fill)
-        squares = sum_of_squares(fill)
+    _project_off(work, basis, fill)
     most = basis.rows - basis.cols
-    if method == Augment.GRAM.value or (may_gram and squares <= gram_limit):
+    if method == Augment.GRAM.value:
         return _leading_by_eigh(work, _by_gram(work, basis, fill, threshold), threshold, most)
     if method == Augment.RANDOMIZED.value:
         root = _by_sampling(work, fill, threshold, seed)
@@ -131,12 +131,60 @@ def fill_directions(
 
 
 @inner
-def complete(work: Work, basis: Mat, extra: Mat) -> Mat:
-    """The orthogonal Q = [V, V̄, V⊥], in scratch."""
-    both = scratch(work, basis.rows, basis.cols + extra.cols)
-    copy(work, basis, both)
-    copy(work, extra, columns(both, basis.cols, extra.cols))
-    q = scratch(work, basis.rows, basis.rows)
-    qr(work, both, q, scratch(work, 0, 0))
-    copy(work, basis, q)  # QR may flip signs, and the couplings are in terms of V itself
+def _leading(work: Work, rows: Mat, threshold: float) -> Mat:
+    """Columns that span the right singular vectors of `rows` above the threshold, as Stewart's
+    QLP finds them: a pivoted root, and a second pivoted step that grades it. Overwrites `rows`."""
+    threshold = max(threshold, 2 * epsilon(work) * math.sqrt(sum_of_squares(rows)))
+    order = take(work, work.state, rows.cols)
+    root = unpermuted(work, pivoted_gram_schmidt(work, rows, threshold**2 / 8, order), order)
+    graded = pivoted_cholesky(work, gram(work, root), threshold**2, order)
+    for j in range(graded.cols):
+        scale(columns(graded, j, 1), 1 / column(graded, j)[j])
+    out = scratch(work, root.rows, graded.cols)
+    gemm(work, 1.0, root, unpermuted(work, graded, order), 0.0, out)
+    return out
+
+
+@inner
+def _stacked(work: Work, basis: Mat, strengths: Mat, fill: Mat, threshold: float) -> Mat:
+    """[V diag(strengths), F]ᵀ, in scratch."""
+    far, count = scratch(work, basis.rows, basis.cols), 0
+    for j in range(basis.cols):
+        if strengths.start[j] > _FAINT * threshold:
+            copy(work, columns(basis, j, 1), columns(far, count, 1))
+            scale(columns(far, count, 1), strengths.start[j])
+            count += 1
+    out = zeros(work, count + fill.cols, basis.rows)
+    add_transposed(work, columns(far, 0, count), out)
+    add_transposed(work, fill, rows_of(out, count, fill.cols))
+    return out
+
+
+@inner
+def truncated_svd(
+    work: Work,
+    basis: Mat,
+    strengths: Mat,
+    fill: Mat,
+    threshold: float,
+    method: int | None,
+    seed: int,
+) -> Mat:
+    """Columns that span Ṽ = [V, V̄], in scratch."""
+    if method is None:
+        return _leading(work, _stacked(work, basis, strengths, fill, threshold), threshold)
+    far = _leading(
+        work, _stacked(work, basis, strengths, columns(fill, 0, 0), threshold), threshold
+    )
+    both = complement(work, far)
+    extra = _fill_directions(work, columns(both, 0, far.cols), fill, threshold, method, seed)
+    copy(work, extra, columns(both, far.cols, extra.cols))
+    return columns(both, 0, far.cols + extra.cols)
+
+
+@inner
+def complement(work: Work, directions: Mat) -> Mat:
+    """An orthogonal matrix, in scratch, whose first columns span these."""
+    q = scratch(work, directions.rows, directions.rows)
+    qr(work, directions, q, scratch(work, 0, 0))
     return q

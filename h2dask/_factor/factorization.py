@@ -1,7 +1,7 @@
 """The factorization as users see it."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.linalg import LinAlgError
@@ -18,8 +18,8 @@ from h2dask._factor.graph import factor
 from h2dask._factor.solve import solve, solve_backward, solve_forward
 from h2dask._matrix.data import H2Data
 from h2dask._matrix.exact import noise, product_with
-from h2dask._matrix.h2matrix import H2Matrix
-from h2dask._matrix.limits import check_factor_fits, check_range
+from h2dask._matrix.h2matrix import H2Matrix, data_of
+from h2dask._matrix.limits import check_range
 from h2dask._matrix.vectors import Operator, as_real, by_columns, from_real, norms, worst_ratio
 from h2dask._profile.profile import Profile
 from h2dask._runtime.engine import Engine
@@ -58,7 +58,7 @@ class Factorization:
     @property
     def profile(self) -> Profile:
         """Where the time went in the build, the factorization and the latest solve."""
-        return Profile([*self._matrix._data.runs, *self._data.runs, *self._latest_solve])
+        return Profile([*data_of(self._matrix).runs, *self._data.runs, *self._latest_solve])
 
     def slogdet(self) -> tuple[float, float]:
         """The determinant's sign, and the logarithm of its magnitude."""
@@ -68,7 +68,7 @@ class Factorization:
     def logdet(self) -> float:
         """The logarithm of the determinant."""
         sign, value = self.slogdet()
-        if self.inertia[1] and self._matrix._data.scales.definite:
+        if self.inertia[1] and data_of(self._matrix).scales.definite:
             self._require_definite()
         if sign < 0:
             raise LinAlgError("the determinant is negative, so it has no logarithm; use `slogdet`")
@@ -93,7 +93,7 @@ class Factorization:
             If `rtol` cannot be met. The best solution found is returned.
         """
         b, rtol = checks.check_vectors(b, self.shape[0], "b"), checks.check_tolerance(rtol, "rtol")
-        matrix, engine = self._matrix._data, self._engine(scheduler)
+        matrix, engine = data_of(self._matrix), self._engine(scheduler)
         if rtol is None:
             return self._sweep(b, engine)
         x, r = krylov.refine(
@@ -145,13 +145,13 @@ class Factorization:
         It is measured on up to a few hundred exact rows. A matrix that no longer has its kernel,
         such as a loaded one, is judged by the threshold that it was built at.
         """
-        matrix, engine = self._matrix._data, self._engine(scheduler)
+        matrix, engine = data_of(self._matrix), self._engine(scheduler)
         return accuracy.Probe.of(matrix, self._data, engine, 4).true_residual(matrix, engine)
 
     def estimate_condition(self, *, scheduler: Any = None) -> float:
         """The condition number in the 2-norm, from below, by a few products and sweeps."""
         engine, start = self._engine(scheduler), noise(self.shape[0])
-        norm = krylov.spectral_radius(product_with(self._matrix._data, engine), start)
+        norm = krylov.spectral_radius(product_with(data_of(self._matrix), engine), start)
         return norm * krylov.spectral_radius(accuracy.sweep_with(self._data, engine), start)
 
     def _engine(self, scheduler: Any) -> Engine:
@@ -163,7 +163,7 @@ class Factorization:
     def _require_definite(self) -> None:
         if self.inertia[1]:
             raise LinAlgError(
-                accuracy.lost_definiteness(self._matrix._data, self._data)
+                accuracy.lost_definiteness(data_of(self._matrix), self._data)
                 or f"the matrix has {self.inertia[1]:,} negative eigenvalues, and only a positive "
                 "definite one has a square root; use a covariance kernel, or raise the nugget"
             )
@@ -172,7 +172,7 @@ class Factorization:
         """With A ≈ G Gᵀ, G is A G⁻ᵀ, which needs only what a solve has."""
         y, engine = checks.check_vectors(y, self.shape[0], "x"), self._engine(scheduler)
         x = by_columns(lambda block: solve_backward(self._data, block, engine), y, self.dtype)
-        return product_with(self._matrix._data, engine)(x)
+        return product_with(data_of(self._matrix), engine)(x)
 
     def _root_transposed(self, x: ArrayLike) -> Array:
         b, engine = self._matrix.matvec(x), self._engine(None)
@@ -214,6 +214,18 @@ class Factorization:
         return "\n".join(lines)
 
 
+class Parts(NamedTuple):
+    """What a `Factorization` is made of, for the layers above this one."""
+
+    matrix: H2Data
+    factor: FactorData
+    latest_solve: tuple[Run, ...]
+
+
+def parts_of(factors: Factorization) -> Parts:
+    return Parts(data_of(factors._matrix), factors._data, factors._latest_solve)
+
+
 def factorize(
     A: H2Matrix,
     tol: float | None = None,
@@ -249,7 +261,7 @@ def factorize(
     """
     if not isinstance(A, H2Matrix):
         raise TypeError(f"A is a {type(A).__name__}; make an H2Matrix with `h2dask.from_kernel`")
-    matrix, tol = A._data, checks.check_tolerance(tol)
+    matrix, tol = data_of(A), checks.check_tolerance(tol)
     method = checks.check_choice(augment, "augment", tuple(a.name.lower() for a in Augment))
     precision = matrix.dtype if dtype is None else checks.check_dtype(dtype)
     engine = Engine.choose(scheduler, matrix.fields)
@@ -263,8 +275,8 @@ def judged_factorization(
     A: H2Matrix, tol: float | None, augment: Augment, precision: np.dtype, engine: Engine
 ) -> tuple[Factorization, str | None]:
     """`factorize` after its checks, with the text of its warning, if it has one."""
-    matrix = A._data
-    check_factorable(matrix, precision, engine)
+    matrix = data_of(A)
+    _check_factorable(matrix, precision)
 
     def attempt(threshold: float) -> FactorData:
         try:
@@ -282,8 +294,7 @@ def judged_factorization(
     return Factorization(A, data), complaint
 
 
-def check_factorable(matrix: H2Data, dtype: np.dtype, engine: Engine) -> None:
+def _check_factorable(matrix: H2Data, dtype: np.dtype) -> None:
     if matrix.singular is not None:
         raise LinAlgError(matrix.singular)
     check_range(matrix.scales, dtype)
-    check_factor_fits(matrix, dtype, engine)

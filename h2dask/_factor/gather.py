@@ -1,188 +1,220 @@
-"""Gathering a cluster's block row of D + F: the left-looking form of the paper's updates.
+"""Gathering what a cluster is owed: the left-looking form of the paper's updates.
 
-Nothing is written twice. When its color comes, a cluster collects what it is owed from the level
-below and from the clusters eliminated before it.
+When its color comes, a cluster's block row is
+
+    D_i* = start_i* - Σ_c P_ciᵀ J P_c*,    over its earlier neighbors c.
+
+The row is never formed. The basis needs only a sketch of its fill, and elimination only its
+diagonal block and its redundant rows. The skeleton's rows wait for the merge.
 """
 
 from typing import NamedTuple
 
-from h2dask._batch.blocks import ROW_SHIFT
 from h2dask._batch.jit import inner
-from h2dask._batch.mat import Mat, add, add_transposed, clear, columns, copy, scratch, window
+from h2dask._batch.linalg import gemm
+from h2dask._batch.lowrank import SKETCH_COPIES, fold_from, random_bits
+from h2dask._batch.mat import Mat, clear, columns, rows_of, scratch, transposed, zeros
 from h2dask._batch.native import Pointer
-from h2dask._batch.table import find, get, integers
+from h2dask._batch.records import Integers, Numbers
+from h2dask._batch.table import ABSENT, get, integers
 from h2dask._batch.workspace import Work, mark, release, take
 from h2dask._factor.panel import (
     cluster_of,
-    color_of,
-    first_part_from,
+    panel_part,
+    part_of,
     part_turn,
-    part_width,
     parts,
-    signed_part,
-    subtract_terms,
+    skeleton_size,
+    write_signed_transpose,
+)
+from h2dask._factor.start import (
+    Start,
+    add_to_cluster,
+    cluster_size,
+    member_size,
+    stored_block,
+    unchanged,
 )
 
-ABSENT = -1
-SKELETON_SIZE, MATRIX_RANK = range(2)  # the entries of a member's "sizes" block
 
-
-class Tables(NamedTuple):
+class ColorInputs(NamedTuple):
     """What a color stage reads. Members are the clusters of the level below."""
 
-    near: Pointer  # for each cluster, its neighbors' turns
-    fill: Pointer  # and those of the clusters that it may have fill with
-    sizes: Pointer  # of members
-    layouts: Pointer
-    start: Pointer  # blocks between members, stored either way round
-    couplings: Pointer  # likewise
-    bases: Pointer
-    kept: Pointer
-    panels: Pointer
+    near: Integers  # for each cluster, its neighbors' turns
+    inherited: Integers  # the other clusters with which its members may have blocks
+    sizes: Integers  # of members
+    start: Numbers  # blocks between members
+    maps: Numbers  # from each member's basis in the matrix to its skeleton
+    bases: Numbers  # the matrix's
+    strengths: Numbers  # how much of the far field lies along each column of a basis
+    weights: Numbers  # from a basis to the points at which its couplings are evaluated, if they are
+    layouts: Integers  # these three are of earlier neighbors
+    transforms: Numbers
+    panels: Numbers
 
 
 class Row(NamedTuple):
-    """A block row. Its parts are the diagonal block, the neighbors in turn, and then the fill."""
+    """A cluster at its turn."""
 
-    entries: Mat
-    turns: Pointer  # of each part
-    near_parts: int
-    parts: int
-    starts: Pointer  # by cluster
-    widths: Pointer  # by cluster
-
-
-@inner
-def cluster_size(sizes: Pointer, i: int, span: int) -> int:
-    size = 0
-    for member in range(span * i, span * (i + 1)):
-        size += integers(sizes, member).start[SKELETON_SIZE]
-    return size
+    inputs: ColorInputs
+    start: Start
+    turn: int
+    size: int
+    near: Mat  # turns, of which the first `earlier` come before its own
+    earlier: int
+    owed: Mat  # P_ciᵀ J for each earlier c, side by side
+    places: Pointer  # for each of the level's clusters, its place in `near`, or else ABSENT
 
 
 @inner
-def _paste(
-    work: Work, blocks: Pointer, sizes: Pointer, i: int, j: int, span: int, out: Mat
-) -> bool:
-    """Add the blocks between the members of i and of j to `out`, and say if there are any.
-    An `out` without rows only asks."""
-    found, left = False, 0
-    for b in range(span * j, span * (j + 1)):
-        top = 0
-        for a in range(span * i, span * (i + 1)):
-            block = find(work, blocks, a, b)
-            flipped = block.rows == ABSENT
-            if flipped:
-                block = find(work, blocks, b, a)
-            found |= block.rows != ABSENT
-            if block.rows != ABSENT and out.rows:
-                corner = window(out, top, left, out.rows - top, out.cols - left)
-                if flipped:
-                    add_transposed(work, block, corner)
-                else:
-                    add(work, block, corner)
-            top += integers(sizes, a).start[SKELETON_SIZE]
-        left += integers(sizes, b).start[SKELETON_SIZE]
-    return found
+def open_row(work: Work, inputs: ColorInputs, span: int, turn: int, places: Pointer) -> Row:
+    """`places` must be all ABSENT, and `close_row` makes it so again."""
+    i, start = cluster_of(turn), Start(inputs.start, inputs.sizes, span)
+    near, earlier, width = integers(inputs.near, i), 0, 0
+    for p in range(near.rows):
+        places[cluster_of(near.start[p])] = p
+        if near.start[p] < turn:
+            earlier += 1
+            width += get(work, inputs.panels, cluster_of(near.start[p]), 0).rows
+    owed, first = scratch(work, cluster_size(start, i), width), 0
+    for p in range(earlier):
+        c = cluster_of(near.start[p])
+        panel, layout = get(work, inputs.panels, c, 0), integers(inputs.layouts, c)
+        part = panel_part(panel, layout, part_of(layout, turn))
+        write_signed_transpose(work, part, layout, columns(owed, first, panel.rows))
+        first += panel.rows
+    return Row(inputs, start, turn, owed.rows, near, earlier, owed, places)
 
 
 @inner
-def _owed(layout: Mat, turn: int) -> tuple[int, int]:
-    """Of an earlier neighbor's parts, `turn` is owed the terms before the first of these and
-    from the second on. The others are in blocks that were kept after that neighbor's turn."""
-    own_color = color_of(turn) << ROW_SHIFT
-    return first_part_from(layout, part_turn(layout, 0)), first_part_from(layout, own_color)
+def close_row(row: Row) -> None:
+    for p in range(row.near.rows):
+        row.places[cluster_of(row.near.start[p])] = ABSENT
 
 
 @inner
-def _measure(work: Work, tables: Tables, turn: int, span: int, widths: Pointer) -> None:
-    """The width of each block (i, j) that exists at this moment."""
-    i, nowhere = cluster_of(turn), scratch(work, 0, 0)
-    near, fill = integers(tables.near, i), integers(tables.fill, i)
-    for p in range(near.rows + fill.rows):
-        other = near.start[p] if p < near.rows else fill.start[p - near.rows]
-        j = cluster_of(other)
-        if color_of(other) < color_of(turn):
-            widths[j] = find(work, tables.kept, j, i).rows
-        elif p < near.rows or _paste(work, tables.start, tables.sizes, i, j, span, nowhere):
-            widths[j] = cluster_size(tables.sizes, j, span)
-        else:
-            widths[j] = ABSENT
-    for q in range(near.rows):
-        c = cluster_of(near.start[q])
-        if near.start[q] < turn and get(work, tables.panels, c, 0).rows:
-            layout = integers(tables.layouts, c)
-            before, since = _owed(layout, turn)
-            for p in range(1, parts(layout)):
-                if not before <= p < since:
-                    widths[cluster_of(part_turn(layout, p))] = part_width(layout, p)
+def _sketch_inherited(work: Work, row: Row, sketch: Mat) -> None:
+    i, start = cluster_of(row.turn), row.start
+    others = integers(row.inputs.inherited, i)
+    for p in range(others.rows):
+        j, first = others.start[p], 0
+        for b in range(start.span * j, start.span * (j + 1)):
+            top = 0
+            for a in range(start.span * i, start.span * (i + 1)):
+                marked, block = mark(work), stored_block(work, start, a, b)
+                if block.rows != ABSENT:
+                    block = block if a <= b else transposed(work, block)
+                    seed = random_bits(i, 2 * j)
+                    fold_from(work, block, first, seed, rows_of(sketch, top, block.rows))
+                release(work, marked)
+                top += member_size(start, a)
+            first += member_size(start, b)
 
 
 @inner
-def _lay_out(work: Work, tables: Tables, turn: int, starts: Pointer, widths: Pointer) -> Row:
-    i = cluster_of(turn)
-    near, fill = integers(tables.near, i), integers(tables.fill, i)
-    turns = take(work, work.state, near.rows + fill.rows)
-    turns[0], starts[i], count, width = turn, 0, 1, widths[i]
-    for p in range(near.rows + fill.rows):
-        other = near.start[p] if p < near.rows else fill.start[p - near.rows]
-        j = cluster_of(other)
-        if j != i and widths[j] != ABSENT:
-            turns[count], starts[j] = other, width
-            count, width = count + 1, width + widths[j]
-    return Row(scratch(work, widths[i], width), turns, near.rows, count, starts, widths)
+def sketch_fill(work: Work, row: Row) -> Mat:
+    """F_i* Ω, in scratch, through the panels that cause the fill.
+
+    Ω's rows follow the column's cluster, so terms that meet in one block add up as they would
+    there. Only terms from before and after that cluster's own turn are kept apart.
+    """
+    i, inputs = cluster_of(row.turn), row.inputs
+    sketch, first = zeros(work, row.size, SKETCH_COPIES * (row.size // 4 + 6)), 0
+    _sketch_inherited(work, row, sketch)
+    for q in range(row.earlier):
+        c, marked = cluster_of(row.near.start[q]), mark(work)
+        panel, layout = get(work, inputs.panels, c, 0), integers(inputs.layouts, c)
+        folded, found = zeros(work, panel.rows, sketch.cols), False
+        for p in range(1, parts(layout) if panel.rows else 0):
+            j = cluster_of(part_turn(layout, p))
+            if row.places[j] == ABSENT:
+                seed = random_bits(i, 2 * j + (part_turn(layout, p) < part_turn(layout, 0)))
+                fold_from(work, panel_part(panel, layout, p), 0, seed, folded)
+                found = True
+        if found:
+            gemm(work, -1.0, columns(row.owed, first, panel.rows), folded, 1.0, sketch)
+        first += panel.rows
+        release(work, marked)
+    return sketch
 
 
 @inner
-def gather(work: Work, tables: Tables, turn: int, span: int, count: int) -> Row:
-    """The block row, in scratch, of one of a level's `count` clusters."""
-    i, starts, widths = (
-        cluster_of(turn),
-        take(work, work.state, count),
-        take(work, work.state, count),
-    )
-    _measure(work, tables, turn, span, widths)
-    row = _lay_out(work, tables, turn, starts, widths)
-    for p in range(row.parts):
-        j = cluster_of(row.turns[p])
-        block = columns(row.entries, starts[j], widths[j])
-        clear(block)
-        if color_of(row.turns[p]) < color_of(turn):
-            add_transposed(work, find(work, tables.kept, j, i), block)
-        else:
-            _paste(work, tables.start, tables.sizes, i, j, span, block)
-            if p < row.near_parts and span > 1:
-                _paste(work, tables.couplings, tables.sizes, i, j, span, block)
-    for p in range(1, row.near_parts):
-        c = cluster_of(row.turns[p])
-        if row.turns[p] < turn and get(work, tables.panels, c, 0).rows:
-            marked = mark(work)
-            panel, layout = get(work, tables.panels, c, 0), integers(tables.layouts, c)
-            left = signed_part(work, panel, layout, first_part_from(layout, turn))
-            before, since = _owed(layout, turn)
-            subtract_terms(work, left, panel, layout, 1, before, row.entries, starts)
-            subtract_terms(work, left, panel, layout, since, parts(layout), row.entries, starts)
-            release(work, marked)
-    return row
+def diagonal_block(work: Work, row: Row) -> Mat:
+    """D_ii, in scratch."""
+    i, block, first = cluster_of(row.turn), zeros(work, row.size, row.size), 0
+    add_to_cluster(work, row.start, unchanged(work), i, i, block)
+    for q in range(row.earlier):
+        c = cluster_of(row.near.start[q])
+        panel, layout = get(work, row.inputs.panels, c, 0), integers(row.inputs.layouts, c)
+        part = panel_part(panel, layout, part_of(layout, row.turn))
+        gemm(work, -1.0, columns(row.owed, first, panel.rows), part, 1.0, block)
+        first += panel.rows
+    return block
 
 
 @inner
-def near_width(row: Row) -> int:
-    last = cluster_of(row.turns[row.near_parts - 1])
-    return row.starts[last] + row.widths[last]
+def neighbor_width(row: Row, p: int) -> int:
+    """The columns that neighbor p has in the panel: its skeleton's, once it has had its turn."""
+    j = cluster_of(row.near.start[p])
+    if p < row.earlier:
+        return skeleton_size(integers(row.inputs.layouts, j))
+    return cluster_size(row.start, j) if p > row.earlier else 0
 
 
 @inner
-def padded_basis(work: Work, tables: Tables, i: int, span: int, size: int) -> Mat:
-    """V_i, in scratch, with zero rows for the directions that fill added to its members."""
-    basis = find(work, tables.bases, i, 0)
-    out = scratch(work, size, max(basis.cols, 0))
-    if out.cols:
-        clear(out)
-        source = top = 0
-        for member in range(span * i, span * (i + 1)):
-            sizes = integers(tables.sizes, member).start
-            part = window(basis, source, 0, sizes[MATRIX_RANK], out.cols)
-            copy(work, part, window(out, top, 0, part.rows, out.cols))
-            source, top = source + sizes[MATRIX_RANK], top + sizes[SKELETON_SIZE]
-    return out
+def neighbors_width(row: Row) -> int:
+    width = 0
+    for p in range(row.near.rows):
+        width += neighbor_width(row, p)
+    return width
+
+
+@inner
+def gather_rows(work: Work, row: Row, left: Mat, out: Mat) -> None:
+    """out = left D_i*, over the neighbors in turn.
+
+    Terms from before a neighbor's own turn have all its columns. They are summed in `whole`, and
+    then projected onto its skeleton once.
+    """
+    i, inputs, count, marked = cluster_of(row.turn), row.inputs, row.near.rows, mark(work)
+    at, whole_at = take(work, work.state, count + 1), take(work, work.state, count + 1)
+    at[0] = whole_at[0] = 0
+    for p in range(count):
+        width, size = neighbor_width(row, p), cluster_size(row.start, cluster_of(row.near.start[p]))
+        at[p + 1] = at[p] + width
+        whole_at[p + 1] = whole_at[p] + (size if p < row.earlier and width < size else 0)
+    whole = zeros(work, left.rows, whole_at[count])
+    clear(out)
+
+    for p in range(count):
+        if p != row.earlier:
+            target = _target(out, at, whole, whole_at, p, True)
+            add_to_cluster(work, row.start, left, i, cluster_of(row.near.start[p]), target)
+
+    owed, first = scratch(work, left.rows, row.owed.cols), 0
+    gemm(work, 1.0, left, row.owed, 0.0, owed)
+    for q in range(row.earlier):
+        c = cluster_of(row.near.start[q])
+        panel, layout = get(work, inputs.panels, c, 0), integers(inputs.layouts, c)
+        for part in range(parts(layout) if panel.rows else 0):
+            p = row.places[cluster_of(part_turn(layout, part))]
+            if p != ABSENT and p != row.earlier:
+                target = _target(out, at, whole, whole_at, p, p > q)
+                right = panel_part(panel, layout, part)
+                gemm(work, -1.0, columns(owed, first, panel.rows), right, 1.0, target)
+        first += panel.rows
+
+    for p in range(row.earlier):
+        if whole_at[p + 1] > whole_at[p]:
+            target = _target(out, at, whole, whole_at, p, False)
+            transform = get(work, inputs.transforms, cluster_of(row.near.start[p]), 0)
+            summed = _target(out, at, whole, whole_at, p, True)
+            gemm(work, 1.0, summed, columns(transform, 0, target.cols), 1.0, target)
+    release(work, marked)
+
+
+@inner
+def _target(out: Mat, at: Pointer, whole: Mat, whole_at: Pointer, p: int, is_whole: bool) -> Mat:
+    if is_whole and whole_at[p + 1] > whole_at[p]:
+        return columns(whole, whole_at[p], whole_at[p + 1] - whole_at[p])
+    return columns(out, at[p], at[p + 1] - at[p])

@@ -3,6 +3,10 @@
 SciPy's take one column at a time. Sums avoid BLAS, whose threads would change the last bits.
 """
 
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
 import numpy as np
 
 from h2dask._batch.blocks import Array
@@ -12,35 +16,44 @@ _CG_STEPS, _GMRES_STEPS, _MOST_CYCLES = 50, 20, 20
 _PROGRESS = 0.7  # a cycle that leaves more of the residual than this has stalled
 _MOST_ENTRIES = 1 << 22  # of the columns refined together; GMRES keeps two arrays for each step
 _LANCZOS_STEPS = 16
+_PATIENCE = 28  # steps that cost about as much as a tighter factor and its own steps
+
+Method = Callable[[Operator, Operator, Array, Array], Iterator[tuple[Array, Array]]]
 
 
 def _dots(a: Array, b: Array) -> Array:
     return np.einsum("ij,ij->j", a, b)
 
 
-def _cg(product: Operator, sweep: Operator, r: Array, goal: Array) -> Array:
-    """Conjugate gradients, in the flexible form that allows for a sweep's rounding."""
-    x, p = np.zeros_like(r), sweep(r)
+class Descent(NamedTuple):
+    x: Array
+    residual: Array  # as the recurrence has it
+    stalled: bool
+
+
+def _cg(product: Operator, sweep: Operator, r: Array, goal: Array) -> Iterator[tuple[Array, Array]]:
+    """Each x and residual of conjugate gradients, in the flexible form that allows for a sweep's
+    rounding."""
+    x, p = np.zeros_like(r), sweep(r) * (norms(r) > goal)
     for _ in range(_CG_STEPS):
         q = product(p)
         curvature = _dots(p, q)
         step = ratios(_dots(p, r), curvature)
         x, r = x + step * p, r - step * q
-        unmet = _dots(r, r) > goal**2
-        if not unmet.any():
-            break
+        yield x, r
         z = sweep(r)
-        p = (z - ratios(_dots(z, q), curvature) * p) * unmet
-    return x
+        p = (z - ratios(_dots(z, q), curvature) * p) * (_dots(r, r) > goal**2)
 
 
-def _gmres(product: Operator, sweep: Operator, r: Array, goal: Array) -> Array:
+def _gmres(
+    product: Operator, sweep: Operator, r: Array, goal: Array
+) -> Iterator[tuple[Array, Array]]:
     """Flexible GMRES, as conjugate residuals. MINRES would need a definite preconditioner, which
     splits the spectrum into two clusters and so doubles the steps."""
-    x, unmet = np.zeros_like(r), np.ones(len(goal), bool)
+    x = np.zeros_like(r)
     directions: list[tuple[Array, Array]] = []
     for _ in range(_GMRES_STEPS):
-        p = sweep(r) * unmet
+        p = sweep(r) * (_dots(r, r) > goal**2)
         q = product(p)
         for earlier_p, earlier_q in directions:
             overlap = _dots(q, earlier_q)
@@ -50,10 +63,40 @@ def _gmres(product: Operator, sweep: Operator, r: Array, goal: Array) -> Array:
         directions.append((p, q))
         step = _dots(q, r)
         x, r = x + step * p, r - step * q
-        unmet = _dots(r, r) > goal**2
-        if not unmet.any():
+        yield x, r
+
+
+def _cycle(
+    method: Method, product: Operator, sweep: Operator, r: Array, goal: Array, patience: float
+) -> Descent:
+    """One run of a method. It gives up once its pace shows that it needs over `patience` steps."""
+    size = norms(r)
+    aim = np.maximum(ratios(goal, size), 1e-10)
+    for count, (x, left) in enumerate(method(product, sweep, ratios(r, size), aim), 1):  # noqa: B007
+        reached = norms(left)
+        slow = (reached > aim ** min(count / patience, 1)).any()
+        if (reached <= aim).all() or (slow and count >= patience / 4):
             break
-    return x
+    return Descent(size * x, size * left, bool(slow))
+
+
+def _in_parts(b: Array) -> Iterator[slice]:
+    step = max(_MOST_ENTRIES // len(b), 8)
+    return (slice(first, first + step) for first in range(0, b.shape[1], step))
+
+
+def descend(
+    product: Operator, sweep: Operator, r: Array, goal: Array, *, definite: bool
+) -> Descent:
+    """One cycle toward A x = r, for a caller who can make a better preconditioner if it stalls."""
+    x, left, stalled = np.zeros(r.shape), r.copy(), False
+    for part in _in_parts(r):
+        method = _cg if definite else _gmres
+        found = _cycle(method, product, sweep, r[:, part], goal[part], _PATIENCE)
+        x[:, part], left[:, part], stalled = found
+        if stalled:
+            break
+    return Descent(x, left, stalled)
 
 
 def _refine(
@@ -69,8 +112,8 @@ def _refine(
             if not len(active):
                 break
             before = left[active]
-            aim = np.maximum(0.9 * goal[active] / before, 1e-10)
-            trial = x[:, active] + before * method(product, sweep, r[:, active] / before, aim)
+            found = _cycle(method, product, sweep, r[:, active], 0.9 * goal[active], math.inf)
+            trial = x[:, active] + found.x
             residual = b[:, active] - product(trial)  # afresh, since recurrences drift
             after = norms(residual)
             better = after < before
@@ -86,10 +129,10 @@ def refine(
 ) -> tuple[Array, Array]:
     """x and b - A x for an (n, k) array of doubles. Each column goes on until it meets `rtol`
     or stalls."""
-    x, r, step = np.empty(b.shape), np.empty(b.shape), max(_MOST_ENTRIES // len(b), 8)
-    for first in range(0, b.shape[1], step):
-        part = np.s_[:, first : first + step]
-        x[part], r[part] = _refine(product, sweep, b[part], rtol * norms(b[part]), definite)
+    x, r = np.empty(b.shape), np.empty(b.shape)
+    for part in _in_parts(b):
+        goal = rtol * norms(b[:, part])
+        x[:, part], r[:, part] = _refine(product, sweep, b[:, part], goal, definite)
     return x, r
 
 

@@ -1,128 +1,204 @@
-"""After a level's last color: the final blocks between skeletons, which start the next level.
+"""After a level's last color: the blocks between skeletons, which start the next level.
 
-Each pair is settled by the later of the two. Siblings are not copied together here; the next
-level's gather reads the four blocks in place.
+    B_ij = Q_Siᵀ (start_ij + far_ij) Q_Sj - Σ_c (P_ci Q_Si)ᵀ J (P_cj Q_Sj)
+
+Each is formed here, once and at skeleton size, whether it is near, far or fill.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
-from h2dask._batch.blocks import COLUMN_MASK, Array, Batches, Blocks, Bundle, block_ids, native
+from h2dask._batch.blocks import COLUMN_MASK, Array, Batches, Bundle, native
 from h2dask._batch.jit import compiled, inner
 from h2dask._batch.linalg import gemm
-from h2dask._batch.mat import Mat, clear, columns, copy
+from h2dask._batch.mat import Mat, clear, columns, rows_of, scratch, transposed, zeros
 from h2dask._batch.native import Pointer, pointer
-from h2dask._batch.table import Writer, emit, find, get, integers, table, vacant
+from h2dask._batch.records import Integers, Numbers, pointers, tables
+from h2dask._batch.table import ABSENT, Writer, emit, get, integers, vacant
 from h2dask._batch.workspace import Phase, Work, Workspace, begin, lap, mark, release, take
-from h2dask._factor.gather import ABSENT
 from h2dask._factor.panel import (
     cluster_of,
-    color_of,
-    first_part_from,
+    panel_part,
+    part_of,
     part_turn,
-    part_width,
-    signed_part,
+    parts,
+    skeleton_size,
     skeleton_sizes,
-    subtract_terms,
+    write_signed_transpose,
 )
+from h2dask._factor.start import (
+    Start,
+    add_to_member,
+    has_blocks,
+    member_size,
+    member_sizes,
+    unchanged,
+)
+from h2dask._matrix.algebra.couplings import add_projected
+from h2dask._matrix.algebra.supply import CouplingSupply, Pairs
+
+_WANTED = -2  # marks a block that exists, until it has its place
+
+
+class MergeInputs(NamedTuple):
+    near: Integers  # for each cluster, its neighbors' turns
+    far: Integers  # the far clusters j > i
+    reach: Integers  # all j ≥ i with which it may have a block
+    sizes: Integers  # of members
+    start: Numbers
+    layouts: Integers
+    transforms: Numbers
+    panels: Numbers
+    projected: Numbers
 
 
 @inner
-def _measure(
-    work: Work,
-    turn: int,
-    near: Mat,
-    fill: Mat,
-    layouts: Pointer,
-    kept: Pointer,
-    panels: Pointer,
-    widths: Pointer,
-) -> None:
-    """The width of each final block (i, j) with j not after i."""
-    for p in range(near.rows + fill.rows):
-        other = near.start[p] if p < near.rows else fill.start[p - near.rows]
-        j = cluster_of(other)
-        exists = other <= turn and find(work, kept, cluster_of(turn), j).rows != ABSENT
-        widths[j] = part_width(integers(layouts, j), 0) if exists else ABSENT
+def _lay_out(
+    work: Work, inputs: MergeInputs, start: Start, i: int, starts: Pointer, out: Pointer
+) -> Mat:
+    """Write row i's blocks as zeros, side by side, and note where each starts."""
+    near, far, reach = integers(inputs.near, i), integers(inputs.far, i), integers(inputs.reach, i)
+    for p in range(reach.rows):
+        j = reach.start[p]
+        starts[j] = ABSENT
+        for b in range(start.span * j, start.span * (j + 1)):
+            if has_blocks(work, start, i, b):
+                starts[j] = _WANTED
+    for p in range(far.rows):
+        starts[far.start[p]] = _WANTED
     for q in range(near.rows):
         c = cluster_of(near.start[q])
-        if near.start[q] > turn and get(work, panels, c, 0).rows:
-            layout = integers(layouts, c)
-            for p in range(1, first_part_from(layout, turn)):
-                widths[cluster_of(part_turn(layout, p))] = part_width(layout, p)
+        layout = integers(inputs.layouts, c)
+        for p in range(parts(layout) if get(work, inputs.panels, c, 0).rows else 0):
+            starts[cluster_of(part_turn(layout, p))] = _WANTED
+    k, width = skeleton_size(integers(inputs.layouts, i)), 0
+    origin = vacant(work.real, out, k, 0)
+    for p in range(reach.rows):
+        j = reach.start[p]
+        if starts[j] == _WANTED:
+            block = emit(work.real, out, i, j, k, skeleton_size(integers(inputs.layouts, j)))
+            starts[j], width = width, width + block.cols
+    row = columns(origin, 0, width)
+    clear(row)
+    return row
+
+
+@inner
+def _skeleton(work: Work, inputs: MergeInputs, i: int) -> Mat:
+    """Q_S, which is square only if it is the identity."""
+    transform = get(work, inputs.transforms, i, 0)
+    return columns(transform, 0, skeleton_size(integers(inputs.layouts, i)))
+
+
+@inner
+def _add_start(
+    work: Work, inputs: MergeInputs, start: Start, i: int, starts: Pointer, row: Mat
+) -> None:
+    own, reach = _skeleton(work, inputs, i), integers(inputs.reach, i)
+    left = unchanged(work) if own.rows == own.cols else transposed(work, own)
+    for p in range(reach.rows):
+        j, top = reach.start[p], 0
+        for b in range(start.span * j, start.span * (j + 1)):
+            marked, size = mark(work), member_size(start, b)
+            if has_blocks(work, start, i, b):
+                right = _skeleton(work, inputs, j)
+                block = columns(row, starts[j], right.cols)
+                if right.rows == right.cols:
+                    add_to_member(work, start, left, i, b, columns(block, top, size))
+                else:
+                    half = zeros(work, row.rows, size)
+                    add_to_member(work, start, left, i, b, half)
+                    gemm(work, 1.0, half, rows_of(right, top, size), 1.0, block)
+            release(work, marked)
+            top += size
+
+
+@inner
+def _skeleton_part(work: Work, inputs: MergeInputs, panel: Mat, layout: Mat, p: int) -> Mat:
+    """P_cj Q_Sj. The panel holds it, unless j came later and had something to eliminate."""
+    c, j = cluster_of(part_turn(layout, 0)), cluster_of(part_turn(layout, p))
+    part = panel_part(panel, layout, p)
+    if part.cols == skeleton_size(integers(inputs.layouts, j)):
+        return part
+    return get(work, inputs.projected, j, c)
+
+
+@inner
+def _subtract_terms(work: Work, inputs: MergeInputs, i: int, starts: Pointer, row: Mat) -> None:
+    near, turn = integers(inputs.near, i), part_turn(integers(inputs.layouts, i), 0)
+    for q in range(near.rows):
+        c, marked = cluster_of(near.start[q]), mark(work)
+        panel, layout = get(work, inputs.panels, c, 0), integers(inputs.layouts, c)
+        left = scratch(work, row.rows, panel.rows)
+        own = _skeleton_part(work, inputs, panel, layout, part_of(layout, turn))
+        write_signed_transpose(work, own, layout, left)
+        for p in range(parts(layout) if panel.rows else 0):
+            j = cluster_of(part_turn(layout, p))
+            if j >= i:
+                right = _skeleton_part(work, inputs, panel, layout, p)
+                gemm(work, -1.0, left, right, 1.0, columns(row, starts[j], right.cols))
+        release(work, marked)
 
 
 @compiled
 def _merge(
-    state: Array, like: Array, inputs: tuple[Array, ...], turns: Array, count: int, writer: Array
+    state: Array,
+    like: Array,
+    inputs: MergeInputs,
+    writer: Array,
+    clusters: Array,
+    count: int,
+    span: int,
 ) -> None:
-    work, out = begin(state, like), pointer(writer)
-    layouts, kept = pointer(inputs[2]), pointer(inputs[3])
-    panels, transforms = pointer(inputs[4]), pointer(inputs[5])
-    starts, widths = take(work, work.state, count), take(work, work.state, count)
-    for turn in turns:
-        i, marked = cluster_of(turn), mark(work)
-        near, fill = integers(pointer(inputs[0]), i), integers(pointer(inputs[1]), i)
-        _measure(work, turn, near, fill, layouts, kept, panels, widths)
-        k, width = widths[i], 0
-        origin = vacant(work.real, out, k, 0)
-        for p in range(near.rows + fill.rows):
-            other = near.start[p] if p < near.rows else fill.start[p - near.rows]
-            j = cluster_of(other)
-            if widths[j] == ABSENT:
-                continue
-            starts[j], width = width, width + widths[j]
-            block, before = emit(work.real, out, i, j, k, widths[j]), find(work, kept, i, j)
-            if before.rows == ABSENT:
-                clear(block)
-            elif j != i and color_of(other) == color_of(turn):  # j's side is yet to be projected
-                skeleton = columns(get(work, transforms, j, 0), 0, block.cols)
-                gemm(work, 1.0, before, skeleton, 0.0, block)
-            else:
-                copy(work, before, block)
-        row = columns(origin, 0, width)
-        for q in range(near.rows):
-            c = cluster_of(near.start[q])
-            if near.start[q] > turn and get(work, panels, c, 0).rows:
-                panel, layout = get(work, panels, c, 0), integers(layouts, c)
-                own = first_part_from(layout, turn)
-                left = signed_part(work, panel, layout, own)
-                subtract_terms(work, left, panel, layout, 1, own + 1, row, starts)
-                release(work, marked)
-    lap(work, Phase.MERGE.value)
+    work, known = begin(state, like), pointers(inputs)
+    start, starts = Start(known.start, known.sizes, span), take(work, work.state, count)
+    for i in clusters:
+        marked, row = mark(work), _lay_out(work, known, start, i, starts, pointer(writer))
+        lap(work, Phase.MERGE.value)
+        _add_start(work, known, start, i, starts, row)
+        lap(work, Phase.PROJECT.value)
+        _subtract_terms(work, known, i, starts, row)
+        lap(work, Phase.MERGE.value)
+        release(work, marked)
 
 
-def member_sizes(clusters: Array, skeletons: Array, matrix_ranks: Array) -> Blocks:
-    """The "sizes" blocks that the next level's gather reads."""
-    data = np.stack([skeletons, matrix_ranks], axis=1, dtype=np.int64).ravel()
-    return Blocks.over(data, block_ids(clusters), 2, 1)
+class FarBlocks(NamedTuple):
+    """A shard's couplings, with the maps that take them to the skeletons."""
+
+    supply: CouplingSupply
+    level: int
+    pairs: Pairs
+    maps: Batches
 
 
 def merge(
     workspace: Workspace,
-    turns: Array,
-    matrix_ranks: Array,
+    *,
+    inputs: MergeInputs,
+    far: FarBlocks | None,
+    maps: Batches,
+    clusters: Array,
     count: int,
+    span: int,
     dtype: np.dtype,
-    lists: Bundle,
-    layouts: Batches,
-    kept: Batches,
-    panels: Batches,
-    transforms: Batches,
 ) -> Bundle:
-    """One shard of a level of `count` clusters."""
-    sizes = np.zeros(count, np.int64)
-    for batch in layouts:
+    """One shard of a level of `count` clusters. Its own `maps` pass through, for the parents."""
+    sizes, (reach,) = np.zeros(count, np.int64), inputs.reach
+    for batch in inputs.layouts:
         sizes[batch.i] = skeleton_sizes(batch)
-    clusters, blocks, entries = turns & COLUMN_MASK, 0, 0
-    for batch in (*lists["near"], *lists["fill"]):
-        blocks += batch.data.size
-        entries += int(np.repeat(sizes[batch.i], batch.rows) @ sizes[batch.data & COLUMN_MASK])
-    inputs = (
-        *(table(batches, np.int64) for batches in (lists["near"], lists["fill"], layouts)),
-        *(table(batches, dtype) for batches in (kept, panels, transforms)),
+    entries = int(np.repeat(sizes[reach.i], reach.rows) @ sizes[reach.data & COLUMN_MASK])
+    writer = Writer(reach.data.size, entries, dtype)
+    workspace.call(
+        _merge,
+        dtype,
+        inputs=tables(inputs, dtype),
+        writer=writer.state,
+        clusters=native(clusters),
+        count=count,
+        span=span,
     )
-    writer = Writer(blocks, entries, dtype)
-    workspace.call(_merge, dtype, inputs, native(turns), count, writer.state)
-    return Bundle(
-        blocks=writer.finish(), sizes=member_sizes(clusters, sizes[clusters], matrix_ranks)
-    )
+    blocks = writer.finish()
+    if far is not None:
+        add_projected(workspace, far.supply, far.level, far.pairs, far.maps, blocks)
+    return Bundle(blocks=blocks, sizes=member_sizes(clusters, sizes[clusters]), maps=maps)

@@ -10,7 +10,18 @@ from numpy.linalg import LinAlgError
 
 from h2dask._batch.jit import inner
 from h2dask._batch.linalg import cholesky, divide_right, eigh, gemm, gemm_tn
-from h2dask._batch.mat import Mat, column, columns, copy, epsilon, scale, scratch, sum_of_squares
+from h2dask._batch.mat import (
+    Mat,
+    column,
+    columns,
+    copy,
+    epsilon,
+    rows_of,
+    scale,
+    scratch,
+    sum_of_squares,
+)
+from h2dask._batch.native import Pointer
 from h2dask._batch.workspace import Work, take
 
 _SINGULAR = (
@@ -18,6 +29,13 @@ _SINGULAR = (
     "smooth kernel, do this; add a nugget or make it larger, or merge the repeated points"
 )
 _DEFERRED, _POSITIVE, _NEGATIVE = range(3)
+
+
+class Spectrum(NamedTuple):
+    """The eigenvectors of D_RR, in the cluster's own coordinates, and its eigenvalues."""
+
+    directions: Mat
+    values: Pointer
 
 
 class Pivots(NamedTuple):
@@ -64,26 +82,33 @@ def definite_pivots(work: Work, diagonal: Mat, q: Mat, k: int, transform: Mat) -
 
 
 @inner
-def spectral_pivots(
-    work: Work, diagonal: Mat, neighbors: Mat, q: Mat, k: int, growth_limit: float, transform: Mat
-) -> Pivots:
-    """By eigenvectors. A direction whose Schur term would pass `growth_limit` joins the
-    skeleton, and is left to the next level."""
-    m, r = q.rows, q.cols - k
-    block, values = _redundant_block(work, diagonal, columns(q, k, r)), take(work, work.real, r)
+def eigenvectors(work: Work, diagonal: Mat, redundant: Mat) -> Spectrum:
+    block = _redundant_block(work, diagonal, redundant)
+    values, directions = (
+        take(work, work.real, block.rows),
+        scratch(work, redundant.rows, block.cols),
+    )
     eigh(work, block, values)
-    directions, half = scratch(work, m, r), scratch(work, m, k)
-    gemm(work, 1.0, columns(q, k, r), block, 0.0, directions)
-    gemm(work, 1.0, diagonal, columns(q, 0, k), 0.0, half)
-    to_skeleton, to_neighbors = scratch(work, k, r), scratch(work, neighbors.cols, r)
-    gemm_tn(work, 1.0, half, directions, 0.0, to_skeleton)
-    gemm_tn(work, 1.0, neighbors, directions, 0.0, to_neighbors)
+    gemm(work, 1.0, redundant, block, 0.0, directions)
+    return Spectrum(directions, values)
 
+
+@inner
+def spectral_pivots(
+    work: Work,
+    diagonal: Mat,
+    spectrum: Spectrum,
+    rows: Mat,
+    skeleton: Mat,
+    growth_limit: float,
+    transform: Mat,
+) -> Pivots:
+    """By eigenvectors, whose `rows` are given. A direction whose Schur term would pass
+    `growth_limit` joins the skeleton, and is left to the next level."""
+    directions, values, k, r = spectrum.directions, spectrum.values, skeleton.cols, rows.rows
     rounding, fates = _rounding(work, diagonal), take(work, work.state, r)
     for p in range(r):
-        squares = sum_of_squares(columns(to_skeleton, p, 1)) + sum_of_squares(
-            columns(to_neighbors, p, 1)
-        )
+        squares = sum_of_squares(rows_of(rows, p, 1))
         size = abs(1.0 * values[p])
         if size <= rounding and squares <= 16 * rounding**2:
             raise LinAlgError(_SINGULAR)
@@ -92,7 +117,7 @@ def spectral_pivots(
         else:
             fates[p] = _POSITIVE if values[p] > 0 else _NEGATIVE
 
-    copy(work, columns(q, 0, k), transform)
+    copy(work, skeleton, transform)
     end, positive, log_abs_det = k, 0, 0.0
     for fate in range(3):
         for p in range(r):

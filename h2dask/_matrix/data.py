@@ -5,17 +5,19 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from dask.task_spec import TaskRef
 
 from h2dask._batch.blocks import Array
 from h2dask._matrix.source import Source
-from h2dask._runtime.field import Field
+from h2dask._runtime.field import Field, Piece
+from h2dask._runtime.graph import Graph
 from h2dask._runtime.records import LevelFacts, Run
 from h2dask._structure.partition import Partition
 from h2dask.kernels import Kernel
 
 # One sweep leaves a residual of c * threshold / smallest, with c measured at up to 1 for the
 # build and 0.25 for the factorization. These aim at half of 1e-4.
-BUILD_SHARE, FACTOR_SHARE = 4e-5, 2e-4
+BUILD_SHARE, FACTOR_SHARE = 4e-5, 1.4e-4
 
 
 class Scales(NamedTuple):
@@ -25,6 +27,7 @@ class Scales(NamedTuple):
     norm: float
     smallest: float
     definite: bool | None = False  # True if known to be positive; None if only the leaves say so
+    margin: float = 1.0  # by which `smallest` was lowered, to be safe
 
     def threshold(self, tol: float | None, share: float, dtype: np.dtype) -> float:
         """The singular value below which to drop: `tol` of the norm, else `share` of the
@@ -39,27 +42,33 @@ class Truth(NamedTuple):
     source: Source
     nugget: Array
 
+    @property
+    def is_portable(self) -> bool:
+        """A user's callable may not pickle, or not load elsewhere, or may hold a dense matrix."""
+        return isinstance(getattr(self.source, "kernel", None), Kernel)
+
     def __reduce__(self) -> tuple[Any, ...]:
-        # A user's callable may not pickle, or not load elsewhere, or may hold a dense matrix.
-        if isinstance(getattr(self.source, "kernel", None), Kernel):
-            return Truth, tuple(self)
-        return type(None), ()
+        return (Truth, tuple(self)) if self.is_portable else (type(None), ())
 
 
 @dataclass(frozen=True, eq=False)
 class H2Data:
-    """A = near + Σ_levels U S Uᵀ in the tree's order. Every field has the one part "blocks",
-    and its pieces are runs of clusters.
+    """A = near + Σ_levels U S Uᵀ in the tree's order. A field's pieces are runs of clusters, and
+    have the part "blocks".
 
     near       D_ij for near leaves i ≤ j.
     bases      For each of `partition.basis_levels`, block (i, 0) has orthonormal columns. It is
                U_i at a leaf, and above that the children's transfer matrices [E_2i; E_2i+1].
     couplings  For the same levels, S_ij for far clusters i < j.
+
+    A matrix that evaluates on demand has neither `near` nor `couplings`. Its `source` is a field of
+    one piece that holds `truth.source`, and its bases also have "skeletons" s and "weights" R, with
+    S_ij = R_i A[s_i, s_j] R_jᵀ.
     """
 
     partition: Partition
     dtype: np.dtype
-    near: Field
+    near: Field | None
     bases: Mapping[int, Field]
     couplings: Mapping[int, Field]
     ranks: Mapping[int, Array]
@@ -68,25 +77,64 @@ class H2Data:
     runs: tuple[Run, ...] = ()
     truth: Truth | None = None
     singular: str | None = None  # why it cannot be factored, if the build could tell
+    has_strengths: bool = False  # as a part of the bases; see `algebra.strengths`
+    source: Field | None = None
+
+    @property
+    def on_demand(self) -> bool:
+        return self.near is None
+
+    @property
+    def mean_ranks(self) -> dict[int, float]:
+        return {level: float(ranks.mean()) for level, ranks in self.ranks.items()}
+
+    @property
+    def basis_parts(self) -> tuple[str, ...]:
+        return basis_parts(self.has_strengths, self.on_demand)
+
+    @property
+    def nugget(self) -> Array:
+        assert self.truth is not None
+        return self.truth.nugget
+
+    def source_in(self, graph: Graph) -> TaskRef:
+        """The source as a task's argument. On a cluster it stays there between graphs."""
+        assert self.source is not None
+        return graph.whole(self.source.pieces[0])
+
+    @property
+    def _blocks(self) -> list[Field]:
+        near = [] if self.near is None else [self.near]
+        return [*near, *self.bases.values(), *self.couplings.values()]
 
     @property
     def fields(self) -> list[Field]:
-        return [self.near, *self.bases.values(), *self.couplings.values()]
+        return self._blocks if self.source is None else [*self._blocks, self.source]
 
     @property
     def nbytes(self) -> int:
-        return sum(field.nbytes for field in self.fields)
+        return sum(field.nbytes for field in self._blocks)
 
     def with_fields(self, change: Callable[[Field], Field]) -> "H2Data":
         return replace(
             self,
-            near=change(self.near),
+            near=self.near and change(self.near),
             bases={level: change(field) for level, field in self.bases.items()},
             couplings={level: change(field) for level, field in self.couplings.items()},
+            source=self.source and change(self.source),
         )
 
     def facts(self) -> dict[int, LevelFacts]:
         return level_facts(self.partition, self.ranks)
+
+
+def basis_parts(has_strengths: bool, on_demand: bool) -> tuple[str, ...]:
+    parts = ("blocks", "strengths") if has_strengths else ("blocks",)
+    return (*parts, "skeletons", "weights") if on_demand else parts
+
+
+def source_field(piece: Piece) -> Field:
+    return Field(np.zeros(1, np.int32), (piece,))
 
 
 def level_facts(partition: Partition, ranks: Mapping[int, Array]) -> dict[int, LevelFacts]:

@@ -53,7 +53,7 @@ def exact_rows(truth: Truth, count: int, x: Array, engine: Engine) -> tuple[Arra
 
 
 def product_with(matrix: H2Data, engine: Engine) -> Operator:
-    if engine.client is not None and not matrix.near.futures:
+    if engine.client is not None and not matrix.fields[0].futures:
         engine = Engine.beside(None, matrix.fields)  # or each product would send it all away
     return lambda x: by_columns(lambda block: matvec(matrix, block, engine), x, matrix.dtype)
 

@@ -5,23 +5,38 @@ from dataclasses import replace
 
 import numpy as np
 
-from h2dask._batch.blocks import Array, Batches, Bundle
+from h2dask._batch.blocks import Array, Batches, Blocks, Bundle
 from h2dask._batch.workspace import Workspace
 from h2dask._matrix.data import H2Data, Scales, level_facts
-from h2dask._runtime.field import Field, Piece
+from h2dask._runtime.field import Field, Piece, Shard
 from h2dask._runtime.graph import Graph
 from h2dask._runtime.records import Stage
 from h2dask._structure.partition import Partition
 
 
-def _cast(_: Workspace, batches: Batches, dtype: np.dtype) -> Bundle:
-    return Bundle(blocks=[batch.astype(dtype) for batch in batches])
+def _cast(_: Workspace, dtype: np.dtype, /, **parts: Batches) -> Bundle:
+    def cast(batch: Blocks) -> Blocks:
+        return batch if batch.data.dtype.kind == "i" else batch.astype(dtype)
+
+    return Bundle(**{name: map(cast, batches) for name, batches in parts.items()})
+
+
+def regroup(
+    graph: Graph, stage: Stage, field: Field, parts: Mapping[str, str], dtype: np.dtype
+) -> Field:
+    """Some parts of a field as a new one, in the precision `dtype`. `parts` gives the old name for
+    each new one."""
+
+    def piece(shard: Shard) -> Piece:
+        batches = {new: graph.read(field, old, shard) for new, old in parts.items()}
+        return graph.add(stage, shard, _cast, dtype, **batches)
+
+    return Field(field.owner, tuple(map(piece, field.shards())))
 
 
 def recast(graph: Graph, stage: Stage, field: Field, part: str, dtype: np.dtype) -> Field:
     """One part of a field as the "blocks" of a new one, in the precision `dtype`."""
-    pieces = (graph.add(stage, s, _cast, graph.read(field, part, s), dtype) for s in field.shards())
-    return Field(field.owner, tuple(pieces))
+    return regroup(graph, stage, field, {"blocks": part}, dtype)
 
 
 def store_bases(graph: Graph, level: int, field: Field, dtype: np.dtype) -> Field:
@@ -43,16 +58,19 @@ def finish_matrix(
     graph: Graph,
     partition: Partition,
     *,
-    near: Field,
+    near: Field | None,
     bases: Mapping[int, Field],
     couplings: Mapping[int, Field],
     dtype: np.dtype,
     scales: Scales,
     threshold: float,
+    has_strengths: bool = False,
+    source: Field | None = None,
 ) -> H2Data:
     """Run the graph. The blocks stay where they were made; only the ranks come here."""
     counting = {level: count_ranks(graph, level, f, "blocks") for level, f in bases.items()}
     pending = H2Data(partition, dtype, near, bases, couplings, {}, scales, threshold)
+    pending = replace(pending, has_strengths=has_strengths, source=source)
     outcome = graph.run(pending.fields, sum(counting.values(), []), pending.facts())
     ranks = {level: np.concatenate([*map(outcome.value, each)]) for level, each in counting.items()}
     outcome.run.levels = level_facts(partition, ranks)

@@ -11,6 +11,7 @@ from h2dask._checks import check_tolerance, check_vectors
 from h2dask._matrix.algebra.operations import compress, update
 from h2dask._matrix.data import BUILD_SHARE, H2Data
 from h2dask._matrix.matvec import matvec
+from h2dask._matrix.stages import stored
 from h2dask._matrix.vectors import by_columns
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Field
@@ -94,12 +95,20 @@ class H2Matrix(LinearOperator):
         Engine.choose(None, self._data.fields)  # says so if the cluster is gone
         return H2Matrix(self._data.with_fields(Field.to_local))
 
+    def _portable(self) -> "H2Matrix":
+        """The same matrix in a form that needs no callable, which may not pickle or load."""
+        data = self._data
+        if data.truth is None or data.truth.is_portable:
+            return self
+        return H2Matrix(stored(data, Engine.beside(None, data.fields)))
+
     def __reduce__(self) -> tuple[Any, ...]:
-        return H2Matrix, (self.to_local()._data,)
+        return H2Matrix, (self._portable().to_local()._data,)
 
     def __repr__(self) -> str:
         n = self.shape[0]
-        return f"<{n}x{n} H2Matrix of {self.dtype}, {self.nbytes / 1e6:,.1f} MB>"
+        how = ", evaluated on demand" if self._data.on_demand else ""
+        return f"<{n}x{n} H2Matrix of {self.dtype}, {self.nbytes / 1e6:,.1f} MB{how}>"
 
     def __str__(self) -> str:
         data = self._data
@@ -111,3 +120,8 @@ class H2Matrix(LinearOperator):
                 f"{len(data.partition.far[level].members) // 2:11}{mean:11.1f}{facts.max_rank:10}"
             )
         return "\n".join(lines)
+
+
+def data_of(matrix: H2Matrix) -> H2Data:
+    """What a matrix is made of, for the layers above this one."""
+    return matrix._data

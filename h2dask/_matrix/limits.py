@@ -1,13 +1,10 @@
 """Problems that are refused, or marked as singular, before any real work is done."""
 
 import numpy as np
-from distributed.system import memory_limit
 
 from h2dask._batch.blocks import Array
-from h2dask._matrix.data import H2Data, Scales
+from h2dask._matrix.data import Scales
 from h2dask._matrix.source import KernelSource, Source
-from h2dask._runtime.engine import Engine
-from h2dask._structure.partition import Partition
 
 # Squares of the entries, and of what truncation drops from them, must stay in range.
 _NORMS = {np.dtype(np.float64): (1e-120, 1e120), np.dtype(np.float32): (1e-13, 1e18)}
@@ -21,32 +18,6 @@ def check_range(scales: Scales, dtype: np.dtype) -> None:
             f"the matrix has a norm of about {scales.norm:.0e}, outside the {low:.0e} to "
             f"{high:.0e} that {dtype} can work with; scale the kernel and the nugget{wider}"
         )
-
-
-def _check_fits(step: str, nbytes: float, engine: Engine) -> None:
-    if engine.client is None and nbytes > (limit := memory_limit()):
-        raise ValueError(
-            f"this problem will not compress into memory: {step} needs at least "
-            f"{nbytes / 1e9:,.1f} GB, and this machine has {limit / 1e9:,.1f} GB. Use fewer "
-            "points or dimensions, a larger `tol`, a smaller `leaf_size`, or a Dask cluster"
-        )
-
-
-def check_build_fits(partition: Partition, dtype: np.dtype, engine: Engine) -> None:
-    _check_fits("the matrix", partition.near_entries / 2 * dtype.itemsize, engine)
-
-
-def check_factor_fits(matrix: H2Data, dtype: np.dtype, engine: Engine) -> None:
-    """A lower bound: fill can only add to the ranks that the matrix has."""
-    partition, entries = matrix.partition, 0.0
-    sizes = partition.tree.sizes(partition.tree.depth).astype(float)
-    for level in range(partition.tree.depth, partition.top - 2, -1):
-        i, j = partition.near[level].pairs()
-        skeletons = matrix.ranks.get(level, np.zeros(len(sizes)))
-        entries += (sizes - skeletons)[i] @ (sizes + skeletons)[j] / 2  # the panels
-        if level:
-            sizes = (skeletons[::2] + skeletons[1::2]).astype(float)
-    _check_fits("the factorization", matrix.nbytes + entries * dtype.itemsize, engine)
 
 
 def repeated_sites(source: Source, nugget: Array) -> str | None:

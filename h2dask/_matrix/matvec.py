@@ -44,25 +44,65 @@ def _across(
     return Field.of(len(sizes), shares)
 
 
+def _across_evaluated(
+    graph: Graph, data: H2Data, stage: Stage, shards: list[Shard], pairs: Lists, x: Field
+) -> Field:
+    is_near, shares = stage.name == "near", []
+    offsets = graph.constant(data.partition.tree.leaf_offsets) if is_near else None
+    for shard in shards:
+        around = np.concatenate([shard.clusters, pairs.union(shard.clusters)])
+        piece = graph.add(
+            stage,
+            shard,
+            product.across_evaluated,
+            source=data.source_in(graph),
+            points=offsets if is_near else graph.read(x, "points", shard, around, halo=False),
+            pairs=graph.constant(pairs.pairs(shard.clusters), shard.home),
+            x=graph.read(x, "vectors" if is_near else "at_points", shard, around, halo=False),
+            clusters=shard.clusters,
+        )
+        shares.append((shard.clusters, piece))
+    return Field.of(len(pairs), shares)
+
+
 def matvec(data: H2Data, x: Array, engine: Engine) -> Array:
     """A x for an (n, k) array of the matrix's precision, in the caller's order."""
     graph, partition = Graph("matvec", engine), data.partition
-    depth = partition.tree.depth
+    tree, depth = partition.tree, partition.tree.depth
 
-    def shards_of(field: Field) -> list[Shard]:
-        return engine.follow(field, sweep_seconds(field.nbytes, x.shape[1]))
+    def shards_of(field: Field | None, pairs: Lists, sizes: Array) -> list[Shard]:
+        if field is not None:
+            return engine.follow(field, sweep_seconds(field.nbytes, x.shape[1]))
+        assert data.truth is not None
+        i, j = pairs.pairs()
+        entries = int(sizes[i] @ sizes[j])
+        seconds = entries * data.truth.source.seconds_per_entry
+        return engine.shards(len(sizes), seconds + sweep_seconds(8 * entries, x.shape[1]))
+
+    def terms(stage: Stage, blocks: Field | None, pairs: Lists, sizes: Array, x: Field) -> Field:
+        shards = shards_of(blocks, pairs, sizes)
+        if blocks is None:
+            return _across_evaluated(graph, data, stage, shards, pairs, x)
+        return _across(graph, stage, shards, blocks, pairs, x, sizes)
+
+    near_pairs, leaf_sizes = partition.near[depth].upper(), tree.sizes(depth)
 
     def near(leaves: Field) -> Field:
-        stage, pairs = Stage("near", depth), partition.near[depth].upper()
-        sizes = partition.tree.sizes(depth)
-        return _across(graph, stage, shards_of(data.near), data.near, pairs, leaves, sizes)
+        return terms(Stage("near", depth), data.near, near_pairs, leaf_sizes, leaves)
 
     def far(level: int, x_hat: Field) -> Field:
         stage, pairs = Stage("couple", level), partition.far[level].upper()
-        blocks = data.couplings[level]
-        return _across(graph, stage, shards_of(blocks), blocks, pairs, x_hat, data.ranks[level])
+        return terms(stage, data.couplings.get(level), pairs, data.ranks[level], x_hat)
 
-    return multiply(graph, partition, data.bases, data.ranks, x, shards_of(data.near), near, far)
+    leaf_shards = shards_of(data.near, near_pairs, leaf_sizes)
+    y = multiply(
+        graph, partition, data.bases, data.ranks, x, leaf_shards, near, far, data.on_demand
+    )
+    if data.on_demand:
+        nugget = np.empty(tree.size, x.dtype)
+        nugget[tree.order] = data.nugget
+        y += nugget[:, None] * x
+    return y
 
 
 def multiply(
@@ -74,9 +114,10 @@ def multiply(
     leaf_shards: list[Shard],
     near_terms: Callable[[Field], Field],
     far_terms: Callable[[int, Field], Field],
+    at_points: bool = False,
 ) -> Array:
     """Up, across and down. The two functions wire the "terms" of the near blocks and of a
-    level's couplings, which need not be stored."""
+    level's couplings, which may act `at_points` of the skeletons instead of in the bases."""
     tree, depth = partition.tree, partition.tree.depth
 
     def shards_of(field: Field) -> list[Shard]:
@@ -96,18 +137,18 @@ def multiply(
     for level in partition.basis_levels:
         span, shares = 1 if level == depth else 2, []
         for shard in shards_of(bases[level]):
-            members = graph.read(
-                below, "vectors", shard, children(shard.clusters, span), halo=False
-            )
+            clusters = shard.clusters
+            parts = ("weights", "skeletons") if at_points else ()
             piece = graph.add(
                 Stage("up", level),
                 shard,
-                product.up,
-                graph.read(bases[level], "blocks", shard),
-                members,
-                shard.clusters,
-                ranks[level][shard.clusters],
-                span,
+                product.up_to_points if at_points else product.up,
+                bases=graph.read(bases[level], "blocks", shard),
+                x=graph.read(below, "vectors", shard, children(clusters, span), halo=False),
+                clusters=clusters,
+                ranks=ranks[level][clusters],
+                span=span,
+                **{part: graph.read(bases[level], part, shard) for part in parts},
             )
             shares.append((shard.clusters, piece))
         below = Field.of(1 << level, shares)
@@ -123,10 +164,13 @@ def multiply(
                 Stage("down", level),
                 shard,
                 product.down,
-                graph.read(bases[level], "blocks", shard),
-                *(clusters, ranks[level][clusters], member_sizes[children(clusters, span)]),
-                terms(far[level], shard, givers(partition.far[level], shard)),
-                terms(above, shard, clusters // 2),
+                bases=graph.read(bases[level], "blocks", shard),
+                weights=graph.read(bases[level] if at_points else None, "weights", shard),
+                clusters=clusters,
+                sizes=ranks[level][clusters],
+                member_sizes=member_sizes[children(clusters, span)],
+                own=terms(far[level], shard, givers(partition.far[level], shard)),
+                above=terms(above, shard, clusters // 2),
             )
             shares.append((clusters, piece))
         above = Field.of(1 << level, shares)
@@ -136,9 +180,10 @@ def multiply(
             Stage("sum", depth),
             shard,
             product.collect,
-            *(shard.clusters, leaf_sizes[shard.clusters]),
-            terms(near, shard, givers(partition.near[depth], shard)),
-            terms(above, shard, shard.clusters),
+            clusters=shard.clusters,
+            sizes=leaf_sizes[shard.clusters],
+            own=terms(near, shard, givers(partition.near[depth], shard)),
+            above=terms(above, shard, shard.clusters),
         )
         for shard in leaf_shards
     ]

@@ -4,27 +4,47 @@ Vectors are rows: a cluster's block has one row for each right-hand side. That m
 points contiguous, and is the memory layout of a C-ordered (n, k) array.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from h2dask._batch.blocks import COLS, ID, Array, Batches, Blocks, Bundle, block_ids, native
 from h2dask._batch.jit import compiled
 from h2dask._batch.linalg import gemm, gemm_nt
-from h2dask._batch.mat import add, clear, dense
+from h2dask._batch.mat import add, dense
 from h2dask._batch.native import pointer
+from h2dask._batch.records import Numbers, pointers, tables
 from h2dask._batch.table import get, join_members, row_block, row_length, table
 from h2dask._batch.workspace import Phase, Workspace, begin, lap, mark, release
+from h2dask._matrix.algebra.supply import Pairs
+from h2dask._matrix.entries import Evaluated, leaf_points
+from h2dask._matrix.source import Source
 from h2dask._structure.lists import children
 
 
+class _Step(NamedTuple):
+    blocks: Numbers
+    x: Numbers
+    out: Numbers
+
+
+def _zeros(ids: Array, sizes: Array, like: Batches) -> Blocks:
+    """Vectors of these sizes, as many and as precise as those in `like`."""
+    out = Blocks.empty(ids, like[0].rows[0], sizes, like[0].data.dtype)
+    out.data[:] = 0
+    return out
+
+
 @compiled
-def _up(
-    state: Array, like: Array, bases: Array, x: Array, out: Array, clusters: Array, span: int
-) -> None:
-    work = begin(state, like)
+def _up(state: Array, like: Array, step: _Step, clusters: Array, span: int) -> None:
+    work, known = begin(state, like), pointers(step)
     for i in clusters:
-        marked, basis = mark(work), get(work, pointer(bases), i, 0)
-        result = get(work, pointer(out), i, 0)
-        joined = join_members(work, pointer(x), i, span, result.rows, basis.rows)
+        marked, basis, result = (
+            mark(work),
+            get(work, known.blocks, i, 0),
+            get(work, known.out, i, 0),
+        )
+        joined = join_members(work, known.x, i, span, result.rows, basis.rows)
         gemm(work, 1.0, joined, basis, 0.0, result)
         release(work, marked)
     lap(work, Phase.MULTIPLY.value)
@@ -34,26 +54,39 @@ def up(
     workspace: Workspace, bases: Batches, x: Batches, clusters: Array, ranks: Array, span: int
 ) -> Bundle:
     """x̂_i = U_iᵀ x_i, from the `span` blocks of x that make up each cluster."""
-    dtype, count = x[0].data.dtype, x[0].rows[0]
-    out = Blocks.empty(block_ids(clusters), count, ranks, dtype)
-    tables = (table(batches, dtype) for batches in (bases, x, [out]))
-    workspace.call(_up, dtype, *tables, native(clusters), span)
+    out, dtype = _zeros(block_ids(clusters), ranks, x), x[0].data.dtype
+    step = tables(_Step(blocks=bases, x=x, out=[out]), dtype)
+    workspace.call(_up, dtype, step=step, clusters=native(clusters), span=span)
     return Bundle(vectors=out)
 
 
+def up_to_points(
+    workspace: Workspace,
+    *,
+    bases: Batches,
+    weights: Batches,
+    skeletons: Batches,
+    x: Batches,
+    clusters: Array,
+    ranks: Array,
+    span: int,
+) -> Bundle:
+    """As `up`, and also R_iᵀ x̂_i "at_points", with the "points" that it stands at."""
+    x_hat = up(workspace, bases, x, clusters, ranks, span)["vectors"]
+    at_points = up(workspace, weights, x_hat, clusters, ranks, 1)["vectors"]
+    return Bundle(vectors=x_hat, at_points=at_points, points=skeletons)
+
+
 @compiled
-def _across(
-    state: Array, like: Array, blocks: Array, x: Array, out: Array, clusters: Array
-) -> None:
-    work = begin(state, like)
-    for i in clusters:
-        own, total = get(work, pointer(x), i, 0), get(work, pointer(out), i, i)
-        clear(total)
-        for position in range(row_length(pointer(blocks), i)):
-            j, block = row_block(work.real, pointer(blocks), i, position)
-            gemm_nt(work, 1.0, get(work, pointer(x), j, 0), block, 1.0, total)
+def _across(state: Array, like: Array, step: _Step, first: int, stop: int) -> None:
+    work, known = begin(state, like), pointers(step)
+    for i in range(first, stop):
+        own, total = get(work, known.x, i, 0), get(work, known.out, i, i)
+        for position in range(row_length(known.blocks, i)):
+            j, block = row_block(work.real, known.blocks, i, position)
+            gemm_nt(work, 1.0, get(work, known.x, j, 0), block, 1.0, total)
             if j != i:
-                gemm(work, 1.0, own, block, 0.0, get(work, pointer(out), i, j))
+                gemm(work, 1.0, own, block, 0.0, get(work, known.out, i, j))
     lap(work, Phase.MULTIPLY.value)
 
 
@@ -64,13 +97,38 @@ def across(
 
     Term (i, j) is what row i gives to cluster j; term (i, i) sums all that it gives to itself.
     """
-    dtype, count = x[0].data.dtype, x[0].rows[0]
-    off = [b.index[(b.i != b.j) & (clusters[0] <= b.i) & (b.i <= clusters[-1])] for b in blocks]
+    dtype, first, last = x[0].data.dtype, int(clusters[0]), int(clusters[-1])
+    off = [b.index[(b.i != b.j) & (first <= b.i) & (b.i <= last)] for b in blocks]
     ids = np.concatenate([block_ids(clusters, clusters), *(index[:, ID] for index in off)])
-    widths = np.concatenate([sizes, *(index[:, COLS] for index in off)])
-    out = Blocks.empty(ids, count, widths, dtype)
-    tables = (table(batches, dtype) for batches in (blocks, x, [out]))
-    workspace.call(_across, dtype, *tables, native(clusters))
+    out = _zeros(ids, np.concatenate([sizes, *(index[:, COLS] for index in off)]), x)
+    step = tables(_Step(blocks=blocks, x=x, out=[out]), dtype)
+    workspace.call(_across, dtype, step=step, first=first, stop=last + 1)
+    return Bundle(terms=out)
+
+
+def across_evaluated(
+    workspace: Workspace,
+    *,
+    source: Source,
+    points: Batches | Array,
+    pairs: Pairs,
+    x: Batches,
+    clusters: Array,
+) -> Bundle:
+    """As `across`, for blocks that are evaluated, applied and dropped a chunk at a time. `points`
+    are the clusters' skeletons, or for near blocks the leaves' offsets."""
+    (i, j), dtype = pairs, x[0].data.dtype
+    if isinstance(points, np.ndarray):
+        points = [leaf_points(points, np.union1d(clusters, j))]
+    sizes = np.zeros(max(batch.i.max(initial=0) for batch in points) + 1, np.int64)
+    for batch in points:
+        sizes[batch.i] = batch.rows
+    givers, takers = (np.concatenate([clusters, side[i != j]]) for side in pairs)
+    out = _zeros(block_ids(givers, takers), sizes[takers], x)
+    step = tables(_Step(blocks=[], x=x, out=[out]), dtype)
+    for (rows, _), blocks in Evaluated(source, points, dtype).couplings(workspace, 0, pairs):
+        step = step._replace(blocks=table(blocks, dtype))
+        workspace.call(_across, dtype, step=step, first=int(rows[0]), stop=int(rows[-1]) + 1)
     return Bundle(terms=out)
 
 
@@ -87,43 +145,60 @@ def _collect(
     lap(work, Phase.MULTIPLY.value)
 
 
-def collect(workspace: Workspace, clusters: Array, sizes: Array, *term_sets: Batches) -> Bundle:
-    """For each cluster of a run, the sum of the terms that were given to it."""
-    dtype, count = term_sets[0][0].data.dtype, term_sets[0][0].rows[0]
-    out = Blocks.empty(block_ids(clusters), count, sizes, dtype)
-    out.data[:] = 0
-    for terms in filter(None, term_sets):
-        givers = np.unique(np.concatenate([batch.i for batch in terms]))
-        inputs = table(terms, dtype), givers, table([out], dtype)
-        workspace.call(_collect, dtype, *inputs, int(clusters[0]), int(clusters[-1]) + 1)
+def collect(
+    workspace: Workspace, *, clusters: Array, sizes: Array, own: Batches, above: Batches = ()
+) -> Bundle:
+    """For each cluster of a run, the sum of the terms given to it on its level and from above."""
+    out, dtype = _zeros(block_ids(clusters), sizes, own), own[0].data.dtype
+    for terms in filter(None, (own, above)):
+        workspace.call(
+            _collect,
+            dtype,
+            terms=table(terms, dtype),
+            givers=np.unique(np.concatenate([batch.i for batch in terms])),
+            out=table([out], dtype),
+            first=int(clusters[0]),
+            stop=int(clusters[-1]) + 1,
+        )
     return Bundle(vectors=out)
 
 
 @compiled
-def _down(
-    state: Array, like: Array, bases: Array, y: Array, out: Array, clusters: Array, span: int
-) -> None:
-    work = begin(state, like)
+def _down(state: Array, like: Array, step: _Step, clusters: Array, span: int) -> None:
+    work, known = begin(state, like), pointers(step)
     for i in clusters:
-        basis, first = get(work, pointer(bases), i, 0), get(work, pointer(out), i, span * i)
+        basis, first = get(work, known.blocks, i, 0), get(work, known.out, i, span * i)
         members = dense(first.start, first.rows, basis.rows)  # they lie side by side
-        gemm_nt(work, 1.0, get(work, pointer(y), i, 0), basis, 0.0, members)
+        gemm_nt(work, 1.0, get(work, known.x, i, 0), basis, 0.0, members)
     lap(work, Phase.MULTIPLY.value)
+
+
+def _give(
+    workspace: Workspace, bases: Batches, y: Batches, clusters: Array, member_sizes: Array
+) -> Blocks:
+    """U_i ŷ_i, as terms (i, member)."""
+    dtype, span = y[0].data.dtype, len(member_sizes) // len(clusters)
+    out = _zeros(block_ids(np.repeat(clusters, span), children(clusters, span)), member_sizes, y)
+    step = tables(_Step(blocks=bases, x=y, out=[out]), dtype)
+    workspace.call(_down, dtype, step=step, clusters=native(clusters), span=span)
+    return out
 
 
 def down(
     workspace: Workspace,
+    *,
     bases: Batches,
+    weights: Batches,
     clusters: Array,
     sizes: Array,
     member_sizes: Array,
-    *term_sets: Batches,
+    own: Batches,
+    above: Batches,
 ) -> Bundle:
-    """Collect ŷ_i, and give U_i ŷ_i to the members of each cluster as terms (i, member)."""
-    (y,) = collect(workspace, clusters, sizes, *term_sets)["vectors"]
-    dtype, span = y.data.dtype, len(member_sizes) // len(clusters)
-    ids = block_ids(np.repeat(clusters, span), children(clusters, span))
-    out = Blocks.empty(ids, y.rows[0], member_sizes, dtype)
-    tables = (table(batches, dtype) for batches in (bases, [y], [out]))
-    workspace.call(_down, dtype, *tables, native(clusters), span)
-    return Bundle(terms=out)
+    """Collect ŷ_i, and give U_i ŷ_i to the members of each cluster. If there are `weights`, the
+    level's `own` terms stand at the skeletons' points."""
+    if weights:
+        at_points = collect(workspace, clusters=clusters, sizes=sizes, own=own)["vectors"]
+        own = [_give(workspace, weights, at_points, clusters, sizes)]
+    y = collect(workspace, clusters=clusters, sizes=sizes, own=own, above=above)["vectors"]
+    return Bundle(terms=_give(workspace, bases, y, clusters, member_sizes))

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,8 @@ from h2dask.kernels import Kernel
 from h2dask.kernels._compiled import fill_blocks, program
 
 _MOST_PER_CALL = 1 << 20  # entries, so that a callable's temporaries stay small
+
+KernelFunction = Callable[[Array, Array], Any]
 
 
 class Request(NamedTuple):
@@ -33,6 +36,11 @@ class Request(NamedTuple):
         """Where each column-major block starts in the output."""
         return prefix_sum(np.diff(self.row_offsets) * np.diff(self.col_offsets))
 
+    @property
+    def entries(self) -> int:
+        rows, cols = self.row_offsets, self.col_offsets
+        return int((rows[1:] - rows[:-1]) @ (cols[1:] - cols[:-1]))
+
     def job(self, number: int) -> tuple[Array, Array]:
         rows, cols = self.row_offsets[number : number + 2], self.col_offsets[number : number + 2]
         return self.rows[slice(*rows)], self.cols[slice(*cols)]
@@ -52,6 +60,20 @@ class Source(ABC):
     @abstractmethod
     def name(self) -> str:
         """The argument that errors blame."""
+
+    @property
+    def is_compiled(self) -> bool:
+        """Whether an entry costs about as much to evaluate as to fetch from fresh memory."""
+        return False
+
+    @property
+    def seconds_per_entry(self) -> float:
+        """A guess, for sizing tasks."""
+        return 1.5e-9 if self.is_compiled else 1.5e-8
+
+    @property
+    def nbytes(self) -> int:
+        return self.order.nbytes
 
     def fill(self, workspace: Workspace, request: Request, out: Array) -> None:
         """Write the requested blocks into `out`, one after another."""
@@ -104,17 +126,26 @@ class Source(ABC):
 @dataclass(frozen=True, eq=False)
 class KernelSource(Source):
     points: Array  # in the tree's order
-    kernel: Callable[[Array, Array], Any]
+    kernel: KernelFunction
     name = "the kernel"
 
     def _call(self, rows: Array, cols: Array) -> Any:
         return self.kernel(self.points[rows], self.points[cols])
 
+    @cached_property
+    def _program(self) -> Array | None:
+        if not isinstance(self.kernel, Kernel):
+            return None
+        return program(self.kernel._terms(), self.points.shape[1])
+
+    @property
+    def is_compiled(self) -> bool:
+        return self._program is not None
+
     def fill(self, workspace: Workspace, request: Request, out: Array) -> None:
-        if isinstance(self.kernel, Kernel):
-            factors = program(self.kernel._terms(), self.points.shape[1])
-            arguments = factors, native(self.points), *request, out
-            if factors is not None and workspace.call(fill_blocks, np.float64, *arguments):
+        if self._program is not None:
+            arguments = native(self._program), native(self.points), *request, out
+            if workspace.call(fill_blocks, np.float64, *arguments):
                 return
         super().fill(workspace, request, out)  # which also finds a value that is not finite
 

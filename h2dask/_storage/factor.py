@@ -5,22 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from h2dask._batch.blocks import Array, Batches, Blocks, prefix_sum
-from h2dask._batch.workspace import Workspace
+from h2dask._batch.blocks import Blocks, prefix_sum
 from h2dask._factor.data import FactorData, FactorLevel
 from h2dask._runtime.field import Piece, Shard
 from h2dask._runtime.graph import Outcome
 from h2dask._runtime.records import Stage
-from h2dask._storage.content import Content, in_order
-from h2dask._storage.matrix import is_reflexive, lists_of, pair_table, precision
+from h2dask._storage.content import Content
+from h2dask._storage.matrix import fetch_in_order, is_reflexive, lists_of, pair_table, precision
 from h2dask._storage.place import require
 from h2dask._storage.shapes import Pivots, Shapes, factor_shapes, layouts
 from h2dask._structure.schedule import Schedule
 from h2dask._structure.tree import Tree
-
-
-def _layouts(_: Workspace, batches: Batches, shapes: Shapes) -> Array:
-    return in_order(batches, shapes)
 
 
 def start_factor(content: Content, factor: FactorData) -> list[list[Piece]]:
@@ -32,14 +27,7 @@ def start_factor(content: Content, factor: FactorData) -> list[list[Piece]]:
             content.put_blocks(name, plan.level, shapes, factor.dtype, field, name)
         stage = Stage("layouts", plan.level)
         shapes = Shapes.of_clusters(np.full(plan.count, 2), plan.near.lengths + 1)
-        fetches.append(
-            [
-                graph.add(
-                    stage, s, _layouts, graph.read(field, "layouts", s), shapes.between(*s[1:3])
-                )
-                for s in field.shards()
-            ]
-        )
+        fetches.append(fetch_in_order(graph, stage, field, "layouts", shapes))
     return fetches
 
 

@@ -1,14 +1,20 @@
 """A matrix in a store."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from h2dask._batch.blocks import Array, block_ids
-from h2dask._matrix.data import H2Data, Scales
-from h2dask._storage.content import Content
+from h2dask._batch.blocks import Array, Batches, Blocks, block_ids, prefix_sum
+from h2dask._batch.workspace import Workspace
+from h2dask._matrix.data import H2Data, Scales, basis_parts, source_field
+from h2dask._matrix.stages import storing
+from h2dask._runtime.field import Field, Piece, Shard
+from h2dask._runtime.graph import Graph
+from h2dask._runtime.records import Stage
+from h2dask._storage.content import Content, in_order
 from h2dask._storage.place import require
-from h2dask._storage.shapes import basis_rows, matrix_shapes
+from h2dask._storage.shapes import Shapes, basis_rows, matrix_shapes
 from h2dask._storage.truth import load_truth, save_truth
 from h2dask._structure.lists import Lists, child_pairs
 from h2dask._structure.partition import Partition
@@ -46,10 +52,20 @@ def save_matrix(content: Content, matrix: H2Data) -> dict[str, Any]:
     content.put("far_pairs", pair_table(dict(enumerate(partition.far))))
     for level in partition.basis_levels:
         content.put(f"ranks.{level}", matrix.ranks[level])
-    fields = {"near": {partition.tree.depth: matrix.near}}
-    fields |= {"bases": dict(matrix.bases), "couplings": dict(matrix.couplings)}
-    for (name, level), shapes in matrix_shapes(partition, matrix.ranks).items():
-        content.put_blocks(name, level, shapes, matrix.dtype, fields[name][level], "blocks")
+    kernel = save_truth(content, matrix.truth)
+    if matrix.on_demand and kernel is None:  # without a kernel, the blocks must go into the store
+        matrix = storing(content.graph, matrix)
+    for (name, level), shapes in matrix_shapes(partition, matrix.ranks, matrix.basis_parts).items():
+        if name == "near":
+            field, part = matrix.near, "blocks"
+        elif name == "couplings":
+            field, part = matrix.couplings[level], "blocks"
+        else:
+            field, part = matrix.bases[level], "blocks" if name == "bases" else name
+        assert field is not None
+        content.put_blocks(name, level, shapes, matrix.dtype, field, part)
+    if matrix.on_demand:
+        _save_skeletons(content, matrix)
     return {
         "dtype": matrix.dtype.name,
         "threshold": float(matrix.threshold),
@@ -57,8 +73,53 @@ def save_matrix(content: Content, matrix: H2Data) -> dict[str, Any]:
         "smallest": float(scales.smallest),
         "definite": None if scales.definite is None else bool(scales.definite),
         "singular": matrix.singular,
-        "kernel": save_truth(content, matrix.truth),
+        "kernel": kernel,
+        "strengths": matrix.has_strengths,
+        "on_demand": matrix.on_demand,
     }
+
+
+def _save_skeletons(content: Content, matrix: H2Data) -> None:
+    """As structure, since they are indices and must be checked before they are used."""
+    graph, fetches = Graph("save", content.graph.engine), {}
+    for level, field in matrix.bases.items():
+        shapes = Shapes.of_clusters(matrix.ranks[level], np.ones_like(matrix.ranks[level]))
+        fetches[level] = fetch_in_order(
+            graph, Stage("skeletons", level), field, "skeletons", shapes
+        )
+    outcome = graph.run(fetch=sum(fetches.values(), []))
+    for level, pieces in fetches.items():
+        content.put(f"skeletons.{level}", np.concatenate([*map(outcome.value, pieces)]))
+
+
+def _in_order(_: Workspace, batches: Batches, shapes: Shapes) -> Array:
+    return in_order(batches, shapes)
+
+
+def fetch_in_order(
+    graph: Graph, stage: Stage, field: Field, part: str, shapes: Shapes
+) -> list[Piece]:
+    """Pieces to fetch, which hold the entries of one part, block after block."""
+    return [
+        graph.add(stage, s, _in_order, graph.read(field, part, s), shapes.between(s.start, s.stop))
+        for s in field.shards()
+    ]
+
+
+def _load_skeletons(
+    content: Content, tree: Tree, level: int, ranks: Array
+) -> Callable[[Shard], dict[str, Blocks]]:
+    offsets = prefix_sum(ranks)
+    points = content.get(f"skeletons.{level}", offsets[-1])
+    owners = np.searchsorted(tree.offsets(level), points, side="right") - 1
+    own = np.array_equal(owners, np.repeat(np.arange(len(ranks)), ranks))
+    require(own, f"level {level} has skeleton points outside their clusters")
+
+    def given(shard: Shard) -> dict[str, Blocks]:
+        data, clusters = points[offsets[shard.start] : offsets[shard.stop]].copy(), shard.clusters
+        return {"skeletons": Blocks.over(data, block_ids(clusters), ranks[clusters], 1)}
+
+    return given
 
 
 def _load_tree(content: Content) -> Tree:
@@ -92,19 +153,38 @@ def load_matrix(content: Content, description: dict[str, Any]) -> H2Data:
         ranks[level] = content.get(f"ranks.{level}", 1 << level)
         possible = (ranks[level] >= 0) & (ranks[level] <= basis_rows(partition, ranks, level))
         require(possible.all(), f"level {level} has impossible ranks")
-    fields: dict[str, Any] = {"near": {}, "bases": {}, "couplings": {}}
-    for (name, level), shapes in matrix_shapes(partition, ranks).items():
-        fields[name][level] = content.get_blocks(level, dtype, {"blocks": (name, shapes)})
+    tree, truth = partition.tree, load_truth(content, description["kernel"], partition.tree)
+    has_strengths, on_demand = (
+        bool(description.get("strengths")),
+        bool(description.get("on_demand")),
+    )
+    require(not on_demand or (truth and has_strengths), "it has neither its blocks nor a kernel")
+    parts = basis_parts(has_strengths, on_demand)
+    shapes = matrix_shapes(partition, ranks, parts)
+
+    def blocks(name: str, level: int) -> Field:
+        return content.get_blocks(level, dtype, {"blocks": (name, shapes[name, level])})
+
+    def bases(level: int) -> Field:
+        names = {part: "bases" if part == "blocks" else part for part in parts}
+        stored = {p: (name, shapes[name, level]) for p, name in names.items() if p != "skeletons"}
+        if not on_demand:
+            return content.get_blocks(level, dtype, stored)
+        skeletons = _load_skeletons(content, tree, level, ranks[level])
+        return content.get_blocks(level, dtype, stored, skeletons)
+
     norm, smallest = float(description["norm"]), float(description["smallest"])
     return H2Data(
         partition=partition,
         dtype=dtype,
-        near=fields["near"][partition.tree.depth],
-        bases=fields["bases"],
-        couplings=fields["couplings"],
+        near=None if on_demand else blocks("near", tree.depth),
+        bases={level: bases(level) for level in ranks},
+        couplings={level: blocks("couplings", level) for level in ranks if not on_demand},
         ranks=ranks,
         scales=Scales(norm, smallest, description["definite"]),
         threshold=float(description["threshold"]),
-        truth=load_truth(content, description["kernel"], partition.tree),
+        truth=truth,
         singular=description["singular"],
+        has_strengths=has_strengths,
+        source=source_field(content.graph.given(truth.source)) if truth and on_demand else None,
     )

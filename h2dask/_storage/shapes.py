@@ -4,7 +4,7 @@ A store holds no offsets. Compiled code reads blocks by address, so every index 
 here from a structure that has been checked, and cannot disagree with it.
 """
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -47,16 +47,22 @@ def basis_rows(partition: Partition, ranks: Mapping[int, Array], level: int) -> 
 
 
 def matrix_shapes(
-    partition: Partition, ranks: Mapping[int, Array]
+    partition: Partition, ranks: Mapping[int, Array], basis_parts: Collection[str] = ("blocks",)
 ) -> dict[tuple[str, int], Shapes]:
-    """By name and level, in the order of `H2Data.fields`."""
-    depth, levels = partition.tree.depth, partition.basis_levels
-    shapes = {("near", depth): Shapes.of_pairs(partition.near[depth], partition.tree.sizes(depth))}
+    """By name and level. A matrix whose bases have weights stores no other blocks."""
+    depth, levels, shapes = partition.tree.depth, partition.basis_levels, {}
+    on_demand = "weights" in basis_parts
+    if not on_demand:
+        shapes["near", depth] = Shapes.of_pairs(partition.near[depth], partition.tree.sizes(depth))
     for level in levels:
-        rows = basis_rows(partition, ranks, level)
-        shapes["bases", level] = Shapes.of_clusters(rows, ranks[level])
-    for level in levels:
-        shapes["couplings", level] = Shapes.of_pairs(partition.far[level], ranks[level])
+        k = ranks[level]
+        shapes["bases", level] = Shapes.of_clusters(basis_rows(partition, ranks, level), k)
+        if "strengths" in basis_parts:
+            shapes["strengths", level] = Shapes.of_clusters(k, np.ones_like(k))
+        if on_demand:
+            shapes["weights", level] = Shapes.of_clusters(k, k)
+        else:
+            shapes["couplings", level] = Shapes.of_pairs(partition.far[level], k)
     return shapes
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array
 
-from h2dask._batch.blocks import COLUMN_MASK, ROW_SHIFT, Array, block_ids, prefix_sum, runs
+from h2dask._batch.blocks import COLUMN_MASK, ROW_SHIFT, Array, Blocks, block_ids, prefix_sum, runs
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +26,11 @@ class Lists:
     def from_sparse(cls, matrix: csr_array) -> "Lists":
         matrix = matrix.sorted_indices()
         return cls(matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32))
+
+    @classmethod
+    def joined(cls, first: "Lists", *others: "Lists") -> "Lists":
+        """For each cluster, all that is in any of its lists."""
+        return cls.from_sparse(sum((lists.to_sparse() for lists in others), first.to_sparse()))
 
     def __len__(self) -> int:
         return len(self.offsets) - 1
@@ -54,6 +59,12 @@ class Lists:
         """The pairs with i ≤ j, which are those that a symmetric matrix stores."""
         i, j = self.pairs()
         return self.where(i <= j)
+
+    def blocks(self, clusters: Array) -> Blocks:
+        """The lists of `clusters` as a batch, for compiled code."""
+        members = self.pairs(clusters)[1].astype(np.int64)
+        lengths = self.offsets[clusters + 1] - self.offsets[clusters]
+        return Blocks.over(members, block_ids(clusters), lengths, 1)
 
     def to_sparse(self) -> csr_array:
         ones = np.ones(len(self.members), bool)

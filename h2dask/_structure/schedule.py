@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -87,19 +88,20 @@ def schedules(partition: Partition) -> list[Schedule]:
     return plans
 
 
-def fill_patterns(plans: list[Schedule]) -> list[Lists]:
-    """For each level, the pairs that are not near, yet may have a block: those that share a
-    neighbor, and those whose members had a block."""
-    patterns, below = [], None
+class Fill(NamedTuple):
+    """A level's pairs that are not near, yet may have a block."""
+
+    inherited: Lists  # those whose members had one
+    pairs: Lists  # and with them, those that share a neighbor
+
+
+def fill_patterns(plans: list[Schedule]) -> list[Fill]:
+    patterns, i, j = [], np.zeros(0, np.int64), np.zeros(0, np.int64)
     for plan in plans:
         near = plan.near.to_sparse()
         active = near[np.flatnonzero(~plan.waits)]
-        reach = (active.T @ active + near).tocsr()
-        if below is not None:
-            i, j = below.nonzero()
-            reach = reach + csr_array(
-                (np.ones(len(i), bool), (i // plan.span, j // plan.span)), near.shape
-            )
-        patterns.append(Lists.from_sparse(reach > near))
-        below = reach
+        below = csr_array((np.ones(len(i), bool), (i // plan.span, j // plan.span)), near.shape)
+        fill = (active.T @ active + below).tocsr() > near
+        patterns.append(Fill(Lists.from_sparse(below > near), Lists.from_sparse(fill)))
+        i, j = fill.nonzero()
     return patterns

@@ -8,7 +8,6 @@ import numpy as np
 
 from h2dask._batch.blocks import Array
 from h2dask._build.geometry import Geometry
-from h2dask._build.graph import Wiring, coupling_stage, near_stage
 from h2dask._build.sketching.products import Product, draw, noise_floor
 from h2dask._build.sketching.samples import BLOCK, decompose, peel
 from h2dask._matrix import product
@@ -16,6 +15,7 @@ from h2dask._matrix.algebra.graph import FarPart, Rebasing, around, each_shard, 
 from h2dask._matrix.data import H2Data, Scales, Truth
 from h2dask._matrix.finish import count_ranks, finish_matrix, recast, store_bases
 from h2dask._matrix.source import Source
+from h2dask._matrix.stages import Wiring, coupling_stage, near_stage
 from h2dask._matrix.vectors import give_vectors
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Field, Shard

@@ -122,7 +122,7 @@ def _thin_root(work: Work, a: Mat, threshold: float) -> Mat:
     """A thin C with C Cᵀ = a aᵀ, up to a fraction of the threshold."""
     order, squares, eps = take(work, work.state, a.rows), sum_of_squares(a), epsilon(work)
     if _GRAM_MARGIN * eps * squares <= threshold**2:
-        lower = pivoted_cholesky(work, gram(work, a), threshold**2 / 64, order)
+        lower = pivoted_cholesky(work, gram(work, transposed(work, a)), threshold**2 / 64, order)
     else:
         leftover = max(threshold**2 / 16, eps**2 * squares)
         lower = pivoted_gram_schmidt(

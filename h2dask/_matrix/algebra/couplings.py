@@ -75,7 +75,7 @@ def _project(
         half, added = scratch(work, left.rows, right.cols), left.cols - block.rows
         gemm(work, 1.0, columns(left, 0, block.rows), block, 0.0, columns(half, 0, block.cols))
         copy(work, columns(left, block.rows, added), columns(half, block.cols, added))
-        gemm_nt(work, 1.0, half, right, 0.0, get(work, pointer(out), i[p], j[p]))
+        gemm_nt(work, 1.0, half, right, 1.0, get(work, pointer(out), i[p], j[p]))
         release(work, marked)
     lap(work, Phase.COUPLE.value)
 
@@ -91,12 +91,28 @@ def project(
 ) -> Bundle:
     """The couplings P_i diag(S_ij, I) P_jᵀ in the new bases. The identity is there only if the
     maps P have more columns than S, as after a low-rank update."""
-    i, j = pairs = _native(pairs)
+    i, j = _native(pairs)
     out = Blocks.empty(block_ids(i, j), row_counts(maps, i), row_counts(maps, j), working)
-    known = table(maps, working), table([out], working)
-    for some, blocks in supply.couplings(workspace, level, pairs):
-        workspace.call(_project, working, table(blocks, working), *known, *some)
+    out.data[:] = 0
+    add_projected(workspace, supply, level, pairs, maps, out)
     return Bundle(blocks=out.astype(dtype))
+
+
+def add_projected(
+    workspace: Workspace,
+    supply: CouplingSupply,
+    level: int,
+    pairs: Pairs,
+    maps: Batches,
+    out: Blocks,
+) -> None:
+    """Add what `project` gives to the same blocks of `out`."""
+    dtype = out.data.dtype
+    known, targets = table(maps, dtype), table([out], dtype)
+    for (i, j), blocks in supply.couplings(workspace, level, _native(pairs)):
+        workspace.call(
+            _project, dtype, blocks=table(blocks, dtype), maps=known, out=targets, i=i, j=j
+        )
 
 
 @compiled

@@ -14,6 +14,7 @@ from h2dask._matrix.data import BUILD_SHARE, H2Data
 from h2dask._matrix.finish import finish_matrix, recast
 from h2dask._matrix.matvec import matvec
 from h2dask._matrix.source import Request, Source
+from h2dask._matrix.stages import stored
 from h2dask._matrix.vectors import give_vectors
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Shard
@@ -82,7 +83,8 @@ def _finish(graph: Graph, like: H2Data, far: FarPart) -> H2Data:
 
 def compress(data: H2Data, threshold: float, engine: Engine) -> H2Data:
     """The matrix without the singular values below `threshold`."""
-    graph = Graph("compress", engine)
+    graph, data = Graph("compress", engine), stored(data, engine)
+    assert data.near is not None
     rebasing = Rebasing(graph, data.partition, data.ranks, data.dtype)
     far = rebasing.compress(FarPart(data.bases, data.couplings), threshold, data.dtype)
     near = recast(graph, Stage("near", data.partition.tree.depth), data.near, "blocks", data.dtype)
@@ -91,7 +93,9 @@ def compress(data: H2Data, threshold: float, engine: Engine) -> H2Data:
 
 def update(data: H2Data, factor: Array, tol: float | None, engine: Engine) -> H2Data:
     """A + U Uᵀ, for an (n, r) `factor` of doubles in the caller's order."""
-    partition, dtype, added = data.partition, data.dtype, factor.shape[1]
+    data = stored(data, engine)
+    partition, dtype, added, old_near = data.partition, data.dtype, factor.shape[1], data.near
+    assert old_near is not None
     tree, upper = partition.tree, partition.near[-1].upper()
 
     def apply(x: Array) -> Array:
@@ -100,7 +104,7 @@ def update(data: H2Data, factor: Array, tol: float | None, engine: Engine) -> H2
     scales = data.scales._replace(norm=spectral_norm(apply, tree.size))
     threshold = scales.threshold(tol, BUILD_SHARE, dtype)
 
-    graph, shards = Graph("update", engine), data.near.shards()
+    graph, shards = Graph("update", engine), old_near.shards()
     factors = give_vectors(graph, tree, factor.astype(dtype, copy=False), shards)
     sizes = {level: ranks + added for level, ranks in data.ranks.items()}
     old = FarPart(data.bases, data.couplings)
@@ -110,7 +114,7 @@ def update(data: H2Data, factor: Array, tol: float | None, engine: Engine) -> H2
 
     def near_task(shard: Shard) -> tuple:
         known = graph.read(factors, "vectors", shard, around(upper, shard))
-        return add_products, graph.read(data.near, "blocks", shard), known
+        return add_products, graph.read(old_near, "blocks", shard), known
 
     near, truth = each_shard(graph, Stage("near", tree.depth), shards, near_task), data.truth
     if truth is not None:

@@ -1,0 +1,63 @@
+"""A task's inputs and outputs as named records, from the graph down to the compiled kernel.
+
+One `NamedTuple` class serves all the way. The graph fills it with batches, `tables` turns those
+into lookup tables, and inside the kernel `pointers` turns the tables into addresses. Nothing is
+ever unpacked by position, and each field's annotation says what its batches must hold.
+"""
+
+from functools import cache
+from typing import Annotated, Any, TypeVar, get_type_hints
+
+import numpy as np
+from numba import types
+from numba.core import cgutils
+from numpy.typing import DTypeLike
+
+from h2dask._batch.blocks import Blocks
+from h2dask._batch.native import intrinsic
+from h2dask._batch.table import table
+
+Record = TypeVar("Record", bound=tuple[Any, ...])
+
+Integers = Annotated[Any, "integers"]
+Numbers = Annotated[Any, "numbers"]  # of the task's own type
+
+
+@cache
+def _kinds(record: type) -> dict[str, Any]:
+    return get_type_hints(record, include_extras=True)
+
+
+def tables(batches: Record, dtype: DTypeLike) -> Record:
+    """The same record with a lookup table for each field. It is valid while `batches` is alive."""
+    kind = type(batches)
+    return kind(
+        **{
+            name: table(getattr(batches, name), np.int64 if holds == Integers else dtype)
+            for name, holds in _kinds(kind).items()
+        }
+    )
+
+
+def states(writers: Record) -> Record:
+    """A record of `Writer`s as compiled code takes it."""
+    return type(writers)(**{name: getattr(writers, name).state for name in _kinds(type(writers))})
+
+
+def finished(writers: tuple[Any, ...]) -> dict[str, Blocks]:
+    """What a record of `Writer`s has collected, by name."""
+    return {name: getattr(writers, name).finish() for name in _kinds(type(writers))}
+
+
+@intrinsic
+def pointers(_: Any, record: Any) -> Any:
+    """In compiled code, a record of arrays as the same record of their first elements."""
+    kinds = [types.CPointer(array.dtype) for array in record]
+    result = types.BaseTuple.from_types(kinds, record.instance_class)
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        arrays = zip(record, cgutils.unpack_tuple(builder, args[0]), strict=True)
+        starts = [context.make_array(kind)(context, builder, value).data for kind, value in arrays]
+        return context.make_tuple(builder, result, starts)
+
+    return result(record), build

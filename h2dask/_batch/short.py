@@ -1,0 +1,170 @@
+"""Loops over one column, written in vector instructions.
+
+Columns are tens of entries long. Left to itself, LLVM spends most of such a loop in its scalar
+remainder; here the remainder is one masked step. A machine with narrower registers does each step
+in parts. Sums are in double precision, and their order depends on the length alone.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+
+from h2dask._batch.native import intrinsic
+
+_INT32, _INT64, _DOUBLE = ir.IntType(32), ir.IntType(64), ir.DoubleType()
+_WIDTH, TILE = 16, 4
+_FLAGS = ("contract",)
+
+
+def _lanes(numbers: range | list[int]) -> Any:
+    return ir.VectorType(_INT32, len(numbers))(list(numbers))
+
+
+def _splat(builder: Any, value: Any) -> Any:
+    first = builder.insert_element(ir.VectorType(value.type, _WIDTH)(None), value, _INT32(0))
+    return builder.shuffle_vector(first, first, _lanes([0] * _WIDTH))
+
+
+@dataclass(frozen=True)
+class _Step:
+    """One step of a loop, in code that is being compiled. Only the last has a mask."""
+
+    builder: Any
+    kind: Any
+    offset: Any
+    mask: Any = None
+
+    def _address(self, start: Any) -> Any:
+        return self.builder.bitcast(self.builder.gep(start, [self.offset]), self.kind.as_pointer())
+
+    def _masked(self, name: str, result: Any, args: list[Any]) -> Any:
+        suffix = f"v{_WIDTH}f{64 if self.kind.element == _DOUBLE else 32}.p0"
+        signature = ir.FunctionType(result, [arg.type for arg in args])
+        symbol = f"llvm.masked.{name}.{suffix}"
+        function = cgutils.get_or_insert_function(self.builder.module, signature, symbol)
+        return self.builder.call(function, args)
+
+    def load(self, start: Any) -> Any:
+        if self.mask is None:
+            return self.builder.load(self._address(start), align=4)
+        args = [self._address(start), _INT32(4), self.mask, self.kind(None)]
+        return self._masked("load", self.kind, args)
+
+    def store(self, start: Any, value: Any) -> None:
+        if self.mask is None:
+            self.builder.store(value, self._address(start), align=4)
+        else:
+            self._masked(
+                "store", ir.VoidType(), [value, self._address(start), _INT32(4), self.mask]
+            )
+
+
+def _loop(builder: Any, element: Any, count: Any, body: Callable[[_Step], None]) -> None:
+    kind, whole = ir.VectorType(element, _WIDTH), builder.and_(count, _INT64(-_WIDTH))
+    with cgutils.for_range_slice(builder, _INT64(0), whole, _INT64(_WIDTH)) as (offset, _):
+        body(_Step(builder, kind, offset))
+    with builder.if_then(builder.icmp_signed(">", count, whole)):
+        left = _splat(builder, builder.trunc(builder.sub(count, whole), _INT32))
+        body(_Step(builder, kind, whole, builder.icmp_signed("<", _lanes(range(_WIDTH)), left)))
+
+
+def _sum_of_products(builder: Any, element: Any, count: Any, pair: Callable[[_Step], Any]) -> Any:
+    wide = ir.VectorType(_DOUBLE, _WIDTH)
+    sums = cgutils.alloca_once_value(builder, wide(None))
+
+    def body(step: _Step) -> None:
+        a, b = (x if element == _DOUBLE else builder.fpext(x, wide) for x in pair(step))
+        product = builder.fmul(a, b, flags=_FLAGS)
+        builder.store(builder.fadd(builder.load(sums), product, flags=_FLAGS), sums)
+
+    _loop(builder, element, count, body)
+    total = builder.load(sums)
+    for half in (_WIDTH >> k for k in range(1, _WIDTH.bit_length())):
+        parts = (
+            builder.shuffle_vector(total, total, _lanes(range(k, k + half))) for k in (0, half)
+        )
+        total = builder.fadd(*parts, flags=_FLAGS)
+    return builder.extract_element(total, _INT32(0))
+
+
+def _updated(step: _Step, factor: Any, x: Any, y: Any) -> Any:
+    builder = step.builder
+    scaled = builder.fmul(_splat(builder, factor), step.load(x), flags=_FLAGS)
+    value = builder.fadd(step.load(y), scaled, flags=_FLAGS)
+    step.store(y, value)
+    return value
+
+
+@intrinsic
+def axpy(_: Any, count: Any, factor: Any, x: Any, y: Any) -> Any:
+    """y += factor x."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        _loop(builder, args[1].type, args[0], lambda step: _updated(step, *args[1:]))
+        return context.get_dummy_value()
+
+    return types.none(types.int64, x.dtype, x, x), build
+
+
+@intrinsic
+def axpy_squares(_: Any, count: Any, factor: Any, x: Any, y: Any) -> Any:
+    """y += factor x, and then ‖y‖²."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _sum_of_products(
+            builder, args[1].type, args[0], lambda step: [_updated(step, *args[1:])] * 2
+        )
+
+    return types.float64(types.int64, x.dtype, x, x), build
+
+
+@intrinsic
+def dot(_: Any, count: Any, x: Any, y: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        element = context.get_value_type(x.dtype)
+        return _sum_of_products(builder, element, args[0], lambda step: map(step.load, args[1:]))
+
+    return types.float64(types.int64, x, x), build
+
+
+@intrinsic
+def scaled_copy(_: Any, count: Any, factor: Any, x: Any, y: Any) -> Any:
+    """y = factor x. They may be the same."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def body(step: _Step) -> None:
+            step.store(args[3], builder.fmul(_splat(builder, args[1]), step.load(args[2])))
+
+        _loop(builder, args[1].type, args[0], body)
+        return context.get_dummy_value()
+
+    return types.none(types.int64, x.dtype, x, x), build
+
+
+@intrinsic
+def add_tile_transposed(_: Any, source: Any, source_stride: Any, out: Any, out_stride: Any) -> Any:
+    """out += sourceᵀ, for blocks of TILE by TILE."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = ir.VectorType(context.get_value_type(source.dtype), TILE).as_pointer()
+
+        def column(start: Any, stride: Any, j: int) -> Any:
+            return builder.bitcast(builder.gep(start, [builder.mul(stride, _INT64(j))]), kind)
+
+        vectors = [builder.load(column(args[0], args[1], j), align=4) for j in range(TILE)]
+        for _ in range(TILE.bit_length() - 1):
+            vectors = [
+                builder.shuffle_vector(a, b, _lanes(range(parity, 2 * TILE, 2)))
+                for parity in (0, 1)
+                for a, b in zip(vectors[::2], vectors[1::2], strict=True)
+            ]
+        for j, vector in enumerate(vectors):
+            target = column(args[2], args[3], j)
+            builder.store(builder.fadd(builder.load(target, align=4), vector), target, align=4)
+        return context.get_dummy_value()
+
+    return types.none(source, types.int64, source, types.int64), build

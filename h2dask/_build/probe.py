@@ -1,0 +1,102 @@
+"""Ranks before any build, from the singular values of a few sampled far blocks."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.linalg import svdvals
+
+from h2dask._batch.blocks import Array
+from h2dask._build.geometry import Geometry
+from h2dask._matrix.source import Source
+from h2dask._runtime.blas import one_blas_thread
+
+_FIRST, _MOST = 128, 768  # rows of a sample
+_COLUMNS_PER_ROW, _POOL = 2, 4
+_SETTLED = 1.2  # the most that a rank may gain from twice the sample
+_FROBENIUS = 0.4  # a build's threshold bounds all that is dropped, not each singular value
+
+
+@dataclass(frozen=True)
+class RankProbe:
+    """One typical cluster of each level, at thresholds from `least` up."""
+
+    geometry: Geometry
+    source: Source
+    least: float
+    _spectra: dict[int, Array | None] = field(default_factory=dict)
+
+    def ranks(self, threshold: float) -> dict[int, float]:
+        """Each level's, as a build at this threshold would find it. Where the sample is too small
+        to tell, ranks grow as they did on the levels below."""
+        tree, found = self.geometry.tree, {}
+        size, history = tree.size / (1 << tree.depth), [0.0, 0.0]
+        for level in self.geometry.partition.basis_levels:
+            values = self._spectrum(level)
+            if values is None:
+                growth = (history[-1] / history[-3]) ** 0.5 if any(history[-3:-2]) else 2.0
+                rank = history[-1] * min(max(0.9 * growth, 1.0), 2.0) or size
+            else:
+                rank = float((values > _FROBENIUS * threshold).sum())
+            found[level] = min(rank, size)
+            history.append(found[level])
+            size = 2 * found[level]
+        return found
+
+    def _spectrum(self, level: int) -> Array | None:
+        if level not in self._spectra:
+            hopeless = level + 1 in self._spectra and self._spectra[level + 1] is None
+            with one_blas_thread:
+                self._spectra[level] = None if hopeless else self._settled(level)
+        return self._spectra[level]
+
+    def _settled(self, level: int) -> Array | None:
+        """Double the sample until its rank stands still."""
+        near, rng = self.geometry.partition.near[level].lengths, np.random.default_rng(level)
+        far = np.cumsum([0, *self.geometry.partition.far[level].lengths])
+        choices = np.flatnonzero(np.diff(far)) if far[-1] else np.arange(len(near))
+        cluster = int(choices[np.argsort(near[choices], kind="stable")[len(choices) // 2]])
+        below = self._spectra.get(level + 1)
+        before, count = 0, _FIRST if below is None else max(len(below), _FIRST)
+        while True:
+            values, whole = self._sample(level, cluster, count, rng)
+            rank = int((values > _FROBENIUS * self.least).sum())
+            if whole or rank <= _SETTLED * before or rank < count / 8:
+                return values
+            if count >= _MOST:
+                return values if rank < count / 2 else None
+            before, count = rank, min(2 * count, _MOST)
+
+    def _sample(
+        self, level: int, cluster: int, count: int, rng: np.random.Generator
+    ) -> tuple[Array, bool]:
+        """Singular values, and whether a larger sample could not add to their number."""
+        geometry, offsets = self.geometry, self.geometry.tree.offsets(level)
+        size = offsets[cluster + 1] - offsets[cluster]
+        rows = offsets[cluster] + rng.choice(size, min(size, count), replace=False)
+        cols, weights = self._far_points(level, cluster, _POOL * _COLUMNS_PER_ROW * count, rng)
+        if not len(cols):
+            return np.zeros(0), True
+        box, x = geometry.boxes[level], geometry.coordinates[cols]
+        gaps = np.maximum(np.maximum(box.low[cluster] - x, x - box.high[cluster]), 0)
+        squares = (gaps**2).sum(1) + ((box.high - box.low)[cluster] ** 2).sum() / 64 + 1e-300
+        chances = weights * ((squares.min() / squares) ** 2 + 1e-3)
+        chances = np.minimum(chances * (_COLUMNS_PER_ROW * count / chances.sum()), 1)
+        taken = np.diff(np.floor(np.cumsum([0.5, *chances]))) > 0
+        block = self.source.block(rows, cols[taken])
+        values = svdvals(block * np.sqrt(weights / chances * size / len(rows))[taken])
+        return values, len(values) == size and bool(values[-1] > self.least)
+
+    def _far_points(
+        self, level: int, cluster: int, count: int, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        """Points from the far lists of a cluster and its ancestors, with what each stands for."""
+        points, weights = [np.zeros(0, np.int64)], [np.zeros(0)]
+        for up in range(level):
+            offsets = self.geometry.tree.offsets(level - up)
+            far = self.geometry.partition.far[level - up].pairs(np.array([cluster >> up]))[1]
+            if len(far):
+                drawn = rng.choice(far, max(count >> up // 2, 32))
+                points.append(rng.integers(offsets[drawn], offsets[drawn + 1]))
+                weights.append(np.full(len(drawn), np.diff(offsets)[far].sum() / len(drawn)))
+        distinct, places = np.unique(np.concatenate(points), return_inverse=True)
+        return distinct, np.bincount(places, np.concatenate(weights), len(distinct))

@@ -1,0 +1,51 @@
+"""A factorization's forecast of its own memory, revised as each level's skeletons come in."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from h2dask._batch.blocks import Batches
+from h2dask._matrix.data import H2Data
+from h2dask._matrix.memory import Budget, free_memory
+from h2dask._matrix.outlook import Outlook, Ranks, revised
+from h2dask._runtime.engine import Engine
+
+
+def _ranks_at(matrix: H2Data, threshold: float) -> dict[int, float]:
+    """Ranks go about as the square of the digits that are kept."""
+    norm, least = matrix.scales.norm, np.finfo(float).eps * matrix.scales.norm or 1.0
+    kept, had = (math.log(max(norm / max(x, least), 2)) for x in (threshold, matrix.threshold))
+    return {level: k * min(kept / had, 1) ** 2 for level, k in matrix.mean_ranks.items()}
+
+
+class Watch(NamedTuple):
+    outlook: Outlook
+    skeletons: Ranks  # as they are expected
+    itemsize: int
+    budget: Budget
+
+    @classmethod
+    def of(cls, matrix: H2Data, threshold: float, dtype: np.dtype, engine: Engine) -> "Watch":
+        outlook, budget = (
+            Outlook.of(matrix.partition),
+            Budget("the factorization", free_memory(engine)),
+        )
+        return cls(outlook, outlook.skeletons(_ranks_at(matrix, threshold)), dtype.itemsize, budget)
+
+    @property
+    def nbytes(self) -> float:
+        return self.outlook.factor_peak(self.skeletons) * self.itemsize
+
+    @property
+    def is_needed(self) -> bool:
+        """Revising makes each level wait for the last, so a job with room to spare goes without."""
+        return 5 * self.nbytes > self.budget.free
+
+    def check(self) -> None:
+        self.budget.check(self.nbytes)
+
+    def judge(self, level: int, sizes: Batches) -> None:
+        found = sum(int(batch.data.sum()) for batch in sizes) / (1 << level)
+        skeletons = revised(self.skeletons, level, found)
+        self.budget.check(self.outlook.factor_peak(skeletons, level - 1) * self.itemsize, 1.15)

@@ -1,0 +1,92 @@
+"""The exact product, over the pairs of points that matter. O(n²), with no build at all.
+
+It is the cheaper for a few products with a small matrix, or one whose far field does not compress.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from h2dask._batch.blocks import Array
+from h2dask._batch.workspace import Workspace
+from h2dask._build.subject import Subject
+from h2dask._matrix.algebra.supply import Pairs
+from h2dask._matrix.data import H2Data, source_field
+from h2dask._matrix.entries import Evaluated, leaf_points
+from h2dask._matrix.memory import free_memory
+from h2dask._matrix.source import Source
+from h2dask._matrix.stages import stored
+from h2dask._runtime.engine import Engine
+from h2dask._runtime.graph import Graph
+from h2dask._runtime.records import Stage
+from h2dask._structure.lists import Lists
+from h2dask._structure.partition import Partition
+from h2dask._structure.tree import Tree
+
+_LEAST_TILE, _MOST_DEPTH = 128, 8
+_SAMPLE = 96
+_MOST_STORED = 1.5e9  # bytes
+
+
+def _negligible(subject: Subject, threshold: float) -> float:
+    """An entry so small that dropping all such changes no product by more than the threshold."""
+    return threshold / subject.geometry.tree.size
+
+
+def share_that_matters(subject: Subject, threshold: float) -> float:
+    """Of all pairs, from a sample. Tiles on the edge of the support add about a third."""
+    rows, cols = np.random.default_rng(0).integers(subject.geometry.tree.size, size=(2, _SAMPLE))
+    matters = np.abs(subject.source.block(rows, cols)) > _negligible(subject, threshold)
+    return min(1.33 * float(matters.mean()), 1.0)
+
+
+def _largest(workspace: Workspace, *, source: Source, offsets: Array, pairs: Pairs) -> Array:
+    """The largest magnitude in each of these blocks."""
+    points = leaf_points(offsets, np.union1d(*pairs))
+    chunks = Evaluated(source, [points], np.float64).couplings(workspace, 0, pairs)
+    return np.array(
+        [max(block.max(), -block.min()) for _, (batch,) in chunks for _, block in batch.items()]
+    )
+
+
+def _survey(source: Source, tree: Tree, pairs: Lists, least: float, engine: Engine) -> Lists:
+    """The pairs of tiles that have an entry above `least`. It evaluates every entry once."""
+    graph, upper = Graph("survey", engine), pairs.upper()
+    entries, offsets = graph.constant(source), graph.constant(tree.leaf_offsets)
+    pieces = [
+        graph.add(
+            Stage("survey", tree.depth),
+            shard,
+            _largest,
+            source=entries,
+            offsets=offsets,
+            pairs=upper.pairs(shard.clusters),
+        )
+        for shard in engine.shards(len(pairs), tree.size**2 / 2 * source.seconds_per_entry)
+    ]
+    i, j = upper.pairs()
+    kept = (np.concatenate([*map(graph.run(fetch=pieces).value, pieces)]) > least) | (i == j)
+    off = kept & (i != j)
+    return Lists.from_pairs(len(pairs), np.r_[i[kept], j[off]], np.r_[j[kept], i[off]])
+
+
+def pairwise_matrix(subject: Subject, threshold: float, engine: Engine) -> H2Data:
+    """A matrix that is all near field, and good for products only."""
+    tree = subject.geometry.tree
+    depth = min(max((tree.size // _LEAST_TILE).bit_length() - 1, 0), _MOST_DEPTH, tree.depth)
+    tree, count = Tree(tree.order, tree.offsets(depth).copy()), 1 << depth
+    pairs = Lists.from_pairs(count, *np.divmod(np.arange(count * count), count))
+    if share_that_matters(subject, threshold) < 0.7:
+        pairs = _survey(subject.source, tree, pairs, _negligible(subject, threshold), engine)
+    nothing = np.zeros(0, np.int64)
+    none = tuple(Lists.from_pairs(1 << level, nothing, nothing) for level in range(depth + 1))
+    own = tuple(Lists.from_pairs(1 << at, *[np.arange(1 << at)] * 2) for at in range(depth))
+    partition, graph = Partition(tree, (*own, pairs), none), Graph("build", engine)
+
+    source = source_field(graph.given(subject.source))
+    matrix = H2Data(partition, np.dtype(np.float64), None, {}, {}, {}, subject.scales, 0.0)
+    matrix = subject.own(replace(matrix, source=graph.run([source]).kept(source)))
+    room = min(_MOST_STORED, free_memory(engine) / 2)
+    if not subject.source.is_compiled and 4 * partition.near_entries < room:
+        return stored(matrix, engine)
+    return matrix

@@ -1,0 +1,69 @@
+"""From points to a checked solution in one call."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from h2dask import _checks as checks
+from h2dask._batch.blocks import Array
+from h2dask._build.api import KernelFunction, kernel_geometry
+from h2dask._build.subject import Subject
+from h2dask._errors import warn_inaccurate
+from h2dask._jobs.solver import Solver
+from h2dask._matrix.vectors import as_real, from_real, norms, worst_ratio
+from h2dask._runtime.engine import Engine
+
+
+def solve(
+    points: ArrayLike,
+    kernel: KernelFunction,
+    b: ArrayLike,
+    *,
+    nugget: ArrayLike = 0.0,
+    rtol: float = 1e-6,
+    scheduler: Any = None,
+) -> Array:
+    """Solve ``(kernel(points, points) + diag(nugget)) x = b``, and check the answer.
+
+    It joins a loose factorization to an accurate product by Krylov steps, and measures the
+    residual on exact rows of the true matrix. To solve again later, use `factorize` instead.
+
+    Parameters
+    ----------
+    points, kernel, nugget, scheduler
+        As in `from_kernel`.
+    b : (n,) or (n, k) array
+    rtol : float
+        The most for ``norm(A x - b) / norm(b)`` in any column, where A is the true matrix.
+
+    Warns
+    -----
+    AccuracyWarning
+        If `rtol` cannot be met. The best solution found is returned.
+
+    Examples
+    --------
+    >>> import numpy as np, h2dask
+    >>> points, kernel = np.linspace(0, 1, 1000), h2dask.kernels.Exponential(0.1)
+    >>> x = h2dask.solve(points, kernel, np.ones(1000), nugget=0.01)
+    >>> np.allclose(kernel(points, points) @ x + 0.01 * x, 1, atol=1e-4)
+    True
+    """
+    points, kernel = checks.check_points(points), checks.check_kernel(kernel)
+    nugget, b = checks.check_nugget(nugget, len(points)), checks.check_vectors(b, len(points), "b")
+    if checks.check_tolerance(rtol, "rtol") is None:
+        raise TypeError("rtol is None; pass a number such as 1e-6")
+    columns, engine = as_real(b).astype(np.float64), Engine.choose(scheduler)
+    subject = Subject.of_kernel(kernel_geometry(points, kernel), kernel, nugget)
+    solution = Solver(subject, engine, columns.shape[1]).solve(columns, rtol * norms(columns))
+    if not (reached := worst_ratio(solution.residuals, b)) <= rtol:
+        rounding = np.finfo(float).eps * subject.scales.norm * norms(solution.x)
+        cause = "the matrix is too close to singular for that in double precision, so"
+        if reached > 100 * worst_ratio(rounding, b) and not subject.is_smooth:
+            cause = "check that the kernel is symmetric and gives a pair one value in any block, or"
+        warn_inaccurate(
+            f"the relative residual against the true matrix is about {reached:.1e}, above "
+            f"rtol={rtol:.1e}; {cause} raise the nugget, or `rtol`"
+        )
+    return from_real(solution.x, b)

@@ -1,0 +1,143 @@
+"""A loose factor joined to a tight product by Krylov steps.
+
+A factor's cost falls steeply with its threshold, while the steps hardly rise. So the factor starts
+about as loose as the small end of the spectrum, and is tightened only if the steps stall. The
+product alone carries the accuracy, and evaluates its blocks on demand.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.linalg import LinAlgError
+
+from h2dask._batch.blocks import Array
+from h2dask._build.subject import Subject
+from h2dask._factor.accuracy import negative_pivots, sweep_with
+from h2dask._factor.augment import Augment
+from h2dask._factor.data import FactorData
+from h2dask._factor.factorization import Factorization
+from h2dask._factor.graph import factor
+from h2dask._factor.krylov import descend
+from h2dask._jobs.pairwise import pairwise_matrix
+from h2dask._jobs.split import factor_precision, loose_threshold, prefers_pairwise
+from h2dask._matrix.data import H2Data
+from h2dask._matrix.exact import build_error, product_with
+from h2dask._matrix.h2matrix import H2Matrix
+from h2dask._matrix.limits import check_range
+from h2dask._matrix.memory import freeing_on_failure
+from h2dask._matrix.vectors import Operator, norms, ratios
+from h2dask._runtime.engine import Engine
+
+_DOUBLE = np.dtype(np.float64)
+_EPSILON = float(np.finfo(float).eps)
+# Of rtol: what the steps may leave, and the product's threshold. A build errs by half of that.
+_STEPS_SHARE, PRODUCT_SHARE = 0.6, 0.45
+_DRAFT = 0.5  # the loose build's threshold, over the factor's
+_TIGHTER, _MOST_ROUNDS = 1 / 40, 10
+
+
+class Solution(NamedTuple):
+    x: Array
+    residuals: Array  # each column's norm, against the true matrix
+
+
+class Solver:
+    """Solves with one matrix, and keeps its factor and product from call to call."""
+
+    def __init__(self, subject: Subject, engine: Engine, columns: int = 1) -> None:
+        """`columns` is how many right-hand sides are to come in all."""
+        if subject.singular is not None:
+            raise LinAlgError(subject.singular)
+        check_range(subject.scales, _DOUBLE)
+        self.subject, self.engine, self._columns = subject, engine, columns
+        self._tight: H2Data | None = None
+        self._factor_at(loose_threshold(subject, columns))
+
+    @property
+    def factors(self) -> Factorization:
+        """The loose factorization, with the loose matrix that it was made from."""
+        return Factorization(H2Matrix(self._loose), self._factor)
+
+    @property
+    def product(self) -> Operator:
+        """With the tight matrix of the latest solve."""
+        assert self._tight is not None, "nothing has been solved yet"
+        return product_with(self._tight, self.engine)
+
+    @freeing_on_failure
+    def _factor_at(self, threshold: float, single: bool = True) -> None:
+        self.__dict__.pop("_factor", None)  # two at once may not fit
+        loose = self._loose = self.subject.unchecked(_DRAFT * threshold, self.engine, draft=True)
+        dtype = factor_precision(loose, threshold) if single else _DOUBLE
+        self._factor: FactorData = factor(loose, threshold, Augment.AUTO, dtype, self.engine)
+
+    def tighten(self) -> bool:
+        """Make the factor tighter, unless it is at rounding already."""
+        floor, threshold = self.subject.scales.threshold(0.0, 0.0, _DOUBLE), self._factor.threshold
+        if threshold < 2 * floor:
+            return False
+        self._factor_at(max(_TIGHTER * threshold, floor), single=False)
+        return True
+
+    def _product_at(self, threshold: float) -> H2Data:
+        subject, engine = self.subject, self.engine
+        threshold = max(threshold, subject.scales.threshold(0.0, 0.0, _DOUBLE))
+        if self._tight is None or threshold < 0.7 * self._tight.threshold:
+            self._tight = None
+            if prefers_pairwise(subject, threshold, self._columns):
+                self._tight = pairwise_matrix(subject, threshold, engine)
+            elif subject.is_smooth:
+                self._tight = subject.unchecked(threshold, engine)
+            else:
+                self._tight = subject.checked(threshold, _DOUBLE, engine, store=False)
+        return self._tight
+
+    @freeing_on_failure
+    def solve(self, b: Array, allowed: Array) -> Solution:
+        """For an (n, k) array of doubles, and the norm that each column's residual may have. If
+        that is out of reach, it gives the best solution found."""
+        best = Solution(np.zeros_like(b), norms(b))
+        if (best.residuals <= allowed).all():
+            return best
+        x, r, norm = np.zeros_like(b), b, self.subject.scales.norm
+        size = norms(sweep_with(self._factor, self.engine)(b))
+        threshold = PRODUCT_SHARE * _least_ratio(allowed, size)
+        for _ in range(_MOST_ROUNDS):
+            matrix = self._product_at(threshold)
+            product, sweep = (
+                product_with(matrix, self.engine),
+                sweep_with(self._factor, self.engine),
+            )
+            r = b - product(x) if x.any() else r
+            goal = np.maximum(_STEPS_SHARE * allowed, 0.1 * _EPSILON * norm * norms(x))
+            definite = not negative_pivots(self._factor)
+            step, r, stalled = descend(product, sweep, r, goal, definite=definite)
+            x = x + step
+            rounding = _EPSILON * norm * norms(x)
+            if (100 * rounding > allowed).any():  # the steps' own residual has drifted by as much
+                r = b - product(x)
+            left, missed = norms(r), build_error(matrix, x, b - r, self.engine)
+            reached = np.hypot(left, missed)
+            better = reached < best.residuals
+            progress = (reached < 0.7 * best.residuals).any()
+            best = Solution(np.where(better, x, best.x), np.where(better, reached, best.residuals))
+            unmet = np.hypot(left, 2 * missed) > allowed  # the second is only sampled
+            if not (unmet & (reached > 0.1 * rounding)).any():
+                break
+            at_rounding = not (unmet & (reached > rounding)).any()
+            excess = ratios(missed, 0.4 * allowed).max()
+            coarse = excess > 1 and matrix.threshold > 0.02 * _EPSILON * norm
+            if coarse:
+                threshold = min(threshold, matrix.threshold) / (2 * excess)
+            del matrix, product, sweep
+            if stalled and not at_rounding and self.tighten():
+                x = best.x
+                r = r if x.any() else b
+            elif not (progress or coarse):
+                break
+        return best
+
+
+def _least_ratio(allowed: Array, size: Array) -> float:
+    return float(np.divide(allowed, size, out=np.full(len(size), math.inf), where=size > 0).min())

@@ -1,0 +1,98 @@
+"""How much memory there is, and stopping a job in good time if it will need more."""
+
+import functools
+import traceback
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, NamedTuple, TypeVar, cast
+
+import numpy as np
+import psutil
+from distributed.system import memory_limit
+
+from h2dask._batch.blocks import Batches, Bundle
+from h2dask._batch.workspace import Workspace
+from h2dask._runtime.engine import Engine
+from h2dask._runtime.field import Field, Shard
+from h2dask._runtime.graph import Graph
+from h2dask._runtime.records import Stage
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# A forecast can be this far too high, so only a job that misses by more is refused outright.
+DOUBT = 1.35
+_RESERVED_PER_THREAD = 300e6  # address space that workspaces and outputs take and never touch
+_REMEDY = (
+    "`h2dask.solve` needs far less, if you only want solutions. Or else pass a larger `tol`, use "
+    "fewer points or dimensions, or spread the job over a Dask cluster"
+)
+
+
+class TooLarge(MemoryError, ValueError):
+    """A job does not fit in memory. It is a bad argument too, so either `except` catches it."""
+
+
+def free_memory(engine: Engine) -> float:
+    """The bytes that this process may still take, under the machine's memory, its control group
+    and `ulimit`. A cluster spills to disk, and so has no such limit."""
+    if engine.client is not None:
+        return np.inf
+    process = psutil.Process()
+    used = process.memory_info()
+    free = min(psutil.virtual_memory().available, memory_limit() - used.rss)
+    for name, field in (("RLIMIT_AS", "vms"), ("RLIMIT_DATA", "data")):
+        with suppress(AttributeError):  # not every system has them
+            if (limit := process.rlimit(getattr(psutil, name))[0]) != psutil.RLIM_INFINITY:
+                reserved = _RESERVED_PER_THREAD * min(engine.threads, 4)
+                free = min(free, max(limit - getattr(used, field) - reserved, limit / 50))
+    return float(free)
+
+
+class Budget(NamedTuple):
+    """What one step of a job may take."""
+
+    step: str
+    free: float
+
+    def check(self, nbytes: float, doubt: float = DOUBT) -> None:
+        if nbytes > doubt * self.free:
+            raise TooLarge(
+                f"this problem will not compress into memory: {self.step} needs about "
+                f"{nbytes / 1e9:,.1f} GB, and {self.free / 1e9:,.1f} GB are free. {_REMEDY}"
+            )
+
+
+def _pass_on(_: Workspace, judge: Callable[[Batches], None], batches: Batches) -> Bundle:
+    judge(batches)
+    return Bundle(watched=batches)
+
+
+def watched(
+    graph: Graph, level: int, field: Field, part: str, judge: Callable[[Batches], None]
+) -> Field:
+    """A small part of a field, as the part "watched" of one that exists only once `judge` has
+    seen all of it. Whatever reads it does not start if `judge` raises."""
+    everything = Shard(0, 0, len(field.owner), None)
+    batches = graph.read(field, part, everything)
+    piece = graph.add(Stage("forecast", level), everything, _pass_on, judge, batches)
+    return Field.of(len(field.owner), [(everything.clusters, piece)])
+
+
+def freeing_on_failure(function: Function) -> Function:
+    """Let go of a job's blocks when memory runs out. Its traceback would keep them all alive."""
+
+    @functools.wraps(function)
+    def guarded(*args: Any, **named: Any) -> Any:
+        try:
+            return function(*args, **named)
+        except MemoryError as error:
+            cause: BaseException | None = error
+            while cause is not None:
+                traceback.clear_frames(cause.__traceback__)
+                cause = cause.__context__
+            if isinstance(error, TooLarge) or "worker" in str(error):
+                raise
+            detail = f" ({error})" if str(error) else ""
+            raise TooLarge(f"this problem has run out of memory{detail}. {_REMEDY}") from error
+
+    return cast(Function, guarded)

@@ -1,0 +1,118 @@
+"""What a job will cost, as a function of each level's mean rank.
+
+The constants were fitted to covariances in 2D and 3D, on grids and on random points.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from h2dask._structure.partition import Partition
+
+Ranks = Mapping[int, float]  # by level
+
+# A cluster that would lose less than this share of its directions leaves them all to its parent:
+# it then causes no fill, and its blocks need no projection.
+LEAST_GAIN = 0.15
+_REACH = 1.4  # a cluster with N neighbors has blocks with about N to this power
+
+
+class _Level(NamedTuple):
+    number: int
+    near: float  # mean lengths of the lists
+    far: float
+
+    @property
+    def clusters(self) -> int:
+        return 1 << self.number
+
+
+class _Step(NamedTuple):
+    """A level whose clusters have m directions, and keep k."""
+
+    level: _Level
+    m: float
+    k: float
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """A partition in a few numbers. Sizes are in entries, not bytes."""
+
+    leaf_size: float
+    levels: tuple[_Level, ...]  # from the leaves up to the first without a far field
+
+    @classmethod
+    def of(cls, partition: Partition) -> "Outlook":
+        depth = partition.tree.depth
+        levels = (
+            _Level(level, partition.near[level].lengths.mean(), partition.far[level].lengths.mean())
+            for level in range(depth, partition.top - 2, -1)
+        )
+        return cls(partition.tree.size / (1 << depth), tuple(levels))
+
+    def _steps(self, ranks: Ranks, least_gain: float = 0) -> Iterator[_Step]:
+        m = self.leaf_size
+        for level in self.levels:
+            k = ranks.get(level.number, 0.0)
+            k = m if k > (1 - least_gain) * m else k
+            yield _Step(level, m, k)
+            m = 2 * k
+
+    def bases(self, ranks: Ranks) -> float:
+        return sum(level.clusters * k * (m + k) for level, m, k in self._steps(ranks))
+
+    def blocks(self, ranks: Ranks) -> float:
+        """Near blocks and couplings, which a product reads or evaluates once each."""
+        leaves = self.levels[0]
+        far = sum(level.clusters * level.far * k * k for level, _, k in self._steps(ranks))
+        return (leaves.clusters * (leaves.near + 1) * self.leaf_size**2 + far) / 2
+
+    def matrix(self, ranks: Ranks, store: bool) -> float:
+        return self.bases(ranks) + store * self.blocks(ranks)
+
+    def samples(self, ranks: Ranks, thin: bool) -> float:
+        """The entries that a build evaluates to find its skeletons."""
+        return sum(
+            level.clusters * m * (8 * (32 + m) + (0 if thin else 1.5 * level.far * m))
+            for level, m, k in self._steps(ranks)
+            if k
+        )
+
+    def build_flops(self, ranks: Ranks) -> float:
+        return sum(
+            level.clusters * m * (32 + m) * (4 * m + 24 * k) for level, m, k in self._steps(ranks)
+        )
+
+    def skeletons(self, ranks: Ranks) -> dict[int, float]:
+        """From the ranks at the factor's threshold: each level's fill adds to those above."""
+        leaves = self.levels[0].number
+        return {level: k * min(1 + 0.1 * (leaves - level), 1.7) for level, k in ranks.items()}
+
+    def factor_peak(self, skeletons: Ranks, first: int | None = None) -> float:
+        """The most that a factorization holds at once, from level `first` on."""
+        held = peak = start = 0.0
+        for level, m, k in self._steps(skeletons, LEAST_GAIN):
+            held += level.clusters * (m * m + (m - k) * level.near * (m + k) / 2)
+            start = start or level.clusters * level.near * m * m / 2
+            reach = max(level.near**_REACH * (k < m), level.near + level.far)
+            merged = level.clusters * min(reach, level.clusters) * k * k / 2
+            if first is None or level.number <= first:
+                peak = max(peak, held + max(start, merged) + min(start, merged) / 2)
+            start = merged
+        return peak
+
+    def factor_flops(self, skeletons: Ranks) -> float:
+        flops = 0.0
+        for level, m, k in self._steps(skeletons, LEAST_GAIN):
+            r, near = m - k, level.near
+            terms = near * r * (k * k * near + r * (m + k) * min(near, 12) / 2)
+            projections = (k < m) * near * m * (2 * r * (2 * m + r) + 3 * k * (m + k))
+            flops += level.clusters * (terms + projections + 10 * m**3 + 2 * level.far * k**3)
+        return flops
+
+
+def revised(ranks: Ranks, level: int, found: float) -> dict[int, float]:
+    """The guesses, once a level's rank is `found`. Those above it are taken to be off as much."""
+    ratio = found / max(ranks.get(level, found), 1)
+    return {at: k if at > level else found if at == level else k * ratio for at, k in ranks.items()}

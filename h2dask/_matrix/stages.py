@@ -1,0 +1,98 @@
+"""The stages that store what a source can evaluate: near blocks and couplings."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from dask.task_spec import TaskRef
+
+from h2dask._batch.blocks import Array
+from h2dask._matrix.data import H2Data
+from h2dask._matrix.entries import couplings, near_blocks
+from h2dask._matrix.finish import regroup
+from h2dask._runtime.engine import Engine
+from h2dask._runtime.field import Field
+from h2dask._runtime.graph import Graph
+from h2dask._runtime.records import Stage
+from h2dask._structure.partition import Partition
+
+SECONDS_PER_ENTRY = 3e-9
+
+
+@dataclass(frozen=True)
+class Wiring:
+    """What the stages of a build share."""
+
+    graph: Graph
+    partition: Partition
+    source: TaskRef
+    dtype: np.dtype
+
+    @classmethod
+    def of(cls, graph: Graph, matrix: H2Data, dtype: np.dtype) -> "Wiring":
+        """For a matrix that evaluates its blocks on demand."""
+        return cls(graph, matrix.partition, matrix.source_in(graph), dtype)
+
+
+def near_stage(wiring: Wiring, nugget: Array) -> Field:
+    """The leaves' dense blocks, with `nugget` (in the tree's order) on the diagonal."""
+    graph, partition = wiring.graph, wiring.partition
+    tree, upper = partition.tree, partition.near[-1].upper()
+    entries, offsets = partition.near_entries / 2, graph.constant(tree.leaf_offsets)
+    uniform, shares = (nugget == nugget[0]).all(), []
+    for shard in graph.engine.shards(len(upper), entries * SECONDS_PER_ENTRY, 8 * entries):
+        points = slice(*tree.leaf_offsets[[shard.start, shard.stop]])
+        piece = graph.add(
+            Stage("near", tree.depth),
+            shard,
+            near_blocks,
+            source=wiring.source,
+            offsets=offsets,
+            pairs=graph.constant(upper.pairs(shard.clusters), shard.home),
+            nugget=float(nugget[0]) if uniform else graph.constant(nugget[points], shard.home),
+            dtype=wiring.dtype,
+        )
+        shares.append((shard.clusters, piece))
+    return Field.of(len(upper), shares)
+
+
+def coupling_stage(wiring: Wiring, level: int, skeletons: Field) -> Field:
+    graph, upper, shares = wiring.graph, wiring.partition.far[level].upper(), []
+    for shard in skeletons.shards():
+        around = np.concatenate([shard.clusters, upper.union(shard.clusters)])
+        piece = graph.add(
+            Stage("couple", level),
+            shard,
+            couplings,
+            source=wiring.source,
+            pairs=graph.constant(upper.pairs(shard.clusters), shard.home),
+            skeletons=graph.read(skeletons, "skeletons", shard, around),
+            weights=graph.read(skeletons, "weights", shard, around),
+            dtype=wiring.dtype,
+        )
+        shares.append((shard.clusters, piece))
+    return Field.of(len(upper), shares)
+
+
+def storing(graph: Graph, matrix: H2Data) -> H2Data:
+    """Wire the blocks of a matrix that evaluates on demand. They exist once the graph has run."""
+    wiring, parts = Wiring.of(graph, matrix, matrix.dtype), ("blocks", "strengths")
+    return replace(
+        matrix,
+        near=near_stage(wiring, matrix.nugget),
+        bases={
+            level: regroup(graph, Stage("store", level), field, {p: p for p in parts}, matrix.dtype)
+            for level, field in matrix.bases.items()
+        },
+        couplings={level: coupling_stage(wiring, level, f) for level, f in matrix.bases.items()},
+        source=None,
+    )
+
+
+def stored(matrix: H2Data, engine: Engine) -> H2Data:
+    """The same matrix with all its blocks in memory."""
+    if not matrix.on_demand:
+        return matrix
+    graph = Graph("build", engine)
+    pending = storing(graph, matrix)
+    outcome = graph.run(pending.fields)
+    return replace(pending.with_fields(outcome.kept), runs=(*matrix.runs, outcome.run))
