@@ -142,6 +142,11 @@ def is_definite(terms: Terms) -> bool:
     return lifted or all(f.shape <= Shape.SPHERICAL and f.amplitude >= 0 for f in factors)
 
 
+def has_kink(terms: Terms) -> bool:
+    """Whether the kernel fails to be smooth somewhere away from distance 0."""
+    return any(f.shape == Shape.SPHERICAL for product in terms for f in product)
+
+
 def _with_lengths(terms: Terms) -> list[Factor]:
     """The factors that have a say in the tree's metric. A lift has a low rank in any."""
     return [f for product in terms for f in product if f.shape != Shape.LIFT]

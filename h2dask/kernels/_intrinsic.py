@@ -1,0 +1,73 @@
+"""Variograms without a sill, as covariances.
+
+-rᵖ and r² log r are definite only on vectors orthogonal to a trend. Adding a large enough
+b - a r² makes them definite within a ball. Such vectors do not see the sum, so predictions, their
+errors and the restricted likelihood stay as they were, and Cholesky's method applies.
+"""
+
+import math
+
+import numpy as np
+
+from h2dask._batch.blocks import Array
+from h2dask.kernels._kernels import FromTerms, Kernel
+from h2dask.kernels._terms import Factor, Shape, Terms, is_definite
+
+_DEGREES = {Shape.POWER: 0, Shape.THIN_PLATE: 1}
+
+
+def trend_degree(terms: Terms) -> int | None:
+    """The degree of the polynomial trend that kriging with this kernel needs: -1 for a
+    covariance, and None if no trend will do."""
+    degree = -1
+    for product in terms:
+        first, *others = product
+        sign = -1 if first.shape == Shape.POWER else 1
+        if first.shape in _DEGREES and not others and sign * first.amplitude > 0:
+            degree = max(degree, _DEGREES[first.shape])
+        elif not is_definite([product]):
+            return None
+    return degree
+
+
+def radius_of(points: Array) -> float:
+    """Of a ball that holds the points."""
+    return float(np.linalg.norm(np.ptp(points, axis=0))) / 2 or 1.0
+
+
+def typical_variance(terms: Terms, radius: float) -> float:
+    """The variance, or where there is no sill, about the variogram at this distance."""
+
+    def size(f: Factor) -> float:
+        exponent = {Shape.POWER: f.parameter, Shape.THIN_PLATE: 2}.get(f.shape, 0)
+        return abs(f.amplitude) * radius**exponent
+
+    return sum(math.prod(map(size, product)) for product in terms)
+
+
+def lifted(kernel: Kernel, radius: float, dimension: int) -> Kernel:
+    """A covariance that kriges as `kernel` does, for points within a ball of this radius."""
+    terms, constant, slope = kernel._terms(), 0.0, 0.0
+    for f, *_ in terms:
+        if f.shape == Shape.POWER:  # twice the least, which is the ball's Riesz energy
+            p, d = f.parameter / 2, dimension / 2
+            least = math.exp(math.lgamma(1 - p) + math.lgamma(d + p) - math.lgamma(d))
+            constant -= 2 * least * f.amplitude * radius**f.parameter
+        elif f.shape == Shape.THIN_PLATE:  # both about twice what dense samples of balls need
+            a = 2 + math.log(dimension)
+            constant += f.amplitude * (a + 1) * a**2 * radius**2
+            slope += f.amplitude * (a + math.log(radius))
+    return with_lift(kernel, constant, slope / constant if constant else 0.0)
+
+
+def with_lift(kernel: Kernel, amplitude: float, parameter: float) -> Kernel:
+    """The kernel plus amplitude (1 - parameter r²)."""
+    lift = Factor(Shape.LIFT, amplitude, parameter=parameter)
+    return FromTerms.of([*kernel._terms(), [lift]]) if amplitude else kernel
+
+
+def lift_of(kernel: object) -> tuple[float, float]:
+    """What `with_lift` was given."""
+    if not isinstance(kernel, FromTerms):
+        return 0.0, 0.0
+    return kernel.products[-1][0].amplitude, kernel.products[-1][0].parameter
