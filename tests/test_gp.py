@@ -20,7 +20,7 @@ from sklearn.preprocessing import StandardScaler
 import h2dask
 from h2dask._matrix.source import KernelSource
 from h2dask._runtime.engine import Engine
-from h2dask.gp import GaussianProcess, _cross, _optimize, _process
+from h2dask.gp import GaussianProcess, _cross, _optimize
 from h2dask.kernels import Exponential, Gaussian, Laplace3D, Matern
 
 KERNEL = Matern(0.2, 1.5, 2.0)
@@ -80,7 +80,6 @@ def test_optimum_is_scikit_learns_from_a_poor_start(rng, monkeypatch, points, le
     X = points(rng, 700)
     y = draw(rng, X, Matern(length, 1.5, 2.0))
     trees, original = [], _optimize.kernel_geometry
-    monkeypatch.setattr(_optimize, "PILOT_SIZE", 200)
     monkeypatch.setattr(_optimize, "kernel_geometry", lambda *a: trees.append(1) or original(*a))
     ours = GaussianProcess(Matern(length / 1e4, 1.5, 1e3), 50.0, None, optimize=True).fit(X, y)
     start = 2 * dense.Matern(length, nu=1.5) + dense.WhiteKernel(0.01)
@@ -176,12 +175,10 @@ def test_samples_have_the_posterior_covariance(rng, kernel):
     assert np.abs((np.cov(samples) - covariance) / np.outer(std, std)).max() < 0.1
 
 
-def test_simulated_deviations_have_the_stated_error(rng, monkeypatch):
+def test_simulated_deviations_have_the_stated_error(rng):
     X, T = uniform(rng, 1000), uniform(rng, 1500)
     gp = GaussianProcess(KERNEL, 0.01).fit(X, draw(rng, X))
-    monkeypatch.setattr(_process, "_MOST_EXACT", 500)
-    with pytest.warns(UserWarning, match="200 simulations.*sampling error of 5%"):
-        ratios = gp.predict(T, True)[1] / gp.predict(T, True, n_simulations=0)[1]
+    ratios = gp.predict(T, True, n_simulations=200)[1] / gp.predict(T, True, n_simulations=0)[1]
     assert abs(ratios.mean() - 1) < 0.01 and 0.04 < ratios.std() < 0.06
 
 
@@ -209,7 +206,7 @@ def test_a_loose_fit_warns_with_its_true_residual(rng):
     X, y = uniform(rng, 2000), rng.normal(size=2000)
     with pytest.warns(h2dask.AccuracyWarning, match="relative error"):
         gp = GaussianProcess(Exponential(0.2), 0.01, None, tol=2e-5).fit(X, y)
-    weights = gp._posterior.regression.weights[:, 0]
+    weights = gp._fitted.posterior.regression.weights[:, 0]
     true = np.linalg.norm(gp.kernel(X, X) @ weights + 0.01 * weights - y) / np.linalg.norm(y)
     assert true / 2 < gp.residual_ < 2 * true
 

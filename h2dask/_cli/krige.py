@@ -1,11 +1,10 @@
 """`h2dask krige`: its arguments."""
 
 import argparse
-import math
 from pathlib import Path
 from typing import Any
 
-ORDERS = {"exponential": 0.5, "matern32": 1.5, "matern52": 2.5, "gaussian": math.inf}
+from h2dask._cli.krige_kernels import KERNELS
 
 
 def _names(text: str) -> list[str]:
@@ -15,11 +14,18 @@ def _names(text: str) -> list[str]:
     return names
 
 
-def _lengths(text: str) -> list[float]:
+def _numbers(text: str) -> list[float]:
     try:
         return [float(part) for part in text.split(",")]
     except ValueError:
         raise argparse.ArgumentTypeError(f"{text!r} is not a number, or one per axis") from None
+
+
+class _Joined(argparse.Action):
+    """Numbers apart by commas or by spaces. Only spaces let the first be negative."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, _: Any = None) -> None:
+        setattr(namespace, self.dest, sum(values, []))
 
 
 def _run(arguments: argparse.Namespace) -> None:
@@ -33,35 +39,57 @@ def add_parser(subparsers: Any) -> None:
         "krige",
         help="predict values at targets from scattered observations",
         description="Predict values at targets from scattered observations, by kriging. Files are "
-        "CSV or other delimited text, .npy or .npz.",
+        "CSV or other delimited text, GeoEAS, .npy or .npz.",
         epilog="example: h2dask krige data.csv --coords lon,lat --value temp --sphere "
-        "--at targets.csv --output out.csv --optimize --std --plot map.html",
+        "--cell-size 0.5 --output map.tif --optimize --std --leave-one-out",
     )
     parser.set_defaults(run=_run)
-    parser.add_argument("data", type=Path, help="the observations")
-    names = {"type": _names, "metavar": "NAMES"}
+    parser.add_argument("data", type=Path, help="the observations, or a model from --save")
+    names, file = {"type": _names, "metavar": "NAMES"}, {"type": Path, "metavar": "FILE"}
+    signed = {"type": _numbers, "nargs": "+", "action": _Joined}
     add = parser.add_argument_group("input").add_argument
-    add("--coords", required=True, **names, help="columns of coordinates, by name or from 0")
-    add("--value", required=True, **names, help="the column to predict; several share one model")
-    add("--at", required=True, type=Path, metavar="FILE", help="the targets")
-    add("--at-coords", **names, help="the targets' coordinates, if their names differ")
-    add("--sphere", action="store_true", help="coordinates are longitude and latitude in degrees")
+    add("--coords", **names, help="columns of coordinates, by name or from 0")
+    add("--value", **names, help="the column to predict; several share one model")
+    add("--covariates", **names, help="columns of the trend, which the targets have too")
+    add("--sphere", action="store_true", help="longitude and latitude in degrees, then any time")
+    add("--crs", help="the coordinates' system, as in EPSG:32633, to label rasters with")
     add("--missing", action="append", default=[], metavar="TEXT", help="as in --missing=-9999")
     add("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ','; detected by default")
     add("--encoding", help="of text with no byte-order mark, such as cp1251")
 
-    about = "Parameters that are left out are estimated from a subset of the observations."
+    group = parser.add_argument_group("targets")
+    add = group.add_mutually_exclusive_group().add_argument
+    add("--at", **file, help="a table, or a GeoTIFF whose bands are the covariates")
+    add("--cell-size", type=_numbers, metavar="SIZE", help="a grid; one size, or one per axis")
+    add("--shape", type=_numbers, metavar="NX,NY", help="a grid of so many cells")
+    add = group.add_argument
+    add("--bounds", **signed, metavar="EDGE", help="the grid's, as xmin ymin xmax ymax")
+    add("--at-coords", **names, help="the targets' coordinates, if their names differ")
+
+    about = "Parameters that are left out get a quick estimate; angles only if --fit names them."
     add = parser.add_argument_group("model", about).add_argument
-    add("--kernel", choices=list(ORDERS), type=str.lower, default="matern32", help="(%(default)s)")
-    add("--length", type=_lengths, help="one, or one per axis; with --sphere, in sphere radii")
-    add("--variance", type=float, help="of the field")
+    add("--kernel", choices=list(KERNELS), type=str.lower, help="(matern32)")
+    add("--length", type=_numbers, help="one, or one per axis; with --sphere, in sphere radii")
+    add("--angles", **signed, metavar="DEGREES", help="turn the lengths' axes; 1 in 2D, 3 in 3D")
+    add("--nu", type=float, help="the order of --kernel matern")
+    add("--exponent", type=float, help="of --kernel power")
+    add("--variance", "--scale", type=float, help="of the field, or a variogram's factor")
     add("--nugget", type=float, help="the variance of the noise")
-    add("--trend", choices=["none", "constant", "linear"], default="constant", help="(%(default)s)")
-    add("--optimize", action="store_true", help="fit all three to all observations")
+    add("--trend", choices=["none", "constant", "linear"], help="(constant; thinplate: linear)")
+    add("--optimize", action="store_true", help="fit to all data, from the given values")
+    add("--fit", **names, help="fit these: length, variance, nugget, angles, nu, exponent")
+    add("--restricted", action="store_true", help="use the restricted likelihood")
 
     add = parser.add_argument_group("output").add_argument
-    add("--output", required=True, type=Path, metavar="FILE", help=".csv, .tsv, .npy or .npz")
+    add("--output", **file, help=".csv, .tsv, .npy or .npz; for a grid, also .tif or .nc")
     add("--std", action="store_true", help="add standard deviations")
     add("--simulations", type=int, metavar="N", help="estimate them from N draws; 0 for exact")
-    add("--plot", type=Path, metavar="FILE", help="draw a map, as .html, .png, .pdf or .svg")
+    add("--slopes", action="store_true", help="add the slope along each coordinate")
+    add("--plot", **file, help="draw a map, as .html, .png, .pdf or .svg")
+    add("--variogram", **file, help="draw the empirical variogram and the model's, likewise")
+    add("--leave-one-out", nargs="?", const=True, **file, help="cross-validate; FILE lists it all")
+    add("--save", type=Path, metavar="FOLDER", help="keep the fitted model, to predict later")
+
+    add = parser.add_argument_group("running").add_argument
+    add("--scheduler", metavar="ADDRESS", help="of a Dask cluster; by default, threads")
     add("--quiet", action="store_true", help="show no progress")

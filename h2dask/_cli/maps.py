@@ -1,4 +1,4 @@
-"""Maps of observations, means and standard deviations, side by side."""
+"""Pictures: maps of observations, means and standard deviations, and the variogram."""
 
 import importlib.util
 from collections.abc import Sequence
@@ -9,6 +9,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from h2dask._batch.blocks import Array
+from h2dask.gp._variogram import Variogram
 
 _PIXELS = 500  # along each axis
 _WIDTH = 560  # of a panel, on the screen
@@ -31,11 +32,11 @@ class _Panel(NamedTuple):
     palette: str
 
 
-def check_format(path: Path) -> None:
+def check_format(path: Path, flag: str) -> None:
     if path.suffix.lower() not in (".html", ".png", ".pdf", ".svg"):
-        raise ValueError(f"--plot is {path}; end its name in .html, .png, .pdf or .svg")
+        raise ValueError(f"{flag} is {path}; end its name in .html, .png, .pdf or .svg")
     if path.suffix.lower() != ".html" and not importlib.util.find_spec("matplotlib"):
-        raise ValueError(f"a {path.suffix} map needs matplotlib; install it, or plot to .html")
+        raise ValueError(f"a {path.suffix} picture needs matplotlib; install it, or plot to .html")
 
 
 def _image(layer: Layer, low: Array, size: Array, *, dots: bool) -> Array:
@@ -125,3 +126,34 @@ def draw(path: Path, layers: list[Layer], axes: Sequence[str], *, sphere: bool) 
         palette = "magma" if number > 1 else "viridis"
         panels.append(_Panel(layer.title, image, values.min(), values.max(), palette))
     (_bokeh if path.suffix.lower() == ".html" else _matplotlib)(path, panels, low, size, axes)
+
+
+def draw_variogram(path: Path, curve: Variogram, name: str) -> None:
+    """A dot for each bin, whose area grows with its pairs, and the model as a line."""
+    title, sizes = (
+        f"{name}, less its trend",
+        4 + 6 * np.sqrt(curve.pairs / curve.pairs.max(initial=1)),
+    )
+    if path.suffix.lower() == ".html":
+        from bokeh.embed import file_html
+        from bokeh.plotting import figure
+        from bokeh.resources import INLINE
+
+        plot = figure(title=title.replace("$$", "$ $"), frame_width=_WIDTH, frame_height=360)
+        plot.xaxis.axis_label, plot.yaxis.axis_label = "lag", "semivariance"
+        plot.x_range.start = plot.y_range.start = 0
+        plot.scatter(curve.lags, curve.observed, size=sizes, legend_label="observed")
+        plot.line(curve.lags, curve.modeled, color="black", legend_label="model")
+        plot.legend.location = "bottom_right"
+        path.write_text(file_html(plot, INLINE, "h2dask krige"), "utf-8")
+    else:
+        from matplotlib.figure import Figure
+
+        picture = Figure((6, 4), 130, layout="constrained")
+        axes = picture.subplots()
+        axes.scatter(curve.lags, curve.observed, sizes**2, label="observed")
+        axes.plot(curve.lags, curve.modeled, color="black", label="model")
+        axes.set(xlabel="lag", ylabel="semivariance", xlim=(0, None), ylim=(0, None))
+        axes.set_title(title, parse_math=False)
+        axes.legend(loc="lower right")
+        picture.savefig(path)

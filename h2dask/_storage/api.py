@@ -2,29 +2,35 @@
 
 import os
 from collections.abc import Mapping
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 from h2dask._factor.factorization import Factorization
 from h2dask._matrix.h2matrix import H2Matrix
 from h2dask._runtime.engine import Engine
 
+if TYPE_CHECKING:
+    from h2dask._storage.content import Content
+    from h2dask.gp import GaussianProcess
+
 
 def save(
-    obj: H2Matrix | Factorization,
+    obj: "H2Matrix | Factorization | GaussianProcess",
     path: str | os.PathLike[str],
     *,
     overwrite: bool = False,
     storage_options: Mapping[str, Any] | None = None,
     scheduler: Any = None,
 ) -> None:
-    """Write a matrix, or a factorization with its matrix, as a Zarr store.
+    """Write a matrix, a factorization with its matrix, or a fitted estimator, as a Zarr store.
 
     An object on a cluster is written by its workers. If the save is interrupted, a store that
-    was at `path` stays whole. A kernel is saved only if it is one of `h2dask.kernels`.
+    was at `path` stays whole. A kernel is saved only if it is one of `h2dask.kernels`, and an
+    estimator needs such a kernel.
 
     Parameters
     ----------
-    obj : H2Matrix or Factorization
+    obj : H2Matrix, Factorization or fitted GaussianProcess
     path : folder, or fsspec URL
         On a cluster, the client and every worker must see the same files there.
     overwrite : bool
@@ -44,18 +50,20 @@ def save(
     (500, 0)
     """
     from h2dask._storage.place import Place
-    from h2dask._storage.store import write_store
+    from h2dask._storage.store import save_blocks, write_store
 
     if not isinstance(obj, H2Matrix | Factorization):
-        raise TypeError(
-            f"obj is a {type(obj).__name__}; call `save(obj, path)` with an H2Matrix or a "
-            "Factorization"
-        )
+        from h2dask._storage.estimator import estimator_writer
+
+        fill = estimator_writer(obj)
+        write_store(Place.of(path, storage_options), fill, overwrite, Engine.beside(None, []))
+        return
     # To mypy, SciPy's untyped LinearOperator may be a Factorization too.
     factor: Any = obj._data if isinstance(obj, Factorization) else None
     matrix = obj._matrix._data if isinstance(obj, Factorization) else obj._data
     engine = Engine.beside(scheduler, [*matrix.fields, *(factor.fields if factor else [])])
-    write_store(Place.of(path, storage_options), matrix, factor, overwrite, engine)
+    fill = partial(save_blocks, matrix=matrix, factor=factor)
+    write_store(Place.of(path, storage_options), fill, overwrite, engine)
 
 
 def load(
@@ -63,11 +71,12 @@ def load(
     *,
     storage_options: Mapping[str, Any] | None = None,
     scheduler: Any = None,
-) -> H2Matrix | Factorization:
+) -> Any:
     """Read what `save` wrote, under any scheduler. It runs no pickle, and checks every byte.
 
     With an active ``Client``, the workers read the blocks and keep them. They read again to
-    replace a lost worker, so leave the store in place while the object is in use.
+    replace a lost worker, so leave the store in place while the object is in use. An estimator
+    is read by the caller, and keeps `scheduler` as its own.
 
     Raises
     ------
@@ -77,7 +86,14 @@ def load(
         If it is not a store, or is unfinished, damaged, or of a newer format.
     """
     from h2dask._storage.place import Place
-    from h2dask._storage.store import read_store
+    from h2dask._storage.store import load_blocks, read_store
 
-    matrix, factor = read_store(Place.of(path, storage_options), Engine.choose(scheduler))
-    return H2Matrix(matrix) if factor is None else Factorization(H2Matrix(matrix), factor)
+    def restore(content: "Content", description: dict[str, Any]) -> Any:
+        if "estimator" in description:
+            from h2dask._storage.estimator import load_estimator
+
+            return load_estimator(content, description["estimator"], scheduler)
+        matrix, factor = load_blocks(content, description)
+        return H2Matrix(matrix) if factor is None else Factorization(H2Matrix(matrix), factor)
+
+    return read_store(Place.of(path, storage_options), restore, Engine.choose(scheduler))

@@ -3,7 +3,9 @@
 import json
 import re
 import uuid
-from typing import Any
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -17,6 +19,7 @@ from h2dask._storage.matrix import load_matrix, save_matrix
 from h2dask._storage.place import Damage, Place, require
 
 VERSION = 2
+Stored = TypeVar("Stored")
 _GROUP = re.compile(r"save-[0-9a-f]{32}")
 _MALFORMED = (LookupError, TypeError, ValueError, AttributeError, OverflowError)
 
@@ -30,42 +33,51 @@ def _root(place: Place) -> dict[str, Any] | None:
     return root if isinstance(root, dict) else None
 
 
-def _prepare(place: Place, overwrite: bool) -> list[str]:
-    """Make sure of a root, and return the groups that this save will make obsolete."""
+def check_replaceable(place: Place, overwrite: bool) -> list[str]:
+    """That a save may go here. Returns the names of what is there."""
     names = [name for name in place.listing() or [] if not name.endswith(".partial")]
     if not names:
-        place.set_attributes({"h2dask": {"version": VERSION, "content": None}})
-    elif (root := _root(place)) is None:
+        return names
+    if (root := _root(place)) is None:
         raise FileExistsError(
             f"{place.name} exists and is not an h2dask store, so it is never overwritten; "
             "choose another path, or remove it"
         )
-    elif root.get("content") is not None and not overwrite:
+    if root.get("content") is not None and not overwrite:
         raise FileExistsError(
             f"{place.name} is a store already; pass `overwrite=True` to replace it"
         )
+    return names
+
+
+def _prepare(place: Place, overwrite: bool) -> list[str]:
+    """Make sure of a root, and return the groups that this save will make obsolete."""
+    if not (names := check_replaceable(place, overwrite)):
+        place.set_attributes({"h2dask": {"version": VERSION, "content": None}})
     return [name for name in names if _GROUP.fullmatch(name)]
 
 
-def _fill(content: Content, matrix: H2Data, factor: FactorData | None) -> dict[str, Any]:
+def save_blocks(content: Content, matrix: H2Data, factor: FactorData | None) -> dict[str, Any]:
     description: dict[str, Any] = {"matrix": save_matrix(content, matrix), "factor": None}
     fetches = start_factor(content, factor) if factor else []
     outcome = content.graph.run(fetch=[*content.writes.values(), *sum(fetches, [])])
     content.arrays |= {name: outcome.value(piece) for name, piece in content.writes.items()}
     if factor:
         description["factor"] = finish_factor(content, factor, fetches, outcome)
-    return description | {"segments": content.segments, "arrays": content.arrays}
+    return description
 
 
 def write_store(
-    place: Place, matrix: H2Data, factor: FactorData | None, overwrite: bool, engine: Engine
+    place: Place, fill: Callable[[Content], dict[str, Any]], overwrite: bool, engine: Engine
 ) -> None:
+    """`fill` writes the arrays, and returns their description."""
     obsolete, group = _prepare(place, overwrite), f"save-{uuid.uuid4().hex}"
     try:
         place.set_attributes({}, group)
-        text = json.dumps(_fill(Content(place, group, Graph("save", engine)), matrix, factor))
+        content = Content(place, group, Graph("save", engine))
+        text = json.dumps(fill(content) | {"segments": content.segments, "arrays": content.arrays})
         entry = place.write(f"{group}/description", np.frombuffer(text.encode(), np.uint8))
-        if not place.has_group(f"{group}/order"):  # the first array that was written
+        if not place.has_group(f"{group}/{next(iter(content.arrays))}"):  # the first written
             raise FileNotFoundError(f"another save to {place.name} overtook this one; try again")
     except BaseException:
         place.remove(group)
@@ -99,29 +111,36 @@ def _open(place: Place) -> dict[str, Any]:
     return root
 
 
-def _wire(place: Place, root: dict[str, Any], graph: Graph) -> tuple[H2Data, FactorData | None]:
+@contextmanager
+def well_formed() -> Iterator[None]:
+    """For code that reads a description, which may hold anything."""
     try:
-        group = root["content"]
-        description = json.loads(
-            bytes(place.read(f"{group}/description", root["description"], "u1"))
-        )
-        content = Content(place, group, graph, description["arrays"], description["segments"])
-        matrix, factor = load_matrix(content, description["matrix"]), description["factor"]
-        return matrix, None if factor is None else load_factor(
-            content, factor, matrix.partition.tree
-        )
+        yield
     except _MALFORMED as error:
         raise Damage(f"its description is malformed ({error!r})") from error
 
 
-def read_store(place: Place, engine: Engine) -> tuple[H2Data, FactorData | None]:
-    graph = Graph("load", engine)
+def load_blocks(content: Content, description: dict[str, Any]) -> tuple[H2Data, FactorData | None]:
+    with well_formed():
+        matrix, about = load_matrix(content, description["matrix"]), description["factor"]
+        factor = None if about is None else load_factor(content, about, matrix.partition.tree)
+    outcome = content.graph.run([*matrix.fields, *(factor.fields if factor else [])])
+    return matrix.with_fields(outcome.kept), factor.with_fields(outcome.kept) if factor else None
+
+
+def read_store(
+    place: Place, restore: Callable[[Content, dict[str, Any]], Stored], engine: Engine
+) -> Stored:
+    """`restore` makes the object from the arrays and their description."""
     try:
-        matrix, factor = _wire(place, _open(place), graph)
-        outcome = graph.run([*matrix.fields, *(factor.fields if factor else [])])
+        root = _open(place)
+        with well_formed():
+            text = place.read(f"{root['content']}/description", root["description"], "u1")
+            description, graph = json.loads(bytes(text)), Graph("load", engine)
+            tables = description["arrays"], description["segments"]
+        return restore(Content(place, root["content"], graph, *tables), description)
     except Damage as damage:
         raise ValueError(
             f"the store at {place.name} is damaged: {damage}; restore it from a copy, or build "
             "and save it again"
         ) from damage
-    return matrix.with_fields(outcome.kept), factor.with_fields(outcome.kept) if factor else None

@@ -25,6 +25,7 @@ _KERNELS: dict[str, tuple[type, tuple[str, ...]]] = {
     "sum": (kernels._Sum, ("left", "right")),
     "product": (kernels._Product, ("left", "right")),
     "scaled": (kernels._Scaled, ("factor", "kernel")),
+    "tied": (kernels._Tied, ("axes", "kernel")),
 }
 
 

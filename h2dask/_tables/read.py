@@ -7,10 +7,11 @@ import numpy as np
 
 from h2dask._tables.arrays import read_arrays
 from h2dask._tables.delimited import read_delimited
+from h2dask._tables.geoeas import read_geoeas
 from h2dask._tables.numbers import is_number
 from h2dask._tables.table import Format, Table
 
-_FILL_VALUES = (-999, -9999, -99999, -32768)
+_FILL_VALUES = (-999, -999.25, -9999, -99999, -32768, -9966699)
 
 
 def read_table(
@@ -22,7 +23,9 @@ def read_table(
         if path.suffix.lower() in (".npy", ".npz") or data.startswith(b"\x93NUMPY"):
             table = read_arrays(data, wanted, targets_of)
         else:
-            table = read_delimited(data, wanted, form, others=targets_of is not None)
+            others = targets_of is not None
+            geoeas = read_geoeas(data, wanted, form, others=others)
+            table = geoeas or read_delimited(data, wanted, form, others=others)
         if not table.numbers.size:
             raise ValueError("there are no rows of data")
     except ValueError as error:

@@ -13,7 +13,7 @@ from h2dask._matrix import product
 from h2dask._matrix.exact import rows_product
 from h2dask._matrix.finish import store_bases
 from h2dask._matrix.matvec import multiply
-from h2dask._matrix.source import KernelSource, Source
+from h2dask._matrix.source import KernelSource, Request, Source
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Field
 from h2dask._runtime.graph import Graph
@@ -23,6 +23,7 @@ from h2dask._structure.lists import Lists
 # The hierarchy evaluates about this many entries per point, so a thinner matrix is read whole.
 MOST_DIRECT = 2048
 _SECONDS_PER_ENTRY = 5e-9
+_TILE = 1 << 16  # entries that are applied while they are in cache
 _DOUBLE = np.dtype(np.float64)
 
 
@@ -38,6 +39,30 @@ def exact_product(
     """From every entry, a cache-sized tile at a time. O(n m)."""
     source, rows = union_source(kernel, sites, targets), len(sites) + np.arange(len(targets))
     return rows_product(source, rows, weights, Graph("predict", engine))
+
+
+def block_in_task(workspace: Workspace, kernel: KernelFunction, x: Array, y: Array) -> Array:
+    """kernel(x, y), column-major."""
+    out, request = (
+        np.empty(len(x) * len(y)),
+        Request.single(np.arange(len(x)), len(x) + np.arange(len(y))),
+    )
+    union_source(kernel, x, y).fill(workspace, request, out)
+    return out.reshape(len(y), len(x)).T
+
+
+def product_in_task(
+    workspace: Workspace, kernel: KernelFunction, targets: Array, sites: Array, weights: Array
+) -> Array:
+    """As `exact_product`, within one task."""
+    source, out = union_source(kernel, sites, targets), np.zeros((len(targets), weights.shape[1]))
+    cols, step = np.arange(len(sites)), max(_TILE // max(len(sites), 1), 64)
+    for first in range(0, len(targets) if len(sites) else 0, step):
+        rows = len(sites) + np.arange(first, min(first + step, len(targets)))
+        block = workspace.staging(len(rows) * len(cols))
+        source.fill(workspace, Request.single(rows, cols), block)
+        out[first : first + step] = block.reshape(len(cols), len(rows)).T @ weights
+    return out
 
 
 def _near_terms(

@@ -1,236 +1,224 @@
-"""Maximum likelihood: a wide search on a small dense subset, then a local one on all sites."""
+"""Maximum likelihood: a wide search on the pilot's, then a few trials of the true one."""
 
 import itertools
 import logging
 import math
+import sys
 import warnings
-from collections.abc import Callable
-from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.linalg import LinAlgError
-from scipy.linalg import cho_factor, cho_solve
-from scipy.optimize import Bounds, minimize
-from scipy.spatial import KDTree
+from tqdm import tqdm
 
 from h2dask._batch.blocks import Array
 from h2dask._build.api import kernel_geometry
-from h2dask._build.geometry import Geometry
+from h2dask._runtime.audience import is_watched
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.task import one_blas_thread
-from h2dask.gp._cross import union_source
-from h2dask.gp._parameters import Parameters, scaled
-from h2dask.gp._posterior import FEW_SITES, factor_covariance, prior_variance, some_rows
-from h2dask.gp._trend import Regression, Trend
-from h2dask.kernels import Kernel
+from h2dask.gp._chart import Box, Hill
+from h2dask.gp._covariance import FEW_SITES, factor_for_likelihood
+from h2dask.gp._parameters import Entry, Model, Parameters
+from h2dask.gp._pilot import Observations, Pilot
+from h2dask.gp._trend import Regression
+from h2dask.gp._trials import Trial, climb_truly
+from h2dask.kernels._intrinsic import lifted, radius_of, typical_variance
+from h2dask.kernels._kernels import MOST_MATERN_ORDER
+from h2dask.kernels._terms import tree_metric
 
 _log = logging.getLogger("h2dask.gp")
 
-PILOT_SIZE = 600
-_PILOT_NEIGHBORS = 4
-_TRIALS_PER_PARAMETER = 60
-_CURVATURE_STEP = 0.03
 _LONGEST = 1e3  # length, in extents of the sites
-
-_Factored = tuple[Callable[[Array], Array], float]  # K⁻¹, and log det K
-
-
-class Model(NamedTuple):
-    log_likelihood: float
-    kernel: Kernel
-    nugget: Array
-    logs: Array
-
-
-class _Likelihood:
-    """The function to minimize, which remembers the best model that it has seen."""
-
-    def __init__(
-        self,
-        parameters: Parameters,
-        H: Array,
-        y: Array,
-        factor: Callable[[Kernel, Array], _Factored],
-        level: int,
-    ) -> None:
-        self.parameters, self.H, self.y, self.factor, self.level = parameters, H, y, factor, level
-        self.count = 0
-        self._best: Model | None = None
-        self._known: dict[bytes, float] = {}
-
-    @property
-    def best(self) -> Model:
-        if self._best is None:
-            raise LinAlgError(
-                "the covariance matrix is singular for all parameters that were tried; raise "
-                "`nugget`, or let it be fitted"
-            )
-        return self._best
-
-    def __call__(self, logs: Array) -> float:
-        if logs.tobytes() not in self._known:
-            self._known[logs.tobytes()] = -self._evaluate(logs.copy())
-        return self._known[logs.tobytes()]
-
-    def _evaluate(self, logs: Array) -> float:
-        kernel, nugget = self.parameters.at(logs)
-        self.count += 1
-        try:
-            solve, logdet = self.factor(kernel, nugget)
-            fit = Regression.of(solve, self.H, self.y)
-        except LinAlgError:
-            return -math.inf
-        scale = fit.mean_square if self.parameters.profiled else 1.0
-        if not scale > 0:
-            return -math.inf
-        model = Model(
-            fit.log_likelihood(logdet, scale), scaled(kernel, scale), scale * nugget, logs
-        )
-        _log.log(
-            self.level,
-            "trial %d: log-likelihood %.3f at %s, nugget %.6g",
-            *(self.count, model.log_likelihood, model.kernel, model.nugget.mean()),
-        )
-        if self._best is None or model.log_likelihood > self._best.log_likelihood:
-            self._best = model
-        return model.log_likelihood
-
-    def standard_errors(self, logs: Array) -> Array:
-        """The curvature's principal axes as columns, each a standard error long, or at most 1."""
-        steps = _CURVATURE_STEP * np.eye(len(logs))
-        hessian = np.zeros_like(steps)
-        for (i, a), (j, b) in itertools.product(enumerate(steps), repeat=2):
-            hessian[i, j] = self(logs + (a + b)) + self(logs - (a + b))
-            hessian[i, j] -= self(logs + (a - b)) + self(logs - (a - b))
-        if not np.isfinite(hessian).all():
-            return 0.3 * np.eye(len(logs))
-        curvatures, axes = np.linalg.eigh(hessian / (2 * _CURVATURE_STEP) ** 2)
-        return axes / np.sqrt(np.maximum(curvatures, 1))
-
-    def descend(self, start: Array, axes: Array, bounds: Bounds, finest: float) -> bool:
-        """Search from steps of one of `axes` down to `finest` of one, and say if it converged.
-
-        COBYQA fits quadratic models, and needs no gradient.
-        """
-
-        def along_axes(steps: Array) -> float:
-            logs = start + axes @ steps
-            inside = np.clip(logs, bounds.lb, bounds.ub)
-            return self(inside) + ((logs - inside) ** 2).sum()
-
-        if not len(start) or not math.isfinite(self(start)):
-            return True
-        options = {"final_tr_radius": finest, "maxfev": _TRIALS_PER_PARAMETER * (len(start) + 1)}
-        return bool(minimize(along_axes, 0 * start, method="COBYQA", options=options).success)
+DENSE = 600  # sites, up to which the pilot is the true likelihood
+# The pilot's first run and its most groups, for the wide search and beside the trials.
+_ROUGH, _FINE = (128, 32), (256, 512)
+_ENOUGH, _ENOUGH_FOR_FEW = 0.1, 5e-4  # gains in log-likelihood that are not worth a trial
+_MOST_RETREATS = 4
+_SINGULAR = (
+    "the covariance matrix is singular for all parameters that were tried; raise `nugget`, or "
+    "let it be fitted"
+)
 
 
-def _pilot_rows(sites: Array) -> Array:
-    """Scattered sites show the long range, and their nearest neighbors the short."""
-    if len(sites) <= PILOT_SIZE:
-        return np.arange(len(sites))
-    centers = sites[some_rows(len(sites), PILOT_SIZE // _PILOT_NEIGHBORS)]
-    return np.unique(KDTree(sites).query(centers, _PILOT_NEIGHBORS)[1])
+class Optimum(NamedTuple):
+    model: Model
+    standard_errors: dict[str, Any]
 
 
 class Search:
     """The likelihood of one set of observations, over the free parameters."""
 
-    def __init__(self, parameters: Parameters, sites: Array, trend: Trend, y: Array) -> None:
-        self.sites, self.H, self.y = sites, trend(sites), y
-        spread = float(((y - self.H @ np.linalg.lstsq(self.H, y)[0]) ** 2).mean())
+    def __init__(self, parameters: Parameters, data: Observations) -> None:
+        sites, H, y, _ = data
+        spread = float(((y - H @ np.linalg.lstsq(H, y)[0]) ** 2).mean())
         if spread <= 1e-26 * (y**2).mean():
             raise ValueError(
                 f"the values of the {len(y):,} sample(s) do not vary around the trend, so no "
                 "covariance can be fitted; give the parameters instead"
             )
-        self.parameters, (self.names, given) = parameters, parameters.listed()
-        self.extents = np.ptp(sites, axis=0)
-        self.extent = float(np.linalg.norm(self.extents)) or 1.0
-        prior = prior_variance(parameters.kernel, sites[:1])[0]
+        self.data, self.parameters, self.kinds = data, parameters, parameters.kinds
+        self.radius, self.extent = radius_of(sites), 2 * radius_of(sites)
+        prior = typical_variance(parameters.given.kernel._terms(), self.radius)
         self.unit = spread if "variance" in parameters.free and not parameters.profiled else prior
         least_nugget = max(1e-10, 1e-13 * len(sites))  # rounding grows with the norm
         limits = {
             "length": (1e-9 * self.extent, _LONGEST * self.extent),
-            "variance": (1e-10 * self.unit, 1e10 * self.unit),
+            "variance": (1e-10, 1e10),
             "nugget": (
-                least_nugget * self.unit,
-                1e8 * max(self.unit, 0 if parameters.profiled else spread),
+                least_nugget,
+                1e8 * max(1, 0 if parameters.profiled else spread / self.unit),
             ),
+            "angles": (-1e4, 1e4),
+            "nu": (0.05, 0.99 * MOST_MATERN_ORDER),
+            "exponent": (0.02, 1.98),
         }
-        self.bounds = Bounds(*np.log([limits[name] for name in self.names]).reshape(-1, 2).T)
-        self.given = self._clipped(np.maximum(given, np.finfo(float).tiny))
+        self.units = np.array([self._unit(e) for e in parameters.entries for _ in e.value.flat])
+        ends = np.reshape([limits[kind] for kind in self.kinds], (-1, 2)).T * self.units
+        self.box = Box(*map(parameters.vector, ends))
+        self.given = self.box.clip(parameters.vector())
 
-    def _clipped(self, values: Array) -> Array:
-        return np.clip(np.log(values), self.bounds.lb, self.bounds.ub)
+    def _unit(self, entry: Entry) -> float:
+        """The field's value for a field of the usual size, if it is a variance."""
+        if entry.kind != "variance":
+            return self.unit if entry.kind == "nugget" else 1.0
+        return self.unit * float(entry.value) / typical_variance(entry.owner._terms(), self.radius)
+
+    def _shapes(self) -> list[Array]:
+        """Proportions of the lengths: those given, and the sites', whose units may differ."""
+        given = self.given[self.kinds == "length"]
+        shapes = [given - given.max(initial=-np.inf) + math.log(self.extent)]
+        extents = np.ptp(self.data.sites, axis=0)
+        axes = getattr(self.parameters.given.kernel, "axes", range(len(extents)))
+        extents = np.sqrt(np.bincount(axes, extents**2))
+        if len(given) == len(extents) > 1:
+            shapes.append(np.log(np.where(extents, extents, self.extent)))
+        return shapes
 
     def _starts(self) -> list[Array]:
         """A grid over the scale of the lengths and of the nugget. Far from the right length the
         likelihood is flat, and a local search would stay there."""
-        given, is_length = np.exp(self.given), self.names == "length"
-        shapes = [given[is_length] / given[is_length].max(initial=0) * self.extent]
-        if is_length.sum() == len(self.extents) > 1:  # axes may be in different units
-            shapes.append(np.where(self.extents, self.extents, self.extent))
-        starts = []
-        for shape, length, nugget in itertools.product(
-            shapes, np.geomspace(1e-4, 1, 7), (1e-4, 1e-2, 1.0)
-        ):
-            values = np.where(self.names == "nugget", nugget * self.unit, self.unit)
-            values[is_length] = length * shape
-            starts.append(self._clipped(values))
-        return starts
+        starts, lengths = [], np.log(np.geomspace(1e-4, 1, 7))
+        for shape, length, nugget in itertools.product(self._shapes(), lengths, (1e-4, 1e-2, 1)):
+            x = np.where(self.kinds == "variance", np.log(self.units), self.given)
+            x[self.kinds == "length"] = shape + length
+            x[self.kinds == "nugget"] = math.log(nugget * self.unit)
+            x[self.kinds == "nu"] = np.minimum(x[self.kinds == "nu"], 1)
+            starts.append(self.box.clip(x))
+        return [*np.unique(starts, axis=0)]
 
-    def pilot(self) -> tuple[Model, Array]:
-        """The best model for a subset of the sites, from any start, and its standard errors.
+    def _turns(self, x: Array) -> list[Array]:
+        """Equal lengths give the angles no slope, so these start with unequal ones."""
+        lengths, angles, turned = self.kinds == "length", self.kinds == "angles", []
+        for turns in np.random.default_rng(0).uniform(0, np.pi, (12 * angles.sum(), angles.sum())):
+            turned.append(x.copy())
+            turned[-1][angles] = turns
+            if lengths.any():
+                turned[-1][lengths] = x[lengths].mean() + np.linspace(0.4, -0.4, lengths.sum())
+        return [*map(self.box.clip, turned)]
 
-        Length and variance trade off along a narrow ridge. In these units it is a round hill.
-        """
-        rows = _pilot_rows(self.sites)
-        sites, positions = self.sites[rows], np.arange(len(rows))
+    def _hill(self, x: Array, effort: tuple[int, int]) -> Hill:
+        metric = tree_metric(self.parameters.at(x).kernel._terms(), self.data.sites.shape[1])
+        return Hill(Pilot(self.data, metric, *effort), self.parameters, self.box)
 
-        def factor(kernel: Kernel, nugget: Array) -> _Factored:
-            matrix = union_source(kernel, sites, sites[:0]).block(positions, positions)
-            matrix[positions, positions] += nugget[rows] if nugget.ndim else nugget
-            cholesky = cho_factor(matrix, lower=True, overwrite_a=True, check_finite=False)
-            return partial(cho_solve, cholesky), 2 * np.log(cholesky[0].diagonal()).sum()
+    def _retreat(self, x: Array) -> Array:
+        """Toward a definite matrix. Small blocks stay definite longer than large ones."""
+        return self.box.clip(x + 4 * (self.kinds == "nugget") - 0.7 * (self.kinds == "length"))
 
-        likelihood = _Likelihood(self.parameters, self.H[rows], self.y[rows], factor, logging.DEBUG)
+    def _pilot_summit(self) -> tuple[Hill, Array]:
+        starts = self._starts()
+        dense, hill = len(self.data.y) <= DENSE, self._hill(starts[-1], _ROUGH)
+        rough = 0.03 if dense else 0.3
+        summits = [hill.summit(x, rough) for x in (self.given, max(starts, key=hill.height))]
+        x = max(summits, key=hill.height)
+        if turns := sorted(self._turns(x), key=hill.height)[-2:]:
+            x = max([x, *(hill.summit(turn, rough) for turn in turns)], key=hill.height)
+        hill = self._hill(x, (DENSE, 0) if dense else _FINE)  # with neighbors in the fitted metric
+        for _ in range(_MOST_RETREATS):
+            x = x if hill.score(x) else self._retreat(x)
+        x = hill.summit(x, 1e-6 if dense else 0.02)
+        if hill.score(x) is None:
+            raise LinAlgError(_SINGULAR)
+        return hill, x
+
+    def _optimum(self, pilot: Pilot, x: Array, scale: float) -> Optimum:
+        """The standard errors come from the pilot's information, with the scale as a parameter."""
+        model = self.parameters.at(x).times(scale)
+        every = Parameters(model, self.parameters.free, may_profile=False)
+        information = pilot.score(every, every.vector()).information
+        sizes = np.sqrt(np.maximum(information.diagonal(), 1e-100))
+        curvatures, axes = np.linalg.eigh(information / np.outer(sizes, sizes))
+        errors = np.sqrt(axes**2 @ (1 / np.maximum(curvatures, 1e-14))) / sizes
+        rates = np.where(every.kinds == "angles", math.degrees(1), np.exp(every.vector()))
+        return Optimum(model, every.by_path(errors * rates))
+
+    def quick(self) -> Model:
+        """The pilot's best model, from any start."""
         with one_blas_thread:
-            for start in (self.given, min(self._starts(), key=likelihood)):
-                likelihood.descend(start, np.eye(len(start)), self.bounds, 0.1)
-            start = likelihood.best.logs
-            errors = likelihood.standard_errors(start)
-            likelihood.descend(
-                start, errors, self.bounds, 1e-4 if len(rows) == len(self.y) else 0.1
-            )
-        return likelihood.best, errors
+            hill, x = self._pilot_summit()
+            return self.parameters.at(x).times(hill.pilot.score(self.parameters, x).scale)
 
-    def optimum(self, tol: float | None, engine: Engine) -> tuple[Model, Geometry]:
-        """The most likely model, and the one tree that served every evaluation."""
-        (model, errors), n = self.pilot(), len(self.sites)
-        geometry, converged = kernel_geometry(self.sites, model.kernel), True
-
-        def factor(kernel: Kernel, nugget: Array) -> _Factored:
-            factors = factor_covariance(geometry, kernel, np.broadcast_to(nugget, n), tol, engine)
-            return partial(factors._sweep, engine=engine), factors.logdet()
-
-        if n > PILOT_SIZE:
-            likelihood = _Likelihood(self.parameters, self.H, self.y, factor, logging.INFO)
-            start = min((model.logs, self.given), key=likelihood)
-            converged = likelihood.descend(
-                start, errors, self.bounds, 1e-3 if n <= FEW_SITES else 1e-2
-            )
-            model = likelihood.best
-        if not converged:
-            warnings.warn(
-                "the search for the maximum likelihood did not converge; start it again from the "
-                "fitted kernel and nugget",
-                stacklevel=3,
-            )
-        if (model.logs > self.bounds.ub - 1e-2)[self.names == "length"].any():
+    def optimum(self, tol: float | None, engine: Engine) -> Optimum:
+        """The most likely model."""
+        form = "h2dask fit: {n} trials [{elapsed}{postfix}]"
+        bar = tqdm(file=sys.stderr, leave=False, bar_format=form, disable=not is_watched())
+        with bar, one_blas_thread:
+            hill, x = self._pilot_summit()
+            if len(self.data.y) <= DENSE:
+                scale = hill.pilot.score(self.parameters, x).scale
+            else:
+                x, _, scale = self._best_trial(hill, x, tol, engine, bar)
+            optimum = self._optimum(hill.pilot, x, scale)
+        if (x > self.box.high - 1e-2)[self.kinds == "length"].any():
             warnings.warn(
                 f"a fitted length stopped at {_LONGEST:g} times the extent of the sites: the "
                 "values hardly vary along an axis, or they follow a trend; try a linear trend",
                 stacklevel=3,
             )
-        return model, geometry
+        return optimum
+
+    def _best_trial(
+        self, hill: Hill, start: Array, tol: float | None, engine: Engine, bar: Any
+    ) -> Trial:
+        (sites, H, y, restricted), count = self.data, itertools.count(1)
+        geometry = kernel_geometry(sites, self.parameters.at(start).kernel)  # for every trial
+        enough = _ENOUGH_FOR_FEW if len(y) <= FEW_SITES else _ENOUGH
+
+        def evaluate(x: Array) -> Trial:
+            model = self.parameters.at(x)
+            kernel = lifted(model.kernel, self.radius, sites.shape[1])
+            noise = np.broadcast_to(model.nugget, len(y))
+            try:
+                sweep, logdet = factor_for_likelihood(geometry, kernel, noise, tol, engine)
+                fit = Regression.of(sweep, H, y)
+            except LinAlgError:
+                return Trial(x, -math.inf, 1.0)
+            values = fit.freedom(restricted) * y.shape[1]
+            scale = fit.squares / values if self.parameters.profiled else 1.0
+            value, model = fit.log_likelihood(logdet, restricted, scale), model.times(scale)
+            text = f"log-likelihood {value:.3f}"
+            _log.info(
+                "trial %d: %s at %s, nugget %.6g",
+                next(count),
+                text,
+                model.kernel,
+                noise.mean() * scale,
+            )
+            bar.set_postfix_str(text, refresh=False)
+            bar.update()
+            return Trial(x, value, scale)
+
+        first = evaluate(start)
+        for _ in range(_MOST_RETREATS):
+            first = first if math.isfinite(first.value) else evaluate(self._retreat(first.x))
+        if not math.isfinite(first.value):
+            raise LinAlgError(_SINGULAR)
+        best, converged = (
+            climb_truly(hill, first, evaluate, enough) if len(start) else (first, True)
+        )
+        if not converged:
+            warnings.warn(
+                "the search for the maximum likelihood did not converge; start it again from the "
+                "fitted kernel and nugget",
+                stacklevel=4,
+            )
+        return best

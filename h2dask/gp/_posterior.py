@@ -1,4 +1,4 @@
-"""The process given its observations: means, exact variances, and checks of both."""
+"""The process given its observations: means, slopes and variances, and checks of them."""
 
 from dataclasses import dataclass
 
@@ -6,43 +6,25 @@ import numpy as np
 from numpy.linalg import LinAlgError
 
 from h2dask._batch.blocks import Array
-from h2dask._build.api import KernelFunction, build_kernel_matrix
-from h2dask._build.geometry import Geometry
+from h2dask._build.api import KernelFunction
 from h2dask._errors import warn_inaccurate
-from h2dask._factor.augment import Augment
-from h2dask._factor.factorization import Factorization, judged_factorization
-from h2dask._factor.solve import solve_forward
-from h2dask._matrix.data import BUILD_SHARE
 from h2dask._runtime.engine import Engine
-from h2dask.gp._cross import MOST_DIRECT, cross_product, exact_product, union_source
-from h2dask.gp._trend import Regression, Trend
+from h2dask.gp import _local
+from h2dask.gp._covariance import Covariance
+from h2dask.gp._cross import exact_product, union_source
+from h2dask.gp._local import Estimate, Neighborhoods
+from h2dask.gp._proxies import field_at
+from h2dask.gp._trend import Places, Regression, Trend
 from h2dask.kernels import Kernel
+from h2dask.kernels._intrinsic import radius_of
+from h2dask.kernels._slopes import slope_terms
 
-# So few sites are cheap at any accuracy, and their likelihood gets compared with a dense one.
-FEW_SITES, _SMALL_SHARE = 8192, 2e-6
 _CHECKED_ROWS = 256
 _DOUBTFUL, _USELESS = 1e-3, 0.5  # errors, relative to the detrended values
 BLOCK_ENTRIES = 1 << 23  # of the right-hand sides that are solved at once
-
-
-def factor_covariance(
-    geometry: Geometry, kernel: KernelFunction, nugget: Array, tol: float | None, engine: Engine
-) -> Factorization:
-    """Raises `LinAlgError` unless the matrix is positive definite."""
-    small = tol is None and len(nugget) <= FEW_SITES
-    share = _SMALL_SHARE if small else BUILD_SHARE
-    matrix = build_kernel_matrix(geometry, kernel, nugget, tol, np.dtype(float), engine, share)
-    if small:
-        tol = matrix._data.threshold / matrix._data.scales.norm
-    # The process judges its own fit, and a trial that fails is no cause for a warning.
-    factors, _ = judged_factorization(matrix, tol, Augment.AUTO, matrix.dtype, engine)
-    if factors.inertia[1]:
-        remedy = "raise `nugget`" if small or tol is None else "lower `tol`, or raise `nugget`"
-        raise LinAlgError(
-            f"the covariance matrix has {factors.inertia[1]:,} negative eigenvalues: the kernel "
-            f"is not a covariance, or is too smooth for sites this close; {remedy}"
-        )
-    return factors
+STD_ERROR, LEAVE_ONE_OUT_ERROR = 0.005, 0.01  # root mean squares, relative
+_SLAB = 1 << 19  # targets whose draws are held at once
+_MOST_REDONE = 256  # values that the draws leave in doubt, and that solves then give exactly
 
 
 def prior_variance(kernel: KernelFunction, points: Array) -> Array:
@@ -58,60 +40,140 @@ def some_rows(count: int, most: int = _CHECKED_ROWS) -> Array:
     return np.sort(np.random.default_rng(0).choice(count, min(count, most), replace=False))
 
 
+def _report(what: str, errors: Array, values: Array) -> float:
+    """The worst output's root mean square error, over that of its values."""
+    size = (values**2).mean(axis=0)
+    error = float(np.sqrt((errors**2).mean(axis=0) / np.where(size, size, 1)).max())
+    message = (
+        f"{what} a relative error of {error:.1e} against the true kernel; raise `nugget`, or "
+        "lower `tol` if it was given"
+    )
+    if not error <= _USELESS:
+        raise LinAlgError(message)
+    if error > _DOUBTFUL:
+        warn_inaccurate(message)
+    return error
+
+
+def _doubtful(estimate: Estimate, goal: float) -> Array:
+    worst = np.argsort(-estimate.errors, kind="stable")[:_MOST_REDONE]
+    return worst[estimate.errors[worst] > 10 * goal]
+
+
 @dataclass(frozen=True, eq=False)
 class Posterior:
     """Values are (n, k) throughout. K is the sites' covariance, with the nugget."""
 
-    sites: Array
-    kernel: KernelFunction
-    nugget: Array
+    sites: Places
+    values: Array
+    kernel: KernelFunction  # as the user knows it; that of `covariance` is definite
+    covariance: Covariance
     trend: Trend
-    factors: Factorization
     regression: Regression
 
-    def _relative(self, errors: Array) -> float:
-        """The worst output's root mean square, over that of its detrended values."""
-        size = (self.regression.detrended**2).mean(axis=0)
-        return float(np.sqrt((errors**2).mean(axis=0) / np.where(size, size, 1)).max())
-
-    def _report(self, what: str, error: float) -> None:
-        message = (
-            f"{what} a relative error of {error:.1e} against the true kernel; raise `nugget`, or "
-            "lower `tol` if it was given"
-        )
-        if not error <= _USELESS:
-            raise LinAlgError(message)
-        if error > _DOUBTFUL:
-            warn_inaccurate(message)
+    def _field(self, points: Array, weights: Array, engine: Engine) -> Array:
+        K = self.covariance
+        return field_at(K.kernel, points, K.sites, weights, K.threshold, engine)
 
     def checked_residual(self, engine: Engine) -> float:
         """‖K weights - detrended‖ / ‖detrended‖, from exact rows of the true matrix."""
-        rows, weights = some_rows(len(self.sites)), self.regression.weights
-        fitted = exact_product(self.kernel, self.sites[rows], self.sites, weights, engine)
-        fitted += self.nugget[rows, None] * weights[rows]
-        residual = self._relative(fitted - self.regression.detrended[rows])
-        self._report("the fit has", residual)
-        return residual
+        K, fit, rows = self.covariance, self.regression, some_rows(len(self.values))
+        fitted = exact_product(K.kernel, K.sites[rows], K.sites, fit.weights, engine)
+        fitted += K.nugget[rows, None] * fit.weights[rows]
+        return _report("the fit has", fitted - fit.detrended[rows], fit.detrended)
 
-    def mean(self, targets: Array, engine: Engine) -> Array:
-        weights, threshold = self.regression.weights, self.factors._matrix._data.threshold
-        field = cross_product(self.kernel, targets, self.sites, weights, threshold, engine)
-        if min(len(targets), len(self.sites)) > MOST_DIRECT:
-            rows = some_rows(len(targets))
-            exact = exact_product(self.kernel, targets[rows], self.sites, weights, engine)
-            self._report("the means have", self._relative(field[rows] - exact))
-        return field + self.trend(targets) @ self.regression.beta
+    def mean(self, targets: Places, engine: Engine) -> Array:
+        K, fit, rows = self.covariance, self.regression, some_rows(len(targets.points))
+        field = self._field(targets.points, fit.weights, engine)
+        if len(rows) < len(field):
+            exact = exact_product(K.kernel, targets.points[rows], K.sites, fit.weights, engine)
+            _report("the means have", field[rows] - exact, fit.detrended)
+        return field + self.trend(targets) @ fit.beta
 
-    def variance(self, targets: Array, engine: Engine) -> Array:
+    def slopes(self, targets: Array, engine: Engine) -> Array:
+        """The mean's (m, k, d) gradient, with the covariates held fixed."""
+        K, weights, rows = self.covariance, self.regression.weights, some_rows(len(targets))
+        (n, d), center, radius = K.sites.shape, K.sites.mean(axis=0), radius_of(K.sites)
+        moments = weights[..., None] * np.column_stack([np.ones(n), K.sites - center])[:, None]
+
+        def gradient(points: Array, sums: Array) -> Array:
+            sums = sums.reshape(len(points), -1, d + 1)
+            return (points - center)[:, None] * sums[..., :1] - sums[..., 1:]
+
+        slopes, exact = np.zeros((len(targets), weights.shape[1], d)), 0.0
+        for kernel, metric in slope_terms(self.kernel, d):
+            # An error like that of the means, over the distance between sites.
+            threshold = K.threshold * n ** (1 / d) / (np.linalg.norm(metric, 2) * radius**2)
+            columns = moments.reshape(n, -1)
+            sums = field_at(kernel, targets, K.sites, columns, threshold, engine)
+            slopes += gradient(targets, sums) @ metric
+            sums = exact_product(kernel, targets[rows], K.sites, columns, engine)
+            exact = exact + gradient(targets[rows], sums) @ metric
+        # Where the surface is flat, errors are judged by the slope of the values across the sites.
+        usual = np.hypot(np.linalg.norm(exact, axis=2), self.regression.detrended.std(0) / radius)
+        _report("the slopes have", np.linalg.norm(slopes[rows] - exact, axis=2), usual)
+        return slopes + (self.trend.plain[1 : 1 + d] @ self.regression.beta).T
+
+    def variance(self, targets: Places, engine: Engine) -> Array:
         """k(x, x) - ‖G⁻¹ k‖² with K = G Gᵀ, and the trend's uncertainty. O(n m)."""
-        n, fit = len(self.sites), self.regression
-        source, step = union_source(self.kernel, self.sites, targets), max(BLOCK_ENTRIES // n, 16)
-        variance = prior_variance(self.kernel, targets)
-        for first in range(0, len(targets), step):
-            part = slice(first, min(first + step, len(targets)))
+        K, fit, (n, m) = self.covariance, self.regression, (len(self.values), len(targets.points))
+        source, step = union_source(K.kernel, K.sites, targets.points), max(BLOCK_ENTRIES // n, 16)
+        variance = prior_variance(K.kernel, targets.points)
+        for first in range(0, m, step):
+            part = slice(first, min(first + step, m))
             k = source.block(n + np.arange(part.start, part.stop), np.arange(n)).T
-            whitened = solve_forward(self.factors._data, k, engine)
-            missed = self.trend(targets[part]).T - fit.solved_trend.T @ k
+            whitened = K.whiten(k, engine)
             variance[part] -= np.einsum("ij,ij->j", whitened, whitened)
-            variance[part] += (missed * np.linalg.solve(fit.information, missed)).sum(axis=0)
+            variance[part] += fit.uncertainty(
+                self.trend(targets.take(part)) - k.T @ fit.solved_trend
+            )
         return np.maximum(variance, 0)
+
+    def local_variance(self, targets: Places, rng: np.random.Generator, engine: Engine) -> Estimate:
+        """The same in O(n + m), with its estimated error."""
+        K, fit, slabs = self.covariance, self.regression, []
+        draws, solved = K.draw(_local.DRAWS, rng, engine)
+        around, columns = Neighborhoods(K, draws, engine), np.hstack([solved, fit.solved_trend])
+        for first in range(0, len(targets.points), _SLAB):
+            slab = targets.take(slice(first, first + _SLAB))
+            drawn, kriged = np.hsplit(self._field(slab.points, columns, engine), [_local.DRAWS])
+            prior = prior_variance(K.kernel, slab.points)
+            base = prior + fit.uncertainty(self.trend(slab) - kriged)
+            floor = 1e-3 * K.scales.smallest + 1e-12 * prior.max()  # as at a site without noise
+            slabs.append(
+                around.estimate(_local.explained, slab.points, drawn, base, floor, STD_ERROR)
+            )
+        estimate = Estimate(*map(np.concatenate, zip(*slabs, strict=True)))
+        if len(rows := _doubtful(estimate, STD_ERROR)):
+            estimate.values[rows], estimate.errors[rows] = (
+                self.variance(targets.take(rows), engine),
+                0,
+            )
+        return estimate
+
+    def _precisions(self, rows: Array, engine: Engine) -> Array:
+        """These entries of diag(K⁻¹)."""
+        n, found = len(self.values), []
+        for some in np.array_split(rows, -(-len(rows) * n // BLOCK_ENTRIES)):
+            whitened = self.covariance.whiten(1.0 * (np.arange(n)[:, None] == some), engine)
+            found.append(np.einsum("ij,ij->j", whitened, whitened))
+        return np.concatenate(found)
+
+    def precisions(self, engine: Engine, *, exact: bool) -> Estimate:
+        """One over the variance of each observation given the others. It is 0 for one that the
+        trend cannot do without."""
+        K, n = self.covariance, len(self.values)
+        trend = self.regression.uncertainty(self.regression.solved_trend)
+        if exact:
+            estimate, rows = Estimate(np.zeros(n), np.zeros(n)), np.arange(n)
+        else:
+            draws, solved = K.draw(_local.DRAWS, np.random.default_rng(0), engine)
+            around, goal = Neighborhoods(K, draws, engine), LEAVE_ONE_OUT_ERROR
+            estimate = around.estimate(_local.precision, K.sites, solved, trend, 1e-300, goal)
+            rows = _doubtful(estimate, goal)
+        if len(rows):
+            estimate.values[rows] = self._precisions(rows, engine) - trend[rows]
+            estimate.errors[rows] = 0
+        leverages = (self.trend(self.sites) ** 2).sum(axis=1) / n
+        estimate.values[(leverages > 1 - 1e-9) | (estimate.values < 0)] = 0
+        return estimate

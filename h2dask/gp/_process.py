@@ -1,10 +1,7 @@
 """The estimator that users see."""
 
 import logging
-import warnings
 from collections.abc import Collection
-from functools import partial
-from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
@@ -12,55 +9,15 @@ from numpy.typing import ArrayLike
 
 from h2dask import _checks as checks
 from h2dask._batch.blocks import Array
-from h2dask._build.api import KernelFunction, kernel_geometry
+from h2dask._build.api import KernelFunction
 from h2dask._runtime.engine import Engine
+from h2dask.gp import _inputs as inputs
 from h2dask.gp._estimator import NotFittedError, Regressor
-from h2dask.gp._optimize import Search
-from h2dask.gp._parameters import PARAMETERS, Parameters
-from h2dask.gp._posterior import Posterior, factor_covariance, prior_variance, some_rows
+from h2dask.gp._fitted import Fitted, Problem
 from h2dask.gp._simulate import Simulator
-from h2dask.gp._trend import TRENDS, Regression, Trend
-from h2dask.kernels import Kernel
-from h2dask.kernels._terms import is_definite
+from h2dask.gp._trend import Places
 
 _log = logging.getLogger("h2dask.gp")
-
-_MOST_EXACT, _SIMULATIONS = 4096, 200
-_NUGGET_SHARE = 1e-6  # of the prior variance, by default
-
-
-def default_simulations(sites: int, targets: int) -> int:
-    """None, if either count is small enough to make exact standard deviations about as cheap."""
-    return _SIMULATIONS if min(sites, targets) > _MOST_EXACT else 0
-
-
-def sampling_error(simulations: int) -> float:
-    """The relative standard error of a standard deviation from so many draws."""
-    return (2 * simulations) ** -0.5
-
-
-def _points(X: ArrayLike) -> Array:
-    points = np.array(checks.numbers(X, "X"), np.float64, order="C")
-    if points.ndim not in (1, 2) or points.shape[1:] == (0,):
-        raise ValueError(f"X has shape {points.shape}; it must be (n, d), or (n,) in 1D")
-    return points[:, None] if points.ndim == 1 else points
-
-
-def _column_names(X: Any) -> list[str] | None:
-    names = list(getattr(X, "columns", [None]))
-    return names if all(isinstance(name, str) for name in names) else None
-
-
-def _count(value: Any, name: str, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise ValueError(f"{name} is {value!r}; pass a whole number of at least {least}")
-    return int(value)
-
-
-def _generator(random_state: Any) -> np.random.Generator:
-    if isinstance(random_state, np.random.RandomState):
-        random_state = random_state.randint(1 << 31, size=4)
-    return np.random.default_rng(random_state)
 
 
 class GaussianProcess(Regressor):
@@ -76,9 +33,13 @@ class GaussianProcess(Regressor):
         The variance of the noise. By default, a millionth of the kernel's variance.
     trend : {"constant", "linear", None}
         Fitted by generalized least squares. None means a mean of zero.
-    optimize : bool, or some of "length", "variance" and "nugget"
-        Which parameters to fit by maximum likelihood. True fits all three, except a nugget that
-        is given for each site. It needs a built-in kernel.
+    optimize : bool, or some of "length", "variance", "nugget", "angles", "nu" and "exponent"
+        Which parameters to fit by maximum likelihood. True fits the first three, except a nugget
+        that is given for each site. A variogram's scale counts as its variance. It needs a
+        built-in kernel.
+    restricted : bool
+        Use the restricted likelihood, which allows for the fitted trend. `Power` and `ThinPlate`
+        have no other.
     tol : float, optional
         As in `h2dask.from_kernel`.
     scheduler : optional
@@ -88,8 +49,10 @@ class GaussianProcess(Regressor):
     ----------
     kernel_, nugget_
         The parameters in use, fitted or given.
-    intercept_, coef_
-        The trend is ``intercept_ + X @ coef_.T``.
+    intercept_, coef_, covariate_coef_
+        The trend is ``intercept_ + X @ coef_.T + covariates @ covariate_coef_.T``.
+    standard_errors_ : dict
+        Of "intercept", "coef" and "covariate_coef", and of each fitted parameter by its name.
     residual_ : float
         The relative residual of the fit, measured on 256 exact rows of the true matrix.
 
@@ -106,6 +69,17 @@ class GaussianProcess(Regressor):
 
     __module__ = "h2dask.gp"
 
+    _fitted: Fitted
+    kernel_: KernelFunction
+    nugget_: Any
+    intercept_: Any
+    coef_: Array
+    covariate_coef_: Array
+    standard_errors_: dict[str, Any]
+    residual_: float
+    n_features_in_: int
+    feature_names_in_: Array
+
     def __init__(
         self,
         kernel: KernelFunction,
@@ -113,6 +87,7 @@ class GaussianProcess(Regressor):
         trend: str | None = "constant",
         optimize: bool | Collection[str] = False,
         *,
+        restricted: bool = False,
         tol: float | None = None,
         scheduler: Any = None,
     ) -> None:
@@ -120,102 +95,80 @@ class GaussianProcess(Regressor):
         self.nugget = nugget
         self.trend = trend
         self.optimize = optimize
+        self.restricted = restricted
         self.tol = tol
         self.scheduler = scheduler
 
-    def _checked_model(self, sites: Array) -> tuple[KernelFunction, Array]:
-        kernel = checks.check_kernel(self.kernel)
-        if isinstance(kernel, Kernel) and not is_definite(kernel._terms()):
-            raise ValueError(f"{kernel} is not a covariance; use Exponential, Matern or Gaussian")
-        if self.nugget is None:
-            variance = prior_variance(kernel, sites[some_rows(len(sites))]).mean()
-            return kernel, np.array(_NUGGET_SHARE * variance)
-        nugget = checks.check_nugget(self.nugget, len(sites))
-        if nugget.min() < 0:
-            raise ValueError(f"nugget is {nugget.min()}; it is a variance, so pass 0 or more")
-        return kernel, np.array(nugget if np.ndim(self.nugget) else nugget[0])
-
-    def _free_parameters(self) -> list[str]:
-        if isinstance(self.optimize, bool | np.bool_):
-            per_site = np.asarray(self.nugget).ndim
-            return list(PARAMETERS[: 2 if per_site else 3]) if self.optimize else []
-        if not isinstance(self.optimize, Collection):
-            raise TypeError(f"optimize is {self.optimize!r}; pass True, False or {PARAMETERS}")
-        names = [self.optimize] if isinstance(self.optimize, str) else self.optimize
-        return [checks.check_choice(name, "a name in optimize", PARAMETERS) for name in names]
-
-    def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
+    def fit(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        covariates: ArrayLike | None = None,
+        *,
+        nugget: ArrayLike | None = None,
+    ) -> Self:
         """Condition on values y, of shape ``(n,)`` or ``(n, k)``, at the ``(n, d)`` sites X.
 
-        Several outputs share the kernel, the nugget and one factorization.
+        Several outputs share the kernel, the nugget and one factorization. `covariates`, of shape
+        ``(n, p)``, are further columns of the trend. A `nugget` given here replaces the
+        estimator's; scikit-learn splits it with the sites.
         """
-        sites, values = _points(X), checks.numbers(y, "y").astype(np.float64)
-        n = len(sites)
-        if values.ndim not in (1, 2) or len(values) != n or not values.size:
-            raise ValueError(
-                f"X has shape {sites.shape} and y has {values.shape}; pass one row of each for "
-                "every site, and at least one site"
-            )
-        if self.trend not in TRENDS:
-            raise ValueError(f"trend is {self.trend!r}; use 'constant', 'linear' or None")
-        (kernel, nugget), free = self._checked_model(sites), self._free_parameters()
-        tol, engine = checks.check_tolerance(self.tol), Engine.choose(self.scheduler)
-        trend, columns = Trend.of(self.trend, sites), values.reshape(n, -1)
-        if not free:
-            geometry = kernel_geometry(sites, kernel)
-        elif isinstance(kernel, Kernel):
-            search = Search(Parameters(kernel, nugget, free), sites, trend, columns)
-            (_, kernel, nugget, _), geometry = search.optimum(tol, engine)
-        else:
-            raise TypeError(
-                "optimize needs a kernel from `h2dask.kernels`, since a callable's parameters "
-                "are hidden; maximize `log_marginal_likelihood()` over them yourself"
-            )
-
-        _log.info("factoring the covariance of %s sites", f"{n:,}")
-        noise = np.broadcast_to(nugget, n)
-        factors = factor_covariance(geometry, kernel, noise, tol, engine)
-        regression = Regression.of(partial(factors._sweep, engine=engine), trend(sites), columns)
-        posterior = Posterior(sites, kernel, noise, trend, factors, regression)
-        self.residual_ = posterior.checked_residual(engine)
-        self._posterior, self._outputs = posterior, values.shape[1:]
-        self.kernel_, self.nugget_ = kernel, nugget if np.ndim(nugget) else float(nugget)
-        intercept, coef = trend.in_coordinates(regression.beta)
-        self.intercept_ = intercept if self._outputs else intercept[0]
-        self.coef_ = coef if self._outputs else coef[0]
-        self.n_features_in_ = sites.shape[1]
-        self.__dict__.pop("feature_names_in_", None)
-        if names := _column_names(X):
-            self.feature_names_in_ = np.array(names, object)
+        problem, shape = pose(self, X, y, covariates, nugget)
+        free = inputs.free_parameters(self.optimize, problem.kernel, problem.nugget)
+        fitted = Fitted.of(problem, free, Engine.choose(self.scheduler))
+        fitted.labels |= {
+            "outputs": list(shape),
+            "features": inputs.column_names(X) if hasattr(X, "columns") else None,
+            "covariates": inputs.column_names(covariates),
+        }
+        adopt(self, fitted)
         return self
 
-    def _fitted(self) -> tuple[Posterior, Engine]:
-        if not hasattr(self, "_posterior"):
-            raise NotFittedError("this GaussianProcess is not fitted yet; call `fit(X, y)` first")
-        return self._posterior, Engine.beside(self.scheduler, self._posterior.factors._data.fields)
-
     def _targets(self, X: ArrayLike) -> Array:
-        targets, names = _points(X), _column_names(X)
+        targets, names = inputs.points(X), inputs.column_names(X)
         if targets.shape[1] != self.n_features_in_:
             raise ValueError(
                 f"X has {targets.shape[1]} features, but GaussianProcess is expecting "
-                f"{self.n_features_in_} features as input; pass one row for each target"
+                f"{self.n_features_in_} features as input. Reshape your data to one row for each "
+                "target"
             )
-        fitted = list(getattr(self, "feature_names_in_", []))
-        if names and fitted and names != fitted:
+        fitted = self._fitted.labels["features"]
+        if hasattr(X, "columns") and names and fitted and names != fitted:
             raise ValueError(f"X has the columns {names}; pass {fitted}, in the order of `fit`")
         return targets
 
+    def _places(self, X: ArrayLike, covariates: ArrayLike | None) -> Places:
+        targets, names = (
+            inputs.places(self._targets(X), covariates),
+            inputs.column_names(covariates),
+        )
+        count, fitted = self.covariate_coef_.shape[-1], self._fitted.labels["covariates"]
+        if targets.covariates.shape[1] != count:
+            raise ValueError(
+                f"the fit had {count} covariate(s), but the targets have "
+                f"{targets.covariates.shape[1]}; pass the same `covariates` at the targets"
+            )
+        if names and fitted and names != fitted:
+            raise ValueError(f"the covariates are {names}; pass {fitted}, in the order of `fit`")
+        return targets
+
+    def _shape(self, count: int) -> tuple[int, ...]:
+        return (count, *self._fitted.labels["outputs"])
+
     def log_marginal_likelihood(self) -> float:
-        """The log-density of y under the fitted kernel, nugget and trend, summed over outputs."""
-        posterior, _ = self._fitted()
-        return posterior.regression.log_likelihood(posterior.factors.logdet())
+        """The log-density of y under the fitted kernel, nugget and trend, summed over outputs.
+
+        If `restricted`, it is that of y's part orthogonal to the trend.
+        """
+        fitted, engine = fit_of(self), engine_of(self)
+        return fitted.log_likelihood(engine)
 
     def predict(
         self,
         X: ArrayLike,
         return_std: bool = False,
         *,
+        covariates: ArrayLike | None = None,
         n_simulations: int | None = None,
         random_state: Any = 0,
     ) -> Any:
@@ -227,50 +180,121 @@ class GaussianProcess(Regressor):
         return_std : bool
             Also return the standard deviation of trend + f, in the shape of the mean. For that
             of a new observation, add `nugget_` to its square.
+        covariates : (m, p) array
+            If the fit had any.
         n_simulations : int, optional
-            0 gives exact standard deviations, in O(n m). More estimates them from so many
-            conditional simulations, in O(n + m), with a relative standard error of
-            ``1 / sqrt(2 * n_simulations)``. By default they are exact if n or m is at most 4,096;
-            otherwise there are 200 simulations, and a warning that says so.
+            By default, standard deviations are exact if n or m is at most 4,096. Otherwise they
+            take O(n + m), and an `AccuracyWarning` says if their estimated error is above 0.5%.
+            0 gives exact ones, in O(n m). More estimates them from so many conditional
+            simulations, with a relative standard error of ``1 / sqrt(2 * n_simulations)``.
         random_state : int or Generator, optional
-            Seeds the simulations.
+            Seeds the draws.
         """
-        posterior, engine = self._fitted()
-        targets = self._targets(X)
-        m, shape = len(targets), (len(targets), *self._outputs)
+        fitted, engine = fit_of(self), engine_of(self)
+        targets = self._places(X, covariates)
+        shape = self._shape(len(targets.points))
         if n_simulations is not None:
-            n_simulations = _count(n_simulations, "n_simulations", 0)
-        elif return_std and (n_simulations := default_simulations(len(posterior.sites), m)):
-            warnings.warn(
-                f"the {m:,} standard deviations come from {n_simulations} simulations, so each has "
-                f"a sampling error of {sampling_error(n_simulations):.0%}; pass `n_simulations` to "
-                "choose, or 0 for exact ones",
-                stacklevel=2,
-            )
-        if not m:
+            n_simulations = inputs.count(n_simulations, "n_simulations", 0)
+        if not shape[0]:
             return (np.empty(shape), np.empty(shape)) if return_std else np.empty(shape)
-        _log.info("means at %s targets", f"{m:,}")
-        mean = posterior.mean(targets, engine)
+        _log.info("means at %s targets", f"{shape[0]:,}")
+        mean = fitted.posterior.mean(targets, engine)
         if not return_std:
             return mean.reshape(shape)
-        _log.info("standard deviations")
-        if n_simulations:
-            simulator = Simulator(posterior, targets, engine)
-            variance = simulator.variance(n_simulations, _generator(random_state))
-        else:
-            variance = posterior.variance(targets, engine)
-        return mean.reshape(shape), np.sqrt(variance).repeat(mean.shape[1]).reshape(shape)
+        std, _ = fitted.deviations(targets, n_simulations, inputs.generator(random_state), engine)
+        return mean.reshape(shape), std.repeat(mean.shape[1]).reshape(shape)
 
-    def sample_y(self, X: ArrayLike, n_samples: int = 1, random_state: Any = 0) -> Array:
+    def predict_slopes(self, X: ArrayLike) -> Array:
+        """The gradient of the posterior mean at the targets X, with any covariates held fixed.
+
+        The shape is ``(m, d)``, or ``(m, k, d)`` for k outputs. The kernel must be smooth.
+        """
+        fitted, engine = fit_of(self), engine_of(self)
+        targets = self._targets(X)
+        shape = (*self._shape(len(targets)), targets.shape[1])
+        return (
+            fitted.posterior.slopes(targets, engine).reshape(shape) if shape[0] else np.empty(shape)
+        )
+
+    def leave_one_out(self) -> tuple[Array, Array]:
+        """The mean and standard deviation of each observation given all the others, in O(n).
+
+        The deviation includes the noise. The trend is fitted again each time, and the kernel is
+        not. They are exact up to 4,096 sites; beyond, an `AccuracyWarning` says if their
+        estimated error is above 2%.
+        """
+        fitted, engine = fit_of(self), engine_of(self)
+        mean, std = fitted.leave_one_out(engine)
+        shape = self._shape(len(mean))
+        return mean.reshape(shape), std.repeat(mean.shape[1]).reshape(shape)
+
+    def sample_y(
+        self,
+        X: ArrayLike,
+        n_samples: int = 1,
+        random_state: Any = 0,
+        *,
+        covariates: ArrayLike | None = None,
+    ) -> Array:
         """Joint draws of trend + f from the posterior at the targets X, in O(n + m) each.
 
         The shape is ``(m, n_samples)``, or ``(m, k, n_samples)`` for k outputs.
         """
-        posterior, engine = self._fitted()
-        targets, count = self._targets(X), _count(n_samples, "n_samples", 1)
-        shape = (len(targets), *self._outputs, count)
-        if not len(targets):
+        fitted, engine = fit_of(self), engine_of(self)
+        targets, count = self._places(X, covariates), inputs.count(n_samples, "n_samples", 1)
+        shape = (*self._shape(len(targets.points)), count)
+        if not shape[0]:
             return np.empty(shape)
-        mean, simulator = posterior.mean(targets, engine), Simulator(posterior, targets, engine)
-        errors = np.hstack([*simulator.errors(mean.shape[1] * count, _generator(random_state))])
+        mean = fitted.posterior.mean(targets, engine)
+        simulator, rng = (
+            Simulator(fitted.posterior, targets, engine),
+            inputs.generator(random_state),
+        )
+        errors = np.hstack([*simulator.errors(mean.shape[1] * count, rng)])
         return (mean[..., None] + errors.reshape(*mean.shape, count)).reshape(shape)
+
+
+def pose(
+    gp: GaussianProcess, X: ArrayLike, y: ArrayLike, covariates: Any, nugget: Any = None
+) -> tuple[Problem, tuple[int, ...]]:
+    """The checked arguments of a fit, and the shape of one site's values."""
+    sites = inputs.places(inputs.points(X), covariates)
+    values, kernel = inputs.values(y, sites.points), checks.check_kernel(gp.kernel)
+    if not isinstance(gp.restricted, bool | np.bool_):
+        raise TypeError(f"restricted is {gp.restricted!r}; pass True or False")
+    problem = Problem(
+        sites,
+        values.reshape(len(values), -1),
+        inputs.trend(gp.trend, kernel, sites, inputs.column_names(covariates)),
+        kernel,
+        inputs.nugget(gp.nugget if nugget is None else nugget, kernel, sites.points),
+        bool(gp.restricted) or inputs.degree(kernel) >= 0,
+        checks.check_tolerance(gp.tol),
+    )
+    return problem, values.shape[1:]
+
+
+def adopt(gp: GaussianProcess, fitted: Fitted) -> None:
+    """Set the attributes of a fitted estimator."""
+    problem, (values, errors) = fitted.problem, fitted.coefficients()
+    gp._fitted, gp.residual_, gp.kernel_ = fitted, fitted.residual, problem.kernel
+    gp.nugget_ = problem.nugget if problem.nugget.ndim else float(problem.nugget)
+    gp.n_features_in_ = d = problem.sites.points.shape[1]
+    gp.standard_errors_ = dict(fitted.parameter_errors)
+    parts: dict[str, Any] = {"intercept": 0, "coef": slice(1, 1 + d)}
+    for name, rows in (parts | {"covariate_coef": slice(1 + d, None)}).items():
+        setattr(gp, f"{name}_", values[rows].T if fitted.labels["outputs"] else values[rows, 0])
+        gp.standard_errors_[name] = errors[rows]
+    vars(gp).pop("feature_names_in_", None)
+    if names := fitted.labels["features"]:
+        gp.feature_names_in_ = np.array(names, object)
+
+
+def fit_of(gp: GaussianProcess) -> Fitted:
+    if not hasattr(gp, "_fitted"):
+        raise NotFittedError("this GaussianProcess is not fitted yet; call `fit(X, y)` first")
+    return gp._fitted
+
+
+def engine_of(gp: GaussianProcess) -> Engine:
+    return fit_of(gp).posterior.covariance.engine(gp.scheduler)

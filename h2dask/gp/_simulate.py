@@ -15,8 +15,9 @@ from h2dask._build.scales import estimate_scales
 from h2dask._factor.factorization import Factorization
 from h2dask._matrix.source import KernelSource
 from h2dask._runtime.engine import Engine
-from h2dask.gp._posterior import BLOCK_ENTRIES, Posterior, factor_covariance, some_rows
-from h2dask.gp._trend import Regression
+from h2dask.gp._covariance import definite_kernel, factor_covariance
+from h2dask.gp._posterior import BLOCK_ENTRIES, Posterior, some_rows
+from h2dask.gp._trend import Places, Regression
 
 _log = logging.getLogger("h2dask.gp")
 
@@ -27,47 +28,49 @@ _ERROR_SHARE = 1e-3
 _PROBES = 32
 
 
-def _factor_joint(post: Posterior, targets: Array, engine: Engine) -> tuple[Factorization, float]:
+def _factor_joint(post: Posterior, targets: Places, engine: Engine) -> tuple[Factorization, float]:
     """The prior of sites and targets together, and the jitter on the targets."""
-    geometry = kernel_geometry(np.concatenate([post.sites, targets]), post.kernel)
-    tree, n = geometry.tree, len(post.sites)
-    source = KernelSource(tree.order, geometry.points, post.kernel)
-    least = post.variance(targets[some_rows(len(targets), _PROBES)], engine).min()
-    nugget = np.append(post.nugget, np.full(len(targets), _JITTER_SHARE * least))
+    points, m = np.concatenate([post.sites.points, targets.points]), len(targets.points)
+    kernel = definite_kernel(post.kernel, points)
+    geometry = kernel_geometry(points, kernel)
+    source, tree = KernelSource(geometry.tree.order, geometry.points, kernel), geometry.tree
+    least = post.variance(targets.take(some_rows(m, _PROBES)), engine).min()
+    nugget = np.append(post.covariance.nugget, np.full(m, _JITTER_SHARE * least))
     scales = estimate_scales(source, tree, nugget[tree.order], semidefinite=True)
     nugget = np.maximum(nugget, _LEAST_JITTER * scales.norm)
-    jitter, sites = float(nugget[n]), post.factors._matrix._data.scales
+    jitter, sites = float(nugget[-1]), post.covariance.scales
     # Errors must stay far below the posterior variance, and below the least eigenvalue.
     accurate = _ERROR_SHARE * min(max(least, jitter), sites.smallest)
     hopeful = min(accurate, 0.03 * max(scales.smallest, jitter))
     try:
-        return factor_covariance(
-            geometry, post.kernel, nugget, hopeful / scales.norm, engine
-        ), jitter
+        return factor_covariance(geometry, kernel, nugget, hopeful / scales.norm, engine), jitter
     except LinAlgError:  # the estimate missed some close targets
         safe = min(hopeful / 10, 1e-3 * jitter)
-        return factor_covariance(geometry, post.kernel, nugget, safe / scales.norm, engine), jitter
+        return factor_covariance(geometry, kernel, nugget, safe / scales.norm, engine), jitter
 
 
 class Simulator:
     """Draws of the posterior minus its mean, with white noise of variance `jitter`."""
 
-    def __init__(self, post: Posterior, targets: Array, engine: Engine) -> None:
+    def __init__(self, post: Posterior, targets: Places, engine: Engine) -> None:
         self.post, self.targets, self.engine = post, targets, engine
         self.joint, self.jitter = _factor_joint(post, targets, engine)
 
     def errors(self, count: int, rng: np.random.Generator) -> Iterator[Array]:
         """`count` columns in all, a block at a time."""
         post, engine, matrix = self.post, self.engine, self.joint._matrix
-        n, size = len(post.sites), self.joint.shape[0]
+        n, size = len(post.values), self.joint.shape[0]
         at_sites, at_targets = post.trend(post.sites), post.trend(self.targets)
         where, step = engine.client or engine.get, max(BLOCK_ENTRIES // size, 8)
         for first in range(0, count, step):
             prior = self.joint.sample(min(step, count - first), rng, scheduler=where).T
-            fit = Regression.of(lambda b: post.factors._sweep(b, engine), at_sites, prior[:n])
+            fit = Regression.of(lambda b: post.covariance.solve(b, engine), at_sites, prior[:n])
             padded = np.zeros_like(prior)
             padded[:n] = fit.weights
-            kriged = matrix.matvec(padded, scheduler=where)[n:] + at_targets @ fit.beta
+            field = matrix.matvec(padded, scheduler=where)
+            kriged = field[n:] + at_targets @ fit.beta
+            if post.covariance.kernel is not post.kernel:  # two lifts differ by a constant here
+                kriged += (fit.detrended - field[:n]).mean(axis=0)
             _log.info("simulated %d of %d", first + prior.shape[1], count)
             yield prior[n:] - kriged
 

@@ -1,8 +1,9 @@
 """The mean of the process, and its fit by generalized least squares."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,39 +11,74 @@ from h2dask._batch.blocks import Array
 
 TRENDS = (None, "constant", "linear")
 _FLAT = 1e-9  # relative spread below which the sites do not determine a slope
+_COLLINEAR = 1e-7  # of a covariate, that must be left once the other columns are taken out
+
+
+class Places(NamedTuple):
+    """Sites or targets: (n, d) points, and the (n, q) covariates there."""
+
+    points: Array
+    covariates: Array
+
+    def take(self, rows: Array | slice) -> "Places":
+        return Places(self.points[rows], self.covariates[rows])
+
+
+def _slopes(centered: Array) -> Array:
+    """Orthogonal linear functions, for the directions in which the sites spread."""
+    widths = np.ptp(centered, axis=0)
+    widths[widths == 0] = np.inf
+    _, spreads, axes = np.linalg.svd(centered / widths, full_matrices=False)
+    kept = spreads > _FLAT * spreads[0]
+    return axes[kept].T / spreads[kept] * len(centered) ** 0.5 / widths[:, None]
 
 
 @dataclass(frozen=True, eq=False)
 class Trend:
-    """Orthogonal trend functions: 1, and (x - center) @ axes. So coordinates in meters lose no
-    digits, and sites on a line or a plane get only the slopes that they determine."""
+    """The functions [1, (x, covariates) - center] @ basis, which are orthogonal on the sites and
+    have a mean square of 1. So coordinates in meters lose no digits, and sites on a line or a
+    plane get only the slopes that they determine."""
 
     center: Array
-    axes: Array | None  # None where there is no trend at all
+    basis: Array
 
     @classmethod
-    def of(cls, name: str | None, sites: Array) -> "Trend":
-        center = sites.mean(axis=0)
-        if name != "linear":
-            return cls(center, None if name is None else np.zeros((len(center), 0)))
-        widths = np.ptp(sites, axis=0)
-        widths[widths == 0] = np.inf
-        _, spreads, axes = np.linalg.svd((sites - center) / widths, full_matrices=False)
-        kept = spreads > _FLAT * spreads[0]
-        return cls(center, axes[kept].T / spreads[kept] * len(sites) ** 0.5 / widths[:, None])
+    def of(cls, name: str | None, sites: Places, labels: Sequence[str] | None = None) -> "Trend":
+        """`labels` name the covariates in errors."""
+        given, (n, d) = np.hstack(sites), sites.points.shape
+        center = given.mean(axis=0) * (name is not None)
+        raw, unit = np.column_stack([np.ones(n), given - center]), np.eye(1 + len(center))
+        basis = unit[:, : int(name is not None)]
+        if name == "linear":
+            basis = np.hstack([basis, unit[:, 1 : 1 + d] @ _slopes(raw[:, 1 : 1 + d])])
+        for number, column in enumerate(unit[1 + d :]):
+            size, before = np.linalg.norm(raw @ column), raw @ basis
+            for _ in range(2):  # Gram-Schmidt needs a second pass to be orthogonal
+                column = column - basis @ (before.T @ (raw @ column)) / n
+            left = np.linalg.norm(raw @ column)
+            if left <= _COLLINEAR * size + 1e-14 * np.linalg.norm(given[:, d + number]):
+                raise ValueError(
+                    f"the covariate {repr(labels[number]) if labels else f'in column {number}'} "
+                    "is constant, or is collinear with the trend or the covariates before it, so "
+                    "its coefficient cannot be told from theirs; leave it out"
+                )
+            basis = np.column_stack([basis, column * n**0.5 / left])
+        return cls(center, basis)
 
-    def __call__(self, points: Array) -> Array:
+    def __call__(self, places: Places) -> Array:
         """H, with a column for each function."""
-        if self.axes is None:
-            return np.zeros((len(points), 0))
-        return np.column_stack([np.ones(len(points)), (points - self.center) @ self.axes])
+        return (np.hstack(places) - self.center) @ self.basis[1:] + self.basis[0]
 
-    def in_coordinates(self, beta: Array) -> tuple[Array, Array]:
-        """The (k,) intercepts and (k, d) slopes of the trend H beta."""
-        if self.axes is None:
-            return np.zeros(beta.shape[1]), np.zeros((beta.shape[1], len(self.center)))
-        slopes = (self.axes @ beta[1:]).T
-        return beta[0] - slopes @ self.center, slopes
+    @property
+    def plain(self) -> Array:
+        """Takes beta to the intercept, the slopes and the covariates' coefficients."""
+        return np.vstack([self.basis[0] - self.center @ self.basis[1:], self.basis[1:]])
+
+
+def log_density(logdet: float, squares: float, count: int, outputs: int, scale: float) -> float:
+    """Of `outputs` normal vectors of `count` values with the covariance `scale` K, given
+    log det K and the sum of their quadratic forms in K⁻¹."""
+    return -0.5 * (squares / scale + outputs * (logdet + count * math.log(2 * math.pi * scale)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,12 +103,21 @@ class Regression:
         return cls(ordinary + beta, weights, y - H @ beta, solved_trend, information)
 
     @property
-    def mean_square(self) -> float:
-        """The quadratic form per value: the most likely factor on the covariance."""
-        return float((self.detrended * self.weights).mean())
+    def squares(self) -> float:
+        """The quadratic form, summed over the outputs."""
+        return float((self.detrended * self.weights).sum())
 
-    def log_likelihood(self, logdet: float, scale: float = 1.0) -> float:
+    def freedom(self, restricted: bool) -> int:
+        """The restricted likelihood is that of what the trend cannot explain."""
+        return len(self.weights) - restricted * len(self.information)
+
+    def log_likelihood(self, logdet: float, restricted: bool, scale: float = 1.0) -> float:
         """Summed over the outputs, for the covariance `scale` K."""
         n, outputs = self.weights.shape
-        per_value = self.mean_square / scale + math.log(2 * math.pi * scale)
-        return -0.5 * outputs * (n * per_value + logdet)
+        if restricted:
+            logdet += np.linalg.slogdet(self.information / n)[1]
+        return log_density(logdet, self.squares, self.freedom(restricted), outputs, scale)
+
+    def uncertainty(self, missed: Array) -> Array:
+        """The variance of `missed` @ beta, for each of its rows."""
+        return np.einsum("ij,ji->i", missed, np.linalg.solve(self.information, missed.T))

@@ -1,0 +1,78 @@
+"""`h2dask krige`: what can be refused before a file is read."""
+
+import math
+from argparse import Namespace
+from pathlib import Path
+
+from h2dask._cli import maps
+from h2dask._tables.rasters import is_raster
+from h2dask.gp._parameters import PARAMETERS
+
+_MODEL = "kernel length angles nu exponent variance nugget trend optimize fit restricted save"
+_NO_TABLES = (".xlsx", ".xls", ".gz", ".json", ".parquet", ".html")
+
+
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def _given(arguments: Namespace, names: str) -> list[str]:
+    values = ((name, getattr(arguments, name)) for name in names.split())
+    return [_flag(name) for name, value in values if value is not None and value is not False]
+
+
+def output_files(arguments: Namespace) -> dict[str, Path]:
+    paths = {n: getattr(arguments, n) for n in ("output", "plot", "variogram", "leave_one_out")}
+    return {name: path for name, path in paths.items() if isinstance(path, Path)}
+
+
+def _check_files(arguments: Namespace) -> None:
+    inputs, taken = [path for path in (arguments.data, arguments.at) if path], dict[Path, str]()
+    stored = {"save": arguments.save} if arguments.save else {}
+    for name, path in (output_files(arguments) | stored).items():
+        if path.is_file() and any(other.exists() and path.samefile(other) for other in inputs):
+            raise ValueError(f"{path} is an input, and would be overwritten; choose another name")
+        if name in ("plot", "variogram"):
+            maps.check_format(path, _flag(name))
+        elif name != "save" and path.suffix.lower() in _NO_TABLES:
+            raise ValueError(f"{_flag(name)} cannot be {path.suffix}; use .csv, .npy or .npz")
+        if name == "leave_one_out" and is_raster(path):
+            raise ValueError(f"--leave-one-out writes a table, not {path.suffix}; use .csv")
+        if (other := taken.setdefault(path.resolve(), name)) != name:
+            raise ValueError(f"{_flag(name)} and {_flag(other)} name one file; give each its own")
+
+
+def _check_targets(arguments: Namespace) -> None:
+    targets = _given(arguments, "at cell_size shape")
+    if targets and not arguments.output:
+        raise ValueError(f"{targets[0]} needs --output, for the predictions")
+    needing = _given(arguments, "output std simulations slopes plot bounds at_coords")
+    if needing and not targets:
+        raise ValueError(f"{needing[0]} needs targets; give --at, --cell-size or --shape")
+    if arguments.bounds and arguments.at:
+        raise ValueError("--bounds is for --cell-size or --shape; leave it out with --at")
+    if not (targets or _given(arguments, "save variogram leave_one_out optimize fit")):
+        raise ValueError("there is nothing to do; give targets and --output, or --save")
+
+
+def check_arguments(arguments: Namespace) -> None:
+    if arguments.data.is_dir():
+        if changing := _given(arguments, _MODEL):
+            raise ValueError(
+                f"{arguments.data} is a folder, and so a model that is fitted already; leave out "
+                f"{changing[0]}, or name the file of observations"
+            )
+    elif not (arguments.coords and arguments.value):
+        arguments.data.stat()
+        raise ValueError("name the columns of the observations, with --coords and --value")
+    _check_targets(arguments)
+    _check_files(arguments)
+    columns = [*(arguments.coords or ()), *(arguments.value or ()), *(arguments.covariates or ())]
+    if len(set(columns)) < len(columns):
+        raise ValueError("--coords, --value and --covariates name a column twice; name each once")
+    if not 0 <= (arguments.nugget or 0) < math.inf:
+        raise ValueError(f"--nugget is {arguments.nugget}; it is a variance, so give 0 or more")
+    if (arguments.simulations or 0) < 0:
+        raise ValueError(f"--simulations is {arguments.simulations}; give 0 or more")
+    if unknown := set(arguments.fit or ()) - set(PARAMETERS):
+        raise ValueError(f"--fit names {min(unknown)!r}; use some of {', '.join(PARAMETERS)}")

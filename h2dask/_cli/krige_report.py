@@ -1,0 +1,69 @@
+"""`h2dask krige`: the summary that it prints."""
+
+from typing import Any
+
+import numpy as np
+
+from h2dask._batch.blocks import Array
+from h2dask._cli.krige_kernels import described
+from h2dask._cli.krige_places import Columns
+from h2dask.gp import GaussianProcess
+from h2dask.gp._process import fit_of
+
+_EARTH_RADIUS = 6371.0  # km
+_NORMAL_95 = 1.959964
+
+
+def _listed(numbers: Any, digits: int = 6) -> str:
+    return ",".join(f"{number:.{digits}g}" for number in np.ravel(numbers))
+
+
+def _with_errors(numbers: Any, errors: Any) -> str:
+    known = errors is not None and np.isfinite(errors).all()
+    return _listed(numbers) + (f" +/- {_listed(errors, 2)}" if known else "")
+
+
+def model_lines(gp: GaussianProcess, columns: Columns) -> dict[str, str]:
+    fitted, (name, fields) = fit_of(gp), described(gp.kernel_)
+    errors = {path.removeprefix("kernel__"): e for path, e in gp.standard_errors_.items()}
+    lines = {"kernel": name}
+    for option, value in (fields | {"nugget": np.mean(gp.nugget_)}).items():
+        lines[option] = _with_errors(value, errors.get(option))
+    if columns.sphere and "length" in fields:
+        kilometers = np.ravel(fields["length"])[0] * _EARTH_RADIUS
+        unit = "radii" if len(columns.axes) == 2 else "in radii and time"
+        lines["length"] += f" {unit}, or {kilometers:.5g} km on Earth"
+    for option in fitted.labels.get("command", {}).get("rough", ()):
+        line = option if option in lines else "scale" if option == "variance" else "kernel"
+        lines[line] += " (a quick estimate; --optimize fits it to all observations)"
+    lines["trend"] = gp.trend or "none"
+    if gp.trend:
+        lines["trend"] += f", intercept {_with_errors(gp.intercept_, errors['intercept'])}"
+    if gp.trend == "linear":
+        lines["trend"] += f", slopes {_with_errors(gp.coef_, errors['coef'])}"
+    drifts = zip(columns.drifts, gp.covariate_coef_.T, errors["covariate_coef"], strict=True)
+    if columns.drifts:
+        lines["covariates"] = "; ".join(f"{n} {_with_errors(c, e)}" for n, c, e in drifts)
+    lines["log-likelihood"] = f"{gp.log_marginal_likelihood():.3f}"
+    lines["log-likelihood"] += " (restricted)" * fitted.problem.restricted
+    lines["residual"] = f"{gp.residual_:.1e} (checked on exact rows of the covariance matrix)"
+    return lines
+
+
+def std_line(simulations: int | None, error: float) -> str:
+    if simulations:
+        return f"{simulations} simulations, sampling error {error:.1%}"
+    return f"estimated error {100 * error:.2g}%" if error else "exact"
+
+
+def leave_one_out_line(columns: Columns, errors: Array, std: Array) -> str:
+    """A model that fits has standardized errors of about 1, and covers about 95%."""
+    known, parts = np.isfinite(std[:, 0]), []
+    for name, error, spread in zip(columns.outputs, errors[known].T, std[known].T, strict=True):
+        scores = error / spread
+        parts.append(
+            f"{name}: RMSE {np.sqrt(np.mean(error**2)):.4g}, MAE {np.abs(error).mean():.4g}, "
+            f"bias {error.mean():.2g}, standardized RMSE {np.sqrt(np.mean(scores**2)):.3f}, "
+            f"{np.mean(np.abs(scores) <= _NORMAL_95):.1%} inside their 95% intervals"
+        )
+    return "; ".join(parts)
