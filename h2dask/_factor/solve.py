@@ -11,7 +11,8 @@ from h2dask._factor import sweeps
 from h2dask._factor.data import FactorData, FactorLevel
 from h2dask._factor.steps import Step, steps_of
 from h2dask._matrix.matvec import sweep_seconds
-from h2dask._matrix.vectors import give_vectors, row_positions, take_vectors
+from h2dask._matrix.transit import Vectors, give, take
+from h2dask._matrix.vectors import row_positions
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Field, Piece, Shard
 from h2dask._runtime.graph import Graph, bundled
@@ -21,10 +22,10 @@ from h2dask._structure.lists import children
 _SOLVES = 4  # that a factor is expected to serve, and that must pay for moving its blocks
 
 
-def solve(factor: FactorData, b: Array, engine: Engine) -> tuple[Array, Run]:
+def solve(factor: FactorData, b: Vectors, engine: Engine) -> tuple[Vectors, Run]:
     """A⁻¹ b for an (n, k) array of the factor's precision, in the caller's order."""
     sweep = _Sweep(factor, engine, b.shape[1])
-    return sweep.finish(sweep.backward(sweep.forward(b)))
+    return sweep.finish(sweep.backward(sweep.forward(b)), like=b)
 
 
 def solve_forward(factor: FactorData, b: Array, engine: Engine) -> Array:
@@ -62,7 +63,7 @@ def solve_backward(factor: FactorData, y: Array, engine: Engine) -> Array:
             shares.append((shard.clusters, sweep.graph.given(Bundle(y=blocks), shard.home)))
         ys.append(Field.of(level.schedule.count, shares))
         start = offsets[-1]
-    return sweep.finish(sweep.backward(ys))[0]
+    return sweep.finish(sweep.backward(ys), like=y)[0]
 
 
 def _cut_levels(factor: FactorData, engine: Engine, columns: int) -> list[list[Shard]]:
@@ -109,10 +110,10 @@ class _Sweep:
     def _vectors(self, field: Field | None, part: str, shard: Shard, rows: Array) -> Task:
         return self.graph.read(field, part, shard, rows, halo=False)
 
-    def forward(self, b: Array) -> list[Field]:
+    def forward(self, b: Vectors) -> list[Field]:
         """Each level's "y"."""
         graph, ys = self.graph, []
-        rhs = give_vectors(graph, self.factor.tree, b, self.shards[0])
+        rhs = give(graph, self.factor.tree, b, self.shards[0])
         for level, shards, steps in zip(self.factor.levels, self.shards, self.steps, strict=True):
             plan, done = level.schedule, self._field("forward", level, steps)
             redundant, degrees = level.sizes - level.skeleton_sizes, plan.near.lengths
@@ -175,8 +176,5 @@ class _Sweep:
         assert above is not None
         return above
 
-    def finish(self, leaves: Field) -> tuple[Array, Run]:
-        outcome = self.graph.run(fetch=leaves.pieces, levels=self.factor.facts)
-        return take_vectors(
-            self.factor.tree, outcome.batches(leaves.pieces, "vectors")
-        ), outcome.run
+    def finish(self, leaves: Field, like: Vectors) -> tuple[Vectors, Run]:
+        return take(self.graph, self.factor.tree, like, leaves, self.factor.facts)

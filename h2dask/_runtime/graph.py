@@ -34,6 +34,10 @@ def _pick(part: str, *bundles: Bundle) -> list[Blocks]:
     return [batch for bundle in bundles for batch in bundle[part]]
 
 
+def _chained(*lists: list[Blocks]) -> list[Blocks]:
+    return [batch for batches in lists for batch in batches]
+
+
 def bundled(_: Workspace, names: Sequence[str], *parts: Sequence[Blocks]) -> Bundle:
     """A task that regroups batches without copying them, so that their siblings can be freed."""
     return Bundle(**dict(zip(names, parts, strict=True)))
@@ -158,6 +162,10 @@ class Graph:
                 else:
                     references.append(self._reference(piece, shard.home))
         return Task(None, _pick, part, *references)
+
+    def read_all(self, fields: Iterable[Field], part: str, shard: Shard, rows: Array) -> Task:
+        """As `read`, from several fields into one list."""
+        return Task(None, _chained, *(self.read(field, part, shard, rows) for field in fields))
 
     def _note_reading(self, field: Field, number: int, part: str) -> None:
         piece = field.pieces[number]
