@@ -226,7 +226,8 @@ class Ledger(SchedulerPlugin):
         self.runs[key] += (start, finish) == ("processing", "memory")
 
 
-def test_workers_that_retire_together_hand_their_blocks_on(answer):
+@pytest.mark.parametrize("together", [True, False])
+def test_workers_that_retire_hand_their_blocks_on(answer, together):
     with threaded_cluster(n_workers=2) as client, ThreadPoolExecutor(1) as pool:
         ledger, old = Ledger(client), list(client.cluster.workers.values())
         A = build(client)
@@ -234,6 +235,7 @@ def test_workers_that_retire_together_hand_their_blocks_on(answer):
         until(lambda: any(key[0].startswith("eliminate") for key in list(ledger.runs)))
         for worker in old:  # as at the end of its lifetime
             worker.loop.add_callback(worker.close_gracefully)
+            until(lambda: together or len(client.nthreads()) == 1)
         until(lambda: len(client.nthreads()) == 1)
         F = factoring.result(120)
         client.cluster.scale(4)

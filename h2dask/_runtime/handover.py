@@ -65,7 +65,6 @@ class Handover:
         self._retire = scheduler.handlers["retire_workers"]
         self._turn = asyncio.Lock()
         self._queued: set[str] = set()
-        self._full = 0  # the number of workers before the present spell of retirements
 
     async def retire_workers(self, workers: Collection[str] | None = None, **options: Any) -> Any:
         scheduler, names = self._scheduler, set(map(str, options.get("names") or ()))
@@ -77,7 +76,6 @@ class Handover:
         by_itself = str(options.get("stimulus_id")).startswith("worker-close-gracefully")
         patience = parse_timedelta(dask.config.get("h2dask.handover-timeout", "60s"))
         deadline = time.monotonic() + patience
-        self._full = max(self._full if self._queued else 0, len(scheduler.workers))
         self._queued |= leaving
         try:
             async with self._turn:
@@ -96,11 +94,11 @@ class Handover:
         return any(map(planned_home, (*worker.has_what, *worker.processing)))
 
     def _awaits_newcomer(self, leaving: set[str]) -> bool:
-        """Whether all others are about to leave too, and one has left that may be replaced."""
+        """Whether no other worker is staying, and one has left that may be replaced."""
         workers = self._scheduler.workers
         staying = {worker.address for worker in self._scheduler.running} - self._queued
         needed = any(address in workers and self._is_ours(address) for address in leaving)
-        return needed and not staying and len(workers) < self._full
+        return needed and not staying and self._placement.has_vacancy
 
     async def _bequeath(self, address: str, leaving: set[str], patience: float) -> None:
         scheduler, deadline = self._scheduler, time.monotonic() + patience

@@ -62,6 +62,11 @@ class Placement(SchedulerPlugin):
         return address in self.scheduler.workers and address not in self._leaving
 
     @property
+    def has_vacancy(self) -> bool:
+        """Whether a worker has gone, and none has come since."""
+        return bool(self._vacant)
+
+    @property
     def heirs_of_leavers(self) -> Counter[str]:
         return Counter(self._leaving.values())
 
