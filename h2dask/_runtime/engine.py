@@ -31,6 +31,7 @@ _WORTH_SPREADING = 8 << 20  # bytes that are given to another worker for balance
 _FEW_WORKERS = 4  # whose toll is too small to weigh against balance
 HOP, TASK_TOLL = 0.008, 0.001  # seconds from a task to one on another worker; of the scheduler
 _SECONDS_PER_MOVED_BYTE = 1e-9
+_LITTLE = 2 << 20  # bytes of a piece that a worker may hold in vain
 _THE_CLUSTER = (None, "distributed", "dask.distributed")  # as Dask's setting "scheduler"
 
 
@@ -134,9 +135,15 @@ class Engine:
         number = min(number, count)
         bounds = (np.arange(number + 1) * count // number).tolist()
         return [
-            Shard(s, bounds[s], bounds[s + 1], self.homes[s * workers // number])
+            Shard(s, bounds[s], bounds[s + 1], self.homes[s * workers // number], nbytes / count)
             for s in range(number)
         ]
+
+    def is_worth_cutting(self, wanted: float, spare: float) -> bool:
+        """Whether a task should cut `wanted` bytes out of a piece, or `spare` ones travel along.
+        All workers send at once, but the scheduler hears of their tasks in turn."""
+        seconds = HOP / 2 + len(self.homes) * TASK_TOLL
+        return spare * _SECONDS_PER_MOVED_BYTE > seconds or spare > max(2 * wanted, _LITTLE)
 
     def follow(self, field: Field, seconds: float) -> list[Shard]:
         """Shards for a stage of about `seconds` that works where `field` lies: its pieces,

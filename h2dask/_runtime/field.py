@@ -18,6 +18,7 @@ class Shard(NamedTuple):
     start: int
     stop: int
     home: str | None
+    weight: float = 0.0  # about the bytes of a stage's results for each cluster, if that is known
 
     @property
     def clusters(self) -> Array:

@@ -18,7 +18,7 @@ from h2dask._runtime.cluster import Plan
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.execute import execute
 from h2dask._runtime.field import Field, Piece, Shard
-from h2dask._runtime.halos import Halo, Want, cut
+from h2dask._runtime.halos import Need, Want, cut, share, shipments, unpacked
 from h2dask._runtime.progress import showing_progress
 from h2dask._runtime.recorder import recording
 from h2dask._runtime.records import LevelFacts, Run, Stage, TaskId
@@ -32,6 +32,10 @@ _LIGHT_ROWS, _LIGHT_WIDE_ROWS = 256, 16  # clusters whose vectors travel faster 
 
 def _pick(part: str, *bundles: Bundle) -> list[Blocks]:
     return [batch for bundle in bundles for batch in bundle[part]]
+
+
+def _listed(*values: Any) -> list[Any]:
+    return list(values)
 
 
 def _chained(*lists: list[Blocks]) -> list[Blocks]:
@@ -75,9 +79,10 @@ class Graph:
         self._inputs: dict[Key, Any] = {}
         self._given: dict[Key, TaskRef] = {}
         self._homes: dict[Key, str | None] = {}
-        self._halos: dict[tuple[Key, str | None], Halo] = {}
+        self._needs: dict[tuple[Key, str | None], Need] = {}
         self._in_rounds = engine.remote and kind in _IN_ROUNDS
         self._lanes: dict[Key, Lane] = {}
+        self._weights: dict[Key, float] = {}
         self._input_bytes: dict[Key, int] = {}
         self._parts: dict[Key, set[str] | None] = {}  # that are read of each result; None for all
         self._rows: dict[Key, int] = {}  # of each result that is read
@@ -97,10 +102,9 @@ class Graph:
         self._tasks[key] = Task(key, perform, *identity, function, *args, **named)
         self._ids[key], self._homes[key] = (stage, shard.number), shard.home
         # Shards that cover the same points at different levels share a thread.
-        several = self.engine.threads > len(self.engine.homes)
-        self._lanes[key] = Lane(
-            shard.home, several * shard.start * self.engine.threads >> stage.level
-        )
+        threads = self.engine.threads * (self.engine.threads > len(self.engine.homes))
+        self._lanes[key] = Lane(shard.home, shard.start * threads >> stage.level)
+        self._weights[key] = shard.weight
         return Piece(key, shard.home)
 
     def given(self, value: Any, home: str | None = None) -> Piece:
@@ -158,7 +162,7 @@ class Graph:
                 away = piece.home is not None and piece.home != shard.home
                 if away and cutting and not (self._in_rounds and self._is_light([piece.key])):
                     want = Want(rows[owners == number], touching)
-                    references.append(self._halo(piece, shard.home, field, part, want))
+                    references.append(self._need(piece, shard.home, field, part, want))
                 else:
                     references.append(self._reference(piece, shard.home))
         return Task(None, _pick, part, *references)
@@ -180,21 +184,51 @@ class Graph:
         most = _LIGHT_WIDE_ROWS if self.wide else _LIGHT_ROWS
         return sum(self._rows.get(key, most + 1) for key in keys) <= most
 
-    def _halo(self, piece: Piece, home: str | None, field: Field, part: str, want: Want) -> TaskRef:
-        if (piece.key, home) not in self._halos:
-            stage = Stage("halo", len(field.owner).bit_length() - 1)
-            self._halos[piece.key, home] = Halo(piece, stage, len(self._halos))
-        halo = self._halos[piece.key, home]
-        halo.wants.setdefault(part, []).append(want)
-        return TaskRef((halo.stage.group(self._token), halo.number))
+    def _need(self, piece: Piece, home: str | None, field: Field, part: str, want: Want) -> TaskRef:
+        if (piece.key, home) not in self._needs:
+            level = len(field.owner).bit_length() - 1
+            self._needs[piece.key, home] = Need(piece, home, level, ("need", len(self._needs)))
+        need = self._needs[piece.key, home]
+        need.wants.setdefault(part, []).append(want)
+        return TaskRef(need.stand_in)
 
-    def _cut_halos(self) -> None:
-        for halo in self._halos.values():
-            source, wants = halo.source, halo.united()
-            where, bundle = Shard(halo.number, 0, 0, source.home), self._reference(source, None)
-            key = self.add(halo.stage, where, cut, bundle=bundle, wants=wants).key
-            self._lanes[key] = self._lanes.get(source.key, self._lanes[key])
-            self._rows[key] = max(len(want.rows) for want in wants.values())
+    def _meet_needs(self, kept: Collection[Key]) -> None:
+        """Send each piece whole, or cut it. A piece that is kept stays on its own worker."""
+        unmet = {need.stand_in: need for need in self._needs.values()}
+        wants = {need: need.united() for need in unmet.values()}
+        ways: dict[Key, Any] = {}
+        to_cut = []
+        for position, (key, task) in enumerate(self._tasks.items() if unmet else ()):
+            for need in map(unmet.pop, sorted(k for k in task.dependencies if k in unmet)):
+                source = need.source.key
+                if source not in kept and self._goes_whole(source, wants[need]):
+                    ways[need.stand_in] = source
+                else:
+                    to_cut.append((need, position, self._ids[key][0]))
+        positions = {key: position for position, key in enumerate(self._tasks)}
+        loads = [[each[0]] for each in to_cut] if self._in_rounds else shipments(to_cut, positions)
+        for number, load in enumerate(loads):
+            first = load[0]
+            key = self.add(
+                Stage("halo", first.level),
+                Shard(number, 0, 0, first.source.home),
+                cut,
+                bundles=Task(None, _listed, *(self._reference(n.source, None) for n in load)),
+                wants=[wants[need] for need in load],
+            ).key
+            self._lanes[key] = self._lanes.get(first.source.key, self._lanes[key])
+            self._rows[key] = max(len(want.rows) for want in wants[first].values())
+            for place, need in enumerate(load):
+                ways[need.stand_in] = Task(need.stand_in, unpacked, TaskRef(key), place)
+        for key, task in self._tasks.items() if ways else ():
+            if own := {need: ways[need] for need in task.dependencies if need in ways}:
+                self._tasks[key] = task.substitute(own)
+
+    def _goes_whole(self, key: Key, wants: Mapping[str, Want]) -> bool:
+        if not (nbytes := self._weights.get(key, 0) * self._rows.get(key, 0)):
+            return False
+        wanted = nbytes * share(wants, self._rows[key])
+        return not self.engine.is_worth_cutting(wanted, nbytes - wanted)
 
     def run(
         self,
@@ -203,9 +237,9 @@ class Graph:
         levels: Mapping[int, LevelFacts] | None = None,
     ) -> Outcome:
         """Compute. Fields to `keep` stay where they were made; pieces to `fetch` come here."""
-        self._cut_halos()
         keep, fetch = list(keep), list(fetch)
         kept = [piece for field in keep for piece in field.pieces]
+        self._meet_needs({piece.key for piece in kept})
         keys = [[self.whole(piece).key for piece in pieces] for pieces in (kept, fetch)]
         run = self._plan(levels or {})
         run.kept = frozenset(self._ids[key][0] for key in keys[0] if key in self._ids)

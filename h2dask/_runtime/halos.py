@@ -1,15 +1,19 @@
-"""What one worker needs of another's piece, and the task that cuts it out."""
+"""What one worker needs of another's pieces, and the tasks that cut it out."""
 
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+from dask.typing import Key
 
 from h2dask._batch.blocks import Array, Blocks, Bundle
 from h2dask._batch.workspace import Workspace
 from h2dask._runtime.field import Piece
 from h2dask._runtime.records import Stage
+
+_TOUCHED = 0.5  # of the blocks of a row that has any
 
 
 class Want(NamedTuple):
@@ -19,17 +23,24 @@ class Want(NamedTuple):
     touching: Array | None
 
 
-@dataclass
-class Halo:
-    """All that the tasks of one worker want of `source`, by part."""
+@dataclass(eq=False)
+class Need:
+    """All that the tasks of the worker `home` want of `source`, by part."""
 
     source: Piece
-    stage: Stage
-    number: int
+    home: str | None
+    level: int
+    stand_in: Key  # which the readers refer to, until it is settled how the blocks travel
     wants: dict[str, list[Want]] = field(default_factory=dict)
 
     def united(self) -> dict[str, Want]:
         return {part: _union(wants) for part, wants in self.wants.items()}
+
+
+def share(wants: Mapping[str, Want], rows: int) -> float:
+    """About how much of a piece with so many rows is wanted."""
+    counts = [len(w.rows) * (1 if w.touching is None else _TOUCHED) for w in wants.values()]
+    return sum(counts) / len(counts) / rows
 
 
 def _union(wants: list[Want]) -> Want:
@@ -40,11 +51,41 @@ def _union(wants: list[Want]) -> Want:
     return Want(rows, np.unique(np.concatenate(touching)).astype(np.int32))
 
 
-def cut(_: Workspace, bundle: Bundle, wants: Mapping[str, Want]) -> Bundle:
+def shipments(
+    needs: Iterable[tuple[Need, int, Stage]], positions: Mapping[Key, int]
+) -> list[list[Need]]:
+    """Needs that can be cut by one task: those between two workers that one stage is first to have.
+
+    Each comes with the position and stage of its first reader, in the order of these positions.
+    Only what was there before a shipment's first reader joins it, so no cycle can form.
+    """
+    loading: dict[tuple[str | None, str | None, Stage], tuple[int, list[Need]]] = {}
+    loads = defaultdict(list)
+    for need, position, stage in needs:
+        route = need.source.home, need.home, stage
+        if route not in loading or positions.get(need.source.key, -1) >= loading[route][0]:
+            loading[route] = position, loads[len(loads)]
+        loading[route][1].append(need)
+    return list(loads.values())
+
+
+def unpacked(halo: Bundle, number: int) -> Bundle:
+    """What a halo has of its source with this number."""
+    labels = (label.partition(".") for label in halo.parts)
+    return Bundle(**{part: halo[f"{at}.{part}"] for at, _, part in labels if int(at) == number})
+
+
+def cut(_: Workspace, bundles: Sequence[Bundle], wants: Sequence[Mapping[str, Want]]) -> Bundle:
     def some(batch: Blocks, want: Want) -> Blocks:
         chosen = np.isin(batch.i, want.rows)
         if want.touching is not None:
             chosen &= np.isin(batch.i, want.touching) | np.isin(batch.j, want.touching)
         return batch if chosen.all() else batch.select(chosen)
 
-    return Bundle(**{part: [some(b, want) for b in bundle[part]] for part, want in wants.items()})
+    return Bundle(
+        **{
+            f"{number}.{part}": [some(batch, want) for batch in bundle[part]]
+            for number, (bundle, own) in enumerate(zip(bundles, wants, strict=True))
+            for part, want in own.items()
+        }
+    )
