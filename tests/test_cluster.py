@@ -190,6 +190,7 @@ def test_all_workers_killed_in_a_solve_and_one_between_solves(mortal, answer):
     psutil.Process(mortal.run(os.getpid)[home]).kill()
     assert np.array_equal(F.solve(B), answer)
     until(lambda: sum(shares(mortal, F._data)) < 1.01)  # Dask drops the recovery's spare copies
+    F.solve(B)  # which may seat the levels anew, among the copies that are left
     before = sent(mortal)
     assert np.array_equal(F.solve(B), answer)
     assert sent(mortal) - before < 0.05 * F.nbytes  # the solve has followed the blocks
