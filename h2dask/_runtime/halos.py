@@ -60,7 +60,7 @@ def shipments(
     Only what was there before a shipment's first reader joins it, so no cycle can form.
     """
     loading: dict[tuple[str | None, str | None, Stage], tuple[int, list[Need]]] = {}
-    loads = defaultdict(list)
+    loads: dict[int, list[Need]] = defaultdict(list)
     for need, position, stage in needs:
         route = need.source.home, need.home, stage
         if route not in loading or positions.get(need.source.key, -1) >= loading[route][0]:
