@@ -10,6 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from h2dask._batch.blocks import Array
+from h2dask._batch.workspace import Workspace
+from h2dask.kernels._filling import BlockRequest, fill
 from h2dask.kernels._terms import Factor, Shape, Terms, evaluate
 
 MOST_MATERN_ORDER = 50  # which is within 0.5% of the Gaussian
@@ -22,6 +24,14 @@ class Kernel(ABC):
 
     @abstractmethod
     def _terms(self) -> Terms: ...
+
+    @property
+    def _is_complex(self) -> bool:
+        return False
+
+    def _fill(self, workspace: Workspace, points: Array, request: BlockRequest, out: Array) -> bool:
+        """Write the blocks one after another, in compiled code. False if one may not be finite."""
+        return fill(workspace, self._terms(), points, request, out)
 
     def __call__(self, X: ArrayLike, Y: ArrayLike) -> Array:
         """The ``(len(X), len(Y))`` block for points of shape ``(n, d)``, or ``(n,)`` in 1D."""
