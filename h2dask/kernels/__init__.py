@@ -15,6 +15,7 @@ from h2dask.kernels._kernels import (
     Spherical,
     ThinPlate,
 )
+from h2dask.kernels._waves import Wave2D, Wave3D
 
 __all__ = [
     "Exponential",
@@ -27,6 +28,8 @@ __all__ = [
     "Power",
     "Spherical",
     "ThinPlate",
+    "Wave2D",
+    "Wave3D",
 ]
 
 for _name in __all__:

@@ -21,7 +21,7 @@ from h2dask._batch.workspace import (
 )
 from h2dask.kernels._distances import squared_distances
 from h2dask.kernels._lanes import REGISTER, WIDTH
-from h2dask.kernels._matern import matern_table
+from h2dask.kernels._matern import aligned, matern_table
 from h2dask.kernels._radial import PARAMETER, ROW_HEAD, UNITS, radial
 from h2dask.kernels._terms import Factor, Shape, Terms
 
@@ -40,6 +40,8 @@ def program(terms: Terms, dimension: int) -> Array:
 @lru_cache(maxsize=32)
 def _program(terms: tuple[tuple[Factor, ...], ...], dimension: int) -> Array:
     factors = [(f, k == len(product)) for product in terms for k, f in enumerate(product, 1)]
+    if any(f.is_wave for f, _ in factors):
+        raise TypeError("Wave2D and Wave3D are complex, and only a real kernel will do here")
     rows = np.zeros((len(factors), _METRIC + max(dimension, 6)))
     parts = [np.array([len(rows), rows.shape[1]], float), rows.reshape(-1)]
     for number, (f, ends) in enumerate(factors):
@@ -53,9 +55,7 @@ def _program(terms: tuple[tuple[Factor, ...], ...], dimension: int) -> Array:
             parts.append(np.zeros(-sum(map(len, parts)) % REGISTER))
             rows[number, PARAMETER] = sum(map(len, parts)) - _ROWS - number * rows.shape[1]
             parts.append(matern_table(f.parameter, f.amplitude))
-    size = sum(map(len, parts))
-    room = np.empty(size + REGISTER)  # so that each polynomial of a table is one cache line
-    return np.concatenate(parts, out=room[-room.ctypes.data // 8 % REGISTER :][:size])
+    return aligned(parts)
 
 
 @inner

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from numbers import Real
+from numbers import Complex, Real
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from h2dask._batch.blocks import Array
 from h2dask._batch.workspace import Workspace
 from h2dask.kernels._filling import BlockRequest, fill
-from h2dask.kernels._terms import Factor, Shape, Terms, evaluate
+from h2dask.kernels._terms import Factor, Shape, Terms, evaluate, is_complex
 
 MOST_MATERN_ORDER = 50  # which is within 0.5% of the Gaussian
 
@@ -27,7 +27,7 @@ class Kernel(ABC):
 
     @property
     def _is_complex(self) -> bool:
-        return False
+        return is_complex(self._terms())
 
     def _fill(self, workspace: Workspace, points: Array, request: BlockRequest, out: Array) -> bool:
         """Write the blocks one after another, in compiled code. False if one may not be finite."""
@@ -45,8 +45,13 @@ class Kernel(ABC):
     def __mul__(self, other: "Kernel | float") -> "Kernel":
         if isinstance(other, Kernel):
             return _Product(self, other)
-        if not isinstance(other, Real):
+        if not isinstance(other, Complex):
             return NotImplemented
+        if not isinstance(other, Real):
+            raise TypeError(
+                f"a kernel can be scaled by a real number, but not by {other}; use the "
+                "coefficients of `from_surface`, or a callable `lambda X, Y: c * k(X, Y)`"
+            )
         if not math.isfinite(other):
             raise ValueError(f"a kernel cannot be scaled by {other}; use a finite number")
         return _Scaled(float(other), self)

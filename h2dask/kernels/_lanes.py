@@ -96,6 +96,14 @@ class Lanes:
         kind = ir.VectorType(element, self.value.type.count)
         return Lanes(self.builder, self.builder.bitcast(self.value, kind))
 
+    def total(self) -> Any:
+        """The sum of the lanes, as one number."""
+        builder, total = self.builder, self.value
+        while (half := total.type.count // 2) >= 1:
+            parts = (_shuffled(builder, total, total, range(k, k + half)) for k in (0, half))
+            total = builder.fadd(*parts)
+        return builder.extract_element(total, _INT32(0))
+
     def polynomial(self, coefficients: Sequence["Lanes | float"]) -> "Lanes":
         """By Horner's rule. The constant comes first."""
         total = self * coefficients[-1] + coefficients[-2]
@@ -125,6 +133,12 @@ class Memory:
 
     def store(self, offset: Any, lanes: Lanes) -> None:
         self.builder.store(lanes.value, self._vector(offset), align=8)
+
+    def store_pairs(self, offset: Any, even: Lanes, odd: Lanes) -> None:
+        """Two vectors in turns, as the parts of complex numbers lie."""
+        turns = [k // 2 + k % 2 * self.width for k in range(2 * self.width)]
+        both = Lanes(self.builder, _shuffled(self.builder, even.value, odd.value, turns))
+        Memory(self.builder, self.start, 2 * self.width).store(offset, both)
 
     def repeated(self, offset: int) -> Lanes:
         """One number in every lane."""
@@ -165,11 +179,7 @@ def elementwise(width: int = WIDTH) -> Callable[[Callable[[Memory], Formula]], A
                 values = formula(given.load(i))
                 out.store(i, values)
                 builder.store((Lanes(builder, builder.load(sums)) + values).value, sums)
-            total = builder.load(sums)
-            for half in (width >> k for k in range(1, width.bit_length())):
-                parts = (_shuffled(builder, total, total, range(k, k + half)) for k in (0, half))
-                total = builder.fadd(*parts)
-            return builder.extract_element(total, _INT32(0))
+            return Lanes(builder, builder.load(sums)).total()
 
         def typer(_: Any, parameters: Any, given: Any, out: Any, count: Any) -> Any:
             return types.float64(parameters, given, out, types.int64), build

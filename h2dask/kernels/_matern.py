@@ -11,7 +11,22 @@ from h2dask.kernels._radial import MOST_HALVINGS, PIECE_BITS, TABLE_HEAD
 from h2dask.kernels._terms import matern
 
 _PIECES = 1 << PIECE_BITS
-_NODES = 0.5 * np.cos(np.pi * (np.arange(REGISTER) + 0.5) / REGISTER)
+NODES = 0.5 * np.cos(np.pi * (np.arange(REGISTER) + 0.5) / REGISTER)
+
+
+def fitted(values: Array) -> Array:
+    """For each row of values at the NODES, the coefficients of the polynomial through them."""
+    middle = values[:, REGISTER // 2].copy()  # taken off first, so that it is rounded only once
+    rows = np.linalg.solve(np.vander(NODES, increasing=True), (values - middle[:, None]).T).T
+    rows[:, 0] += middle
+    return rows
+
+
+def aligned(parts: list[Array]) -> Array:
+    """The parts joined, so that each polynomial of a table is one cache line."""
+    size = sum(map(len, parts))
+    room = np.empty(size + REGISTER)
+    return np.concatenate(parts, out=room[-room.ctypes.data // 8 % REGISTER :][:size])
 
 
 @lru_cache(maxsize=8)
@@ -20,12 +35,9 @@ def _polynomials(nu: float) -> tuple[float, float, Array]:
     lowest = max(math.floor(-60 / min(nu, 1)), -1022)  # where 1 - c sᵛ is 1
     doublings = np.arange(lowest, 64)
     doublings = doublings[matern(2.0 ** (doublings / 2), nu) > 2**-MOST_HALVINGS]
-    places = 1 + (np.arange(_PIECES)[:, None] + 0.5 + _NODES) / _PIECES
+    places = 1 + (np.arange(_PIECES)[:, None] + 0.5 + NODES) / _PIECES
     squares = np.ldexp(places, doublings[:, None, None]).reshape(-1, REGISTER)
-    values = matern(np.sqrt(squares), nu)
-    middle = values[:, REGISTER // 2].copy()  # taken off first, so that it is rounded only once
-    rows = np.linalg.solve(np.vander(_NODES, increasing=True), (values - middle[:, None]).T).T
-    rows[:, 0] += middle
+    rows = fitted(matern(np.sqrt(squares), nu))
     rows[0] = np.eye(REGISTER)[0]
     return 2.0**lowest, 2.0 ** (doublings[-1] + 1), np.vstack([rows, np.zeros(REGISTER)])
 

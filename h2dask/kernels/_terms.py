@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
-from scipy.special import gamma, kve
+from scipy.special import gamma, hankel1, kve
 
 from h2dask._batch.blocks import Array
 
@@ -26,6 +26,8 @@ class Shape(IntEnum):
     POWER = 9
     THIN_PLATE = 10
     LIFT = 11  # 1 - parameter r², which makes a variogram definite; see `_intrinsic`
+    HANKEL = 12  # i H₀(κ r)
+    WAVE_OVER_R = 13  # exp(i κ r) / r
 
 
 class Factor(NamedTuple):
@@ -36,6 +38,15 @@ class Factor(NamedTuple):
     length: float | tuple[float, ...] = 1.0
     parameter: float = 0.0
     angles: float | tuple[float, ...] | None = None
+    damping: float = 0.0  # the imaginary part of a wavenumber
+
+    @property
+    def is_wave(self) -> bool:
+        return self.shape in (Shape.HANKEL, Shape.WAVE_OVER_R)
+
+    @property
+    def wavenumber(self) -> complex:
+        return complex(self.parameter, self.damping)
 
     def inverse_lengths(self, dimension: int) -> Array:
         if isinstance(self.length, tuple) and len(self.length) not in (1, dimension):
@@ -114,6 +125,10 @@ def _radial(factor: Factor, r: Array) -> Array:
             return r * r * np.log(np.where(r == 0, 1, r))
         case Shape.LIFT:
             return 1 - factor.parameter * r * r
+        case Shape.HANKEL:
+            return np.where(r == 0, 0, 1j * hankel1(0, factor.wavenumber * r))
+        case Shape.WAVE_OVER_R:
+            return np.exp(1j * factor.wavenumber * r) / np.where(r == 0, np.inf, r)
         case _:
             return np.cos(factor.parameter * r) / np.where(r == 0, np.inf, r)
 
@@ -133,6 +148,10 @@ def evaluate(terms: Terms, x: Array, y: Array) -> Array:
         return factor.amplitude * _radial(factor, _distances(factor, x, y))
 
     return np.asarray(sum(math.prod(map(value, product)) for product in terms))
+
+
+def is_complex(terms: Terms) -> bool:
+    return any(f.is_wave for product in terms for f in product)
 
 
 def is_definite(terms: Terms) -> bool:

@@ -1,0 +1,106 @@
+"""Green's functions of Laplace's and Helmholtz's equations on vectors, for numba to compile.
+
+Each takes the squared distance s = r², and returns G(r) and G'(r) / r. What a caller leaves
+unused is never computed, since LLVM drops it.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+from h2dask.kernels._elementary import cosine, half_to_the, log2_parts
+from h2dask.kernels._lanes import REGISTER, Lanes, Memory
+from h2dask.kernels._radial import MOST_HALVINGS
+
+# The parameters start with these, and a complex one takes two places.
+WAVENUMBER, MODULUS_SQUARED, TABLE = 0, 2, REGISTER
+PIECE_BITS = 4  # Hankel's functions have 2**4 polynomials for each doubling of |κ r|²
+LOWEST, HIGHEST = -100, 48  # the doublings that are tabulated
+PARTS = 4  # polynomials for each piece: two functions' real and imaginary parts
+_LN2 = math.log(2)
+
+
+class Pair(NamedTuple):
+    """Complex lanes. An imaginary part that is known to be zero is None, and costs nothing."""
+
+    real: Lanes
+    imag: Lanes | None = None
+
+    def scaled(self, factor: Lanes | float) -> "Pair":
+        return Pair(self.real * factor, None if self.imag is None else self.imag * factor)
+
+    def plus(self, other: "Pair") -> "Pair":
+        if self.imag is None or other.imag is None:
+            return Pair(self.real + other.real, other.imag if self.imag is None else self.imag)
+        return Pair(self.real + other.real, self.imag + other.imag)
+
+    def times(self, other: "Pair") -> "Pair":
+        if other.imag is None:
+            return self.scaled(other.real)
+        if self.imag is None:
+            return other.scaled(self.real)
+        return Pair(
+            self.real * other.real - self.imag * other.imag,
+            self.real * other.imag + self.imag * other.real,
+        )
+
+
+class Values(NamedTuple):
+    value: Pair
+    slope_over_r: Pair
+
+
+Green = Callable[[Memory, Lanes], Values]
+
+
+def laplace_2d(_: Memory, s: Lanes) -> Values:
+    """log r."""
+    whole, fraction = log2_parts(s)
+    return Values(Pair((whole + fraction) * (_LN2 / 2)), Pair(s.constant(1.0) / s))
+
+
+def laplace_3d(_: Memory, s: Lanes) -> Values:
+    """1 / r."""
+    inverse = s.constant(1.0) / s.apply("sqrt")
+    return Values(Pair(inverse), Pair(inverse * inverse * (0.0 - inverse)))
+
+
+def _phase(parameters: Memory, r: Lanes, damped: bool) -> Pair:
+    """exp(i κ r)."""
+    turns = parameters.repeated(WAVENUMBER) / math.tau * r
+    turns = turns - turns.apply("rint")
+    phase = Pair(cosine(turns), cosine(turns - 0.25))
+    if not damped:
+        return phase
+    t = parameters.repeated(WAVENUMBER + 1) / _LN2 * r
+    return phase.scaled(half_to_the(t).where(t < MOST_HALVINGS, 0.0).where(t > -1000.0, math.inf))
+
+
+def wave_3d(parameters: Memory, s: Lanes, *, damped: bool) -> Values:
+    """exp(i κ r) / r."""
+    r = s.apply("sqrt")
+    inverse = s.constant(1.0) / r
+    value = _phase(parameters, r, damped).scaled(inverse)
+    rate = Pair(
+        0.0 - parameters.repeated(WAVENUMBER + 1) - inverse, parameters.repeated(WAVENUMBER)
+    )
+    return Values(value, value.times(rate.scaled(inverse)))
+
+
+def wave_2d(parameters: Memory, s: Lanes, *, damped: bool) -> Values:
+    """i H₀(κ r), as exp(i κ r) times a table. Beyond the table it is NaN, which sends the caller
+    to SciPy. The leading bits of |κ r|² number a piece, and the rest are the place in it."""
+    square, rest = s * parameters.repeated(MODULUS_SQUARED), 52 - PIECE_BITS
+    low = s.constant(2.0**LOWEST)
+    below, above = square < 2.0**HIGHEST, square > low
+    bits = square.where(above, low).where(below, low).recast()
+    starts = ((bits - low.recast()) >> rest) * (PARTS * REGISTER)
+    place = (((bits & ((1 << rest) - 1)) << PIECE_BITS) + s.constant(1.0).recast()).recast() - 1.5
+    place = place.where(above, math.nan).where(below, math.nan)
+    parts = [
+        place.polynomial(parameters.after(TABLE + part * REGISTER).rows(starts))
+        for part in range(PARTS)
+    ]
+    phase = _phase(parameters, s.apply("sqrt"), damped)
+    slope = phase.times(Pair(parts[2], parts[3])).scaled(s.constant(1.0) / s)
+    return Values(phase.times(Pair(parts[0], parts[1])), slope)

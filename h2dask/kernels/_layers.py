@@ -1,0 +1,193 @@
+"""Blocks of a Green's function and of its normal derivatives, in vector instructions."""
+
+import math
+from functools import partial, reduce
+from operator import add
+from typing import Any, NamedTuple
+
+from numba import types
+from numba.core import cgutils
+
+from h2dask._batch.blocks import Array
+from h2dask._batch.jit import compiled, inner
+from h2dask._batch.mat import Mat, column, scratch
+from h2dask._batch.native import Pointer, advance, intrinsic, pointer
+from h2dask._batch.workspace import Phase, begin, count_flops, count_traffic, lap, mark, release
+from h2dask.kernels._green import Green, Pair, laplace_2d, laplace_3d, wave_2d, wave_3d
+from h2dask.kernels._lanes import REGISTER, Lanes, Memory
+
+AXES = 3  # fewer are padded with zeros
+_NORMAL, _WEIGHT, _FIELDS = AXES, 2 * AXES, 2 * AXES + 1  # the columns of a gathered side
+# A form is the sum of one of the first four, and any of the rest.
+LAPLACE_2D, LAPLACE_3D, WAVE_2D, WAVE_3D = range(4)
+DERIVATIVES, COMPLEX, DAMPED = 4, 8, 16
+_CHUNK = 2048  # entries
+_FLOPS_PER_NUMBER = 50
+
+
+class Side(NamedTuple):
+    """The rows or the columns of a batch of blocks. Empty normals are 0, and empty weights 1."""
+
+    indices: Array
+    offsets: Array
+    normals: Array
+    weights: Array
+
+
+def _block(green: Green, *, derivatives: bool, is_complex: bool) -> Any:
+    """The compiled `f(parameters, coefficients, x, y, out)`, for gathered sides x and y.
+
+    The three complex coefficients are those of G, and of its derivatives along the normals of x
+    and of y. It writes whole registers, and so past the end of `out`. Returns 0, or NaN if a
+    value is not finite.
+    """
+
+    def entries(parameters: Memory, coefficients: Memory, x: list[Lanes], y: list[Lanes]) -> Pair:
+        def coefficient(k: int) -> Pair:
+            imag = coefficients.repeated(2 * k + 1) if is_complex else None
+            return Pair(coefficients.repeated(2 * k), imag)
+
+        steps = [x[a] - y[a] for a in range(AXES)]
+        s = reduce(add, (step * step for step in steps))
+        value, slope_over_r = green(parameters, s)
+        total = value.times(coefficient(0))
+        if derivatives:
+            along_x, along_y = (
+                reduce(add, (step * side[_NORMAL + a] for a, step in enumerate(steps)))
+                for side in (x, y)
+            )
+            both = coefficient(1).scaled(along_x).plus(coefficient(2).scaled(0.0 - along_y))
+            total = total.plus(slope_over_r.times(both))
+        real, imag = total.scaled(x[_WEIGHT] * y[_WEIGHT])
+        return Pair(real.where(s > 0.0, 0.0), None if imag is None else imag.where(s > 0.0, 0.0))
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        parameters, coefficients = (Memory(builder, start, REGISTER) for start in args[:2])
+        x, y, out = (Mat(*cgutils.unpack_tuple(builder, each)) for each in args[2:])
+        number: Any = args[2].type.elements[1]
+
+        def column(a: Mat, j: Any) -> Memory:
+            return Memory(builder, a.start, REGISTER).after(builder.mul(a.stride, j))
+
+        sums = cgutils.alloca_once_value(builder, parameters.repeated(0).constant(0.0).value)
+        with cgutils.for_range(builder, out.cols) as loop:
+            point = [column(y, number(a)).after(loop.index).repeated(0) for a in range(_FIELDS)]
+            target = column(out, loop.index)
+            with cgutils.for_range_slice(builder, number(0), x.rows, number(REGISTER)) as (i, _):
+                rows = [column(x, number(a)).load(i) for a in range(_FIELDS)]
+                real, imag = entries(parameters, coefficients, rows, point)
+                if imag is None:
+                    target.store(i, real)
+                else:
+                    target.store_pairs(builder.add(i, i), real, imag)
+                zeros = (real if imag is None else real + imag) * 0.0
+                builder.store((zeros + Lanes(builder, builder.load(sums))).value, sums)
+        return Lanes(builder, builder.load(sums)).total()
+
+    def typer(_: Any, parameters: Any, coefficients: Any, x: Any, y: Any, out: Any) -> Any:
+        return types.float64(parameters, coefficients, x, y, out), build
+
+    return intrinsic(typer)
+
+
+def _either(green: Green, *, is_complex: bool) -> Any:
+    plain = _block(green, derivatives=False, is_complex=is_complex)
+    derived = _block(green, derivatives=True, is_complex=is_complex)
+    return plain, derived
+
+
+_log, _log_derived = _either(laplace_2d, is_complex=False)
+_inverse, _inverse_derived = _either(laplace_3d, is_complex=False)
+_hankel, _hankel_derived = _either(partial(wave_2d, damped=True), is_complex=True)
+_wave, _wave_derived = _either(partial(wave_3d, damped=False), is_complex=True)
+_damped, _damped_derived = _either(partial(wave_3d, damped=True), is_complex=True)
+_complex_log = _block(laplace_2d, derivatives=True, is_complex=True)
+_complex_inverse = _block(laplace_3d, derivatives=True, is_complex=True)
+
+
+@inner
+def _evaluate(form: int, known: Pointer, factors: Pointer, x: Mat, y: Mat, out: Mat) -> float:
+    family, derived = form % DERIVATIVES, form & DERIVATIVES
+    if family == WAVE_3D and form & DAMPED:
+        if derived:
+            return _damped_derived(known, factors, x, y, out)
+        return _damped(known, factors, x, y, out)
+    if family == WAVE_3D:
+        if derived:
+            return _wave_derived(known, factors, x, y, out)
+        return _wave(known, factors, x, y, out)
+    if family == WAVE_2D:
+        if derived:
+            return _hankel_derived(known, factors, x, y, out)
+        return _hankel(known, factors, x, y, out)
+    if family == LAPLACE_3D:
+        if form & COMPLEX:
+            return _complex_inverse(known, factors, x, y, out)
+        if derived:
+            return _inverse_derived(known, factors, x, y, out)
+        return _inverse(known, factors, x, y, out)
+    if form & COMPLEX:
+        return _complex_log(known, factors, x, y, out)
+    if derived:
+        return _log_derived(known, factors, x, y, out)
+    return _log(known, factors, x, y, out)
+
+
+@inner
+def _gather(points: Array, side: Side, first: int, count: int, out: Mat) -> None:
+    """`count` of the side's points, a row each. The last is repeated to fill `out`."""
+    dimension, has_normals, has_weights = points.shape[1], len(side.normals), len(side.weights)
+    for i in range(out.rows):
+        index = side.indices[first + min(i, count - 1)]
+        for a in range(AXES):
+            is_given = a < dimension
+            column(out, a)[i] = points[index, a] if is_given else 0.0
+            column(out, _NORMAL + a)[i] = (
+                side.normals[index, a] if is_given and has_normals else 0.0
+            )
+        column(out, _WEIGHT)[i] = side.weights[index] if has_weights else 1.0
+
+
+@compiled
+def fill_layers(
+    state: Array,
+    like: Array,
+    form: int,
+    parameters: Array,
+    coefficients: Array,
+    points: Array,
+    rows: Side,
+    cols: Side,
+    out: Array,
+) -> bool:
+    """Write the blocks one after another, a complex entry as two doubles. False if a value is not
+    finite."""
+    work, target, total, left = begin(state, like), pointer(out), 0.0, 0
+    parts = 2 if form & COMPLEX else 1
+    for job in range(len(rows.offsets) - 1):
+        height = rows.offsets[job + 1] - rows.offsets[job]
+        left += parts * height * (cols.offsets[job + 1] - cols.offsets[job])
+    count_flops(work, _FLOPS_PER_NUMBER * left)
+    count_traffic(work, target, left)
+    for job in range(len(rows.offsets) - 1):
+        m, marked = rows.offsets[job + 1] - rows.offsets[job], mark(work)
+        if not m:
+            continue
+        x, step = scratch(work, (m + REGISTER - 1) & -REGISTER, _FIELDS), max(_CHUNK // m, 1)
+        _gather(points, rows, rows.offsets[job], m, x)
+        room, last = scratch(work, step, _FIELDS), scratch(work, parts, m * step + REGISTER)
+        for first in range(cols.offsets[job], cols.offsets[job + 1], step):
+            y = Mat(room.start, min(step, cols.offsets[job + 1] - first), _FIELDS, step)
+            _gather(points, cols, first, y.rows, y)
+            count = parts * m * y.rows
+            left -= count
+            # Whole registers overrun into entries that are written later, but not past the last.
+            is_last = left < parts * REGISTER
+            block = Mat(last.start if is_last else target, parts * m, y.rows, parts * m)
+            total += _evaluate(form, pointer(parameters), pointer(coefficients), x, y, block)
+            for i in range(count if is_last else 0):
+                target[i] = last.start[i]
+            target = advance(target, count)
+        release(work, marked)
+    lap(work, Phase.EVALUATE.value)
+    return math.isfinite(total)
