@@ -8,17 +8,20 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import cloudpickle
+import numpy as np
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.sizeof import sizeof
 from dask.task_spec import DataNode, Task, TaskRef
 from dask.typing import Key
 from distributed import Client, Future
 
+from h2dask._batch.blocks import Array, prefix_sum
 from h2dask._runtime.placement import HOME
 from h2dask._runtime.waiting import wait_for
 
 _MESSAGE = 4 << 20  # bytes of input per submission, well below Dask's large-graph warning
 _SMALL = 1 << 20  # bytes of an input that may as well live as long as its graph
+_OWN_BUFFER, _ALIGNMENT = 1 << 14, 64  # bytes
 
 
 class Plan(NamedTuple):
@@ -40,8 +43,30 @@ class _Share:
     inputs: dict[Key, Any]
 
 
-def _unpickle(*chunks: bytes) -> Any:
-    return pickle.loads(b"".join(chunks))
+def _pickled(value: Any) -> tuple[Array, list[slice]]:
+    """One array of bytes, and where the pickle and its buffers lie in it. Dask passes an array on
+    without a copy, where it would copy `bytes` at every stop."""
+    buffers: list[memoryview] = []
+
+    def stays_inside(buffer: pickle.PickleBuffer) -> bool:
+        if (raw := buffer.raw()).nbytes >= _OWN_BUFFER:
+            buffers.append(raw)
+        return raw.nbytes < _OWN_BUFFER
+
+    buffers.insert(0, memoryview(cloudpickle.dumps(value, 5, stays_inside)))
+    starts = prefix_sum(
+        [buffer.nbytes + -buffer.nbytes % _ALIGNMENT for buffer in buffers]
+    ).tolist()
+    spans = [slice(at, at + buffer.nbytes) for at, buffer in zip(starts, buffers, strict=False)]
+    data = np.zeros(starts[-1], np.uint8)
+    for span, buffer in zip(spans, buffers, strict=True):
+        data[span] = np.frombuffer(buffer, np.uint8)
+    return data, spans
+
+
+def _unpickle(spans: list[slice], *chunks: Array) -> Any:
+    data = np.concatenate(chunks).data
+    return pickle.loads(data[spans[0]], buffers=[data[span] for span in spans[1:]])
 
 
 def _step(share: _Share, number: int, *values: Any) -> Any:
@@ -74,14 +99,14 @@ class _Submission:
 
     def _add_input(self, key: Key, value: Any) -> None:
         try:
-            data = cloudpickle.dumps(value)
+            data, spans = _pickled(value)
         except Exception as error:
             raise TypeError(
                 f"an input cannot be sent to the workers ({error}); a kernel or other callable "
                 "must be picklable to run on a cluster, or else pass `scheduler='threads'`"
             ) from error
         if len(data) <= _MESSAGE:
-            self._send(key, Task(key, _unpickle, data), len(data))
+            self._send(key, Task(key, _unpickle, spans, data), len(data))
             return
         parts = []
         for start in range(0, len(data), _MESSAGE):
@@ -92,7 +117,7 @@ class _Submission:
             self._homes[part] = self._homes.get(key)
             self._send(part, DataNode(part, chunk), len(chunk))
             parts.append(TaskRef(part))
-        self._tasks[key] = Task(key, _unpickle, *parts)
+        self._tasks[key] = Task(key, _unpickle, spans, *parts)
 
     def add_graph(
         self, tasks: Mapping[Key, Task], inputs: Mapping[Key, Any], keys: list[Key]
