@@ -9,12 +9,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import h2dask
+from h2dask._batch.blocks import Blocks, Bundle
 from h2dask._factor.graph import factor
 from h2dask._factor.solve import solve, solve_backward, solve_forward
 from h2dask._matrix.matvec import matvec
 from h2dask._runtime import engine as rules
 from h2dask._runtime.engine import Engine
-from h2dask._runtime.field import Field, Piece
+from h2dask._runtime.field import Field, Piece, Shard
+from h2dask._runtime.graph import Graph
+from h2dask._runtime.records import Stage
 from h2dask._runtime.shares import MOST_SHARE, plan_moves
 
 POINTS = np.random.default_rng(0).random((5000, 2))
@@ -55,6 +58,26 @@ def test_rounds_and_waves_change_no_bit(monkeypatch, workers, threads, room):
     assert F.fields[0].width == workers
     assert any(key[0].startswith("forward") and key[-1] == "round" for key in planned.graph)
     np.testing.assert_equal(spread, results(Engine(dask.local.get_sync, None, 1))[1])
+
+
+def test_one_task_cuts_all_that_a_stage_needs_of_another_worker():
+    def rows(_, first):
+        return Bundle(x=Blocks.of({(i, 0): np.full((1, 1), i) for i in (first, first + 1)}, float))
+
+    def values(_, x):
+        return [value for batch in x for value in batch.data]
+
+    graph, there = Graph("factor", Planned(2).engine), Shard(0, 0, 8, "b")
+    shards = [Shard(s, 2 * s, 2 * s + 2, "a", weight=1e3 if s == 3 else 1e9) for s in range(4)]
+    made = Field.of(
+        8, [(s.clusters, graph.add(Stage("make", 3), s, rows, s.start)) for s in shards]
+    )
+    read = graph.add(
+        Stage("read", 3), there, values, graph.read(made, "x", there, np.arange(1, 8, 2))
+    )
+    outcome = graph.run(fetch=[read])
+    assert outcome.value(read) == [1, 3, 5, 6, 7]  # the small piece came whole
+    assert outcome.run.planned[Stage("halo", 3)] == 1
 
 
 def level(number, nbytes, homes):

@@ -25,13 +25,13 @@ _THREAD_GRAIN, _CLUSTER_GRAIN, _LONGEST_TASK = 0.002, 0.05, 0.25
 _SHARDS_PER_THREAD = 4
 _LARGEST_PIECE = 128 << 20  # bytes; a worker spills and loads whole pieces
 # On a cluster a task costs milliseconds, and Ctrl-C does not wait for it.
-_SHARDS_PER_REMOTE_THREAD, _LONGEST_REMOTE_TASK = 2, 2.0
+_LONGEST_REMOTE_TASK = 2.0
 _SHARD_TOLL = 0.003  # seconds of the scheduler for one shard's task and its halos
 _WORTH_SPREADING = 8 << 20  # bytes that are given to another worker for balance alone
 _FEW_WORKERS = 4  # whose toll is too small to weigh against balance
 HOP, TASK_TOLL = 0.008, 0.001  # seconds from a task to one on another worker; of the scheduler
 _SECONDS_PER_MOVED_BYTE = 1e-9
-_LITTLE = 2 << 20  # bytes of a piece that a worker may hold in vain
+_LITTLE = 4 << 20  # bytes of a piece that a worker may hold in vain
 _THE_CLUSTER = (None, "distributed", "dask.distributed")  # as Dask's setting "scheduler"
 
 
@@ -114,12 +114,18 @@ class Engine:
     def grain(self) -> float:
         return _CLUSTER_GRAIN if self.remote else _THREAD_GRAIN
 
+    @property
+    def _largest_piece(self) -> float:
+        roomy = min(self.room / 4, 4 * _LARGEST_PIECE) if self.remote else 0
+        return max(roomy, _LARGEST_PIECE)
+
     def shards(self, count: int, seconds: float, nbytes: float = 0) -> list[Shard]:
         """Cut `count` clusters for a stage of about `seconds`, whose results take `nbytes`."""
         workers = len(self.homes)
         if self.remote:
             # One scheduler hears of all shards in turn, so a stage takes seconds / p + p * toll.
-            useful = min(_SHARDS_PER_REMOTE_THREAD * self.threads, math.sqrt(seconds / _SHARD_TOLL))
+            # Spare shards even out the threads of one worker; between workers nothing is stolen.
+            useful = min(2 * self.threads - workers, math.sqrt(seconds / _SHARD_TOLL))
             # Balance pays the same toll: past a few workers, twice as many take 4 times the bytes.
             portions = nbytes / _WORTH_SPREADING
             balanced = min(portions, max(math.sqrt(portions), _FEW_WORKERS), workers)
@@ -128,7 +134,7 @@ class Engine:
             useful, wanted = _SHARDS_PER_THREAD * self.threads, seconds / _LONGEST_TASK
         if self.threads > 1:
             wanted = max(wanted, min(seconds / self.grain, useful))
-        wanted = max(wanted, nbytes / _LARGEST_PIECE, 1)
+        wanted = max(wanted, nbytes / self._largest_piece, 1)
         number = 2 ** math.ceil(math.log2(wanted))
         if number > workers:  # the same number on each
             number = workers * 2 ** math.ceil(math.log2(max(wanted / workers, 1)))
@@ -143,7 +149,7 @@ class Engine:
         """Whether a task should cut `wanted` bytes out of a piece, or `spare` ones travel along.
         All workers send at once, but the scheduler hears of their tasks in turn."""
         seconds = HOP / 2 + len(self.homes) * TASK_TOLL
-        return spare * _SECONDS_PER_MOVED_BYTE > seconds or spare > max(2 * wanted, _LITTLE)
+        return spare * _SECONDS_PER_MOVED_BYTE > seconds or spare > max(1.5 * wanted, _LITTLE)
 
     def follow(self, field: Field, seconds: float) -> list[Shard]:
         """Shards for a stage of about `seconds` that works where `field` lies: its pieces,

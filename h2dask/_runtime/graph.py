@@ -18,10 +18,10 @@ from h2dask._runtime.cluster import Plan
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.execute import execute
 from h2dask._runtime.field import Field, Piece, Shard
-from h2dask._runtime.halos import Need, Want, cut, share, shipments, unpacked
+from h2dask._runtime.halos import Need, Unpacked, Want, cut, share, shipments
 from h2dask._runtime.progress import showing_progress
 from h2dask._runtime.recorder import recording
-from h2dask._runtime.records import LevelFacts, Run, Stage, TaskId
+from h2dask._runtime.records import NO_COLOR, LevelFacts, Run, Stage, TaskId
 from h2dask._runtime.rounds import Lane, Rounds, Steps
 from h2dask._runtime.task import perform
 
@@ -82,6 +82,7 @@ class Graph:
         self._needs: dict[tuple[Key, str | None], Need] = {}
         self._in_rounds = engine.remote and kind in _IN_ROUNDS
         self._lanes: dict[Key, Lane] = {}
+        self._urgent: set[Key] = set()  # since another worker waits for them
         self._weights: dict[Key, float] = {}
         self._input_bytes: dict[Key, int] = {}
         self._parts: dict[Key, set[str] | None] = {}  # that are read of each result; None for all
@@ -200,11 +201,13 @@ class Graph:
         to_cut = []
         for position, (key, task) in enumerate(self._tasks.items() if unmet else ()):
             for need in map(unmet.pop, sorted(k for k in task.dependencies if k in unmet)):
-                source = need.source.key
+                source, stage = need.source.key, self._ids[key][0]
+                if stage.color != NO_COLOR:
+                    self._urgent.add(source)
                 if source not in kept and self._goes_whole(source, wants[need]):
                     ways[need.stand_in] = source
                 else:
-                    to_cut.append((need, position, self._ids[key][0]))
+                    to_cut.append((need, position, stage))
         positions = {key: position for position, key in enumerate(self._tasks)}
         loads = [[each[0]] for each in to_cut] if self._in_rounds else shipments(to_cut, positions)
         for number, load in enumerate(loads):
@@ -216,10 +219,11 @@ class Graph:
                 bundles=Task(None, _listed, *(self._reference(n.source, None) for n in load)),
                 wants=[wants[need] for need in load],
             ).key
+            self._urgent.add(key)
             self._lanes[key] = self._lanes.get(first.source.key, self._lanes[key])
             self._rows[key] = max(len(want.rows) for want in wants[first].values())
             for place, need in enumerate(load):
-                ways[need.stand_in] = Task(need.stand_in, unpacked, TaskRef(key), place)
+                ways[need.stand_in] = Task(need.stand_in, Unpacked, TaskRef(key), place)
         for key, task in self._tasks.items() if ways else ():
             if own := {need: ways[need] for need in task.dependencies if need in ways}:
                 self._tasks[key] = task.substitute(own)
@@ -268,10 +272,8 @@ class Graph:
         self, keep: list[Key], fetch: list[Key]
     ) -> tuple[list[tuple[Any, int]], list[Any]]:
         if not self._in_rounds:
-            halos = {key for key, (stage, _) in self._ids.items() if stage.name == "halo"}
-            return execute(
-                self.engine, Plan(self._tasks, self._inputs, self._homes, halos, keep, fetch)
-            )
+            plan = Plan(self._tasks, self._inputs, self._homes, self._urgent, keep, fetch)
+            return execute(self.engine, plan)
         steps = Steps(self._tasks, self._lanes, self._parts, self._input_bytes, self._is_light)
         rounds = Rounds(steps, keep, fetch, self.engine.room)
         holders = list(dict.fromkeys(rounds.holders.values()))

@@ -69,10 +69,15 @@ def shipments(
     return list(loads.values())
 
 
-def unpacked(halo: Bundle, number: int) -> Bundle:
-    """What a halo has of its source with this number."""
-    labels = (label.partition(".") for label in halo.parts)
-    return Bundle(**{part: halo[f"{at}.{part}"] for at, _, part in labels if int(at) == number})
+@dataclass(frozen=True)
+class Unpacked:
+    """What a halo has of its source with this number. It reads as a bundle does."""
+
+    halo: Bundle
+    number: int
+
+    def __getitem__(self, part: str) -> tuple[Blocks, ...]:
+        return self.halo[f"{self.number}.{part}"]
 
 
 def cut(_: Workspace, bundles: Sequence[Bundle], wants: Sequence[Mapping[str, Want]]) -> Bundle:
