@@ -1,127 +1,109 @@
-"""Time a cluster of one-thread worker processes against as many threads, and count its traffic.
+"""Time one-thread worker processes against as many threads, and count their traffic.
 
-    python benchmarks/cluster.py [--n 1048576] [--workers 2] [--memory-limit 2GB]
+    python benchmarks/cluster.py [--problem covariance-3d --n 32768] [--memory-limit 2GB]
 
-The scheduler runs in the client's process, so "client" figures include it. Threads and workers
-take turns, so that a drifting machine slows both. Times are medians.
+The matrix is built at tol=1e-7 and factored at 1e-6. The scheduler runs in the client's process.
+Threads and workers take turns, so that a drifting machine slows both. Times are medians.
 """
 
 import argparse
 import multiprocessing
 import time
 import warnings
-from collections.abc import Callable
+from collections import defaultdict
 from concurrent.futures import ProcessPoolExecutor
-from functools import cache, partial
-from statistics import median_high
-from typing import Any, NamedTuple
+from functools import cache
+from typing import Any
 
 import dask
 import numpy as np
 from distributed import Client
+from rehearsal.light import LOOPBACK
+from rehearsal.model import KERNELS, NUGGET
 
 import h2dask
-from h2dask._bench.single import _peak_bytes, timed
-from h2dask._bench.yardstick import gemm_unit
+from h2dask._factor.factorization import parts_of
 
-LOOPBACK: dict[str, Any] = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+_SOLVES = 3  # after the first
 
 
-class Step(NamedTuple):
-    seconds: float
-    client_cpu: float
-    worker_cpu: float
-    moved: int  # bytes that workers sent, to each other or to the client
+@cache
+def _matrix(name: str, n: int) -> h2dask.H2Matrix:
+    points = h2dask.gallery.problem(name, n).points
+    return h2dask.from_kernel(points, KERNELS[name], nugget=NUGGET, tol=1e-7)
+
+
+def _seconds(function: Any, *args: Any, **named: Any) -> tuple[Any, float]:
+    start = time.perf_counter()
+    return function(*args, **named), time.perf_counter() - start
+
+
+def _sent(client: Client) -> int:
+    return sum(client.run(lambda dask_worker: dask_worker.transfer_outgoing_bytes_total).values())
+
+
+def _largest_share(client: Client, F: h2dask.Factorization) -> float:
+    """Of the factor, as a multiple of the even share."""
+    sizes = {p.key: p.nbytes for field in parts_of(F).factor.fields for p in field.pieces}
+    held = [sum(sizes.get(key, 0) for key in keys) for keys in client.has_what().values()]
+    return max(held) * len(held) / F.nbytes
+
+
+def one_round(name: str, n: int, threads: int, client: Client | None = None) -> dict[str, float]:
+    """On the active client, or else on so many threads."""
+    with dask.config.set(num_workers=threads):
+        problem, A, figures = h2dask.gallery.problem(name, n), _matrix(name, n), {}
+        b, before = np.random.default_rng(0).standard_normal(n), _sent(client) if client else 0
+        F, figures["factor"] = _seconds(h2dask.factorize, A, 1e-6)
+        if client:
+            figures["GB sent while factoring"] = (_sent(client) - before) / 1e9
+        figures["first solve"] = _seconds(F.solve, b)[1]
+        figures["solve"] = np.median([_seconds(F.solve, b)[1] for _ in range(_SOLVES)])
+        figures["product"] = _seconds(A.dot, b)[1]
+        if client:
+            figures["GB of the factor"] = F.nbytes / 1e9
+            figures["largest share / even share"] = _largest_share(client, F)
+        del F
+        whole = _seconds(h2dask.solve, problem.points, KERNELS[name], b, nugget=NUGGET, rtol=1e-6)
+        return figures | {"h2dask.solve": whole[1]}
 
 
 def warm_up(name: str) -> None:
     """Load the compiled code, wherever tasks run."""
-    problem = h2dask.gallery.problem(name, 4096)
-    A = problem.build(scheduler="synchronous")
-    F = h2dask.factorize(A, problem.factor_tol, scheduler="synchronous")
-    F.solve(np.ones(4096), scheduler="synchronous")
-
-
-@cache
-def _local_matrix(name: str, n: int) -> tuple[h2dask.H2Matrix, float]:
-    warm_up(name)
-    problem = h2dask.gallery.problem(name, n)
-    return problem.build(), problem.factor_tol
-
-
-def on_threads(name: str, n: int, threads: int) -> tuple[float, float]:
-    """The seconds of a factorization and of a solve."""
-    with dask.config.set(num_workers=threads):
-        F, seconds = timed(partial(h2dask.factorize, *_local_matrix(name, n)))
-        return seconds, timed(lambda: F.solve(np.ones(n)))[1]
-
-
-def _counters(dask_worker: Any) -> tuple[float, int]:
-    return time.process_time(), dask_worker.transfer_outgoing_bytes_total
-
-
-def step(client: Client, work: Callable[[], Any]) -> tuple[Any, Step]:
-    before, cpu = client.run(_counters), time.process_time()
-    result, seconds = timed(work)
-    cpu, after = time.process_time() - cpu, client.run(_counters)
-    worker_cpu, moved = np.sum([np.subtract(after[w], before.get(w, 0)) for w in after], axis=0)
-    return result, Step(seconds, cpu, worker_cpu, int(moved))
-
-
-def largest_share(client: Client, F: h2dask.Factorization) -> float:
-    futures = [future for field in F._data.fields for future in field.futures]
-    sizes = client.nbytes([future.key for future in futures], summary=False)
-    held = client.has_what().values()
-    return max(sum(sizes.get(key, 0) for key in keys) for keys in held) / F.nbytes
+    with dask.config.set(scheduler="synchronous"):
+        one_round(name, 1 << 12, 1)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--problem", default="covariance-2d")
+    parser.add_argument("--problem", choices=list(KERNELS), default="covariance-2d")
     parser.add_argument("--n", type=int, default=1 << 20)
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--memory-limit", default="auto", help="of each worker, such as 2GB")
     parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--no-threads", action="store_true", help="skip the run on threads")
     o = parser.parse_args()
     warnings.filterwarnings("error", "Sending large graph")
-    print(f"{o.problem}, n = {o.n:,}, {o.workers} workers; one unit is {gemm_unit():.4f} s")
 
     size = {"n_workers": o.workers, "threads_per_worker": 1, "memory_limit": o.memory_limit}
     apart = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
+    local, remote = defaultdict(list), defaultdict(list)
     with apart, Client(**size, **LOOPBACK) as client:
+        apart.submit(warm_up, o.problem).result()
         client.run(warm_up, o.problem)
-        workers, problem = set(client.nthreads()), h2dask.gallery.problem(o.problem, o.n)
-        b = problem.matvec(np.random.default_rng(0).standard_normal(o.n))
-        A, build = step(client, problem.build)
-        factors, local = [], []
         for _ in range(o.repeats):
-            F = None
-            if not o.no_threads:
-                local.append(apart.submit(on_threads, o.problem, o.n, o.workers).result())
-            F, cost = step(client, lambda: h2dask.factorize(A, problem.factor_tol))
-            factors.append(cost)
-        solves = [step(client, lambda: F.solve(b)) for _ in range(o.repeats)]
-        factor, solve = median_high(factors), median_high(cost for _, cost in solves)
-        share, peaks = largest_share(client, F), client.run(_peak_bytes)
-        deaths = len(workers - set(peaks))
+            for name, value in apart.submit(one_round, o.problem, o.n, o.workers).result().items():
+                local[name].append(value)
+            for name, value in one_round(o.problem, o.n, o.workers, client).items():
+                remote[name].append(value)
 
-    print("step      seconds   tasks   client CPU s   worker CPU s   MB sent")
-    runs = A._data.runs[-1], F._data.runs[-1], *F._latest_solve
-    for run, (seconds, cpu, busy, moved) in zip(runs, (build, factor, solve), strict=True):
-        tasks = len(run.needs)
-        print(f"{run.kind:8}{seconds:9.2f}{tasks:8}{cpu:15.2f}{busy:15.2f}{moved / 1e6:10.1f}")
-    if local:
-        medians = np.median(local, axis=0)
-        ratios = [cost.seconds / seconds for cost, (seconds, _) in zip(factors, local, strict=True)]
-        print(f"on {o.workers} threads: factor {medians[0]:.2f} s, solve {medians[1]:.2f} s")
-        print(f"factorization on workers / on threads: {np.median(ratios):.2f}")
-    print(f"matrix {A.nbytes / 1e9:.2f} GB, factor {F.nbytes / 1e9:.2f} GB")
-    print(f"sent while factoring {factor.moved / F.nbytes:.1%} of the factor")
-    print(f"largest worker's share of the factor {share:.1%}")
-    print(f"peak GB: client {_peak_bytes() / 1e9:.2f}, worker {max(peaks.values()) / 1e9:.2f}")
-    residual = np.linalg.norm(problem.matvec(solves[0][0]) - b) / np.linalg.norm(b)
-    print(f"workers lost {deaths}; residual against the true matrix {residual:.1e}")
+    print(f"{o.problem}, n = {o.n:,}, on {o.workers}")
+    print("seconds        threads  workers    more   ratio  each round's ratio")
+    for name, times in local.items():
+        here, there = np.median(times), np.median(ours := remote.pop(name))
+        ratios = " ".join(f"{ratio:.2f}" for ratio in np.divide(ours, times))
+        print(f"{name:14}{here:8.2f}{there:9.2f}{there - here:8.2f}{there / here:8.2f}  {ratios}")
+    for name, values in remote.items():
+        print(f"{name}: {np.median(values):.2f}")
 
 
 if __name__ == "__main__":

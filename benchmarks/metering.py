@@ -46,9 +46,11 @@ def strip_meters() -> None:
             if getattr(module, name, None) is original:
                 setattr(module, name, swaps[name])
 
-    def perform(token: str, stage: Any, shard: int, function: Any, *args: Any) -> Any:
+    def perform(
+        token: str, stage: Any, shard: int, function: Any, /, *args: Any, **named: Any
+    ) -> Any:
         with task.one_blas_thread:
-            return workspace.thread_workspace().attempt(function, *args)
+            return workspace.thread_workspace().attempt(function, *args, **named)
 
     perform.__module__, perform.__qualname__ = task.__name__, "perform"  # as workers look it up
     patches = [

@@ -1,194 +1,119 @@
-"""Project the factorization and the solve onto many workers, by replaying measured tasks.
+"""Project the default build, the factorization and a solve onto many one-thread workers.
 
-    python benchmarks/projection.py [--problem covariance-2d] [--n 1048576] [--check 1 2]
+    python benchmarks/projection.py [--problem covariance-3d] [--plot scaling.png]
 
-For each number of workers, the graph that such a cluster would get is run in this process, which
-gives every task's time and every halo's size. These are replayed with Dask's own costs, which are
-measured on a local cluster with empty tasks. Nothing is fitted to the real runs of `--check`.
+Each step's seconds and bytes are fitted at small sizes. The graphs that a cluster would get are
+then rehearsed on a real scheduler, whose light workers sleep through each step and transfer. Where
+these workers would swamp this machine, the same graphs are replayed in a simulation of Dask.
 """
 
 import argparse
-import heapq
-import time
-from collections import defaultdict
-from collections.abc import Callable
-from typing import Any, NamedTuple
-from unittest import mock
+from pathlib import Path
+from typing import NamedTuple
 
-import dask.local
-import numpy as np
-from cluster import LOOPBACK, step, warm_up
-from dask.system import CPU_COUNT
 from distributed import Client
-
-import h2dask
-from h2dask._runtime.engine import Engine
-from h2dask._runtime.field import Shard
-from h2dask._runtime.graph import Graph
-from h2dask._runtime.records import Run, Stage
+from rehearsal.costs import Costs, Network, calibrate
+from rehearsal.light import LOOPBACK
+from rehearsal.model import Job, Model, planned
+from rehearsal.perform import Times, really, rehearsed, replayed
 
 
-class Costs(NamedTuple):
-    """What Dask adds, in seconds."""
+class Study(NamedTuple):
+    """Sizes, as powers of 2, and numbers of workers."""
 
-    submit: float  # for each task of a graph, before the first starts
-    scheduler: float  # CPU for each task
-    worker: float  # CPU for each task
-    hop: float  # from a task's end to the start of the next on its worker
-    fetch: float  # more, if that one is on another worker
-    byte: float  # more, for each byte that it fetches
+    fitted: list[int]
+    check: int  # to which nothing is fitted, and which two workers really run
+    rehearsed: list[int]  # workers at that size
+    replayed: dict[int, list[int]]
 
 
-def _filler(_: Any, size: int, *needs: Any) -> np.ndarray:
-    return np.ones(size, np.uint8)
+STUDIES = {
+    "covariance-2d": Study([14, 17], 19, [2, 4, 8, 16], {20: [4, 16], 22: [4, 16], 24: [64]}),
+    "covariance-3d": Study([12, 14], 15, [2, 8], {16: [4, 16], 18: [4, 16], 20: [64]}),
+}
+HEADER = (
+    "       n workers  how        build  factor  client  speed-up  efficiency   solve  speed-up"
+)
 
 
-def calibrate(client: Client) -> Costs:
-    engine = Engine.choose(client)
-
-    def lattice(stages: int, width: int, home: Callable[[int, int], int], size: int = 1) -> Any:
-        """Stages of empty tasks, each of which needs a few of those before."""
-
-        def run() -> Run:
-            graph, rows = Graph("calibrate", engine), [[]]
-            for stage in range(stages):
-                rows.append([])
-                for s in range(width):
-                    shard = Shard(s, 0, 0, engine.homes[home(stage, s)])
-                    needs = [
-                        graph.whole(p) for row in rows[-3:-1] for p in row[max(s - 1, 0) : s + 2]
-                    ]
-                    last = stage == stages - 1
-                    piece = graph.add(
-                        Stage("empty", 0, stage), shard, _filler, size * (not last), *needs
-                    )
-                    rows[-1].append(piece)
-            return graph.run(fetch=rows[-1]).run
-
-        return min((step(client, run) for _ in range(3)), key=lambda result: result[1].seconds)
-
-    run, wide = lattice(20, 50, lambda _, s: s // 25)
-    submit = (min(record.start for record in run.records.values()) - run.start) / 1000
-    hop = lattice(50, 1, lambda *_: 0)[1].seconds / 50
-    far = lattice(50, 1, lambda stage, _: stage % 2)[1].seconds / 50
-    large = lattice(21, 1, lambda stage, _: stage % 2, 8 << 20)[1].seconds / 21
-    scheduler, worker = max(wide.client_cpu / 1000 - submit, 0), wide.worker_cpu / 1000
-    return Costs(submit, scheduler, worker, hop, max(far - hop, 0), max(large - far, 0) / (8 << 20))
+def speed_up(job: Job, times: Times) -> float:
+    """Over one thread that does nothing but the tree and the steps."""
+    return (job.serial + times.work["build"] + times.work["factor"]) / times.total
 
 
-class Rehearsal(NamedTuple):
-    run: Run
-    serial: float  # the client's own seconds, before and after the graph
-    vector_bytes: int  # that pass between the client and the workers
-
-
-def rehearse(problem: h2dask.gallery.Problem, workers: int) -> tuple[Rehearsal, Rehearsal]:
-    """The factorization and the solve, cut for so many workers but run here."""
-    engine = Engine(dask.local.get_sync, None, workers, tuple(map(str, range(workers))))
-    with mock.patch.object(Engine, "_local", lambda _: engine):
-        A, b = problem.build(), np.ones(len(problem.points))
-        start = time.perf_counter()
-        F = h2dask.factorize(A, problem.factor_tol)
-        middle = time.perf_counter()
-        F.solve(b)
-        end = time.perf_counter()
-    factor, solve = F._data.runs[-1], F._latest_solve[0]
-    return (
-        Rehearsal(factor, middle - start - factor.seconds, 0),
-        Rehearsal(solve, end - middle - solve.seconds, 2 * b.nbytes),
+def row(job: Job, workers: int, how: str, times: Times) -> str:
+    seconds, client = times.seconds, times.client["build"] + times.client["factor"]
+    text = (
+        f"{job.n:8}{workers:8}  {how:9}{seconds['build']:7.1f}{seconds['factor']:8.1f}{client:8.1f}"
     )
+    if how == "real":
+        return f"{text}{seconds['solve']:30.2f}"
+    gain, load = speed_up(job, times), f"  (workers at {times.load:.0%} of a core)"
+    text += f"{gain:10.1f}{gain / workers:12.0%}{seconds['solve']:8.2f}"
+    return f"{text}{times.work['solve'] / seconds['solve']:10.1f}{load if times.load else ''}"
 
 
-def traffic(run: Run) -> int:
-    homes = run.homes
-    moves = {(need, homes[task]) for task in run.records for need in run.needs[task]}
-    return sum(run.records[need].nbytes for need, home in moves if homes[need] != home)
+def warm_up(name: str) -> None:
+    """Load the compiled code."""
+    list(Job(name, 4096).steps(planned(1)))
 
 
-def replay(rehearsal: Rehearsal, costs: Costs, cores: float = np.inf) -> float:
-    """Seconds, if each worker takes its tasks as they become ready, and the scheduler hears of
-    them one at a time. With `cores`, all processes share so many."""
-    run = rehearsal.run
-    missing = {task: len(run.needs[task]) for task in run.records}
-    followers = defaultdict(list)
-    for task in run.records:
-        for need in run.needs[task]:
-            followers[need].append(task)
-    ready = dict.fromkeys(run.records, 0.0)
-    events = sorted((0.0, False, task) for task in run.records if not missing[task])
-    free: dict[str | None, float] = defaultdict(float)
-    heard = 0.0
-    while events:
-        now, ended, task = heapq.heappop(events)
-        home, record = run.homes[task], run.records[task]
-        if not ended:
-            free[home] = max(now, free[home]) + record.seconds + costs.worker
-            heapq.heappush(events, (free[home], True, task))
-            continue
-        heard = max(now, heard) + costs.scheduler
-        for other in followers[task]:
-            delay = max(costs.hop - costs.scheduler - costs.worker, 0)
-            if run.homes[other] != home:
-                delay += costs.fetch + costs.byte * record.nbytes
-            ready[other], missing[other] = max(ready[other], heard + delay), missing[other] - 1
-            if not missing[other]:
-                heapq.heappush(events, (ready[other], False, other))
-    work = sum(r.seconds + costs.worker + costs.scheduler for r in run.records.values())
-    # Vectors make two trips, since they pass through the scheduler.
-    serial = rehearsal.serial + costs.submit * len(ready) + 2 * costs.byte * rehearsal.vector_bytes
-    return serial + max(heard, (work + costs.byte * traffic(run)) / cores)
+def measure(job: Job) -> tuple[Costs, Times]:
+    with Client(n_workers=2, threads_per_worker=1, memory_limit=0, **LOOPBACK) as client:
+        really(Job(job.name, 4096), client)
+        client.run(warm_up, job.name)
+        return calibrate(client), really(job, client)
 
 
-def real(client: Client, problem: h2dask.gallery.Problem) -> tuple[float, float]:
-    A, factors = problem.build(scheduler=client), []
-    for _ in range(2):
-        F = None
-        F, cost = step(client, lambda: h2dask.factorize(A, problem.factor_tol))
-        factors.append(cost.seconds)
-    b = np.ones(len(problem.points))
-    return min(factors), min(step(client, lambda: F.solve(b))[1].seconds for _ in range(3))
+def draw(title: str, gains: dict[int, dict[int, float]], path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(5, 3.6), layout="constrained")
+    axes, most = figure.subplots(), max(max(each) for each in gains.values())
+    axes.plot([1, most], [1, most], ":", color="gray", label="ideal")
+    for n, by_workers in gains.items():
+        axes.plot([1, *by_workers], [1, *by_workers.values()], "o-", label=f"n = {n:,}")
+    ticks = [1 << power for power in range(most.bit_length())]
+    for scale, label in ((axes.set_xscale, axes.set_xticks), (axes.set_yscale, axes.set_yticks)):
+        scale("log", base=2)
+        label(ticks, map(str, ticks))
+    axes.set(xlabel="one-thread workers", ylabel="speed-up of build and factor", title=title)
+    axes.legend(fontsize="small")
+    figure.savefig(path, dpi=80)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--problem", default="covariance-2d")
-    parser.add_argument("--n", type=int, default=1 << 20)
-    parser.add_argument("--workers", type=int, nargs="+", default=[1, 2, 4, 8, 16, 32, 64])
-    parser.add_argument("--check", type=int, nargs="*", default=[1, 2], help="real clusters' sizes")
+    parser.add_argument("--problem", choices=list(STUDIES), default="covariance-2d")
+    parser.add_argument("--gigabits", type=float, default=10, help="per second, of each worker")
+    parser.add_argument("--latency", type=float, default=1e-4, help="in seconds")
+    parser.add_argument("--plot", type=Path, help="draw the speed-ups here")
     o = parser.parse_args()
-    problem, measured = h2dask.gallery.problem(o.problem, o.n), {}
-    options = {"threads_per_worker": 1, "memory_limit": 0, "set_as_default": False, **LOOPBACK}
-    with Client(n_workers=2, **options) as client:
-        costs = calibrate(client)
-    for workers in o.check:
-        with Client(n_workers=workers, **options) as client:
-            client.run(warm_up, o.problem)
-            measured[workers] = real(client, problem)
-    *delays, byte = costs._asdict().items()
-    print(
-        f"{o.problem}, n = {o.n:,}. Dask's costs:", *(f"{k} {v * 1e3:.2f} ms," for k, v in delays)
-    )
-    print(f"and {1e-9 / max(byte[1], 1e-12):.1f} GB/s. Projected, with a core for each process:")
-    print("workers  factor s  speed-up   tasks  MB moved   solve s")
+    study, network = STUDIES[o.problem], Network(8e-9 / o.gigabits, o.latency)
+
     warm_up(o.problem)
-    checks, alone = [], None
-    for workers in sorted({1, *o.workers, *o.check}):
-        factor, solve = rehearse(problem, workers)
-        seconds = replay(factor, costs)
-        alone = alone or seconds
-        print(
-            f"{workers:7}{seconds:10.2f}{alone / seconds:10.1f}{len(factor.run.records):8}"
-            f"{traffic(factor.run) / 1e6:10.0f}{replay(solve, costs):10.2f}",
-            flush=True,
-        )
-        if workers in measured:
-            replayed = [replay(each, costs, CPU_COUNT) for each in (factor, solve)]
-            checks.append(
-                f"{workers} on this machine's {CPU_COUNT} cores, replayed / measured: "
-                f"factor {replayed[0]:.2f} / {measured[workers][0]:.2f} s, "
-                f"solve {replayed[1]:.2f} / {measured[workers][1]:.2f} s"
-            )
-    print(*checks, sep="\n")
+    model = Model([Job(o.problem, 1 << power) for power in study.fitted])
+    job = Job(o.problem, 1 << study.check)
+    costs, real = measure(job)
+    print(f"{o.problem} at {o.gigabits:g} Gbit/s and {o.latency * 1e3:g} ms. Dask's costs, in s:")
+    print(", ".join(f"{name} {value:.2g}" for name, value in costs._asdict().items()))
+    print("Seconds; the client's are part of the build's and the factorization's.")
+    print(HEADER, row(job, 2, "real", real), sep="\n")
+    for workers in study.rehearsed:
+        for perform in (rehearsed, replayed):
+            times = perform(job, model, workers, costs, network)
+            print(row(job, workers, perform.__name__, times), flush=True)
+
+    print("", HEADER, sep="\n")
+    gains: dict[int, dict[int, float]] = {}
+    for power, counts in study.replayed.items():
+        job = Job(o.problem, 1 << power)
+        for workers in counts:
+            times = replayed(job, model, workers, costs, network)
+            gains.setdefault(job.n, {})[workers] = speed_up(job, times)
+            print(row(job, workers, "replayed", times), flush=True)
+    if o.plot:
+        draw(f"{o.problem}, projected", gains, o.plot)
 
 
 if __name__ == "__main__":

@@ -1,0 +1,264 @@
+"""The seconds and bytes of each step, fitted at sizes that run, and jobs that only act them out.
+
+A step's cost is a polynomial without negative terms, in its clusters' numbers of neighbors and its
+level's ranks. The ranks come from the build's own probe, which takes any size.
+"""
+
+import pickle
+import threading
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+from unittest import mock
+
+import dask.local
+import numpy as np
+from scipy.optimize import nnls
+
+import h2dask
+from h2dask._batch.blocks import Array, Blocks, Bundle, block_ids
+from h2dask._build.api import kernel_geometry
+from h2dask._build.subject import Subject
+from h2dask._factor.augment import Augment
+from h2dask._factor.color import SIZE, SKELETON
+from h2dask._factor.graph import factor
+from h2dask._factor.solve import solve
+from h2dask._matrix.data import BUILD_SHARE, FACTOR_SHARE
+from h2dask._runtime.engine import Engine
+from h2dask._runtime.field import Piece, Shard
+from h2dask._runtime.graph import Graph, Outcome
+from h2dask._runtime.halos import Want, share
+from h2dask._runtime.records import Stage
+from h2dask.kernels import Exponential
+
+KERNELS = {"covariance-2d": Exponential(0.1), "covariance-3d": Exponential(0.2)}  # the paper's
+NUGGET, DOUBLE = 1e-2, np.dtype(np.float64)
+_BULK = 1 << 16  # bytes of an input that is replaced by its weight
+_SECONDS_PER_CUT, _SECONDS_PER_CUT_BYTE = 2e-4, 5e-10
+_POWERS = [(a, b) for a in range(4) for b in range(4 - a)]
+
+
+class Job:
+    """The default build, factorization and one sweep of a problem, without their checks."""
+
+    def __init__(self, name: str, n: int) -> None:
+        points, kernel = h2dask.gallery.problem(name, n).points, KERNELS[name]
+        self.name, self.n, start = name, n, time.perf_counter()
+        geometry = kernel_geometry(points, kernel)
+        self.subject = Subject.of_kernel(geometry, kernel, np.full(n, NUGGET))
+        self.partition, self.tree = geometry.partition, geometry.tree
+        _ = geometry.far_field, self.partition.colors
+        self.serial = time.perf_counter() - start  # before the first graph, whatever the workers
+        self.thresholds = [
+            self.subject.scales.threshold(None, each, DOUBLE)
+            for each in (BUILD_SHARE, FACTOR_SHARE)
+        ]
+        self.ranks = self.subject.probe(self.thresholds[0]).ranks(self.thresholds[0])
+
+    def steps(self, engine: Engine) -> Iterator[str]:
+        """Do one part after another, and name each when it is done."""
+        matrix = self.subject.unchecked(self.thresholds[0], engine)
+        yield "build"
+        factors = factor(matrix, self.thresholds[1], Augment.AUTO, DOUBLE, engine)
+        yield "factor"
+        for kind in ("first solve", "solve"):
+            solve(factors, np.ones((self.n, 1)), engine)
+            yield kind
+
+    def size(self, level: int) -> float:
+        """Of a cluster, as it enters a level."""
+        leaf = self.tree.size / (1 << self.tree.depth)
+        return leaf if level == self.tree.depth else 2 * self.ranks.get(level + 1, 0)
+
+    def terms(self, level: int, clusters: Array) -> Array:
+        near = self.partition.near[level].lengths[clusters] / 10
+        far = self.partition.far[level].lengths[clusters] / 10
+        sums = [len(clusters), near.sum(), near @ near, far.sum()]
+        size, rank = self.size(level) / 64, self.ranks.get(level, 0) / 64
+        return np.array([1, *np.outer(sums, [size**a * rank**b for a, b in _POWERS]).ravel()])
+
+
+def _clusters(shard: Shard, named: Mapping[str, Any]) -> Array:
+    return (
+        named["turns"] & 0xFFFFFFFF if "turns" in named else named.get("clusters", shard.clusters)
+    )
+
+
+def planned(workers: int) -> Engine:
+    homes = tuple(map(str, range(workers)))
+    return Engine(dask.local.get_sync, None, workers, homes)
+
+
+class Model:
+    """For each kind of run and stage, the coefficients of "seconds" and of each part's bytes."""
+
+    def __init__(self, jobs: Sequence[Job], workers: int = 4) -> None:
+        samples = defaultdict(list)
+        for job in jobs:
+            for stage, terms, costs in _measure(job, planned(workers)):
+                samples[stage].append((terms, costs))
+        self.stages: dict[tuple[str, str], dict[str, Array]] = {}
+        for stage, rows in samples.items():
+            terms = np.array([terms for terms, _ in rows])
+            costs = {name: np.array([c.get(name, 0) for _, c in rows]) for name in rows[0][1]}
+            self.stages[stage] = {name: _fit(terms, cost) for name, cost in costs.items()}
+
+
+def _fit(terms: Array, costs: Array) -> Array:
+    """Halfway between absolute errors, which only large steps feel, and relative ones."""
+    weights = 1 / np.sqrt(costs + 0.1 * costs.mean() + 1e-12)
+    scales = np.abs(terms).max(axis=0) + 1e-12
+    return nnls(terms / scales * weights[:, None], costs * weights, maxiter=10_000)[0] / scales
+
+
+def _measure(job: Job, engine: Engine) -> list[tuple[tuple[str, str], Array, dict[str, float]]]:
+    samples, add = [], Graph.add
+
+    def timed(note: Callable[[dict], None], function: Callable, *args: Any, **named: Any) -> Any:
+        start = time.thread_time()
+        result = function(*args, **named)
+        parts = result.parts if isinstance(result, Bundle) else {}
+        sizes = {part: sum(batch.nbytes for batch in batches) for part, batches in parts.items()}
+        note({"seconds": time.thread_time() - start, **sizes})
+        return result
+
+    def noted(
+        graph: Graph, stage: Stage, shard: Shard, function: Callable, /, *args: Any, **named: Any
+    ) -> Piece:
+        if stage.name != "halo":
+            key, terms = (graph.kind, stage.name), job.terms(stage.level, _clusters(shard, named))
+            function = partial(timed, lambda costs: samples.append((key, terms, costs)), function)
+        return add(graph, stage, shard, function, *args, **named)
+
+    with mock.patch.object(Graph, "add", noted), _any_memory():
+        list(job.steps(engine))
+    return samples
+
+
+@contextmanager
+def _any_memory() -> Iterator[None]:
+    """As on a cluster, where nothing is forecast."""
+    with (
+        mock.patch("h2dask._build.graph.free_memory", lambda _: np.inf),
+        mock.patch("h2dask._factor.watch.free_memory", lambda _: np.inf),
+    ):
+        yield
+
+
+class Weight(NamedTuple):
+    """In the place of a batch."""
+
+    nbytes: int
+    rows: int
+
+
+class _Clock(threading.local):
+    """Where steps spend their seconds: asleep, unless a replay collects them."""
+
+    def spend(self, seconds: float) -> None:
+        time.sleep(seconds)
+
+
+clock = _Clock()
+
+
+def _act(seconds: float, parts: Mapping[str, Weight], *_: Any, **__: Any) -> Bundle:
+    clock.spend(seconds)
+    return Bundle(**{part: [weight] for part, weight in parts.items()})
+
+
+def _act_cutting(_: Any, bundles: Sequence[Bundle], wants: Sequence[Mapping[str, Want]]) -> Bundle:
+    parts = {
+        f"{number}.{part}": [
+            Weight(int(batch.nbytes * min(share({part: want}, batch.rows), 1)), len(want.rows))
+            for batch in bundle[part]
+        ]
+        for number, (bundle, own) in enumerate(zip(bundles, wants, strict=True))
+        for part, want in own.items()
+    }
+    halo = Bundle(**parts)
+    clock.spend(_SECONDS_PER_CUT * len(parts) + _SECONDS_PER_CUT_BYTE * halo.nbytes)
+    return halo
+
+
+def _weighed(value: Any) -> Any:
+    if isinstance(value, Bundle):
+        return Bundle(
+            **{
+                part: [Weight(batch.nbytes, len(batch)) for batch in batches]
+                for part, batches in value.parts.items()
+            }
+        )
+    return Bundle(bulk=[Weight(_bytes_of(value), 1)])
+
+
+def _bytes_of(value: Any) -> int:
+    buffers: list[pickle.PickleBuffer] = []
+    rest = pickle.dumps(value, 5, buffer_callback=buffers.append)
+    return len(rest) + sum(buffer.raw().nbytes for buffer in buffers)
+
+
+def _answer(job: Job, stage: Stage, clusters: Array) -> Any:
+    """What the client would have fetched."""
+    rank, size = round(job.ranks.get(stage.level, 0)), round(job.size(stage.level))
+    if stage.name == "ranks":
+        return np.full(len(clusters), rank)
+    if stage.name == "summary":
+        stats = np.zeros((len(clusters), 4))
+        stats[:, SIZE], stats[:, SKELETON] = size, rank
+        return stats
+    sizes = job.tree.sizes(stage.level)[clusters]
+    return Bundle(vectors=Blocks.over(np.zeros(sizes.sum()), block_ids(clusters), 1, sizes))
+
+
+class Ledger:
+    """What the client has sent and fetched, and the seconds that the steps were given."""
+
+    def __init__(self) -> None:
+        self.clear()
+
+    def clear(self) -> None:
+        self.client_bytes, self.work, self.acting = 0, 0.0, 0.0  # `acting` is this file's own
+
+
+@contextmanager
+def acting(job: Job, model: Model) -> Iterator[Ledger]:
+    """In this block graphs are wired as ever, but steps only take time and results only weigh."""
+    ledger, add, given, run = Ledger(), Graph.add, Graph.given, Graph.run
+    places: dict[Any, tuple[Stage, Array]] = {}
+
+    def acted(
+        graph: Graph, stage: Stage, shard: Shard, _: Callable, /, *args: Any, **named: Any
+    ) -> Piece:
+        if stage.name == "halo":
+            return add(graph, stage, shard, _act_cutting, *args, **named)
+        start, clusters = time.perf_counter(), _clusters(shard, named)
+        terms = job.terms(stage.level, clusters)
+        costs = {name: float(c @ terms) for name, c in model.stages[graph.kind, stage.name].items()}
+        ledger.work += (seconds := costs.pop("seconds"))
+        parts = {part: Weight(int(nbytes), len(clusters)) for part, nbytes in costs.items()}
+        ledger.acting += time.perf_counter() - start
+        piece = add(graph, stage, shard, partial(_act, seconds, parts), *args, **named)
+        places[piece.key] = stage, clusters
+        return piece
+
+    def weighed(graph: Graph, value: Any, home: str | None = None) -> Piece:
+        if (nbytes := _bytes_of(value)) > _BULK or isinstance(value, Bundle):
+            ledger.client_bytes += nbytes
+            value = _weighed(value)
+        return given(graph, value, home)
+
+    def answered(graph: Graph, keep: Any = (), fetch: Any = (), levels: Any = None) -> Outcome:
+        fetch = list(fetch)
+        outcome = run(graph, keep, fetch, levels)
+        answers = {piece.key: _answer(job, *places[piece.key]) for piece in fetch}
+        ledger.client_bytes += sum(answer.nbytes for answer in answers.values())
+        places.clear()
+        return replace(outcome, _values=answers)
+
+    with mock.patch.multiple(Graph, add=acted, given=weighed, run=answered), _any_memory():
+        yield ledger

@@ -1,0 +1,98 @@
+"""A simulation of Dask, for clusters whose light workers would swamp this machine."""
+
+import heapq
+import itertools
+from collections import Counter, defaultdict
+from collections.abc import Mapping
+from graphlib import TopologicalSorter
+from typing import Any, NamedTuple
+
+from dask.sizeof import sizeof
+from dask.typing import Key
+
+from h2dask._runtime.cluster import Plan
+from rehearsal.costs import Costs, Network
+from rehearsal.model import clock
+
+
+class Part(NamedTuple):
+    """A task, or with no seconds, an input."""
+
+    home: str | None
+    seconds: float | None
+    nbytes: int
+    needs: tuple[Key, ...] = ()
+    urgent: bool = False
+
+
+def act_out(plan: Plan, homes: Mapping[Key, str | None]) -> tuple[dict[Key, Part], dict[Key, Any]]:
+    """Each task's cost and result, without sleeping. `homes` are those of earlier results."""
+    values, spent = dict(plan.inputs), list[float]()
+    parts = {
+        key: Part(homes.get(key, plan.homes.get(key)), None, sizeof(value))
+        for key, value in values.items()
+    }
+    needs = {key: task.dependencies for key, task in plan.tasks.items()}
+    clock.spend = spent.append  # type: ignore[method-assign]
+    try:
+        for key in TopologicalSorter(needs).static_order():
+            if key in plan.tasks:
+                values[key] = plan.tasks[key](values)
+                nbytes, urgent = sizeof(values[key]), key in plan.urgent
+                parts[key] = Part(plan.homes[key], sum(spent), nbytes, (*needs[key],), urgent)
+                spent.clear()
+    finally:
+        del clock.spend
+    return {key: parts[key] for key in (*plan.inputs, *plan.tasks)}, values
+
+
+def replay(parts: Mapping[Key, Part], costs: Costs, network: Network) -> float:
+    """Seconds. The scheduler hears of tasks and transfers one at a time, a worker fetches one
+    result at a time, and its thread takes the most urgent task that it has the inputs of."""
+    tasks = {key: part for key, part in parts.items() if part.seconds is not None}
+    ranks = {key: (not part.urgent, number) for number, (key, part) in enumerate(tasks.items())}
+    missing, followers = Counter[Key](), defaultdict(list)
+    for key, part in tasks.items():
+        for need in part.needs:
+            missing[key] += need in tasks
+            followers[need].append(key)
+    events: list[tuple[float, int, str, Any]] = []
+    numbers, queues, busy = itertools.count(), defaultdict(list), set()
+    arrivals: dict[tuple[Key, str | None], float] = {}
+    line: dict[str | None, float] = defaultdict(float)
+    delay, heard = max(costs.hop - costs.scheduler - costs.worker, 0), 0.0
+    per_byte = max(network.seconds_per_byte, costs.byte)
+
+    def send(key: Key, now: float) -> None:
+        nonlocal heard
+        home, ready = tasks[key].home, now
+        for need in tasks[key].needs:
+            if parts[need].home != home:
+                if (need, home) not in arrivals:
+                    line[home] = max(line[home], now) + parts[need].nbytes * per_byte
+                    arrivals[need, home] = line[home] + costs.fetch + 2 * network.latency
+                    heard += costs.scheduler / 4  # to note the copy
+                ready = max(ready, arrivals[need, home])
+        heapq.heappush(events, (ready, next(numbers), "ready", key))
+
+    for key in tasks:
+        if not missing[key]:
+            send(key, 0.0)
+    while events:
+        now, _, what, key = heapq.heappop(events)
+        home = tasks[key].home
+        if what == "ready":
+            heapq.heappush(queues[home], (ranks[key], key))
+        else:
+            busy.remove(home)
+            heard = max(now, heard) + costs.scheduler
+            for other in followers[key]:
+                missing[other] -= 1
+                if not missing[other]:
+                    send(other, heard + delay)
+        if queues[home] and home not in busy:
+            busy.add(home)
+            _, key = heapq.heappop(queues[home])
+            stop = now + (tasks[key].seconds or 0) + costs.worker
+            heapq.heappush(events, (stop, next(numbers), "ended", key))
+    return costs.graph + costs.submit * len(tasks) + heard
