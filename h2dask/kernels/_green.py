@@ -97,10 +97,8 @@ def wave_2d(parameters: Memory, s: Lanes, *, damped: bool) -> Values:
     starts = ((bits - low.recast()) >> rest) * (PARTS * REGISTER)
     place = (((bits & ((1 << rest) - 1)) << PIECE_BITS) + s.constant(1.0).recast()).recast() - 1.5
     place = place.where(above, math.nan).where(below, math.nan)
-    parts = [
-        place.polynomial(parameters.after(TABLE + part * REGISTER).rows(starts))
-        for part in range(PARTS)
-    ]
+    halves = parameters.after(TABLE).polynomials(starts, place * place, REGISTER // 2)
+    parts = [halves[part] + place * halves[PARTS + part] for part in range(PARTS)]  # even, odd
     phase = _phase(parameters, s.apply("sqrt"), damped)
     slope = phase.times(Pair(parts[2], parts[3])).scaled(s.constant(1.0) / s)
     return Values(phase.times(Pair(parts[0], parts[1])), slope)

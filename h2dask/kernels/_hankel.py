@@ -22,7 +22,7 @@ def _table(direction: complex) -> Array:
     z = direction * np.sqrt(squares)
     value, slope = 1j * hankel1e(0, z), -1j * z * hankel1e(1, z)
     parts = value.real, value.imag, slope.real, slope.imag
-    return np.hstack([*map(fitted, parts)]).ravel()
+    return np.stack([*map(fitted, parts)], axis=-1).ravel()
 
 
 @lru_cache(maxsize=8)

@@ -151,14 +151,35 @@ class Memory:
         them is several times faster than the processor's own gather."""
         builder, width = self.builder, self.width
         starts = (builder.extract_element(offsets.value, _INT32(i)) for i in range(width))
-        vectors = [self.load(start).value for start in starts]
-        for _ in range(width.bit_length() - 1):
-            vectors = [
-                _shuffled(builder, a, b, range(parity, 2 * width, 2))
-                for parity in (0, 1)
-                for a, b in zip(vectors[::2], vectors[1::2], strict=True)
-            ]
-        return [Lanes(builder, vector) for vector in vectors]
+        return _transposed([self.load(start) for start in starts])
+
+    def polynomials(self, offsets: Lanes, places: Lanes, terms: int) -> list[Lanes]:
+        """For each lane, a register's worth of polynomials at its place. Their coefficients are
+        `terms` registers from its offset on, the constants first."""
+        builder, values = self.builder, []
+        for lane in range(self.width):
+            start = builder.extract_element(offsets.value, _INT32(lane))
+            piece = Memory(builder, self.after(start).start, REGISTER)
+            place = _shuffled(builder, places.value, places.value, [lane] * REGISTER)
+            coefficients = [piece.load(_INT64(k * REGISTER)) for k in range(terms)]
+            values.append(Lanes(builder, place).polynomial(coefficients))
+        return _transposed(values)
+
+
+def _transposed(rows: list[Lanes]) -> list[Lanes]:
+    """Of a multiple of REGISTER rows that are each a register long."""
+    builder, vectors = rows[0].builder, [row.value for row in rows]
+    for _ in range(REGISTER.bit_length() - 1):
+        vectors = [
+            _shuffled(builder, a, b, range(parity, 2 * REGISTER, 2))
+            for parity in (0, 1)
+            for a, b in zip(vectors[::2], vectors[1::2], strict=True)
+        ]
+    while len(vectors) > REGISTER:
+        whole = range(2 * vectors[0].type.count)
+        pairs = zip(vectors[::2], vectors[1::2], strict=True)
+        vectors = [_shuffled(builder, a, b, whole) for a, b in pairs]
+    return [Lanes(builder, vector) for vector in vectors]
 
 
 Formula = Callable[[Lanes], Lanes]

@@ -21,6 +21,7 @@ _NORMAL, _WEIGHT, _FIELDS = AXES, 2 * AXES, 2 * AXES + 1  # the columns of a gat
 # A form is the sum of one of the first four, and any of the rest.
 LAPLACE_2D, LAPLACE_3D, WAVE_2D, WAVE_3D = range(4)
 DERIVATIVES, COMPLEX, DAMPED = 4, 8, 16
+_LANES = 2 * REGISTER  # two chains hide latency; more would spill registers
 _CHUNK = 2048  # entries
 _FLOPS_PER_NUMBER = 50
 
@@ -38,7 +39,7 @@ def _block(green: Green, *, derivatives: bool, is_complex: bool) -> Any:
     """The compiled `f(parameters, coefficients, x, y, out)`, for gathered sides x and y.
 
     The three complex coefficients are those of G, and of its derivatives along the normals of x
-    and of y. It writes whole registers, and so past the end of `out`. Returns 0, or NaN if a
+    and of y. It writes whole vectors, and so past the end of `out`. Returns 0, or NaN if a
     value is not finite.
     """
 
@@ -62,18 +63,18 @@ def _block(green: Green, *, derivatives: bool, is_complex: bool) -> Any:
         return Pair(real.where(s > 0.0, 0.0), None if imag is None else imag.where(s > 0.0, 0.0))
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        parameters, coefficients = (Memory(builder, start, REGISTER) for start in args[:2])
+        parameters, coefficients = (Memory(builder, start, _LANES) for start in args[:2])
         x, y, out = (Mat(*cgutils.unpack_tuple(builder, each)) for each in args[2:])
         number: Any = args[2].type.elements[1]
 
         def column(a: Mat, j: Any) -> Memory:
-            return Memory(builder, a.start, REGISTER).after(builder.mul(a.stride, j))
+            return Memory(builder, a.start, _LANES).after(builder.mul(a.stride, j))
 
         sums = cgutils.alloca_once_value(builder, parameters.repeated(0).constant(0.0).value)
         with cgutils.for_range(builder, out.cols) as loop:
             point = [column(y, number(a)).after(loop.index).repeated(0) for a in range(_FIELDS)]
             target = column(out, loop.index)
-            with cgutils.for_range_slice(builder, number(0), x.rows, number(REGISTER)) as (i, _):
+            with cgutils.for_range_slice(builder, number(0), x.rows, number(_LANES)) as (i, _):
                 rows = [column(x, number(a)).load(i) for a in range(_FIELDS)]
                 real, imag = entries(parameters, coefficients, rows, point)
                 if imag is None:
@@ -173,16 +174,16 @@ def fill_layers(
         m, marked = rows.offsets[job + 1] - rows.offsets[job], mark(work)
         if not m:
             continue
-        x, step = scratch(work, (m + REGISTER - 1) & -REGISTER, _FIELDS), max(_CHUNK // m, 1)
+        x, step = scratch(work, (m + _LANES - 1) & -_LANES, _FIELDS), max(_CHUNK // m, 1)
         _gather(points, rows, rows.offsets[job], m, x)
-        room, last = scratch(work, step, _FIELDS), scratch(work, parts, m * step + REGISTER)
+        room, last = scratch(work, step, _FIELDS), scratch(work, parts, m * step + _LANES)
         for first in range(cols.offsets[job], cols.offsets[job + 1], step):
             y = Mat(room.start, min(step, cols.offsets[job + 1] - first), _FIELDS, step)
             _gather(points, cols, first, y.rows, y)
             count = parts * m * y.rows
             left -= count
-            # Whole registers overrun into entries that are written later, but not past the last.
-            is_last = left < parts * REGISTER
+            # Whole vectors overrun into entries that are written later, but not past the last.
+            is_last = left < parts * _LANES
             block = Mat(last.start if is_last else target, parts * m, y.rows, parts * m)
             total += _evaluate(form, pointer(parameters), pointer(coefficients), x, y, block)
             for i in range(count if is_last else 0):
