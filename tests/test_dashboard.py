@@ -155,7 +155,8 @@ def check_drawing(tab, run):
     assert len(colors) == len({color for _, color in colors}) == len(run["phases"])
     for phase, cost in run["phases"].items():
         row = tab.locator("tr", has=tab.get_by_text(phase, exact=True))
-        assert f"{cost['limit']}-bound" in row.inner_text()
+        words = "not judged" if cost["limit"] == "unknown" else f"{cost['limit']}-bound"
+        assert words in row.inner_text()
     assert tab.get_by_text("counted from block shapes").is_visible()
     # The longest bar is painted, not only held as data.
     longest = max(bars, key=lambda bar: bar["seconds"])

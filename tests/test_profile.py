@@ -117,6 +117,7 @@ def test_the_table_has_a_row_for_each_level(F, runs):
         ("gather", 4e9, 1e9, ROOF, "overhead"),
         ("gather", 30e9, 1e9, None, "unknown"),
         ("evaluate", 0, 1e8, ROOF, "unknown"),  # a user's function
+        ("compress", 0, 0, ROOF, "unknown"),
         ("overhead", 0, 0, None, "overhead"),
     ],
 )

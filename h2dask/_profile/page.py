@@ -79,7 +79,7 @@ class Page:
 
     def _facts(self) -> Any:
         plot = self._by_level(
-            "Levels, from the leaves to the root",
+            "Levels, leaves first",
             FactorRange(*FACTS),
             sizing_mode="stretch_height",
             width=280,

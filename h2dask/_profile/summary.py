@@ -110,5 +110,7 @@ def judge(phase: str, cost: Cost, ceilings: Ceilings | None) -> Verdict:
         return Verdict("bandwidth", f"{bandwidth:.0%} of the memory ceiling", room)
     if phase == Phase.EVALUATE.name.lower() and not cost.flops:
         return Verdict("unknown", "your function, whose flops are not counted")
+    if not nearer:
+        return Verdict("unknown", "its flops and bytes are not counted")
     reason = f"only {compute:.0%} of GEMM and {bandwidth:.0%} of memory ceiling"
     return Verdict("overhead", reason, room)
