@@ -71,7 +71,7 @@ def one_round(name: str, n: int, threads: int, client: Client | None = None) -> 
 def warm_up(name: str) -> None:
     """Load the compiled code, wherever tasks run."""
     with dask.config.set(scheduler="synchronous"):
-        one_round(name, 1 << 12, 1)
+        one_round(name, 1 << 13, 1)
 
 
 def main() -> None:

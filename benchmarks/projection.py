@@ -33,6 +33,7 @@ STUDIES = {
 }
 HEADER = (
     "       n workers  how        build  factor  client  speed-up  efficiency   solve  speed-up"
+    "  largest share"
 )
 
 
@@ -50,7 +51,8 @@ def row(job: Job, workers: int, how: str, times: Times) -> str:
         return f"{text}{seconds['solve']:30.2f}"
     gain, load = speed_up(job, times), f"  (workers at {times.load:.0%} of a core)"
     text += f"{gain:10.1f}{gain / workers:12.0%}{seconds['solve']:8.2f}"
-    return f"{text}{times.work['solve'] / seconds['solve']:10.1f}{load if times.load else ''}"
+    text += f"{times.work['solve'] / seconds['solve']:10.1f}{job.share:15.2f}"
+    return text + (load if times.load else "")
 
 
 def warm_up(name: str) -> None:

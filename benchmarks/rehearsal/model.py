@@ -7,7 +7,7 @@ level's ranks. The ranks come from the build's own probe, which takes any size.
 import pickle
 import threading
 import time
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -53,6 +53,7 @@ class Job:
         self.partition, self.tree = geometry.partition, geometry.tree
         _ = geometry.far_field, self.partition.colors
         self.serial = time.perf_counter() - start  # before the first graph, whatever the workers
+        self.share = 1.0  # the largest of the latest factor, as a multiple of the even one
         self.thresholds = [
             self.subject.scales.threshold(None, each, DOUBLE)
             for each in (BUILD_SHARE, FACTOR_SHARE)
@@ -68,6 +69,10 @@ class Job:
         for kind in ("first solve", "solve"):
             solve(factors, np.ones((self.n, 1)), engine)
             yield kind
+        held = Counter[str | None]()
+        for piece in (piece for field in factors.fields for piece in field.pieces):
+            held[piece.home] += piece.nbytes
+        self.share = max(held.values()) * len(engine.homes) / held.total()
 
     def size(self, level: int) -> float:
         """Of a cluster, as it enters a level."""
