@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from h2dask._factor.factorization import Factorization
-from h2dask._matrix.h2matrix import H2Matrix
+from h2dask._factor.factorization import Factorization, parts_of
+from h2dask._matrix.h2matrix import H2Matrix, data_of
 from h2dask._runtime.engine import Engine
 
 if TYPE_CHECKING:
@@ -58,9 +58,7 @@ def save(
         fill = estimator_writer(obj)
         write_store(Place.of(path, storage_options), fill, overwrite, Engine.beside(None, []))
         return
-    # To mypy, SciPy's untyped LinearOperator may be a Factorization too.
-    factor: Any = obj._data if isinstance(obj, Factorization) else None
-    matrix = obj._matrix._data if isinstance(obj, Factorization) else obj._data
+    matrix, factor = parts_of(obj)[:2] if isinstance(obj, Factorization) else (data_of(obj), None)
     engine = Engine.beside(scheduler, [*matrix.fields, *(factor.fields if factor else [])])
     fill = partial(save_blocks, matrix=matrix, factor=factor)
     write_store(Place.of(path, storage_options), fill, overwrite, engine)

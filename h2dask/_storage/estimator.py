@@ -69,7 +69,7 @@ def estimator_writer(gp: Any) -> Callable[[Content], dict[str, Any]]:
         "restricted": problem.restricted,
         "tol": problem.tol,
         "residual": fitted.residual,
-        "logdet": fitted.logdet,
+        "log_likelihood": fitted.likelihood,
         "errors": {path: np.asarray(e).tolist() for path, e in fitted.parameter_errors.items()},
         "labels": fitted.labels,
     }
@@ -114,7 +114,7 @@ def _fitted(content: Content, about: dict[str, Any]) -> Fitted:
     errors = {path: np.array(e, float)[()] for path, e in about["errors"].items()}
     posterior = problem.posterior(covariance, regression)
     return Fitted(
-        problem, posterior, float(about["residual"]), errors, optional("logdet"), about["labels"]
+        problem, posterior, float(about["residual"]), errors, optional("log_likelihood"), about["labels"]
     )
 
 

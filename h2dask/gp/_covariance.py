@@ -1,6 +1,5 @@
 """The sites' covariance matrix, factored only as accurately as each use of it needs."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -11,13 +10,16 @@ from numpy.linalg import LinAlgError
 from h2dask._batch.blocks import Array
 from h2dask._build.api import KernelFunction, build_kernel_matrix, kernel_geometry
 from h2dask._build.geometry import Geometry
-from h2dask._build.scales import estimate_scales
+from h2dask._build.subject import Subject
+from h2dask._factor.accuracy import sweep_with
 from h2dask._factor.augment import Augment
-from h2dask._factor.factorization import Factorization, judged_factorization
+from h2dask._factor.factorization import Factorization, judged_factorization, parts_of
 from h2dask._factor.solve import solve_backward, solve_forward
+from h2dask._jobs.solver import Solver
 from h2dask._matrix.data import BUILD_SHARE, Scales
 from h2dask._matrix.exact import product_with
-from h2dask._matrix.source import KernelSource
+from h2dask._matrix.h2matrix import data_of
+from h2dask._matrix.vectors import Operator, by_columns, norms
 from h2dask._runtime.engine import Engine
 from h2dask.kernels import Kernel
 from h2dask.kernels._intrinsic import lifted, radius_of
@@ -26,6 +28,9 @@ from h2dask.kernels._intrinsic import lifted, radius_of
 FEW_SITES, _SMALL_SHARE = 8192, 2e-6
 # A log-likelihood's error is about share * sqrt(n) / 10, and a search can bear 0.05.
 _LIKELIHOOD_SHARE = 0.5
+# A solve's residual: of the right-hand side's rough part, which is what kriging cannot predict,
+# but between these shares of the whole.
+_ROUGH_SHARE, _LEAST_SHARE, _MOST_SHARE = 5e-4, 1e-6, 5e-5
 _DOUBLE = np.dtype(np.float64)
 
 
@@ -54,7 +59,7 @@ def factor_covariance(
         geometry, kernel, nugget, tol, _DOUBLE, engine, share or BUILD_SHARE
     )
     if tol is None and share:
-        tol = matrix._data.threshold / matrix._data.scales.norm
+        tol = data_of(matrix).threshold / data_of(matrix).scales.norm
     # The process judges its own fit, and a trial that fails is no cause for a warning.
     factors, _ = judged_factorization(matrix, tol, Augment.AUTO, matrix.dtype, engine)
     if factors.inertia[1]:
@@ -67,36 +72,38 @@ def factor_covariance(
 
 def factor_for_likelihood(
     geometry: Geometry, kernel: KernelFunction, nugget: Array, tol: float | None, engine: Engine
-) -> tuple[Callable[[Array], Array], float]:
+) -> tuple[Operator, float]:
     """K⁻¹ and log det K, well enough to compare likelihoods."""
     share = _LIKELIHOOD_SHARE / len(nugget) ** 0.5
     factors = factor_covariance(geometry, kernel, nugget, tol, engine, share)
-    return partial(factors._sweep, engine=engine), factors.logdet()
+    return sweep_with(parts_of(factors).factor, engine), factors.logdet()
 
 
 @dataclass(eq=False)
 class Covariance:
-    """K = kernel(sites, sites) + diag(nugget). Factors are made on first use, and then kept.
-    They are left out of a pickle."""
+    """K = kernel(sites, sites) + diag(nugget).
+
+    Solves and draws take a loose factor and a tight product. Only the determinant and exact
+    variances need tight factors. Each is made on first use and kept, but left out of a pickle.
+    """
 
     sites: Array
     kernel: KernelFunction
     nugget: Array
     tol: float | None
     _factors: Factorization | None = None
+    _solver: Solver | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Covariance, (self.sites, self.kernel, self.nugget, self.tol)
 
     @cached_property
-    def geometry(self) -> Geometry:
-        return kernel_geometry(self.sites, self.kernel)
+    def _subject(self) -> Subject:
+        return Subject.of_kernel(kernel_geometry(self.sites, self.kernel), self.kernel, self.nugget)
 
-    @cached_property
+    @property
     def scales(self) -> Scales:
-        tree, known = self.geometry.tree, isinstance(self.kernel, Kernel)
-        source = KernelSource(tree.order, self.geometry.points, self.kernel)
-        return estimate_scales(source, tree, self.nugget[tree.order], semidefinite=known)
+        return self._subject.scales
 
     @property
     def threshold(self) -> float:
@@ -104,30 +111,62 @@ class Covariance:
         share = _SMALL_SHARE if len(self.sites) <= FEW_SITES else BUILD_SHARE
         return self.scales.threshold(self.tol, share, _DOUBLE)
 
+    @property
+    def _is_direct(self) -> bool:
+        """Only tight factors can show that a callable is a covariance."""
+        small = len(self.sites) <= FEW_SITES
+        return small or self.tol is not None or not isinstance(self.kernel, Kernel)
+
     def engine(self, scheduler: Any) -> Engine:
         """Where the factors are, if there are any yet."""
-        if self._factors is None:
-            return Engine.choose(scheduler)
-        return Engine.beside(scheduler, self._factors._data.fields)
+        held = self._factors or (self._solver and self._solver.factors)
+        return (
+            Engine.beside(scheduler, parts_of(held).factor.fields)
+            if held
+            else Engine.choose(scheduler)
+        )
 
     def factors(self, engine: Engine) -> Factorization:
         if self._factors is None:
-            self._factors = factor_covariance(
-                self.geometry, self.kernel, self.nugget, self.tol, engine
-            )
+            geometry = self._subject.geometry
+            self._factors = factor_covariance(geometry, self.kernel, self.nugget, self.tol, engine)
         return self._factors
 
+    def _loose(self, engine: Engine) -> Solver:
+        if self._solver is None:
+            self._solver = Solver(self._subject, engine)
+        self._solver.engine = engine
+        return self._solver
+
     def solve(self, b: Array, engine: Engine) -> Array:
-        return self.factors(engine)._sweep(b, engine)
+        if self._is_direct:
+            return self.sweep(engine)(b)
+        solver = self._loose(engine)
+        rough = self.scales.smallest * norms(sweep_with(parts_of(solver.factors).factor, engine)(b))
+        allowed = np.clip(_ROUGH_SHARE * rough, _LEAST_SHARE * norms(b), _MOST_SHARE * norms(b))
+        return solver.solve(b, allowed).x
+
+    def sweep(self, engine: Engine) -> Operator:
+        """K⁻¹ by the tight factors, which pay for many columns."""
+        return sweep_with(parts_of(self.factors(engine)).factor, engine)
 
     def whiten(self, b: Array, engine: Engine) -> Array:
         """G⁻¹ b, where K = G Gᵀ."""
-        return solve_forward(self.factors(engine)._data, b, engine)
+        return solve_forward(parts_of(self.factors(engine)).factor, b, engine)
 
     def draw(self, count: int, rng: np.random.Generator, engine: Engine) -> tuple[Array, Array]:
-        """Columns y from N(0, K), and K⁻¹ y."""
-        factors = self.factors(engine)
-        solved = solve_backward(
-            factors._data, rng.standard_normal((len(self.sites), count)), engine
-        )
-        return product_with(factors._matrix._data, engine)(solved), solved
+        """Columns y from about N(0, K), and K⁻¹ y. A loose factor changes their covariance by a
+        few percent, but the second always belongs to the first."""
+        white = rng.standard_normal((len(self.sites), count))
+        if self._is_direct:
+            matrix, factor, _ = parts_of(self.factors(engine))
+            product = product_with(matrix, engine)
+        else:
+            if self._solver is None:  # as after loading; a solve makes its product
+                self.solve(white[:, :1], engine)
+            solver = self._loose(engine)
+            while solver.factors.inertia[1] and solver.tighten():
+                pass
+            factor, product = parts_of(solver.factors).factor, solver.product
+        solved = by_columns(partial(solve_backward, factor, engine=engine), white, factor.dtype)
+        return product(solved), solved

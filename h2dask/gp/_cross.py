@@ -1,30 +1,32 @@
 """kernel(targets, sites) @ weights, in O(n + m) and with no n × m array."""
 
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
-from h2dask._batch.blocks import Array, Batches, Bundle
+from h2dask._batch.blocks import Array, runs
 from h2dask._batch.workspace import Workspace
 from h2dask._build.api import KernelFunction, kernel_geometry
-from h2dask._build.entries import couplings, near_blocks
-from h2dask._build.graph import Wiring, skeleton_stages
-from h2dask._matrix import product
+from h2dask._build.graph import build_by_skeletons
+from h2dask._build.sample import CAREFUL, SMOOTH
+from h2dask._matrix.data import H2Data, Scales, Truth
 from h2dask._matrix.exact import rows_product
-from h2dask._matrix.finish import store_bases
-from h2dask._matrix.matvec import multiply
-from h2dask._matrix.source import KernelSource, Request, Source
+from h2dask._matrix.matvec import matvec
+from h2dask._matrix.source import KernelSource, Request
 from h2dask._runtime.engine import Engine
-from h2dask._runtime.field import Field
 from h2dask._runtime.graph import Graph
 from h2dask._runtime.records import Stage
 from h2dask._structure.lists import Lists
+from h2dask._structure.tree import Boxes, kd_tree
+from h2dask.kernels import Kernel
+from h2dask.kernels._kernels import FromTerms
+from h2dask.kernels._terms import Factor, has_kink
 
 # The hierarchy evaluates about this many entries per point, so a thinner matrix is read whole.
 MOST_DIRECT = 2048
-_SECONDS_PER_ENTRY = 5e-9
+SECONDS_PER_ENTRY = 2e-9
 _TILE = 1 << 16  # entries that are applied while they are in cache
-_DOUBLE = np.dtype(np.float64)
+_SITE_LEAF, _TARGET_LEAF = 32, 256
 
 
 def union_source(kernel: KernelFunction, sites: Array, targets: Array) -> KernelSource:
@@ -65,96 +67,91 @@ def product_in_task(
     return out
 
 
-def _near_terms(
-    workspace: Workspace, source: Source, pairs: tuple[Array, Array], offsets: Array, *rest: Any
-) -> Bundle:
-    blocks = near_blocks(workspace, source, offsets, pairs, 0.0, _DOUBLE)
-    return product.across(workspace, blocks["blocks"], *rest)
-
-
-def _far_terms(
+def _within_range(
     workspace: Workspace,
-    source: Source,
-    pairs: tuple[Array, Array],
-    skeletons: Batches,
-    weights: Batches,
-    *rest: Any,
-) -> Bundle:
-    blocks = couplings(workspace, source, pairs, skeletons, weights, _DOUBLE)
-    return product.across(workspace, blocks["blocks"], *rest)
+    *,
+    kernel: Kernel,
+    sites: Array,
+    weights: Array,
+    offsets: Array,
+    boxes: Boxes,
+    leaves: list[tuple[Array, Boxes]],
+) -> Array:
+    """For leaves of targets with their boxes, in units of the range."""
+    fields = []
+    for targets, box in leaves:
+        gaps = np.maximum(np.maximum(boxes.low - box.high, box.low - boxes.high), 0)
+        close = np.flatnonzero((gaps**2).sum(axis=1) <= 1)
+        rows = runs(offsets[close], offsets[close + 1] - offsets[close])
+        fields.append(product_in_task(workspace, kernel, targets, sites[rows], weights[rows]))
+    return np.concatenate(fields)
 
 
-def _lengths(_: Workspace, skeletons: Batches) -> Array:
-    return np.concatenate([batch.rows for batch in skeletons])
+def _compact_product(
+    product: list[Factor], targets: Array, sites: Array, weights: Array, engine: Engine
+) -> Array:
+    """Exactly, over the pairs within a spherical factor's range. Its edge would not compress."""
+    metric = next(f for f in product if has_kink([[f]])).metric(sites.shape[1]).T
+    around, boxes = kd_tree((sites - sites[0]) @ metric, _SITE_LEAF)
+    tree, (*_, own) = kd_tree((targets - sites[0]) @ metric, _TARGET_LEAF)
+    parts = np.split(targets[tree.order], tree.leaf_offsets[1:-1])
+    leaves = [(part, Boxes(own.low[i], own.high[i])) for i, part in enumerate(parts)]
+    share = np.prod(2 / np.maximum(boxes[0].high - boxes[0].low, 2))
+    graph, seconds = Graph("predict", engine), share * len(sites) * tree.size * SECONDS_PER_ENTRY
+    shared = {
+        "sites": graph.constant(sites[around.order]),
+        "weights": graph.constant(weights[around.order]),
+        "offsets": graph.constant(around.leaf_offsets),
+        "boxes": graph.constant(boxes[-1]),
+    }
+    pieces = [
+        graph.add(
+            Stage("exact", 0),
+            shard,
+            _within_range,
+            kernel=FromTerms.of([product]),
+            leaves=graph.constant(leaves[shard.start : shard.stop], shard.home),
+            **shared,
+        )
+        for shard in engine.shards(len(leaves), seconds)
+    ]
+    out = np.empty((len(targets), weights.shape[1]))
+    out[tree.order] = np.concatenate([*map(graph.run(fetch=pieces).value, pieces)])
+    return out
 
 
-class _Hierarchy:
-    """Nested bases on one tree over sites and targets. Near blocks and couplings are evaluated,
-    applied and dropped inside a task, and only where they join a site to a target."""
+def _between(
+    kernel: KernelFunction, targets: Array, sites: Array, threshold: float, engine: Engine
+) -> H2Data:
+    """A matrix on demand over sites and then targets, with only the blocks that join the two."""
+    geometry = kernel_geometry(np.concatenate([sites, targets]), kernel)
+    tree, partition = geometry.tree, geometry.partition
+    source, nugget = KernelSource(tree.order, geometry.points, kernel), np.zeros(tree.size)
+    matrix = build_by_skeletons(
+        engine,
+        geometry,
+        source,
+        nugget,
+        Scales(0.0, 0.0),  # which only a factorization would read
+        threshold,
+        np.dtype(np.float64),
+        effort=SMOOTH if isinstance(kernel, Kernel) else CAREFUL,
+        store=False,
+    )
 
-    def __init__(
-        self, kernel: KernelFunction, targets: Array, sites: Array, threshold: float, engine: Engine
-    ) -> None:
-        geometry = kernel_geometry(np.concatenate([sites, targets]), kernel)
-        self.n, self.engine, self.partition = len(sites), engine, geometry.partition
-        self.source = KernelSource(geometry.tree.order, geometry.points, kernel)
-        graph = Graph("build", engine)
-        wiring = Wiring(graph, self.partition, graph.constant(self.source), _DOUBLE)
-        levels = skeleton_stages(wiring, geometry, threshold)
-        bases = {level: store_bases(graph, level, f, _DOUBLE) for level, f in levels.items()}
-        counting = {
-            level: [
-                graph.add(Stage("ranks", level), s, _lengths, graph.read(field, "skeletons", s))
-                for s in field.shards()
-            ]
-            for level, field in levels.items()
-        }
-        outcome = graph.run([*levels.values(), *bases.values()], sum(counting.values(), []))
-        self.skeletons = {level: outcome.kept(field) for level, field in levels.items()}
-        self.bases = {level: outcome.kept(field) for level, field in bases.items()}
-        self.ranks = {
-            level: np.concatenate([*map(outcome.value, each)]) for level, each in counting.items()
-        }
+    def mixed(level: int, lists: Lists) -> Lists:
+        is_site, starts = tree.order < len(sites), tree.offsets(level)[:-1]
+        one, other = (np.logical_or.reduceat(mask, starts) for mask in (is_site, ~is_site))
+        i, j = lists.pairs()
+        return lists.where(one[i] & other[j] | other[i] & one[j])
 
-    def _mixed(self, level: int, lists: Lists) -> Lists:
-        """The stored pairs that have a site on one side and a target on the other."""
-        tree, upper = self.partition.tree, lists.upper()
-        is_site, starts = tree.order < self.n, tree.offsets(level)[:-1]
-        sites, targets = (np.logical_or.reduceat(mask, starts) for mask in (is_site, ~is_site))
-        i, j = upper.pairs()
-        return upper.where(sites[i] & targets[j] | targets[i] & sites[j])
-
-    def apply(self, weights: Array) -> Array:
-        graph, tree = Graph("predict", self.engine), self.partition.tree
-        source, offsets = graph.constant(self.source), graph.constant(tree.leaf_offsets)
-
-        def stage(name: str, level: int, lists: Lists, sizes: Array, x: Field) -> Field:
-            mixed, shares = self._mixed(level, lists), []
-            i, j = mixed.pairs()
-            entries = int(sizes[i] @ sizes[j])
-            for shard in self.engine.shards(len(sizes), entries * _SECONDS_PER_ENTRY, 32 * entries):
-                own = shard.clusters
-                around = np.concatenate([own, mixed.union(own)])
-                task: list[Any] = [source, graph.constant(mixed.pairs(own), shard.home)]
-                if name == "near":
-                    task = [_near_terms, *task, offsets]
-                else:
-                    parts = ("skeletons", "weights")
-                    known = (graph.read(self.skeletons[level], p, shard, around) for p in parts)
-                    task = [_far_terms, *task, *known]
-                task += [graph.read(x, "vectors", shard, around, halo=False), own, sizes[own]]
-                shares.append((own, graph.add(Stage(name, level), shard, *task)))
-            return Field.of(len(sizes), shares)
-
-        padded = np.zeros((tree.size, weights.shape[1]))
-        padded[: self.n] = weights
-        near, far, depth = self.partition.near[-1], self.partition.far, tree.depth
-        return multiply(
-            *(graph, self.partition, self.bases, self.ranks, padded),
-            self.engine.shards(1 << depth, padded.size * 2e-8),
-            lambda x: stage("near", depth, near, tree.sizes(depth), x),
-            lambda level, x: stage("couple", level, far[level], self.ranks[level], x),
-        )[self.n :]
+    # The first far pairs stay, since they say which levels have bases.
+    far = [
+        f if level <= partition.top else mixed(level, f) for level, f in enumerate(partition.far)
+    ]
+    near = *partition.near[:-1], mixed(tree.depth, partition.near[-1])
+    joining = replace(partition, near=near, far=tuple(far))
+    return replace(matrix, partition=joining, truth=Truth(source, nugget))
 
 
 def cross_product(
@@ -168,7 +165,16 @@ def cross_product(
     """For (n, k) weights. Singular values below `threshold` may be dropped."""
     if min(len(sites), len(targets)) <= MOST_DIRECT:
         return exact_product(kernel, targets, sites, weights, engine)
-    hierarchy = _Hierarchy(kernel, targets, sites, threshold, engine)
+    out = np.zeros((len(targets), weights.shape[1]))
+    if isinstance(kernel, Kernel) and has_kink(terms := kernel._terms()):
+        for product in (each for each in terms if has_kink([each])):
+            out += _compact_product(product, targets, sites, weights, engine)
+        if not (smooth := [each for each in terms if not has_kink([each])]):
+            return out
+        kernel = FromTerms.of(smooth)
+    matrix = _between(kernel, targets, sites, threshold, engine)
     step = max((1 << 23) // (len(sites) + len(targets)), 1)  # terms take many times the vectors
-    firsts = range(0, weights.shape[1], step)
-    return np.hstack([hierarchy.apply(weights[:, first : first + step]) for first in firsts])
+    for part in (slice(first, first + step) for first in range(0, weights.shape[1], step)):
+        padded = np.concatenate([weights[:, part], np.zeros_like(out[:, part])])
+        out[:, part] += matvec(matrix, padded, engine)[len(sites) :]
+    return out

@@ -68,7 +68,7 @@ class Fitted:
     posterior: Posterior
     residual: float
     parameter_errors: dict[str, Any]
-    logdet: float | None = None  # until it is asked for, since solves do not need it
+    likelihood: float | None = None  # until it is asked for, since solves do not need it
     labels: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
@@ -96,9 +96,12 @@ class Fitted:
         return values, errors
 
     def log_likelihood(self, engine: Engine) -> float:
-        if self.logdet is None:
-            self.logdet = self.posterior.covariance.factors(engine).logdet()
-        return self.posterior.regression.log_likelihood(self.logdet, self.problem.restricted)
+        """All from the tight factors, since n terms add up what a solve may leave."""
+        if self.likelihood is None:
+            problem, K = self.problem, self.posterior.covariance
+            fit = Regression.of(K.sweep(engine), problem.trend(problem.sites), problem.values)
+            self.likelihood = fit.log_likelihood(K.factors(engine).logdet(), problem.restricted)
+        return self.likelihood
 
     def deviations(
         self, targets: Places, simulations: int | None, rng: np.random.Generator, engine: Engine

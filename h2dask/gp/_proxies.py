@@ -20,7 +20,7 @@ from h2dask._runtime.engine import Engine
 from h2dask._runtime.graph import Graph
 from h2dask._runtime.records import Stage
 from h2dask._structure.tree import kd_tree
-from h2dask.gp._cross import cross_product, product_in_task
+from h2dask.gp._cross import SECONDS_PER_ENTRY, cross_product, product_in_task
 from h2dask.kernels import Kernel
 from h2dask.kernels._terms import has_kink, tree_metric
 
@@ -29,7 +29,6 @@ _CHECKS = 8  # targets of a cell
 _NEARBY = 2.2  # radii of a cell
 _MOST_NEARBY = 4000  # sites, which take as long as the hierarchy does for a target
 _TOLERATED = 4  # times the error of a product at the threshold
-_SECONDS_PER_ENTRY = 2e-9
 
 
 class _Cell(NamedTuple):
@@ -114,9 +113,8 @@ def field_at(
         return cross_product(kernel, points, sites, weights, threshold, engine)
 
     # A callable may mean nothing between the user's own points.
-    smooth = isinstance(kernel, Kernel) and not has_kink(kernel._terms())
     many = len(targets) > 2 * len(sites) > 1000 and sites.shape[1] in _ORDERS
-    if not (smooth and many and isinstance(kernel, Kernel)):
+    if not (many and isinstance(kernel, Kernel)) or has_kink(kernel._terms()):
         return in_full(targets)
     if not (cells := _cells(kernel, targets, sites)):
         return in_full(targets)
@@ -135,7 +133,7 @@ def field_at(
             cells=graph.constant(work[shard.start : shard.stop], shard.home),
             **shared,
         )
-        for shard in engine.shards(len(cells), entries * _SECONDS_PER_ENTRY)
+        for shard in engine.shards(len(cells), entries * SECONDS_PER_ENTRY)
     ]
     outcome = graph.run(fetch=pieces)
     fields = [field for piece in pieces for field in outcome.value(piece)]

@@ -12,7 +12,8 @@ from numpy.linalg import LinAlgError
 from h2dask._batch.blocks import Array
 from h2dask._build.api import kernel_geometry
 from h2dask._build.scales import estimate_scales
-from h2dask._factor.factorization import Factorization
+from h2dask._factor.factorization import Factorization, parts_of
+from h2dask._matrix.exact import product_with
 from h2dask._matrix.source import KernelSource
 from h2dask._runtime.engine import Engine
 from h2dask.gp._covariance import definite_kernel, factor_covariance
@@ -58,16 +59,16 @@ class Simulator:
 
     def errors(self, count: int, rng: np.random.Generator) -> Iterator[Array]:
         """`count` columns in all, a block at a time."""
-        post, engine, matrix = self.post, self.engine, self.joint._matrix
+        post, engine = self.post, self.engine
         n, size = len(post.values), self.joint.shape[0]
         at_sites, at_targets = post.trend(post.sites), post.trend(self.targets)
         where, step = engine.client or engine.get, max(BLOCK_ENTRIES // size, 8)
         for first in range(0, count, step):
             prior = self.joint.sample(min(step, count - first), rng, scheduler=where).T
-            fit = Regression.of(lambda b: post.covariance.solve(b, engine), at_sites, prior[:n])
+            fit = Regression.of(post.covariance.sweep(engine), at_sites, prior[:n])
             padded = np.zeros_like(prior)
             padded[:n] = fit.weights
-            field = matrix.matvec(padded, scheduler=where)
+            field = product_with(parts_of(self.joint).matrix, engine)(padded)
             kriged = field[n:] + at_targets @ fit.beta
             if post.covariance.kernel is not post.kernel:  # two lifts differ by a constant here
                 kriged += (fit.detrended - field[:n]).mean(axis=0)
