@@ -3,7 +3,7 @@
     python examples/terrain.py [--stride 1] [--output terrain.png]
 
 The elevations are the Jacksboro fault sample that ships with matplotlib, which this needs.
-Fitting the kernel takes a few minutes; a larger stride is quicker.
+A larger stride is quicker.
 """
 
 import argparse
@@ -37,7 +37,7 @@ for center in rng.random((60, 2)) * points[-1, -1]:
     hole |= np.linalg.norm(points - center, axis=-1) < rng.uniform(0.3, 1.2)
 
 gp = GaussianProcess(Matern(length=1.0, nu=1.5), optimize=True).fit(points[~hole], height[~hole])
-mean, std = gp.predict(points[hole], return_std=True, n_simulations=200)
+mean, std = gp.predict(points[hole], return_std=True)
 
 errors = mean - height[hole]
 covered = np.abs(errors) <= 1.96 * np.sqrt(std**2 + gp.nugget_)

@@ -23,6 +23,10 @@ EXAMPLES = {
             r"plain: .*residual (\S+)": (1e-3, 1),
         },
     ),
+    "rainfall.py": (
+        "--gauges 200 --stride 8",
+        {r"height (\S+) \+/-": (0.6, 1.0), r"(\S+)% inside": (90, 99), r"error (\S+) mm": (0, 45)},
+    ),
     "surface_charge.py": (
         "--n 2000",
         {r"capacitance (\S+),": (13.25, 13.29), r"density error (\S+)%": (0, 4)},

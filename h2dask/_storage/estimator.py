@@ -114,7 +114,12 @@ def _fitted(content: Content, about: dict[str, Any]) -> Fitted:
     errors = {path: np.array(e, float)[()] for path, e in about["errors"].items()}
     posterior = problem.posterior(covariance, regression)
     return Fitted(
-        problem, posterior, float(about["residual"]), errors, optional("log_likelihood"), about["labels"]
+        problem,
+        posterior,
+        float(about["residual"]),
+        errors,
+        optional("log_likelihood"),
+        about["labels"],
     )
 
 

@@ -25,7 +25,7 @@ from h2dask.kernels._terms import Factor, has_kink
 # The hierarchy evaluates about this many entries per point, so a thinner matrix is read whole.
 MOST_DIRECT = 2048
 SECONDS_PER_ENTRY = 2e-9
-_TILE = 1 << 16  # entries that are applied while they are in cache
+_TILE = 1 << 17  # entries that are applied while they are in cache
 _SITE_LEAF, _TARGET_LEAF = 32, 256
 
 

@@ -11,6 +11,7 @@ from h2dask import _checks as checks
 from h2dask._batch.blocks import Array
 from h2dask._build.api import KernelFunction
 from h2dask._runtime.engine import Engine
+from h2dask._runtime.jobs import job
 from h2dask.gp import _inputs as inputs
 from h2dask.gp._estimator import NotFittedError, Regressor
 from h2dask.gp._fitted import Fitted, Problem
@@ -99,6 +100,7 @@ class GaussianProcess(Regressor):
         self.tol = tol
         self.scheduler = scheduler
 
+    @job("fit")
     def fit(
         self,
         X: ArrayLike,
@@ -163,6 +165,7 @@ class GaussianProcess(Regressor):
         fitted, engine = fit_of(self), engine_of(self)
         return fitted.log_likelihood(engine)
 
+    @job("predict")
     def predict(
         self,
         X: ArrayLike,
@@ -204,6 +207,7 @@ class GaussianProcess(Regressor):
         std, _ = fitted.deviations(targets, n_simulations, inputs.generator(random_state), engine)
         return mean.reshape(shape), std.repeat(mean.shape[1]).reshape(shape)
 
+    @job("slopes")
     def predict_slopes(self, X: ArrayLike) -> Array:
         """The gradient of the posterior mean at the targets X, with any covariates held fixed.
 
@@ -216,6 +220,7 @@ class GaussianProcess(Regressor):
             fitted.posterior.slopes(targets, engine).reshape(shape) if shape[0] else np.empty(shape)
         )
 
+    @job("leave one out")
     def leave_one_out(self) -> tuple[Array, Array]:
         """The mean and standard deviation of each observation given all the others, in O(n).
 
@@ -228,6 +233,7 @@ class GaussianProcess(Regressor):
         shape = self._shape(len(mean))
         return mean.reshape(shape), std.repeat(mean.shape[1]).reshape(shape)
 
+    @job("sample")
     def sample_y(
         self,
         X: ArrayLike,

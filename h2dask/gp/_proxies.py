@@ -28,6 +28,7 @@ _ORDERS = {1: 16, 2: 11, 3: 8}  # nodes along each axis, by dimension
 _CHECKS = 8  # targets of a cell
 _NEARBY = 2.2  # radii of a cell
 _MOST_NEARBY = 4000  # sites, which take as long as the hierarchy does for a target
+_ENTRIES_PER_NODE = 20_000  # that take as long as a node does in the hierarchy
 _TOLERATED = 4  # times the error of a product at the threshold
 
 
@@ -59,11 +60,13 @@ def _contract(values: Array, basis: Array) -> Array:
     return np.einsum("ij,ijk->ik", basis, values.reshape(*basis.shape, -1))
 
 
-def _cells(kernel: Kernel, targets: Array, sites: Array) -> list[_Cell]:
+def _cells(kernel: Kernel, targets: Array, sites: Array, columns: int) -> list[_Cell]:
     """Those that are worth it."""
     (m, d), rng = targets.shape, np.random.default_rng(0)
     nodes = _ORDERS[d] ** d
-    size = int(max(8 * nodes, math.sqrt(1000 * nodes * m / len(sites) / 4 ** (d - 2))))
+    # Larger cells have fewer nodes in all, and more nearby sites each. This balances the two.
+    balance = _ENTRIES_PER_NODE / (1 + columns / 24) / (2 * _NEARBY) ** d
+    size = int(max(8 * nodes, 2 * math.sqrt(balance * nodes * m / len(sites))))
     metric, origin = tree_metric(kernel._terms(), d), targets[0]
     tree, boxes = kd_tree((targets - origin) @ metric, size)
     centers, halves = (boxes[-1].high + boxes[-1].low) / 2, (boxes[-1].high - boxes[-1].low) / 2
@@ -116,7 +119,7 @@ def field_at(
     many = len(targets) > 2 * len(sites) > 1000 and sites.shape[1] in _ORDERS
     if not (many and isinstance(kernel, Kernel)) or has_kink(kernel._terms()):
         return in_full(targets)
-    if not (cells := _cells(kernel, targets, sites)):
+    if not (cells := _cells(kernel, targets, sites, weights.shape[1])):
         return in_full(targets)
     probes = [part for cell in cells for part in (cell.nodes(), targets[cell.rows[:_CHECKS]])]
     known = np.split(in_full(np.concatenate(probes)), np.cumsum([*map(len, probes)]))

@@ -1,0 +1,203 @@
+"""The table of docs/kriging.md: each job in a process of its own, on one thread.
+
+    python benchmarks/kriging.py [--data FOLDER] [JOB ...]
+
+The jobs `heaton`, `noise-free` and `gpboost` need FOLDER/heaton_simulated.npz, with the arrays
+`lonlat` (n, 2), `temp` (n,), and the masks `train` and `test`. The data is from Heaton et al.,
+doi:10.1007/s13253-018-00348-w; github.com/finnlindgren/heatoncomparison. GPBoost and ferreus_rbf
+are timed if they are installed.
+"""
+
+import argparse
+import importlib.util
+import logging
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import dask
+import numpy as np
+
+import h2dask
+from h2dask._batch.blocks import Array
+from h2dask._bench.single import peak_bytes
+from h2dask._bench.yardstick import gemm_unit
+from h2dask.gp import GaussianProcess
+from h2dask.kernels import Exponential, Matern, Power
+
+TRUE_MEAN, TRUE_KERNEL = 44.49105, Exponential(1 / 0.75, 16.40771)
+POOR_KERNEL, POOR_NUGGET = Exponential(0.01, 1.0), 1.0
+ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "RAYON_NUM_THREADS"], "1")
+rng = np.random.default_rng(0)
+
+
+@contextmanager
+def timed(label: str) -> Iterator[None]:
+    unit, start = gemm_unit(), time.perf_counter()
+    yield
+    seconds, peak = time.perf_counter() - start, peak_bytes() / 1e9
+    print(f"{label:44}{seconds:7.1f} s{seconds / unit:7.0f} units{peak:6.2f} GB", flush=True)
+
+
+def rms(values: Array) -> float:
+    return float(np.sqrt(np.mean(values**2)))
+
+
+def heaton_part(folder: Path, part: str) -> tuple[Array, Array]:
+    with np.load(folder / "heaton_simulated.npz") as data:
+        return data["lonlat"][data[part]], data["temp"][data[part]] - TRUE_MEAN
+
+
+def most_likely(label: str, X: Array, y: Array) -> GaussianProcess:
+    logging.basicConfig(format="  %(message)s")
+    logging.getLogger("h2dask.gp").setLevel(logging.INFO)
+    with timed(label):
+        gp = GaussianProcess(POOR_KERNEL, POOR_NUGGET, None, optimize=True).fit(X, y)
+    print(f"  {gp.kernel_}, nugget {gp.nugget_:.3g}: {gp.log_marginal_likelihood():.2f}")
+    return gp
+
+
+def heaton(folder: Path) -> None:
+    gp = most_likely("Heaton, optimize=True", *heaton_part(folder, "train"))
+    targets, truth = heaton_part(folder, "test")
+    with timed("Heaton, means and standard deviations"):
+        mean, std = gp.predict(targets, return_std=True)
+    covered = np.abs(mean - truth) <= 1.96 * np.sqrt(std**2 + gp.nugget_)
+    print(f"  RMSE {rms(mean - truth):.4f}, 95% intervals cover {covered.mean():.1%}")
+    with timed("Heaton, leave-one-out"):
+        gp.leave_one_out()
+
+
+def noise_free(folder: Path) -> None:
+    X, _ = heaton_part(folder, "train")
+    y = h2dask.factorize(h2dask.from_kernel(X, TRUE_KERNEL)).sample(rng=0)
+    most_likely("Heaton's sites, no noise, optimize=True", X, y)
+
+
+def gpboost(folder: Path) -> None:
+    """From its own default start. Its optimum is then judged by the true likelihood."""
+    from gpboost import GPModel
+
+    (X, y), (targets, truth) = heaton_part(folder, "train"), heaton_part(folder, "test")
+    with timed("GPBoost, Vecchia with 30 neighbors"):
+        model = GPModel(
+            gp_coords=X,
+            cov_function="exponential",
+            gp_approx="vecchia",
+            num_neighbors=30,
+            num_parallel_threads=1,
+        )
+        model.fit(y)
+    nugget, variance, length = np.ravel(model.get_cov_pars())[:3].tolist()
+    mean = model.predict(gp_coords_pred=targets, predict_var=False)["mu"]
+    gp = GaussianProcess(Exponential(length, variance), nugget, None).fit(X, y)
+    print(f"  {gp.kernel_}, nugget {nugget:.3g}: {gp.log_marginal_likelihood():.2f}")
+    print(f"  RMSE {rms(mean - truth):.4f}")
+
+
+def square(n: int) -> tuple[Array, Array]:
+    X = rng.random((n, 2))
+    return X, np.sin(9 * X[:, 0]) * np.cos(7 * X[:, 1]) + rng.normal(0, 0.1, n)
+
+
+def grid(side: int) -> Array:
+    return np.stack(np.meshgrid(*[np.linspace(0, 1, side)] * 2), -1).reshape(-1, 2)
+
+
+def error_map(_: Path) -> None:
+    (X, y), targets = square(20_000), grid(500)
+    with timed("Fit, mean and std on 500 x 500"):
+        gp = GaussianProcess(Matern(0.2, 1.5), 0.01).fit(X, y)
+        std = gp.predict(targets, return_std=True)[1]
+    some = rng.choice(len(targets), 1000, replace=False)
+    errors = std[some] / gp.predict(targets[some], True, n_simulations=0)[1] - 1
+    print(f"  on 1,000 targets: rms error {rms(errors):.2%}, worst {np.abs(errors).max():.2%}")
+
+
+def means(_: Path) -> None:
+    gp = GaussianProcess(Matern(0.2, 1.5), 0.01).fit(*square(20_000))
+    for label, targets in {"grid": grid(1000), "scattered": rng.random((10**6, 2))}.items():
+        with timed(f"Means at a million targets, {label}"):
+            mean = gp.predict(targets)
+        print(f"  error {rms(mean[::1000] - gp.predict(targets[::1000])):.1e}")
+
+
+def matern(_: Path) -> None:
+    X = rng.random((1 << 16, 2))
+    for nu in (1.5, 0.8, 1.3, 2.2):
+        with timed(f"Build, Matern of order {nu}"):
+            h2dask.from_kernel(X, Matern(0.2, nu), nugget=0.01)
+
+
+def noisy_cube() -> tuple[Array, Array]:
+    X = rng.random((1 << 15, 3))
+    return X, np.sin(6 * X).sum(axis=1) + rng.normal(0, 0.1, len(X))
+
+
+def power(_: Path) -> None:
+    X, y = noisy_cube()
+    with timed("Power(1), 32,768 noisy values in 3D"):
+        gp = GaussianProcess(Power(1), nugget=0).fit(X, y)
+    print(f"  residual {rms(gp.predict(X[:1000]) - y[:1000]) / y.std():.1e}")
+
+
+def ferreus(_: Path) -> None:
+    from ferreus_rbf import RBFInterpolator
+    from ferreus_rbf import interpolant_config as config
+
+    (X, y), accuracy = (
+        noisy_cube(),
+        config.FittingAccuracy(1e-4, config.FittingAccuracyType.Relative),
+    )
+    settings = config.InterpolantSettings(config.RBFKernelType.Linear, fitting_accuracy=accuracy)
+    with timed("ferreus_rbf, the same"):
+        found = RBFInterpolator(X, y[:, None], settings).coefficients
+    fitted = Power(1)(X[:1000], X) @ found.point_coefficients.ravel()
+    print(
+        f"  residual {rms(fitted + np.ravel(found.poly_coefficients)[0] - y[:1000]) / y.std():.1e}"
+    )
+
+
+WITH_DATA = {"heaton": heaton, "noise-free": noise_free, "gpboost": gpboost}
+JOBS = WITH_DATA | {
+    "map": error_map,
+    "means": means,
+    "matern": matern,
+    "power": power,
+    "ferreus": ferreus,
+}
+PEERS = {"gpboost": "gpboost", "ferreus": "ferreus_rbf"}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument(
+        "jobs", nargs="*", metavar="JOB", help=f"of {', '.join(JOBS)}; by default all"
+    )
+    parser.add_argument("--data", type=Path, metavar="FOLDER")
+    parser.add_argument("--here", action="store_true", help="run the one job in this process")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.jobs) - JOBS.keys():
+        parser.error(f"there is no job {min(unknown)}")
+    if arguments.here:
+        dask.config.set(num_workers=1)
+        GaussianProcess(Matern(0.2, 1.5), 0.01).fit(*square(9000)).predict(
+            grid(65), True
+        )  # warms up
+        return JOBS[arguments.jobs[0]](arguments.data)
+    for name in arguments.jobs or JOBS:
+        if name in WITH_DATA and not arguments.data:
+            print(f"{name}: skipped, without --data")
+        elif name in PEERS and not importlib.util.find_spec(PEERS[name]):
+            print(f"{name}: skipped, since {PEERS[name]} is not installed")
+        else:
+            command = [sys.executable, __file__, name, "--here", "--data", arguments.data or "."]
+            subprocess.run(command, env=os.environ | ONE_THREAD, check=True)
+
+
+if __name__ == "__main__":
+    main()
