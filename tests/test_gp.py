@@ -150,6 +150,7 @@ def test_means_evaluate_linearly_many_entries(rng, monkeypatch):
         fill(self, workspace, request, out)
 
     monkeypatch.setattr(KernelSource, "fill", counting)
+    monkeypatch.setattr(_cross, "MOST_DIRECT", 0)
     for n in (4000, 16000):
         counts.append(0)
         X, T = uniform(rng, n), uniform(rng, n)
@@ -245,7 +246,7 @@ def test_shapes_seeds_and_inputs(rng):
 
 
 def test_on_a_cluster(rng, monkeypatch, client):
-    monkeypatch.setattr(_cross, "MOST_DIRECT", 100)
+    monkeypatch.setattr(_cross, "MOST_DIRECT", 0)
     X, T = uniform(rng, 800), uniform(rng, 500)
     y = draw(rng, X)
 

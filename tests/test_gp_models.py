@@ -1,6 +1,7 @@
 """Kriging's models against PyKrige, GSTools and dense algebra."""
 
 import math
+import pickle
 
 import gstools
 import numpy as np
@@ -8,9 +9,11 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from pykrige import OrdinaryKriging, UniversalKriging
+from scipy.spatial.transform import Rotation
 
 import h2dask
-from h2dask.gp import GaussianProcess, _cross, _fitted, _local, _proxies
+from h2dask._runtime.engine import Engine
+from h2dask.gp import GaussianProcess, _covariance, _cross, _fitted, _local, _proxies
 from h2dask.gp._process import engine_of, fit_of
 from h2dask.gp._trend import Places
 from h2dask.kernels import Exponential, Gaussian, Matern, Power, Spherical, ThinPlate
@@ -81,8 +84,6 @@ def test_agrees_with_pykrige(kernel, name, parameters):
 )
 def test_agrees_with_gstools(kind, model, stretch, shape, sites, targets, lengths, angles, theirs):
     if theirs is None:  # it turns about the fixed axes, and we about the turned ones
-        from scipy.spatial.transform import Rotation
-
         theirs = Rotation.from_euler("ZYX", angles, True).as_euler("zyx", True)
     kernel = kind(np.multiply(lengths, stretch), variance=2, angles=angles, **shape)
     mean, std = GaussianProcess(kernel, 0.1).fit(sites, y, Z).predict(targets, True, covariates=ZT)
@@ -193,6 +194,29 @@ def test_linear_time_deviations_and_their_estimated_error(holed, monkeypatch, ke
     assert_allclose(mean - values, exactly_left_out[0] - values, rtol=0.04)
 
 
+def test_many_sites_take_a_loose_factor_with_the_same_bits_on_a_cluster(holed, monkeypatch, client):
+    sites, values, noise, drift = holed
+    kernel, targets = Spherical((0.3, 0.1), 1, 20) + Power(), rng.random((400, 2))
+    H, HT = columns(None, sites, drift), columns(None, targets, np.zeros(400))
+    mean, covariance = kriged(kernel, noise, sites, H, values, targets, HT)
+    for module, name in {
+        _covariance: "FEW_SITES",
+        _cross: "MOST_DIRECT",
+        _fitted: "MOST_EXACT",
+    }.items():
+        monkeypatch.setattr(module, name, 10)
+    monkeypatch.setattr(_covariance, "factor_covariance", None)
+    fits = [
+        GaussianProcess(kernel, noise, scheduler=s).fit(sites, values, drift)
+        for s in (None, client)
+    ]
+    fits.append(pickle.loads(pickle.dumps(fits[0])))
+    here, there, later = (gp.predict(targets, True, covariates=np.zeros(400)) for gp in fits)
+    assert_allclose(here[0], mean, atol=1e-4)
+    assert_allclose([here[1], later[1]], [covariance.diagonal() ** 0.5] * 2, rtol=0.02)
+    np.testing.assert_equal(here, there)
+
+
 def test_deviations_that_miss_their_accuracy_warn(holed, monkeypatch):
     monkeypatch.setattr(_fitted, "MOST_EXACT", 100)
     monkeypatch.setattr(_local, "_NEIGHBORS", ((32, 1),))
@@ -203,8 +227,9 @@ def test_deviations_that_miss_their_accuracy_warn(holed, monkeypatch):
 
 def test_a_row_that_the_trend_needs_cannot_be_left_out():
     gp = GaussianProcess(Exponential(2), 0.1).fit(X, y, np.arange(200) == 7)
-    with pytest.warns(UserWarning, match="without row 7"):
+    with pytest.warns(UserWarning, match="without row 7") as caught:
         mean, std = gp.leave_one_out()
+    assert caught[0].filename == __file__
     assert np.flatnonzero(np.isnan(mean)) == np.flatnonzero(np.isinf(std)) == [7]
 
 
@@ -222,7 +247,7 @@ def test_means_on_a_dense_map(monkeypatch, flat, order):
         return _cross.cross_product(kernel, points, *rest)
 
     monkeypatch.setattr(_proxies, "cross_product", counted)
-    engine = h2dask._runtime.engine.Engine.choose()
+    engine = Engine.choose()
     field = _proxies.field_at(kernel, targets, sites, weights, 1e-7, engine)
     exact = _cross.exact_product(kernel, targets, sites, weights, engine)
     assert np.sqrt(np.mean((field - exact) ** 2)) < 4e-7

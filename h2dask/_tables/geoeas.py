@@ -26,30 +26,34 @@ class _Head(NamedTuple):
 def _cells(line: str, count: int) -> list[str]:
     """Split by the first separator that gives a cell for each column, or else by spaces."""
     line = _FORTRAN.sub(r"\1e\2", line)
-    for separator in ("\t", ";", None, ","):
+    spaced = re.search(r"\d\s+[-+]?\d", line)  # then its commas are decimal
+    for separator in ("\t", ";", None, *([] if spaced else [","])):
         cells = [cell.strip().strip('"') for cell in line.split(separator)]
         if len(cells) >= count and not any(cells[count:]) and not cells[0].endswith(","):
             return cells[:count]
     return re.split(r"[\s;]+|,\s+", line.strip())
 
 
+def _is_row(line: str, count: int) -> bool:
+    return len(cells := _cells(line, count)) == count and any(map(is_number, cells))
+
+
+def _are_names(lines: list[str], wanted: Sequence[str]) -> bool:
+    """And not the header or the rows of an ordinary table, under a title that has a number."""
+    words = [re.split(r"[\s,;|]+", line.replace('"', "")) for line in lines]
+    header = len(wanted) > 1 and any(all(matches(name, w) for name in wanted) for w in words)
+    rows = any(is_number(w[0]) for w in words) or all(_is_row(x, len(lines)) for x in lines)
+    return not (header or rows)
+
+
 def _head(lines: list[str], wanted: Sequence[str]) -> _Head | None:
-    filled = [(k, text) for k, line in enumerate(lines) if (text := line.strip(_PADDING))]
-    filled = [(k, text) for k, text in filled if not text.startswith("#")]
-    for place, (_, text) in enumerate(filled[:_MOST_TITLE_LINES], 1):
-        count = int(found[1]) if (found := _COUNT.fullmatch(text)) else len(filled)
-        names, rows = filled[place : place + count], filled[place + count :][:1]
-        words = [re.split(r"[\s,;|]+", name.replace('"', "")) for _, name in names]
-        plain_header = any(all(matches(name, each) for name in wanted) for each in words)
-        if not rows or any(is_number(each[0]) and len(each) != 2 for each in words):
-            continue
-        first = _cells(lines[rows[0][0]], count)
-        if (
-            len(first) == count
-            and any(map(is_number, first))
-            and not (plain_header and len(wanted) > 1)
-        ):
-            return _Head([name.strip('"') for _, name in names], names[-1][0])
+    filled = [k for k, line in enumerate(lines) if line.strip(_PADDING)[:1] not in ("", "#")]
+    texts = [lines[k].strip(_PADDING) for k in filled]
+    for place, text in enumerate(texts[:_MOST_TITLE_LINES], 1):
+        if (found := _COUNT.fullmatch(text)) and (end := place + int(found[1])) < len(filled):
+            names = texts[place:end]
+            if _is_row(lines[filled[end]], len(names)) and _are_names(names, wanted):
+                return _Head([name.strip('"') for name in names], filled[end - 1])
     return None
 
 

@@ -132,16 +132,16 @@ class Covariance:
             self._factors = factor_covariance(geometry, self.kernel, self.nugget, self.tol, engine)
         return self._factors
 
-    def _loose(self, engine: Engine) -> Solver:
+    def _loose(self, engine: Engine, columns: int = 1) -> Solver:
         if self._solver is None:
-            self._solver = Solver(self._subject, engine)
+            self._solver = Solver(self._subject, engine, columns)
         self._solver.engine = engine
         return self._solver
 
     def solve(self, b: Array, engine: Engine) -> Array:
         if self._is_direct:
             return self.sweep(engine)(b)
-        solver = self._loose(engine)
+        solver = self._loose(engine, b.shape[1])
         rough = self.scales.smallest * norms(sweep_with(parts_of(solver.factors).factor, engine)(b))
         allowed = np.clip(_ROUGH_SHARE * rough, _LEAST_SHARE * norms(b), _MOST_SHARE * norms(b))
         return solver.solve(b, allowed).x

@@ -16,7 +16,7 @@ from h2dask._matrix.source import KernelSource, Request
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.graph import Graph
 from h2dask._runtime.records import Stage
-from h2dask._structure.lists import Lists
+from h2dask._structure.between import between
 from h2dask._structure.tree import Boxes, kd_tree
 from h2dask.kernels import Kernel
 from h2dask.kernels._kernels import FromTerms
@@ -24,6 +24,7 @@ from h2dask.kernels._terms import Factor, has_kink
 
 # The hierarchy evaluates about this many entries per point, so a thinner matrix is read whole.
 MOST_DIRECT = 2048
+_ARITHMETIC = {1: 1, 2: 6, 3: 25}  # by dimension: its whole time over that of compiled entries
 SECONDS_PER_ENTRY = 2e-9
 _TILE = 1 << 17  # entries that are applied while they are in cache
 _SITE_LEAF, _TARGET_LEAF = 32, 256
@@ -120,12 +121,12 @@ def _compact_product(
     return out
 
 
-def _between(
+def _joining_matrix(
     kernel: KernelFunction, targets: Array, sites: Array, threshold: float, engine: Engine
 ) -> H2Data:
     """A matrix on demand over sites and then targets, with only the blocks that join the two."""
     geometry = kernel_geometry(np.concatenate([sites, targets]), kernel)
-    tree, partition = geometry.tree, geometry.partition
+    tree = geometry.tree
     source, nugget = KernelSource(tree.order, geometry.points, kernel), np.zeros(tree.size)
     matrix = build_by_skeletons(
         engine,
@@ -138,19 +139,7 @@ def _between(
         effort=SMOOTH if isinstance(kernel, Kernel) else CAREFUL,
         store=False,
     )
-
-    def mixed(level: int, lists: Lists) -> Lists:
-        is_site, starts = tree.order < len(sites), tree.offsets(level)[:-1]
-        one, other = (np.logical_or.reduceat(mask, starts) for mask in (is_site, ~is_site))
-        i, j = lists.pairs()
-        return lists.where(one[i] & other[j] | other[i] & one[j])
-
-    # The first far pairs stay, since they say which levels have bases.
-    far = [
-        f if level <= partition.top else mixed(level, f) for level, f in enumerate(partition.far)
-    ]
-    near = *partition.near[:-1], mixed(tree.depth, partition.near[-1])
-    joining = replace(partition, near=near, far=tuple(far))
+    joining = between(geometry.partition, len(sites))
     return replace(matrix, partition=joining, truth=Truth(source, nugget))
 
 
@@ -172,9 +161,13 @@ def cross_product(
         if not (smooth := [each for each in terms if not has_kink([each])]):
             return out
         kernel = FromTerms.of(smooth)
-    matrix = _between(kernel, targets, sites, threshold, engine)
-    step = max((1 << 23) // (len(sites) + len(targets)), 1)  # terms take many times the vectors
-    for part in (slice(first, first + step) for first in range(0, weights.shape[1], step)):
+    (n, d), (m, k) = sites.shape, out.shape
+    per_point = MOST_DIRECT * _ARITHMETIC.get(d, 200) / (1 + k / 24)
+    if isinstance(kernel, Kernel) and n * m <= per_point * (n + m):
+        return out + exact_product(kernel, targets, sites, weights, engine)
+    matrix = _joining_matrix(kernel, targets, sites, threshold, engine)
+    step = max((1 << 23) // (n + m), 1)  # terms take many times the vectors
+    for part in (slice(first, first + step) for first in range(0, k, step)):
         padded = np.concatenate([weights[:, part], np.zeros_like(out[:, part])])
-        out[:, part] += matvec(matrix, padded, engine)[len(sites) :]
+        out[:, part] += matvec(matrix, padded, engine)[n:]
     return out

@@ -15,8 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.linalg import LinAlgError
-from scipy.linalg.blas import dtrmm
-from scipy.linalg.lapack import dpotrf, dtrtri
+from scipy.linalg.blas import dtrsm
+from scipy.linalg.lapack import dpotrf
 from scipy.spatial import KDTree
 
 from h2dask._batch.blocks import Array
@@ -36,7 +36,7 @@ DRAWS = 32
 # Neighborhoods to try in turn, as so many averages of so many sites each.
 _NEIGHBORS = ((192, 1), (384, 8), (640, 1), (1024, 8))
 _TILE = 1 << 17  # entries that are averaged while they are in cache
-_LARGEST_GROUP = 2048
+_LARGEST_GROUP, _SPAN = 2048, 1.15  # points; a group's diameter over its neighborhood's radius
 _SECONDS_PER_FLOP, _FLOPS_PER_ENTRY = 4e-11, 50
 
 
@@ -87,8 +87,8 @@ class Averages(NamedTuple):
             )
         return out.T
 
-    def inverse_root(self, workspace: Workspace, chosen: Array) -> Array:
-        """L⁻¹, for the covariance L Lᵀ of the chosen averages."""
+    def root(self, workspace: Workspace, chosen: Array) -> Array:
+        """L, for the covariance L Lᵀ of the chosen averages."""
         layers = zip(self.sites[:, chosen], self.shares[:, chosen], strict=True)
         block = sum(self.with_points(workspace, chosen, at) * shares for at, shares in layers)
         assert isinstance(block, np.ndarray)
@@ -97,7 +97,7 @@ class Averages(NamedTuple):
             np.fill_diagonal(block, diagonal * (1 + jitter) + self.nugget[chosen])
             root, failed = dpotrf(block, lower=True)
             if not failed:
-                return dtrtri(root, lower=True, overwrite_c=True)[0]
+                return root
         raise LinAlgError("the covariance matrix is singular at some close sites; raise `nugget`")
 
 
@@ -110,24 +110,23 @@ class Estimate(NamedTuple):
         return float(np.sqrt((self.errors**2).mean()))
 
 
-def _in_two_parts(white: Array, white_draws: Array, drawn: Array) -> Array:
-    rest = drawn - white.T @ white_draws
-    return np.column_stack([np.einsum("ij,ij->j", white, white), (rest**2).mean(axis=1)])
+def _in_two_parts(workspace: Workspace, averages: Averages, group: Group, k: Array) -> Array:
+    """kᵀ K⁻¹ k for each column of k, as two columns: from the nearby sites, and from the rest."""
+    root, draws = averages.root(workspace, group.nearby), averages.draws[group.nearby]
+    white = dtrsm(1.0, root, k.T, side=1, lower=True, trans_a=True, overwrite_b=True)
+    rest = group.drawn - white @ dtrsm(1.0, root, draws.T, side=1, lower=True, trans_a=True).T
+    return np.column_stack([np.einsum("ij,ij->i", white, white), (rest**2).mean(axis=1)])
 
 
 def explained(workspace: Workspace, averages: Averages, group: Group) -> Array:
-    """For each target, kᵀ K⁻¹ k as two columns: from the nearby sites, and from the rest."""
-    root = averages.inverse_root(workspace, group.nearby)
+    """The variance that the observations explain at each target."""
     k = averages.with_points(workspace, group.nearby, group.points)
-    white = dtrmm(1.0, root, k, lower=True, overwrite_b=True)
-    return _in_two_parts(white, root @ averages.draws[group.nearby], group.drawn)
+    return _in_two_parts(workspace, averages, group, k)
 
 
 def precision(workspace: Workspace, averages: Averages, group: Group) -> Array:
-    """The same for diag(K⁻¹), at the single sites that lead `nearby`."""
-    root = averages.inverse_root(workspace, group.nearby)
-    white = root[:, : len(group.points)]
-    return _in_two_parts(white, root @ averages.draws[group.nearby], group.drawn)
+    """diag(K⁻¹), at the single sites that lead `nearby`."""
+    return _in_two_parts(workspace, averages, group, np.eye(len(group.nearby), len(group.points)))
 
 
 Part = Callable[[Workspace, Averages, Group], Array]
@@ -148,7 +147,7 @@ def _groups(points: Array, around: Array, size: int, most: int) -> list[tuple[Ar
         centers, offsets = (box.low[clusters] + box.high[clusters]) / 2, tree.offsets(level)
         distances, nearby = nearest.query(centers, range(1, size + 1))
         reach = np.maximum(distances[:, -1] - distances[:, 0], distances[:, 0] / 2)
-        fits = (box.diameters[clusters] <= reach) | (size == len(around))
+        fits = (box.diameters[clusters] <= _SPAN * reach) | (size == len(around))
         fits = fits & (np.diff(offsets)[clusters] <= most) | (level == tree.depth)
         for i, near in zip(clusters[fits], nearby[fits], strict=True):
             found.append((tree.order[offsets[i] : offsets[i + 1]], near))

@@ -172,7 +172,7 @@ class Search:
             warnings.warn(
                 f"a fitted length stopped at {_LONGEST:g} times the extent of the sites: the "
                 "values hardly vary along an axis, or they follow a trend; try a linear trend",
-                stacklevel=3,
+                stacklevel=4,
             )
         return optimum
 
@@ -219,6 +219,6 @@ class Search:
             warnings.warn(
                 "the search for the maximum likelihood did not converge; start it again from the "
                 "fitted kernel and nugget",
-                stacklevel=4,
+                stacklevel=5,
             )
         return best

@@ -71,6 +71,11 @@ class Posterior:
     trend: Trend
     regression: Regression
 
+    @property
+    def _varying(self) -> Array:
+        """The size of the detrended values, which are only rounding if the trend fits them."""
+        return np.hypot(self.regression.detrended, 1e-11 * self.values)
+
     def _field(self, points: Array, weights: Array, engine: Engine) -> Array:
         K = self.covariance
         return field_at(K.kernel, points, K.sites, weights, K.threshold, engine)
@@ -80,14 +85,14 @@ class Posterior:
         K, fit, rows = self.covariance, self.regression, some_rows(len(self.values))
         fitted = exact_product(K.kernel, K.sites[rows], K.sites, fit.weights, engine)
         fitted += K.nugget[rows, None] * fit.weights[rows]
-        return _report("the fit has", fitted - fit.detrended[rows], fit.detrended)
+        return _report("the fit has", fitted - fit.detrended[rows], self._varying)
 
     def mean(self, targets: Places, engine: Engine) -> Array:
         K, fit, rows = self.covariance, self.regression, some_rows(len(targets.points))
         field = self._field(targets.points, fit.weights, engine)
         if len(rows) < len(field):
             exact = exact_product(K.kernel, targets.points[rows], K.sites, fit.weights, engine)
-            _report("the means have", field[rows] - exact, fit.detrended)
+            _report("the means have", field[rows] - exact, self._varying)
         return field + self.trend(targets) @ fit.beta
 
     def slopes(self, targets: Array, engine: Engine) -> Array:
@@ -110,7 +115,7 @@ class Posterior:
             sums = exact_product(kernel, targets[rows], K.sites, columns, engine)
             exact = exact + gradient(targets[rows], sums) @ metric
         # Where the surface is flat, errors are judged by the slope of the values across the sites.
-        usual = np.hypot(np.linalg.norm(exact, axis=2), self.regression.detrended.std(0) / radius)
+        usual = np.hypot(np.linalg.norm(exact, axis=2), self._varying.mean(axis=0) / radius)
         _report("the slopes have", np.linalg.norm(slopes[rows] - exact, axis=2), usual)
         return slopes + (self.trend.plain[1 : 1 + d] @ self.regression.beta).T
 

@@ -100,7 +100,6 @@ class GaussianProcess(Regressor):
         self.tol = tol
         self.scheduler = scheduler
 
-    @job("fit")
     def fit(
         self,
         X: ArrayLike,
@@ -117,7 +116,8 @@ class GaussianProcess(Regressor):
         """
         problem, shape = pose(self, X, y, covariates, nugget)
         free = inputs.free_parameters(self.optimize, problem.kernel, problem.nugget)
-        fitted = Fitted.of(problem, free, Engine.choose(self.scheduler))
+        with job("fit"):
+            fitted = Fitted.of(problem, free, Engine.choose(self.scheduler))
         fitted.labels |= {
             "outputs": list(shape),
             "features": inputs.column_names(X) if hasattr(X, "columns") else None,
@@ -165,7 +165,6 @@ class GaussianProcess(Regressor):
         fitted, engine = fit_of(self), engine_of(self)
         return fitted.log_likelihood(engine)
 
-    @job("predict")
     def predict(
         self,
         X: ArrayLike,
@@ -201,13 +200,15 @@ class GaussianProcess(Regressor):
         if not shape[0]:
             return (np.empty(shape), np.empty(shape)) if return_std else np.empty(shape)
         _log.info("means at %s targets", f"{shape[0]:,}")
-        mean = fitted.posterior.mean(targets, engine)
-        if not return_std:
-            return mean.reshape(shape)
-        std, _ = fitted.deviations(targets, n_simulations, inputs.generator(random_state), engine)
+        with job("predict"):
+            mean = fitted.posterior.mean(targets, engine)
+            if not return_std:
+                return mean.reshape(shape)
+            std, _ = fitted.deviations(
+                targets, n_simulations, inputs.generator(random_state), engine
+            )
         return mean.reshape(shape), std.repeat(mean.shape[1]).reshape(shape)
 
-    @job("slopes")
     def predict_slopes(self, X: ArrayLike) -> Array:
         """The gradient of the posterior mean at the targets X, with any covariates held fixed.
 
@@ -220,7 +221,6 @@ class GaussianProcess(Regressor):
             fitted.posterior.slopes(targets, engine).reshape(shape) if shape[0] else np.empty(shape)
         )
 
-    @job("leave one out")
     def leave_one_out(self) -> tuple[Array, Array]:
         """The mean and standard deviation of each observation given all the others, in O(n).
 
@@ -229,11 +229,11 @@ class GaussianProcess(Regressor):
         estimated error is above 2%.
         """
         fitted, engine = fit_of(self), engine_of(self)
-        mean, std = fitted.leave_one_out(engine)
+        with job("leave one out"):
+            mean, std = fitted.leave_one_out(engine)
         shape = self._shape(len(mean))
         return mean.reshape(shape), std.repeat(mean.shape[1]).reshape(shape)
 
-    @job("sample")
     def sample_y(
         self,
         X: ArrayLike,
@@ -251,12 +251,11 @@ class GaussianProcess(Regressor):
         shape = (*self._shape(len(targets.points)), count)
         if not shape[0]:
             return np.empty(shape)
-        mean = fitted.posterior.mean(targets, engine)
-        simulator, rng = (
-            Simulator(fitted.posterior, targets, engine),
-            inputs.generator(random_state),
-        )
-        errors = np.hstack([*simulator.errors(mean.shape[1] * count, rng)])
+        rng = inputs.generator(random_state)
+        with job("sample"):
+            mean = fitted.posterior.mean(targets, engine)
+            simulator = Simulator(fitted.posterior, targets, engine)
+            errors = np.hstack([*simulator.errors(mean.shape[1] * count, rng)])
         return (mean[..., None] + errors.reshape(*mean.shape, count)).reshape(shape)
 
 

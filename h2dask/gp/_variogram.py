@@ -51,8 +51,9 @@ def variogram(post: Posterior) -> Variogram:
     points = (sites - sites[0]) @ metric / np.linalg.norm(along @ metric)
     i, j = _pairs(points).T
     lags, longest = np.linalg.norm(points[i] - points[j], axis=1), radius_of(points)
+    spacing = longest / len(sites) ** (1 / d)
     if post.covariance.kernel is kernel and len(kernel._terms()) == 1:  # it has a sill
-        longest = min(longest, _FLAT_AFTER * length)
+        longest = min(longest, _FLAT_AFTER * max(length, 2 * spacing))
     i, j, lags = (each[lags < longest] for each in (i, j, lags))
     values, noise, origin = post.regression.detrended[:, 0], post.covariance.nugget, 0 * sites[:1]
     modeled = kernel(origin, origin)[0] - kernel(origin, sites[i] - sites[j])[0]
