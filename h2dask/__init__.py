@@ -7,6 +7,7 @@ from h2dask._build.api import from_entries, from_kernel
 from h2dask._build.foreign.api import from_blocks
 from h2dask._errors import AccuracyWarning
 from h2dask._factor.factorization import Factorization, factorize
+from h2dask._jobs.forecast import Forecast, forecast
 from h2dask._jobs.solve import solve
 from h2dask._matrix.h2matrix import H2Matrix
 from h2dask._storage.api import load, save
@@ -14,9 +15,11 @@ from h2dask._storage.api import load, save
 __all__ = [
     "AccuracyWarning",
     "Factorization",
+    "Forecast",
     "H2Matrix",
     "dashboard",
     "factorize",
+    "forecast",
     "from_blocks",
     "from_entries",
     "from_kernel",

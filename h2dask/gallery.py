@@ -40,7 +40,7 @@ class _Recipe:
     update_rank: int = 0
 
 
-_RECIPES = {
+RECIPES = {
     "covariance-2d": _Recipe(kernels.Exponential(0.1), 2, eta=0.9, order=8),
     "covariance-3d": _Recipe(kernels.Exponential(0.2), 3, eta=0.7, order=4),
     "laplace-2d": _Recipe(kernels.Laplace2D(), 2, eta=0.9, order=8, nugget=1e-5),
@@ -145,7 +145,7 @@ def problem(name: str, n: int) -> Problem:
     The singular kernels are 0 at r = 0, which makes those two matrices indefinite. U is random,
     and scaled so that U Uᵀ has about the norm of the covariance matrix.
     """
-    recipe = _RECIPES[check_choice(name, "the problem", tuple(_RECIPES))]
+    recipe = RECIPES[check_choice(name, "the problem", tuple(RECIPES))]
     if not isinstance(n, int | np.integer) or n < 1:
         raise ValueError(f"n is {n!r}; it must be a positive whole number, such as 65536")
     return Problem(recipe, int(n))

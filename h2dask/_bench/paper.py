@@ -146,7 +146,7 @@ def run(args: argparse.Namespace) -> None:
         Case(name, 1 << power, args.threads)
         for name in args.only
         if name != _AUGMENTATIONS
-        for power in sorted(args.powers or _POWERS[gallery._RECIPES[name].dimension])
+        for power in sorted(args.powers or _POWERS[gallery.RECIPES[name].dimension])
     ]
     if cases:
         _problems(cases)

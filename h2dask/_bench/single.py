@@ -16,7 +16,7 @@ import psutil
 
 from h2dask import gallery
 from h2dask._batch.blocks import Array
-from h2dask._build.api import from_kernel
+from h2dask._build.api import KernelFunction, from_kernel
 from h2dask._factor.factorization import Factorization, factorize
 from h2dask._matrix.h2matrix import H2Matrix
 
@@ -63,7 +63,7 @@ def timed(function: Callable[[], Result]) -> tuple[Result, float]:
     return result, time.perf_counter() - start
 
 
-def _peak_bytes() -> int:
+def peak_bytes() -> int:
     if sys.platform == "win32":
         return psutil.Process().memory_info().peak_wset
     if sys.platform == "linux":  # ru_maxrss would include what the parent held before exec
@@ -74,12 +74,30 @@ def _peak_bytes() -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
+_peak_bytes = peak_bytes
+
+
+def _exact_rows(
+    points: Array, kernel: KernelFunction, nugget: float, rows: Array, x: Array
+) -> Array:
+    chunks = np.array_split(rows, max(len(rows) * len(points) >> 22, 1))
+    return np.concatenate([kernel(points[some], points) @ x for some in chunks]) + nugget * x[rows]
+
+
+def sampled_residual(
+    points: Array, kernel: KernelFunction, nugget: float, x: Array, b: Array
+) -> float:
+    rows = np.random.default_rng(2).permutation(len(points))[:_CHECKED_ROWS]
+    return _relative(_exact_rows(points, kernel, nugget, rows, x) - b[rows], b[rows])
+
+
 class Subject:
     """A case's points, its matrix and its truth."""
 
     def __init__(self, case: Case) -> None:
         self.case, self.problem = case, gallery.problem(case.problem, case.n)
-        self.kernel, self.nugget = self.problem._recipe.kernel, self.problem._recipe.nugget
+        recipe = gallery.RECIPES[case.problem]
+        self.kernel, self.nugget = recipe.kernel, recipe.nugget
         rng, self.points = np.random.default_rng(0), self.problem.points
         self.rows: Array | slice = slice(None)
         if case.scattered:
@@ -96,9 +114,7 @@ class Subject:
         """The true product at `rows`: all of it on a grid, and a sample of exact rows if not."""
         if isinstance(self.rows, slice):
             return self.problem.matvec(x)
-        chunks = np.array_split(self.rows, max(len(self.rows) * self.case.n >> 22, 1))
-        exact = [self.kernel(self.points[rows], self.points) @ x for rows in chunks]
-        return np.concatenate(exact) + self.nugget * x[self.rows]
+        return _exact_rows(self.points, self.kernel, self.nugget, self.rows, x)
 
 
 def _relative(error: Array, b: Array) -> float:
@@ -124,7 +140,7 @@ def measure(case: Case) -> tuple[Measurement, Factorization]:
             builds.append(seconds)
             F, seconds = timed(partial(factorize, A, subject.factor_tol))
             factors.append(seconds)
-            peaks.append(_peak_bytes())
+            peaks.append(peak_bytes())
 
         rng, rows, many = np.random.default_rng(1), subject.rows, None
         if case.columns:

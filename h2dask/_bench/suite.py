@@ -1,19 +1,42 @@
 """The speed table: every row measured in one run, each in a fresh process."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import asdict, replace
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from statistics import fmean
 from typing import Any, NamedTuple
 
-from h2dask._bench import peers, plots, probes
+from h2dask._bench import jobs, peers, plots, probes
+from h2dask._bench.jobs import Job
 from h2dask._bench.single import Case, Measurement, apart, measure_apart
 from h2dask._bench.yardstick import gemm_unit, read_bandwidth
 
-# Build and factor tolerances for the rows that are held to a residual, by dimension and log2 n.
-_TOLERANCES = {(2, 14): (3e-8, 3e-8), (2, 18): (7e-8, 5e-8), (3, 15): (1e-7, 1e-7)}
+# Each job with the most units and GB that it should take. Sizes are before `shrink`.
+_JOBS = {
+    Job("covariance-2d", 1 << 18, 1e-6): (200, 2),
+    Job("covariance-3d", 1 << 15, 1e-6): (250, 1.5),
+    Job("covariance-2d", 1 << 18): (310, 3.5),
+    Job("covariance-3d", 1 << 15): (600, 3.5),
+    Job("distance-3d", 1 << 15, 1e-4): (600, 3),
+    Job("spherical-2d", 30_000, 1e-4): (1000, 3),
+}
+_LARGE_JOBS = {
+    Job("covariance-3d", 1 << 20, 1e-4): (18_000, 20),
+    Job("covariance-2d", 1 << 22, 1e-4): (3000, 20),
+}
+_SERIES = [
+    Job("covariance-2d", 1 << 15, 1e-6),
+    Job("covariance-3d", 1 << 13, 1e-6),
+    Job("covariance-2d", 1 << 15),
+]
+_PEERS_TOLERANCES = (
+    3e-8,
+    3e-8,
+)  # of the build and the factor, for the residual that george reaches
+GROUPS = ("jobs", "scaling", "paper", "peers", "threads", "start")
 _GEORGE_TOL = 1e-6
 _COLUMNS = 64
 
@@ -72,8 +95,41 @@ class _Suite:
     def name(self, dimension: int, power: int) -> str:
         return f"{dimension}D 2^{power - self.shrink}"
 
-    def defaults(self, dimension: int, power: int) -> str:
-        return f"Build + factor, {self.name(dimension, power)}, defaults"
+    def job(
+        self, job: Job, run: Callable[[Job], Any] = jobs.run, repeats: int | None = None
+    ) -> Any:
+        """The median run, with its time in units. A peer that is not installed gives None."""
+        job, outcomes = replace(job, n=job.n >> self.shrink), []
+        for _ in range(repeats or self.repeats):
+            before, outcome = self.latest, apart(run, job)
+            if outcome is None:
+                return None
+            self.latest = _Machine.now()
+            outcomes.append((outcome.seconds / fmean([before.unit, self.latest.unit]), outcome))
+        return sorted(outcomes)[(len(outcomes) - 1) // 2]
+
+    def title(self, job: Job) -> str:
+        what = "from_kernel + factorize" if job.rtol is None else f"solve(rtol={job.rtol:.0e})"
+        return f"{what}, {job.problem}, n = {job.n >> self.shrink:,}"
+
+    def job_rows(self, large: bool) -> Iterator[Row]:
+        for job, (most_units, most_gb) in (_LARGE_JOBS if large else _JOBS).items():
+            units, outcome = self.job(job, repeats=1 if large else None)
+            yield Row(self.title(job), units, "units", most_units)
+            yield Row("  wall time", outcome.seconds, "s")
+            yield Row("  peak process memory", outcome.peak_bytes / 1e9, "GB", most_gb)
+            yield Row("  true residual", outcome.residual, "", job.rtol or 1e-4)
+            if job.problem == "distance-3d" and (peer := self.job(job, jobs.ferreus)):
+                yield Row("  ferreus_rbf", peer[0], "units")
+                yield Row("  its peak process memory", peer[1].peak_bytes / 1e9, "GB")
+                yield Row("  its true residual", peer[1].residual)
+
+    def scaling_rows(self) -> Iterator[Row]:
+        for first in _SERIES:
+            for job in (replace(first, n=first.n << power) for power in (0, 2, 4)):
+                (units, outcome), n = self.job(job), job.n >> self.shrink
+                yield Row(f"{self.title(job)}, per million", 1e6 * units / n, "units")
+                yield Row("  peak process memory, per million", outcome.peak_bytes / n / 1e3, "GB")
 
     def paper_rows(self) -> Iterator[Row]:
         big, name = self.measure(2, 20), self.name(2, 20)
@@ -101,20 +157,9 @@ class _Suite:
         yield Row("  true residual", big.residual)
         yield Row("  peak process memory", big.peak_bytes / 1e9, "GB", 12)
 
-    def default_rows(self) -> Iterator[Row]:
-        for size, units, residual in (((2, 18), 160, 4.3e-6), ((3, 15), 430, 4e-6)):
-            grid = self.measure(*size, tols=_TOLERANCES[size])
-            yield self.units(self.defaults(*size), grid, _total(grid), units)
-            yield Row("  true residual", grid.residual, "", residual)
-            scattered = self.measure(*size, tols=_TOLERANCES[size], scattered=True)
-            yield Row(
-                "  uniform random points over the grid", _total(scattered) / _total(grid), "x", 1.5
-            )
-            yield Row("  their true residual, on sampled rows", scattered.residual)
-
     def peer_rows(self) -> Iterator[Row]:
-        ours = self.measure(2, 14, tols=_TOLERANCES[2, 14])
-        yield self.units(self.defaults(2, 14), ours, _total(ours), None)
+        ours = self.measure(2, 14, tols=_PEERS_TOLERANCES)
+        yield self.units(f"Build + factor, {self.name(2, 14)}", ours, _total(ours), None)
         yield Row("  true residual", ours.residual, "", 1e-6)
         seconds, _ = apart(peers.dense_cholesky, self.case(2, 14))
         yield Row("  dense Cholesky's time over ours", seconds / _total(ours), "x", 30, True)
@@ -153,7 +198,14 @@ def _stored(measurement: Measurement) -> int:
     return measurement.matrix_bytes + measurement.factor_bytes
 
 
-def run(repeats: int, shrink: int, json_path: Path | None, plot_path: Path | None) -> None:
+def run(
+    *,
+    only: Collection[str],
+    repeats: int,
+    shrink: int,
+    json_path: Path | None,
+    plot_path: Path | None,
+) -> None:
     """Print the table as it is measured. The targets are for `shrink` 0."""
     if plot_path and not find_spec("matplotlib"):
         raise ValueError("--plot needs matplotlib; install it, or leave the option out")
@@ -163,14 +215,16 @@ def run(repeats: int, shrink: int, json_path: Path | None, plot_path: Path | Non
     print(f"{machine}. Medians of {repeats}.\n")
     print(f"| {'One thread unless said':66} | {'Measured':14} | {'Target':10} | {'':6} |")
     print(f"|{'-' * 68}|{'-' * 16}|{'-' * 12}|{'-' * 8}|")
-    groups = (
-        suite.paper_rows,
-        suite.default_rows,
-        suite.peer_rows,
-        suite.thread_rows,
-        suite.start_rows,
-    )
-    for group in groups:
+    groups: dict[str, Callable[[], Iterator[Row]]] = {
+        "jobs": partial(suite.job_rows, large=False),
+        "large": partial(suite.job_rows, large=True),
+        "scaling": suite.scaling_rows,
+        "paper": suite.paper_rows,
+        "peers": suite.peer_rows,
+        "threads": suite.thread_rows,
+        "start": suite.start_rows,
+    }
+    for group in (rows_of for name, rows_of in groups.items() if name in only):
         for row in group():
             rows.append(row._replace(target=None) if shrink else row)
             print(rows[-1], flush=True)

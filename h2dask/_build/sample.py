@@ -23,7 +23,9 @@ from h2dask._structure.lists import Lists
 
 _CHUNK = 1 << 17  # entries evaluated at a time, to be sketched while they are in cache
 _BASE_SAMPLES = 32
-_TEST_SHARE = 1 / 3
+_TEST_SHARE = 0.5
+_WORTH_THINNING = 3  # times the columns that would be left
+_LEAST_CHANCE = 1 / 32
 
 
 class Effort(NamedTuple):
@@ -31,12 +33,13 @@ class Effort(NamedTuple):
 
     ring: float  # infinite to read it in full
     outer: float  # of the nearest list; each ancestor's gets less
+    attempts: float = math.inf  # after which a skeleton stands, even if it fails its test
 
     def times(self, factor: float) -> "Effort":
-        return Effort(factor * self.ring, factor * self.outer)
+        return self._replace(ring=factor * self.ring, outer=factor * self.outer)
 
 
-CAREFUL, SMOOTH, ROUGH_DRAFT = Effort(math.inf, 1.0), Effort(5.0, 1.0), Effort(1.5, 0.2)
+CAREFUL, SMOOTH, DRAFT = Effort(math.inf, 1.0), Effort(8.0, 1.0), Effort(4.0, 0.7, 2.0)
 
 
 class FlatFarField(NamedTuple):
@@ -150,32 +153,50 @@ def _candidates(work: Work, level: _Level, i: int, out: _Columns, end: int) -> i
 
 
 @inner
+def _bound(level: _Level, points: Pointer, count: int, low: Pointer, high: Pointer) -> float:
+    """Write the points' box, and return the square of its diameter."""
+    squares, d = 0.0, level.dimension
+    for a in range(d if count else 0):
+        low[a] = high[a] = level.far.coordinates[points[0] * d + a]
+        for p in range(count):
+            x = level.far.coordinates[points[p] * d + a]
+            low[a], high[a] = min(low[a], x), max(high[a], x)
+        squares += (high[a] - low[a]) ** 2
+    return squares
+
+
+@inner
 def _chances(
-    work: Work, level: _Level, own: Pointer, m: int, ring: _Columns, count: int, budget: float
+    work: Work,
+    level: _Level,
+    node: int,
+    own: Pointer,
+    m: int,
+    ring: _Columns,
+    count: int,
+    budget: float,
 ) -> Pointer:
     """For each of the ring's columns, the probability that it is read. They add up to about
-    `budget`, and fall steeply with the distance from the candidates' box."""
+    `budget`, and fall with the distance from the candidates' box."""
     chances, d = take(work, work.real, count), level.dimension
     for p in range(count):
         chances[p] = 1.0
-    if m == 0 or count < 1.5 * budget:
+    if m == 0 or count < _WORTH_THINNING * budget:
         return chances
-    low, high, size = take(work, work.real, d), take(work, work.real, d), 0.0
-    for a in range(d):
-        low[a] = high[a] = level.far.coordinates[own[0] * d + a]
-        for p in range(m):
-            x = level.far.coordinates[own[p] * d + a]
-            low[a], high[a] = min(low[a], x), max(high[a], x)
-        size += (high[a] - low[a]) ** 2
-    nearest = np.inf
-    for p in range(count):
-        x, squares = advance(level.far.coordinates, ring.points[p] * d), size / 64 + 1e-300
-        for a in range(d):
-            squares += max(max(low[a] - x[a], x[a] - high[a]), 0.0) ** 2
-        chances[p], nearest = squares, min(nearest, squares)
-    for p in range(count):
-        closeness = nearest / chances[p]
-        chances[p] = ring.weights[p] * (closeness**2 * closeness**0.5 + 1e-6) + 1e-300
+    low, high = take(work, work.real, d), take(work, work.real, d)
+    other_low, other_high = take(work, work.real, d), take(work, work.real, d)
+    size, first = _bound(level, own, m, low, high), 0
+    for q in range(level.far.ring_offsets[node], level.far.ring_offsets[node + 1]):
+        members = _candidate_count(level, level.far.ring[q])
+        spread = _bound(level, advance(ring.points, first), members, other_low, other_high)
+        for p in range(first, first + members):
+            x, squares = advance(level.far.coordinates, ring.points[p] * d), size / 64 + 1e-300
+            for a in range(d):
+                squares += max(max(low[a] - x[a], x[a] - high[a]), 0.0) ** 2
+            # Points that lie far apart, as the cluster sees them, do not speak for each other.
+            closeness = (size + 1e-300) / squares
+            chances[p] = ring.weights[p] * closeness**0.5 * min(spread / squares, 64) + 1e-100
+        first += members
     factor = 0.0
     for _ in range(4):  # columns that are certain leave the rest of their share to the others
         certain, rest = 0, 0.0
@@ -184,7 +205,7 @@ def _chances(
             rest += chances[p] if factor * chances[p] < 1 else 0.0
         factor = max(factor, (budget - certain) / rest)
     for p in range(count):
-        chances[p] = min(factor * chances[p], 1.0)
+        chances[p] = min(max(factor * chances[p], _LEAST_CHANCE), 1.0)
     return chances
 
 
@@ -269,7 +290,7 @@ def choose_columns(
         for p in range(far_field.ring_offsets[node], far_field.ring_offsets[node + 1]):
             count = _candidates(work, level, far_field.ring[p], ring, count)
         own = advance(rows.points, top)
-        chances, end = _chances(work, level, own, m, ring, count, effort.ring * unit), left
+        chances, end = _chances(work, level, node, own, m, ring, count, effort.ring * unit), left
         for testing in range(2):
             sample.tests_from[jobs], seed = end - left, random_bits(node, 2 * attempt + testing)
             end = _thin(ring, chances, count, testing, seed, cols, end)

@@ -39,7 +39,7 @@ from h2dask._build.sample import Below, Effort, FlatFarField, Sample, choose_col
 from h2dask._matrix.source import Request, Source
 
 MOST_CANDIDATES = 8000
-_TEST_COLUMNS, _TEST_SLACK = 32, 4
+_TEST_COLUMNS, _TEST_SLACK = 32, 3
 _NOISE = 32  # errors below this many roundings of the block cannot be told from rank
 _EFFORT_STEP = 3
 
@@ -104,6 +104,7 @@ def _decompose(
     sample: Sample,
     blocks: Array,
     threshold: float,
+    is_final: bool,
     passed: Array,
 ) -> None:
     """Write out each cluster whose skeleton also fits the columns held back for the test."""
@@ -150,7 +151,7 @@ def _decompose(
         error = _weighted(work, below, i, is_leaf, test)
         allowed = max(allowed, (_NOISE * epsilon(work)) ** 2 * sum_of_squares(error))
         gemm(work, -1.0, basis, coefficients, 1.0, error)
-        passed[job] = k == m or sum_of_squares(error) <= _TEST_SLACK * allowed
+        passed[job] = is_final or k == m or sum_of_squares(error) <= _TEST_SLACK * allowed
         if passed[job]:
             emit(work.real, out.bases, i, 0, m, k)
             emit(work.real, out.weights, i, 0, k, k)
@@ -249,6 +250,7 @@ def skeletonize(
                 sample=sample,
                 blocks=blocks,
                 threshold=threshold,
+                is_final=attempt + 1 >= effort.attempts,
                 passed=passed[done:],
             )
             done += jobs

@@ -10,7 +10,7 @@ from h2dask._batch.blocks import Array
 from h2dask._build.geometry import Geometry
 from h2dask._build.graph import build_by_skeletons
 from h2dask._build.probe import RankProbe
-from h2dask._build.sample import CAREFUL, ROUGH_DRAFT, SMOOTH, Effort
+from h2dask._build.sample import CAREFUL, DRAFT, SMOOTH, Effort
 from h2dask._build.scales import estimate_scales
 from h2dask._build.verify import verified, with_true_threshold
 from h2dask._matrix import limits
@@ -70,6 +70,10 @@ class Subject:
     def probe(self, least: float) -> RankProbe:
         return RankProbe(self.geometry, self.source, least)
 
+    def may_fill(self, free: float) -> bool:
+        """Whether a job could come near to this much memory, so that a probe is worth its time."""
+        return self.geometry.partition.near_entries * _MOST_BYTES_PER_NEAR_ENTRY > free
+
     def prefers_storing(self, tol: float | None) -> bool:
         """A matrix without a `tol` is there to be factored, and is multiplied by little."""
         is_large = self.geometry.partition.near_entries > _WORTH_STORING
@@ -93,7 +97,7 @@ class Subject:
         limits.check_range(self.scales, dtype)
         threshold, free = self.scales.threshold(tol, share, dtype), free_memory(engine)
         wanted = self.prefers_storing(tol) if store is None else store
-        if self.geometry.partition.near_entries * _MOST_BYTES_PER_NEAR_ENTRY > free:
+        if self.may_fill(free):
             probe, outlook = self.probe(threshold), self.outlook
             ranks, factor = probe.ranks(threshold), 0.0
             lean, whole = (outlook.matrix(ranks, each) * dtype.itemsize for each in (False, True))
@@ -105,8 +109,6 @@ class Subject:
             if to_factor or (store is None and tol is None and whole > free):
                 Budget("the matrix with its factorization", free).check(lean + factor)
             Budget("the matrix", free).check(whole if wanted else lean)
-        if self.is_smooth and tol is not None:
-            return self._skeletons(threshold, dtype, engine, SMOOTH, wanted)
         return self.checked(threshold, dtype, engine, wanted)
 
     def checked(self, threshold: float, dtype: np.dtype, engine: Engine, store: bool) -> H2Data:
@@ -120,7 +122,7 @@ class Subject:
 
     def unchecked(self, threshold: float, engine: Engine, *, draft: bool = False) -> H2Data:
         """On demand, for a caller that measures the error itself. A draft only preconditions."""
-        effort = ROUGH_DRAFT if draft else SMOOTH
+        effort = DRAFT if draft else SMOOTH
         return self._skeletons(threshold, np.dtype(np.float64), engine, effort, False)
 
     def build_by(

@@ -33,7 +33,7 @@ def _output(text: str) -> Path:
 def add_parser(subparsers: Any) -> None:
     bench = subparsers.add_parser("bench", help="time the solver on the paper's problems")
     choices = bench.add_subparsers(metavar="PROBLEM", required=True)
-    for name in gallery._RECIPES:
+    for name in gallery.RECIPES:
         parser = choices.add_parser(
             name, help="build, factor and solve it with the paper's parameters"
         )
@@ -55,7 +55,7 @@ def add_parser(subparsers: Any) -> None:
     parser.add_argument("--threads", type=_positive, metavar="T", help="default: all cores")
     parser.set_defaults(run=paper.run)
 
-    parser = choices.add_parser("suite", help="the speed table, beside dense Cholesky and george")
+    parser = choices.add_parser("suite", help="the speed table, beside other solvers")
     parser.add_argument("--repeats", type=_positive, default=3, help="runs per median (default: 3)")
     parser.add_argument(
         "--shrink",
@@ -69,7 +69,28 @@ def add_parser(subparsers: Any) -> None:
     parser.add_argument(
         "--plot", type=_output, metavar="F.png", help="draw time, memory and error against n"
     )
-    parser.set_defaults(run=lambda x: suite.run(x.repeats, x.shrink, x.json, x.plot))
+    parser.add_argument(
+        "--only",
+        nargs="*",
+        choices=suite.GROUPS,
+        default=suite.GROUPS,
+        metavar="GROUP",
+        help=f"some of: {', '.join(suite.GROUPS)}",
+    )
+    parser.add_argument(
+        "--large", action="store_true", help="add a million points in 3D and four in 2D (20 GB)"
+    )
+    parser.set_defaults(run=_run_suite)
+
+
+def _run_suite(arguments: argparse.Namespace) -> None:
+    suite.run(
+        only=[*arguments.only, *["large"] * arguments.large],
+        repeats=arguments.repeats,
+        shrink=arguments.shrink,
+        json_path=arguments.json,
+        plot_path=arguments.plot,
+    )
 
 
 def _run_problem(arguments: argparse.Namespace) -> None:

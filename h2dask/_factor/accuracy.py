@@ -19,6 +19,8 @@ from h2dask._runtime.engine import Engine
 PROMISE = 1e-4  # one sweep's residual for a random b, when no tolerance is given
 _ACCEPTED = 0.7 * PROMISE  # against the H² matrix, which has an error of its own
 _MOST_ATTEMPTS = 3
+_ROUNDING_MATTERS, _WIDE_PROBE, _SPREAD_MARGIN = PROMISE, 16, 1.5
+_HUGE_NUGGET = 1e6  # times the median one
 
 
 def sweep_with(factor: FactorData, engine: Engine) -> Operator:
@@ -31,6 +33,7 @@ class Probe(NamedTuple):
     x: Array
     product: Array
     residual: float  # against the H² matrix
+    worst: float  # of any column
 
     @classmethod
     def of(cls, matrix: H2Data, factor: FactorData, engine: Engine, columns: int = 1) -> "Probe":
@@ -38,7 +41,8 @@ class Probe(NamedTuple):
         b /= norms(b)
         x = sweep_with(factor, engine)(b)
         product = product_with(matrix, engine)(x)
-        return cls(x, product, _mean(norms(b - product)))
+        residuals = norms(b - product)
+        return cls(x, product, _mean(residuals), float(residuals.max()))
 
     def true_residual(self, matrix: H2Data, engine: Engine) -> float:
         return math.hypot(self.residual, _mean(build_error(matrix, self.x, self.product, engine)))
@@ -77,6 +81,14 @@ def remedy(matrix: H2Data, factor: FactorData) -> str:
         return "build the matrix with a lower `tol`, or with none, or raise the nugget"
     if np.float32 in (matrix.dtype, factor.dtype):
         return "use float64, or raise the nugget"
+    if (
+        matrix.truth is not None
+        and matrix.nugget.max() > 0.5 * scales.norm > _HUGE_NUGGET * np.median(matrix.nugget)
+    ):
+        return (
+            f"nuggets of up to {matrix.nugget.max():.0e} drown their neighbors in rounding, so "
+            "drop those points, or pass `rtol` to `solve`"
+        )
     return "add a nugget, or raise it"
 
 
@@ -107,6 +119,10 @@ def accurate_factor(
             f"{residual:.1e}. Very close points or a very smooth kernel do this; {advice}"
         )
     rounding = np.finfo(matrix.dtype).eps * matrix.scales.norm
+    if rounding * _mean(norms(probe.x)) > _ROUNDING_MATTERS and residual <= PROMISE:
+        # Rounding's errors can gather at a few points, and then differ widely between solves.
+        spread = Probe.of(matrix, factor, engine, _WIDE_PROBE)
+        residual = max(residual, _SPREAD_MARGIN * spread.worst)
     at_most = max(matrix.threshold, rounding) * _mean(norms(probe.x))
     if matrix.truth is not None and residual <= PROMISE < math.hypot(residual, 2 * at_most):
         residual = probe.true_residual(matrix, engine)

@@ -11,8 +11,10 @@ from h2dask._build.api import KernelFunction, kernel_geometry
 from h2dask._build.subject import Subject
 from h2dask._errors import warn_inaccurate
 from h2dask._jobs.solver import Solver
+from h2dask._matrix.memory import TooLarge
 from h2dask._matrix.vectors import as_real, from_real, norms, worst_ratio
 from h2dask._runtime.engine import Engine
+from h2dask._runtime.jobs import job
 
 
 def solve(
@@ -56,7 +58,14 @@ def solve(
         raise TypeError("rtol is None; pass a number such as 1e-6")
     columns, engine = as_real(b).astype(np.float64), Engine.choose(scheduler)
     subject = Subject.of_kernel(kernel_geometry(points, kernel), kernel, nugget)
-    solution = Solver(subject, engine, columns.shape[1]).solve(columns, rtol * norms(columns))
+    try:
+        with job("solve"):
+            solution = Solver(subject, engine, columns.shape[1]).solve(
+                columns, rtol * norms(columns)
+            )
+    except TooLarge as error:
+        remedy = "Raise the nugget, use fewer points or dimensions, or use a Dask cluster"
+        raise TooLarge(error.finding, remedy) from None
     if not (reached := worst_ratio(solution.residuals, b)) <= rtol:
         rounding = np.finfo(float).eps * subject.scales.norm * norms(solution.x)
         cause = "the matrix is too close to singular for that in double precision, so"

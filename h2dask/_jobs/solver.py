@@ -20,19 +20,24 @@ from h2dask._factor.factorization import Factorization
 from h2dask._factor.graph import factor
 from h2dask._factor.krylov import descend
 from h2dask._jobs.pairwise import pairwise_matrix
-from h2dask._jobs.split import factor_precision, loose_threshold, prefers_pairwise
+from h2dask._jobs.split import (
+    PRODUCT_SHARE,
+    factor_entries,
+    factor_precision,
+    loose_threshold,
+    prefers_pairwise,
+)
 from h2dask._matrix.data import H2Data
 from h2dask._matrix.exact import build_error, product_with
 from h2dask._matrix.h2matrix import H2Matrix
 from h2dask._matrix.limits import check_range
-from h2dask._matrix.memory import freeing_on_failure
+from h2dask._matrix.memory import free_memory, freeing_on_failure
 from h2dask._matrix.vectors import Operator, norms, ratios
 from h2dask._runtime.engine import Engine
 
 _DOUBLE = np.dtype(np.float64)
 _EPSILON = float(np.finfo(float).eps)
-# Of rtol: what the steps may leave, and the product's threshold. A build errs by half of that.
-_STEPS_SHARE, PRODUCT_SHARE = 0.6, 0.45
+_STEPS_SHARE = 0.6  # of the residual that is allowed
 _DRAFT = 0.5  # the loose build's threshold, over the factor's
 _TIGHTER, _MOST_ROUNDS = 1 / 40, 10
 
@@ -52,7 +57,7 @@ class Solver:
         check_range(subject.scales, _DOUBLE)
         self.subject, self.engine, self._columns = subject, engine, columns
         self._tight: H2Data | None = None
-        self._factor_at(loose_threshold(subject, columns))
+        self._factor_at(loose_threshold(subject, columns, free_memory(engine)))
 
     @property
     def factors(self) -> Factorization:
@@ -69,7 +74,8 @@ class Solver:
     def _factor_at(self, threshold: float, single: bool = True) -> None:
         self.__dict__.pop("_factor", None)  # two at once may not fit
         loose = self._loose = self.subject.unchecked(_DRAFT * threshold, self.engine, draft=True)
-        dtype = factor_precision(loose, threshold) if single else _DOUBLE
+        entries = factor_entries(self.subject.outlook, loose.mean_ranks)
+        dtype = factor_precision(loose.scales, entries, threshold) if single else _DOUBLE
         self._factor: FactorData = factor(loose, threshold, Augment.AUTO, dtype, self.engine)
 
     def tighten(self) -> bool:
@@ -84,10 +90,10 @@ class Solver:
         subject, engine = self.subject, self.engine
         threshold = max(threshold, subject.scales.threshold(0.0, 0.0, _DOUBLE))
         if self._tight is None or threshold < 0.7 * self._tight.threshold:
-            self._tight = None
-            if prefers_pairwise(subject, threshold, self._columns):
+            is_first, self._tight = self._tight is None, None
+            if prefers_pairwise(subject, threshold, self._columns, free_memory(engine)):
                 self._tight = pairwise_matrix(subject, threshold, engine)
-            elif subject.is_smooth:
+            elif subject.is_smooth and is_first:  # the solution itself will check it
                 self._tight = subject.unchecked(threshold, engine)
             else:
                 self._tight = subject.checked(threshold, _DOUBLE, engine, store=False)

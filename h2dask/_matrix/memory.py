@@ -23,13 +23,21 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 DOUBT = 1.35
 _RESERVED_PER_THREAD = 300e6  # address space that workspaces and outputs take and never touch
 _REMEDY = (
-    "`h2dask.solve` needs far less, if you only want solutions. Or else pass a larger `tol`, use "
-    "fewer points or dimensions, or spread the job over a Dask cluster"
+    "`h2dask.solve` needs far less, if you only want solutions, and `store=False` makes a matrix "
+    "that is enough for products. Or else pass a larger `tol`, use fewer points or dimensions, or "
+    "spread the job over a Dask cluster"
 )
 
 
 class TooLarge(MemoryError, ValueError):
     """A job does not fit in memory. It is a bad argument too, so either `except` catches it."""
+
+    def __init__(self, finding: str, remedy: str = _REMEDY) -> None:
+        super().__init__(finding, remedy)
+        self.finding, self.remedy = finding, remedy
+
+    def __str__(self) -> str:
+        return f"{self.finding}. {self.remedy}"
 
 
 def free_memory(engine: Engine) -> float:
@@ -58,7 +66,7 @@ class Budget(NamedTuple):
         if nbytes > doubt * self.free:
             raise TooLarge(
                 f"this problem will not compress into memory: {self.step} needs about "
-                f"{nbytes / 1e9:,.1f} GB, and {self.free / 1e9:,.1f} GB are free. {_REMEDY}"
+                f"{nbytes / 1e9:,.1f} GB, and {self.free / 1e9:,.1f} GB are free"
             )
 
 
@@ -93,6 +101,6 @@ def freeing_on_failure(function: Function) -> Function:
             if isinstance(error, TooLarge) or "worker" in str(error):
                 raise
             detail = f" ({error})" if str(error) else ""
-            raise TooLarge(f"this problem has run out of memory{detail}. {_REMEDY}") from error
+            raise TooLarge(f"this problem has run out of memory{detail}") from error
 
     return cast(Function, guarded)

@@ -1,0 +1,100 @@
+"""Whole jobs as a user types them: no options, a random right-hand side, one thread."""
+
+import os
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import dask
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from h2dask import gallery
+from h2dask._batch.blocks import Array
+from h2dask._bench.single import peak_bytes, sampled_residual, timed
+from h2dask._build.api import KernelFunction, from_kernel
+from h2dask._factor.factorization import factorize
+from h2dask._jobs.solve import solve
+
+_WARM_UP_SIZE = 1 << 14
+
+
+def negative_distance(x: Array, y: Array) -> Array:
+    return -cdist(x, y)
+
+
+def spherical(x: Array, y: Array) -> Array:
+    t = np.minimum(cdist(x, y) / 0.3, 1)
+    return 1 - 1.5 * t + 0.5 * t**3
+
+
+# On uniform random points: the dimension, the kernel and the nugget.
+_CALLABLES: dict[str, tuple[int, KernelFunction, float]] = {
+    "distance-3d": (3, negative_distance, 0.0),
+    "spherical-2d": (2, spherical, 0.01),
+}
+
+
+@dataclass(frozen=True)
+class Job:
+    """`h2dask.solve`, or without `rtol`, `from_kernel` and `factorize`."""
+
+    problem: str
+    n: int
+    rtol: float | None = None
+
+
+class Outcome(NamedTuple):
+    seconds: float
+    peak_bytes: int  # of the process
+    residual: float  # against the true matrix
+
+
+def _normal(n: int) -> Array:
+    return np.random.default_rng(1).standard_normal(n)
+
+
+def _scattered(job: Job) -> Array:
+    return np.random.default_rng(0).random((job.n, _CALLABLES[job.problem][0]))
+
+
+def _run(job: Job) -> Outcome:
+    b, grid = _normal(job.n), None
+    if job.problem in _CALLABLES:
+        points, (_, kernel, nugget) = _scattered(job), _CALLABLES[job.problem]
+    else:
+        grid, recipe = gallery.problem(job.problem, job.n), gallery.RECIPES[job.problem]
+        points, kernel, nugget = grid.points, recipe.kernel, recipe.nugget
+    if (rtol := job.rtol) is None:
+        factors, seconds = timed(lambda: factorize(from_kernel(points, kernel, nugget=nugget)))
+        x = factors.solve(b)
+    else:
+        x, seconds = timed(lambda: solve(points, kernel, b, nugget=nugget, rtol=rtol))
+    peak = peak_bytes()
+    if grid is None:
+        return Outcome(seconds, peak, sampled_residual(points, kernel, nugget, x, b))
+    return Outcome(seconds, peak, float(np.linalg.norm(grid.matvec(x) - b) / np.linalg.norm(b)))
+
+
+def run(job: Job) -> Outcome:
+    """Once the compiled code is loaded. Call it in a fresh process, for the peak's sake."""
+    with dask.config.set(num_workers=1):
+        _run(replace(job, problem="covariance-2d", n=min(job.n, _WARM_UP_SIZE)))
+        return _run(job)
+
+
+def ferreus(job: Job) -> Outcome | None:
+    """ferreus_rbf on the points and values of a "distance-3d" job, if it is installed. It adds a
+    constant trend, as its linear kernel requires."""
+    os.environ["RAYON_NUM_THREADS"] = "1"
+    try:
+        from ferreus_rbf import RBFInterpolator
+        from ferreus_rbf import interpolant_config as config
+    except ImportError:
+        return None
+    points, b = _scattered(job), _normal(job.n)
+    accuracy = config.FittingAccuracy(job.rtol, config.FittingAccuracyType.Relative)
+    settings = config.InterpolantSettings(config.RBFKernelType.Linear, fitting_accuracy=accuracy)
+    fit, seconds = timed(lambda: RBFInterpolator(points, b[:, None], settings))
+    x, trend = fit.coefficients.point_coefficients.ravel(), fit.coefficients.poly_coefficients
+    residual = sampled_residual(points, negative_distance, 0.0, x, b - np.ravel(trend)[0])
+    return Outcome(seconds, peak_bytes(), residual)

@@ -1,0 +1,105 @@
+"""Matrices that evaluate their near blocks and couplings whenever they need them."""
+
+import pickle
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hard_cases import EXPONENTIAL, dense, normal, residual, uniform
+
+import h2dask
+from h2dask._matrix.h2matrix import data_of
+
+N = 2500
+POINTS, B, NUGGET = uniform(N), normal(N, 2), np.linspace(0.01, 0.1, N)
+TRUE = dense(POINTS, EXPONENTIAL, NUGGET)
+
+
+def own_kernel(X, Y):
+    return EXPONENTIAL(X, Y)
+
+
+BOTH_KERNELS = pytest.mark.parametrize("kernel", [EXPONENTIAL, own_kernel])
+
+
+def build(kernel=EXPONENTIAL, **options):
+    return h2dask.from_kernel(POINTS, kernel, nugget=NUGGET, **{"store": False, **options})
+
+
+@BOTH_KERNELS
+def test_it_is_the_stored_matrix_in_a_fraction_of_the_memory(kernel):
+    lean, whole = build(kernel), build(kernel, store=True)
+    assert lean.nbytes < whole.nbytes / 3 and "on demand" in repr(lean)
+    np.testing.assert_allclose(lean @ B, whole @ B, atol=1e-10)
+    F = h2dask.factorize(lean)
+    assert residual(TRUE, F.solve(B), B) < 1e-4
+    assert residual(lean, F.solve(B, rtol=1e-11), B) < 1e-11
+    assert F.logdet() == pytest.approx(np.linalg.slogdet(TRUE)[1], abs=1e-6 * N)
+
+
+def test_entries_on_demand():
+    A = h2dask.from_entries(POINTS, lambda i, j: TRUE[np.ix_(i, j)], store=False)
+    assert "on demand" in repr(A)
+    assert residual(TRUE, h2dask.factorize(A).solve(B), B) < 1e-4
+
+
+def test_single_precision():
+    A = build(tol=1e-6, dtype=np.float32)
+    assert (A @ B.astype(np.float32)).dtype == np.float32
+    assert residual(A, B, TRUE @ B) < 1e-4
+
+
+@BOTH_KERNELS
+def test_workers_give_the_same_bits(kernel, client):
+    def local(X, Y):  # defined here, so that it travels by value
+        return h2dask.kernels.Exponential(0.1)(X, Y)
+
+    kernel = local if kernel is own_kernel else kernel
+    here, there = (build(kernel, scheduler=where) for where in ("threads", client))
+    np.testing.assert_array_equal(there @ B, here @ B)
+    np.testing.assert_array_equal(*(h2dask.factorize(A).solve(B) for A in (there, here)))
+    np.testing.assert_array_equal(there.to_local() @ B, here @ B)
+
+
+@BOTH_KERNELS
+def test_it_saves_loads_and_pickles(kernel, tmp_path):
+    A = build(kernel)
+    F = h2dask.factorize(A)
+    h2dask.save(F, tmp_path / "store")
+    for copy in h2dask.load(tmp_path / "store"), pickle.loads(pickle.dumps(F)):
+        np.testing.assert_array_equal(copy.solve(B), F.solve(B))
+        assert residual(A, copy.solve(B, rtol=1e-10), B) < 2e-10
+    h2dask.save(A, tmp_path / "matrix")
+    loaded = h2dask.load(tmp_path / "matrix")
+    assert ("on demand" in repr(loaded)) == (kernel is EXPONENTIAL)  # a callable is never saved
+    np.testing.assert_allclose(h2dask.factorize(loaded).solve(B), F.solve(B), atol=1e-2)
+
+
+def test_compress_and_update():
+    A = build(tol=1e-10)
+    assert residual(A.compress(1e-7), B, TRUE @ B) < 1e-5
+    assert residual(A.update(B, 1e-10), B, (TRUE + B @ B.T) @ B) < 1e-8
+
+
+def test_it_is_chosen_for_a_large_matrix_that_is_there_to_be_factored(monkeypatch):
+    monkeypatch.setattr("h2dask._build.subject._WORTH_STORING", 1000)
+    choices = [build(store=None), build(store=None, tol=1e-6), build(own_kernel, store=None)]
+    assert [data_of(A).on_demand for A in choices] == [True, False, False]
+
+
+@pytest.mark.parametrize(
+    "options, error", [({"store": "no"}, TypeError), ({"method": "chebyshev"}, ValueError)]
+)
+def test_bad_choices(options, error):
+    with pytest.raises(error, match="store"):
+        build(**options)
+
+
+@pytest.mark.parametrize("knows_strengths", [True, False])
+def test_a_loose_factor_of_a_tight_matrix_is_as_small_as_that_of_a_loose_one(knows_strengths):
+    tight = build(tol=1e-12, store=True)
+    if not knows_strengths:
+        tight = h2dask.H2Matrix(replace(data_of(tight), has_strengths=False))
+    F, like = (h2dask.factorize(A, 1e-5) for A in (tight, build(tol=3e-6)))
+    assert F.nbytes < 1.1 * like.nbytes < 0.6 * h2dask.factorize(tight, 1e-12).nbytes
+    assert residual(TRUE, F.solve(B, rtol=1e-8), B) < 2e-8

@@ -1,0 +1,113 @@
+"""`h2dask.solve`: each way of splitting the work meets rtol against the true matrix."""
+
+import numpy as np
+import pytest
+from hard_cases import EXPONENTIAL, compact, dense, normal, residual, spherical, uniform
+from scipy.spatial.distance import cdist
+
+import h2dask
+from h2dask import AccuracyWarning, kernels
+from h2dask._build.api import kernel_geometry
+from h2dask._build.subject import Subject
+from h2dask._jobs import split
+from h2dask._jobs.pairwise import pairwise_matrix
+from h2dask._jobs.solver import Solver
+from h2dask._matrix.exact import product_with
+from h2dask._runtime.engine import Engine
+
+N = 3000
+B = normal(N, 2)
+
+
+def clustered(n):
+    rng = np.random.default_rng(0)
+    spread = 10 ** rng.uniform(-4, -1, (n, 1))
+    return rng.random((30, 2))[rng.integers(30, size=n)] + spread * rng.standard_normal((n, 2))
+
+
+def sphere(n):
+    points = normal(n, 3)
+    return points / np.linalg.norm(points, axis=1, keepdims=True)
+
+
+CASES = {
+    "square": (uniform(N), EXPONENTIAL, 0.01),
+    "clustered": (clustered(N), kernels.Matern(0.1, 1.5), 0.01),
+    "surface": (sphere(N), kernels.Laplace3D(), 10.0),
+    "indefinite": (uniform(N, 3), lambda X, Y: -cdist(X, Y), 0.0),
+    "kink": (uniform(N), compact(spherical, 0.2), 0.01),
+}
+
+
+def subject_of(points, kernel, nugget):
+    return Subject.of_kernel(kernel_geometry(points, kernel), kernel, np.full(len(points), nugget))
+
+
+@pytest.mark.parametrize("pairwise", [False, True])
+@pytest.mark.parametrize("name", CASES)
+def test_both_products_meet_rtol(name, pairwise, monkeypatch):
+    monkeypatch.setattr("h2dask._jobs.solver.prefers_pairwise", lambda *_: pairwise)
+    points, kernel, nugget = CASES[name]
+    x = h2dask.solve(points, kernel, B, nugget=nugget, rtol=1e-7)
+    assert residual(dense(points, kernel, nugget), x, B) <= 1e-7
+
+
+def test_the_factor_is_loose_and_is_tightened_only_if_the_steps_stall(monkeypatch):
+    subject, allowed = subject_of(*CASES["square"]), 1e-9 * np.linalg.norm(B, axis=0)
+
+    def thresholds():
+        solver = Solver(subject, Engine.choose(None))
+        before = solver.factors.estimate_error()
+        assert residual(dense(*CASES["square"]), solver.solve(B, allowed).x, B) <= 1e-9
+        return before, solver.factors.estimate_error()
+
+    before, after = thresholds()
+    assert before == after > 1e-3
+    monkeypatch.setattr(split, "_LOOSE_SHARE", 100.0)
+    before, after = thresholds()
+    assert after < before / 10
+
+
+def test_more_right_hand_sides_get_a_tighter_factor():
+    subject = subject_of(*CASES["square"])
+    one, many = (split.loose_threshold(subject, columns, np.inf) for columns in (1, 500))
+    assert many < one / 50
+
+
+def test_a_single_precision_factor_reaches_double_accuracy(monkeypatch):
+    monkeypatch.setattr(split, "_WORTH_HALVING", 0)
+    solver = Solver(subject_of(*CASES["square"]), Engine.choose(None))
+    x = solver.solve(B, 1e-10 * np.linalg.norm(B, axis=0)).x
+    assert solver.factors.dtype == np.float32
+    assert residual(dense(*CASES["square"]), x, B) <= 1e-10
+
+
+def test_the_pairwise_product_leaves_out_only_what_is_zero():
+    engine = Engine.choose(None)
+    matrix = pairwise_matrix(subject_of(*CASES["kink"]), 1e-9, engine)
+    assert matrix.partition.near_entries < 0.6 * N * N
+    np.testing.assert_allclose(
+        product_with(matrix, engine)(B), dense(*CASES["kink"]) @ B, atol=1e-11
+    )
+
+
+def test_a_kernel_whose_values_depend_on_the_block_is_reported():
+    def kernel(X, Y):
+        return EXPONENTIAL(X, Y) * (1 + 1e-3 * (len(X) % 7))
+
+    with pytest.warns(AccuracyWarning, match="in any block|different blocks"):
+        h2dask.solve(uniform(N), kernel, B, nugget=0.01)
+
+
+@pytest.mark.filterwarnings("ignore::h2dask.AccuracyWarning")
+@pytest.mark.parametrize("huge", [1e10, 3e11, 1e12, 1e13])
+def test_points_switched_off_by_a_huge_nugget_are_never_silently_wrong(huge, recwarn):
+    points, nugget, b = uniform(N), np.full(N, 0.01), normal(N, 8)
+    nugget[[5, 1500, 2900]] = huge
+    true = dense(points, EXPONENTIAL, nugget)
+    F = h2dask.factorize(h2dask.from_kernel(points, EXPONENTIAL, nugget=nugget))
+    warned = [str(each.message) for each in recwarn]
+    assert residual(true, F.solve(b), b) < 1e-4 or "drop those points" in warned[0]
+    assert huge < 1e13 or warned
+    assert residual(true, F.solve(b, rtol=1e-7), b) < 1e-4
+    assert residual(true, h2dask.solve(points, EXPONENTIAL, b, nugget=nugget, rtol=1e-5), b) < 1e-5
