@@ -16,10 +16,12 @@ from h2dask._factor.augment import Augment
 from h2dask._factor.data import FactorData
 from h2dask._factor.graph import factor
 from h2dask._factor.solve import solve, solve_backward, solve_forward
+from h2dask._matrix.dask_arrays import by_dask_columns
 from h2dask._matrix.data import H2Data
 from h2dask._matrix.exact import noise, product_with
 from h2dask._matrix.h2matrix import H2Matrix, data_of
 from h2dask._matrix.limits import check_range
+from h2dask._matrix.transit import is_dask_array
 from h2dask._matrix.vectors import Operator, as_real, by_columns, from_real, norms, worst_ratio
 from h2dask._profile.profile import Profile
 from h2dask._runtime.engine import Engine
@@ -80,6 +82,7 @@ class Factorization:
         Parameters
         ----------
         b : (n,) or (n, k) array, real or complex
+            A Dask array gives a Dask array.
         rtol : float, optional
             By default this is one forward and one backward sweep. With `rtol`, each column is
             refined until ``norm(A @ x - b) <= rtol * norm(b)`` for the H² matrix A: by conjugate
@@ -92,6 +95,17 @@ class Factorization:
         AccuracyWarning
             If `rtol` cannot be met. The best solution found is returned.
         """
+        if is_dask_array(b):
+            engine = self._engine(scheduler)
+            return by_dask_columns(
+                b,
+                name="b",
+                size=self.shape[0],
+                dtype=self.dtype,
+                engine=engine,
+                there=(lambda block: solve(self._data, block, engine)[0]) if rtol is None else None,
+                here=lambda block: self.solve(block, rtol, scheduler=scheduler),
+            )
         b, rtol = checks.check_vectors(b, self.shape[0], "b"), checks.check_tolerance(rtol, "rtol")
         matrix, engine = data_of(self._matrix), self._engine(scheduler)
         if rtol is None:

@@ -9,9 +9,11 @@ from scipy.sparse.linalg import LinearOperator
 from h2dask._batch.blocks import Array
 from h2dask._checks import check_tolerance, check_vectors
 from h2dask._matrix.algebra.operations import compress, update
+from h2dask._matrix.dask_arrays import by_dask_columns
 from h2dask._matrix.data import BUILD_SHARE, H2Data
 from h2dask._matrix.matvec import matvec
 from h2dask._matrix.stages import stored
+from h2dask._matrix.transit import is_dask_array
 from h2dask._matrix.vectors import by_columns
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Field
@@ -48,9 +50,19 @@ class H2Matrix(LinearOperator):
         return max(map(partition.sparsity_constant, range(len(partition.near))))
 
     def matvec(self, x: ArrayLike, *, scheduler: Any = None) -> Array:
-        """``A @ x`` for x of shape ``(n,)`` or ``(n, k)``."""
-        data, vectors = self._data, check_vectors(x, self.shape[0], "x")
-        engine = Engine.beside(scheduler, data.fields)
+        """``A @ x`` for x of shape ``(n,)`` or ``(n, k)``. A Dask array gives a Dask array."""
+        data, engine = self._data, Engine.beside(scheduler, self._data.fields)
+        if is_dask_array(x):
+            return by_dask_columns(
+                x,
+                name="x",
+                size=self.shape[0],
+                dtype=data.dtype,
+                engine=engine,
+                there=lambda block: matvec(data, block, engine),
+                here=lambda block: self.matvec(block, scheduler=scheduler),
+            )
+        vectors = check_vectors(x, self.shape[0], "x")
         return by_columns(lambda block: matvec(data, block, engine), vectors, data.dtype)
 
     def dot(self, x: Any) -> Any:

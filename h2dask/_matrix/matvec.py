@@ -7,7 +7,7 @@ import numpy as np
 from h2dask._batch.blocks import Array
 from h2dask._matrix import product
 from h2dask._matrix.data import H2Data
-from h2dask._matrix.vectors import give_vectors, take_vectors
+from h2dask._matrix.transit import give, take
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Field, Shard
 from h2dask._runtime.graph import Graph
@@ -130,7 +130,7 @@ def multiply(
         around = pairs.union(shard.clusters)
         return np.concatenate([around[around < shard.start], shard.clusters])
 
-    below = give_vectors(graph, tree, x, leaf_shards)
+    below = give(graph, tree, x, leaf_shards)
     near, leaf_sizes = near_terms(below), tree.sizes(depth)
 
     far = {}
@@ -187,4 +187,5 @@ def multiply(
         )
         for shard in leaf_shards
     ]
-    return take_vectors(tree, graph.run(fetch=sums).batches(sums, "vectors"))
+    leaves = Field.of(1 << depth, zip((shard.clusters for shard in leaf_shards), sums, strict=True))
+    return take(graph, tree, x, leaves, None)[0]
