@@ -5,7 +5,7 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
-from scipy.sparse import issparse
+from scipy.sparse import coo_array, csr_array, issparse
 
 from h2dask._batch.blocks import Array
 
@@ -76,12 +76,40 @@ def check_vectors(x: Any, n: int, name: str) -> Array:
     return array
 
 
-def check_nugget(nugget: Any, n: int) -> Array:
-    """One double for each point."""
-    array = numbers(nugget, "nugget").astype(np.float64)
+def check_nugget(
+    nugget: Any, n: int, *, allow_complex: bool = False, name: str = "nugget"
+) -> Array:
+    """One number in double precision for each point."""
+    array = numbers(nugget, name, allow_complex=allow_complex)
+    array = array.astype(np.complex128 if np.iscomplexobj(array) else np.float64)
     if array.shape not in ((), (n,)):
-        raise ValueError(f"nugget has shape {array.shape}; it must be a number, or of shape ({n},)")
+        raise ValueError(f"{name} has shape {array.shape}; it must be a number, or of shape ({n},)")
     return np.broadcast_to(array, n)
+
+
+def check_correction(correction: Any, n: int) -> tuple[Array, csr_array | None]:
+    """Its diagonal, and the rest if there is any."""
+    if not issparse(correction):
+        if np.ndim(correction) == 2:
+            raise TypeError(
+                "correction is a dense matrix; pass `scipy.sparse.csr_array(correction)`"
+            )
+        return check_nugget(correction, n, allow_complex=True, name="correction"), None
+    if correction.shape != (n, n):
+        raise ValueError(f"correction has shape {correction.shape}; it must be ({n}, {n})")
+    entries = coo_array(correction)
+    values = numbers(entries.data, "correction.data", allow_complex=True)
+    values = values.astype(np.result_type(values, np.float64))
+    (i, j), diagonal = entries.coords, np.zeros(n, values.dtype)
+    np.add.at(diagonal, i[i == j], values[i == j])
+    off = (i != j) & (values != 0)
+    return diagonal, csr_array((values[off], (i[off], j[off])), (n, n)) if off.any() else None
+
+
+def check_flag(value: Any, name: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} is {value!r}; pass True or False")
+    return bool(value)
 
 
 def check_tolerance(value: Any, name: str = "tol") -> float | None:
@@ -118,8 +146,10 @@ def check_size(size: Any) -> tuple[int, ...]:
 
 
 def check_dtype(dtype: Any) -> np.dtype:
-    if np.dtype(dtype) not in (np.float32, np.float64):
-        raise ValueError(f"dtype is {np.dtype(dtype)}; use float64 or float32")
+    if np.dtype(dtype) not in (np.float32, np.float64, np.complex64, np.complex128):
+        raise ValueError(
+            f"dtype is {np.dtype(dtype)}; use float64 or float32, or their complex types"
+        )
     return np.dtype(dtype)
 
 

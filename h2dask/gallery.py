@@ -13,6 +13,7 @@ from h2dask._batch.blocks import Array
 from h2dask._build.chebyshev.graph import build_by_chebyshev
 from h2dask._build.geometry import Geometry
 from h2dask._build.sketching.graph import build_by_sketching
+from h2dask._build.sketching.products import Products
 from h2dask._build.subject import Construction, Subject
 from h2dask._checks import check_choice, check_vectors
 from h2dask._matrix.algebra.operations import UpdatedSource
@@ -81,7 +82,9 @@ class Problem:
     def build(self, *, scheduler: Any = None) -> H2Matrix:
         """The H² matrix, by the paper's construction and with its parameters."""
         if self._recipe.order is None:
-            return self._build_by(partial(build_by_sketching, matvec=self.matvec), scheduler)
+            return self._build_by(
+                partial(build_by_sketching, products=Products(self.matvec)), scheduler
+            )
         return self._build_by(partial(build_by_chebyshev, order=self._recipe.order), scheduler)
 
     def _build_by(self, construct: Construction, scheduler: Any) -> H2Matrix:
@@ -90,7 +93,7 @@ class Problem:
         order, nugget = geometry.tree.order, np.full(len(self.points), r.nugget)
         source: Source = KernelSource(order, geometry.points, r.kernel)
         if r.update_rank:
-            source = UpdatedSource(order, source, self._update[order])
+            source = UpdatedSource.of(source, self._update[order])
         subject = Subject.of(geometry, source, nugget, is_definite(r.kernel._terms()))
         return H2Matrix(subject.build_by(construct, r.build_tol, np.dtype(np.float64), engine))
 

@@ -68,7 +68,11 @@ def nan_between_two_points(X, Y):
         ({"kernel": lambda X, Y: np.ones(len(X))}, ValueError, "returned shape"),
         ({"kernel": lambda X, Y: EXPONENTIAL(Y, X)}, ValueError, "returned shape"),
         ({"kernel": lambda X, Y: X[:, :1] * EXPONENTIAL(X, Y)}, ValueError, "not symmetric"),
-        ({"kernel": lambda X, Y: 1j * EXPONENTIAL(X, Y)}, TypeError, "complex"),
+        (
+            {"kernel": lambda X, Y: EXPONENTIAL(X, Y) * (1 if len(X) < 3 else 1j)},
+            TypeError,
+            "complex128 values after real ones",
+        ),
         ({"kernel": nan_between_two_points}, ValueError, "nan between points 5 and 5"),
     ],
 )

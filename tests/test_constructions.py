@@ -12,6 +12,7 @@ import h2dask
 from h2dask import AccuracyWarning, gallery, kernels
 from h2dask._build.chebyshev.grids import Grids
 from h2dask._build.geometry import Geometry
+from h2dask._matrix.source import KernelSource
 
 RNG = np.random.default_rng(0)
 SQUARE = RNG.random((1501, 2))
@@ -101,7 +102,8 @@ def test_chebyshev_is_exact_for_polynomials():
 
 
 def test_the_order_grows_every_other_level_and_flat_axes_have_one_node():
-    grids = Grids.of(Geometry.of(POINTS["flat"], 32, 0.9), KERNEL, 4)
+    geometry = Geometry.of(POINTS["flat"], 32, 0.9)
+    grids = Grids.of(geometry, KernelSource(geometry.tree.order, geometry.points, KERNEL), 4)
     sizes = [grids.sizes(grids.depth - up, np.array([0]))[0] for up in range(5)]
     assert sizes == [16, 16, 25, 25, 36]
 

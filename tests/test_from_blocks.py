@@ -100,7 +100,6 @@ GONE = object()
         ("transfers", (4, 5), GONE, r"transfers\[4, 5\] is missing"),
         ("transfers", (5, 0), lambda _: [[1]], r"transfers\[5, 0\] is outside the tree"),
         ("couplings", (3, 0, 2), lambda x: x[1:], r"couplings\[3, 0, 2\] has shape"),
-        ("couplings", (3, 0, 2), lambda x: x * 1j, r"couplings\[3, 0, 2\] is complex"),
         ("couplings", (3, 0, 2), GONE, r"dense\[0, 4\] is missing"),
         ("couplings", (3, 2, 0), lambda _: np.ones((5, 3)), r"couplings\[3, 0, 2\] differs"),
         ("couplings", (3, 0, 6), lambda _: np.ones((3, 3)), r"couplings\[3, 0, 6\] .* inside"),

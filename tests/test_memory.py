@@ -72,6 +72,10 @@ def test_what_cannot_fit_is_refused_with_its_size_and_a_remedy(sizes, leave_free
     A = h2dask.from_kernel(POINTS, EXPONENTIAL, nugget=0.01, store=False)
     with pytest.raises(MemoryError, match="the factorization needs about.*cluster"):
         h2dask.factorize(A)
+    with pytest.raises(MemoryError, match="free. Raise the nugget"):
+        leave_free(sizes[1] / 50)
+        h2dask.solve(POINTS, EXPONENTIAL, normal(N), nugget=0.01)
+    leave_free(sizes[1])
     h2dask.solve(POINTS, EXPONENTIAL, normal(N), nugget=0.01)
 
 
@@ -108,7 +112,8 @@ points = np.random.default_rng(0).random((100_000, 5))
 try:
     h2dask.from_kernel(points, h2dask.kernels.Matern(0.5, 1.5), nugget=0.01)
 except MemoryError as error:
-    print(error, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss < 1e6)
+    peak = next(int(x.split()[1]) for x in open("/proc/self/status") if x.startswith("VmHWM"))
+    print(error, peak < 1e6)
 """
 
 

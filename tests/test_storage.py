@@ -164,7 +164,7 @@ def test_paths_are_taken_literally(tmp_path):
 
 
 def test_bad_arguments(tmp_path):
-    with pytest.raises(TypeError, match="H2Matrix or a Factorization"):
+    with pytest.raises(TypeError, match="H2Matrix, a Factorization or"):
         h2dask.save(tmp_path, factored(1))
     with pytest.raises(FileNotFoundError, match="nothing at"):
         h2dask.load(tmp_path / "absent")

@@ -30,6 +30,17 @@ def runs(starts: Array, sizes: Array) -> Array:
     return np.repeat(starts - offsets[:-1], sizes) + np.arange(offsets[-1])
 
 
+def real_dtype(dtype: DTypeLike) -> np.dtype:
+    return np.finfo(dtype).dtype
+
+
+def like_kind(precision: DTypeLike, kind: DTypeLike) -> np.dtype:
+    """The type with this precision that is complex if `kind` is."""
+    return np.result_type(
+        real_dtype(precision), np.complex64 if np.dtype(kind).kind == "c" else "f4"
+    )
+
+
 def native(array: ArrayLike, dtype: DTypeLike | None = None) -> Array:
     """The array as compiled code expects it; what came over the network is often unaligned."""
     return np.require(np.asarray(array), dtype, ["C", "A", "W"])
@@ -114,7 +125,9 @@ class Blocks:
         return Blocks.over(data, ids, rows, cols)
 
     def astype(self, dtype: DTypeLike) -> "Blocks":
-        return Blocks(self.index, self.data.astype(dtype, copy=False))
+        """A real type takes the real part, which is all that bases have."""
+        data = self.data if np.dtype(dtype).kind == "c" else self.data.real
+        return Blocks(self.index, data.astype(dtype, copy=False))
 
 
 def sorted_by_id(index: Array) -> Array:

@@ -2,6 +2,7 @@
 
 import hashlib
 import inspect
+import os
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -12,6 +13,7 @@ import numba
 from numba.extending import register_jitable
 
 from h2dask._batch.cache import CheckedCache
+from h2dask._batch.linking import linking_options
 from h2dask._batch.native import BLAS_BITS
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -19,11 +21,15 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # Sums may be reordered so that they vectorize; NaN and infinity keep their meaning.
 _OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
 
+# Hold every view, look-up and write to its bounds. It is for tests: slower, and compiled apart.
+CHECKED = os.environ.get("H2DASK_CHECK_BOUNDS", "0") != "0"
+_OPTIONS["boundscheck"] = CHECKED
+
 
 @cache
 def _fingerprint(folder: Path) -> str:
     """A hash of the compiled sources that a function in `folder` may call, and of their BLAS."""
-    digest = hashlib.sha256(bytes([BLAS_BITS]))
+    digest = hashlib.sha256(bytes([BLAS_BITS, CHECKED]))
     for path in sorted({*folder.glob("*.py"), *Path(__file__).parent.glob("*.py")}):
         text = path.read_bytes()
         if b"_batch.jit import" in text or b"numba" in text:
@@ -43,4 +49,5 @@ def compiled(function: Function) -> Function:
 
 def inner(function: Function) -> Function:
     """A function for compiled callers only. It cannot allocate arrays, and compiles faster."""
-    return cast(Function, register_jitable(_nrt=False, no_cfunc_wrapper=True, **_OPTIONS)(function))
+    options = {"_nrt": False, "no_cfunc_wrapper": True, **linking_options(), **_OPTIONS}
+    return cast(Function, register_jitable(**options)(function))

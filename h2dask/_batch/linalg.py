@@ -8,8 +8,9 @@ from h2dask._batch.native import Pointer, as_blas_ints, routine
 from h2dask._batch.streaming import add_columns, add_dots, fetch
 from h2dask._batch.workspace import Work, count_flops, mark, release, take
 
-_N, _T, _L, _R, _V, _S = map(ord, "NTLRVS")
-_gemm, _syrk, _trsm = (routine("blas", x) for x in ("gemm", "syrk", "trsm"))
+_N, _T, _L, _R, _U, _V, _S = map(ord, "NTLRUVS")
+_gemm, _trsm = (routine("blas", x, "sdcz") for x in ("gemm", "trsm"))
+_syrk, _getrf = routine("blas", "syrk"), routine("lapack", "getrf", "sdcz")
 _potrf, _pstrf, _geqrt, _gemqrt, _syevd, _gesdd = (
     routine("lapack", x) for x in ("potrf", "pstrf", "geqrt", "gemqrt", "syevd", "gesdd")
 )
@@ -91,6 +92,25 @@ def divide_right(work: Work, b: Mat, lower: Mat, transpose: bool) -> None:
     _trsm(shape + (1.0, lower.start, lower.stride, b.start, b.stride))
     count_flops(work, b.rows * b.cols * b.cols)
     touch(work, b)
+
+
+@inner
+def lu(work: Work, a: Mat, swaps: Pointer) -> None:
+    """L U in the place of a, once each row p in turn has been swapped with row `swaps[p]`."""
+    rows = as_blas_ints(take(work, work.state, a.rows))
+    _getrf((a.rows, a.cols, a.start, a.stride, rows))
+    for p in range(a.rows):
+        swaps[p] = rows[p] - 1
+    count_flops(work, 2 * a.rows**3 // 3)
+
+
+@inner
+def divide_by_lu(work: Work, left: Mat, right: Mat, factors: Mat) -> None:
+    """left = left L⁻ᵀ, and right = right U⁻¹."""
+    rest = left.rows, left.cols, 1.0, factors.start, factors.stride
+    _trsm((_R, _L, _T, _U) + rest + (left.start, left.stride))
+    _trsm((_R, _U, _N, _N) + rest + (right.start, right.stride))
+    count_flops(work, 2 * left.rows * left.cols * left.cols)
 
 
 @inner

@@ -52,7 +52,7 @@ def fold(work: Work, a: Mat, weights: Pointer, seed: int, sketch: Mat) -> None:
     cannot hide each other. The sketch's width is a multiple of 4.
     """
     for j in range(a.cols):
-        _scatter(a, j, 0.5 * weights[j], random_bits(seed, j), sketch)
+        _scatter(a, j, 0.5 * weights[j].real, random_bits(seed, j), sketch)
     count_flops(work, 2 * SKETCH_COPIES * a.rows * a.cols)
     touch(work, a)
 

@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-from h2dask._batch.jit import inner
-from h2dask._batch.native import Pointer, advance, itemsize
+from h2dask._batch.jit import CHECKED, inner
+from h2dask._batch.native import Pointer, advance, as_reals, itemsize
 from h2dask._batch.short import TILE, add_tile_transposed, axpy, dot, scaled_copy
-from h2dask._batch.workspace import Work, count_flops, count_traffic, take
+from h2dask._batch.workspace import Work, count_flops, count_traffic, hold, take
 
 
 class Mat(NamedTuple):
@@ -29,16 +29,22 @@ def scratch(work: Work, rows: int, cols: int) -> Mat:
 
 @inner
 def column(a: Mat, j: int) -> Pointer:
+    if CHECKED:
+        hold(0 <= j < max(a.cols, 1))
     return advance(a.start, j * a.stride)
 
 
 @inner
 def columns(a: Mat, first: int, count: int) -> Mat:
+    if CHECKED:
+        hold(min(first, count, a.rows) >= 0 and first + count <= a.cols)
     return Mat(advance(a.start, first * a.stride), a.rows, count, a.stride)
 
 
 @inner
 def window(a: Mat, top: int, left: int, rows: int, cols: int) -> Mat:
+    if CHECKED:
+        hold(min(top, left, rows, cols) >= 0 and top + rows <= a.rows and left + cols <= a.cols)
     return Mat(advance(a.start, top + left * a.stride), rows, cols, a.stride)
 
 
@@ -50,7 +56,7 @@ def rows_of(a: Mat, top: int, count: int) -> Mat:
 @inner
 def epsilon(work: Work) -> float:
     """The spacing of numbers near 1, at the working precision."""
-    return 2.0**-52 if itemsize(work.real) == 8 else 2.0**-23
+    return 2.0**-52 if itemsize(as_reals(work.real)) == 8 else 2.0**-23
 
 
 @inner
@@ -61,6 +67,8 @@ def touch(work: Work, a: Mat) -> None:
 @inner
 def _as_vector(a: Mat, b: Mat) -> tuple[int, int]:
     """The rows and columns to loop over: one long column, if neither block has gaps."""
+    if CHECKED:
+        hold(0 <= a.rows <= b.rows and 0 <= a.cols <= b.cols)
     if a.stride == a.rows and b.stride == a.rows:
         return a.rows * a.cols, 1
     return a.rows, a.cols
@@ -112,6 +120,8 @@ def add(work: Work, a: Mat, out: Mat) -> None:
 @inner
 def add_transposed(work: Work, a: Mat, out: Mat) -> None:
     """out += aᵀ, in the top left corner of `out`."""
+    if CHECKED:
+        hold(0 <= a.rows <= out.cols and 0 <= a.cols <= out.rows)
     rows, cols = a.rows - a.rows % TILE, a.cols - a.cols % TILE
     for j in range(0, cols, TILE):
         for i in range(0, rows, TILE):

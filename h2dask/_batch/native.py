@@ -78,6 +78,29 @@ def as_blas_ints(_: Any, start: Any) -> Any:
     return result(start), build
 
 
+def real_type(number: Any) -> Any:
+    return number.underlying_float if isinstance(number, types.Complex) else number
+
+
+@intrinsic
+def as_reals(_: Any, start: Any) -> Any:
+    """The same memory as real numbers."""
+    result = types.CPointer(real_type(start.dtype))
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.bitcast(args[0], context.get_value_type(result))
+
+    return result(start), build
+
+
+@intrinsic
+def reals_per_number(_: Any, start: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _INT64(1 + isinstance(start.dtype, types.Complex))
+
+    return types.int64(start), build
+
+
 @intrinsic
 def itemsize(_: Any, start: Any) -> Any:
     """Bytes per element."""
@@ -147,20 +170,23 @@ def _check_sizes(context: Any, builder: Any, integers: list[Any]) -> None:
         context.call_conv.return_user_exc(builder, OverflowError, (_TOO_LARGE,))
 
 
-def routine(library: str, name: str) -> Any:
+_LETTERS = {types.float32: "s", types.float64: "d", types.complex64: "c", types.complex128: "z"}
+
+
+def routine(library: str, name: str, letters: str = "sd") -> Any:
     """A routine of "blas" or "lapack", named without its precision letter.
 
     The result takes a tuple of the Fortran arguments by value, with letters as their codes, and
-    picks the precision from the first real pointer. LAPACK's `info` is left out and returned.
+    picks the precision from the first pointer to numbers. LAPACK's `info` is left out and returned.
     Calling by symbol name, not by address, is what lets Numba cache the caller.
     """
-    for letter in "sd":
+    for letter in letters:
         where = get_cython_function_address(f"scipy.linalg.cython_{library}", letter + name)
         binding.add_symbol(f"h2dask_{letter}{name}", where)
 
     def typer(_: Any, arguments: Any) -> Any:
         pointees = [kind.dtype for kind in arguments if isinstance(kind, types.CPointer)]
-        real = next(kind for kind in pointees if isinstance(kind, types.Float))
+        real = next(kind for kind in pointees if kind in _LETTERS)
 
         def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             references, values = [], cgutils.unpack_tuple(builder, args[0])
@@ -175,8 +201,7 @@ def routine(library: str, name: str) -> Any:
             info = cgutils.alloca_once_value(builder, ir.IntType(BLAS_BITS)(0))
             if library == "lapack":
                 references.append(builder.bitcast(info, _ADDRESS))
-            letter = "d" if real.bitwidth == 64 else "s"
-            _call(builder, f"h2dask_{letter}{name}", ir.VoidType(), references)
+            _call(builder, f"h2dask_{_LETTERS[real]}{name}", ir.VoidType(), references)
             return builder.load(info)
 
         return _BLAS_INT(arguments), build

@@ -2,7 +2,8 @@
 
 Columns are tens of entries long. Left to itself, LLVM spends most of such a loop in its scalar
 remainder; here the remainder is one masked step. A machine with narrower registers does each step
-in parts. Sums are in double precision, and their order depends on the length alone.
+in parts. Factors are real, and a complex column counts as a real one of twice the length.
+Sums are in double precision, and their order depends on the length alone.
 """
 
 from collections.abc import Callable
@@ -13,7 +14,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from h2dask._batch.native import intrinsic
+from h2dask._batch.native import intrinsic, real_type
 
 _INT32, _INT64, _DOUBLE = ir.IntType(32), ir.IntType(64), ir.DoubleType()
 _WIDTH, TILE = 16, 4
@@ -91,6 +92,12 @@ def _sum_of_products(builder: Any, element: Any, count: Any, pair: Callable[[_St
     return builder.extract_element(total, _INT32(0))
 
 
+def _as_reals(context: Any, builder: Any, kind: Any, count: Any, starts: Any) -> tuple[Any, Any]:
+    real = real_type(kind.dtype)
+    count = builder.mul(count, _INT64(kind.dtype.bitwidth // real.bitwidth))
+    return count, [builder.bitcast(x, context.get_value_type(real).as_pointer()) for x in starts]
+
+
 def _updated(step: _Step, factor: Any, x: Any, y: Any) -> Any:
     builder = step.builder
     scaled = builder.fmul(_splat(builder, factor), step.load(x), flags=_FLAGS)
@@ -104,10 +111,11 @@ def axpy(_: Any, count: Any, factor: Any, x: Any, y: Any) -> Any:
     """y += factor x."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        _loop(builder, args[1].type, args[0], lambda step: _updated(step, *args[1:]))
+        length, starts = _as_reals(context, builder, x, args[0], args[2:])
+        _loop(builder, args[1].type, length, lambda step: _updated(step, args[1], *starts))
         return context.get_dummy_value()
 
-    return types.none(types.int64, x.dtype, x, x), build
+    return types.none(types.int64, real_type(x.dtype), x, x), build
 
 
 @intrinsic
@@ -124,9 +132,12 @@ def axpy_squares(_: Any, count: Any, factor: Any, x: Any, y: Any) -> Any:
 
 @intrinsic
 def dot(_: Any, count: Any, x: Any, y: Any) -> Any:
+    """The real part of xᴴ y."""
+
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        element = context.get_value_type(x.dtype)
-        return _sum_of_products(builder, element, args[0], lambda step: map(step.load, args[1:]))
+        element = context.get_value_type(real_type(x.dtype))
+        length, starts = _as_reals(context, builder, x, args[0], args[1:])
+        return _sum_of_products(builder, element, length, lambda step: map(step.load, starts))
 
     return types.float64(types.int64, x, x), build
 
@@ -136,13 +147,15 @@ def scaled_copy(_: Any, count: Any, factor: Any, x: Any, y: Any) -> Any:
     """y = factor x. They may be the same."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        def body(step: _Step) -> None:
-            step.store(args[3], builder.fmul(_splat(builder, args[1]), step.load(args[2])))
+        length, (source, target) = _as_reals(context, builder, x, args[0], args[2:])
 
-        _loop(builder, args[1].type, args[0], body)
+        def body(step: _Step) -> None:
+            step.store(target, builder.fmul(_splat(builder, args[1]), step.load(source)))
+
+        _loop(builder, args[1].type, length, body)
         return context.get_dummy_value()
 
-    return types.none(types.int64, x.dtype, x, x), build
+    return types.none(types.int64, real_type(x.dtype), x, x), build
 
 
 @intrinsic
@@ -150,7 +163,13 @@ def add_tile_transposed(_: Any, source: Any, source_stride: Any, out: Any, out_s
     """out += sourceᵀ, for blocks of TILE by TILE."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind = ir.VectorType(context.get_value_type(source.dtype), TILE).as_pointer()
+        real = real_type(source.dtype)
+        width = source.dtype.bitwidth // real.bitwidth
+        kind = ir.VectorType(context.get_value_type(real), width * TILE).as_pointer()
+        picks = [
+            _lanes([lane for lane in range(2 * width * TILE) if lane // width % 2 == parity])
+            for parity in (0, 1)
+        ]
 
         def column(start: Any, stride: Any, j: int) -> Any:
             return builder.bitcast(builder.gep(start, [builder.mul(stride, _INT64(j))]), kind)
@@ -158,8 +177,8 @@ def add_tile_transposed(_: Any, source: Any, source_stride: Any, out: Any, out_s
         vectors = [builder.load(column(args[0], args[1], j), align=4) for j in range(TILE)]
         for _ in range(TILE.bit_length() - 1):
             vectors = [
-                builder.shuffle_vector(a, b, _lanes(range(parity, 2 * TILE, 2)))
-                for parity in (0, 1)
+                builder.shuffle_vector(a, b, pick)
+                for pick in picks
                 for a, b in zip(vectors[::2], vectors[1::2], strict=True)
             ]
         for j, vector in enumerate(vectors):

@@ -17,10 +17,10 @@ from h2dask._batch.blocks import (
     Blocks,
     sorted_by_id,
 )
-from h2dask._batch.jit import compiled, inner
+from h2dask._batch.jit import CHECKED, compiled, inner
 from h2dask._batch.mat import Mat, columns, copy, dense, scratch
 from h2dask._batch.native import Pointer, address, advance, at, pointer
-from h2dask._batch.workspace import Work
+from h2dask._batch.workspace import Work, hold
 
 # A table: its first row and its number of rows, then for each row i the address of the index
 # entries of the blocks (i, *), their number, and the address of their buffer.
@@ -84,6 +84,8 @@ def row_length(slots: Pointer, i: int) -> int:
 @inner
 def row_block(like: Pointer, slots: Pointer, i: int, position: int) -> tuple[int, Mat]:
     """The j and the block of the `position`-th block (i, j), counting in order of j."""
+    if CHECKED:
+        hold(0 <= position < row_length(slots, i))
     slot = advance(slots, _HEADER + _SLOT * (i - slots[0]))
     entry = advance(at(slots, slot[0]), _ENTRY * position)
     start = advance(at(like, slot[2]), entry[OFFSET])

@@ -11,8 +11,16 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from h2dask._batch.blocks import Array
-from h2dask._batch.jit import inner
-from h2dask._batch.native import Pointer, address, at, itemsize, nanoseconds, pointer
+from h2dask._batch.jit import CHECKED, inner
+from h2dask._batch.native import (
+    Pointer,
+    address,
+    at,
+    itemsize,
+    nanoseconds,
+    pointer,
+    reals_per_number,
+)
 
 Result = TypeVar("Result")
 
@@ -37,8 +45,9 @@ class Phase(IntEnum):
 
 
 # The words of a workspace's state; nanoseconds, flops and bytes of each phase follow.
-_TOP, _BASE, _END, _CLOCK, _FLOPS, _BYTES, _PHASES = range(7)
+_TOP, _BASE, _END, _CLOCK, _FLOPS, _BYTES, _GUARD, _PHASES = range(8)
 _ALIGNMENT = 64
+_CANARY = 0x5AFE5AFE5AFE5AFE  # follows each piece of scratch when bounds are checked
 _FIRST_SIZE = 1 << 28  # address space only: pages that are never touched cost nothing
 
 
@@ -77,11 +86,12 @@ class Workspace:
         """Run a compiled `kernel(state, like, ...)` that starts with `begin(state, like)`."""
         return kernel(self.state, np.empty(0, dtype), *args, **named)
 
-    def staging(self, size: int) -> Array:
-        """Reused doubles that, unlike scratch, last from one compiled call to the next."""
-        if self._staging.size < size:
-            self._staging = np.empty(2 * size)
-        return self._staging[:size]
+    def staging(self, size: int, dtype: DTypeLike = np.float64) -> Array:
+        """Reused memory that, unlike scratch, lasts from one compiled call to the next."""
+        doubles = size * np.dtype(dtype).itemsize // 8
+        if self._staging.size < doubles:
+            self._staging = np.empty(2 * doubles)
+        return self._staging[:doubles].view(dtype)
 
     @contextmanager
     def phase(self, phase: Phase, flops: float = 0, nbytes: float = 0) -> Iterator[None]:
@@ -101,7 +111,7 @@ def thread_workspace() -> Workspace:
 
 
 class Work(NamedTuple):
-    """A workspace as compiled code sees it. `real` only carries the precision."""
+    """A workspace as compiled code sees it. `real` only carries the type of its numbers."""
 
     state: Pointer
     real: Pointer
@@ -112,19 +122,39 @@ def begin(state: Array, like: Array) -> Work:
     """Start a kernel: all scratch is free, and the clock runs."""
     words = pointer(state)
     words[_TOP] = words[_BASE]
-    words[_FLOPS] = words[_BYTES] = 0
+    words[_FLOPS] = words[_BYTES] = words[_GUARD] = 0
     words[_CLOCK] = nanoseconds()
     return Work(words, pointer(like))
+
+
+@inner
+def hold(within_bounds: bool) -> None:
+    if not within_bounds:
+        raise IndexError("compiled code went out of bounds")
+
+
+@inner
+def _check_guards(work: Work, marked: int) -> int:
+    """Those of the scratch since `marked`. Returns the last guard before them."""
+    place = work.state[_GUARD]
+    while place >= marked:
+        hold(at(work.state, place)[0] == _CANARY)
+        place = at(work.state, place)[1]
+    return place
 
 
 @inner
 def take(work: Work, like: Pointer, count: int) -> Pointer:
     """Scratch for `count` elements of the type of `like`, valid until `release`."""
     start = work.state[_TOP]
-    end = start + ((count * itemsize(like) + _ALIGNMENT - 1) & -_ALIGNMENT)
+    end = start + ((count * itemsize(like) + 24 * CHECKED + _ALIGNMENT - 1) & -_ALIGNMENT)
     if end > work.state[_END]:
         raise WorkspaceFull
     work.state[_TOP] = end
+    if CHECKED:
+        hold(count >= 0)
+        guard = at(work.state, start + ((count * itemsize(like) + 7) & -8))
+        guard[0], guard[1], work.state[_GUARD] = _CANARY, work.state[_GUARD], address(guard)
     return at(like, start)
 
 
@@ -136,12 +166,15 @@ def mark(work: Work) -> int:
 @inner
 def release(work: Work, marked: int) -> None:
     """Free the scratch taken since `mark`."""
+    if CHECKED:
+        work.state[_GUARD] = _check_guards(work, marked)
     work.state[_TOP] = marked
 
 
 @inner
 def count_flops(work: Work, flops: int) -> None:
-    work.state[_FLOPS] += flops
+    """`flops` are those of real numbers; a complex product and sum takes four times as many."""
+    work.state[_FLOPS] += flops * reals_per_number(work.real) * reals_per_number(work.real)
 
 
 @inner
@@ -159,6 +192,8 @@ def count_traffic(work: Work, start: Pointer, count: int) -> None:
 @inner
 def lap(work: Work, phase: int) -> None:
     """Book all time, flops and bytes since the last lap to `phase` (pass `Phase.X.value`)."""
+    if CHECKED:
+        _check_guards(work, work.state[_BASE])
     words, now, row = work.state, nanoseconds(), _PHASES + 3 * phase
     words[row] += now - words[_CLOCK]
     words[row + 1] += words[_FLOPS]

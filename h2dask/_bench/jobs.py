@@ -92,9 +92,9 @@ def ferreus(job: Job) -> Outcome | None:
     except ImportError:
         return None
     points, b = _scattered(job), _normal(job.n)
-    accuracy = config.FittingAccuracy(job.rtol, config.FittingAccuracyType.Relative)
+    accuracy = config.FittingAccuracy(job.rtol or 0.0, config.FittingAccuracyType.Relative)
     settings = config.InterpolantSettings(config.RBFKernelType.Linear, fitting_accuracy=accuracy)
     fit, seconds = timed(lambda: RBFInterpolator(points, b[:, None], settings))
     x, trend = fit.coefficients.point_coefficients.ravel(), fit.coefficients.poly_coefficients
-    residual = sampled_residual(points, negative_distance, 0.0, x, b - np.ravel(trend)[0])
+    residual = sampled_residual(points, negative_distance, 0.0, x, b - np.asarray(trend).item(0))
     return Outcome(seconds, peak_bytes(), residual)

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 from h2dask._bench import jobs, peers, plots, probes
 from h2dask._bench.jobs import Job
+from h2dask._bench.rows import Row
 from h2dask._bench.single import Case, Measurement, apart, measure_apart
 from h2dask._bench.yardstick import gemm_unit, read_bandwidth
 
@@ -39,25 +40,6 @@ _PEERS_TOLERANCES = (
 GROUPS = ("jobs", "scaling", "paper", "peers", "threads", "start")
 _GEORGE_TOL = 1e-6
 _COLUMNS = 64
-
-
-class Row(NamedTuple):
-    """A figure and its target, which is a ceiling unless `at_least`."""
-
-    what: str
-    value: float
-    unit: str = ""
-    target: float | None = None
-    at_least: bool = False
-
-    def __str__(self) -> str:
-        target = verdict = ""
-        if self.target is not None:
-            met = self.value >= self.target if self.at_least else self.value <= self.target
-            target = f"{'>=' if self.at_least else '<='} {self.target:,g}"
-            verdict = "met" if met else "MISSED"
-        value = f"{self.value:,.0f}" if self.value >= 100 else f"{self.value:.3g}"
-        return f"| {self.what:66} | {f'{value} {self.unit}':14} | {target:10} | {verdict:6} |"
 
 
 class _Machine(NamedTuple):

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
@@ -13,11 +13,12 @@ from h2dask._build.chebyshev.graph import build_by_chebyshev
 from h2dask._build.chebyshev.order import check_order
 from h2dask._build.geometry import Geometry
 from h2dask._build.sketching.graph import build_by_sketching
+from h2dask._build.sketching.products import Products
 from h2dask._build.subject import Construction, Subject
 from h2dask._matrix.data import BUILD_SHARE
 from h2dask._matrix.h2matrix import H2Matrix
 from h2dask._matrix.memory import freeing_on_failure
-from h2dask._matrix.source import EntrySource, KernelFunction
+from h2dask._matrix.source import EntrySource, KernelFunction, KernelSource, Source
 from h2dask._runtime.engine import Engine
 from h2dask.kernels import Kernel
 from h2dask.kernels._terms import tree_metric
@@ -25,11 +26,21 @@ from h2dask.kernels._terms import tree_metric
 LEAF_SIZE, ETA = 64, 0.9
 
 
+class Other(NamedTuple):
+    """A construction besides the default, and the argument that asked for it."""
+
+    name: str
+    construct: Construction
+    may_balance: bool = True
+
+
 def from_kernel(
     points: ArrayLike,
     kernel: KernelFunction,
     *,
     nugget: ArrayLike = 0.0,
+    correction: Any = 0.0,
+    symmetric: bool = True,
     tol: float | None = None,
     method: str = "auto",
     order: int | None = None,
@@ -45,9 +56,14 @@ def from_kernel(
     ----------
     points : (n, d) or (n,) array
     kernel : one of `h2dask.kernels`, or a callable ``k(X, Y) -> (len(X), len(Y))``
-        It must be real and symmetric, and safe to call from several threads.
+        It must be safe to call from several threads. Complex values give a complex matrix.
     nugget : number or (n,) array
         Added to the diagonal.
+    correction : number, (n,) array or SciPy sparse matrix
+        Added too. Its entries may lie anywhere, and are kept exactly.
+    symmetric : bool
+        True means that A equals its transpose, without conjugation. False takes any matrix, at
+        about twice the cost.
     tol : float, optional
         Singular values below ``tol * norm(A, 2)`` are dropped. By default the threshold follows
         the small end of the spectrum, so that solves are accurate.
@@ -63,6 +79,7 @@ def from_kernel(
         Two clusters are far if their mean diameter is at most `eta` times the distance of
         their centers.
     dtype : float64 or float32
+        The precision. A complex type makes the matrix complex, whatever its entries.
     store : bool, optional
         Whether to keep near blocks and couplings. If not, they are evaluated whenever they are
         needed, which takes a fraction of the memory and makes each product slower. By default
@@ -79,24 +96,37 @@ def from_kernel(
     >>> (A @ np.ones(2000)).shape
     (2000,)
     """
-    points = checks.check_points(points)
-    checks.check_kernel(kernel)
-    nugget, tol = checks.check_nugget(nugget, len(points)), checks.check_tolerance(tol)
-    dtype = checks.check_dtype(dtype)
+    points, kernel = checks.check_points(points), checks.check_kernel(kernel)
+    symmetric = checks.check_flag(symmetric, "symmetric")
     order = check_order(order, checks.check_choice(method, "method", ("auto", "chebyshev")))
-    how = None if method == "auto" else partial(build_by_chebyshev, order=order)
-    store = _check_store(store, how, 'method="chebyshev"')
-    geometry = kernel_geometry(points, kernel, *checks.check_structure(leaf_size, eta))
-    engine = Engine.choose(scheduler)
-    return _build(Subject.of_kernel(geometry, kernel, nugget), how, tol, dtype, store, engine)
+    chebyshev = Other(
+        'method="chebyshev"', partial(build_by_chebyshev, order=order), may_balance=False
+    )
+    return from_source(
+        points,
+        lambda g: KernelSource(g.tree.order, g.points, kernel, symmetric=symmetric),
+        nugget=nugget,
+        correction=correction,
+        tol=tol,
+        leaf_size=leaf_size,
+        eta=eta,
+        dtype=dtype,
+        store=store,
+        scheduler=scheduler,
+        metric=_metric(kernel, points),
+        how=None if method == "auto" else chebyshev,
+    )
+
+
+def _metric(kernel: KernelFunction, points: Array) -> Array | None:
+    return tree_metric(kernel._terms(), points.shape[1]) if isinstance(kernel, Kernel) else None
 
 
 def kernel_geometry(
     points: Array, kernel: KernelFunction, leaf_size: int = LEAF_SIZE, eta: float = ETA
 ) -> Geometry:
     """The tree and structure, measured in the kernel's own lengths."""
-    metric = tree_metric(kernel._terms(), points.shape[1]) if isinstance(kernel, Kernel) else None
-    return Geometry.of(points, leaf_size, eta, metric)
+    return Geometry.of(points, leaf_size, eta, _metric(kernel, points))
 
 
 @freeing_on_failure
@@ -120,6 +150,9 @@ def from_entries(
     entries: Callable[[Array, Array], Any],
     *,
     matvec: Callable[[Array], Any] | None = None,
+    rmatvec: Callable[[Array], Any] | None = None,
+    correction: Any = 0.0,
+    symmetric: bool = True,
     tol: float | None = None,
     leaf_size: int = LEAF_SIZE,
     eta: float = ETA,
@@ -127,44 +160,78 @@ def from_entries(
     store: bool | None = None,
     scheduler: Any = None,
 ) -> H2Matrix:
-    """The symmetric matrix whose block for two index arrays is ``entries(rows, cols)``.
+    """The matrix whose block for two index arrays is ``entries(rows, cols)``.
 
-    `points` places each unknown in space. With ``matvec(X)``, the product with an (n, k) array,
-    it is built by adaptive sketching; `matvec` is called in the caller's thread. The other
-    arguments are those of `from_kernel`.
+    `points` places each unknown in space; repeat a point that has several. With ``matvec(X)``, the
+    product with an (n, k) array, it is built by adaptive sketching. A nonsymmetric matrix then
+    needs ``rmatvec(X)`` too, the product with its conjugate transpose. Both include any
+    `correction`, and are called in the caller's thread. The other arguments are those of
+    `from_kernel`.
     """
-    points, tol = checks.check_points(points), checks.check_tolerance(tol)
+    points, symmetric = checks.check_points(points), checks.check_flag(symmetric, "symmetric")
     if not callable(entries):
         raise TypeError(
             f"entries is {type(entries).__name__}; pass a function (rows, cols) -> block"
         )
-    if matvec is not None and not callable(matvec):
-        raise TypeError(f"matvec is {type(matvec).__name__}; pass a function X -> A @ X")
-    how = None if matvec is None else partial(build_by_sketching, matvec=matvec)
-    dtype, store = checks.check_dtype(dtype), _check_store(store, how, "`matvec`")
-    geometry = Geometry.of(points, *checks.check_structure(leaf_size, eta))
-    engine, source = Engine.choose(scheduler), EntrySource(geometry.tree.order, entries)
-    subject = Subject.of(geometry, source, np.zeros(len(points)), semidefinite=False)
-    return _build(subject, how, tol, dtype, store, engine)
-
-
-def _check_store(store: Any, how: Construction | None, name: str) -> bool | None:
-    if store is not None and not isinstance(store, bool | np.bool_):
-        raise TypeError(f"store is {store!r}; pass True or False, or leave it out")
-    if store is not None and not store and how is not None:
-        raise ValueError(f"a matrix built with {name} must store its blocks; leave one of them out")
-    return None if store is None else bool(store)
+    how = None
+    if matvec is not None or rmatvec is not None:
+        if not callable(matvec):
+            raise TypeError(f"matvec is {type(matvec).__name__}; pass a function X -> A @ X")
+        if not symmetric and not callable(rmatvec):
+            raise TypeError(
+                f"rmatvec is {type(rmatvec).__name__}, but a nonsymmetric matrix needs it beside "
+                "`matvec`; pass a function X -> A.conj().T @ X"
+            )
+        how = Other("`matvec`", partial(build_by_sketching, products=Products(matvec, rmatvec)))
+    return from_source(
+        points,
+        lambda geometry: EntrySource(geometry.tree.order, entries, symmetric=symmetric),
+        correction=correction,
+        tol=tol,
+        leaf_size=leaf_size,
+        eta=eta,
+        dtype=dtype,
+        store=store,
+        scheduler=scheduler,
+        how=how,
+    )
 
 
 @freeing_on_failure
-def _build(
-    subject: Subject,
-    how: Construction | None,
+def from_source(
+    points: Array,
+    make_source: Callable[[Geometry], Source],
+    *,
+    correction: Any,
     tol: float | None,
-    dtype: np.dtype,
+    leaf_size: int,
+    eta: float,
+    dtype: DTypeLike,
     store: bool | None,
-    engine: Engine,
+    scheduler: Any,
+    nugget: ArrayLike = 0.0,
+    metric: Array | None = None,
+    how: Other | None = None,
 ) -> H2Matrix:
+    """What the public builds share. `points` have been checked, and the rest has not."""
+    nugget = checks.check_nugget(nugget, len(points), allow_complex=True)
+    diagonal, sparse = checks.check_correction(correction, len(points))
+    tol, dtype = checks.check_tolerance(tol), checks.check_dtype(dtype)
+    store = None if store is None else checks.check_flag(store, "store")
+    if how is not None and store is False:
+        raise ValueError(
+            f"a matrix built with {how.name} must store its blocks; leave one of them out"
+        )
+    leaf_size, eta = checks.check_structure(leaf_size, eta)
+    geometry, engine = Geometry.of(points, leaf_size, eta, metric, sparse), Engine.choose(scheduler)
+    subject = Subject.of_source(
+        geometry,
+        make_source(geometry),
+        nugget + diagonal,
+        sparse,
+        as_complex=dtype.kind == "c",
+        may_balance=how is None or how.may_balance,
+    )
     if how is None:
         return H2Matrix(subject.build(tol, dtype, engine, store=store))
-    return H2Matrix(subject.build_by(how, tol, dtype, engine))
+    return H2Matrix(subject.build_by(how.construct, tol, dtype, engine))

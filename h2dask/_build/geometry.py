@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from h2dask._batch.blocks import Array
 from h2dask._structure.farfield import FarField, split_far_field
@@ -20,15 +21,22 @@ class Geometry:
 
     @classmethod
     def of(
-        cls, points: Array, leaf_size: int, eta: float, metric: Array | None = None
+        cls,
+        points: Array,
+        leaf_size: int,
+        eta: float,
+        metric: Array | None = None,
+        correction: csr_array | None = None,
     ) -> "Geometry":
+        """The entries of `correction`, in the caller's order, all come to lie in near blocks."""
         coordinates = points
         if metric is not None and not np.array_equal(metric, np.eye(len(metric))):
             coordinates = np.einsum("ij,jk->ik", points, metric)  # BLAS's threads could change bits
         tree, boxes = kd_tree(coordinates, leaf_size)
         plain, points = coordinates is points, points.take(tree.order, 0)
         coordinates = points if plain else coordinates.take(tree.order, 0)
-        return cls(points, coordinates, boxes, dual_traversal(tree, boxes, eta))
+        joined = None if correction is None else correction[tree.order][:, tree.order].nonzero()
+        return cls(points, coordinates, boxes, dual_traversal(tree, boxes, eta, joined))
 
     @property
     def tree(self) -> Tree:

@@ -9,7 +9,7 @@ from h2dask._batch.blocks import Array, Batches
 from h2dask._build.geometry import Geometry
 from h2dask._build.sample import CAREFUL, Below, Effort, FlatFarField
 from h2dask._build.skeleton import skeletonize
-from h2dask._matrix.data import H2Data, Scales, source_field
+from h2dask._matrix.data import H2Data, Noise, Scales, source_field
 from h2dask._matrix.finish import finish_matrix, regroup
 from h2dask._matrix.memory import Budget, free_memory, watched
 from h2dask._matrix.outlook import Outlook
@@ -45,13 +45,16 @@ def skeleton_stages(
     geometry: Geometry,
     threshold: float,
     effort: Effort = CAREFUL,
+    *,
     store: bool = False,
+    noise: Noise | None = None,
+    sides: int = 1,
 ) -> dict[int, Field]:
     """Each level's `Skeletons`, in double precision."""
     graph, far_field = wiring.graph, wiring.graph.constant(FlatFarField.of(geometry, effort))
     levels: dict[int, Field] = {}
     watch = _Watch(
-        Outlook.of(wiring.partition), Budget("the matrix", free_memory(graph.engine)), store
+        Outlook.of(wiring.partition, sides), Budget("the matrix", free_memory(graph.engine)), store
     )
     for level in wiring.partition.basis_levels:
         ring, below, shares = geometry.far_field.ring[level], levels.get(level + 1), []
@@ -73,6 +76,7 @@ def skeleton_stages(
                 level=level,
                 clusters=shard.clusters,
                 threshold=threshold,
+                noise=noise or Noise(),
                 effort=effort,
                 below=graph.record(
                     Below,
@@ -102,7 +106,9 @@ def build_by_skeletons(
     graph = Graph("build", engine)
     given = graph.given(source)
     wiring = Wiring(graph, geometry.partition, graph.whole(given), dtype)
-    skeletons = skeleton_stages(wiring, geometry, threshold, effort, store)
+    skeletons = skeleton_stages(
+        wiring, geometry, threshold, effort, store=store, noise=scales.noise, sides=source.sides
+    )
     parts = {"blocks": "bases", "strengths": "strengths"}
     if not store:
         parts |= {"skeletons": "skeletons", "weights": "weights"}

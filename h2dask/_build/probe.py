@@ -25,12 +25,12 @@ class RankProbe:
     least: float
     _spectra: dict[int, Array | None] = field(default_factory=dict)
 
-    def ranks(self, threshold: float) -> dict[int, float]:
+    def ranks(self, threshold: float, levels: range | None = None) -> dict[int, float]:
         """Each level's, as a build at this threshold would find it. Where the sample is too small
         to tell, ranks grow as they did on the levels below."""
         tree, found = self.geometry.tree, {}
         size, history = tree.size / (1 << tree.depth), [0.0, 0.0]
-        for level in self.geometry.partition.basis_levels:
+        for level in self.geometry.partition.basis_levels if levels is None else levels:
             values = self._spectrum(level)
             if values is None:
                 growth = (history[-1] / history[-3]) ** 0.5 if any(history[-3:-2]) else 2.0
@@ -82,8 +82,10 @@ class RankProbe:
         chances = weights * ((squares.min() / squares) ** 2 + 1e-3)
         chances = np.minimum(chances * (_COLUMNS_PER_ROW * count / chances.sum()), 1)
         taken = np.diff(np.floor(np.cumsum([0.5, *chances]))) > 0
-        block = self.source.block(rows, cols[taken])
-        values = svdvals(block * np.sqrt(weights / chances * size / len(rows))[taken])
+        scales = np.sqrt(weights / chances * size / len(rows))[taken]
+        sides = [self.source.block(rows, cols[taken], s) * scales for s in range(self.source.sides)]
+        parts = [*map(np.real, sides), *map(np.imag, sides if self.source.is_complex else [])]
+        values = svdvals(np.hstack(parts))
         return values, len(values) == size and bool(values[-1] > self.least)
 
     def _far_points(

@@ -1,11 +1,14 @@
 """Both ends of the spectrum, estimated from a few small blocks, and the threshold they imply."""
 
 import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from h2dask._batch.blocks import Array
-from h2dask._matrix.data import Scales
+from h2dask._matrix.data import Scales, imbalance
 from h2dask._matrix.source import KernelSource, Source
 from h2dask._runtime.task import one_blas_thread
 from h2dask._structure.tree import Tree
@@ -13,8 +16,12 @@ from h2dask._structure.tree import Tree
 _SAMPLE = 192
 _SPREAD = 12  # points that must share an eigenvector before it speaks for those not sampled
 _BLOCK, _TYPICAL_BLOCKS = 128, 8
-_DEFINITE_MARGIN, _UNKNOWN_MARGIN, _INDEFINITE_MARGIN = 1.2, 3, 30
+_DEFINITE_MARGIN, _UNKNOWN_MARGIN, _INDEFINITE_MARGIN, _GENERAL_MARGIN = 1.2, 3, 30, 4
 _MOST_ASYMMETRY = 1e-6  # relative; more than a callable in single precision makes
+
+
+def _is_real_symmetric(source: Source) -> bool:
+    return source.symmetric and not source.is_complex
 
 
 def _norm(source: Source, n: int, nugget: Array, rng: np.random.Generator) -> float:
@@ -29,22 +36,24 @@ def _norm(source: Source, n: int, nugget: Array, rng: np.random.Generator) -> fl
         diagonal = block.diagonal() + nugget[chosen]
         block = block * ((length - 1) / max(count - 1, 1))
         np.fill_diagonal(block, diagonal)
-        values, vectors = np.linalg.eigh(block)
+        if _is_real_symmetric(source):
+            values, vectors = np.linalg.eigh(block)
+        else:
+            vectors, values, _ = np.linalg.svd(block)
         top = np.abs(values).argmax()
-        if count == length or 1 / (vectors[:, top] ** 4).sum() > _SPREAD:
+        if count == length or 1 / (abs(vectors[:, top]) ** 4).sum() > _SPREAD:
             return max(norm, abs(values[top]), np.abs(diagonal).max())
         norm, length = max(norm, np.abs(diagonal).max()), max(length // 8, _SAMPLE)
 
 
 def _check_symmetric(source: Source, block: Array, chosen: Array) -> None:
     difference = np.abs(block - block.T)
-    if difference.max() > _MOST_ASYMMETRY * np.abs(block).max():
+    if source.symmetric and difference.max() > _MOST_ASYMMETRY * np.abs(block).max():
         p, q = np.unravel_index(difference.argmax(), block.shape)
         i, j = source.order[chosen[[q, p]]]
         raise ValueError(
             f"{source.name} is not symmetric: it gives {block[p, q]:.9g} for points {i} and {j}, "
-            f"but {block[q, p]:.9g} the other way round. h2dask handles symmetric matrices only; "
-            "symmetrize it, for instance by splitting quadrature weights over both sides"
+            f"but {block[q, p]:.9g} the other way round. Pass `symmetric=False` if that is meant"
         )
 
 
@@ -58,10 +67,10 @@ def _diagonal_blocks(source: Source, offsets: Array, nugget: Array, chosen: Arra
     return blocks
 
 
-def _decline(block: Array, values: Array) -> float:
+def _decline(block: Array, values: Array, spectrum: Callable[[Array], Array]) -> float:
     """The small end of a block with these eigenvalues, over that of its four quarters."""
     parts = np.array_split(np.arange(len(block)), 4)
-    quarters = np.concatenate([np.linalg.eigvalsh(block[np.ix_(part, part)]) for part in parts])
+    quarters = np.concatenate([spectrum(block[np.ix_(part, part)]) for part in parts])
     before = _small_end(quarters, len(block))
     return min(_small_end(values, len(block)) / before, 1.0) if before else 1.0
 
@@ -93,17 +102,27 @@ def estimate_scales(source: Source, tree: Tree, nugget: Array, *, semidefinite: 
     offsets = np.arange(count + 1) * n // count
     # Golden-ratio steps, since even ones would fall on the same corner of each subtree.
     typical = np.unique((np.arange(_TYPICAL_BLOCKS) * 0.618034 % 1 * count).astype(int))
+    spectrum: Any = np.linalg.eigvalsh if _is_real_symmetric(source) else np.linalg.svdvals
     with one_blas_thread:
         norm = _norm(source, n, nugget, np.random.default_rng(0))
         blocks = _diagonal_blocks(source, offsets, nugget, typical)
-        spectra = [*map(np.linalg.eigvalsh, blocks)]
-        decline = float(np.median([*map(_decline, blocks, spectra)])) if count > 1 else 1.0
-        blocks = _diagonal_blocks(source, offsets, nugget, _worst_clusters(source, offsets, nugget))
-        values, worst = np.concatenate(spectra), np.concatenate([*map(np.linalg.eigvalsh, blocks)])
+        spectra = [*map(spectrum, blocks)]
+        decline = (
+            float(np.median([*map(partial(_decline, spectrum=spectrum), blocks, spectra)]))
+            if count > 1
+            else 1.0
+        )
+        blocks = _diagonal_blocks(
+            source, offsets, nugget, _worst_clusters(source, offsets, nugget.real)
+        )
+        values, worst = np.concatenate(spectra), np.concatenate([*map(spectrum, blocks)])
     seen = np.concatenate([values, worst])
     norm = float(max(norm, np.abs(seen).max()))
     rounding = 100 * np.finfo(float).eps * np.abs(seen).max()
     smallest = min(_small_end(values, len(values)), _small_end(worst, n))
+    if not _is_real_symmetric(source):  # singular values cannot tell if any cross zero
+        margin = _GENERAL_MARGIN * imbalance(source.balance)
+        return Scales(norm, smallest * decline**2 / margin, False, margin / _GENERAL_MARGIN)
     if seen.min() < -rounding and seen.max() > rounding:
         # Eigenvalues cross zero, so the nearest is the nearer the more there are.
         margin = _INDEFINITE_MARGIN * math.sqrt(n / len(values))

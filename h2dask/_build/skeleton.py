@@ -32,15 +32,17 @@ from h2dask._batch.mat import (
 )
 from h2dask._batch.native import Pointer, advance, pointer
 from h2dask._batch.records import Integers, Numbers, finished, pointers, states, tables
-from h2dask._batch.short import scaled_copy
+from h2dask._batch.short import dot, scaled_copy
 from h2dask._batch.table import Writer, emit, get, vacant
 from h2dask._batch.workspace import Phase, Work, Workspace, begin, lap, mark, release, take
 from h2dask._build.sample import Below, Effort, FlatFarField, Sample, choose_columns
+from h2dask._matrix.data import Noise
 from h2dask._matrix.source import Request, Source
 
 MOST_CANDIDATES = 8000
 _TEST_COLUMNS, _TEST_SLACK = 32, 3
 _NOISE = 32  # errors below this many roundings of the block cannot be told from rank
+_NOISE_MARGIN = 2.5  # and likewise, this many times the entries' own noise
 _EFFORT_STEP = 3
 
 
@@ -104,6 +106,7 @@ def _decompose(
     sample: Sample,
     blocks: Array,
     threshold: float,
+    noise: Noise,
     is_final: bool,
     passed: Array,
 ) -> None:
@@ -130,7 +133,10 @@ def _decompose(
 
         for p in range(m):
             scale(columns(sketch, p, 1), row_scales[p])
-        allowed = max(threshold**2, (_NOISE * epsilon(work)) ** 2 * sum_of_squares(sketch))
+        blur = max(_NOISE * epsilon(work), _NOISE_MARGIN * noise.relative) ** 2
+        entries = dot(m, row_scales, row_scales) * dot(split, col_scales, col_scales)
+        floor = blur * sum_of_squares(sketch) + (_NOISE_MARGIN * noise.absolute) ** 2 * entries
+        allowed = max(threshold**2, floor)
         order = take(work, work.state, m)
         lower = pivoted_gram_schmidt(work, sketch, allowed / 16, order)
         for j in range(lower.cols):
@@ -149,7 +155,7 @@ def _decompose(
                 column(at_skeleton, j)[p] = column(test, j)[order[p]]
         gemm(work, 1.0, r, at_skeleton, 0.0, coefficients)
         error = _weighted(work, below, i, is_leaf, test)
-        allowed = max(allowed, (_NOISE * epsilon(work)) ** 2 * sum_of_squares(error))
+        allowed = max(allowed, blur * sum_of_squares(error))
         gemm(work, -1.0, basis, coefficients, 1.0, error)
         passed[job] = is_final or k == m or sum_of_squares(error) <= _TEST_SLACK * allowed
         if passed[job]:
@@ -190,6 +196,34 @@ def _candidate_counts(far_field: FlatFarField, skeletons: Batches, clusters: Arr
     return counts[clusters]
 
 
+def _evaluate(
+    workspace: Workspace, source: Source, sample: Sample, jobs: int
+) -> tuple[Sample, Array]:
+    """The sampled blocks, as real ones. A column becomes one for each side, and for each of its
+    real and imaginary parts, so that one real basis spans them all."""
+    tops, lefts = sample.row_offsets[: jobs + 1], sample.col_offsets[: jobs + 1]
+    request = Request(rows=sample.rows, row_offsets=tops, cols=sample.cols, col_offsets=lefts)
+    parts = 1 + source.is_complex
+    blocks = workspace.staging(source.sides * parts * request.entries)
+    if source.sides * parts == 1:
+        source.fill(workspace, request, blocks)
+        return sample, blocks
+    offsets, one_side = request.offsets, np.empty(request.entries, source.dtype)
+    for side in range(source.sides):
+        source.fill(workspace, request, one_side, side)
+        for job in np.flatnonzero(np.diff(offsets)).tolist():
+            span, m = slice(offsets[job], offsets[job + 1]), tops[job + 1] - tops[job]
+            given = one_side[span].view(np.float64).reshape(-1, m, parts)
+            target = blocks.reshape(-1, source.sides * parts)[span]
+            target.reshape(-1, source.sides, parts, m)[:, side] = given.transpose(0, 2, 1)
+    copies = source.sides * parts
+    return sample._replace(
+        col_offsets=copies * lefts,
+        col_weights=sample.col_weights[: lefts[-1]].repeat(copies),
+        tests_from=copies * sample.tests_from[:jobs],
+    ), blocks
+
+
 def skeletonize(
     workspace: Workspace,
     *,
@@ -198,6 +232,7 @@ def skeletonize(
     level: int,
     clusters: Array,
     threshold: float,
+    noise: Noise,
     effort: Effort,
     below: Below,
 ) -> Bundle:
@@ -232,14 +267,7 @@ def skeletonize(
                 attempt=attempt,
                 sample=sample,
             )
-            request = Request(
-                rows=sample.rows,
-                row_offsets=sample.row_offsets[: jobs + 1],
-                cols=sample.cols,
-                col_offsets=sample.col_offsets[: jobs + 1],
-            )
-            blocks = workspace.staging(request.entries)
-            source.fill(workspace, request, blocks)
+            real, blocks = _evaluate(workspace, source, sample, jobs)
             workspace.call(
                 _decompose,
                 np.float64,
@@ -247,9 +275,10 @@ def skeletonize(
                 outputs=outputs,
                 is_leaf=level == far_field.depth,
                 clusters=pending[done : done + jobs],
-                sample=sample,
+                sample=real,
                 blocks=blocks,
                 threshold=threshold,
+                noise=noise,
                 is_final=attempt + 1 >= effort.attempts,
                 passed=passed[done:],
             )

@@ -5,22 +5,27 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.sparse import csr_array, diags_array
 
-from h2dask._batch.blocks import Array
+from h2dask._batch.blocks import Array, like_kind
+from h2dask._build.balance import balanced_source
 from h2dask._build.geometry import Geometry
 from h2dask._build.graph import build_by_skeletons
+from h2dask._build.noise import find_noise
 from h2dask._build.probe import RankProbe
 from h2dask._build.sample import CAREFUL, DRAFT, SMOOTH, Effort
 from h2dask._build.scales import estimate_scales
 from h2dask._build.verify import verified, with_true_threshold
+from h2dask._errors import warn_inaccurate
 from h2dask._matrix import limits
 from h2dask._matrix.data import BUILD_SHARE, FACTOR_SHARE, H2Data, Scales, Truth
 from h2dask._matrix.memory import Budget, free_memory
 from h2dask._matrix.outlook import Outlook
 from h2dask._matrix.source import KernelFunction, KernelSource, Source
+from h2dask._runtime.blas import one_blas_thread
 from h2dask._runtime.engine import Engine
 from h2dask.kernels import Kernel
-from h2dask.kernels._terms import Shape, is_definite
+from h2dask.kernels._terms import is_definite
 
 Construction = Callable[..., H2Data]  # with the first arguments of `build_by_skeletons`
 
@@ -29,6 +34,16 @@ _CHEAP_ENTRIES = 1 << 23
 # Past this many near entries, a compiled kernel is evaluated sooner than fresh memory is filled.
 _WORTH_STORING = 1 << 24
 _MOST_BYTES_PER_NEAR_ENTRY = 200  # of a matrix and its factor, for kernels that compress
+
+
+def _check_symmetric(correction: csr_array, order: Array) -> None:
+    difference = abs(correction - correction.T).tocoo()
+    if difference.nnz and difference.data.max() > 1e-12 * abs(correction).max():
+        i, j = (order[side[difference.data.argmax()]] for side in difference.coords)
+        raise ValueError(
+            f"correction[{i}, {j}] differs from correction[{j}, {i}]; pass `symmetric=False` if "
+            "that is meant"
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,27 +56,57 @@ class Subject:
     @classmethod
     def of(cls, geometry: Geometry, source: Source, nugget: Array, semidefinite: bool) -> "Subject":
         scales = estimate_scales(source, geometry.tree, nugget, semidefinite=semidefinite)
-        return cls(geometry, source, nugget, scales)
+        with one_blas_thread:
+            noise = find_noise(geometry, source)
+        return cls(geometry, source, nugget, scales._replace(noise=noise))
 
     @classmethod
     def of_kernel(cls, geometry: Geometry, kernel: KernelFunction, nugget: Array) -> "Subject":
-        """`nugget` is (n,), in the caller's order."""
-        order = geometry.tree.order
-        semidefinite = isinstance(kernel, Kernel) and is_definite(kernel._terms())
-        source = KernelSource(order, geometry.points, kernel)
-        return cls.of(geometry, source, nugget[order], semidefinite)
+        """A symmetric matrix. `nugget` is (n,), in the caller's order."""
+        return cls.of_source(
+            geometry, KernelSource(geometry.tree.order, geometry.points, kernel), nugget
+        )
+
+    @classmethod
+    def of_source(
+        cls,
+        geometry: Geometry,
+        source: Source,
+        diagonal: Array,
+        correction: csr_array | None = None,
+        *,
+        as_complex: bool = False,
+        may_balance: bool = True,
+    ) -> "Subject":
+        """The source plus a `diagonal` and an off-diagonal `correction`, which are in the caller's
+        order. It is complex if any of them is."""
+        order, kernel = geometry.tree.order, getattr(source, "kernel", None)
+        given = diagonal, () if correction is None else correction.data
+        if as_complex or any(map(np.iscomplexobj, given)) or source.gives_complex():
+            source = replace(source, is_complex=True)
+        if may_balance:
+            with one_blas_thread:
+                source = balanced_source(geometry, source)
+        if correction is not None:
+            correction = correction[order][:, order]
+            if source.symmetric:
+                _check_symmetric(correction, order)
+            if source.balance is not None:
+                correction = (
+                    diags_array(source.balance) @ correction @ diags_array(1 / source.balance)
+                )
+            source = replace(source, correction=csr_array(correction))
+        plain = isinstance(source, KernelSource) and correction is None
+        semidefinite = plain and isinstance(kernel, Kernel) and is_definite(kernel._terms())
+        return cls.of(geometry, source, diagonal[order], semidefinite)
 
     @property
     def is_smooth(self) -> bool:
-        """Whether the kernel is known to have no kink but at distance 0."""
-        kernel = getattr(self.source, "kernel", None)
-        return isinstance(kernel, Kernel) and all(
-            factor.shape != Shape.SPHERICAL for product in kernel._terms() for factor in product
-        )
+        return self.source.is_smooth
 
     @cached_property
     def outlook(self) -> Outlook:
-        return Outlook.of(self.geometry.partition)
+        return Outlook.of(self.geometry.partition, self.source.sides)
 
     @cached_property
     def singular(self) -> str | None:
@@ -72,7 +117,8 @@ class Subject:
 
     def may_fill(self, free: float) -> bool:
         """Whether a job could come near to this much memory, so that a probe is worth its time."""
-        return self.geometry.partition.near_entries * _MOST_BYTES_PER_NEAR_ENTRY > free
+        copies = (self.source.sides * (1 + self.source.is_complex)) ** 2  # ranks grow with them too
+        return self.geometry.partition.near_entries * copies * _MOST_BYTES_PER_NEAR_ENTRY > free
 
     def prefers_storing(self, tol: float | None) -> bool:
         """A matrix without a `tol` is there to be factored, and is multiplied by little."""
@@ -80,7 +126,14 @@ class Subject:
         return not (tol is None and self.source.is_compiled and is_large)
 
     def own(self, matrix: H2Data) -> H2Data:
-        return replace(matrix, truth=Truth(self.source, self.nugget), singular=self.singular)
+        source, balance = self.source, None
+        if source.balance is not None:
+            balance = np.empty_like(source.balance)
+            balance[source.order] = source.balance
+        truth = Truth(source, self.nugget)
+        return replace(
+            matrix, truth=truth, singular=self.singular, sides=source.sides, balance=balance
+        )
 
     def build(
         self,
@@ -94,6 +147,7 @@ class Subject:
     ) -> H2Data:
         """The default construction, by the leanest way if it must be. `to_factor` says that the
         matrix is of no use without a factorization at the same `tol`."""
+        dtype = like_kind(dtype, self.source.dtype)
         limits.check_range(self.scales, dtype)
         threshold, free = self.scales.threshold(tol, share, dtype), free_memory(engine)
         wanted = self.prefers_storing(tol) if store is None else store
@@ -109,11 +163,23 @@ class Subject:
             if to_factor or (store is None and tol is None and whole > free):
                 Budget("the matrix with its factorization", free).check(lean + factor)
             Budget("the matrix", free).check(whole if wanted else lean)
-        return self.checked(threshold, dtype, engine, wanted)
+        matrix = self.checked(threshold, dtype, engine, wanted)
+        if (
+            tol is not None
+            and self.scales.noise.per_row
+            and matrix.threshold > 5 * tol * self.scales.norm
+        ):
+            warn_inaccurate(
+                f"the H² matrix is off by {matrix.threshold / self.scales.norm:.1e} of its norm, "
+                f"where {tol:.1e} was asked for; {self.scales.noise.advice}"
+            )
+        return matrix
 
     def checked(self, threshold: float, dtype: np.dtype, engine: Engine, store: bool) -> H2Data:
         """The default construction, measured on exact rows."""
         effort = SMOOTH if self.is_smooth else CAREFUL
+        if self.scales.noise.per_row > threshold / 30:  # no sample is large enough to fit noise
+            effort = effort._replace(attempts=3.0)
 
         def build(factor: int) -> H2Data:
             return self._skeletons(threshold, dtype, engine, effort.times(factor), store)
@@ -123,12 +189,13 @@ class Subject:
     def unchecked(self, threshold: float, engine: Engine, *, draft: bool = False) -> H2Data:
         """On demand, for a caller that measures the error itself. A draft only preconditions."""
         effort = DRAFT if draft else SMOOTH
-        return self._skeletons(threshold, np.dtype(np.float64), engine, effort, False)
+        return self._skeletons(threshold, self.source.dtype, engine, effort, False)
 
     def build_by(
         self, construct: Construction, tol: float | None, dtype: np.dtype, engine: Engine
     ) -> H2Data:
         """Another construction, which always stores its blocks."""
+        dtype = like_kind(dtype, self.source.dtype)
         limits.check_range(self.scales, dtype)
         near = self.outlook.blocks({}) * dtype.itemsize
         Budget("the matrix's near field alone", free_memory(engine)).check(near, 1.0)

@@ -10,13 +10,14 @@ from dataclasses import replace
 import numpy as np
 
 from h2dask._errors import warn_inaccurate
-from h2dask._matrix.data import H2Data
+from h2dask._matrix.data import H2Data, imbalance
 from h2dask._matrix.exact import build_error, noise, product_with
 from h2dask._matrix.vectors import norms
 from h2dask._runtime.engine import Engine
 
 _EFFORTS = (1, 8, 64, 512)  # multiples of the usual number of samples
 _ACCEPTED, _TOLERATED = 1.5, 5.0  # thresholds; a sound build measures 0.1 to 1
+_NOISY = 30  # times a row's noise, which each level's interpolation adds to
 
 
 def _measured(matrix: H2Data, rows: int, engine: Engine) -> float:
@@ -24,6 +25,7 @@ def _measured(matrix: H2Data, rows: int, engine: Engine) -> float:
     x = noise(matrix.partition.tree.size)
     x /= norms(x)
     error = build_error(matrix, x, product_with(matrix, engine)(x), engine, rows)[0]
+    error /= imbalance(matrix.balance)
     rounding = np.finfo(matrix.dtype).eps + 8 * np.finfo(float).eps
     return float(error - rounding * matrix.scales.norm)
 
@@ -42,6 +44,8 @@ def verified(build: Callable[[int], H2Data], rows: int, engine: Engine) -> H2Dat
         error = _measured(matrix, rows * effort, engine) if matrix.bases else 0.0
         if error <= _ACCEPTED * matrix.threshold:
             return matrix
+        if error <= _NOISY * matrix.scales.noise.per_row:  # more samples would find only more noise
+            return replace(matrix, threshold=error)
         if effort != _EFFORTS[-1]:
             del matrix  # two at once may not fit
     if error > _TOLERATED * matrix.threshold:

@@ -8,13 +8,15 @@ from typing import NamedTuple
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from h2dask._batch.blocks import Array
+from h2dask._batch.blocks import Array, real_dtype
 from h2dask._factor.data import FactorData
 from h2dask._factor.solve import solve
-from h2dask._matrix.data import FACTOR_SHARE, H2Data
+from h2dask._matrix.data import FACTOR_SHARE, H2Data, imbalance
 from h2dask._matrix.exact import build_error, noise, product_with
-from h2dask._matrix.vectors import Operator, by_columns, norms
+from h2dask._matrix.orient import oriented
+from h2dask._matrix.vectors import Operator, norms
 from h2dask._runtime.engine import Engine
+from h2dask._runtime.records import Run
 
 PROMISE = 1e-4  # one sweep's residual for a random b, when no tolerance is given
 _ACCEPTED = 0.7 * PROMISE  # against the H² matrix, which has an error of its own
@@ -23,8 +25,20 @@ _ROUNDING_MATTERS, _WIDE_PROBE, _SPREAD_MARGIN = PROMISE, 16, 1.5
 _HUGE_NUGGET = 1e6  # times the median one
 
 
-def sweep_with(factor: FactorData, engine: Engine) -> Operator:
-    return lambda b: by_columns(lambda block: solve(factor, block, engine)[0], b, factor.dtype)
+def sweep_with(
+    factor: FactorData, engine: Engine, trans: str = "N", note: Callable[[Run], None] | None = None
+) -> Operator:
+    """`note` is told of each run."""
+
+    def once(block: Array, side: int) -> Array:
+        x, run = solve(factor, block, engine, side)
+        if note is not None:
+            note(run)
+        return x
+
+    return oriented(
+        once, dtype=factor.dtype, sides=factor.sides, balance=factor.balance, trans=trans
+    )
 
 
 class Probe(NamedTuple):
@@ -56,6 +70,11 @@ def negative_pivots(factor: FactorData) -> int:
     return factor.tree.size - sum(level.positive for level in factor.levels)
 
 
+def is_definite(factor: FactorData) -> bool:
+    """Positive or negative, so that conjugate gradients apply."""
+    return factor.is_real_symmetric and negative_pivots(factor) in (0, factor.tree.size)
+
+
 def lost_definiteness(matrix: H2Data, factor: FactorData) -> str | None:
     """What to tell the user, if negative pivots may be the approximation's doing."""
     count, scales = negative_pivots(factor), matrix.scales
@@ -73,21 +92,22 @@ def lost_definiteness(matrix: H2Data, factor: FactorData) -> str | None:
 def remedy(matrix: H2Data, factor: FactorData) -> str:
     """What stands most in the way of a better answer."""
     scales = matrix.scales
+    if 30 * scales.noise.per_row > matrix.threshold:
+        return scales.noise.advice
     if factor.threshold > 2 * scales.threshold(None, FACTOR_SHARE, factor.dtype):
         return (
             "lower `tol` or leave it out, both in the build and in `factorize`, or raise the nugget"
         )
     if matrix.threshold > 2 * scales.threshold(None, FACTOR_SHARE, matrix.dtype):
         return "build the matrix with a lower `tol`, or with none, or raise the nugget"
-    if np.float32 in (matrix.dtype, factor.dtype):
+    if np.float32 in (real_dtype(matrix.dtype), real_dtype(factor.dtype)):
         return "use float64, or raise the nugget"
-    if (
-        matrix.truth is not None
-        and matrix.nugget.max() > 0.5 * scales.norm > _HUGE_NUGGET * np.median(matrix.nugget)
-    ):
+    if matrix.truth is not None and abs(
+        matrix.nugget
+    ).max() > 0.5 * scales.norm > _HUGE_NUGGET * np.median(abs(matrix.nugget)):
         return (
-            f"nuggets of up to {matrix.nugget.max():.0e} drown their neighbors in rounding, so "
-            "drop those points, or pass `rtol` to `solve`"
+            f"nuggets of up to {abs(matrix.nugget).max():.0e} drown their neighbors in rounding, "
+            "so drop those points, or pass `rtol` to `solve`"
         )
     return "add a nugget, or raise it"
 
@@ -99,7 +119,9 @@ def accurate_factor(
     the text of a warning."""
     floor = matrix.scales.threshold(0.0, 0.0, dtype)
     factor = attempt(matrix.scales.threshold(None, FACTOR_SHARE, dtype))
-    probe = Probe.of(matrix, factor, engine)
+    # Near a resonance one direction holds most of the error, and one column may all but miss it.
+    columns = 1 if matrix.scales.definite else 4
+    probe = Probe.of(matrix, factor, engine, columns)
     for _ in range(_MOST_ATTEMPTS - 1):
         if probe.residual <= _ACCEPTED or factor.threshold < 2 * floor:
             break
@@ -108,7 +130,7 @@ def accurate_factor(
         del factor  # two at once may not fit
         factor = attempt(threshold)
         factor = replace(factor, runs=runs + factor.runs)
-        probe = Probe.of(matrix, factor, engine)
+        probe = Probe.of(matrix, factor, engine, columns)
         if before / 2 < probe.residual < 0.1:
             break
 
@@ -123,10 +145,15 @@ def accurate_factor(
         # Rounding's errors can gather at a few points, and then differ widely between solves.
         spread = Probe.of(matrix, factor, engine, _WIDE_PROBE)
         residual = max(residual, _SPREAD_MARGIN * spread.worst)
-    at_most = max(matrix.threshold, rounding) * _mean(norms(probe.x))
-    if matrix.truth is not None and residual <= PROMISE < math.hypot(residual, 2 * at_most):
-        residual = probe.true_residual(matrix, engine)
-        if matrix.threshold > 0.1 * rounding:
+    at_most = max(matrix.threshold, rounding) * _mean(norms(probe.x)) * imbalance(matrix.balance)
+    if matrix.truth is not None and math.hypot(residual, 2 * at_most) > PROMISE:
+        factor_suffices, residual = (
+            residual <= PROMISE,
+            max(residual, probe.true_residual(matrix, engine)),
+        )
+        if factor_suffices and matrix.threshold > max(
+            0.1 * rounding, 30 * matrix.scales.noise.per_row
+        ):
             tol = matrix.threshold / matrix.scales.norm * 0.1 * PROMISE / max(residual, PROMISE)
             advice = (
                 f"the H² matrix itself is too coarse, so build it with tol={tol:.0e} and no `order`"

@@ -131,7 +131,7 @@ def _fill_directions(
 
 
 @inner
-def _leading(work: Work, rows: Mat, threshold: float) -> Mat:
+def leading(work: Work, rows: Mat, threshold: float) -> Mat:
     """Columns that span the right singular vectors of `rows` above the threshold, as Stewart's
     QLP finds them: a pivoted root, and a second pivoted step that grades it. Overwrites `rows`."""
     threshold = max(threshold, 2 * epsilon(work) * math.sqrt(sum_of_squares(rows)))
@@ -172,10 +172,8 @@ def truncated_svd(
 ) -> Mat:
     """Columns that span Ṽ = [V, V̄], in scratch."""
     if method is None:
-        return _leading(work, _stacked(work, basis, strengths, fill, threshold), threshold)
-    far = _leading(
-        work, _stacked(work, basis, strengths, columns(fill, 0, 0), threshold), threshold
-    )
+        return leading(work, _stacked(work, basis, strengths, fill, threshold), threshold)
+    far = leading(work, _stacked(work, basis, strengths, columns(fill, 0, 0), threshold), threshold)
     both = complement(work, far)
     extra = _fill_directions(work, columns(both, 0, far.cols), fill, threshold, method, seed)
     copy(work, extra, columns(both, far.cols, extra.cols))

@@ -15,18 +15,20 @@ def _cluster_sizes(members: Batches, span: int) -> Array:
     return np.bincount(known // span, sizes).astype(np.int64)
 
 
-def color_writers(inputs: ColorInputs, clusters: Array, span: int, dtype: np.dtype) -> ColorOutputs:
+def color_writers(
+    inputs: ColorInputs, clusters: Array, span: int, sides: int, dtype: np.dtype
+) -> ColorOutputs:
     (near,), sizes, count = inputs.near, _cluster_sizes(inputs.sizes, span), len(clusters)
     rows = np.searchsorted(near.i, clusters)
     lengths, own = near.rows[rows], sizes[clusters]
     neighbors = near.data[runs(near.index[rows, OFFSET], lengths)] & COLUMN_MASK
-    block_rows = int(np.repeat(own, lengths) @ sizes[neighbors])
+    block_rows = sides * int(np.repeat(own, lengths) @ sizes[neighbors])
     maps = int(own.sum()) * max(
         (int(batch.cols.max(initial=0)) for batch in inputs.bases), default=0
     )
     return ColorOutputs(
         layouts=Writer(count, 2 * (len(neighbors) + count), np.int64),
-        transforms=Writer(count, int(own @ own), dtype),
+        transforms=Writer(count, sides * int(own @ own), dtype),
         panels=Writer(count, block_rows, dtype),
         projected=Writer(len(neighbors), block_rows, dtype),
         maps=Writer(count, maps, dtype),

@@ -8,6 +8,7 @@ from h2dask._batch.blocks import COLUMN_MASK, Array, Blocks, Bundle, block_ids, 
 from h2dask._batch.jit import compiled, inner
 from h2dask._batch.linalg import gemm, gemm_tn
 from h2dask._batch.mat import Mat, columns, copy, rows_of, scratch
+from h2dask._batch.parts import promoted, real_columns, real_work, side_of
 from h2dask._batch.records import finished, pointers, states, tables
 from h2dask._batch.table import ABSENT, emit, find, get, integers, vacant
 from h2dask._batch.workspace import Phase, Work, Workspace, begin, lap, mark, release, take
@@ -16,9 +17,13 @@ from h2dask._factor.bounds import color_writers
 from h2dask._factor.eliminate import ColorOutputs, partial_lu
 from h2dask._factor.gather import ColorInputs, Row, close_row, open_row, sketch_fill
 from h2dask._factor.panel import cluster_of, panel_part, part_of
+from h2dask._factor.pivot import Pivots
+from h2dask._factor.start import Start
 from h2dask._matrix.outlook import LEAST_GAIN
 
-SIZE, SKELETON, POSITIVE, LOG_ABS_DET = range(4)  # the entries of a cluster's "stats"
+SIZE, SKELETON, POSITIVE, LOG_ABS_DET, TURNS, STATS = range(
+    6
+)  # a cluster's "stats", and their number
 
 
 class Settings(NamedTuple):
@@ -26,8 +31,46 @@ class Settings(NamedTuple):
 
     clusters: int  # of the level
     span: int
+    sides: int
     threshold: float
     norm: float
+
+
+@inner
+def _skeletonize(
+    work: Work,
+    row: Row,
+    mirror: Row,
+    waits: bool,
+    settings: Settings,
+    method: int | None,
+    real_symmetric: bool | None,
+    general: bool | None,
+    out: ColorOutputs,
+) -> Pivots:
+    """Algorithm 2 for one cluster. `mirror` is its row of Aᵀ, which may be the same."""
+    i, m, real = cluster_of(row.turn), row.size, real_work(work)
+    basis = _far_basis(work, row)  # V
+    q, k = basis, m
+    if not waits:
+        fill = sketch_fill(work, row, mirror)  # F_i*
+        lap(work, Phase.GATHER.value)
+        augmented = truncated_svd(  # Ṽ = [V, V̄]
+            real,
+            real_columns(work, basis, 1),
+            real_columns(work, find(work, row.inputs.strengths, i, 0), 1),
+            real_columns(work, fill, 2),
+            settings.threshold,
+            method,
+            i,
+        )
+        if m - augmented.cols >= LEAST_GAIN * m:
+            q, k = promoted(work, complement(real, augmented)), augmented.cols  # Q̃ = [Ṽ, Ṽ⊥]
+        lap(work, Phase.AUGMENT.value)
+    transform = vacant(work.real, out.transforms, m, m)
+    pivots = partial_lu(work, row, mirror, q, k, settings.norm, real_symmetric, general, out)
+    _project(work, row, basis, columns(transform, 0, pivots.skeleton), out)  # for Q̃ᵀ F Q̃
+    return pivots
 
 
 @compiled
@@ -40,31 +83,29 @@ def _skeletonize_color(
     waits: Array,
     settings: Settings,
     method: int | None,
+    real_symmetric: bool | None,
+    general: bool | None,
     stats: Array,
 ) -> None:
     work, known, out = begin(state, like), pointers(inputs), pointers(outputs)
-    places = take(work, work.state, settings.clusters)
+    places, span, sides = take(work, work.state, settings.clusters), settings.span, settings.sides
     for j in range(settings.clusters):
         places[j] = ABSENT
     for p in range(len(turns)):
-        marked, row = mark(work), open_row(work, known, settings.span, turns[p], places)
-        i, m = cluster_of(row.turn), row.size
-        basis = _far_basis(work, row)  # V_i
-        q, k = basis, m
-        if not waits[p]:
-            fill = sketch_fill(work, row)  # F_i*
-            lap(work, Phase.GATHER.value)
-            strengths = find(work, known.strengths, i, 0)
-            augmented = truncated_svd(work, basis, strengths, fill, settings.threshold, method, i)
-            if m - augmented.cols >= LEAST_GAIN * m:
-                q, k = complement(work, augmented), augmented.cols  # Q̃_i = [Ṽ_i, Ṽ_i⊥]
-            lap(work, Phase.AUGMENT.value)
-        transform = vacant(work.real, out.transforms, m, m)
-        pivots = partial_lu(work, row, q, k, settings.norm, out)
-        _project(work, row, basis, columns(transform, 0, pivots.skeleton), out)
-
-        stats[p, SIZE], stats[p, SKELETON] = m, pivots.skeleton
+        marked = mark(work)
+        row = mirror = open_row(
+            work, known, Start(known.start, known.sizes, span, 0, sides), turns[p], places
+        )
+        for side in range(1, sides):
+            mirror = open_row(
+                work, known, Start(known.start, known.sizes, span, side, sides), turns[p], places
+            )
+        pivots = _skeletonize(
+            work, row, mirror, waits[p], settings, method, real_symmetric, general, out
+        )
+        stats[p, SIZE], stats[p, SKELETON] = row.size, pivots.skeleton
         stats[p, POSITIVE], stats[p, LOG_ABS_DET] = pivots.positive, pivots.log_abs_det
+        stats[p, TURNS] = pivots.turns
         close_row(row)
         release(work, marked)
 
@@ -90,7 +131,7 @@ def _far_basis(work: Work, row: Row) -> Mat:
 @inner
 def _project(work: Work, row: Row, basis: Mat, skeleton: Mat, out: ColorOutputs) -> None:
     """Bring to the skeleton what the merge will need: the basis, and earlier panels' parts."""
-    i, k, inputs = cluster_of(row.turn), skeleton.cols, row.inputs
+    i, k, inputs, sides = cluster_of(row.turn), skeleton.cols, row.inputs, row.start.sides
     into = emit(work.real, out.maps, i, 0, k, basis.cols)
     if k == row.size:
         copy(work, basis, into)
@@ -102,8 +143,10 @@ def _project(work: Work, row: Row, basis: Mat, skeleton: Mat, out: ColorOutputs)
     for q in range(row.earlier if k < row.size else 0):
         c = cluster_of(row.near.start[q])
         panel, layout = get(work, inputs.panels, c, 0), integers(inputs.layouts, c)
-        part = panel_part(panel, layout, part_of(layout, row.turn))
-        gemm(work, 1.0, part, skeleton, 0.0, emit(work.real, out.projected, i, c, part.rows, k))
+        projected = emit(work.real, out.projected, i, c, panel.rows, sides * k)
+        for side in range(sides):
+            part = panel_part(side_of(panel, side, sides), layout, part_of(layout, row.turn))
+            gemm(work, 1.0, part, skeleton, 0.0, side_of(projected, side, sides))
     lap(work, Phase.PROJECT.value)
 
 
@@ -118,8 +161,9 @@ def skeletonize_color(
     dtype: np.dtype,
 ) -> Bundle:
     """One shard's clusters of one color."""
-    found, turns, stats = tables(inputs, dtype), native(turns), np.empty((len(turns), 4))
-    writers = color_writers(inputs, turns & COLUMN_MASK, settings.span, dtype)
+    found, turns, stats = tables(inputs, dtype), native(turns), np.empty((len(turns), STATS))
+    writers = color_writers(inputs, turns & COLUMN_MASK, settings.span, settings.sides, dtype)
+    is_general = settings.sides == 2 or dtype.kind == "c"
     workspace.call(
         _skeletonize_color,
         dtype,
@@ -129,7 +173,9 @@ def skeletonize_color(
         waits=native(waits),
         settings=settings,
         method=method,
+        real_symmetric=None if is_general else True,
+        general=True if is_general else None,
         stats=stats,
     )
-    summary = Blocks.over(stats.ravel(), block_ids(turns & COLUMN_MASK), 4, 1)
+    summary = Blocks.over(stats.ravel(), block_ids(turns & COLUMN_MASK), STATS, 1)
     return Bundle(stats=summary, **finished(writers))

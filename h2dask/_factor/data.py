@@ -22,6 +22,8 @@ class FactorLevel:
     transforms  U_i = [Q_S, Q_R L⁻ᵀ], square.
     panels      P_i = L⁻¹ D_R,*.
     layouts     Integers that say which columns of P_i belong to which cluster; see `panel`.
+
+    A nonsymmetric matrix has two of each transform and panel, side by side.
     """
 
     schedule: Schedule
@@ -30,6 +32,7 @@ class FactorLevel:
     skeleton_sizes: Array
     positive: int  # pivots
     log_abs_det: float
+    turns: float = 0.0  # the phase of its share of the determinant, beyond the signs in J
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +44,12 @@ class FactorData:
     levels: tuple[FactorLevel, ...]
     threshold: float
     runs: tuple[Run, ...] = ()
+    sides: int = 1  # as in `H2Data`, like the next
+    balance: Array | None = None
+
+    @property
+    def is_real_symmetric(self) -> bool:
+        return self.sides == 1 and self.dtype.kind != "c"
 
     @property
     def fields(self) -> list[Field]:

@@ -3,24 +3,34 @@
 import math
 from typing import NamedTuple
 
+from numpy.linalg import LinAlgError
+
 from h2dask._batch.jit import inner
 from h2dask._batch.linalg import gemm
 from h2dask._batch.mat import (
     Mat,
     columns,
+    copy,
     epsilon,
     identity,
+    scale,
     scratch,
     sum_of_squares,
     transposed,
 )
+from h2dask._batch.native import Pointer
+from h2dask._batch.parts import promoted, real_columns, real_work, side_of
 from h2dask._batch.records import Integers, Numbers
 from h2dask._batch.table import ABSENT, emit, vacant
-from h2dask._batch.workspace import Phase, Work, lap
+from h2dask._batch.workspace import Phase, Work, lap, take
+from h2dask._factor.augment import complement, leading
 from h2dask._factor.gather import Row, diagonal_block, gather_rows, neighbor_width, neighbors_width
+from h2dask._factor.general import general_pivots
 from h2dask._factor.panel import cluster_of, set_part
-from h2dask._factor.pivot import Pivots, definite_pivots, eigenvectors, spectral_pivots
+from h2dask._factor.pivot import SINGULAR, Pivots, definite_pivots, eigenvectors, spectral_pivots
 from h2dask._factor.start import stored_block
+
+_MOST_DEFERRALS = 4
 
 
 class ColorOutputs(NamedTuple):
@@ -93,14 +103,96 @@ def _stable_pivots(
 
 
 @inner
-def partial_lu(work: Work, row: Row, q: Mat, k: int, norm: float, out: ColorOutputs) -> Pivots:
-    """Eliminate what is stable of q's columns from k on. If that is nothing, U is the identity."""
-    i, m = cluster_of(row.turn), row.size
-    transform, pivots = vacant(work.real, out.transforms, m, m), Pivots(m, 0, 0.0)
-    if k < m:
-        pivots = _stable_pivots(work, row, q, k, norm, transform, out)
-    if pivots.skeleton == m:
-        identity(transform)
+def _row_norms(work: Work, panel: Mat) -> Pointer:
+    norms, rows = take(work, real_work(work).real, panel.rows), transposed(work, panel)
+    for p in range(panel.rows):
+        norms[p] = math.sqrt(sum_of_squares(columns(rows, p, 1)))
+    return norms
+
+
+@inner
+def _with_deferred(work: Work, q: Mat, k: int, transforms: Mat, bad: Pointer) -> Mat:
+    """Real columns that span the skeleton and each side's bad directions."""
+    m, real = q.rows, real_work(work)
+    chosen, count = scratch(work, m, transforms.cols), 0
+    for j in range(transforms.cols):
+        if j % m >= k and bad[j % m - k]:
+            direction = columns(chosen, count, 1)
+            copy(work, columns(transforms, j, 1), direction)
+            scale(direction, 1 / math.sqrt(sum_of_squares(direction)))
+            count += 1
+    extra = leading(real, transposed(real, real_columns(work, columns(chosen, 0, count), 2)), 1e-2)
+    out = scratch(real, m, min(k + extra.cols, m))
+    copy(real, real_columns(work, columns(q, 0, k), 1), out)
+    copy(real, columns(extra, 0, out.cols - k), columns(out, k, out.cols - k))
+    return out
+
+
+@inner
+def _stable_general_pivots(
+    work: Work,
+    row: Row,
+    mirror: Row,
+    q: Mat,
+    k: int,
+    norm: float,
+    transforms: Mat,
+    out: ColorOutputs,
+) -> Pivots:
+    """As `_stable_pivots`. Directions whose Schur terms grow too much join the skeleton, from both
+    sides, and the rest are factored again."""
+    m, sides, width = row.size, row.start.sides, neighbors_width(row)
+    diagonal, bad = diagonal_block(work, row), take(work, work.state, m)
+    squares = sum_of_squares(diagonal) + _row_squares(work, row)
+    limit = _growth_limit(work, squares, norm)
+    lap(work, Phase.GATHER.value)
+    for _ in range(_MOST_DEFERRALS):
+        pivots = general_pivots(work, diagonal, q, k, sides, transforms, bad)
+        panels = vacant(work.real, out.panels, m - k, sides * (k + width))
+        for side in range(sides):
+            own, block = (mirror, transposed(work, diagonal)) if side else (row, diagonal)
+            redundant = columns(side_of(transforms, side, sides), k, m - k)
+            _panel(work, own, block, columns(q, 0, k), redundant, side_of(panels, side, sides))
+        left = _row_norms(work, side_of(panels, 0, sides))
+        right, count = _row_norms(work, side_of(panels, sides - 1, sides)), 0
+        for p in range(m - k):
+            bad[p] |= not left[p] * right[p] <= limit
+            count += bad[p]
+        if not count:
+            return pivots
+        if not panels.cols:  # nothing is left to defer them to
+            raise LinAlgError(SINGULAR)
+        wider = _with_deferred(work, q, k, transforms, bad)
+        q, k = promoted(work, complement(real_work(work), wider)), wider.cols
+        if k == m:
+            break
+    return Pivots(m, 0, 0.0, 0.0)
+
+
+@inner
+def partial_lu(
+    work: Work,
+    row: Row,
+    mirror: Row,
+    q: Mat,
+    k: int,
+    norm: float,
+    real_symmetric: bool | None,
+    general: bool | None,
+    out: ColorOutputs,
+) -> Pivots:
+    """Eliminate what is stable of q's columns from k on. If that is nothing, U is the identity.
+
+    One of `real_symmetric` and `general` is None, and Numba then leaves its branch uncompiled.
+    """
+    i, m, sides = cluster_of(row.turn), row.size, row.start.sides
+    transforms, pivots = vacant(work.real, out.transforms, m, sides * m), Pivots(m, 0, 0.0, 0.0)
+    if real_symmetric is not None and k < m:
+        pivots = _stable_pivots(work, row, q, k, norm, transforms, out)
+    if general is not None and k < m:
+        pivots = _stable_general_pivots(work, row, mirror, q, k, norm, transforms, out)
+    for side in range(sides if pivots.skeleton == m else 0):
+        identity(side_of(transforms, side, sides))
     layout = emit(work.state, out.layouts, i, 0, 2, row.near.rows + 1)
     set_part(layout, 0, row.turn, 0)
     width, part = pivots.skeleton, 1
@@ -109,7 +201,7 @@ def partial_lu(work: Work, row: Row, q: Mat, k: int, norm: float, out: ColorOutp
             set_part(layout, part, row.near.start[p], width)
             width, part = width + neighbor_width(row, p), part + 1
     set_part(layout, part, pivots.positive, width)
-    emit(work.real, out.transforms, i, 0, m, m)
-    emit(work.real, out.panels, i, 0, m - pivots.skeleton, width)
+    emit(work.real, out.transforms, i, 0, m, sides * m)
+    emit(work.real, out.panels, i, 0, m - pivots.skeleton, sides * width)
     lap(work, Phase.ELIMINATE.value)
     return pivots

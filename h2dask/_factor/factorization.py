@@ -1,6 +1,9 @@
 """The factorization as users see it."""
 
+import cmath
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +12,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from scipy.sparse.linalg import LinearOperator
 
 from h2dask import _checks as checks
-from h2dask._batch.blocks import Array
+from h2dask._batch.blocks import Array, like_kind, real_dtype
 from h2dask._errors import warn_inaccurate
 from h2dask._factor import accuracy, krylov
 from h2dask._factor.augment import Augment
@@ -21,8 +24,10 @@ from h2dask._matrix.data import H2Data
 from h2dask._matrix.exact import noise, product_with
 from h2dask._matrix.h2matrix import H2Matrix, data_of
 from h2dask._matrix.limits import check_range
+from h2dask._matrix.memory import freeing_on_failure
+from h2dask._matrix.orient import TRANS
 from h2dask._matrix.transit import is_dask_array
-from h2dask._matrix.vectors import Operator, as_real, by_columns, from_real, norms, worst_ratio
+from h2dask._matrix.vectors import Operator, by_columns, from_columns, in_double, norms, worst_ratio
 from h2dask._profile.profile import Profile
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Field
@@ -54,6 +59,7 @@ class Factorization:
     @property
     def inertia(self) -> tuple[int, int]:
         """The numbers of positive and of negative eigenvalues."""
+        self._require_real_symmetric("an inertia")
         negative = accuracy.negative_pivots(self._data)
         return self.shape[0] - negative, negative
 
@@ -62,21 +68,30 @@ class Factorization:
         """Where the time went in the build, the factorization and the latest solve."""
         return Profile([*data_of(self._matrix).runs, *self._data.runs, *self._latest_solve])
 
-    def slogdet(self) -> tuple[float, float]:
-        """The determinant's sign, and the logarithm of its magnitude."""
-        sign = -1.0 if self.inertia[1] % 2 else 1.0
-        return sign, math.fsum(level.log_abs_det for level in self._data.levels)
+    def slogdet(self) -> tuple[float | complex, float]:
+        """The determinant's sign, of modulus 1, and the logarithm of its magnitude."""
+        data = self._data
+        turns = math.fsum(x.turns for x in data.levels) + accuracy.negative_pivots(data) % 2 / 2
+        sign = cmath.rect(1, math.tau * turns)
+        value = math.fsum(level.log_abs_det for level in data.levels)
+        return sign if data.dtype.kind == "c" else math.copysign(1, sign.real), value
 
     def logdet(self) -> float:
         """The logarithm of the determinant."""
         sign, value = self.slogdet()
-        if self.inertia[1] and data_of(self._matrix).scales.definite:
+        if accuracy.negative_pivots(self._data) and data_of(self._matrix).scales.definite:
             self._require_definite()
+        if isinstance(sign, complex):
+            raise LinAlgError(
+                "the determinant is complex; use `slogdet`, which gives its phase too"
+            )
         if sign < 0:
             raise LinAlgError("the determinant is negative, so it has no logarithm; use `slogdet`")
         return value
 
-    def solve(self, b: ArrayLike, rtol: float | None = None, *, scheduler: Any = None) -> Array:
+    def solve(
+        self, b: ArrayLike, rtol: float | None = None, *, trans: str = "N", scheduler: Any = None
+    ) -> Array:
         """Solve A x = b.
 
         Parameters
@@ -87,6 +102,8 @@ class Factorization:
             By default this is one forward and one backward sweep. With `rtol`, each column is
             refined until ``norm(A @ x - b) <= rtol * norm(b)`` for the H² matrix A: by conjugate
             gradients if it is definite, and else by GMRES.
+        trans : {"N", "T", "H"}
+            Solve with A, its transpose, or its conjugate transpose.
         scheduler : optional
             As in Dask.
 
@@ -95,27 +112,28 @@ class Factorization:
         AccuracyWarning
             If `rtol` cannot be met. The best solution found is returned.
         """
+        trans, engine = checks.check_choice(trans, "trans", TRANS), self._engine(scheduler)
         if is_dask_array(b):
-            engine = self._engine(scheduler)
+            plain = rtol is None and self._data.is_real_symmetric
             return by_dask_columns(
                 b,
                 name="b",
                 size=self.shape[0],
                 dtype=self.dtype,
                 engine=engine,
-                there=(lambda block: solve(self._data, block, engine)[0]) if rtol is None else None,
-                here=lambda block: self.solve(block, rtol, scheduler=scheduler),
+                there=(lambda block: solve(self._data, block, engine)[0]) if plain else None,
+                here=lambda block: self.solve(block, rtol, trans=trans, scheduler=scheduler),
             )
         b, rtol = checks.check_vectors(b, self.shape[0], "b"), checks.check_tolerance(rtol, "rtol")
-        matrix, engine = data_of(self._matrix), self._engine(scheduler)
+        matrix, sweep = data_of(self._matrix), self._sweeper(engine, trans)
         if rtol is None:
-            return self._sweep(b, engine)
+            return sweep(b)
         x, r = krylov.refine(
-            product_with(matrix, engine),
-            lambda block: self._sweep(block, engine),
-            as_real(b).astype(np.float64, copy=False),
+            product_with(matrix, engine, trans),
+            sweep,
+            in_double(b, matrix.dtype),
             rtol,
-            definite=0 in self.inertia,
+            definite=accuracy.is_definite(self._data),
         )
         reached = worst_ratio(norms(r), b)
         if not reached <= rtol:
@@ -130,12 +148,12 @@ class Factorization:
                 f"refinement stalled at a relative residual of {reached:.1e}, above "
                 f"rtol={rtol:.1e}; {advice}"
             )
-        return from_real(x.astype(np.result_type(matrix.dtype, b.real), copy=False), b)
+        return from_columns(x.astype(np.result_type(matrix.dtype, b.real), copy=False), b)
 
     @property
     def inverse(self) -> LinearOperator:
         """One sweep as a ``LinearOperator``, for ``M=`` in SciPy's solvers."""
-        return self._operator(self.solve, self.solve)
+        return self._operator(self.solve, partial(self.solve, trans="H"))
 
     @property
     def sqrt(self) -> LinearOperator:
@@ -164,9 +182,28 @@ class Factorization:
 
     def estimate_condition(self, *, scheduler: Any = None) -> float:
         """The condition number in the 2-norm, from below, by a few products and sweeps."""
-        engine, start = self._engine(scheduler), noise(self.shape[0])
-        norm = krylov.spectral_radius(product_with(data_of(self._matrix), engine), start)
-        return norm * krylov.spectral_radius(accuracy.sweep_with(self._data, engine), start)
+        engine, start = self._engine(scheduler), in_double(noise(self.shape[0]), self.dtype)
+
+        def norm(operator: Callable[[str], Operator]) -> float:
+            if self._data.is_real_symmetric:
+                return krylov.spectral_radius(operator("N"), start)
+            size = norms(operator("N")(start))[0] / norms(start)[0]  # its square may overflow
+            squared = krylov.spectral_radius(
+                lambda x: operator("H")(operator("N")(x) / size) / size, start
+            )
+            return size * math.sqrt(squared)
+
+        product = partial(product_with, data_of(self._matrix), engine)
+
+        def inverse(trans: str) -> Operator:
+            """Refined, since a loose factor has small singular values of its own."""
+            sweep, definite = (
+                accuracy.sweep_with(self._data, engine, trans),
+                accuracy.is_definite(self._data),
+            )
+            return lambda b: krylov.refine(product(trans), sweep, b, 0.02, definite=definite)[0]
+
+        return norm(product) * norm(inverse)
 
     def _engine(self, scheduler: Any) -> Engine:
         return Engine.beside(scheduler, self._data.fields)
@@ -174,7 +211,16 @@ class Factorization:
     def _operator(self, apply: Operator, transposed: Operator) -> LinearOperator:
         return LinearOperator(self.shape, apply, transposed, apply, self.dtype, transposed)
 
+    def _require_real_symmetric(self, what: str) -> None:
+        if not self._data.is_real_symmetric:
+            kind = "complex" if self.dtype.kind == "c" else "nonsymmetric"
+            raise LinAlgError(
+                f"only a real symmetric matrix has {what}, and this one was built as {kind}; "
+                "`solve`, `slogdet` and the estimates work for any"
+            )
+
     def _require_definite(self) -> None:
+        self._require_real_symmetric("a square root to draw samples with")
         if self.inertia[1]:
             raise LinAlgError(
                 accuracy.lost_definiteness(data_of(self._matrix), self._data)
@@ -192,13 +238,14 @@ class Factorization:
         b, engine = self._matrix.matvec(x), self._engine(None)
         return by_columns(lambda block: solve_forward(self._data, block, engine), b, self.dtype)
 
-    def _sweep(self, b: Array, engine: Engine) -> Array:
-        def once(block: Array) -> Array:
-            x, run = solve(self._data, block, engine)
+    def _sweeper(self, engine: Engine, trans: str = "N") -> Operator:
+        def note(run: Run) -> None:
             self._latest_solve = (run,)
-            return x
 
-        return by_columns(once, b, self.dtype)
+        return accuracy.sweep_with(self._data, engine, trans, note)
+
+    def _sweep(self, b: Array, engine: Engine) -> Array:
+        return self._sweeper(engine)(b)
 
     def to_local(self) -> "Factorization":
         """The same factorization in this process, so that it outlives its cluster."""
@@ -248,7 +295,7 @@ def factorize(
     dtype: DTypeLike | None = None,
     scheduler: Any = None,
 ) -> Factorization:
-    """Factor a symmetric H² matrix, definite or not, in linear time and memory.
+    """Factor an H² matrix in linear time and memory.
 
     Parameters
     ----------
@@ -260,7 +307,7 @@ def factorize(
     augment : {"auto", "qr", "gram", "randomized"}
         How the fill is compressed. "auto" takes, for each cluster, the fastest that is safe.
     dtype : float64 or float32, optional
-        The factor's precision; by default that of A.
+        The factor's precision; by default that of A. It is complex if A is.
     scheduler : optional
         As in Dask. A matrix that is on a cluster is factored there.
 
@@ -277,7 +324,9 @@ def factorize(
         raise TypeError(f"A is a {type(A).__name__}; make an H2Matrix with `h2dask.from_kernel`")
     matrix, tol = data_of(A), checks.check_tolerance(tol)
     method = checks.check_choice(augment, "augment", tuple(a.name.lower() for a in Augment))
-    precision = matrix.dtype if dtype is None else checks.check_dtype(dtype)
+    precision = (
+        matrix.dtype if dtype is None else like_kind(checks.check_dtype(dtype), matrix.dtype)
+    )
     engine = Engine.choose(scheduler, matrix.fields)
     factors, complaint = judged_factorization(A, tol, Augment[method.upper()], precision, engine)
     if complaint:
@@ -285,6 +334,7 @@ def factorize(
     return factors
 
 
+@freeing_on_failure
 def judged_factorization(
     A: H2Matrix, tol: float | None, augment: Augment, precision: np.dtype, engine: Engine
 ) -> tuple[Factorization, str | None]:
@@ -296,7 +346,7 @@ def judged_factorization(
         try:
             return factor(matrix, threshold, augment, precision, engine)
         except LinAlgError as error:
-            if precision == np.float64:
+            if real_dtype(precision) == np.float64:
                 raise
             raise LinAlgError(f"{error}. Or use float64, which has twice the digits") from None
 

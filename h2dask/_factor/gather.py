@@ -5,7 +5,8 @@ When its color comes, a cluster's block row is
     D_i* = start_i* - Σ_c P_ciᵀ J P_c*,    over its earlier neighbors c.
 
 The row is never formed. The basis needs only a sketch of its fill, and elimination only its
-diagonal block and its redundant rows. The skeleton's rows wait for the merge.
+diagonal block and its redundant rows. The skeleton's rows wait for the merge. A nonsymmetric
+matrix has a second such row, that of Aᵀ, and each takes P_ci from the other's panels.
 """
 
 from typing import NamedTuple
@@ -32,6 +33,8 @@ from h2dask._factor.start import (
     add_to_cluster,
     cluster_size,
     member_size,
+    other_side,
+    own_side,
     stored_block,
     unchanged,
 )
@@ -67,9 +70,9 @@ class Row(NamedTuple):
 
 
 @inner
-def open_row(work: Work, inputs: ColorInputs, span: int, turn: int, places: Pointer) -> Row:
+def open_row(work: Work, inputs: ColorInputs, start: Start, turn: int, places: Pointer) -> Row:
     """`places` must be all ABSENT, and `close_row` makes it so again."""
-    i, start = cluster_of(turn), Start(inputs.start, inputs.sizes, span)
+    i = cluster_of(turn)
     near, earlier, width = integers(inputs.near, i), 0, 0
     for p in range(near.rows):
         places[cluster_of(near.start[p])] = p
@@ -80,7 +83,7 @@ def open_row(work: Work, inputs: ColorInputs, span: int, turn: int, places: Poin
     for p in range(earlier):
         c = cluster_of(near.start[p])
         panel, layout = get(work, inputs.panels, c, 0), integers(inputs.layouts, c)
-        part = panel_part(panel, layout, part_of(layout, turn))
+        part = panel_part(other_side(start, panel), layout, part_of(layout, turn))
         write_signed_transpose(work, part, layout, columns(owed, first, panel.rows))
         first += panel.rows
     return Row(inputs, start, turn, owed.rows, near, earlier, owed, places)
@@ -112,14 +115,13 @@ def _sketch_inherited(work: Work, row: Row, sketch: Mat) -> None:
 
 
 @inner
-def sketch_fill(work: Work, row: Row) -> Mat:
-    """F_i* Ω, in scratch, through the panels that cause the fill.
+def _sketch_side(work: Work, row: Row, sketch: Mat) -> None:
+    """sketch += F_i* Ω, through the panels that cause the fill.
 
     Ω's rows follow the column's cluster, so terms that meet in one block add up as they would
     there. Only terms from before and after that cluster's own turn are kept apart.
     """
-    i, inputs = cluster_of(row.turn), row.inputs
-    sketch, first = zeros(work, row.size, SKETCH_COPIES * (row.size // 4 + 6)), 0
+    i, inputs, first = cluster_of(row.turn), row.inputs, 0
     _sketch_inherited(work, row, sketch)
     for q in range(row.earlier):
         c, marked = cluster_of(row.near.start[q]), mark(work)
@@ -129,12 +131,21 @@ def sketch_fill(work: Work, row: Row) -> Mat:
             j = cluster_of(part_turn(layout, p))
             if row.places[j] == ABSENT:
                 seed = random_bits(i, 2 * j + (part_turn(layout, p) < part_turn(layout, 0)))
-                fold_from(work, panel_part(panel, layout, p), 0, seed, folded)
+                fold_from(work, panel_part(own_side(row.start, panel), layout, p), 0, seed, folded)
                 found = True
         if found:
             gemm(work, -1.0, columns(row.owed, first, panel.rows), folded, 1.0, sketch)
         first += panel.rows
         release(work, marked)
+
+
+@inner
+def sketch_fill(work: Work, row: Row, mirror: Row) -> Mat:
+    """The fill of each side, in about as many columns as the cluster has directions."""
+    sketch = zeros(work, row.size, row.start.sides * SKETCH_COPIES * (row.size // 4 + 6))
+    for side in range(row.start.sides):
+        own = mirror if side else row
+        _sketch_side(work, own, own_side(own.start, sketch))
     return sketch
 
 
@@ -146,7 +157,7 @@ def diagonal_block(work: Work, row: Row) -> Mat:
     for q in range(row.earlier):
         c = cluster_of(row.near.start[q])
         panel, layout = get(work, row.inputs.panels, c, 0), integers(row.inputs.layouts, c)
-        part = panel_part(panel, layout, part_of(layout, row.turn))
+        part = panel_part(own_side(row.start, panel), layout, part_of(layout, row.turn))
         gemm(work, -1.0, columns(row.owed, first, panel.rows), part, 1.0, block)
         first += panel.rows
     return block
@@ -200,7 +211,7 @@ def gather_rows(work: Work, row: Row, left: Mat, out: Mat) -> None:
             p = row.places[cluster_of(part_turn(layout, part))]
             if p != ABSENT and p != row.earlier:
                 target = _target(out, at, whole, whole_at, p, p > q)
-                right = panel_part(panel, layout, part)
+                right = panel_part(own_side(row.start, panel), layout, part)
                 gemm(work, -1.0, columns(owed, first, panel.rows), right, 1.0, target)
         first += panel.rows
 

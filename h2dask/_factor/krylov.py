@@ -22,7 +22,7 @@ Method = Callable[[Operator, Operator, Array, Array], Iterator[tuple[Array, Arra
 
 
 def _dots(a: Array, b: Array) -> Array:
-    return np.einsum("ij,ij->j", a, b)
+    return np.einsum("ij,ij->j", a.conj(), b)
 
 
 class Descent(NamedTuple):
@@ -42,7 +42,7 @@ def _cg(product: Operator, sweep: Operator, r: Array, goal: Array) -> Iterator[t
         x, r = x + step * p, r - step * q
         yield x, r
         z = sweep(r)
-        p = (z - ratios(_dots(z, q), curvature) * p) * (_dots(r, r) > goal**2)
+        p = (z - ratios(_dots(z, q), curvature) * p) * (_dots(r, r).real > goal**2)
 
 
 def _gmres(
@@ -53,10 +53,10 @@ def _gmres(
     x = np.zeros_like(r)
     directions: list[tuple[Array, Array]] = []
     for _ in range(_GMRES_STEPS):
-        p = sweep(r) * (_dots(r, r) > goal**2)
+        p = sweep(r) * (_dots(r, r).real > goal**2)
         q = product(p)
         for earlier_p, earlier_q in directions:
-            overlap = _dots(q, earlier_q)
+            overlap = _dots(earlier_q, q)
             p, q = p - overlap * earlier_p, q - overlap * earlier_q
         length = norms(q)
         p, q = ratios(p, length), ratios(q, length)
@@ -89,7 +89,7 @@ def descend(
     product: Operator, sweep: Operator, r: Array, goal: Array, *, definite: bool
 ) -> Descent:
     """One cycle toward A x = r, for a caller who can make a better preconditioner if it stalls."""
-    x, left, stalled = np.zeros(r.shape), r.copy(), False
+    x, left, stalled = np.zeros_like(r), r.copy(), False
     for part in _in_parts(r):
         method = _cg if definite else _gmres
         found = _cycle(method, product, sweep, r[:, part], goal[part], _PATIENCE)
@@ -127,9 +127,9 @@ def _refine(
 def refine(
     product: Operator, sweep: Operator, b: Array, rtol: float, *, definite: bool
 ) -> tuple[Array, Array]:
-    """x and b - A x for an (n, k) array of doubles. Each column goes on until it meets `rtol`
-    or stalls."""
-    x, r = np.empty(b.shape), np.empty(b.shape)
+    """x and b - A x for an (n, k) array in double precision. Each column goes on until it meets
+    `rtol` or stalls."""
+    x, r = np.empty(b.shape, b.dtype), np.empty(b.shape, b.dtype)
     for part in _in_parts(b):
         goal = rtol * norms(b[:, part])
         x[:, part], r[:, part] = _refine(product, sweep, b[:, part], goal, definite)
@@ -137,13 +137,13 @@ def refine(
 
 
 def spectral_radius(operator: Operator, start: Array) -> float:
-    """Of a symmetric operator, from below, by Lanczos from an (n, 1) array."""
+    """Of a Hermitian operator, from below, by Lanczos from an (n, 1) array."""
     v, previous, beta = start / norms(start), np.zeros_like(start), 0.0
     alphas, betas = [], []
     for _ in range(min(_LANCZOS_STEPS, len(start))):
         w = operator(v) - beta * previous
-        alphas.append(_dots(v, w)[0])
-        w -= alphas[-1] * v
+        alphas.append(_dots(v, w)[0].real)
+        w = w - alphas[-1] * v
         betas.append(beta := norms(w)[0])
         if beta <= 1e-10 * np.abs(alphas).max():
             break

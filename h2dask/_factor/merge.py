@@ -12,8 +12,9 @@ import numpy as np
 from h2dask._batch.blocks import COLUMN_MASK, Array, Batches, Bundle, native
 from h2dask._batch.jit import compiled, inner
 from h2dask._batch.linalg import gemm
-from h2dask._batch.mat import Mat, clear, columns, rows_of, scratch, transposed, zeros
+from h2dask._batch.mat import Mat, clear, columns, dense, rows_of, scratch, transposed, zeros
 from h2dask._batch.native import Pointer, pointer
+from h2dask._batch.parts import side_of
 from h2dask._batch.records import Integers, Numbers, pointers, tables
 from h2dask._batch.table import ABSENT, Writer, emit, get, integers, vacant
 from h2dask._batch.workspace import Phase, Work, Workspace, begin, lap, mark, release, take
@@ -54,6 +55,11 @@ class MergeInputs(NamedTuple):
 
 
 @inner
+def _size(inputs: MergeInputs, i: int) -> int:
+    return skeleton_size(integers(inputs.layouts, i))
+
+
+@inner
 def _lay_out(
     work: Work, inputs: MergeInputs, start: Start, i: int, starts: Pointer, out: Pointer
 ) -> Mat:
@@ -72,14 +78,14 @@ def _lay_out(
         layout = integers(inputs.layouts, c)
         for p in range(parts(layout) if get(work, inputs.panels, c, 0).rows else 0):
             starts[cluster_of(part_turn(layout, p))] = _WANTED
-    k, width = skeleton_size(integers(inputs.layouts, i)), 0
+    k, width = _size(inputs, i), 0
     origin = vacant(work.real, out, k, 0)
     for p in range(reach.rows):
         j = reach.start[p]
         if starts[j] == _WANTED:
-            block = emit(work.real, out, i, j, k, skeleton_size(integers(inputs.layouts, j)))
+            block = emit(work.real, out, i, j, k, start.sides * _size(inputs, j))
             starts[j], width = width, width + block.cols
-    row = columns(origin, 0, width)
+    row = dense(origin.start, k, width)
     clear(row)
     return row
 
@@ -88,7 +94,7 @@ def _lay_out(
 def _skeleton(work: Work, inputs: MergeInputs, i: int) -> Mat:
     """Q_S, which is square only if it is the identity."""
     transform = get(work, inputs.transforms, i, 0)
-    return columns(transform, 0, skeleton_size(integers(inputs.layouts, i)))
+    return columns(transform, 0, _size(inputs, i))
 
 
 @inner
@@ -103,7 +109,7 @@ def _add_start(
             marked, size = mark(work), member_size(start, b)
             if has_blocks(work, start, i, b):
                 right = _skeleton(work, inputs, j)
-                block = columns(row, starts[j], right.cols)
+                block = columns(row, starts[j] + start.side * right.cols, right.cols)
                 if right.rows == right.cols:
                     add_to_member(work, start, left, i, b, columns(block, top, size))
                 else:
@@ -115,29 +121,43 @@ def _add_start(
 
 
 @inner
-def _skeleton_part(work: Work, inputs: MergeInputs, panel: Mat, layout: Mat, p: int) -> Mat:
+def _skeleton_part(
+    work: Work, inputs: MergeInputs, layout: Mat, panel: Mat, p: int, side: int, sides: int
+) -> Mat:
     """P_cj Q_Sj. The panel holds it, unless j came later and had something to eliminate."""
     c, j = cluster_of(part_turn(layout, 0)), cluster_of(part_turn(layout, p))
-    part = panel_part(panel, layout, p)
-    if part.cols == skeleton_size(integers(inputs.layouts, j)):
+    part = panel_part(side_of(panel, side, sides), layout, p)
+    if part.cols == _size(inputs, j):
         return part
-    return get(work, inputs.projected, j, c)
+    return side_of(get(work, inputs.projected, j, c), side, sides)
 
 
 @inner
-def _subtract_terms(work: Work, inputs: MergeInputs, i: int, starts: Pointer, row: Mat) -> None:
+def _subtract_terms(
+    work: Work, inputs: MergeInputs, start: Start, i: int, starts: Pointer, row: Mat
+) -> None:
     near, turn = integers(inputs.near, i), part_turn(integers(inputs.layouts, i), 0)
+    side, sides = start.side, start.sides
     for q in range(near.rows):
         c, marked = cluster_of(near.start[q]), mark(work)
         panel, layout = get(work, inputs.panels, c, 0), integers(inputs.layouts, c)
         left = scratch(work, row.rows, panel.rows)
-        own = _skeleton_part(work, inputs, panel, layout, part_of(layout, turn))
+        own = _skeleton_part(
+            work, inputs, layout, panel, part_of(layout, turn), sides - 1 - side, sides
+        )
         write_signed_transpose(work, own, layout, left)
         for p in range(parts(layout) if panel.rows else 0):
             j = cluster_of(part_turn(layout, p))
             if j >= i:
-                right = _skeleton_part(work, inputs, panel, layout, p)
-                gemm(work, -1.0, left, right, 1.0, columns(row, starts[j], right.cols))
+                right = _skeleton_part(work, inputs, layout, panel, p, side, sides)
+                gemm(
+                    work,
+                    -1.0,
+                    left,
+                    right,
+                    1.0,
+                    columns(row, starts[j] + start.side * right.cols, right.cols),
+                )
         release(work, marked)
 
 
@@ -150,16 +170,19 @@ def _merge(
     clusters: Array,
     count: int,
     span: int,
+    sides: int,
 ) -> None:
     work, known = begin(state, like), pointers(inputs)
-    start, starts = Start(known.start, known.sizes, span), take(work, work.state, count)
+    starts, first = take(work, work.state, count), Start(known.start, known.sizes, span, 0, sides)
     for i in clusters:
-        marked, row = mark(work), _lay_out(work, known, start, i, starts, pointer(writer))
+        marked, row = mark(work), _lay_out(work, known, first, i, starts, pointer(writer))
         lap(work, Phase.MERGE.value)
-        _add_start(work, known, start, i, starts, row)
-        lap(work, Phase.PROJECT.value)
-        _subtract_terms(work, known, i, starts, row)
-        lap(work, Phase.MERGE.value)
+        for side in range(sides):
+            start = Start(known.start, known.sizes, span, side, sides)
+            _add_start(work, known, start, i, starts, row)
+            lap(work, Phase.PROJECT.value)
+            _subtract_terms(work, known, start, i, starts, row)
+            lap(work, Phase.MERGE.value)
         release(work, marked)
 
 
@@ -181,6 +204,7 @@ def merge(
     clusters: Array,
     count: int,
     span: int,
+    sides: int,
     dtype: np.dtype,
 ) -> Bundle:
     """One shard of a level of `count` clusters. Its own `maps` pass through, for the parents."""
@@ -188,7 +212,7 @@ def merge(
     for batch in inputs.layouts:
         sizes[batch.i] = skeleton_sizes(batch)
     entries = int(np.repeat(sizes[reach.i], reach.rows) @ sizes[reach.data & COLUMN_MASK])
-    writer = Writer(reach.data.size, entries, dtype)
+    writer = Writer(reach.data.size, sides * entries, dtype)
     workspace.call(
         _merge,
         dtype,
@@ -197,8 +221,17 @@ def merge(
         clusters=native(clusters),
         count=count,
         span=span,
+        sides=sides,
     )
     blocks = writer.finish()
     if far is not None:
-        add_projected(workspace, far.supply, far.level, far.pairs, far.maps, blocks)
+        add_projected(
+            workspace,
+            far.supply,
+            level=far.level,
+            pairs=far.pairs,
+            maps=far.maps,
+            sides=sides,
+            out=blocks,
+        )
     return Bundle(blocks=blocks, sizes=member_sizes(clusters, sizes[clusters]), maps=maps)

@@ -24,7 +24,7 @@ from h2dask._batch.mat import (
 from h2dask._batch.native import Pointer
 from h2dask._batch.workspace import Work, take
 
-_SINGULAR = (
+SINGULAR = (
     "the matrix is singular to working precision. Repeated or very close points, or a very "
     "smooth kernel, do this; add a nugget or make it larger, or merge the repeated points"
 )
@@ -42,10 +42,11 @@ class Pivots(NamedTuple):
     skeleton: int  # columns of U that stay; -1 if the factorization failed
     positive: int
     log_abs_det: float
+    turns: float  # the determinant's phase, beyond the signs in J
 
 
 @inner
-def _redundant_block(work: Work, diagonal: Mat, redundant: Mat) -> Mat:
+def redundant_block(work: Work, diagonal: Mat, redundant: Mat) -> Mat:
     half, block = (
         scratch(work, diagonal.rows, redundant.cols),
         scratch(work, redundant.cols, redundant.cols),
@@ -56,7 +57,7 @@ def _redundant_block(work: Work, diagonal: Mat, redundant: Mat) -> Mat:
 
 
 @inner
-def _rounding(work: Work, diagonal: Mat) -> float:
+def rounding_of(work: Work, diagonal: Mat) -> float:
     return 2 * epsilon(work) * math.sqrt(sum_of_squares(diagonal))
 
 
@@ -64,26 +65,26 @@ def _rounding(work: Work, diagonal: Mat) -> float:
 def definite_pivots(work: Work, diagonal: Mat, q: Mat, k: int, transform: Mat) -> Pivots:
     """By Cholesky, if D_RR or its negative is safely positive definite."""
     r = q.cols - k
-    block = _redundant_block(work, diagonal, columns(q, k, r))
+    block = redundant_block(work, diagonal, columns(q, k, r))
     negative = r > 0 and block.start[0] < 0
     if negative:
         scale(block, -1.0)
     if not cholesky(work, block):
-        return Pivots(-1, 0, 0.0)
-    doubtful, log_abs_det = 16 * _rounding(work, diagonal), 0.0
+        return Pivots(-1, 0, 0.0, 0.0)
+    doubtful, log_abs_det = 16 * rounding_of(work, diagonal), 0.0
     for p in range(r):
         pivot = (1.0 * column(block, p)[p]) ** 2
         if not pivot > doubtful:
-            return Pivots(-1, 0, 0.0)
+            return Pivots(-1, 0, 0.0, 0.0)
         log_abs_det += math.log(pivot)
     copy(work, q, transform)
     divide_right(work, columns(transform, k, r), block, True)
-    return Pivots(k, 0 if negative else r, log_abs_det)
+    return Pivots(k, 0 if negative else r, log_abs_det, 0.0)
 
 
 @inner
 def eigenvectors(work: Work, diagonal: Mat, redundant: Mat) -> Spectrum:
-    block = _redundant_block(work, diagonal, redundant)
+    block = redundant_block(work, diagonal, redundant)
     values, directions = (
         take(work, work.real, block.rows),
         scratch(work, redundant.rows, block.cols),
@@ -106,12 +107,12 @@ def spectral_pivots(
     """By eigenvectors, whose `rows` are given. A direction whose Schur term would pass
     `growth_limit` joins the skeleton, and is left to the next level."""
     directions, values, k, r = spectrum.directions, spectrum.values, skeleton.cols, rows.rows
-    rounding, fates = _rounding(work, diagonal), take(work, work.state, r)
+    rounding, fates = rounding_of(work, diagonal), take(work, work.state, r)
     for p in range(r):
         squares = sum_of_squares(rows_of(rows, p, 1))
         size = abs(1.0 * values[p])
         if size <= rounding and squares <= 16 * rounding**2:
-            raise LinAlgError(_SINGULAR)
+            raise LinAlgError(SINGULAR)
         if size <= rounding or squares > growth_limit * size:
             fates[p] = _DEFERRED
         else:
@@ -128,4 +129,4 @@ def spectral_pivots(
                 if fate != _DEFERRED:
                     scale(target, 1 / math.sqrt(abs(values[p])))
                     log_abs_det += math.log(abs(1.0 * values[p]))
-    return Pivots(k, positive, log_abs_det)
+    return Pivots(k, positive, log_abs_det, 0.0)

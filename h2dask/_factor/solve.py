@@ -22,9 +22,9 @@ from h2dask._structure.lists import children
 _SOLVES = 4  # that a factor is expected to serve, and that must pay for moving its blocks
 
 
-def solve(factor: FactorData, b: Vectors, engine: Engine) -> tuple[Vectors, Run]:
-    """A⁻¹ b for an (n, k) array of the factor's precision, in the caller's order."""
-    sweep = _Sweep(factor, engine, b.shape[1])
+def solve(factor: FactorData, b: Vectors, engine: Engine, side: int = 0) -> tuple[Vectors, Run]:
+    """A⁻¹ b, or on side 1 A⁻ᵀ b, for an (n, k) array of the factor's type in the caller's order."""
+    sweep = _Sweep(factor, engine, b.shape[1], side)
     return sweep.finish(sweep.backward(sweep.forward(b)), like=b)
 
 
@@ -82,8 +82,8 @@ def _cut_levels(factor: FactorData, engine: Engine, columns: int) -> list[list[S
 class _Sweep:
     """Wires the stages of one solve."""
 
-    def __init__(self, factor: FactorData, engine: Engine, columns: int) -> None:
-        self.factor, self.graph = factor, Graph("solve", engine)
+    def __init__(self, factor: FactorData, engine: Engine, columns: int, side: int = 0) -> None:
+        self.factor, self.graph, self.side = factor, Graph("solve", engine), side
         self.shards, self.steps = _cut_levels(factor, engine, columns), []
         for level, shards in zip(factor.levels, self.shards, strict=True):
             plan, seconds = level.schedule, sweep_seconds(level.field.nbytes, columns)
@@ -105,6 +105,8 @@ class _Sweep:
             layouts=read("layouts"),
             transforms=read("transforms"),
             panels=read("panels"),
+            side=self.side,
+            sides=self.factor.sides,
         )
 
     def _vectors(self, field: Field | None, part: str, shard: Shard, rows: Array) -> Task:

@@ -11,10 +11,20 @@ from dask.task_spec import Task
 from h2dask._batch.blocks import Array, Batches, Bundle
 from h2dask._batch.workspace import Workspace
 from h2dask._factor.augment import Augment
-from h2dask._factor.color import LOG_ABS_DET, POSITIVE, SIZE, SKELETON, Settings, skeletonize_color
+from h2dask._factor.color import (
+    LOG_ABS_DET,
+    POSITIVE,
+    SIZE,
+    SKELETON,
+    STATS,
+    TURNS,
+    Settings,
+    skeletonize_color,
+)
 from h2dask._factor.data import FACTOR_PARTS, FactorData, FactorLevel
 from h2dask._factor.gather import ColorInputs
 from h2dask._factor.merge import FarBlocks, MergeInputs, merge
+from h2dask._factor.rims import rims_and_interiors
 from h2dask._factor.start import member_sizes
 from h2dask._factor.watch import Watch
 from h2dask._matrix.algebra.strengths import with_strengths
@@ -98,9 +108,10 @@ class Factoring:
         elif plan.level < tree.depth:
             size = 0.0  # the root, after all but the unstable directions are gone
         degree = len(plan.near.members) / plan.count
-        flops = size**3 * (degree**2 / 8 + 2 * degree + 16)
+        numbers = self.matrix.sides * (2 if self.dtype.kind == "c" else 1)
+        flops = numbers**1.5 * size**3 * (degree**2 / 8 + 2 * degree + 16)
         seconds = plan.count * (flops * _SECONDS_PER_FLOP + 2e-5)
-        nbytes = plan.count * size**2 * (1 + degree / 2) * self.dtype.itemsize
+        nbytes = plan.count * size**2 * (1 + degree / 2) * self.dtype.itemsize * self.matrix.sides
         return self.graph.engine.shards(plan.count, seconds / plan.color_count, nbytes)
 
     def run(self, levels: list[Stowed]) -> FactorData:
@@ -116,14 +127,22 @@ class Factoring:
                 skeleton_sizes=stats[:, SKELETON].astype(np.int64),
                 positive=int(stats[:, POSITIVE].sum()),
                 log_abs_det=math.fsum(stats[:, LOG_ABS_DET]),
+                turns=math.fsum(stats[:, TURNS]) % 1,
             )
 
-        tree, finished = self.matrix.partition.tree, tuple(map(finish, levels))
-        return FactorData(tree, self.dtype, finished, self.threshold, (outcome.run,))
+        return FactorData(
+            tree=self.matrix.partition.tree,
+            dtype=self.dtype,
+            levels=tuple(map(finish, levels)),
+            threshold=self.threshold,
+            runs=(outcome.run,),
+            sides=self.matrix.sides,
+            balance=self.matrix.balance,
+        )
 
 
 def _summary(_: Workspace, stats: Batches) -> Array:
-    rows = np.concatenate([batch.data.reshape(-1, 4) for batch in stats])
+    rows = np.concatenate([batch.data.reshape(-1, STATS) for batch in stats])
     return rows[np.argsort(np.concatenate([batch.i for batch in stats]))]
 
 
@@ -138,14 +157,14 @@ class Level:
         self.far = whole.matrix.partition.far[plan.level].upper()
         self.reach = Lists.joined(plan.near.upper(), fill.pairs.upper(), self.far)
         self.lists = Field.of(plan.count, [(s.clusters, self._lists(s)) for s in shards])
-        self.colors = [dict(plan.by_color(shard.clusters)) for shard in shards]
+        self.colors = rims_and_interiors(plan, shards)
         # The field names its pieces ahead; each task reads only those of earlier colors.
         self.done = Field.of(
             plan.count,
             (
                 (clusters, self.graph.piece(Stage("eliminate", plan.level, color), shard))
-                for shard in shards
-                for color, clusters in self.colors[shard.number].items()
+                for shard, by_color in self.colors
+                for color, clusters in by_color.items()
             ),
         )
 
@@ -160,8 +179,8 @@ class Level:
 
     def skeletonize_color(self, color: int) -> None:
         whole, plan = self.whole, self.plan
-        for shard in self.shards:
-            if (clusters := self.colors[shard.number].get(color)) is not None:
+        for shard, by_color in self.colors:
+            if (clusters := by_color.get(color)) is not None:
                 self.graph.add(
                     Stage("eliminate", plan.level, color),
                     shard,
@@ -170,7 +189,11 @@ class Level:
                     turns=plan.turns[clusters],
                     waits=plan.waits[clusters],
                     settings=Settings(
-                        plan.count, plan.span, float(whole.threshold), whole.matrix.scales.norm
+                        clusters=plan.count,
+                        span=plan.span,
+                        sides=whole.matrix.sides,
+                        threshold=float(whole.threshold),
+                        norm=whole.matrix.scales.norm,
                     ),
                     method=None if whole.augment == Augment.AUTO else int(whole.augment),
                     dtype=whole.dtype,
@@ -224,6 +247,7 @@ class Level:
                 clusters=shard.clusters,
                 count=plan.count,
                 span=plan.span,
+                sides=self.whole.matrix.sides,
                 dtype=self.whole.dtype,
             )
             shares.append((shard.clusters, piece))

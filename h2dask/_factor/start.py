@@ -7,6 +7,7 @@ from h2dask._batch.jit import inner
 from h2dask._batch.linalg import gemm, gemm_nt
 from h2dask._batch.mat import Mat, add, add_transposed, columns, dense, rows_of
 from h2dask._batch.native import Pointer
+from h2dask._batch.parts import side_of
 from h2dask._batch.table import ABSENT, find, integers
 from h2dask._batch.workspace import Work
 
@@ -15,11 +16,23 @@ class Start(NamedTuple):
     blocks: Pointer  # (a, b) for members a ≤ b
     sizes: Pointer  # of members
     span: int  # members per cluster
+    side: int  # 0 for the rows of A, and 1 for those of Aᵀ
+    sides: int  # 1 if they are the same
 
 
 def member_sizes(members: Array, sizes: Array) -> Blocks:
     """The "sizes" of a `Start`."""
     return Blocks.over(sizes.astype("int64"), block_ids(members), 1, 1)
+
+
+@inner
+def own_side(start: Start, both: Mat) -> Mat:
+    return side_of(both, start.side, start.sides)
+
+
+@inner
+def other_side(start: Start, both: Mat) -> Mat:
+    return side_of(both, start.sides - 1 - start.side, start.sides)
 
 
 @inner
@@ -38,7 +51,8 @@ def cluster_size(start: Start, i: int) -> int:
 @inner
 def stored_block(work: Work, start: Start, a: int, b: int) -> Mat:
     """Block (a, b) if a ≤ b, and else its transpose. It may be absent."""
-    return find(work, start.blocks, min(a, b), max(a, b))
+    both = find(work, start.blocks, min(a, b), max(a, b))
+    return own_side(start, both) if a <= b else other_side(start, both)
 
 
 @inner

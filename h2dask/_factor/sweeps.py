@@ -4,6 +4,7 @@ forward    [b_S, y] = (b + terms from earlier neighbors) U;   terms = -y J P
 upsweep    b_S + its own term + terms from later neighbors, which is part of the parent's b
 backward   x = [x_S, (y - x_* Pᵀ) J] Uᵀ
 
+A nonsymmetric matrix takes U from one side and P from the other, and the reverse on the way back.
 Only vectors pass between clusters, so the factor never leaves its worker. A batch may hold
 several colors, in turn, because each step also looks among its own outputs.
 """
@@ -17,6 +18,7 @@ from h2dask._batch.jit import compiled, inner
 from h2dask._batch.linalg import gemm, gemm_nt
 from h2dask._batch.mat import Mat, add, clear, columns, copy, dense, scale, scratch
 from h2dask._batch.native import Pointer, pointer
+from h2dask._batch.parts import side_of
 from h2dask._batch.table import get, integers, join_members, row_block, row_length, table
 from h2dask._batch.workspace import Phase, Work, Workspace, begin, lap, mark, release
 from h2dask._factor.panel import (
@@ -36,6 +38,8 @@ class Factor(NamedTuple):
     layouts: Batches
     transforms: Batches
     panels: Batches
+    side: int  # 0 to solve with A, and 1 with Aᵀ
+    sides: int
 
 
 class _Tables(NamedTuple):
@@ -47,6 +51,8 @@ class _Tables(NamedTuple):
     y: Array
     outside: Array  # b from the level below, or x from the level above
     between: Array  # what clusters pass to each other: terms, or x
+    side: int
+    sides: int
 
 
 def _tables(factor: Factor, *, y: Batches, outside: Batches, between: Batches) -> _Tables:
@@ -58,7 +64,20 @@ def _tables(factor: Factor, *, y: Batches, outside: Batches, between: Batches) -
         y=table(y, dtype),
         outside=table(outside, dtype),
         between=table(between, dtype),
+        side=factor.side,
+        sides=factor.sides,
     )
+
+
+@inner
+def _blocks(work: Work, tables: _Tables, i: int, side: int) -> tuple[Mat, Mat]:
+    """The transform of this side, and the panel of the other."""
+    transforms, panels = (
+        get(work, pointer(tables.transforms), i, 0),
+        get(work, pointer(tables.panels), i, 0),
+    )
+    sides = tables.sides
+    return side_of(transforms, side, sides), side_of(panels, sides - 1 - side, sides)
 
 
 @inner
@@ -72,8 +91,8 @@ def _forward(state: Array, like: Array, tables: _Tables, clusters: Array, span: 
     rhs, terms = pointer(tables.outside), pointer(tables.between)
     for i in clusters:
         marked, layout = mark(work), integers(pointer(tables.layouts), i)
-        transform = get(work, pointer(tables.transforms), i, 0)
-        panel, y = get(work, pointer(tables.panels), i, 0), get(work, pointer(tables.y), i, 0)
+        transform, panel = _blocks(work, tables, i, tables.side)
+        y = get(work, pointer(tables.y), i, 0)
         b = join_members(work, rhs, i, span, y.rows, transform.rows)
         for p in range(1, parts(layout)):
             if part_turn(layout, p) < part_turn(layout, 0):
@@ -179,8 +198,8 @@ def _backward(
     above, solved = pointer(tables.outside), pointer(tables.between)
     for i in clusters:
         marked, layout = mark(work), integers(pointer(tables.layouts), i)
-        transform = get(work, pointer(tables.transforms), i, 0)
-        panel, y = get(work, pointer(tables.panels), i, 0), get(work, pointer(tables.y), i, 0)
+        transform, panel = _blocks(work, tables, i, tables.sides - 1 - tables.side)
+        y = get(work, pointer(tables.y), i, 0)
         known, rotated = scratch(work, y.rows, panel.cols), scratch(work, y.rows, transform.cols)
         _known_solution(work, layout, above, solved, parent_span, known)
         redundant = columns(rotated, part_width(layout, 0), y.cols)

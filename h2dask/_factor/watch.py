@@ -28,7 +28,7 @@ class Watch(NamedTuple):
     @classmethod
     def of(cls, matrix: H2Data, threshold: float, dtype: np.dtype, engine: Engine) -> "Watch":
         outlook, budget = (
-            Outlook.of(matrix.partition),
+            Outlook.of(matrix.partition, matrix.sides),
             Budget("the factorization", free_memory(engine)),
         )
         return cls(outlook, outlook.skeletons(_ranks_at(matrix, threshold)), dtype.itemsize, budget)

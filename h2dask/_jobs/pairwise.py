@@ -43,10 +43,8 @@ def share_that_matters(subject: Subject, threshold: float) -> float:
 def _largest(workspace: Workspace, *, source: Source, offsets: Array, pairs: Pairs) -> Array:
     """The largest magnitude in each of these blocks."""
     points = leaf_points(offsets, np.union1d(*pairs))
-    chunks = Evaluated(source, [points], np.float64).couplings(workspace, 0, pairs)
-    return np.array(
-        [max(block.max(), -block.min()) for _, (batch,) in chunks for _, block in batch.items()]
-    )
+    chunks = Evaluated(source, [points], source.dtype).couplings(workspace, 0, pairs)
+    return np.array([abs(block).max() for _, (batch,) in chunks for _, block in batch.items()])
 
 
 def _survey(source: Source, tree: Tree, pairs: Lists, least: float, engine: Engine) -> Lists:
@@ -84,9 +82,12 @@ def pairwise_matrix(subject: Subject, threshold: float, engine: Engine) -> H2Dat
     partition, graph = Partition(tree, (*own, pairs), none), Graph("build", engine)
 
     source = source_field(graph.given(subject.source))
-    matrix = H2Data(partition, np.dtype(np.float64), None, {}, {}, {}, subject.scales, 0.0)
+    matrix = H2Data(partition, subject.source.dtype, None, {}, {}, {}, subject.scales, 0.0)
     matrix = subject.own(replace(matrix, source=graph.run([source]).kept(source)))
     room = min(_MOST_STORED, free_memory(engine) / 2)
-    if not subject.source.is_compiled and 4 * partition.near_entries < room:
+    if (
+        not subject.source.is_compiled
+        and matrix.sides * matrix.dtype.itemsize * partition.near_entries / 2 < room
+    ):
         return stored(matrix, engine)
     return matrix

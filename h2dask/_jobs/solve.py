@@ -12,7 +12,8 @@ from h2dask._build.subject import Subject
 from h2dask._errors import warn_inaccurate
 from h2dask._jobs.solver import Solver
 from h2dask._matrix.memory import TooLarge
-from h2dask._matrix.vectors import as_real, from_real, norms, worst_ratio
+from h2dask._matrix.source import KernelSource
+from h2dask._matrix.vectors import from_columns, in_double, norms, worst_ratio
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.jobs import job
 
@@ -24,6 +25,7 @@ def solve(
     *,
     nugget: ArrayLike = 0.0,
     rtol: float = 1e-6,
+    symmetric: bool = True,
     scheduler: Any = None,
 ) -> Array:
     """Solve ``(kernel(points, points) + diag(nugget)) x = b``, and check the answer.
@@ -33,7 +35,7 @@ def solve(
 
     Parameters
     ----------
-    points, kernel, nugget, scheduler
+    points, kernel, nugget, symmetric, scheduler
         As in `from_kernel`.
     b : (n,) or (n, k) array
     rtol : float
@@ -53,13 +55,19 @@ def solve(
     True
     """
     points, kernel = checks.check_points(points), checks.check_kernel(kernel)
-    nugget, b = checks.check_nugget(nugget, len(points)), checks.check_vectors(b, len(points), "b")
+    nugget, b = (
+        checks.check_nugget(nugget, len(points), allow_complex=True),
+        checks.check_vectors(b, len(points), "b"),
+    )
     if checks.check_tolerance(rtol, "rtol") is None:
         raise TypeError("rtol is None; pass a number such as 1e-6")
-    columns, engine = as_real(b).astype(np.float64), Engine.choose(scheduler)
-    subject = Subject.of_kernel(kernel_geometry(points, kernel), kernel, nugget)
+    symmetric, engine = checks.check_flag(symmetric, "symmetric"), Engine.choose(scheduler)
+    geometry = kernel_geometry(points, kernel)
+    source = KernelSource(geometry.tree.order, geometry.points, kernel, symmetric=symmetric)
+    subject = Subject.of_source(geometry, source, nugget)
+    columns = in_double(b, subject.source.dtype)
     try:
-        with job("solve"):
+        with job("h2dask.solve"):
             solution = Solver(subject, engine, columns.shape[1]).solve(
                 columns, rtol * norms(columns)
             )
@@ -71,8 +79,11 @@ def solve(
         cause = "the matrix is too close to singular for that in double precision, so"
         if reached > 100 * worst_ratio(rounding, b) and not subject.is_smooth:
             cause = "check that the kernel is symmetric and gives a pair one value in any block, or"
+        cause += " raise the nugget, or `rtol`"
+        if reached > 100 * worst_ratio(rounding, b) and subject.scales.noise.per_row:
+            cause = subject.scales.noise.advice
         warn_inaccurate(
             f"the relative residual against the true matrix is about {reached:.1e}, above "
-            f"rtol={rtol:.1e}; {cause} raise the nugget, or `rtol`"
+            f"rtol={rtol:.1e}; {cause}"
         )
-    return from_real(solution.x, b)
+    return from_columns(solution.x, b)

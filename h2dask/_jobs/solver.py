@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from h2dask._batch.blocks import Array
+from h2dask._batch.blocks import Array, like_kind
 from h2dask._build.subject import Subject
-from h2dask._factor.accuracy import negative_pivots, sweep_with
+from h2dask._factor.accuracy import is_definite, sweep_with
 from h2dask._factor.augment import Augment
 from h2dask._factor.data import FactorData
 from h2dask._factor.factorization import Factorization
@@ -27,7 +27,7 @@ from h2dask._jobs.split import (
     loose_threshold,
     prefers_pairwise,
 )
-from h2dask._matrix.data import H2Data
+from h2dask._matrix.data import H2Data, imbalance
 from h2dask._matrix.exact import build_error, product_with
 from h2dask._matrix.h2matrix import H2Matrix
 from h2dask._matrix.limits import check_range
@@ -60,6 +60,11 @@ class Solver:
         self._factor_at(loose_threshold(subject, columns, free_memory(engine)))
 
     @property
+    def _floor(self) -> float:
+        """The threshold below which there is only rounding, or the entries' own noise."""
+        return self.subject.scales.threshold(0.0, 0.0, _DOUBLE)
+
+    @property
     def factors(self) -> Factorization:
         """The loose factorization, with the loose matrix that it was made from."""
         return Factorization(H2Matrix(self._loose), self._factor)
@@ -76,11 +81,12 @@ class Solver:
         loose = self._loose = self.subject.unchecked(_DRAFT * threshold, self.engine, draft=True)
         entries = factor_entries(self.subject.outlook, loose.mean_ranks)
         dtype = factor_precision(loose.scales, entries, threshold) if single else _DOUBLE
+        dtype = like_kind(dtype, loose.dtype)
         self._factor: FactorData = factor(loose, threshold, Augment.AUTO, dtype, self.engine)
 
     def tighten(self) -> bool:
         """Make the factor tighter, unless it is at rounding already."""
-        floor, threshold = self.subject.scales.threshold(0.0, 0.0, _DOUBLE), self._factor.threshold
+        floor, threshold = self._floor, self._factor.threshold
         if threshold < 2 * floor:
             return False
         self._factor_at(max(_TIGHTER * threshold, floor), single=False)
@@ -88,7 +94,7 @@ class Solver:
 
     def _product_at(self, threshold: float) -> H2Data:
         subject, engine = self.subject, self.engine
-        threshold = max(threshold, subject.scales.threshold(0.0, 0.0, _DOUBLE))
+        threshold = max(threshold, self._floor)
         if self._tight is None or threshold < 0.7 * self._tight.threshold:
             is_first, self._tight = self._tight is None, None
             if prefers_pairwise(subject, threshold, self._columns, free_memory(engine)):
@@ -96,19 +102,19 @@ class Solver:
             elif subject.is_smooth and is_first:  # the solution itself will check it
                 self._tight = subject.unchecked(threshold, engine)
             else:
-                self._tight = subject.checked(threshold, _DOUBLE, engine, store=False)
+                self._tight = subject.checked(threshold, subject.source.dtype, engine, store=False)
         return self._tight
 
     @freeing_on_failure
     def solve(self, b: Array, allowed: Array) -> Solution:
-        """For an (n, k) array of doubles, and the norm that each column's residual may have. If
-        that is out of reach, it gives the best solution found."""
+        """For an (n, k) array in double precision, and the norm that each column's residual may
+        have. If that is out of reach, it gives the best solution found."""
         best = Solution(np.zeros_like(b), norms(b))
         if (best.residuals <= allowed).all():
             return best
         x, r, norm = np.zeros_like(b), b, self.subject.scales.norm
         size = norms(sweep_with(self._factor, self.engine)(b))
-        threshold = PRODUCT_SHARE * _least_ratio(allowed, size)
+        threshold = PRODUCT_SHARE * _least_ratio(allowed, size) / imbalance(self._factor.balance)
         for _ in range(_MOST_ROUNDS):
             matrix = self._product_at(threshold)
             product, sweep = (
@@ -117,7 +123,7 @@ class Solver:
             )
             r = b - product(x) if x.any() else r
             goal = np.maximum(_STEPS_SHARE * allowed, 0.1 * _EPSILON * norm * norms(x))
-            definite = not negative_pivots(self._factor)
+            definite = is_definite(self._factor)
             step, r, stalled = descend(product, sweep, r, goal, definite=definite)
             x = x + step
             rounding = _EPSILON * norm * norms(x)
@@ -133,7 +139,7 @@ class Solver:
                 break
             at_rounding = not (unmet & (reached > rounding)).any()
             excess = ratios(missed, 0.4 * allowed).max()
-            coarse = excess > 1 and matrix.threshold > 0.02 * _EPSILON * norm
+            coarse = excess > 1 and matrix.threshold > 2 * self._floor
             if coarse:
                 threshold = min(threshold, matrix.threshold) / (2 * excess)
             del matrix, product, sweep

@@ -20,6 +20,22 @@ from h2dask.kernels import Kernel
 BUILD_SHARE, FACTOR_SHARE = 4e-5, 1.4e-4
 
 
+class Noise(NamedTuple):
+    """An entry a is off by about hypot(absolute, relative * a)."""
+
+    absolute: float = 0.0
+    relative: float = 0.0
+    per_row: float = 0.0  # what that does to the product with a vector of norm 1
+
+    @property
+    def advice(self) -> str:
+        size = f"{self.relative:.0e} of their size" if self.relative else f"{self.absolute:.0e}"
+        return (
+            f"the entries are noisy, by about {size}, and noise does not compress; compute them "
+            "more accurately, or accept this with a larger `tol` or `rtol`"
+        )
+
+
 class Scales(NamedTuple):
     """Estimates of the spectrum's ends, in magnitude. `smallest` is the end as a solve feels it:
     ‖b‖ / ‖A⁻¹ b‖ for a random b. That is at most √n times the least eigenvalue."""
@@ -28,12 +44,13 @@ class Scales(NamedTuple):
     smallest: float
     definite: bool | None = False  # True if known to be positive; None if only the leaves say so
     margin: float = 1.0  # by which `smallest` was lowered, to be safe
+    noise: Noise = Noise()
 
     def threshold(self, tol: float | None, share: float, dtype: np.dtype) -> float:
         """The singular value below which to drop: `tol` of the norm, else `share` of the
-        small end, but not what rounding to `dtype` has already blurred."""
+        small end, but not what noise, or rounding to `dtype`, has already blurred."""
         wanted = share * self.smallest if tol is None else tol * self.norm
-        return max(wanted, 0.01 * float(np.finfo(dtype).eps) * self.norm)
+        return max(wanted, self.noise.per_row, 0.01 * float(np.finfo(dtype).eps) * self.norm)
 
 
 class Truth(NamedTuple):
@@ -64,6 +81,10 @@ class H2Data:
     A matrix that evaluates on demand has neither `near` nor `couplings`. Its `source` is a field of
     one piece that holds `truth.source`, and its bases also have "skeletons" s and "weights" R, with
     S_ij = R_i A[s_i, s_j] R_jᵀ.
+
+    A nonsymmetric matrix has two `sides`: each of these blocks has that of Aᵀ beside it. Rows and
+    columns share the bases, which are real in value even if their type is complex. With a
+    `balance` d, in the caller's order, all this describes diag(d) A diag(d)⁻¹.
     """
 
     partition: Partition
@@ -79,6 +100,8 @@ class H2Data:
     singular: str | None = None  # why it cannot be factored, if the build could tell
     has_strengths: bool = False  # as a part of the bases; see `algebra.strengths`
     source: Field | None = None
+    sides: int = 1
+    balance: Array | None = None
 
     @property
     def on_demand(self) -> bool:
@@ -126,6 +149,11 @@ class H2Data:
 
     def facts(self) -> dict[int, LevelFacts]:
         return level_facts(self.partition, self.ranks)
+
+
+def imbalance(balance: Array | None) -> float:
+    """By how much a balanced matrix's errors can grow, for random vectors, in the caller's."""
+    return 1.0 if balance is None else float(np.sqrt(np.mean(balance**2) * np.mean(balance**-2.0)))
 
 
 def basis_parts(has_strengths: bool, on_demand: bool) -> tuple[str, ...]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import DTypeLike
+from scipy.sparse import sparray
 
 from h2dask._batch.blocks import (
     COLS,
@@ -25,6 +26,7 @@ from h2dask._batch.jit import compiled, inner
 from h2dask._batch.linalg import gemm, gemm_nt
 from h2dask._batch.mat import Mat, scratch
 from h2dask._batch.native import Pointer, pointer
+from h2dask._batch.parts import side_of
 from h2dask._batch.table import get, integers, table
 from h2dask._batch.workspace import Phase, Workspace, begin, lap, mark, release
 from h2dask._matrix.algebra.supply import Pairs
@@ -89,11 +91,13 @@ class Evaluated:
             done, jobs, entries = _next_request(
                 known, i, j, Request(rows, tops, cols, lefts), index
             )
-            data = workspace.staging(entries)
-            self.source.fill(
-                workspace, Request(rows, tops[: jobs + 1], cols, lefts[: jobs + 1]), data
-            )
-            yield (i[:done], j[:done]), [Blocks(index[:done], data.astype(self.dtype, copy=False))]
+            sides, shapes = self.source.sides, index[:done]
+            data = workspace.staging(sides * entries, self.source.dtype)
+            request = Request(rows, tops[: jobs + 1], cols, lefts[: jobs + 1])
+            self.source.fill_sides(workspace, request, shapes[:, ROWS] * shapes[:, COLS], data)
+            if sides > 1:
+                shapes[:, [COLS, OFFSET]] *= sides
+            yield (i[:done], j[:done]), [Blocks(shapes, data.astype(self.dtype, copy=False))]
             i, j = i[done:], j[done:]
 
 
@@ -114,13 +118,14 @@ def _evaluate_pairs(
 ) -> Blocks:
     """Blocks (i, j), sorted by i, where cluster c stands for a run of `points` (of all points,
     if None). Each block row is asked for at once."""
-    blocks = Blocks.empty(block_ids(i, j), sizes[i], sizes[j], np.float64)
+    blocks = Blocks.empty(block_ids(i, j), sizes[i], source.sides * sizes[j], source.dtype)
     owners, first = np.unique(i, return_index=True)
     rows, cols = runs(starts[owners], sizes[owners]), runs(starts[j], sizes[j])
     if points is not None:
         rows, cols = points[rows], points[cols]
     col_offsets = prefix_sum(sizes[j])[np.append(first, len(j))]
-    source.fill(workspace, Request(rows, prefix_sum(sizes[owners]), cols, col_offsets), blocks.data)
+    request = Request(rows, prefix_sum(sizes[owners]), cols, col_offsets)
+    source.fill_sides(workspace, request, sizes[i] * sizes[j], blocks.data)
     return blocks
 
 
@@ -129,7 +134,7 @@ def near_blocks(
     source: Source,
     offsets: Array,
     pairs: tuple[Array, Array],
-    nugget: float | Array,
+    nugget: complex | Array,
     dtype: DTypeLike,
 ) -> Bundle:
     """The dense blocks of these leaf pairs. `nugget` is for the points of their rows."""
@@ -137,18 +142,36 @@ def near_blocks(
     blocks = _evaluate_pairs(workspace, source, i, j, offsets, np.diff(offsets), None)
     _, sizes, _, starts = blocks.index[i == j].T
     steps = runs(np.zeros_like(sizes), sizes) * np.repeat(sizes + 1, sizes)
-    blocks.data[np.repeat(starts, sizes) + steps] += nugget
+    for side in range(source.sides):
+        blocks.data[np.repeat(starts + side * sizes**2, sizes) + steps] += nugget
+        if source.correction is not None:
+            _correct(blocks, source.correction.T if side else source.correction, offsets, side)
     return Bundle(blocks=blocks.astype(dtype))
 
 
+def _correct(blocks: Blocks, correction: sparray, offsets: Array, side: int) -> None:
+    """Add the entries that fall in these near blocks, which are whole rows of the upper half."""
+    top, bottom = offsets[[blocks.i[0], blocks.i[-1] + 1]]
+    entries = correction[top:bottom].tocoo()
+    rows, cols = entries.coords[0] + top, entries.coords[1]
+    i, j = (np.searchsorted(offsets, x, "right") - 1 for x in (rows, cols))
+    rows, cols, values, i, j = (x[i <= j] for x in (rows, cols, entries.data, i, j))
+    index = blocks.index[np.searchsorted(blocks.index[:, ID], block_ids(i, j))]
+    across = cols - offsets[j] + side * (offsets[j + 1] - offsets[j])
+    blocks.data[index[:, OFFSET] + across * index[:, ROWS] + rows - offsets[i]] += values
+
+
 @compiled
-def _weigh(state: Array, like: Array, weights: Array, blocks: Array, i: Array, j: Array) -> None:
+def _weigh(
+    state: Array, like: Array, weights: Array, blocks: Array, i: Array, j: Array, sides: int
+) -> None:
     work = begin(state, like)
     for p in range(len(i)):
-        marked, block = mark(work), get(work, pointer(blocks), i[p], j[p])
-        half = scratch(work, block.rows, block.cols)
-        gemm(work, 1.0, get(work, pointer(weights), i[p], 0), block, 0.0, half)
-        gemm_nt(work, 1.0, half, get(work, pointer(weights), j[p], 0), 0.0, block)
+        marked, both = mark(work), get(work, pointer(blocks), i[p], j[p])
+        half, right = scratch(work, both.rows, both.cols), get(work, pointer(weights), j[p], 0)
+        gemm(work, 1.0, get(work, pointer(weights), i[p], 0), both, 0.0, half)
+        for side in range(sides):
+            gemm_nt(work, 1.0, side_of(half, side, sides), right, 0.0, side_of(both, side, sides))
         release(work, marked)
     lap(work, Phase.COUPLE.value)
 
@@ -170,7 +193,14 @@ def couplings(
         starts[batch.i], sizes[batch.i] = base + batch.index[:, OFFSET], batch.rows
     points = np.concatenate([batch.data for batch in skeletons])
     blocks = _evaluate_pairs(workspace, source, i, j, starts, sizes, points)
-    doubles = [batch.astype(np.float64) for batch in weights]
-    known = table(doubles, np.float64), table([blocks], np.float64)
-    workspace.call(_weigh, np.float64, *known, i, j)
+    doubles = [batch.astype(source.dtype) for batch in weights]
+    workspace.call(
+        _weigh,
+        source.dtype,
+        weights=table(doubles, source.dtype),
+        blocks=table([blocks], source.dtype),
+        i=i,
+        j=j,
+        sides=source.sides,
+    )
     return Bundle(blocks=blocks.astype(dtype))

@@ -6,10 +6,11 @@ import numpy as np
 
 from h2dask._batch.blocks import Array
 from h2dask._batch.workspace import Workspace
-from h2dask._matrix.data import H2Data, Truth
+from h2dask._matrix.data import H2Data, Truth, imbalance
 from h2dask._matrix.matvec import matvec
+from h2dask._matrix.orient import oriented
 from h2dask._matrix.source import Request, Source
-from h2dask._matrix.vectors import Operator, by_columns, norms
+from h2dask._matrix.vectors import Operator, norms
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Shard
 from h2dask._runtime.graph import Graph
@@ -21,10 +22,13 @@ _ROWS, _ALL_ROWS_UP_TO = 512, 4096
 
 
 def _rows_times(workspace: Workspace, source: Source, rows: Array, x: Array) -> Array:
-    out, step = np.zeros((len(rows), x.shape[1])), max(_CHUNK // len(rows), 1)
+    out, step = (
+        np.zeros((len(rows), x.shape[1]), np.result_type(source.dtype, x)),
+        max(_CHUNK // len(rows), 1),
+    )
     for first in range(0, len(x), step):
         cols = np.arange(first, min(first + step, len(x)))
-        block = workspace.staging(len(rows) * len(cols))
+        block = workspace.staging(len(rows) * len(cols), source.dtype)
         source.fill(workspace, Request.single(rows, cols), block)
         out += block.reshape(len(cols), len(rows)).T @ x[first : first + step]
     return out
@@ -47,15 +51,30 @@ def exact_rows(truth: Truth, count: int, x: Array, engine: Engine) -> tuple[Arra
     n, order, graph = len(x), truth.source.order, Graph("check", engine)
     bounds = np.arange(min(count, n) + 1) * n // min(count, n)
     rows = np.random.default_rng(0).integers(bounds[:-1], bounds[1:])
-    x = x[order].astype(np.float64, copy=False)
-    product = rows_product(truth.source, rows, x, graph)
-    return order[rows], product + truth.nugget[rows, None] * x[rows]
+    source = truth.source
+    balance = np.ones((n, 1)) if source.balance is None else source.balance[:, None]
+    x = x[order] * balance
+    product = rows_product(source, rows, x, graph) + truth.nugget[rows, None] * x[rows]
+    if source.correction is not None:
+        product += source.correction[rows] @ x
+    return order[rows], product / balance[rows]
 
 
-def product_with(matrix: H2Data, engine: Engine) -> Operator:
+def product_with(matrix: H2Data, engine: Engine, trans: str = "N") -> Operator:
     if engine.client is not None and not matrix.fields[0].futures:
         engine = Engine.beside(None, matrix.fields)  # or each product would send it all away
-    return lambda x: by_columns(lambda block: matvec(matrix, block, engine), x, matrix.dtype)
+    return product_on(matrix, engine, trans)
+
+
+def product_on(matrix: H2Data, engine: Engine, trans: str = "N") -> Operator:
+    """On this very engine, wherever the blocks are."""
+    return oriented(
+        lambda block, side: matvec(matrix, block, engine, side),
+        dtype=matrix.dtype,
+        sides=matrix.sides,
+        balance=matrix.balance,
+        trans=trans,
+    )
 
 
 def noise(n: int, columns: int = 1) -> Array:
@@ -68,7 +87,7 @@ def build_error(
     """For each column, how far `product` = A x is from the true matrix's: by exact rows if they
     can be had, and else by what the build's threshold allows."""
     if matrix.truth is None:
-        return matrix.threshold * norms(x)
+        return matrix.threshold * imbalance(matrix.balance) * norms(x)
     count = count or (len(x) if len(x) <= _ALL_ROWS_UP_TO else _ROWS)
     rows, exact = exact_rows(matrix.truth, count, x, engine)
     return norms(exact - product[rows]) * math.sqrt(len(x) / len(rows))

@@ -11,18 +11,18 @@ from h2dask._checks import check_tolerance, check_vectors
 from h2dask._matrix.algebra.operations import compress, update
 from h2dask._matrix.dask_arrays import by_dask_columns
 from h2dask._matrix.data import BUILD_SHARE, H2Data
+from h2dask._matrix.exact import product_on
 from h2dask._matrix.matvec import matvec
 from h2dask._matrix.stages import stored
 from h2dask._matrix.transit import is_dask_array
-from h2dask._matrix.vectors import by_columns
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Field
 
 
 class H2Matrix(LinearOperator):
-    """A symmetric H² matrix. It never changes once it is made.
+    """An H² matrix. It never changes once it is made.
 
-    Make one with `from_kernel`, `from_entries` or `from_blocks`. It is a SciPy
+    Make one with `from_kernel`, `from_entries`, `from_surface` or `from_blocks`. It is a SciPy
     ``LinearOperator``; ``A @ x`` takes linear time, and printing it shows a table per level.
     """
 
@@ -53,17 +53,18 @@ class H2Matrix(LinearOperator):
         """``A @ x`` for x of shape ``(n,)`` or ``(n, k)``. A Dask array gives a Dask array."""
         data, engine = self._data, Engine.beside(scheduler, self._data.fields)
         if is_dask_array(x):
+            corrected = data.on_demand and data.truth and data.truth.source.correction is not None
+            plain = data.dtype.kind != "c" and data.balance is None and not corrected
             return by_dask_columns(
                 x,
                 name="x",
                 size=self.shape[0],
                 dtype=data.dtype,
                 engine=engine,
-                there=lambda block: matvec(data, block, engine),
+                there=(lambda block: matvec(data, block, engine)) if plain else None,
                 here=lambda block: self.matvec(block, scheduler=scheduler),
             )
-        vectors = check_vectors(x, self.shape[0], "x")
-        return by_columns(lambda block: matvec(data, block, engine), vectors, data.dtype)
+        return product_on(data, engine)(check_vectors(x, self.shape[0], "x"))
 
     def dot(self, x: Any) -> Any:
         if isinstance(x, LinearOperator) or np.isscalar(x):
@@ -73,11 +74,17 @@ class H2Matrix(LinearOperator):
     def _matmat(self, x: ArrayLike) -> Array:
         return self.matvec(x)
 
-    def _adjoint(self) -> "H2Matrix":
-        return self
+    def _rmatmat(self, x: ArrayLike) -> Array:
+        product = product_on(self._data, Engine.beside(None, self._data.fields), "H")
+        return product(check_vectors(x, self.shape[0], "x"))
 
-    _matvec = _rmatvec = _rmatmat = _matmat
-    _transpose = _adjoint
+    def _transpose(self) -> LinearOperator:
+        return self if self._data.sides == 1 else super()._transpose()
+
+    def _adjoint(self) -> LinearOperator:
+        return self if self._data.sides == 1 and self.dtype.kind != "c" else super()._adjoint()
+
+    _matvec, _rmatvec = _matmat, _rmatmat
 
     def compress(self, tol: float | None, *, scheduler: Any = None) -> "H2Matrix":
         """A new matrix without the singular values below ``tol * norm(A, 2)``.
@@ -96,9 +103,9 @@ class H2Matrix(LinearOperator):
         It is compressed to `tol`, which is as in `from_kernel`, relative to the new norm.
         """
         data, factor, tol = self._data, check_vectors(U, self.shape[0], "U"), check_tolerance(tol)
-        if np.iscomplexobj(factor):
-            raise TypeError("U is complex; pass real numbers")
-        factor = factor.astype(np.float64, copy=False)
+        if np.iscomplexobj(factor) and data.dtype.kind != "c":
+            raise TypeError("U is complex and A is not; pass real numbers, or build A as complex")
+        factor = factor.astype(np.result_type(factor, np.float64), copy=False)
         factor = factor[:, None] if factor.ndim == 1 else factor
         return H2Matrix(update(data, factor, tol, Engine.choose(scheduler, data.fields)))
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from h2dask._batch.blocks import Array
+from h2dask._batch.blocks import Array, real_dtype
 from h2dask._matrix.data import Scales
 from h2dask._matrix.source import KernelSource, Source
 
@@ -11,9 +11,9 @@ _NORMS = {np.dtype(np.float64): (1e-120, 1e120), np.dtype(np.float32): (1e-13, 1
 
 
 def check_range(scales: Scales, dtype: np.dtype) -> None:
-    low, high = _NORMS[np.dtype(dtype)]
+    low, high = _NORMS[real_dtype(dtype)]
     if scales.norm and not low <= scales.norm <= high:
-        wider = ", or use float64" if dtype == np.float32 else ""
+        wider = ", or use float64" if real_dtype(dtype) == np.float32 else ""
         raise ValueError(
             f"the matrix has a norm of about {scales.norm:.0e}, outside the {low:.0e} to "
             f"{high:.0e} that {dtype} can work with; scale the kernel and the nugget{wider}"
@@ -23,7 +23,7 @@ def check_range(scales: Scales, dtype: np.dtype) -> None:
 def repeated_sites(source: Source, nugget: Array) -> str | None:
     """Why the matrix is singular, if two points without a nugget coincide."""
     bare = np.flatnonzero(nugget == 0)
-    if not isinstance(source, KernelSource) or len(bare) < 2:
+    if not isinstance(source, KernelSource) or source.correction is not None or len(bare) < 2:
         return None
     bare = bare[np.lexsort(source.points[bare].T)]
     points = source.points[bare]

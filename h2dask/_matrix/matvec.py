@@ -1,6 +1,8 @@
 """The graph of y = A x. O(n) for bounded ranks."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -21,87 +23,80 @@ def sweep_seconds(nbytes: int, columns: int) -> float:
     return nbytes * 1e-10 * (1 + columns / 8)
 
 
-def _across(
-    graph: Graph,
-    stage: Stage,
-    shards: list[Shard],
-    blocks: Field,
-    pairs: Lists,
-    x: Field,
-    sizes: Array,
-) -> Field:
-    shares = []
-    for shard in shards:
-        around = np.concatenate([shard.clusters, pairs.union(shard.clusters)])
-        inputs = (
-            graph.read(blocks, "blocks", shard),
-            graph.read(x, "vectors", shard, around, halo=False),
-        )
-        piece = graph.add(
-            stage, shard, product.across, *inputs, shard.clusters, sizes[shard.clusters]
-        )
-        shares.append((shard.clusters, piece))
-    return Field.of(len(sizes), shares)
+@dataclass(frozen=True)
+class _Across:
+    """The stages that apply near blocks and couplings, whether they are stored or not."""
 
+    graph: Graph
+    data: H2Data
+    columns: int
+    side: int
 
-def _across_evaluated(
-    graph: Graph, data: H2Data, stage: Stage, shards: list[Shard], pairs: Lists, x: Field
-) -> Field:
-    is_near, shares = stage.name == "near", []
-    offsets = graph.constant(data.partition.tree.leaf_offsets) if is_near else None
-    for shard in shards:
-        around = np.concatenate([shard.clusters, pairs.union(shard.clusters)])
-        piece = graph.add(
-            stage,
-            shard,
-            product.across_evaluated,
-            source=data.source_in(graph),
-            points=offsets if is_near else graph.read(x, "points", shard, around, halo=False),
-            pairs=graph.constant(pairs.pairs(shard.clusters), shard.home),
-            x=graph.read(x, "vectors" if is_near else "at_points", shard, around, halo=False),
-            clusters=shard.clusters,
-        )
-        shares.append((shard.clusters, piece))
-    return Field.of(len(pairs), shares)
-
-
-def matvec(data: H2Data, x: Array, engine: Engine) -> Array:
-    """A x for an (n, k) array of the matrix's precision, in the caller's order."""
-    graph, partition = Graph("matvec", engine), data.partition
-    tree, depth = partition.tree, partition.tree.depth
-
-    def shards_of(field: Field | None, pairs: Lists, sizes: Array) -> list[Shard]:
-        if field is not None:
-            return engine.follow(field, sweep_seconds(field.nbytes, x.shape[1]))
-        assert data.truth is not None
+    def shards(self, blocks: Field | None, pairs: Lists, sizes: Array) -> list[Shard]:
+        if blocks is not None:
+            return self.graph.engine.follow(blocks, sweep_seconds(blocks.nbytes, self.columns))
+        assert self.data.truth is not None
         i, j = pairs.pairs()
-        entries = int(sizes[i] @ sizes[j])
-        seconds = entries * data.truth.source.seconds_per_entry
-        return engine.shards(len(sizes), seconds + sweep_seconds(8 * entries, x.shape[1]))
+        entries = self.data.sides * int(sizes[i] @ sizes[j])
+        seconds = entries * self.data.truth.source.seconds_per_entry
+        return self.graph.engine.shards(
+            len(sizes), seconds + sweep_seconds(8 * entries, self.columns)
+        )
 
-    def terms(stage: Stage, blocks: Field | None, pairs: Lists, sizes: Array, x: Field) -> Field:
-        shards = shards_of(blocks, pairs, sizes)
-        if blocks is None:
-            return _across_evaluated(graph, data, stage, shards, pairs, x)
-        return _across(graph, stage, shards, blocks, pairs, x, sizes)
+    def terms(
+        self, stage: Stage, blocks: Field | None, pairs: Lists, sizes: Array, x: Field
+    ) -> Field:
+        graph, data, is_near, shares = self.graph, self.data, stage.name == "near", []
+        offsets = (
+            graph.constant(data.partition.tree.leaf_offsets) if is_near and not blocks else None
+        )
+        for shard in self.shards(blocks, pairs, sizes):
+            own = shard.clusters
+            around = np.concatenate([own, pairs.union(own)])
+            read = partial(graph.read, x, shard=shard, rows=around, halo=False)
+            add = partial(graph.add, stage, shard, clusters=own, side=self.side)
+            if blocks is None:
+                piece = add(
+                    product.across_evaluated,
+                    source=data.source_in(graph),
+                    points=offsets if is_near else read("points"),
+                    pairs=graph.constant(pairs.pairs(own), shard.home),
+                    x=read("vectors" if is_near else "at_points"),
+                )
+            else:
+                stored = graph.read(blocks, "blocks", shard)
+                piece = add(
+                    product.across,
+                    blocks=stored,
+                    x=read("vectors"),
+                    sizes=sizes[own],
+                    sides=data.sides,
+                )
+            shares.append((own, piece))
+        return Field.of(len(sizes), shares)
 
-    near_pairs, leaf_sizes = partition.near[depth].upper(), tree.sizes(depth)
+
+def matvec(data: H2Data, x: Array, engine: Engine, side: int = 0) -> Array:
+    """A x, or on side 1 Aᵀ x, for an (n, k) array of the matrix's type in the caller's order."""
+    graph, partition = Graph("matvec", engine), data.partition
+    tree, across = partition.tree, _Across(graph, data, x.shape[1], side)
+    near_pairs, leaf_sizes = partition.near[-1].upper(), tree.sizes(tree.depth)
 
     def near(leaves: Field) -> Field:
-        return terms(Stage("near", depth), data.near, near_pairs, leaf_sizes, leaves)
+        return across.terms(Stage("near", tree.depth), data.near, near_pairs, leaf_sizes, leaves)
 
     def far(level: int, x_hat: Field) -> Field:
         stage, pairs = Stage("couple", level), partition.far[level].upper()
-        return terms(stage, data.couplings.get(level), pairs, data.ranks[level], x_hat)
+        return across.terms(stage, data.couplings.get(level), pairs, data.ranks[level], x_hat)
 
-    leaf_shards = shards_of(data.near, near_pairs, leaf_sizes)
-    y = multiply(
-        graph, partition, data.bases, data.ranks, x, leaf_shards, near, far, data.on_demand
-    )
-    if data.on_demand:
-        nugget = np.empty(tree.size, x.dtype)
+    shards = across.shards(data.near, near_pairs, leaf_sizes)
+    y = multiply(graph, partition, data.bases, data.ranks, x, shards, near, far, data.on_demand)
+    if data.truth is not None and data.on_demand:  # what stored near blocks would include
+        nugget, correction = np.empty(tree.size, x.dtype), data.truth.source.correction
         nugget[tree.order] = data.nugget
         y += nugget[:, None] * x
+        if correction is not None:
+            y[tree.order] += (correction.T if side else correction) @ x[tree.order]
     return y
 
 

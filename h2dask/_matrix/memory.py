@@ -1,7 +1,7 @@
 """How much memory there is, and stopping a job in good time if it will need more."""
 
 import functools
-import traceback
+import gc
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, NamedTuple, TypeVar, cast
@@ -66,7 +66,7 @@ class Budget(NamedTuple):
         if nbytes > doubt * self.free:
             raise TooLarge(
                 f"this problem will not compress into memory: {self.step} needs about "
-                f"{nbytes / 1e9:,.1f} GB, and {self.free / 1e9:,.1f} GB are free"
+                f"{nbytes / 1e9:,.2f} GB, and {self.free / 1e9:,.2f} GB are free"
             )
 
 
@@ -93,14 +93,14 @@ def freeing_on_failure(function: Function) -> Function:
     def guarded(*args: Any, **named: Any) -> Any:
         try:
             return function(*args, **named)
+        except TooLarge as error:
+            failure = TooLarge(error.finding, error.remedy)
         except MemoryError as error:
-            cause: BaseException | None = error
-            while cause is not None:
-                traceback.clear_frames(cause.__traceback__)
-                cause = cause.__context__
-            if isinstance(error, TooLarge) or "worker" in str(error):
+            if "worker" in str(error):  # a cluster has said what is wrong, and holds the blocks
                 raise
             detail = f" ({error})" if str(error) else ""
-            raise TooLarge(f"this problem has run out of memory{detail}") from error
+            failure = TooLarge(f"this problem has run out of memory{detail}")
+        gc.collect()
+        raise failure
 
     return cast(Function, guarded)

@@ -41,15 +41,16 @@ class Outlook:
 
     leaf_size: float
     levels: tuple[_Level, ...]  # from the leaves up to the first without a far field
+    sides: int
 
     @classmethod
-    def of(cls, partition: Partition) -> "Outlook":
+    def of(cls, partition: Partition, sides: int = 1) -> "Outlook":
         depth = partition.tree.depth
         levels = (
             _Level(level, partition.near[level].lengths.mean(), partition.far[level].lengths.mean())
             for level in range(depth, partition.top - 2, -1)
         )
-        return cls(partition.tree.size / (1 << depth), tuple(levels))
+        return cls(partition.tree.size / (1 << depth), tuple(levels), sides)
 
     def _steps(self, ranks: Ranks, least_gain: float = 0) -> Iterator[_Step]:
         m = self.leaf_size
@@ -66,7 +67,7 @@ class Outlook:
         """Near blocks and couplings, which a product reads or evaluates once each."""
         leaves = self.levels[0]
         far = sum(level.clusters * level.far * k * k for level, _, k in self._steps(ranks))
-        return (leaves.clusters * (leaves.near + 1) * self.leaf_size**2 + far) / 2
+        return self.sides * (leaves.clusters * (leaves.near + 1) * self.leaf_size**2 + far) / 2
 
     def matrix(self, ranks: Ranks, store: bool) -> float:
         return self.bases(ranks) + store * self.blocks(ranks)
@@ -100,7 +101,7 @@ class Outlook:
             if first is None or level.number <= first:
                 peak = max(peak, held + max(start, merged) + min(start, merged) / 2)
             start = merged
-        return peak
+        return self.sides * peak
 
     def factor_flops(self, skeletons: Ranks) -> float:
         flops = 0.0
@@ -109,7 +110,7 @@ class Outlook:
             terms = near * r * (k * k * near + r * (m + k) * min(near, 12) / 2)
             projections = (k < m) * near * m * (2 * r * (2 * m + r) + 3 * k * (m + k))
             flops += level.clusters * (terms + projections + 10 * m**3 + 2 * level.far * k**3)
-        return flops
+        return self.sides * flops
 
 
 def revised(ranks: Ranks, level: int, found: float) -> dict[int, float]:

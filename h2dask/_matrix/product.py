@@ -13,6 +13,7 @@ from h2dask._batch.jit import compiled
 from h2dask._batch.linalg import gemm, gemm_nt
 from h2dask._batch.mat import add, dense
 from h2dask._batch.native import pointer
+from h2dask._batch.parts import side_of
 from h2dask._batch.records import Numbers, pointers, tables
 from h2dask._batch.table import get, join_members, row_block, row_length, table
 from h2dask._batch.workspace import Phase, Workspace, begin, lap, mark, release
@@ -78,20 +79,35 @@ def up_to_points(
 
 
 @compiled
-def _across(state: Array, like: Array, step: _Step, first: int, stop: int) -> None:
+def _across(
+    state: Array, like: Array, step: _Step, first: int, stop: int, side: int, sides: int
+) -> None:
     work, known = begin(state, like), pointers(step)
     for i in range(first, stop):
         own, total = get(work, known.x, i, 0), get(work, known.out, i, i)
         for position in range(row_length(known.blocks, i)):
-            j, block = row_block(work.real, known.blocks, i, position)
-            gemm_nt(work, 1.0, get(work, known.x, j, 0), block, 1.0, total)
+            j, both = row_block(work.real, known.blocks, i, position)
+            gemm_nt(work, 1.0, get(work, known.x, j, 0), side_of(both, side, sides), 1.0, total)
             if j != i:
-                gemm(work, 1.0, own, block, 0.0, get(work, known.out, i, j))
+                gemm(
+                    work,
+                    1.0,
+                    own,
+                    side_of(both, sides - 1 - side, sides),
+                    0.0,
+                    get(work, known.out, i, j),
+                )
     lap(work, Phase.MULTIPLY.value)
 
 
 def across(
-    workspace: Workspace, blocks: Batches, x: Batches, clusters: Array, sizes: Array
+    workspace: Workspace,
+    blocks: Batches,
+    x: Batches,
+    clusters: Array,
+    sizes: Array,
+    side: int = 0,
+    sides: int = 1,
 ) -> Bundle:
     """Apply each stored block and its transpose in one reading.
 
@@ -100,9 +116,9 @@ def across(
     dtype, first, last = x[0].data.dtype, int(clusters[0]), int(clusters[-1])
     off = [b.index[(b.i != b.j) & (first <= b.i) & (b.i <= last)] for b in blocks]
     ids = np.concatenate([block_ids(clusters, clusters), *(index[:, ID] for index in off)])
-    out = _zeros(ids, np.concatenate([sizes, *(index[:, COLS] for index in off)]), x)
+    out = _zeros(ids, np.concatenate([sizes, *(index[:, COLS] // sides for index in off)]), x)
     step = tables(_Step(blocks=blocks, x=x, out=[out]), dtype)
-    workspace.call(_across, dtype, step=step, first=first, stop=last + 1)
+    workspace.call(_across, dtype, step=step, first=first, stop=last + 1, side=side, sides=sides)
     return Bundle(terms=out)
 
 
@@ -114,6 +130,7 @@ def across_evaluated(
     pairs: Pairs,
     x: Batches,
     clusters: Array,
+    side: int = 0,
 ) -> Bundle:
     """As `across`, for blocks that are evaluated, applied and dropped a chunk at a time. `points`
     are the clusters' skeletons, or for near blocks the leaves' offsets."""
@@ -123,12 +140,20 @@ def across_evaluated(
     sizes = np.zeros(max(batch.i.max(initial=0) for batch in points) + 1, np.int64)
     for batch in points:
         sizes[batch.i] = batch.rows
-    givers, takers = (np.concatenate([clusters, side[i != j]]) for side in pairs)
+    givers, takers = (np.concatenate([clusters, each[i != j]]) for each in pairs)
     out = _zeros(block_ids(givers, takers), sizes[takers], x)
     step = tables(_Step(blocks=[], x=x, out=[out]), dtype)
     for (rows, _), blocks in Evaluated(source, points, dtype).couplings(workspace, 0, pairs):
         step = step._replace(blocks=table(blocks, dtype))
-        workspace.call(_across, dtype, step=step, first=int(rows[0]), stop=int(rows[-1]) + 1)
+        workspace.call(
+            _across,
+            dtype,
+            step=step,
+            first=int(rows[0]),
+            stop=int(rows[-1]) + 1,
+            side=side,
+            sides=source.sides,
+        )
     return Bundle(terms=out)
 
 

@@ -2,16 +2,17 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from h2dask._batch.blocks import Array, native, prefix_sum
+from h2dask._batch.jit import compiled
 from h2dask._batch.workspace import Phase, Workspace, thread_workspace
 from h2dask.kernels import Kernel
-from h2dask.kernels._compiled import fill_blocks, program
+from h2dask.kernels._terms import has_kink
 
 _MOST_PER_CALL = 1 << 20  # entries, so that a callable's temporaries stay small
 
@@ -46,11 +47,44 @@ class Request(NamedTuple):
         return self.rows[slice(*rows)], self.cols[slice(*cols)]
 
 
+@compiled
+def _rescale(request: Request, balance: Array, transposed: bool, out: Array) -> None:
+    done = 0
+    for job in range(len(request.row_offsets) - 1):
+        left = balance[request.rows[request.row_offsets[job] : request.row_offsets[job + 1]]]
+        left = 1 / left if transposed else left
+        for col in request.cols[request.col_offsets[job] : request.col_offsets[job + 1]]:
+            right, target = balance[col] if transposed else 1 / balance[col], out[done:]
+            for i in range(len(left)):
+                target[i] *= left[i] * right
+            done += len(left)
+
+
+@compiled
+def _side_by_side(sides: Array, sizes: Array, out: Array) -> None:
+    done = 0
+    for size in sizes:
+        for side in range(2):
+            source, target = sides[side, done:], out[2 * done + side * size :]
+            for i in range(size):
+                target[i] = source[i]
+        done += size
+
+
 @dataclass(frozen=True, eq=False)
 class Source(ABC):
-    """Entries in double precision, without the nugget."""
+    """Entries in double precision, without the nugget.
+
+    With a `balance` d, they are those of diag(d) A diag(d)⁻¹, whose rows and columns are more
+    alike than A's. The `correction` is already balanced, and lies in near blocks only.
+    """
 
     order: Array  # the caller's index of each position
+    _: KW_ONLY
+    symmetric: bool = True
+    is_complex: bool = False
+    balance: Array | None = None
+    correction: csr_array | None = None
 
     @abstractmethod
     def _call(self, rows: Array, cols: Array) -> Any:
@@ -62,36 +96,78 @@ class Source(ABC):
         """The argument that errors blame."""
 
     @property
+    def sides(self) -> int:
+        return 1 if self.symmetric else 2
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.dtype(np.complex128 if self.is_complex else np.float64)
+
+    @property
     def is_compiled(self) -> bool:
         """Whether an entry costs about as much to evaluate as to fetch from fresh memory."""
         return False
 
     @property
+    def is_smooth(self) -> bool:
+        """Whether it is known to have no noise, and no kink but at distance 0."""
+        return False
+
+    @property
     def seconds_per_entry(self) -> float:
         """A guess, for sizing tasks."""
-        return 1.5e-9 if self.is_compiled else 1.5e-8
+        return (1.5e-9 if self.is_compiled else 1.5e-8) * (3 if self.is_complex else 1)
 
     @property
     def nbytes(self) -> int:
         return self.order.nbytes
 
-    def fill(self, workspace: Workspace, request: Request, out: Array) -> None:
-        """Write the requested blocks into `out`, one after another."""
+    def gives_complex(self) -> bool:
+        ends = np.unique([0, len(self.order) - 1])
+        return bool(np.iscomplexobj(self._call(ends, ends)))
+
+    def fill(self, workspace: Workspace, request: Request, out: Array, side: int = 0) -> None:
+        """Write the requested blocks of A, or on side 1 of Aᵀ, one after another into `out`. They
+        are without the correction."""
+        self._fill(workspace, request, out, bool(side))
+        if self.balance is not None:
+            with workspace.phase(Phase.EVALUATE):
+                _rescale(request, native(self.balance), bool(side), out)
+
+    def fill_sides(self, workspace: Workspace, request: Request, sizes: Array, out: Array) -> None:
+        """As `fill`, with each run of `sizes` entries followed by its other side, if it has one."""
+        if self.symmetric:
+            return self.fill(workspace, request, out)
+        sides = np.empty((2, request.entries), self.dtype)
+        for side in range(2):
+            self.fill(workspace, request, sides[side], side)
+        with workspace.phase(Phase.EVALUATE):
+            _side_by_side(sides, native(sizes, np.int64), out)
+
+    def block(self, rows: Array, cols: Array, side: int = 0) -> Array:
+        """One block with its correction, outside of any task."""
+        out = np.empty(len(rows) * len(cols), self.dtype)
+        self.fill(thread_workspace(), Request.single(rows, cols), out, side)
+        block = out.reshape(len(cols), len(rows)).T
+        if self.correction is None:
+            return block
+        if side:
+            return block + self.correction[cols][:, rows].toarray().T
+        return block + self.correction[rows][:, cols].toarray()
+
+    def _fill(self, workspace: Workspace, request: Request, out: Array, transposed: bool) -> None:
         offsets = request.offsets
-        with workspace.phase(Phase.EVALUATE, nbytes=8 * offsets[-1]):
+        with workspace.phase(Phase.EVALUATE, nbytes=out.itemsize * offsets[-1]):
             for job in np.flatnonzero(np.diff(offsets)).tolist():
                 rows, cols = request.job(job)
                 block = out[offsets[job] : offsets[job + 1]].reshape(len(cols), len(rows))
                 step = max(_MOST_PER_CALL // len(rows), 1)
                 for first in range(0, len(cols), step):
-                    # The matrix is symmetric, so its row-major transpose is the block we want.
-                    block[first : first + step] = self._checked(cols[first : first + step], rows)
-
-    def block(self, rows: Array, cols: Array) -> Array:
-        """One block, outside of any task."""
-        out = np.empty(len(rows) * len(cols))
-        self.fill(thread_workspace(), Request.single(rows, cols), out)
-        return out.reshape(len(cols), len(rows)).T
+                    some = slice(first, first + step)
+                    if self.symmetric or transposed:  # a row-major transpose is the block we want
+                        block[some] = self._checked(cols[some], rows)
+                    else:
+                        block[some] = self._checked(rows, cols[some]).T
 
     def _checked(self, rows: Array, cols: Array) -> Array:
         result = self._call(rows, cols)
@@ -103,10 +179,10 @@ class Source(ABC):
                 f"{self.name} returned a {type(result).__name__} that is not a dense array of "
                 "numbers; return a NumPy array"
             )
-        if block.dtype.kind == "c":
+        if block.dtype.kind == "c" and not self.is_complex:
             raise TypeError(
-                f"{self.name} returned {block.dtype} values, but h2dask handles real symmetric "
-                "matrices only, not complex ones; return an array of real numbers"
+                f"{self.name} returned {block.dtype} values after real ones; return complex ones "
+                "for every block"
             )
         if block.shape != (len(rows), len(cols)):
             raise ValueError(
@@ -132,22 +208,27 @@ class KernelSource(Source):
     def _call(self, rows: Array, cols: Array) -> Any:
         return self.kernel(self.points[rows], self.points[cols])
 
-    @cached_property
-    def _program(self) -> Array | None:
-        if not isinstance(self.kernel, Kernel):
-            return None
-        return program(self.kernel._terms(), self.points.shape[1])
-
     @property
     def is_compiled(self) -> bool:
-        return self._program is not None
+        return isinstance(self.kernel, Kernel)
 
-    def fill(self, workspace: Workspace, request: Request, out: Array) -> None:
-        if self._program is not None:
-            arguments = native(self._program), native(self.points), *request, out
-            if workspace.call(fill_blocks, np.float64, *arguments):
+    def gives_complex(self) -> bool:
+        return (
+            self.kernel._is_complex if isinstance(self.kernel, Kernel) else super().gives_complex()
+        )
+
+    @property
+    def is_smooth(self) -> bool:
+        return isinstance(self.kernel, Kernel) and not has_kink(self.kernel._terms())
+
+    def _fill(self, workspace: Workspace, request: Request, out: Array, transposed: bool) -> None:
+        if isinstance(self.kernel, Kernel):
+            own = out if self.kernel._is_complex == self.is_complex else np.empty(request.entries)
+            if self.kernel._fill(workspace, native(self.points), request, own):
+                if own is not out:
+                    out[: len(own)] = own
                 return
-        super().fill(workspace, request, out)  # which also finds a value that is not finite
+        super()._fill(workspace, request, out, transposed)  # which names a value that is not finite
 
 
 @dataclass(frozen=True, eq=False)

@@ -48,7 +48,7 @@ def near_stage(wiring: Wiring, nugget: Array) -> Field:
             source=wiring.source,
             offsets=offsets,
             pairs=graph.constant(upper.pairs(shard.clusters), shard.home),
-            nugget=float(nugget[0]) if uniform else graph.constant(nugget[points], shard.home),
+            nugget=nugget[0].item() if uniform else graph.constant(nugget[points], shard.home),
             dtype=wiring.dtype,
         )
         shares.append((shard.clusters, piece))

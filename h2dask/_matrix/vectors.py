@@ -4,7 +4,17 @@ from collections.abc import Callable
 
 import numpy as np
 
-from h2dask._batch.blocks import OFFSET, Array, Batches, Blocks, Bundle, block_ids, runs
+from h2dask._batch.blocks import (
+    OFFSET,
+    Array,
+    Batches,
+    Blocks,
+    Bundle,
+    block_ids,
+    like_kind,
+    real_dtype,
+    runs,
+)
 from h2dask._runtime.field import Field, Shard
 from h2dask._runtime.graph import Graph
 from h2dask._structure.tree import Tree
@@ -50,47 +60,64 @@ def as_real(x: Array) -> Array:
     return x.reshape(len(x), x.size // len(x))
 
 
-def from_real(columns: Array, like: Array) -> Array:
-    """The inverse of `as_real(like)`."""
-    if np.iscomplexobj(like):
+def as_columns(x: Array, dtype: np.dtype) -> Array:
+    """An (n,) or (n, k) array as the columns that a matrix of this type can take."""
+    return x.reshape(len(x), x.size // len(x)) if dtype.kind == "c" else as_real(x)
+
+
+def in_double(x: Array, dtype: np.dtype) -> Array:
+    return as_columns(x, dtype).astype(like_kind(np.float64, dtype), copy=False)
+
+
+def from_columns(columns: Array, like: Array) -> Array:
+    """The inverse of `as_columns(like)`."""
+    if np.iscomplexobj(like) and not np.iscomplexobj(columns):
         columns = columns[:, ::2] + 1j * columns[:, 1::2]
     return columns.reshape(like.shape)
 
 
 def ratios(a: Array, b: Array) -> Array:
     """a / b, and 0 where b is."""
-    return np.divide(a, b, out=np.zeros(np.shape(a)), where=b != 0)
+    return np.divide(
+        a, b, out=np.zeros(np.shape(a), np.result_type(a, b, np.float64)), where=b != 0
+    )
 
 
 def norms(a: Array) -> Array:
     """Of each column, even if its squares would overflow."""
     largest = np.abs(a).max(axis=0).astype(np.float64)
-    scaled = ratios(a, largest)
+    scaled = ratios(np.abs(a) if np.iscomplexobj(a) else a, largest)
     return largest * np.sqrt(np.einsum("ij,ij->j", scaled, scaled))
 
 
 def worst_ratio(errors: Array, b: Array) -> float:
-    """The largest relative error of any column of b, from the errors of `as_real(b)`."""
-    sizes = norms(as_real(b))
-    if np.iscomplexobj(b):
-        errors, sizes = (np.hypot(each[::2], each[1::2]) for each in (errors, sizes))
+    """The largest relative error of any column of b, from the errors of `as_columns(b)`."""
+    sizes = norms(b.reshape(len(b), b.size // len(b)))
+    if len(errors) > len(sizes):
+        errors = np.hypot(errors[::2], errors[1::2])
     return float(ratios(errors, sizes).max(initial=0))
+
+
+def _times_power_of_two(x: Array, exponents: Array) -> Array:
+    if np.iscomplexobj(x):
+        return np.ldexp(x.real, exponents) + 1j * np.ldexp(x.imag, exponents)
+    return np.ldexp(x, exponents)
 
 
 def _in_range(apply: Callable[[Array], Array], x: Array, dtype: np.dtype) -> Array:
     """Single precision has little range, so its columns are scaled, exactly, to about 1."""
-    if dtype == np.float64:
+    if real_dtype(dtype) == np.float64:
         return apply(x.astype(dtype, copy=False))
     exponents = np.frexp(np.abs(x).max(axis=0))[1]
-    result = apply(np.ldexp(x, -exponents).astype(dtype, copy=False))
-    with np.errstate(over="ignore"):
-        return np.ldexp(result.astype(np.result_type(dtype, x), copy=False), exponents)
+    result = apply(_times_power_of_two(x, -exponents).astype(dtype, copy=False))
+    with np.errstate(over="ignore", invalid="ignore"):
+        return _times_power_of_two(result.astype(np.result_type(dtype, x), copy=False), exponents)
 
 
 def by_columns(apply: Callable[[Array], Array], x: Array, dtype: np.dtype) -> Array:
     """Extend `apply`, a linear map of (n, k) arrays of `dtype`, to vectors, complex values and
     any number of columns. The result's type follows NumPy's rules."""
-    columns, step = as_real(x), max(_MOST_ENTRIES // len(x), 1)
+    columns, step = as_columns(x, dtype), max(_MOST_ENTRIES // len(x), 1)
     chunks = [
         _in_range(apply, columns[:, first : first + step], dtype)
         for first in range(0, columns.shape[1], step)
@@ -102,4 +129,4 @@ def by_columns(apply: Callable[[Array], Array], x: Array, dtype: np.dtype) -> Ar
             f"the result overflows {chunks[0].dtype}; change units so that the matrix and the "
             "vectors are nearer to 1"
         )
-    return from_real(chunks[0], x)
+    return from_columns(chunks[0], x)

@@ -11,7 +11,14 @@ from h2dask._runtime.field import Piece, Shard
 from h2dask._runtime.graph import Outcome
 from h2dask._runtime.records import Stage
 from h2dask._storage.content import Content
-from h2dask._storage.matrix import fetch_in_order, is_reflexive, lists_of, pair_table, precision
+from h2dask._storage.matrix import (
+    fetch_in_order,
+    is_reflexive,
+    lists_of,
+    load_sides,
+    pair_table,
+    precision,
+)
 from h2dask._storage.place import require
 from h2dask._storage.shapes import Pivots, Shapes, factor_shapes, layouts
 from h2dask._structure.schedule import Schedule
@@ -23,7 +30,9 @@ def start_factor(content: Content, factor: FactorData) -> list[list[Piece]]:
     graph, fetches = content.graph, []
     for level in factor.levels:
         plan, field = level.schedule, level.field
-        for name, shapes in factor_shapes(plan, level.sizes, level.skeleton_sizes).items():
+        for name, shapes in factor_shapes(
+            plan, level.sizes, level.skeleton_sizes, factor.sides
+        ).items():
             content.put_blocks(name, plan.level, shapes, factor.dtype, field, name)
         stage = Stage("layouts", plan.level)
         shapes = Shapes.of_clusters(np.full(plan.count, 2), plan.near.lengths + 1)
@@ -45,9 +54,11 @@ def finish_factor(
     content.put("neighbors", pair_table({x.schedule.level: x.schedule.near for x in factor.levels}))
     return {
         "dtype": factor.dtype.name,
+        "symmetric": factor.sides == 1,
         "threshold": float(factor.threshold),
         "levels": [x.schedule.level for x in factor.levels],
         "log_abs_det": [x.log_abs_det for x in factor.levels],
+        "turns": [x.turns for x in factor.levels],
     }
 
 
@@ -75,25 +86,36 @@ def _load_levels(
 
 
 def _level(
-    content: Content, plan: Schedule, pivots: Pivots, dtype: np.dtype, log_abs_det: float
+    content: Content,
+    plan: Schedule,
+    pivots: Pivots,
+    dtype: np.dtype,
+    sides: int,
+    determinant: tuple[float, float],
 ) -> FactorLevel:
     def given(shard: Shard) -> dict[str, Blocks]:
         return {"layouts": layouts(plan, pivots, shard.start, shard.stop)}
 
     sizes, skeleton_sizes, positive = pivots
-    parts = {name: (name, s) for name, s in factor_shapes(plan, sizes, skeleton_sizes).items()}
+    parts = {
+        name: (name, s) for name, s in factor_shapes(plan, sizes, skeleton_sizes, sides).items()
+    }
     field = content.get_blocks(plan.level, dtype, parts, given)
-    return FactorLevel(plan, field, sizes, skeleton_sizes, int(positive.sum()), float(log_abs_det))
+    log_abs_det, turns = map(float, determinant)
+    return FactorLevel(plan, field, sizes, skeleton_sizes, int(positive.sum()), log_abs_det, turns)
 
 
 def load_factor(content: Content, description: dict[str, Any], tree: Tree) -> FactorData:
     """Read and check the structure. The fields are ready once the graph has run."""
-    dtype, found = (
-        precision(description["dtype"]),
-        _load_levels(content, description["levels"], tree),
-    )
+    dtype, numbers = precision(description["dtype"]), description["levels"]
+    sides, balance = load_sides(content, description, tree)
+    turns = description.get("turns", [0.0] * len(numbers))
+    determinants = zip(description["log_abs_det"], turns, strict=True)
     levels = tuple(
-        _level(content, plan, pivots, dtype, log_abs_det)
-        for (plan, pivots), log_abs_det in zip(found, description["log_abs_det"], strict=True)
+        _level(content, plan, pivots, dtype, sides, determinant)
+        for (plan, pivots), determinant in zip(
+            _load_levels(content, numbers, tree), determinants, strict=True
+        )
     )
-    return FactorData(tree, dtype, levels, float(description["threshold"]))
+    threshold = float(description["threshold"])
+    return FactorData(tree, dtype, levels, threshold, sides=sides, balance=balance)

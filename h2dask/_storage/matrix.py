@@ -22,7 +22,7 @@ from h2dask._structure.tree import Tree
 
 
 def precision(name: str) -> np.dtype:
-    require(name in ("float32", "float64"), f"its precision is {name!r}")
+    require(name in ("float32", "float64", "complex64", "complex128"), f"its precision is {name!r}")
     return np.dtype(name)
 
 
@@ -52,10 +52,16 @@ def save_matrix(content: Content, matrix: H2Data) -> dict[str, Any]:
     content.put("far_pairs", pair_table(dict(enumerate(partition.far))))
     for level in partition.basis_levels:
         content.put(f"ranks.{level}", matrix.ranks[level])
-    kernel = save_truth(content, matrix.truth)
+    source = matrix.truth and matrix.truth.source
+    is_plain = source and source.symmetric and not source.is_complex and source.correction is None
+    kernel = save_truth(content, matrix.truth if is_plain else None)
+    if matrix.balance is not None:
+        content.put("balance", matrix.balance, np.float64)
     if matrix.on_demand and kernel is None:  # without a kernel, the blocks must go into the store
         matrix = storing(content.graph, matrix)
-    for (name, level), shapes in matrix_shapes(partition, matrix.ranks, matrix.basis_parts).items():
+    for (name, level), shapes in matrix_shapes(
+        partition, matrix.ranks, matrix.basis_parts, matrix.sides
+    ).items():
         if name == "near":
             field, part = matrix.near, "blocks"
         elif name == "couplings":
@@ -74,6 +80,7 @@ def save_matrix(content: Content, matrix: H2Data) -> dict[str, Any]:
         "definite": None if scales.definite is None else bool(scales.definite),
         "singular": matrix.singular,
         "kernel": kernel,
+        "symmetric": matrix.sides == 1,
         "strengths": matrix.has_strengths,
         "on_demand": matrix.on_demand,
     }
@@ -146,6 +153,16 @@ def _load_partition(content: Content) -> Partition:
     return Partition(tree, near, far)
 
 
+def load_sides(
+    content: Content, description: dict[str, Any], tree: Tree
+) -> tuple[int, Array | None]:
+    """The number of sides, and the balance."""
+    sides = 1 if description.get("symmetric", True) else 2
+    if "balance" not in content.arrays:
+        return sides, None
+    return sides, content.get("balance", tree.size, dtype=np.float64)
+
+
 def load_matrix(content: Content, description: dict[str, Any]) -> H2Data:
     """Read and check the structure. The fields are ready once the graph has run."""
     partition, dtype, ranks = _load_partition(content), precision(description["dtype"]), {}
@@ -160,7 +177,11 @@ def load_matrix(content: Content, description: dict[str, Any]) -> H2Data:
     )
     require(not on_demand or (truth and has_strengths), "it has neither its blocks nor a kernel")
     parts = basis_parts(has_strengths, on_demand)
-    shapes = matrix_shapes(partition, ranks, parts)
+    sides, balance = load_sides(content, description, tree)
+    require(
+        not on_demand or (sides == 1 and dtype.kind == "f"), "its kernel cannot give its blocks"
+    )
+    shapes = matrix_shapes(partition, ranks, parts, sides)
 
     def blocks(name: str, level: int) -> Field:
         return content.get_blocks(level, dtype, {"blocks": (name, shapes[name, level])})
@@ -186,5 +207,7 @@ def load_matrix(content: Content, description: dict[str, Any]) -> H2Data:
         truth=truth,
         singular=description["singular"],
         has_strengths=has_strengths,
+        sides=sides,
+        balance=balance,
         source=source_field(content.graph.given(truth.source)) if truth and on_demand else None,
     )

@@ -23,9 +23,9 @@ class Shapes(NamedTuple):
     cols: Array
 
     @classmethod
-    def of_pairs(cls, pairs: Lists, sizes: Array) -> "Shapes":
+    def of_pairs(cls, pairs: Lists, sizes: Array, sides: int) -> "Shapes":
         i, j = pairs.upper().pairs()
-        return cls(block_ids(i, j), sizes[i], sizes[j])
+        return cls(block_ids(i, j), sizes[i], sides * sizes[j])
 
     @classmethod
     def of_clusters(cls, rows: Array, cols: Array) -> "Shapes":
@@ -47,13 +47,15 @@ def basis_rows(partition: Partition, ranks: Mapping[int, Array], level: int) -> 
 
 
 def matrix_shapes(
-    partition: Partition, ranks: Mapping[int, Array], basis_parts: Collection[str] = ("blocks",)
+    partition: Partition, ranks: Mapping[int, Array], basis_parts: Collection[str], sides: int
 ) -> dict[tuple[str, int], Shapes]:
     """By name and level. A matrix whose bases have weights stores no other blocks."""
     depth, levels, shapes = partition.tree.depth, partition.basis_levels, {}
     on_demand = "weights" in basis_parts
     if not on_demand:
-        shapes["near", depth] = Shapes.of_pairs(partition.near[depth], partition.tree.sizes(depth))
+        shapes["near", depth] = Shapes.of_pairs(
+            partition.near[depth], partition.tree.sizes(depth), sides
+        )
     for level in levels:
         k = ranks[level]
         shapes["bases", level] = Shapes.of_clusters(basis_rows(partition, ranks, level), k)
@@ -62,7 +64,7 @@ def matrix_shapes(
         if on_demand:
             shapes["weights", level] = Shapes.of_clusters(k, k)
         else:
-            shapes["couplings", level] = Shapes.of_pairs(partition.far[level], k)
+            shapes["couplings", level] = Shapes.of_pairs(partition.far[level], k, sides)
     return shapes
 
 
@@ -88,11 +90,13 @@ def layouts(plan: Schedule, pivots: Pivots, start: int, stop: int) -> Blocks:
     return Blocks.over(columns.ravel(), block_ids(clusters), 2, np.diff(bounds) + 1)
 
 
-def factor_shapes(plan: Schedule, sizes: Array, skeleton_sizes: Array) -> dict[str, Shapes]:
+def factor_shapes(
+    plan: Schedule, sizes: Array, skeleton_sizes: Array, sides: int
+) -> dict[str, Shapes]:
     i, j = plan.near.pairs()
     parts = np.where(plan.colors[j] > plan.colors[i], sizes[j], skeleton_sizes[j])
     widths = np.diff(prefix_sum(parts)[plan.near.offsets])
     return {
-        "transforms": Shapes.of_clusters(sizes, sizes),
-        "panels": Shapes.of_clusters(sizes - skeleton_sizes, widths),
+        "transforms": Shapes.of_clusters(sizes, sides * sizes),
+        "panels": Shapes.of_clusters(sizes - skeleton_sizes, sides * widths),
     }

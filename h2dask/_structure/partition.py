@@ -6,7 +6,7 @@ from functools import cached_property
 import networkx as nx
 import numpy as np
 
-from h2dask._batch.blocks import Array
+from h2dask._batch.blocks import COLUMN_MASK, ROW_SHIFT, Array, block_ids
 from h2dask._structure.lists import Lists, child_pairs
 from h2dask._structure.tree import Boxes, Tree
 
@@ -82,12 +82,24 @@ def admissible(boxes: Boxes, i: Array, j: Array, eta: float) -> Array:
     return (i != j) & ((diameters[i] + diameters[j]) / 2 <= eta * boxes.center_distances(i, j))
 
 
-def dual_traversal(tree: Tree, boxes: list[Boxes], eta: float) -> Partition:
-    """Split near pairs level by level until they are admissible or are leaves. O(n)."""
-    near, far = [], []
+def dual_traversal(
+    tree: Tree, boxes: list[Boxes], eta: float, joined: tuple[Array, Array] | None = None
+) -> Partition:
+    """Split near pairs level by level until they are admissible or are leaves. O(n).
+
+    Pairs of positions that are `joined` stay near, however far apart they lie.
+    """
+    near, far, ties = [], [], np.zeros(0, np.int64)
+    if joined is not None:
+        a, b = (np.searchsorted(tree.leaf_offsets, side, "right") - 1 for side in joined)
+        ties = np.union1d(block_ids(a, b), block_ids(b, a))
     i = j = np.zeros(1, np.int64)
     for level in range(tree.depth + 1):
         is_far = admissible(boxes[level], i, j, eta)
+        if len(ties):
+            up = tree.depth - level
+            tied = block_ids(ties >> ROW_SHIFT + up, (ties & COLUMN_MASK) >> up)
+            is_far &= ~np.isin(block_ids(i, j), tied)
         far.append(Lists.from_pairs(1 << level, i[is_far], j[is_far]))
         i, j = i[~is_far], j[~is_far]
         near.append(Lists.from_pairs(1 << level, i, j))
@@ -100,6 +112,7 @@ def dual_traversal(tree: Tree, boxes: list[Boxes], eta: float) -> Partition:
                 f"{per_row:,.0f} others or more. h2dask suits points that fill up to 3 or 4 "
                 "dimensions; project them onto fewer, use fewer points, raise `eta`, or lower "
                 "`leaf_size`"
+                + (". Each entry of `correction` adds a dense block too" * bool(len(ties)))
             )
         if level < tree.depth:
             i, j = child_pairs(i, j)

@@ -1,6 +1,6 @@
 """The graph of the Chebyshev construction."""
 
-from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -8,11 +8,13 @@ from h2dask._batch.blocks import Array
 from h2dask._build.chebyshev.grids import Grids, bound_bases
 from h2dask._build.chebyshev.order import check_size, fit_order
 from h2dask._build.geometry import Geometry
-from h2dask._matrix.algebra.graph import Rebasing, each_shard
+from h2dask._matrix.algebra.couplings import Kind
+from h2dask._matrix.algebra.graph import Rebasing
 from h2dask._matrix.data import H2Data, Scales
 from h2dask._matrix.finish import finish_matrix, recast
 from h2dask._matrix.source import KernelSource, Source
 from h2dask._matrix.stages import Wiring, near_stage
+from h2dask._matrix.wiring import stage_of
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Field, Shard
 from h2dask._runtime.graph import Graph
@@ -34,24 +36,26 @@ def build_by_chebyshev(
     """Interpolate, and compress on the way: each coupling is evaluated when it is weighed, and
     again when it is projected. O(n), since the order grows more slowly than clusters thin out."""
     assert isinstance(source, KernelSource)
-    partition, grids = geometry.partition, Grids.of(geometry, source.kernel, order or 2)
+    partition, grids = geometry.partition, Grids.of(geometry, source, order or 2)
     check_size(grids, partition.top)
     if order is None:
         grids = fit_order(grids, geometry, threshold)
 
     graph, double = Graph("build", engine), np.dtype(np.float64)
     sizes = {level: grids.sizes(level, np.arange(1 << level)) for level in partition.basis_levels}
-    rebasing, supply = Rebasing(graph, partition, sizes, double), graph.constant(grids)
+    rebasing = Rebasing(graph, partition, sizes, Kind(source.dtype, source.sides))
     grams: dict[int, Field] = {}
 
-    def task(level: int, shard: Shard) -> tuple:
+    def inputs(shard: Shard) -> dict[str, Any]:
         below = graph.read(grams.get(level + 1), "grams", shard, children(shard.clusters))
-        return bound_bases, supply, level, shard.clusters, below
+        return {"clusters": shard.clusters, "below": below}
 
-    weights = {}
+    supply, weights = graph.constant(grids), {}
     for level in partition.basis_levels:
-        shards = rebasing.shards(level)
-        grams[level] = each_shard(graph, Stage("interpolate", level), shards, partial(task, level))
+        stage, shards = Stage("interpolate", level), rebasing.shards(level)
+        grams[level] = stage_of(
+            graph, stage, shards, bound_bases, inputs, grids=supply, level=level
+        )
         weights[level] = recast(graph, Stage("weights", level), grams[level], "weights", double)
     far = rebasing.compress(supply, threshold, dtype, weights)
     return finish_matrix(

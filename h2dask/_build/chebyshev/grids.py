@@ -6,7 +6,7 @@ ones it needs.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from h2dask._batch.jit import compiled
 from h2dask._batch.linalg import gemm, gemm_tn
 from h2dask._batch.mat import clear, column, scratch, window
 from h2dask._batch.native import pointer
+from h2dask._batch.records import Numbers, pointers, tables
 from h2dask._batch.table import get, table
 from h2dask._batch.workspace import Phase, Workspace, begin, count_flops, lap, mark, release
 from h2dask._build.geometry import Geometry
@@ -80,14 +81,18 @@ class Grids:
     boxes: list[Boxes]  # unscaled
     kernel: Callable[[Array, Array], Any]
     leaf_order: int
+    symmetric: bool
+    is_complex: bool
 
     @classmethod
-    def of(cls, geometry: Geometry, kernel: Callable[[Array, Array], Any], order: int) -> "Grids":
+    def of(cls, geometry: Geometry, source: KernelSource, order: int) -> "Grids":
         points, offsets = geometry.points, geometry.tree.leaf_offsets
         boxes = [Boxes(*(side.reduceat(points, offsets[:-1]) for side in (np.minimum, np.maximum)))]
         while len(boxes[0].low) > 1:
             boxes.insert(0, boxes[0].parents())
-        return cls(points, offsets, boxes, kernel, order)
+        return cls(
+            points, offsets, boxes, source.kernel, order, source.symmetric, source.is_complex
+        )
 
     @property
     def depth(self) -> int:
@@ -122,8 +127,15 @@ class Grids:
         width = self._box(level, clusters)[1]
         unit = x / np.where(width > 0, width, 1).repeat(counts, 0)
         out = Blocks.empty(block_ids(clusters), counts, self.sizes(level, clusters), np.float64)
-        inputs = native(unit), _unit_nodes(self.order(level)), native(width == 0), native(clusters)
-        workspace.call(_lagrange, np.float64, *inputs, table([out], np.float64))
+        workspace.call(
+            _lagrange,
+            np.float64,
+            x=native(unit),
+            nodes=_unit_nodes(self.order(level)),
+            flat=native(width == 0),
+            clusters=native(clusters),
+            out=table([out], np.float64),
+        )
         return out
 
     def bases(self, workspace: Workspace, level: int, clusters: Array) -> Batches:
@@ -146,36 +158,47 @@ class Grids:
             return
         clusters, local = np.unique(np.concatenate(pairs), return_inverse=True)
         sizes, nodes = self.sizes(level, clusters), self.nodes(level, clusters)
-        source = _NodeSource(np.arange(len(nodes)), nodes, self.kernel)
+        source = _NodeSource(
+            np.arange(len(nodes)),
+            nodes,
+            self.kernel,
+            symmetric=self.symmetric,
+            is_complex=self.is_complex,
+        )
         starts, counts = prefix_sum(sizes)[local].reshape(2, -1), sizes[local].reshape(2, -1)
         rows, cols = runs(starts[0], counts[0]), runs(starts[1], counts[1])
         row_offsets, col_offsets = prefix_sum(counts[0]), prefix_sum(counts[1])
         offsets, ids = prefix_sum(counts.prod(0)), block_ids(*pairs)
         cuts = np.flatnonzero(np.diff(offsets[:-1] // _CHUNK, prepend=-1)).tolist()
         for a, b in zip(cuts, [*cuts[1:], len(ids)], strict=True):
-            data = workspace.staging(offsets[b] - offsets[a])
+            data = workspace.staging(source.sides * (offsets[b] - offsets[a]), source.dtype)
             request = Request(rows, row_offsets[a : b + 1], cols, col_offsets[a : b + 1])
-            source.fill(workspace, request, data)
-            yield (pairs[0][a:b], pairs[1][a:b]), [Blocks.over(data, ids[a:b], *counts[:, a:b])]
+            source.fill_sides(workspace, request, np.diff(offsets[a : b + 1]), data)
+            blocks = Blocks.over(data, ids[a:b], counts[0, a:b], source.sides * counts[1, a:b])
+            yield (pairs[0][a:b], pairs[1][a:b]), [blocks]
+
+
+class _Bounding(NamedTuple):
+    bases: Numbers
+    below: Numbers  # the children's grams
+    grams: Numbers
+    weights: Numbers
 
 
 @compiled
-def _bound(
-    state: Array, like: Array, tables: tuple[Array, ...], clusters: Array, is_leaf: bool
-) -> None:
-    work = begin(state, like)
-    bases, below, grams, weights = tables
+def _bound(state: Array, like: Array, blocks: _Bounding, clusters: Array, is_leaf: bool) -> None:
+    work, known = begin(state, like), pointers(blocks)
     for i in clusters:
-        marked, u = mark(work), get(work, pointer(bases), i, 0)
+        marked, u = mark(work), get(work, known.bases, i, 0)
         weighted, top = u, 0
         if not is_leaf:
             weighted = scratch(work, u.rows, u.cols)
             for child in range(2 * i, 2 * i + 2):
-                g = get(work, pointer(below), child, 0)
+                g = get(work, known.below, child, 0)
                 target = window(weighted, top, 0, g.rows, u.cols)
                 gemm(work, 1.0, g, window(u, top, 0, g.rows, u.cols), 0.0, target)
                 top += g.rows
-        g, w = get(work, pointer(grams), i, 0), get(work, pointer(weights), i, 0)
+        g, w = get(work, known.grams, i, 0), get(work, known.weights, i, 0)
         gemm_tn(work, 1.0, u, weighted, 0.0, g)
         inverse_norms = scratch(work, g.rows, 1).start
         for a in range(g.rows):
@@ -201,7 +224,7 @@ def bound_bases(
     """
     ids, sizes = block_ids(clusters), grids.sizes(level, clusters)
     grams, weights = (Blocks.empty(ids, sizes, cols, np.float64) for cols in (sizes, 1))
-    parts = grids.bases(workspace, level, clusters), below, [grams], [weights]
-    tables = tuple(table(batches, np.float64) for batches in parts)
-    workspace.call(_bound, np.float64, tables, native(clusters), level == grids.depth)
+    bases = grids.bases(workspace, level, clusters)
+    blocks = tables(_Bounding(bases, below=below, grams=[grams], weights=[weights]), np.float64)
+    workspace.call(_bound, np.float64, blocks, native(clusters), is_leaf=level == grids.depth)
     return Bundle(grams=grams, weights=weights)

@@ -69,7 +69,7 @@ def _error(grids: Grids, geometry: Geometry, level: int, pair: Array) -> float:
     (_, u), (_, v) = grids.interpolate(workspace, level, pair, counts, local).items()
     ((_, (blocks,)),) = grids.couplings(workspace, level, (pair[:1], pair[1:]))
     ((_, coupling),) = blocks.items()
-    error = np.linalg.norm(u @ coupling @ v.T - grids.kernel(x, y))
+    error = np.linalg.norm(u @ coupling[:, : v.shape[1]] @ v.T - grids.kernel(x, y))
     return float(error * np.sqrt(sizes.prod() / counts.prod()))
 
 

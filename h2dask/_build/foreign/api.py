@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from h2dask._batch.blocks import Array, Blocks, Bundle
+from h2dask._batch.blocks import Array, Blocks, Bundle, like_kind
 from h2dask._build.foreign.layout import Keyed, check_layout
 from h2dask._build.scales import estimate_scales
-from h2dask._checks import check_dtype
+from h2dask._checks import check_dtype, check_flag
+from h2dask._matrix.algebra.couplings import Kind
 from h2dask._matrix.algebra.graph import FarPart, Rebasing
 from h2dask._matrix.algebra.operations import spectral_norm
 from h2dask._matrix.finish import finish_matrix, recast
@@ -23,7 +24,6 @@ from h2dask._runtime.graph import Graph
 from h2dask._runtime.records import Stage
 
 _SECONDS_PER_ENTRY = 4e-9
-_DOUBLE = np.dtype(np.float64)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +35,7 @@ class _DiagonalBlocks(Source):
     name = "`dense`"
 
     def _call(self, rows: Array, cols: Array) -> Array:
-        out = np.zeros((len(rows), len(cols)))
+        out = np.zeros((len(rows), len(cols)), self.dtype)
         row_leaves, col_leaves = (
             np.searchsorted(self.offsets, x, "right") - 1 for x in (rows, cols)
         )
@@ -68,10 +68,11 @@ def from_blocks(
     couplings: Mapping[tuple[int, int, int], ArrayLike],
     dense: Mapping[tuple[int, int], ArrayLike],
     *,
+    symmetric: bool = True,
     dtype: DTypeLike = np.float64,
     scheduler: Any = None,
 ) -> H2Matrix:
-    """A symmetric H² matrix that was made elsewhere. Its bases are orthogonalized, and nothing
+    """An H² matrix that was made elsewhere. Its bases are orthogonalized, and nothing
     is dropped.
 
     The tree is binary and complete. Level 0 is the root, and cluster i of a level has the
@@ -92,6 +93,9 @@ def from_blocks(
     dense : {(i, j): array}
         The blocks between leaves that no coupling covers. Of a symmetric pair, here and in
         `couplings`, give either or both.
+    symmetric : bool
+        If False, give both of each pair. Where columns have bases V of their own, join them to the
+        rows' as ``[U, V]``, and pad the transfers and couplings with zeros to match.
     dtype, scheduler
         As in `from_kernel`.
 
@@ -109,18 +113,29 @@ def from_blocks(
     >>> h2dask.factorize(A).solve(np.ones(4)).round(6)
     array([0.25, 0.25, 0.25, 0.25])
     """
-    precision, engine = check_dtype(dtype), Engine.choose(scheduler)
-    layout = check_layout(leaves, bases, transfers, couplings, dense)
+    engine, symmetric = Engine.choose(scheduler), check_flag(symmetric, "symmetric")
+    layout = check_layout(leaves, bases, transfers, couplings, dense, symmetric)
+    is_complex = layout.is_complex or check_dtype(dtype).kind == "c"
+    diagonal = _DiagonalBlocks(
+        layout.partition.tree.order,
+        layout.partition.tree.leaf_offsets,
+        layout.dense,
+        symmetric=symmetric,
+        is_complex=is_complex,
+    )
+    kind, precision = (
+        Kind(diagonal.dtype, diagonal.sides),
+        like_kind(check_dtype(dtype), diagonal.dtype),
+    )
     partition, graph = layout.partition, Graph("build", engine)
     tree = partition.tree
 
     def give(blocks: Mapping[int, Keyed]) -> dict[int, Field]:
-        return {at: _give(graph, blocks[at], 1 << at, _DOUBLE) for at in partition.basis_levels}
+        return {at: _give(graph, blocks[at], 1 << at, kind.dtype) for at in partition.basis_levels}
 
     given = FarPart(give(layout.bases), give(layout.couplings))
-    far = Rebasing(graph, partition, layout.ranks, _DOUBLE).orthogonalize(given, precision)
+    far = Rebasing(graph, partition, layout.ranks, kind).orthogonalize(given, precision)
     near = _give(graph, layout.dense, 1 << tree.depth, precision)
-    diagonal = _DiagonalBlocks(tree.order, tree.leaf_offsets, layout.dense)
     data = finish_matrix(
         graph,
         partition,
@@ -131,5 +146,6 @@ def from_blocks(
         scales=estimate_scales(diagonal, tree, np.zeros(tree.size), semidefinite=False),
         threshold=0.0,
     )
+    data = replace(data, sides=kind.sides)
     norm = spectral_norm(lambda x: matvec(data, x.astype(precision), engine), tree.size)
     return H2Matrix(replace(data, scales=data.scales._replace(norm=max(norm, data.scales.norm))))

@@ -1,7 +1,7 @@
 """The arguments of `from_blocks`, checked against each other. Every error names its block."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
@@ -26,6 +26,35 @@ class Layout:
     bases: dict[int, Keyed]
     couplings: dict[int, Keyed]
     dense: Keyed
+
+    @property
+    def is_complex(self) -> bool:
+        return _any_complex([self.dense, *self.couplings.values()])
+
+
+def _any_complex(groups: Iterable[Keyed]) -> bool:
+    return any(np.iscomplexobj(block) for blocks in groups for block in blocks.values())
+
+
+def _with_real_bases(layout: Layout) -> Layout:
+    """Each column of a basis becomes its real and its imaginary part."""
+    depth, both, into = layout.partition.tree.depth, np.array([[1, 1j]]), np.array([[1], [1j]])
+
+    def basis(level: int, block: Array) -> Array:
+        block = block if level == depth else np.kron(block, into)
+        return np.stack([block.real, block.imag], axis=-1).reshape(len(block), 2 * block.shape[1])
+
+    return replace(
+        layout,
+        ranks={level: 2 * ranks for level, ranks in layout.ranks.items()},
+        bases={
+            at: {key: basis(at, x) for key, x in each.items()} for at, each in layout.bases.items()
+        },
+        couplings={
+            at: {key: np.kron(x, into @ both) for key, x in each.items()}
+            for at, each in layout.couplings.items()
+        },
+    )
 
 
 def _tree(leaves: Any) -> Tree:
@@ -56,7 +85,7 @@ def _tree(leaves: Any) -> Tree:
 
 
 def _block(value: Any, name: str) -> Array:
-    block = numbers(value, name)
+    block = numbers(value, name, allow_complex=True)
     if block.ndim != 2:
         raise ValueError(f"{name} has shape {block.shape}; it must be two-dimensional")
     return block
@@ -119,8 +148,11 @@ def _nested_bases(
     return ranks, stacked
 
 
-def _upper(blocks: Keyed, name: str, sizes: Mapping[Any, Array], reason: str) -> Keyed:
-    """The blocks with i ≤ j, from either triangle or both. `sizes` go by the key's other parts."""
+def _upper(
+    blocks: Keyed, name: str, sizes: Mapping[Any, Array], reason: str, symmetric: bool
+) -> Keyed:
+    """The blocks with i ≤ j, from either triangle or both; if not `symmetric`, from both, as two
+    sides. `sizes` go by the key's other parts."""
     upper = {}
     for key, block in blocks.items():
         *level, i, j = key
@@ -128,14 +160,22 @@ def _upper(blocks: Keyed, name: str, sizes: Mapping[Any, Array], reason: str) ->
         _check_shape(block, (size[i], size[j]), f"{name}{list(key)}", reason)
     for (*level, i, j), block in blocks.items():
         mirror = blocks.get((*level, j, i))
-        if mirror is None:
+        if not symmetric:
+            if mirror is None:
+                raise ValueError(
+                    f"{name}{[*level, j, i]} is missing; a nonsymmetric matrix needs both "
+                    "triangles, so add it, even if it is zero"
+                )
+            if i <= j:
+                upper[*level, i, j] = np.hstack([block, mirror.T])
+        elif mirror is None:
             upper[*level, min(i, j), max(i, j)] = block if i < j else block.T
         elif i <= j:
             difference = np.abs(block - mirror.T).max(initial=0)
             if difference > _MOST_ASYMMETRY * np.abs(block).max(initial=0):
                 raise ValueError(
                     f"{name}{[*level, i, j]} differs by {difference:.3g} from the transpose of "
-                    f"{name}{[*level, j, i]}; h2dask handles symmetric matrices only"
+                    f"{name}{[*level, j, i]}; pass `symmetric=False` if that is meant"
                 )
             upper[*level, i, j] = block / 2 + mirror.T / 2 if difference else block
     return upper
@@ -156,7 +196,7 @@ def _check_reached(blocks: Keyed, reached: Array, name: str, level: list[int]) -
         )
 
 
-def _partition(tree: Tree, couplings: dict[int, Keyed], dense: Keyed) -> Partition:
+def _partition(tree: Tree, couplings: dict[int, Keyed], dense: Keyed, sides: int) -> Partition:
     """Split pairs until they have a coupling, or are leaves."""
     near, far = [], []
     i = j = np.zeros(1, np.int64)
@@ -177,11 +217,13 @@ def _partition(tree: Tree, couplings: dict[int, Keyed], dense: Keyed) -> Partiti
                 f"dense[{a}, {b}] is missing, and no coupling of these leaves or their ancestors "
                 "covers it; add one or the other, even if it is zero"
             )
-        dense[a, b] = np.empty((sizes[a], sizes[b]))
+        dense[a, b] = np.empty((sizes[a], sides * sizes[b]))
     return Partition(tree, tuple(near), tuple(far))
 
 
-def check_layout(leaves: Any, bases: Any, transfers: Any, couplings: Any, dense: Any) -> Layout:
+def check_layout(
+    leaves: Any, bases: Any, transfers: Any, couplings: Any, dense: Any, symmetric: bool
+) -> Layout:
     tree = _tree(leaves)
     depth = tree.depth
     ranks, stacked = _nested_bases(
@@ -196,8 +238,9 @@ def check_layout(leaves: Any, bases: Any, transfers: Any, couplings: Any, dense:
     by_level: dict[int, Keyed] = {level: {} for level in ranks}
     reason = "the ranks that the bases and transfers give its clusters"
     sizes = {(level,): each for level, each in ranks.items()}
-    for (level, i, j), block in _upper(far, "couplings", sizes, reason).items():
+    for (level, i, j), block in _upper(far, "couplings", sizes, reason, symmetric).items():
         by_level[level][i, j] = block
     near = _keyed(dense, "dense", ("i", "j"), depth)
-    near = _upper(near, "dense", {(): tree.sizes(depth)}, "the sizes of its leaves")
-    return Layout(_partition(tree, by_level, near), ranks, stacked, by_level, near)
+    near = _upper(near, "dense", {(): tree.sizes(depth)}, "the sizes of its leaves", symmetric)
+    layout = Layout(_partition(tree, by_level, near, 2 - symmetric), ranks, stacked, by_level, near)
+    return _with_real_bases(layout) if _any_complex(stacked.values()) else layout

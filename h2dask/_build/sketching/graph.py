@@ -2,21 +2,24 @@
 the product is the caller's to compute, so each level is a graph of its own."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from h2dask._batch.blocks import Array
 from h2dask._build.geometry import Geometry
-from h2dask._build.sketching.products import Product, draw, noise_floor
-from h2dask._build.sketching.samples import BLOCK, decompose, peel
+from h2dask._build.sketching.products import Products, draw, noise_floor
+from h2dask._build.sketching.samples import BLOCK, Chosen, decompose, peel, sample_sets
 from h2dask._matrix import product
-from h2dask._matrix.algebra.graph import FarPart, Rebasing, around, each_shard, read_rows
+from h2dask._matrix.algebra.couplings import Kind
+from h2dask._matrix.algebra.graph import FarPart, Rebasing
 from h2dask._matrix.data import H2Data, Scales, Truth
 from h2dask._matrix.finish import count_ranks, finish_matrix, recast, store_bases
 from h2dask._matrix.source import Source
 from h2dask._matrix.stages import Wiring, coupling_stage, near_stage
 from h2dask._matrix.vectors import give_vectors
+from h2dask._matrix.wiring import around, read_rows, stage_of
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Field, Shard
 from h2dask._runtime.graph import Graph, Outcome
@@ -24,7 +27,6 @@ from h2dask._runtime.records import Run, Stage, joined
 from h2dask._structure.lists import Lists, children
 from h2dask._structure.partition import Partition
 
-_DOUBLE = np.dtype(np.float64)
 _MOST_SAMPLES = 4096
 _SECONDS_PER_CUBE = 3e-9  # of a cluster's SVD
 # What a level drops is noise in the samples of those above it, which would take it for rank. So
@@ -43,7 +45,7 @@ class _Sketch:
 
     def __init__(self, engine: Engine, partition: Partition, source: Source, nugget: Array) -> None:
         self.engine, self.partition, self.source = engine, partition, source
-        self.depth = partition.tree.depth
+        self.depth, self.kind = partition.tree.depth, Kind(source.dtype, source.sides)
         self.runs: list[Run] = []
         self.bases: dict[int, Field] = {}
         self.couplings: dict[int, Field] = {}
@@ -55,7 +57,7 @@ class _Sketch:
         self.near = self._run(graph, [near]).kept(near)
 
     def _wiring(self, graph: Graph) -> Wiring:
-        return Wiring(graph, self.partition, graph.constant(self.source), _DOUBLE)
+        return Wiring(graph, self.partition, graph.constant(self.source), self.kind.dtype)
 
     def _run(self, graph: Graph, keep: list[Field], fetch: Any = ()) -> Outcome:
         outcome = graph.run(keep, fetch)
@@ -71,26 +73,30 @@ class _Sketch:
     def _peel(
         self, graph: Graph, stage: Stage, blocks: Field, lists: Lists, sizes: Array, samples: Field
     ) -> Field:
-        def task(shard: Shard) -> tuple:
-            return (
-                *(peel, read_rows(graph, blocks, lists, shard)),
-                graph.read(samples, "vectors", shard, around(lists, shard)),
-                *(shard.clusters, sizes[shard.clusters]),
-                graph.constant(lists.pairs(shard.clusters), shard.home),
-            )
+        def inputs(shard: Shard) -> dict[str, Any]:
+            return {
+                "blocks": read_rows(graph, blocks, lists, shard),
+                "samples": graph.read(samples, "vectors", shard, around(lists, shard)),
+                "clusters": shard.clusters,
+                "sizes": sizes[shard.clusters],
+                "pairs": graph.constant(lists.pairs(shard.clusters), shard.home),
+            }
 
-        return each_shard(graph, stage, blocks.shards(), task)
+        return stage_of(graph, stage, blocks.shards(), peel, inputs, kind=self.kind)
 
     def _carry(self, graph: Graph, level: int, samples: Field) -> Field:
         """Samples in the bases of a finished level, without that level's couplings."""
         bases, ranks, span = self.bases[level], self.ranks[level], 1 if level == self.depth else 2
 
-        def task(shard: Shard) -> tuple:
-            members = graph.read(samples, "vectors", shard, children(shard.clusters, span))
-            own = graph.read(bases, "blocks", shard)
-            return product.up, own, members, shard.clusters, ranks[shard.clusters], span
+        def inputs(shard: Shard) -> dict[str, Any]:
+            return {
+                "bases": graph.read(bases, "blocks", shard),
+                "x": graph.read(samples, "vectors", shard, children(shard.clusters, span)),
+                "clusters": shard.clusters,
+                "ranks": ranks[shard.clusters],
+            }
 
-        reduced = each_shard(graph, Stage("up", level), bases.shards(), task)
+        reduced = stage_of(graph, Stage("up", level), bases.shards(), product.up, inputs, span=span)
         blocks, lists = self.couplings[level], self.partition.far[level]
         return self._peel(graph, Stage("subtract", level), blocks, lists, ranks, reduced)
 
@@ -109,19 +115,26 @@ class _Sketch:
         graph, sizes = Graph("build", self.engine), self.sizes(level)
         span, starts = 1 if level == self.depth else 2, self.partition.tree.leaf_offsets
 
-        def task(shard: Shard) -> tuple:
+        def inputs(shard: Shard) -> dict[str, Any]:
             clusters, members = shard.clusters, children(shard.clusters, span)
-            return (
-                *(decompose, clusters, sizes[clusters]),
-                *(starts[clusters] if span == 1 else clusters[:0], threshold),
-                graph.read(self.skeletons, "skeletons", shard, members),
-                graph.read(self.skeletons, "values", shard, members),
-                graph.read(self.skeletons, "weights", shard, members),
-                *(graph.read(each, "vectors", shard, members) for each in self.samples),
-            )
+            read = partial(graph.read, shard=shard, rows=members)
+            below = {
+                part: read(self.skeletons, part) for part in ("skeletons", "values", "weights")
+            }
+            sets = {f"set_{s}": read(each, "vectors") for s, each in enumerate(self.samples)}
+            return {
+                "clusters": clusters,
+                "sizes": sizes[clusters],
+                "starts": starts[clusters] if span == 1 else clusters[:0],
+                "below": graph.record(Chosen, bases=(), **below),
+                "samples": graph.record(sample_sets, **sets),
+            }
 
         shards = self.engine.shards(len(sizes), float((sizes**3).sum()) * _SECONDS_PER_CUBE)
-        made = each_shard(graph, Stage("skeletonize", level), shards, task)
+        stage = Stage("skeletonize", level)
+        made = stage_of(
+            graph, stage, shards, decompose, inputs, threshold=threshold, kind=self.kind
+        )
         counting = count_ranks(graph, level, made, "bases")
         outcome = self._run(graph, [made], counting)
         return outcome.kept(made), np.concatenate([*map(outcome.value, counting)])
@@ -129,7 +142,7 @@ class _Sketch:
     def accept(self, level: int, skeletons: Field, ranks: Array) -> None:
         """Take a level's couplings from entries, and carry the samples up."""
         graph = Graph("build", self.engine)
-        bases = store_bases(graph, level, skeletons, _DOUBLE)
+        bases = store_bases(graph, level, skeletons, self.kind.dtype)
         couplings = coupling_stage(self._wiring(graph), level, skeletons)
         outcome = self._run(graph, [bases, couplings])
         self.bases[level], self.couplings[level] = outcome.kept(bases), outcome.kept(couplings)
@@ -149,19 +162,19 @@ def build_by_sketching(
     threshold: float,
     dtype: np.dtype,
     *,
-    matvec: Product,
+    products: Products,
 ) -> H2Data:
     """O(n) entries, and products with about one and a half times as many vectors as the largest
-    rank. `matvec` includes the nugget."""
-    partition, n = geometry.partition, geometry.tree.size
+    rank. `products` include the nugget."""
+    partition = geometry.partition
     sketch, rise = (
         _Sketch(engine, partition, source, nugget),
         2 ** (partition.tree.depth - partition.top),
     )
     share = min(_AT_LEAVES, _AT_TOP / rise)
     if partition.basis_levels:
-        first = draw(matvec, n, 0)
-        floor = noise_floor(Truth(source, nugget), first, share * threshold, engine)
+        first = draw(products, source, 0)
+        floor = noise_floor(Truth(source, nugget), first, share * threshold)
         threshold = max(threshold, floor / share)
         sketch.add(first)
         del first
@@ -178,12 +191,12 @@ def build_by_sketching(
                     "larger `tol`, or lower `eta`"
                 )
             while BLOCK * len(sketch.samples) < needed:
-                sketch.add(draw(matvec, n, len(sketch.samples)))
+                sketch.add(draw(products, source, len(sketch.samples)))
         sketch.accept(level, skeletons, ranks)
     sketch.samples.clear()
 
     graph = Graph("build", engine)
-    rebasing = Rebasing(graph, partition, sketch.ranks, _DOUBLE)
+    rebasing = Rebasing(graph, partition, sketch.ranks, sketch.kind)
     far = rebasing.compress(FarPart(sketch.bases, sketch.couplings), threshold, dtype)
     data = finish_matrix(
         graph,

@@ -1,7 +1,7 @@
 """The user's product, applied to random blocks and checked against the entries."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,8 +10,8 @@ from h2dask._build.sketching.samples import BLOCK
 from h2dask._checks import numbers
 from h2dask._errors import warn_inaccurate
 from h2dask._matrix.data import Truth
-from h2dask._matrix.exact import exact_rows
-from h2dask._runtime.engine import Engine
+from h2dask._matrix.source import Source
+from h2dask._runtime.blas import one_blas_thread
 
 Product = Callable[[Array], Any]
 
@@ -21,34 +21,62 @@ _NOISE_MARGIN = 4  # white noise has singular values of up to about three times 
 _ROUNDING = 1e-12  # relative noise that a correct product may have
 
 
-def draw(matvec: Product, n: int, number: int) -> Array:
-    """[A Ω, Ω] for the random block of this number, in the caller's order."""
-    out = np.empty((n, 2 * BLOCK))
-    out[:, BLOCK:] = omega = np.random.default_rng(number).standard_normal((n, BLOCK))
-    product = numbers(matvec(omega), "matvec(X)")
-    if product.shape != (n, BLOCK):
-        raise ValueError(
-            f"matvec returned shape {product.shape} for X of shape {(n, BLOCK)}; it must "
-            "multiply every column of X"
-        )
-    out[:, :BLOCK] = product
-    return out
+class Products(NamedTuple):
+    """X -> A @ X, and for a nonsymmetric matrix, X -> Aᴴ @ X."""
+
+    matvec: Product
+    rmatvec: Product | None = None
 
 
-def noise_floor(truth: Truth, samples: Array, threshold: float, engine: Engine) -> float:
-    """The singular value below which samples show only the product's own error. It warns
+def draw(products: Products, source: Source, number: int) -> Array:
+    """Each side's product with the random block Ω of this number, and then Ω, in the caller's
+    order. The products are those of the balanced matrix."""
+    n, d = len(source.order), np.ones((len(source.order), 1))
+    if source.balance is not None:
+        d[source.order, 0] = source.balance
+    omega = np.random.default_rng(number).standard_normal((n, BLOCK))
+    blocks: list[Array] = []
+    for name, product in list(products._asdict().items())[: source.sides]:
+        y = numbers(product(omega / d), f"{name}(X)", allow_complex=source.is_complex)
+        if y.shape != (n, BLOCK):
+            raise ValueError(
+                f"{name} returned shape {y.shape} for X of shape {(n, BLOCK)}; it must "
+                "multiply every column of X"
+            )
+        blocks.append(d * (y.conj() if blocks else y))
+        d = 1 / d
+    return np.hstack([*blocks, omega], dtype=source.dtype)
+
+
+def noise_floor(truth: Truth, samples: Array, threshold: float) -> float:
+    """The singular value below which samples show only the products' own error. It warns
     if that is above `threshold`."""
-    rows, exact = exact_rows(truth, _CHECKED_ROWS, samples[:, BLOCK:], engine)
-    noise, size = (float(np.sqrt(np.mean(x**2))) for x in (samples[rows, :BLOCK] - exact, exact))
+    return max(_side_floor(truth, samples, side, threshold) for side in range(truth.source.sides))
+
+
+def _side_floor(truth: Truth, samples: Array, side: int, threshold: float) -> float:
+    source, n, name = truth.source, len(samples), Products._fields[side]
+    rows = np.unique((np.arange(_CHECKED_ROWS) + 0.5) * n // _CHECKED_ROWS).astype(np.int64)
+    omega, found = (
+        samples[source.order, -BLOCK:],
+        samples[source.order[rows], side * BLOCK :][:, :BLOCK],
+    )
+    with one_blas_thread:
+        exact = (
+            source.block(rows, np.arange(n), side) @ omega + truth.nugget[rows, None] * omega[rows]
+        )
+    noise, size = (float(np.sqrt(np.mean(abs(x) ** 2))) for x in (found - exact, exact))
     finding = (
-        f"`matvec` and `entries` differ by {noise / size if size else np.inf:.1e} of the product"
+        f"`{name}` and `entries` differ by {noise / size if size else np.inf:.1e} of the product"
     )
     remedy = "check that both include the same diagonal, and use the order of `points`"
+    if side:
+        remedy = "check that it multiplies by the conjugate transpose, in the order of `points`"
     if noise > _MOST_DISAGREEMENT * size:
         raise ValueError(f"{finding}, so they are not one matrix; {remedy}")
     if noise > max(threshold, _ROUNDING * size):
         warn_inaccurate(
-            f"{finding}, which limits the matrix's accuracy; {remedy}. If `matvec` is "
+            f"{finding}, which limits the matrix's accuracy; {remedy}. If `{name}` is "
             "approximate, pass a larger `tol`, or leave `matvec` out"
         )
     return _NOISE_MARGIN * noise

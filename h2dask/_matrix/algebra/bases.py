@@ -5,11 +5,12 @@ Compression first goes down, for a thin root Z with A[cluster, far] A[far, clust
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from h2dask._batch.blocks import Array, Batches, Bundle, native
+from h2dask._batch.blocks import Array, Batches, Bundle, native, real_dtype
 from h2dask._batch.jit import compiled, inner
 from h2dask._batch.linalg import (
     gemm,
@@ -34,13 +35,42 @@ from h2dask._batch.mat import (
     transposed,
     window,
 )
-from h2dask._batch.native import Pointer, pointer
-from h2dask._batch.table import Writer, emit, find, get, table
+from h2dask._batch.native import Pointer
+from h2dask._batch.records import Numbers, finished, pointers, states, tables
+from h2dask._batch.table import Writer, emit, find, get
 from h2dask._batch.workspace import Phase, Work, Workspace, begin, lap, mark, release, take
-from h2dask._matrix.algebra.couplings import sketch_rows
+from h2dask._matrix.algebra.couplings import Kind, sketch_rows
 from h2dask._matrix.algebra.supply import BasisSupply, CouplingSupply, Pairs
 
 _GRAM_MARGIN = 256  # how far the squared threshold must be above the Gram matrix's rounding
+
+
+class _Old(NamedTuple):
+    bases: Numbers
+    below: Numbers  # the children's maps; or at the leaves of an update, each Xᵀ
+    roots: Numbers
+
+
+class _New(NamedTuple):
+    bases: Numbers
+    maps: Numbers
+
+
+class _Far(NamedTuple):
+    sketches: Numbers  # of each cluster's own couplings
+    inherited: Numbers
+    weights: Numbers
+    bases: Numbers
+
+
+class _Roots(NamedTuple):
+    roots: Numbers
+    inherited: Numbers
+
+
+def _real(batches: Batches, dtype: DTypeLike) -> Batches:
+    """A complex matrix keeps its bases in its own type."""
+    return [batch.astype(dtype) for batch in batches]
 
 
 @inner
@@ -62,45 +92,38 @@ def _in_new_children(work: Work, old: Mat, maps: Pointer, i: int, added: int) ->
 def _orthogonalize(
     state: Array,
     like: Array,
-    tables: tuple[Array, ...],
+    inputs: _Old,
     clusters: Array,
     is_leaf: bool,
     added: int,
-    writers: tuple[Array, ...],
+    outputs: _New,
 ) -> None:
-    work, below = begin(state, like), pointer(tables[1])
+    work, known, out = begin(state, like), pointers(inputs), pointers(outputs)
     for i in clusters:
-        marked, old = mark(work), get(work, pointer(tables[0]), i, 0)
+        marked, old = mark(work), get(work, known.bases, i, 0)
         if is_leaf:
             u = scratch(work, old.rows, old.cols + added)
             clear(u)
             copy(work, old, u)
             if added:
-                add_transposed(work, get(work, below, i, 0), columns(u, old.cols, added))
+                add_transposed(work, get(work, known.below, i, 0), columns(u, old.cols, added))
         else:
-            u = _in_new_children(work, old, below, i, added)
+            u = _in_new_children(work, old, known.below, i, added)
         k = min(u.rows, u.cols)
-        q = emit(work.real, pointer(writers[0]), i, 0, u.rows, k)
+        q = emit(work.real, out.bases, i, 0, u.rows, k)
         qr(work, columns(u, 0, k), q, scratch(work, 0, 0))
-        gemm_tn(work, 1.0, q, u, 0.0, emit(work.real, pointer(writers[1]), i, 0, k, u.cols))
+        gemm_tn(work, 1.0, q, u, 0.0, emit(work.real, out.maps, i, 0, k, u.cols))
         release(work, marked)
     lap(work, Phase.ORTHOGONALIZE.value)
 
 
-def _writers(count: int, entries: int, dtype: DTypeLike) -> dict[str, Writer]:
-    return {name: Writer(count, entries, dtype) for name in ("bases", "maps")}
-
-
-def _states(writers: dict[str, Writer]) -> tuple[Array, ...]:
-    return tuple(writer.state for writer in writers.values())
-
-
-def _finished(writers: dict[str, Writer]) -> Bundle:
-    return Bundle(**{name: writer.finish() for name, writer in writers.items()})
+def _writers(count: int, entries: int, dtype: DTypeLike) -> _New:
+    return _New(bases=Writer(count, entries, dtype), maps=Writer(count, entries, dtype))
 
 
 def orthogonalize(
     workspace: Workspace,
+    *,
     bases: Batches,
     below: Batches,
     clusters: Array,
@@ -111,10 +134,20 @@ def orthogonalize(
     """The "bases" and "maps" of [U, X] = Q P, where X has `added` columns. `below` holds the
     children's maps, or at the leaves each Xᵀ."""
     entries = sum(int((b.rows + 2 * added) @ (b.cols + added)) for b in bases)
-    writers, tables = _writers(len(clusters), entries, dtype), (bases, below)
-    inputs = tuple(table(batches, dtype) for batches in tables), native(clusters)
-    workspace.call(_orthogonalize, dtype, *inputs, is_leaf, added, _states(writers))
-    return _finished(writers)
+    writers, old = (
+        _writers(len(clusters), entries, dtype),
+        _Old(_real(bases, dtype), below, roots=[]),
+    )
+    workspace.call(
+        _orthogonalize,
+        dtype,
+        inputs=tables(old, dtype),
+        clusters=native(clusters),
+        is_leaf=is_leaf,
+        added=added,
+        outputs=states(writers),
+    )
+    return Bundle(**finished(writers))
 
 
 @inner
@@ -146,31 +179,30 @@ def _scale_rows(a: Mat, weights: Mat, divide: bool) -> None:
 def _far_roots(
     state: Array,
     like: Array,
-    tables: tuple[Array, ...],
+    inputs: _Far,
     clusters: Array,
     child_sizes: Array,
     threshold: float,
-    writers: tuple[Array, ...],
+    outputs: _Roots,
 ) -> None:
-    work = begin(state, like)
-    sketches, inherited, weights, bases = tables
+    work, known, out = begin(state, like), pointers(inputs), pointers(outputs)
     for job in range(len(clusters)):
         i, marked = clusters[job], mark(work)
-        own, above = get(work, pointer(sketches), i, 0), find(work, pointer(inherited), i // 2, i)
+        own, above = get(work, known.sketches, i, 0), find(work, known.inherited, i // 2, i)
         both = scratch(work, own.rows, own.cols + max(above.cols, 0))
         copy(work, own, both)
         if above.cols > 0:
             copy(work, above, columns(both, own.cols, above.cols))
-        weight = find(work, pointer(weights), i, 0)
+        weight = find(work, known.weights, i, 0)
         _scale_rows(both, weight, False)
         root = _thin_root(work, both, threshold)
         _scale_rows(root, weight, True)
-        copy(work, root, emit(work.real, pointer(writers[0]), i, 0, root.rows, root.cols))
+        copy(work, root, emit(work.real, out.roots, i, 0, root.rows, root.cols))
         top = 0
         for side in range(2 if len(child_sizes) else 0):
             k = child_sizes[2 * job + side]
-            transfer = window(get(work, pointer(bases), i, 0), top, 0, k, root.rows)
-            share = emit(work.real, pointer(writers[1]), i, 2 * i + side, k, root.cols)
+            transfer = window(get(work, known.bases, i, 0), top, 0, k, root.rows)
+            share = emit(work.real, out.inherited, i, 2 * i + side, k, root.cols)
             gemm(work, 1.0, transfer, root, 0.0, share)
             top += k
         release(work, marked)
@@ -179,6 +211,7 @@ def _far_roots(
 
 def far_roots(
     workspace: Workspace,
+    *,
     bases: BasisSupply,
     couplings: CouplingSupply,
     level: int,
@@ -189,56 +222,73 @@ def far_roots(
     inherited: Batches,
     weights: Batches,
     threshold: float,
-    dtype: DTypeLike,
+    kind: Kind,
 ) -> Bundle:
     """The "roots" Z, and E Z as blocks (i, child) of "inherited". Leaves have no `child_sizes`.
 
     Bases that are not orthonormal come with `weights` w such that Uᵀ U ≤ diag(w)².
     """
-    sketches = sketch_rows(workspace, couplings, level, pairs, clusters, sizes, weights, dtype)
-    transfers = bases.bases(workspace, level, clusters) if len(child_sizes) else []
-    writers = {
-        "roots": Writer(len(clusters), int(sizes @ sizes), dtype),
-        "inherited": Writer(len(child_sizes), int(child_sizes.sum() * sizes.max()), dtype),
-    }
-    tables = tuple(table(each, dtype) for each in ([sketches], inherited, weights, transfers))
-    inputs = tables, native(clusters), native(child_sizes), threshold
-    workspace.call(_far_roots, dtype, *inputs, _states(writers))
-    return _finished(writers)
+    dtype = real_dtype(kind.dtype)
+    sketches = sketch_rows(
+        workspace,
+        couplings,
+        level=level,
+        pairs=pairs,
+        clusters=clusters,
+        sizes=sizes,
+        weights=weights,
+        kind=kind,
+    )
+    transfers = _real(bases.bases(workspace, level, clusters), dtype) if len(child_sizes) else []
+    writers = _Roots(
+        roots=Writer(len(clusters), int(sizes @ sizes), dtype),
+        inherited=Writer(len(child_sizes), int(child_sizes.sum() * sizes.max()), dtype),
+    )
+    far = _Far(sketches=[sketches], inherited=inherited, weights=weights, bases=transfers)
+    workspace.call(
+        _far_roots,
+        dtype,
+        inputs=tables(far, dtype),
+        clusters=native(clusters),
+        child_sizes=native(child_sizes),
+        threshold=threshold,
+        outputs=states(writers),
+    )
+    return Bundle(**finished(writers))
 
 
 @compiled
 def _truncate(
     state: Array,
     like: Array,
-    tables: tuple[Array, ...],
+    inputs: _Old,
     clusters: Array,
     is_leaf: bool,
     threshold: float,
-    writers: tuple[Array, ...],
+    outputs: _New,
 ) -> None:
-    work = begin(state, like)
-    bases, below, roots = tables
+    work, known, out = begin(state, like), pointers(inputs), pointers(outputs)
     for i in clusters:
-        marked, u = mark(work), get(work, pointer(bases), i, 0)
+        marked, u = mark(work), get(work, known.bases, i, 0)
         if not is_leaf:
-            u = _in_new_children(work, u, pointer(below), i, 0)
-        root = get(work, pointer(roots), i, 0)
+            u = _in_new_children(work, u, known.below, i, 0)
+        root = get(work, known.roots, i, 0)
         far, values = scratch(work, u.rows, root.cols), take(work, work.real, root.cols)
         gemm(work, 1.0, u, root, 0.0, far)
         least = max(threshold, 2 * epsilon(work) * math.sqrt(sum_of_squares(far)))
         vectors, k = left_singular(work, far, values), 0
         while k < vectors.cols and values[k] > least:
             k += 1
-        q = emit(work.real, pointer(writers[0]), i, 0, u.rows, k)
+        q = emit(work.real, out.bases, i, 0, u.rows, k)
         copy(work, columns(vectors, 0, k), q)
-        gemm_tn(work, 1.0, q, u, 0.0, emit(work.real, pointer(writers[1]), i, 0, k, u.cols))
+        gemm_tn(work, 1.0, q, u, 0.0, emit(work.real, out.maps, i, 0, k, u.cols))
         release(work, marked)
     lap(work, Phase.COMPRESS.value)
 
 
 def truncate(
     workspace: Workspace,
+    *,
     supply: BasisSupply,
     level: int,
     clusters: Array,
@@ -248,9 +298,15 @@ def truncate(
     dtype: DTypeLike,
 ) -> Bundle:
     """The "bases" Q = truncSVD(U Z) and their "maps", given the children's maps `below`."""
-    bases = supply.bases(workspace, level, clusters)
-    writers = _writers(len(clusters), sum(batch.data.size for batch in bases), dtype)
-    tables = tuple(table(batches, dtype) for batches in (bases, below, roots))
-    inputs = tables, native(clusters, np.int64), not below, threshold
-    workspace.call(_truncate, dtype, *inputs, _states(writers))
-    return _finished(writers)
+    old = _Old(_real(supply.bases(workspace, level, clusters), dtype), below=below, roots=roots)
+    writers = _writers(len(clusters), sum(batch.data.size for batch in old.bases), dtype)
+    workspace.call(
+        _truncate,
+        dtype,
+        inputs=tables(old, dtype),
+        clusters=native(clusters, np.int64),
+        is_leaf=not below,
+        threshold=threshold,
+        outputs=states(writers),
+    )
+    return Bundle(**finished(writers))

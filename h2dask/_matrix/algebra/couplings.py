@@ -1,21 +1,42 @@
 """What a change of basis does with the blocks between clusters."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import DTypeLike
 
 from h2dask._batch.blocks import Array, Batches, Blocks, Bundle, block_ids, native
 from h2dask._batch.jit import compiled
 from h2dask._batch.linalg import gemm, gemm_nt, gemm_tn
-from h2dask._batch.lowrank import SKETCH_COPIES, fold, random_bits
+from h2dask._batch.lowrank import SKETCH_COPIES, fold, fold_from, random_bits
 from h2dask._batch.mat import columns, copy, scratch, transposed
-from h2dask._batch.native import pointer
-from h2dask._batch.table import find, get, table
+from h2dask._batch.parts import side_of
+from h2dask._batch.records import Numbers, pointers, tables
+from h2dask._batch.table import ABSENT, find, get, table
 from h2dask._batch.workspace import Phase, Workspace, begin, lap, mark, release
 from h2dask._matrix.algebra.supply import CouplingSupply, Pairs
 
 
+class Kind(NamedTuple):
+    """Of the blocks between clusters. Bases are real, at the same precision."""
+
+    dtype: np.dtype
+    sides: int = 1
+
+
+class _Operands(NamedTuple):
+    blocks: Numbers
+    by_cluster: Numbers  # weights, maps or factors
+    out: Numbers
+    core: Numbers  # block (0, 0): C of an update X C Xᵀ
+
+
 def _native(pairs: Pairs) -> Pairs:
     return native(pairs[0], np.int64), native(pairs[1], np.int64)
+
+
+def _cast(batches: Batches, dtype: DTypeLike) -> Batches:
+    return [batch.astype(dtype) for batch in batches]
 
 
 def row_counts(batches: Batches, clusters: Array) -> Array:
@@ -27,111 +48,154 @@ def row_counts(batches: Batches, clusters: Array) -> Array:
 
 
 @compiled
-def _fold(
-    state: Array, like: Array, blocks: Array, weights: Array, out: Array, i: Array, j: Array
-) -> None:
-    work = begin(state, like)
+def _fold(state: Array, like: Array, operands: _Operands, i: Array, j: Array, sides: int) -> None:
+    work, known = begin(state, like), pointers(operands)
     for p in range(len(i)):
-        marked, block = mark(work), find(work, pointer(blocks), i[p], j[p])
-        if block.rows < 0:
-            block = transposed(work, get(work, pointer(blocks), j[p], i[p]))
-        weight = find(work, pointer(weights), j[p], 0)
-        if weight.rows < 0:
-            weight = scratch(work, block.cols, 1)
-            for q in range(block.cols):
-                weight.start[q] = 1
-        fold(work, block, weight.start, random_bits(i[p], j[p]), get(work, pointer(out), i[p], 0))
-        release(work, marked)
+        both, weight = find(work, known.blocks, i[p], j[p]), find(work, known.by_cluster, j[p], 0)
+        for side in range(sides):
+            marked, block = mark(work), side_of(both, side, sides)
+            if both.rows == ABSENT:
+                block = transposed(work, side_of(get(work, known.blocks, j[p], i[p]), side, sides))
+            seed, out = random_bits(i[p], sides * j[p] + side), get(work, known.out, i[p], 0)
+            if weight.rows == ABSENT:
+                fold_from(work, block, 0, seed, out)
+            else:
+                fold(work, block, weight.start, seed, out)
+            release(work, marked)
     lap(work, Phase.SKETCH.value)
 
 
 def sketch_rows(
     workspace: Workspace,
     supply: CouplingSupply,
+    *,
     level: int,
     pairs: Pairs,
     clusters: Array,
     sizes: Array,
     weights: Batches,
-    dtype: DTypeLike,
+    kind: Kind,
 ) -> Blocks:
-    """For each cluster, a narrow Y with Y Yᵀ ≈ Σ_j S_ij diag(w_j)² S_ijᵀ; absent weights are 1."""
-    out = Blocks.empty(block_ids(clusters), sizes, SKETCH_COPIES * (sizes // 2 + 8), dtype)
+    """For each cluster, a narrow real Y with Y Yᵀ ≈ Re Σ_j S_ij diag(w_j)² S_ijᴴ, over all sides.
+    Absent weights are 1."""
+    widths, weights = SKETCH_COPIES * (sizes // 2 + 8), _cast(weights, kind.dtype)
+    out = Blocks.empty(block_ids(clusters), sizes, widths, kind.dtype)
     out.data[:] = 0
-    known = table(weights, dtype), table([out], dtype)
-    for some, blocks in supply.couplings(workspace, level, _native(pairs)):
-        workspace.call(_fold, dtype, table(blocks, dtype), *known, *some)
-    return out
+    known = tables(_Operands(blocks=[], by_cluster=weights, out=[out], core=[]), kind.dtype)
+    for (i, j), blocks in supply.couplings(workspace, level, _native(pairs)):
+        operands = known._replace(blocks=table(blocks, kind.dtype))
+        workspace.call(_fold, kind.dtype, operands=operands, i=i, j=j, sides=kind.sides)
+    if kind.dtype.kind != "c":
+        return out
+    parts = {key: np.hstack([block.real, block.imag]) for key, block in out.items()}
+    return Blocks.of(parts, out.data.real.dtype)
 
 
 @compiled
 def _project(
-    state: Array, like: Array, blocks: Array, maps: Array, out: Array, i: Array, j: Array
+    state: Array, like: Array, operands: _Operands, i: Array, j: Array, sides: int
 ) -> None:
-    work = begin(state, like)
+    work, known = begin(state, like), pointers(operands)
+    core = find(work, known.core, 0, 0)
     for p in range(len(i)):
-        marked, block = mark(work), get(work, pointer(blocks), i[p], j[p])
-        left, right = get(work, pointer(maps), i[p], 0), get(work, pointer(maps), j[p], 0)
-        half, added = scratch(work, left.rows, right.cols), left.cols - block.rows
-        gemm(work, 1.0, columns(left, 0, block.rows), block, 0.0, columns(half, 0, block.cols))
-        copy(work, columns(left, block.rows, added), columns(half, block.cols, added))
-        gemm_nt(work, 1.0, half, right, 1.0, get(work, pointer(out), i[p], j[p]))
+        marked, both = mark(work), get(work, known.blocks, i[p], j[p])
+        left, right = get(work, known.by_cluster, i[p], 0), get(work, known.by_cluster, j[p], 0)
+        half, out = scratch(work, left.rows, right.cols), get(work, known.out, i[p], j[p])
+        for side in range(sides):
+            block = side_of(both, side, sides)
+            gemm(work, 1.0, columns(left, 0, block.rows), block, 0.0, columns(half, 0, block.cols))
+            if core.rows != ABSENT:
+                added = columns(half, block.cols, core.rows)
+                gemm(
+                    work,
+                    1.0,
+                    columns(left, block.rows, core.rows),
+                    side_of(core, side, sides),
+                    0.0,
+                    added,
+                )
+            gemm_nt(work, 1.0, half, right, 1.0, side_of(out, side, sides))
         release(work, marked)
     lap(work, Phase.COUPLE.value)
 
 
 def project(
     workspace: Workspace,
+    *,
     supply: CouplingSupply,
     level: int,
     pairs: Pairs,
     maps: Batches,
-    working: DTypeLike,
+    core: Batches,
+    kind: Kind,
     dtype: DTypeLike,
 ) -> Bundle:
-    """The couplings P_i diag(S_ij, I) P_jᵀ in the new bases. The identity is there only if the
-    maps P have more columns than S, as after a low-rank update."""
-    i, j = _native(pairs)
-    out = Blocks.empty(block_ids(i, j), row_counts(maps, i), row_counts(maps, j), working)
+    """The couplings P_i diag(S_ij, C) P_jᵀ in the new bases, where the `core` C of a low-rank
+    update may be absent."""
+    (i, j), maps = _native(pairs), _cast(maps, kind.dtype)
+    out = Blocks.empty(
+        block_ids(i, j), row_counts(maps, i), kind.sides * row_counts(maps, j), kind.dtype
+    )
     out.data[:] = 0
-    add_projected(workspace, supply, level, pairs, maps, out)
+    add_projected(
+        workspace, supply, level=level, pairs=pairs, maps=maps, sides=kind.sides, out=out, core=core
+    )
     return Bundle(blocks=out.astype(dtype))
 
 
 def add_projected(
     workspace: Workspace,
     supply: CouplingSupply,
+    *,
     level: int,
     pairs: Pairs,
     maps: Batches,
+    sides: int,
     out: Blocks,
+    core: Batches = (),
 ) -> None:
     """Add what `project` gives to the same blocks of `out`."""
     dtype = out.data.dtype
-    known, targets = table(maps, dtype), table([out], dtype)
+    known = tables(_Operands(blocks=[], by_cluster=maps, out=[out], core=core), dtype)
     for (i, j), blocks in supply.couplings(workspace, level, _native(pairs)):
-        workspace.call(
-            _project, dtype, blocks=table(blocks, dtype), maps=known, out=targets, i=i, j=j
-        )
+        operands = known._replace(blocks=table(blocks, dtype))
+        workspace.call(_project, dtype, operands=operands, i=i, j=j, sides=sides)
 
 
 @compiled
 def _add_products(
-    state: Array, like: Array, blocks: Array, factors: Array, out: Array, i: Array, j: Array
+    state: Array, like: Array, operands: _Operands, i: Array, j: Array, sides: int
 ) -> None:
-    work, u = begin(state, like), pointer(factors)
+    work, known = begin(state, like), pointers(operands)
+    core = get(work, known.core, 0, 0)
     for p in range(len(i)):
-        target = get(work, pointer(out), i[p], j[p])
-        copy(work, get(work, pointer(blocks), i[p], j[p]), target)
-        gemm_tn(work, 1.0, get(work, u, i[p], 0), get(work, u, j[p], 0), 1.0, target)
+        marked, out = mark(work), get(work, known.out, i[p], j[p])
+        left, right = get(work, known.by_cluster, i[p], 0), get(work, known.by_cluster, j[p], 0)
+        copy(work, get(work, known.blocks, i[p], j[p]), out)
+        half = scratch(work, right.rows, right.cols)
+        for side in range(sides):
+            gemm(work, 1.0, side_of(core, side, sides), right, 0.0, half)
+            gemm_tn(work, 1.0, left, half, 1.0, side_of(out, side, sides))
+        release(work, marked)
     lap(work, Phase.MULTIPLY.value)
 
 
-def add_products(workspace: Workspace, near: Batches, factors: Batches) -> Bundle:
-    """D_ij + U_i U_jᵀ for all these blocks, where `factors` holds each U_iᵀ."""
-    outs = [Blocks(batch.index, np.empty_like(batch.data)) for batch in near]
+def add_products(
+    workspace: Workspace, *, near: Batches, factors: Batches, core: Batches, kind: Kind
+) -> Bundle:
+    """D_ij + X_i C X_jᵀ for all these blocks, where `factors` holds each X_iᵀ."""
+    outs, factors = (
+        [Blocks(b.index, np.empty_like(b.data)) for b in near],
+        _cast(factors, kind.dtype),
+    )
     for batch, out in zip(near, outs, strict=True):
-        dtype = batch.data.dtype
-        tables = (table(batches, dtype) for batches in ([batch], factors, [out]))
-        workspace.call(_add_products, dtype, *tables, batch.i, batch.j)
+        operands = _Operands(blocks=[batch], by_cluster=factors, out=[out], core=core)
+        workspace.call(
+            _add_products,
+            kind.dtype,
+            operands=tables(operands, kind.dtype),
+            i=batch.i,
+            j=batch.j,
+            sides=kind.sides,
+        )
     return Bundle(blocks=outs)

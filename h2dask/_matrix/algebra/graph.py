@@ -1,22 +1,22 @@
 """The graphs of orthogonalization and algebraic compression. O(n) for bounded ranks."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from dask.task_spec import Task, TaskRef
 
-from h2dask._batch.blocks import Array
+from h2dask._batch.blocks import Array, Batches, real_dtype
 from h2dask._matrix.algebra.bases import far_roots, orthogonalize, truncate
-from h2dask._matrix.algebra.couplings import project
+from h2dask._matrix.algebra.couplings import Kind, project
 from h2dask._matrix.algebra.supply import Stored
 from h2dask._matrix.finish import recast, store_bases
+from h2dask._matrix.wiring import around, read_rows, stage_of
 from h2dask._runtime.field import Field, Shard
 from h2dask._runtime.graph import Graph
 from h2dask._runtime.records import Stage
-from h2dask._structure.lists import Lists, children
+from h2dask._structure.lists import children
 from h2dask._structure.partition import Partition
 
 _SECONDS_PER_ENTRY = 4e-9
@@ -30,77 +30,94 @@ class FarPart(NamedTuple):
     couplings: Mapping[int, Field]
 
 
-def each_shard(graph: Graph, stage: Stage, shards: list[Shard], task: Callable) -> Field:
-    """A field of one task per shard; `task(shard)` gives its function and arguments."""
-    shares = [(shard.clusters, graph.add(stage, shard, *task(shard))) for shard in shards]
-    return Field.of(shards[-1].stop, shares)
+class Update(NamedTuple):
+    """X C Xᵀ, for a real X whose rows are the leaves' "vectors" of `factors`."""
 
-
-def around(lists: Lists, shard: Shard) -> Array:
-    """A shard's clusters, and those in their lists."""
-    return np.union1d(shard.clusters, lists.union(shard.clusters))
-
-
-def read_rows(graph: Graph, field: Field, lists: Lists, shard: Shard) -> Task:
-    """A shard's whole block rows, from a field that stores each symmetric pair once."""
-    rows = around(lists, shard)
-    return graph.read(field, "blocks", shard, rows[rows < shard.stop], touching=shard.clusters)
+    factors: Field
+    rank: int
+    core: Batches
 
 
 @dataclass(frozen=True)
 class Rebasing:
-    """The stages that give a far part new bases. `sizes` are the ranks of the old ones, and
-    `working` is their precision."""
+    """The stages that give a far part new bases. `sizes` are the ranks of the old ones, and `kind`
+    is that of the old couplings.
+
+    An old far part is either stored, or one supply that makes any block when asked.
+    """
 
     graph: Graph
     partition: Partition
     sizes: Mapping[int, Array]
-    working: np.dtype
+    kind: Kind
 
     def shards(self, level: int) -> list[Shard]:
         sizes = self.sizes[level]
         entries = (self.partition.far[level].lengths + _BASIS_WORK) @ sizes**2
         return self.graph.engine.shards(len(sizes), entries * _SECONDS_PER_ENTRY)
 
-    def project(
-        self, stage: Stage, supply: Callable[[Shard], Any], maps: Field, dtype: np.dtype
+    def _project(
+        self, stage: Stage, old: FarPart | TaskRef, maps: Field, core: Batches, dtype: np.dtype
     ) -> Field:
-        """A level's couplings in the new bases. `supply` gives a shard's `CouplingSupply`."""
+        """A level's couplings in the new bases."""
         graph, upper = self.graph, self.partition.far[stage.level].upper()
 
-        def task(shard: Shard) -> tuple:
-            pairs = graph.constant(upper.pairs(shard.clusters), shard.home)
-            known = graph.read(maps, "maps", shard, around(upper, shard))
-            return project, supply(shard), stage.level, pairs, known, self.working, dtype
+        def inputs(shard: Shard) -> dict[str, Any]:
+            return {
+                "supply": self._own(old, "couplings", stage.level, shard),
+                "pairs": graph.constant(upper.pairs(shard.clusters), shard.home),
+                "maps": graph.read(maps, "maps", shard, around(upper, shard)),
+            }
 
-        return each_shard(graph, stage, maps.shards(), task)
+        return stage_of(
+            graph,
+            stage,
+            maps.shards(),
+            project,
+            inputs,
+            level=stage.level,
+            core=core,
+            kind=self.kind,
+            dtype=dtype,
+        )
 
-    def stored(self, field: Field) -> Callable[[Shard], Task]:
-        return lambda shard: Task(None, Stored, self.graph.read(field, "blocks", shard))
+    def _own(self, old: FarPart | TaskRef, what: str, level: int, shard: Shard) -> Task | TaskRef:
+        """The supply of a shard's "bases" or "couplings"."""
+        if not isinstance(old, FarPart):
+            return old
+        field = getattr(old, what)[level]
+        return self.graph.record(Stored, batches=self.graph.read(field, "blocks", shard))
 
-    def orthogonalize(
-        self, old: FarPart, dtype: np.dtype, factors: Field | None = None, added: int = 0
-    ) -> FarPart:
-        """The same matrix with orthonormal bases; or that plus X Xᵀ, where the leaves' "vectors"
-        of `factors` hold the `added` columns of X."""
+    def orthogonalize(self, old: FarPart, dtype: np.dtype, update: Update | None = None) -> FarPart:
+        """The same matrix, or that plus an update, with orthonormal bases."""
         graph, depth = self.graph, self.partition.tree.depth
         made: dict[int, Field] = {}
 
-        def task(level: int, shard: Shard) -> tuple:
+        def inputs(shard: Shard) -> dict[str, Any]:
             if level == depth:
-                below = graph.read(factors, "vectors", shard)
+                below = graph.read(update.factors if update else None, "vectors", shard)
             else:
                 below = graph.read(made[level + 1], "maps", shard, children(shard.clusters))
             bases = graph.read(old.bases[level], "blocks", shard)
-            return orthogonalize, bases, below, shard.clusters, level == depth, added, self.working
+            return {"bases": bases, "below": below, "clusters": shard.clusters}
 
         bases, couplings = {}, {}
         for level in self.partition.basis_levels:
-            stage = Stage("orthogonalize", level)
-            made[level] = each_shard(graph, stage, self.shards(level), partial(task, level))
+            made[level] = stage_of(
+                graph,
+                Stage("orthogonalize", level),
+                self.shards(level),
+                orthogonalize,
+                inputs,
+                is_leaf=level == depth,
+                added=update.rank if update else 0,
+                dtype=real_dtype(self.kind.dtype),
+            )
             bases[level] = recast(graph, Stage("orthonormal", level), made[level], "bases", dtype)
-            supply = self.stored(old.couplings[level])
-            couplings[level] = self.project(Stage("recouple", level), supply, made[level], dtype)
+            core = update.core if update else ()
+            couplings[level] = self._project(
+                Stage("recouple", level), old, made[level], core, dtype
+            )
         return FarPart(bases, couplings)
 
     def compress(
@@ -112,27 +129,27 @@ class Rebasing:
     ) -> FarPart:
         """Orthonormal bases that drop each cluster's singular values below `threshold`.
 
-        `old` is either stored, or one supply that makes any block when asked. Its bases are
-        orthonormal, or else bounded by the "blocks" of `weights` (see `far_roots`).
+        The old ones are orthonormal, or bounded by the "blocks" of `weights` (see `far_roots`).
         """
         graph, roots = self.graph, self._roots(old, threshold, weights or {})
         made: dict[int, Field] = {}
 
-        def task(level: int, shard: Shard) -> tuple:
-            supply = self.stored(old.bases[level])(shard) if isinstance(old, FarPart) else old
-            below = graph.read(made.get(level + 1), "maps", shard, children(shard.clusters))
-            known = below, graph.read(roots[level], "blocks", shard)
-            return truncate, supply, level, shard.clusters, *known, threshold, self.working
+        def inputs(shard: Shard) -> dict[str, Any]:
+            return {
+                "supply": self._own(old, "bases", level, shard),
+                "clusters": shard.clusters,
+                "below": graph.read(made.get(level + 1), "maps", shard, children(shard.clusters)),
+                "roots": graph.read(roots[level], "blocks", shard),
+            }
 
-        bases, couplings = {}, {}
+        bases, couplings, real = {}, {}, real_dtype(self.kind.dtype)
         for level in self.partition.basis_levels:
-            stage = Stage("truncate", level)
-            made[level] = each_shard(graph, stage, self.shards(level), partial(task, level))
-            bases[level] = store_bases(graph, level, made[level], dtype)
-            supply = (
-                self.stored(old.couplings[level]) if isinstance(old, FarPart) else lambda _: old
+            stage, shards = Stage("truncate", level), self.shards(level)
+            made[level] = stage_of(
+                graph, stage, shards, truncate, inputs, level=level, threshold=threshold, dtype=real
             )
-            couplings[level] = self.project(Stage("couple", level), supply, made[level], dtype)
+            bases[level] = store_bases(graph, level, made[level], dtype)
+            couplings[level] = self._project(Stage("couple", level), old, made[level], (), dtype)
         return FarPart(bases, couplings)
 
     def _roots(
@@ -141,27 +158,41 @@ class Rebasing:
         graph = self.graph
         made: dict[int, Field] = {}
 
-        def task(level: int, shard: Shard) -> tuple:
-            far, clusters = self.partition.far[level], shard.clusters
-            supplies: tuple[Any, Any] = old, old
-            if isinstance(old, FarPart):
-                rows = Task(None, Stored, read_rows(graph, old.couplings[level], far, shard))
-                supplies = self.stored(old.bases[level])(shard), rows
-            below = self.sizes.get(level + 1)
-            return (
-                *(far_roots, *supplies, level, graph.constant(far.pairs(clusters), shard.home)),
-                *(clusters, self.sizes[level][clusters]),
-                clusters[:0] if below is None else below[children(clusters)],
-                graph.read(made.get(level - 1), "inherited", shard, clusters // 2),
-                graph.read(weights.get(level), "blocks", shard, around(far, shard)),
-                *(threshold, self.working),
+        def inputs(shard: Shard) -> dict[str, Any]:
+            far, clusters, below = (
+                self.partition.far[level],
+                shard.clusters,
+                self.sizes.get(level + 1),
             )
+            couplings: Any = old
+            if isinstance(old, FarPart):
+                rows = read_rows(graph, old.couplings[level], far, shard)
+                couplings = graph.record(Stored, batches=rows)
+            return {
+                "bases": self._own(old, "bases", level, shard),
+                "couplings": couplings,
+                "pairs": graph.constant(far.pairs(clusters), shard.home),
+                "clusters": clusters,
+                "sizes": self.sizes[level][clusters],
+                "child_sizes": clusters[:0] if below is None else below[children(clusters)],
+                "inherited": graph.read(made.get(level - 1), "inherited", shard, clusters // 2),
+                "weights": graph.read(weights.get(level), "blocks", shard, around(far, shard)),
+            }
 
         for level in reversed(self.partition.basis_levels):
-            stage = Stage("weigh", level)
-            made[level] = each_shard(graph, stage, self.shards(level), partial(task, level))
+            stage, shards = Stage("weigh", level), self.shards(level)
+            made[level] = stage_of(
+                graph,
+                stage,
+                shards,
+                far_roots,
+                inputs,
+                level=level,
+                threshold=threshold,
+                kind=self.kind,
+            )
         return {
-            level: recast(graph, Stage("roots", level), field, "roots", self.working)
+            level: recast(graph, Stage("roots", level), field, "roots", real_dtype(self.kind.dtype))
             for level, field in made.items()
         }
 

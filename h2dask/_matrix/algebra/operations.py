@@ -1,21 +1,21 @@
 """Compression and the low-rank update, from one matrix to another."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from h2dask._batch.blocks import Array
+from h2dask._batch.blocks import Array, Blocks, real_dtype
 from h2dask._batch.workspace import Phase, Workspace
-from h2dask._matrix.algebra.couplings import add_products
-from h2dask._matrix.algebra.graph import FarPart, Rebasing, around, each_shard, orthonormal_ranks
+from h2dask._matrix.algebra.couplings import Kind, add_products
+from h2dask._matrix.algebra.graph import FarPart, Rebasing, Update, orthonormal_ranks
 from h2dask._matrix.data import BUILD_SHARE, H2Data
 from h2dask._matrix.finish import finish_matrix, recast
 from h2dask._matrix.matvec import matvec
 from h2dask._matrix.source import Request, Source
 from h2dask._matrix.stages import stored
-from h2dask._matrix.vectors import give_vectors
+from h2dask._matrix.vectors import Operator, give_vectors
+from h2dask._matrix.wiring import around, stage_of
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Shard
 from h2dask._runtime.graph import Graph
@@ -32,6 +32,18 @@ class UpdatedSource(Source):
     base: Source
     factor: Array  # U, in the tree's order
 
+    @classmethod
+    def of(cls, base: Source, factor: Array) -> "UpdatedSource":
+        return cls(
+            base.order,
+            base,
+            factor,
+            symmetric=base.symmetric,
+            is_complex=base.is_complex,
+            balance=base.balance,
+            correction=base.correction,
+        )
+
     @property
     def name(self) -> str:
         return self.base.name
@@ -41,11 +53,15 @@ class UpdatedSource(Source):
         """What `Truth` looks at to tell whether this source can be pickled."""
         return getattr(self.base, "kernel", None)
 
+    @property
+    def is_smooth(self) -> bool:
+        return self.base.is_smooth
+
     def _call(self, rows: Array, cols: Array) -> Any:
         return self.base._checked(rows, cols) + self.factor[rows] @ self.factor[cols].T
 
-    def fill(self, workspace: Workspace, request: Request, out: Array) -> None:
-        self.base.fill(workspace, request, out)
+    def _fill(self, workspace: Workspace, request: Request, out: Array, transposed: bool) -> None:
+        self.base._fill(workspace, request, out, transposed)
         offsets = request.offsets
         with workspace.phase(Phase.EVALUATE, flops=2 * self.factor.shape[1] * offsets[-1]):
             for job in np.flatnonzero(np.diff(offsets)).tolist():
@@ -54,8 +70,8 @@ class UpdatedSource(Source):
                 out[offsets[job] : offsets[job + 1]] += product.ravel()
 
 
-def spectral_norm(apply: Callable[[Array], Array], n: int) -> float:
-    """‖A‖₂ of a symmetric matrix, erring low, from a few products with pairs of vectors."""
+def spectral_norm(apply: Operator, n: int) -> float:
+    """‖A‖₂, erring low, from a few products with pairs of vectors."""
     block = np.column_stack([np.ones(n), np.random.default_rng(0).standard_normal(n)])
     basis, images = np.empty((n, 0)), np.empty((n, 0))
     with one_blas_thread:
@@ -64,6 +80,17 @@ def spectral_norm(apply: Callable[[Array], Array], n: int) -> float:
             block = apply(fresh)
             basis, images = np.hstack([basis, fresh]), np.hstack([images, block])
         return float(np.linalg.norm(images, 2))
+
+
+def _real_form(left: Array, right: Array) -> tuple[Array, Array]:
+    """A real X and a C with X C Xᵀ = left rightᵀ."""
+    core: Array = np.eye(left.shape[1])
+    columns = left
+    if right is not left:
+        columns, core = np.hstack([left, right]), np.kron([[0, 1], [0, 0]], core)
+    if np.iscomplexobj(columns):
+        return np.hstack([columns.real, columns.imag]), np.kron([[1, 1j], [1j, -1]], core)
+    return columns, core
 
 
 def _finish(graph: Graph, like: H2Data, far: FarPart) -> H2Data:
@@ -78,47 +105,70 @@ def _finish(graph: Graph, like: H2Data, far: FarPart) -> H2Data:
         scales=like.scales,
         threshold=like.threshold,
     )
-    return replace(data, runs=(*like.runs, *data.runs), truth=like.truth, singular=like.singular)
+    runs = (*like.runs, *data.runs)
+    return replace(
+        data,
+        runs=runs,
+        truth=like.truth,
+        singular=like.singular,
+        sides=like.sides,
+        balance=like.balance,
+    )
 
 
 def compress(data: H2Data, threshold: float, engine: Engine) -> H2Data:
     """The matrix without the singular values below `threshold`."""
     graph, data = Graph("compress", engine), stored(data, engine)
     assert data.near is not None
-    rebasing = Rebasing(graph, data.partition, data.ranks, data.dtype)
+    rebasing = Rebasing(graph, data.partition, data.ranks, Kind(data.dtype, data.sides))
     far = rebasing.compress(FarPart(data.bases, data.couplings), threshold, data.dtype)
     near = recast(graph, Stage("near", data.partition.tree.depth), data.near, "blocks", data.dtype)
     return _finish(graph, replace(data, near=near, threshold=max(data.threshold, threshold)), far)
 
 
 def update(data: H2Data, factor: Array, tol: float | None, engine: Engine) -> H2Data:
-    """A + U Uᵀ, for an (n, r) `factor` of doubles in the caller's order."""
-    data = stored(data, engine)
-    partition, dtype, added, old_near = data.partition, data.dtype, factor.shape[1], data.near
+    """A + U Uᵀ, for an (n, r) `factor` in double precision and the caller's order."""
+    data, left, right = stored(data, engine), factor, factor
+    if data.balance is not None:
+        left, right = factor * data.balance[:, None], factor / data.balance[:, None]
+    partition, dtype, kind, old_near = (
+        data.partition,
+        data.dtype,
+        Kind(data.dtype, data.sides),
+        data.near,
+    )
+    tree, upper, (columns, core) = (
+        partition.tree,
+        partition.near[-1].upper(),
+        _real_form(left, right),
+    )
     assert old_near is not None
-    tree, upper = partition.tree, partition.near[-1].upper()
 
     def apply(x: Array) -> Array:
-        return matvec(data, x.astype(dtype), engine) + factor @ (factor.T @ x)
+        return matvec(data, x.astype(dtype), engine) + left @ (right.T @ x)
 
     scales = data.scales._replace(norm=spectral_norm(apply, tree.size))
     threshold = scales.threshold(tol, BUILD_SHARE, dtype)
 
-    graph, shards = Graph("update", engine), old_near.shards()
-    factors = give_vectors(graph, tree, factor.astype(dtype, copy=False), shards)
-    sizes = {level: ranks + added for level, ranks in data.ranks.items()}
-    old = FarPart(data.bases, data.couplings)
-    wide = Rebasing(graph, partition, sizes, dtype).orthogonalize(old, dtype, factors, added)
-    rebasing = Rebasing(graph, partition, orthonormal_ranks(partition, sizes), dtype)
-    far = rebasing.compress(wide, threshold, dtype)
+    graph, shards, rank = Graph("update", engine), old_near.shards(), len(core)
+    factors = give_vectors(graph, tree, columns.astype(real_dtype(dtype), copy=False), shards)
+    cores = [Blocks.of({(0, 0): np.hstack([core, core.T][: data.sides])}, dtype)]
+    sizes = {level: ranks + rank for level, ranks in data.ranks.items()}
+    old, change = FarPart(data.bases, data.couplings), Update(factors, rank, cores)
+    wide = Rebasing(graph, partition, sizes, kind).orthogonalize(old, dtype, change)
+    far = Rebasing(graph, partition, orthonormal_ranks(partition, sizes), kind).compress(
+        wide, threshold, dtype
+    )
 
-    def near_task(shard: Shard) -> tuple:
+    def inputs(shard: Shard) -> dict[str, Any]:
         known = graph.read(factors, "vectors", shard, around(upper, shard))
-        return add_products, graph.read(old_near, "blocks", shard), known
+        return {"near": graph.read(old_near, "blocks", shard), "factors": known}
 
-    near, truth = each_shard(graph, Stage("near", tree.depth), shards, near_task), data.truth
-    if truth is not None:
-        truth = truth._replace(source=UpdatedSource(tree.order, truth.source, factor[tree.order]))
+    near = stage_of(
+        graph, Stage("near", tree.depth), shards, add_products, inputs, core=cores, kind=kind
+    )
+    if (truth := data.truth) is not None:
+        truth = truth._replace(source=UpdatedSource.of(truth.source, factor[tree.order]))
     threshold = max(data.threshold, threshold)
     like = replace(data, near=near, scales=scales, threshold=threshold, truth=truth, singular=None)
     return _finish(graph, like, far)

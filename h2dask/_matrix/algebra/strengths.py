@@ -15,8 +15,8 @@ from h2dask._batch.mat import Mat, column, columns, sum_of_squares
 from h2dask._batch.native import Pointer, pointer
 from h2dask._batch.table import ABSENT, find, get, table
 from h2dask._batch.workspace import Phase, Workspace, begin, lap
-from h2dask._matrix.algebra.graph import read_rows
 from h2dask._matrix.data import H2Data
+from h2dask._matrix.wiring import read_rows
 from h2dask._runtime.field import Field
 from h2dask._runtime.graph import Graph
 from h2dask._runtime.records import Stage
@@ -27,7 +27,7 @@ def _add_row_squares(block: Mat, squares: Pointer) -> None:
     for q in range(block.cols):
         entries = column(block, q)
         for p in range(block.rows):
-            squares[p] += entries[p] * entries[p]
+            squares[p] += entries[p].real ** 2 + entries[p].imag ** 2
 
 
 @compiled
@@ -36,14 +36,15 @@ def _add_squares(
 ) -> None:
     work = begin(state, like)
     for p in range(len(i)):
-        squares = get(work, pointer(out), i[p], 0).start
+        own = get(work, pointer(out), i[p], 0)
+        squares, rank = own.start, own.rows
         block = find(work, pointer(couplings), i[p], j[p])
         if block.rows != ABSENT:
             _add_row_squares(block, squares)
         else:
             block = get(work, pointer(couplings), j[p], i[p])
-            for q in range(block.cols):
-                squares[q] += sum_of_squares(columns(block, q, 1))
+            for q in range(block.cols):  # each side's columns in turn
+                squares[q % rank] += sum_of_squares(columns(block, q, 1))
     lap(work, Phase.COMPRESS.value)
 
 

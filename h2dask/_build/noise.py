@@ -1,0 +1,55 @@
+"""Noise in a callable's entries, found as a flat tail in the singular values of far blocks.
+
+Tabulated Green's functions, adaptive quadrature and single precision all leave one. A build that
+took it for rank would climb to full rank, and gain nothing.
+"""
+
+import math
+
+import numpy as np
+from scipy.optimize import nnls
+
+from h2dask._build.geometry import Geometry
+from h2dask._matrix.data import Noise
+from h2dask._matrix.source import Source
+
+_SIZE, _LEAST_SIZE, _CLUSTERS = 64, 32, 6
+# A square block of white noise has singular values near these, at a half and at three quarters
+# of the way down, in units of an entry's size times √m.
+_AT_HALF, _AT_THREE_QUARTERS = 0.8, 0.39
+_FLAT = 1.4  # how much steeper than that a tail may be
+_MOST = 1e-2  # of a block's entries; more is not noise, but a kernel that does not compress
+
+
+def find_noise(geometry: Geometry, source: Source) -> Noise:
+    n, rng = geometry.tree.size, np.random.default_rng(0)
+    size = min(_SIZE, n // 16)
+    if source.is_compiled or size < _LEAST_SIZE:
+        return Noise()
+    starts = np.arange(n // size) * size
+    boxes = [side.reduceat(geometry.coordinates, starts) for side in (np.minimum, np.maximum)]
+    centers, squares, noises, tried = (boxes[0] + boxes[1]) / 2, [], [], 0
+    for own in rng.choice(len(starts), _CLUSTERS, replace=False):
+        by_distance = np.argsort(((centers - centers[own]) ** 2).sum(1))
+        for other in by_distance[[min(len(starts) // 2, 200), -1]]:
+            block = source.block(starts[own] + np.arange(size), starts[other] + np.arange(size))
+            values = np.linalg.svd(block, compute_uv=False)
+            half, late, typical = (
+                values[size // 2],
+                values[3 * size // 4],
+                np.linalg.norm(values) / size,
+            )
+            noise, tried = late / _AT_THREE_QUARTERS / math.sqrt(size), tried + bool(typical)
+            is_flat = half * _AT_THREE_QUARTERS < _FLAT * _AT_HALF * late
+            if is_flat and 100 * np.finfo(float).eps * typical < noise < _MOST * typical:
+                squares.append(typical**2)
+                noises.append(noise**2)
+    if len(noises) < max(tried / 3, 2):
+        return Noise()
+    model = np.column_stack([np.ones(len(noises)), squares]) / np.array(noises)[:, None]
+    sizes = np.linalg.norm(model, axis=0)
+    absolute, relative = np.sqrt(nnls(model / sizes, np.ones(len(noises)))[0] / sizes)
+    rows, cols = rng.integers(n, size=(2, 4 * _SIZE))
+    typical = np.sqrt(np.median((abs(source.block(rows, cols)) ** 2).mean(1)))
+    per_row = math.sqrt(n) * math.hypot(absolute, relative * typical)
+    return Noise(float(absolute), float(relative), per_row)
