@@ -14,7 +14,7 @@ from h2dask._profile.words import lead, phase_table
 from h2dask._runtime.records import NO_COLOR, Ceilings, Cost, Stage
 
 Frame = dict[str, dict[str, Any]]
-Row = Sequence[Any]  # of a data source, in the order of `_COLUMNS`
+Row = Sequence[Any] | dict[str, Any]  # of a data source: in the order of `_COLUMNS`, or by name
 
 FACTS = ["clusters", "sparsity\nconstant", "colors", "largest\nrank"]
 VOLUMES = {"produced": SLATE, "kept": DARK_SLATE, "transferred": INK}
@@ -41,9 +41,9 @@ _ROOMY_LANES = 16  # more than these have no room to name their levels
 
 def columns(name: str, rows: Iterable[Row] = ()) -> dict[str, list[Any]]:
     """A data source's columns, from its rows."""
-    names, rows = _COLUMNS[name].split(), list(rows)
-    assert all(len(row) == len(names) for row in rows), name
-    return {column: [row[c] for row in rows] for c, column in enumerate(names)}
+    names = _COLUMNS[name].split()
+    named = [row if isinstance(row, dict) else dict(zip(names, row, strict=True)) for row in rows]
+    return {column: [row[column] for row in named] for column in names}
 
 
 def frame(summary: Summary, ceilings: Ceilings | None, *, compiling: bool = False) -> Frame:
@@ -110,11 +110,16 @@ def _progress(summary: Summary) -> Iterable[Row]:
             names = [
                 s.name + ("" if s.color == NO_COLOR else f", color {s.color}") for s in members
             ]
-            yield (
-                *(str(level), left, left + width, left + width * done / tasks, left + width / 2),
-                label if fits else "",
-                *(", ".join(names), f"{done} of {tasks}"),
-            )
+            yield {
+                "level": str(level),
+                "left": left,
+                "right": left + width,
+                "reached": left + width * done / tasks,
+                "middle": left + width / 2,
+                "label": label if fits else "",
+                "stage": ", ".join(names),
+                "tasks": f"{done} of {tasks}",
+            }
             left += width
 
 
@@ -154,7 +159,7 @@ def _counted(summary: Summary) -> list[tuple[int, str, Cost]]:
 
 
 def _rates(summary: Summary, ceilings: Ceilings | None) -> Frame:
-    rows: list[Row] = [
+    rows: list[Sequence[Any]] = [
         (str(level), phase, color_of(phase), gflops(cost), gigabytes(cost), duration(cost.seconds))
         for level, phase, cost in _counted(summary)
     ]
@@ -163,7 +168,7 @@ def _rates(summary: Summary, ceilings: Ceilings | None) -> Frame:
         if own := [row for row in rows if row[1] == phase]:
             levels, _, colors, flops, traffic, _ = map(list, zip(*own, strict=True))
             lines.append((levels, colors[0], flops, traffic))
-    roofs: list[Row] = []
+    roofs: list[Sequence[Any]] = []
     if ceilings and summary.levels:
         flop_rate, byte_rate = ceilings.flops_per_second / 1e9, ceilings.bytes_per_second / 1e9
         texts = f"GEMM ceiling, {flop_rate:.1f} Gflop/s", f"memory ceiling, {byte_rate:.1f} GB/s"
@@ -189,13 +194,17 @@ def _roofline(summary: Summary, ceilings: Ceilings | None) -> Frame:
     left, right = min([*xs, ridge / 8]) / 1.6, max([*xs, ridge * 8]) * 1.6
     longest = max((cost.seconds for *_, cost in points), default=1)
     rows = [
-        (
-            *(str(level), phase, color_of(phase)),
-            cost.flops / cost.bytes if cost.bytes else right / 1.15,  # all in scratch
-            *(gflops(cost), 5 + 19 * math.sqrt(cost.seconds / longest)),
-            "circle" if cost.bytes else "triangle",
-            *(judge(phase, cost, ceilings).words, duration(cost.seconds)),
-        )
+        {
+            "level": str(level),
+            "phase": phase,
+            "color": color_of(phase),
+            "intensity": cost.flops / cost.bytes if cost.bytes else right / 1.15,  # all in scratch
+            "gflops": gflops(cost),
+            "size": 5 + 19 * math.sqrt(cost.seconds / longest),
+            "marker": "circle" if cost.bytes else "triangle",
+            "verdict": judge(phase, cost, ceilings).words,
+            "time": duration(cost.seconds),
+        }
         for level, phase, cost in sorted(points, key=lambda point: -point[2].seconds)
     ]
     roof, labels, top = [], [], max([*ys, peak])

@@ -173,7 +173,9 @@ class Page:
         labels = self._source("roof_labels")
         plot.text("x", "y", "text", y_offset=-3, text_align="align", source=labels, **_SMALL)
         dots = plot.scatter(
-            *("intensity", "gflops", "size"),
+            x="intensity",
+            y="gflops",
+            size="size",
             marker="marker",
             fill_color="color",
             fill_alpha=0.85,

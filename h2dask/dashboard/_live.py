@@ -68,10 +68,8 @@ class _View:
             known[self._chosen.token] = self._chosen
         headings = (each.heading() if isinstance(each, JobLog) else each for each in known.values())
         recent = sorted(headings, key=lambda run: -run.start)
-        self.page.choice.options = [
-            *((kind, f"follow the latest {kind}") for kind in _FOLLOWED),
-            *((run.token, _label(run)) for run in recent),
-        ]
+        following = [(kind, f"follow the latest {kind}") for kind in _FOLLOWED]
+        self.page.choice.options = following + [(run.token, _label(run)) for run in recent]
         if not recent:
             return
         whole = [run for run in recent if run.job is None] or recent
