@@ -123,6 +123,16 @@ def test_covariates_on_a_grid(source):
         assert_allclose(file.read(1).ravel(), expected, atol=1e-6)
 
 
+def test_what_would_mislead_gets_a_note(capsys):
+    DATA.rename(columns={"east": "north", "north": "east"}).to_csv("swapped.csv")
+    krige(f"{JOB}{MODEL} --at swapped.csv --output out.csv")
+    assert "swapped.csv: all targets are far from the data" in capsys.readouterr().err
+    Path("out.tif.ovr").touch()
+    krige(f"{JOB}{MODEL}{GRID} --output out.tif --quiet")
+    (line,) = capsys.readouterr().err.splitlines()
+    assert "out.tif.ovr: it describes an earlier map" in line
+
+
 def test_space_and_time_on_the_sphere(capsys):
     def points(lon, lat, day):
         lon, lat = np.radians([lon, lat])

@@ -16,7 +16,7 @@ from distributed import Client
 from h2dask._batch.blocks import Array
 from h2dask._cli import krige_model, krige_report, maps
 from h2dask._cli.krige_checks import check_arguments, output_files
-from h2dask._cli.krige_places import Observed, Targets, read_observed, read_targets
+from h2dask._cli.krige_places import Observed, Targets, note, read_observed, read_targets
 from h2dask._storage.api import save
 from h2dask._storage.place import Place
 from h2dask._storage.store import check_replaceable
@@ -123,6 +123,9 @@ def _krige(arguments: Namespace, files: dict[str, Path], scheduler: Any) -> dict
     if targets:
         results, more = _predict(arguments, gp, observed, targets)
         _write(files["output"], observed, targets, _by_output(observed, results))
+        for suffix in (".ovr", ".aux.xml"):  # overviews and statistics, which a GIS would trust
+            if (stale := Path(f"{arguments.output}{suffix}")).exists():
+                note(stale, "it describes an earlier map; remove it")
         if arguments.plot:
             _draw(files["plot"], observed, targets, results)
         lines |= more

@@ -77,6 +77,17 @@ class Targets(NamedTuple):
     crs: str | None
 
 
+def note(source: Path | str, text: str) -> None:
+    print(f"h2dask: note: {source}: {text}", file=sys.stderr)
+
+
+def _are_apart(sites: Array, targets: Array) -> bool:
+    """Farther than the data is wide, as coordinates in another system or order would be."""
+    low, high = sites.min(axis=0), sites.max(axis=0)
+    gaps = np.maximum(targets.min(axis=0) - high, low - targets.max(axis=0))
+    return bool(gaps.max() > np.linalg.norm(high - low) > 0)
+
+
 def _format(arguments: Namespace) -> Format:
     return Format(arguments.encoding, arguments.decimal, tuple(arguments.missing))
 
@@ -86,8 +97,8 @@ def _complete_rows(source: Path | str, table: Table, what: str, fate: str) -> Ar
     complete = np.asarray(~np.isnan(table.numbers).any(axis=1))
     if not complete.any():
         raise ValueError(f"{source}: every row lacks one of {', '.join(table.names)}")
-    for note in table.notes:
-        print(f"h2dask: note: {source}: {note}", file=sys.stderr)
+    for text in table.notes:
+        note(source, text)
     summary = f"{complete.sum():,} {what}"
     if not complete.all():
         count = (~complete).sum()
@@ -180,4 +191,6 @@ def read_targets(arguments: Namespace, observed: Observed) -> Targets:
     frame = pd.DataFrame(numbers, columns=table.names[: len(names)])
     frame = pd.concat([frame, table.others.reset_index(drop=True)], axis=1)
     places = Places(columns.points(coordinates[located]), numbers[located, d:])
+    if _are_apart(columns.points(observed.coordinates), places.points):
+        note(source, "all targets are far from the data; check their coordinates' order and system")
     return Targets(frame, coordinates, located, places, grid, cells, crs)

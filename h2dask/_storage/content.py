@@ -55,7 +55,7 @@ def in_order(batches: Batches, shapes: Shapes) -> Array:
 
 
 def _write(
-    _: Workspace, place: Place, group: str, name: str, batches: Batches, shapes: Shapes
+    _: Workspace, *, place: Place, group: str, name: str, batches: Batches, shapes: Shapes
 ) -> Entry:
     _check_reach(place, group, "save `obj.to_local()`")
     return place.write(f"{group}/{name}", in_order(batches, shapes))
@@ -63,6 +63,7 @@ def _write(
 
 def _read(
     _: Workspace,
+    *,
     place: Place,
     group: str,
     dtype: np.dtype,
@@ -109,10 +110,16 @@ class Content:
         bounds = self.segments[f"{name}.{level}"] = list(range(0, count + 1, count // number))
         for s, (start, stop) in enumerate(pairwise(bounds)):
             shard = Shard(s, start, stop, source.pieces[source.owner[start]].home)
-            array, batches = f"{name}.{level}.{s}", self.graph.read(source, part, shard)
-            arguments = self.place, self.group, array, batches, shapes.between(start, stop)
+            array = f"{name}.{level}.{s}"
             self.writes[array] = self.graph.add(
-                Stage(f"save_{name}", level), shard, _write, *arguments
+                Stage(f"save_{name}", level),
+                shard,
+                _write,
+                place=self.place,
+                group=self.group,
+                name=array,
+                batches=self.graph.read(source, part, shard),
+                shapes=shapes.between(start, stop),
             )
 
     def get_blocks(
@@ -128,8 +135,17 @@ class Content:
         stage, shares = Stage(f"load_{next(iter(parts.values()))[0]}", level), []
         for shard in self.graph.engine.shards(1 << level, nbytes * _SECONDS_PER_BYTE, nbytes):
             wanted = {part: self._overlapping(level, *each, shard) for part, each in parts.items()}
-            arguments = self.place, self.group, dtype, wanted, given(shard)
-            shares.append((shard.clusters, self.graph.add(stage, shard, _read, *arguments)))
+            piece = self.graph.add(
+                stage,
+                shard,
+                _read,
+                place=self.place,
+                group=self.group,
+                dtype=dtype,
+                parts=wanted,
+                given=given(shard),
+            )
+            shares.append((shard.clusters, piece))
         return Field.of(1 << level, shares)
 
     def _overlapping(self, level: int, name: str, shapes: Shapes, shard: Shard) -> list[_Segment]:
