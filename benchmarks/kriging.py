@@ -24,7 +24,7 @@ import numpy as np
 
 import h2dask
 from h2dask._batch.blocks import Array
-from h2dask._bench.single import _peak_bytes as peak_bytes
+from h2dask._bench.single import peak_bytes
 from h2dask._bench.yardstick import gemm_unit
 from h2dask.gp import GaussianProcess
 from h2dask.kernels import Exponential, Matern, Power

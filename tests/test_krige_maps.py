@@ -133,6 +133,15 @@ def test_what_would_mislead_gets_a_note(capsys):
     assert "out.tif.ovr: it describes an earlier map" in line
 
 
+def test_a_forecast_counts_the_trials_and_writes_nothing(capsys):
+    Path("out.tif").write_text("an earlier map")
+    for options in ("", "--optimize"):
+        krige(f"{JOB}{MODEL}{GRID} --output out.tif --save model --forecast {options}")
+    plain, optimized = map(float, re.findall(r"forecast +about (\S+) s", capsys.readouterr().out))
+    assert 0 < 2 * plain < optimized
+    assert Path("out.tif").read_text() == "an earlier map" and not Path("model").exists()
+
+
 def test_space_and_time_on_the_sphere(capsys):
     def points(lon, lat, day):
         lon, lat = np.radians([lon, lat])

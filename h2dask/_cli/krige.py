@@ -91,5 +91,6 @@ def add_parser(subparsers: Any) -> None:
     add("--save", type=Path, metavar="FOLDER", help="keep the fitted model, to predict later")
 
     add = parser.add_argument_group("running").add_argument
+    add("--forecast", action="store_true", help="print the fit's time and memory, and stop")
     add("--scheduler", metavar="ADDRESS", help="of a Dask cluster; by default, threads")
     add("--quiet", action="store_true", help="show no progress")

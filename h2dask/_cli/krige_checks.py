@@ -8,7 +8,9 @@ from h2dask._cli import maps
 from h2dask._tables.rasters import is_raster
 from h2dask.gp._parameters import PARAMETERS
 
-_MODEL = "kernel length angles nu exponent variance nugget trend optimize fit restricted save"
+_MODEL = (
+    "kernel length angles nu exponent variance nugget trend optimize fit restricted save forecast"
+)
 _NO_TABLES = (".xlsx", ".xls", ".gz", ".json", ".parquet", ".html")
 
 
@@ -51,7 +53,7 @@ def _check_targets(arguments: Namespace) -> None:
         raise ValueError(f"{needing[0]} needs targets; give --at, --cell-size or --shape")
     if arguments.bounds and arguments.at:
         raise ValueError("--bounds is for --cell-size or --shape; leave it out with --at")
-    if not (targets or _given(arguments, "save variogram leave_one_out optimize fit")):
+    if not (targets or _given(arguments, "save variogram leave_one_out optimize fit forecast")):
         raise ValueError("there is nothing to do; give targets and --output, or --save")
 
 

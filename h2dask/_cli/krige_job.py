@@ -111,6 +111,8 @@ def _krige(arguments: Namespace, files: dict[str, Path], scheduler: Any) -> dict
         gp, rough = krige_model.unfitted(arguments, observed, scheduler)
         if arguments.slopes and not {"nu", "exponent"} & set(cast(list[str], gp.optimize)):
             slope_terms(gp.kernel, len(observed.columns.axes) + observed.columns.sphere)
+        if arguments.forecast:
+            return {"forecast": krige_model.forecast(gp, observed)}
         krige_model.fit(gp, observed, rough)
     lines = krige_report.model_lines(gp, observed.columns)
     if arguments.save:  # at once, so that a later failure does not cost the fit
@@ -137,9 +139,9 @@ def run(arguments: Namespace) -> None:
     if arguments.save:
         check_replaceable(Place.of(arguments.save, None), overwrite=True)
     with ExitStack() as stack:
-        files = {
-            n: stack.enter_context(staged(path)) for n, path in output_files(arguments).items()
-        }
+        # A forecast writes nothing, whatever else is asked for.
+        wanted = {} if arguments.forecast else output_files(arguments)
+        files = {n: stack.enter_context(staged(path)) for n, path in wanted.items()}
         quiet = dask.config.set({"h2dask.progress": False}) if arguments.quiet else _progress()
         stack.enter_context(quiet)
         client = None

@@ -11,6 +11,7 @@ from h2dask._cli.krige_kernels import KERNELS, kernel_name, make_kernel
 from h2dask._cli.krige_places import Columns, Observed, checked_crs
 from h2dask._storage.api import load
 from h2dask.gp import GaussianProcess
+from h2dask.gp._inputs import free_parameters
 from h2dask.gp._parameters import USUAL
 from h2dask.gp._process import fit_of, pose
 
@@ -45,6 +46,16 @@ def unfitted(
         gp.kernel, nugget = pose(gp, **_data(observed))[0].search(unknown).quick()
         gp.nugget = float(nugget)
     return gp, unknown
+
+
+def forecast(gp: GaussianProcess, observed: Observed) -> str:
+    """Of the fit and its likelihood. Parameters that are to be fitted get a quick estimate."""
+    (problem, _), trials = pose(gp, **_data(observed)), 0
+    if free := free_parameters(gp.optimize, problem.kernel, problem.nugget):
+        search = problem.search(free)
+        kernel, nugget = search.quick()
+        problem, trials = problem._replace(kernel=kernel, nugget=nugget), len(search.kinds) + 2
+    return f"{problem.covariance().forecast(trials, gp.scheduler)}, before any prediction"
 
 
 def fit(gp: GaussianProcess, observed: Observed, rough: list[str]) -> None:

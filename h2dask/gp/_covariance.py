@@ -1,6 +1,6 @@
 """The sites' covariance matrix, factored only as accurately as each use of it needs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -15,6 +15,7 @@ from h2dask._factor.accuracy import sweep_with
 from h2dask._factor.augment import Augment
 from h2dask._factor.factorization import Factorization, judged_factorization, parts_of
 from h2dask._factor.solve import solve_backward, solve_forward
+from h2dask._jobs.forecast import Forecast, forecast
 from h2dask._jobs.solver import Solver
 from h2dask._matrix.data import BUILD_SHARE, Scales
 from h2dask._matrix.exact import product_with
@@ -28,6 +29,7 @@ from h2dask.kernels._intrinsic import lifted, radius_of
 FEW_SITES, _SMALL_SHARE = 8192, 2e-6
 # A log-likelihood's error is about share * sqrt(n) / 10, and a search can bear 0.05.
 _LIKELIHOOD_SHARE = 0.5
+_TRIAL_COST = 0.6  # of the tight factors' time
 # A solve's residual: of the right-hand side's rough part, which is what kriging cannot predict,
 # but between these shares of the whole.
 _ROUGH_SHARE, _LEAST_SHARE, _MOST_SHARE = 5e-4, 1e-6, 5e-5
@@ -125,6 +127,16 @@ class Covariance:
             if held
             else Engine.choose(scheduler)
         )
+
+    def forecast(self, trials: int, scheduler: Any) -> Forecast:
+        """Of so many trials of a search, a solve, and the tight factors."""
+        of = partial(forecast, self.sites, self.kernel, nugget=self.nugget, scheduler=scheduler)
+        tight = of(tol=self.tol)
+        seconds, nbytes = (1 + _TRIAL_COST * trials) * tight.seconds, tight.nbytes
+        if not self._is_direct:
+            solve = of(rtol=_MOST_SHARE)
+            seconds, nbytes = seconds + solve.seconds, nbytes + solve.nbytes
+        return replace(tight, seconds=seconds, nbytes=nbytes)
 
     def factors(self, engine: Engine) -> Factorization:
         if self._factors is None:
