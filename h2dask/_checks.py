@@ -122,11 +122,13 @@ def check_tolerance(value: Any, name: str = "tol") -> float | None:
     return float(value)
 
 
-def check_structure(leaf_size: Any, eta: Any) -> tuple[int, float]:
+def check_structure(leaf_size: Any, eta: Any) -> tuple[int, float | None]:
     if isinstance(leaf_size, bool) or not isinstance(leaf_size, Integral):
         raise TypeError(f"leaf_size is {leaf_size!r}; pass a whole number such as 64")
     if int(leaf_size) < 1:
         raise ValueError(f"leaf_size is {leaf_size}; it must be at least 1, such as 64")
+    if eta is None:
+        return int(leaf_size), None
     if isinstance(eta, bool) or not isinstance(eta, Real):
         raise TypeError(f"eta is {eta!r}; pass a number such as 0.9")
     if not 0 < float(eta) < math.inf:

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from h2dask._batch.jit import CHECKED, inner
-from h2dask._batch.native import Pointer, advance, as_reals, itemsize
+from h2dask._batch.native import Pointer, address, advance, as_reals, itemsize
 from h2dask._batch.short import TILE, add_tile_transposed, axpy, dot, scaled_copy
 from h2dask._batch.workspace import Work, count_flops, count_traffic, hold, take
 
@@ -51,6 +51,17 @@ def window(a: Mat, top: int, left: int, rows: int, cols: int) -> Mat:
 @inner
 def rows_of(a: Mat, top: int, count: int) -> Mat:
     return window(a, top, 0, count, a.cols)
+
+
+@inner
+def follows(a: Mat, before: Mat) -> bool:
+    """Whether a's columns come right after those of another block of its height."""
+    return address(a.start) == address(advance(before.start, before.cols * before.stride))
+
+
+@inner
+def joined(before: Mat, a: Mat) -> Mat:
+    return Mat(before.start, before.rows, before.cols + a.cols, before.stride)
 
 
 @inner

@@ -23,7 +23,7 @@ from h2dask._runtime.engine import Engine
 from h2dask.kernels import Kernel
 from h2dask.kernels._terms import tree_metric
 
-LEAF_SIZE, ETA = 64, 0.9
+LEAF_SIZE, ETA = 64, None
 
 
 class Other(NamedTuple):
@@ -45,7 +45,7 @@ def from_kernel(
     method: str = "auto",
     order: int | None = None,
     leaf_size: int = LEAF_SIZE,
-    eta: float = ETA,
+    eta: float | None = ETA,
     dtype: DTypeLike = np.float64,
     store: bool | None = None,
     scheduler: Any = None,
@@ -75,9 +75,9 @@ def from_kernel(
         that passes a test on the closest far blocks.
     leaf_size : int
         The most points in a leaf cluster.
-    eta : float
+    eta : float, optional
         Two clusters are far if their mean diameter is at most `eta` times the distance of
-        their centers.
+        their centers. By default it is 0.9, and clusters that all but touch stay near.
     dtype : float64 or float32
         The precision. A complex type makes the matrix complex, whatever its entries.
     store : bool, optional
@@ -123,7 +123,7 @@ def _metric(kernel: KernelFunction, points: Array) -> Array | None:
 
 
 def kernel_geometry(
-    points: Array, kernel: KernelFunction, leaf_size: int = LEAF_SIZE, eta: float = ETA
+    points: Array, kernel: KernelFunction, leaf_size: int = LEAF_SIZE, eta: float | None = ETA
 ) -> Geometry:
     """The tree and structure, measured in the kernel's own lengths."""
     return Geometry.of(points, leaf_size, eta, _metric(kernel, points))
@@ -155,7 +155,7 @@ def from_entries(
     symmetric: bool = True,
     tol: float | None = None,
     leaf_size: int = LEAF_SIZE,
-    eta: float = ETA,
+    eta: float | None = ETA,
     dtype: DTypeLike = np.float64,
     store: bool | None = None,
     scheduler: Any = None,
@@ -205,7 +205,7 @@ def from_source(
     correction: Any,
     tol: float | None,
     leaf_size: int,
-    eta: float,
+    eta: float | None,
     dtype: DTypeLike,
     store: bool | None,
     scheduler: Any,

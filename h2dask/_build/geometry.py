@@ -1,6 +1,6 @@
 """All that a build derives from the points alone, and so can share between kernels."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -24,7 +24,7 @@ class Geometry:
         cls,
         points: Array,
         leaf_size: int,
-        eta: float,
+        eta: float | None,
         metric: Array | None = None,
         correction: csr_array | None = None,
     ) -> "Geometry":
@@ -37,6 +37,9 @@ class Geometry:
         coordinates = points if plain else coordinates.take(tree.order, 0)
         joined = None if correction is None else correction[tree.order][:, tree.order].nonzero()
         return cls(points, coordinates, boxes, dual_traversal(tree, boxes, eta, joined))
+
+    def with_eta(self, eta: float) -> "Geometry":
+        return replace(self, partition=dual_traversal(self.tree, self.boxes, eta))
 
     @property
     def tree(self) -> Tree:

@@ -14,7 +14,17 @@ from typing import NamedTuple
 from h2dask._batch.jit import inner
 from h2dask._batch.linalg import gemm
 from h2dask._batch.lowrank import SKETCH_COPIES, fold_from, random_bits
-from h2dask._batch.mat import Mat, clear, columns, rows_of, scratch, transposed, zeros
+from h2dask._batch.mat import (
+    Mat,
+    clear,
+    columns,
+    follows,
+    joined,
+    rows_of,
+    scratch,
+    transposed,
+    zeros,
+)
 from h2dask._batch.native import Pointer
 from h2dask._batch.records import Integers, Numbers
 from h2dask._batch.table import ABSENT, get, integers
@@ -207,12 +217,18 @@ def gather_rows(work: Work, row: Row, left: Mat, out: Mat) -> None:
     for q in range(row.earlier):
         c = cluster_of(row.near.start[q])
         panel, layout = get(work, inputs.panels, c, 0), integers(inputs.layouts, c)
+        right, target = columns(panel, 0, 0), columns(out, 0, 0)
         for part in range(parts(layout) if panel.rows else 0):
             p = row.places[cluster_of(part_turn(layout, part))]
             if p != ABSENT and p != row.earlier:
-                target = _target(out, at, whole, whole_at, p, p > q)
-                right = panel_part(own_side(row.start, panel), layout, part)
-                gemm(work, -1.0, columns(owed, first, panel.rows), right, 1.0, target)
+                source = panel_part(own_side(row.start, panel), layout, part)
+                into = _target(out, at, whole, whole_at, p, p > q)
+                if _is_wide(owed, source) and follows(source, right) and follows(into, target):
+                    source, into = joined(right, source), joined(target, into)
+                else:
+                    gemm(work, -1.0, columns(owed, first, panel.rows), right, 1.0, target)
+                right, target = source, into
+        gemm(work, -1.0, columns(owed, first, panel.rows), right, 1.0, target)
         first += panel.rows
 
     for p in range(row.earlier):
@@ -222,6 +238,12 @@ def gather_rows(work: Work, row: Row, left: Mat, out: Mat) -> None:
             summed = _target(out, at, whole, whole_at, p, True)
             gemm(work, 1.0, summed, columns(transform, 0, target.cols), 1.0, target)
     release(work, marked)
+
+
+@inner
+def _is_wide(left: Mat, right: Mat) -> bool:
+    """Whether BLAS will pack the operands, which it then had better do once for several blocks."""
+    return left.rows * right.rows * right.cols > 10**6
 
 
 @inner

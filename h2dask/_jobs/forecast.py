@@ -60,16 +60,17 @@ def _factoring(subject: Subject, tol: float | None, free: float) -> tuple[float,
 def _solving(subject: Subject, rtol: float, free: float) -> tuple[float, float]:
     outlook, loose = subject.outlook, split.loose_threshold(subject, 1, free)
     tight = subject.scales.threshold(None, split.PRODUCT_SHARE * rtol, _DOUBLE)
-    probe = subject.probe(min(tight, loose))
-    draft = probe.ranks(loose)
+    draft = subject.probe(loose).ranks(loose)
     factor = split.factor_entries(outlook, draft)
     factor *= split.factor_precision(subject.scales, factor, loose).itemsize / 8
     seconds = outlook.factor_flops(outlook.skeletons(draft)) * split.SECONDS_PER_FLOP
     seconds += split.build_seconds(subject, draft)
+    subject = split.for_products(subject)
     if split.prefers_pairwise(subject, tight, 1, free):
         return seconds + split.pairwise_seconds(subject, tight, 1), factor
-    ranks = probe.ranks(tight)
-    return seconds + split.hierarchical_seconds(subject, ranks, 1), factor + outlook.bases(ranks)
+    ranks = subject.probe(tight).ranks(tight)
+    seconds += split.hierarchical_seconds(subject, ranks, 1)
+    return seconds, factor + subject.outlook.bases(ranks)
 
 
 def forecast(

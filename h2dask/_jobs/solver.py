@@ -24,6 +24,7 @@ from h2dask._jobs.split import (
     PRODUCT_SHARE,
     factor_entries,
     factor_precision,
+    for_products,
     loose_threshold,
     prefers_pairwise,
 )
@@ -97,6 +98,7 @@ class Solver:
         threshold = max(threshold, self._floor)
         if self._tight is None or threshold < 0.7 * self._tight.threshold:
             is_first, self._tight = self._tight is None, None
+            subject = for_products(subject)
             if prefers_pairwise(subject, threshold, self._columns, free_memory(engine)):
                 self._tight = pairwise_matrix(subject, threshold, engine)
             elif subject.is_smooth and is_first:  # the solution itself will check it

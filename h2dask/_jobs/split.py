@@ -3,6 +3,9 @@
 Choices follow counts and fixed rates, never a clock, so that every run makes the same ones.
 """
 
+from contextlib import suppress
+from dataclasses import replace
+
 import numpy as np
 
 from h2dask._build.subject import Subject
@@ -14,6 +17,7 @@ from h2dask._matrix.outlook import Outlook, Ranks
 # second.
 _LOOSE_SHARE, _LOOSEST_SHARE = 0.06, 1.0
 _LOOSER = 2.5
+_PRODUCT_ETA = 0.6
 _WORTH_HALVING = 2e9  # bytes
 _MOST_CONDITION = 1e8  # the norm over the threshold, in single precision
 PRODUCTS = 5  # that a solve takes, about
@@ -37,7 +41,8 @@ def loose_threshold(subject: Subject, columns: int, free: float) -> float:
     """More right-hand sides pay for a tighter factor. It is looser where memory is short, or where
     ranks fall steeply with the threshold, as they do across a kink."""
     scales, outlook, double = subject.scales, subject.outlook, np.dtype(np.float64)
-    share = max(_LOOSE_SHARE / (1 + columns / 16) ** 1.5, 1e-4)
+    share = _LOOSE_SHARE * (_LOOSER if subject.geometry.partition.is_volume else 1)  # it costs more
+    share = max(share / (1 + columns / 16) ** 1.5, 1e-4)
     threshold = scales.threshold(None, share * scales.margin, double)
     if subject.is_smooth and not subject.may_fill(free):
         return threshold
@@ -55,6 +60,15 @@ def loose_threshold(subject: Subject, columns: int, free: float) -> float:
             break
         threshold *= _LOOSER
     return threshold
+
+
+def for_products(subject: Subject) -> Subject:
+    """In a volume, a wider near field lowers ranks by a third. That halves the build, and a few
+    products lose less than it gains."""
+    if subject.geometry.partition.is_volume and subject.source.is_compiled:
+        with suppress(ValueError):  # it would be too wide
+            return replace(subject, geometry=subject.geometry.with_eta(_PRODUCT_ETA))
+    return subject
 
 
 def _seconds_per_use(subject: Subject, columns: int) -> float:

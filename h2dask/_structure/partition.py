@@ -12,6 +12,10 @@ from h2dask._structure.tree import Boxes, Tree
 
 # Mean near entries per row. 3D volumes stay near 5,000; past this the matrix is all but dense.
 MOST_NEAR_PER_ROW = 24_000
+_ETA = 0.9
+# Of their mean diameter. On a grid, clusters that meet at a corner just pass the paper's condition,
+# and their ranks are half as large again.
+_LEAST_GAP = 0.16
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,11 +40,15 @@ class Partition:
     def sparsity_constant(self, level: int) -> int:
         return int(self.near[level].lengths.max())
 
+    @property
+    def is_volume(self) -> bool:
+        """Whether clusters have as many neighbors as they do in three dimensions."""
+        return bool(self.near[max(self.tree.depth - 1, 0)].lengths.mean() > 14)
+
     def typical_size(self, level: int) -> float:
         """A guess at a cluster's rows before any rank is known, for sizing tasks only."""
         leaf = self.tree.size / (1 << self.tree.depth)
-        volume = self.near[max(self.tree.depth - 1, 0)].lengths.mean() > 14
-        return min(leaf * 2 ** (self.tree.depth - level), max(leaf, 160 if volume else 64))
+        return min(leaf * 2 ** (self.tree.depth - level), max(leaf, 160 if self.is_volume else 64))
 
     @cached_property
     def near_entries(self) -> int:
@@ -83,11 +91,12 @@ def admissible(boxes: Boxes, i: Array, j: Array, eta: float) -> Array:
 
 
 def dual_traversal(
-    tree: Tree, boxes: list[Boxes], eta: float, joined: tuple[Array, Array] | None = None
+    tree: Tree, boxes: list[Boxes], eta: float | None, joined: tuple[Array, Array] | None = None
 ) -> Partition:
     """Split near pairs level by level until they are admissible or are leaves. O(n).
 
-    Pairs of positions that are `joined` stay near, however far apart they lie.
+    Pairs of positions that are `joined` stay near, however far apart they lie. Without an `eta`,
+    so do clusters above the leaves that all but touch.
     """
     near, far, ties = [], [], np.zeros(0, np.int64)
     if joined is not None:
@@ -95,7 +104,10 @@ def dual_traversal(
         ties = np.union1d(block_ids(a, b), block_ids(b, a))
     i = j = np.zeros(1, np.int64)
     for level in range(tree.depth + 1):
-        is_far = admissible(boxes[level], i, j, eta)
+        is_far = admissible(boxes[level], i, j, eta or _ETA)
+        if eta is None and level < tree.depth:
+            diameters = boxes[level].diameters
+            is_far &= boxes[level].gaps(i, j) >= _LEAST_GAP * (diameters[i] + diameters[j]) / 2
         if len(ties):
             up = tree.depth - level
             tied = block_ids(ties >> ROW_SHIFT + up, (ties & COLUMN_MASK) >> up)
