@@ -1,4 +1,4 @@
-"""`h2dask bench paper`: the paper's experiments, as the Markdown tables of docs/paper.md."""
+"""`h2dask bench paper`: the paper's experiments, as Markdown tables."""
 
 import argparse
 import sys
@@ -12,6 +12,8 @@ from h2dask import gallery
 from h2dask._bench import augmentations
 from h2dask._bench.single import Case, Measurement, apart, measure
 from h2dask._bench.yardstick import gemm_unit
+from h2dask._factor.factorization import parts_of
+from h2dask._matrix.h2matrix import H2Matrix
 from h2dask._profile.summary import Summary
 
 # The paper's Table 2: the largest rank before the factorization, and the sparsity constant.
@@ -27,10 +29,9 @@ _AUGMENTATIONS = "augmentations"
 _COMPARED_POWER = 14
 # The paper's partial LU both eliminates and applies the Schur updates, which we gather later.
 _PHASES = {
-    "partial LU": ("gather", "eliminate"),
+    "partial LU": ("gather", "eliminate", "merge"),
     "augment": ("augment",),
-    "project": ("project",),
-    "merge": ("merge",),
+    "project": ("project", "couple"),
 }
 
 
@@ -66,14 +67,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _measure(case: Case) -> _Result:
     figures, F = measure(case)
-    summary, before, after = Summary(F._data.runs[-1]), F._matrix._data.facts(), F._data.facts
+    matrix, factor, _ = parts_of(F)
+    summary, before, after = Summary(factor.runs[-1]), matrix.facts(), factor.facts
     shares = {phase: summary.share(cost) for phase, cost in summary.phases.items()}
     levels = [
         _Level(at, x.sparsity_constant, before[at].max_rank, x.max_rank, summary.level(at).seconds)
         for at, x in after.items()
     ]
     x = np.random.default_rng(1).standard_normal(case.n)  # the x of `measure`
-    allowed = F._data.threshold * float(np.linalg.norm(x) / np.linalg.norm(F._matrix @ x))
+    allowed = factor.threshold * float(np.linalg.norm(x) / np.linalg.norm(H2Matrix(matrix) @ x))
     return _Result(figures, allowed, shares, levels)
 
 
@@ -100,10 +102,12 @@ def _sweep(cases: list[Case], largest: dict[str, tuple[Case, _Result]]) -> Itera
         largest[case.problem] = case, result
         m, (rank, sparsity) = result.figures, _PUBLISHED[case.problem]
         yield [
-            *(case.problem, _size(case), f"{m.max_rank} ({rank})"),
-            *(f"{m.sparsity_constant} ({sparsity})", f"{m.backward_error:.1e}"),
-            *(f"{result.allowed:.1e}", f"{m.residual:.1e}"),
-            *(f"{m.build:.2f}", f"{m.factor:.2f}", f"{m.solve:.3f}"),
+            case.problem,
+            _size(case),
+            f"{m.max_rank} ({rank})",
+            f"{m.sparsity_constant} ({sparsity})",
+            *(f"{x:.1e}" for x in (m.backward_error, result.allowed, m.residual)),
+            *(f"{x:.3f}" for x in (m.build, m.factor, m.solve)),
             *(f"{x / 1e9:.2f}" for x in (m.matrix_bytes, m.factor_bytes, m.peak_bytes)),
         ]
 
@@ -115,11 +119,10 @@ def _shares(case: Case, result: _Result) -> list[str]:
 
 def _problems(cases: list[Case]) -> None:
     largest: dict[str, tuple[Case, _Result]] = {}
-    header = [
-        *("problem", "n", "largest rank (paper)", "sparsity constant (paper)", "backward error"),
-        *("allowed by threshold", "true residual"),
-        *("build s", "factor s", "solve s", "matrix GB", "factor GB", "peak GB"),
-    ]
+    header = (
+        "problem, n, largest rank (paper), sparsity constant (paper), backward error, allowed by "
+        "threshold, true residual, build s, factor s, solve s, matrix GB, factor GB, peak GB"
+    ).split(", ")
     _table("Ranks, errors, time and memory", header, _sweep(cases, largest))
     shares = (_shares(*each) for each in largest.values())
     _table("Shares of the factorization", ["problem", "n", *_PHASES, "other"], shares)

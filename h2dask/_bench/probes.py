@@ -15,6 +15,7 @@ from h2dask._bench.yardstick import gemm_gain
 from h2dask._factor.augment import Augment
 from h2dask._factor.factorization import factorize
 from h2dask._factor.graph import factor
+from h2dask._matrix.h2matrix import data_of
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.records import Run, TaskId
 
@@ -39,7 +40,7 @@ def parallelism(case: Case, threads: int) -> float:
     """Of the factor graph that is made for `threads`, with its tasks timed one at a time."""
     warm_up(case)
     subject = Subject(case)
-    matrix, engine = subject.build()._data, Engine(dask.local.get_sync, None, threads)
+    matrix, engine = data_of(subject.build()), Engine(dask.local.get_sync, None, threads)
     threshold = (subject.factor_tol or 0) * matrix.scales.norm
     return statistics.median(
         work_over_critical_path(

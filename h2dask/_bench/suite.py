@@ -158,8 +158,11 @@ class _Suite:
             yield Row("  the machine's own, on independent GEMM batches", control, "x")
 
     def start_rows(self) -> Iterator[Row]:
-        cold, warm = probes.start_up(self.repeats)
-        yield Row("First solve after install, n = 4,096, whole process", cold, "s", 45)
+        before, (cold, warm) = self.latest, probes.start_up(self.repeats)
+        self.latest = _Machine.now()
+        unit = fmean([before.unit, self.latest.unit])
+        yield Row("First solve after install, n = 4,096, whole process", cold / unit, "units", 550)
+        yield Row("  wall time", cold, "s")
         yield Row("  later processes", warm, "s", 4)
 
     def series(self) -> dict[str, dict[int, Measurement]]:

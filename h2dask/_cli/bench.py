@@ -4,6 +4,7 @@ import argparse
 import json
 from contextlib import ExitStack
 from dataclasses import asdict
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,17 @@ from h2dask import gallery
 from h2dask._bench import paper, suite
 from h2dask._bench.single import Case, Measurement, measure
 from h2dask._bench.yardstick import gemm_unit
+from h2dask._factor.factorization import parts_of
+from h2dask._matrix.h2matrix import H2Matrix
+
+# Benchmarks that parse their own options, and are imported only when they are run.
+SCRIPTS = {
+    "accuracy": "what the default tolerances deliver",
+    "kriging": "fits and maps, beside other packages",
+    "cluster": "two workers against two threads",
+    "projection": "large clusters, rehearsed on Dask",
+    "metering": "what the meters cost",
+}
 
 
 def _positive(text: str) -> int:
@@ -50,6 +62,12 @@ def add_parser(subparsers: Any) -> None:
         )
         parser.set_defaults(run=_run_problem, problem=name)
 
+    for name, purpose in SCRIPTS.items():
+        # With no prefix of its own, argparse leaves the script's options alone.
+        parser = choices.add_parser(name, help=purpose, add_help=False, prefix_chars="\0")
+        parser.add_argument("options", nargs=argparse.REMAINDER)
+        parser.set_defaults(run=_run_script, script=name)
+
     parser = choices.add_parser("paper", help="the paper's experiments, as Markdown tables")
     paper.add_arguments(parser)
     parser.add_argument("--threads", type=_positive, metavar="T", help="default: all cores")
@@ -83,6 +101,10 @@ def add_parser(subparsers: Any) -> None:
     parser.set_defaults(run=_run_suite)
 
 
+def _run_script(arguments: argparse.Namespace) -> None:
+    import_module(f"h2dask._bench.{arguments.script}").main(arguments.options)
+
+
 def _run_suite(arguments: argparse.Namespace) -> None:
     suite.run(
         only=[*arguments.only, *["large"] * arguments.large],
@@ -105,7 +127,7 @@ def _run_problem(arguments: argparse.Namespace) -> None:
         result, F = measure(case)
     print(
         f"{case.problem}, n = {case.n:,}",
-        F._matrix,
+        H2Matrix(parts_of(F).matrix),
         F,
         F.profile,
         _summary(result, unit),

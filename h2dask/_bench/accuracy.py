@@ -1,6 +1,6 @@
 """Measure what the default tolerances deliver: one sweep's true residual, and the logdet.
 
-    python benchmarks/accuracy.py 2d:20 3d:16 heaton argo california --data FOLDER
+    h2dask bench accuracy 2d:20 3d:16 heaton argo california --data FOLDER
 
 `2d:20` is the paper's 2D covariance at 2**20 points. FOLDER holds heaton_simulated.npz,
 argo2016.npz and california_housing.npz; docs/accuracy.md gives their sources.
@@ -15,6 +15,7 @@ import numpy as np
 
 import h2dask
 from h2dask import kernels
+from h2dask._factor.factorization import parts_of
 
 ROWS = 4000  # exact rows, for points that are not on a grid
 Case = tuple[np.ndarray, kernels.Kernel, float]
@@ -67,23 +68,24 @@ def measure(name: str, folder: Path, with_logdet: bool) -> str:
     if not with_logdet:
         return f"{row} | {seconds:.1f} |"
     # No dense result exists at these sizes, so a tighter factorization stands in for it.
-    logdet, data = F.logdet(), F._matrix._data
-    tols = data.threshold / data.scales.norm / 10, F._data.threshold / data.scales.norm / 10
-    del F, data
+    logdet, parts = F.logdet(), parts_of(F)
+    tols = [x.threshold / parts.matrix.scales.norm / 10 for x in (parts.matrix, parts.factor)]
+    del F, parts
     tight = h2dask.factorize(
-        h2dask.from_kernel(points, kernel, nugget=nugget, tol=tols[0]), tols[1]
+        h2dask.from_kernel(points, kernel, nugget=nugget, tol=tols[0], store=False), tols[1]
     )
     return f"{row} {abs(logdet - tight.logdet()) / n:.0e} | {seconds:.1f} |"
 
 
-def main() -> None:
+def main(argv: list[str]) -> None:
     parser = argparse.ArgumentParser(
+        prog="h2dask bench accuracy",
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("cases", nargs="+", help=f"2d:POWER, 3d:POWER, {', '.join(DATA_SETS)}")
     parser.add_argument("--data", type=Path, default=Path(), help="the data sets' folder")
     parser.add_argument("--logdet", action="store_true", help="compare with 10 times tighter")
-    arguments = parser.parse_args()
+    arguments = parser.parse_args(argv)
     print("| Case | n | True residual | Estimate | logdet | Its error / n | Seconds |")
     print("|---|---|---|---|---|---|---|")
     for name in arguments.cases:
