@@ -2,8 +2,9 @@
 
 from typing import NamedTuple
 
+from h2dask._batch.blocks import Array
 from h2dask._batch.jit import CHECKED, inner
-from h2dask._batch.native import Pointer, address, advance, as_reals, itemsize
+from h2dask._batch.native import Pointer, address, advance, as_reals, itemsize, pointer
 from h2dask._batch.short import TILE, add_tile_transposed, axpy, dot, scaled_copy
 from h2dask._batch.workspace import Work, count_flops, count_traffic, hold, take
 
@@ -20,6 +21,14 @@ class Mat(NamedTuple):
 @inner
 def dense(start: Pointer, rows: int, cols: int) -> Mat:
     return Mat(start, rows, cols, max(rows, 1))
+
+
+@inner
+def block_in(array: Array, offset: int, rows: int, cols: int) -> Mat:
+    """The block that starts at this entry of a flat array."""
+    if CHECKED:
+        hold(min(offset, rows, cols) >= 0 and offset + rows * cols <= array.size)
+    return dense(advance(pointer(array), offset), rows, cols)
 
 
 @inner

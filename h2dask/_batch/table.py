@@ -74,6 +74,16 @@ def table(batches: Batches, dtype: DTypeLike) -> Array:
     return slots
 
 
+def addresses(tables: list[Array]) -> Array:
+    """Any number of tables as one argument, for `nth_table`. It is valid while they are alive."""
+    return np.array([each.ctypes.data for each in tables], np.int64)
+
+
+@inner
+def nth_table(tables: Array, number: int) -> Pointer:
+    return at(pointer(tables), tables[number])
+
+
 @inner
 def row_length(slots: Pointer, i: int) -> int:
     """How many blocks (i, *) there are."""

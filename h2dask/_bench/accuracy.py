@@ -80,7 +80,8 @@ def measure(name: str, folder: Path, with_logdet: bool) -> str:
 def main(argv: list[str]) -> None:
     parser = argparse.ArgumentParser(
         prog="h2dask bench accuracy",
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+        description=__doc__,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("cases", nargs="+", help=f"2d:POWER, 3d:POWER, {', '.join(DATA_SETS)}")
     parser.add_argument("--data", type=Path, default=Path(), help="the data sets' folder")

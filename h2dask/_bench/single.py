@@ -74,9 +74,6 @@ def peak_bytes() -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
-_peak_bytes = peak_bytes
-
-
 def _exact_rows(
     points: Array, kernel: KernelFunction, nugget: float, rows: Array, x: Array
 ) -> Array:

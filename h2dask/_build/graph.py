@@ -1,7 +1,7 @@
 """The graph of the default construction: skeletons level by level, near blocks, couplings."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,8 +15,9 @@ from h2dask._matrix.memory import Budget, free_memory, watched
 from h2dask._matrix.outlook import Outlook
 from h2dask._matrix.source import Source
 from h2dask._matrix.stages import SECONDS_PER_ENTRY, Wiring, coupling_stage, near_stage
+from h2dask._matrix.wiring import around, stage_of
 from h2dask._runtime.engine import Engine
-from h2dask._runtime.field import Field
+from h2dask._runtime.field import Field, Shard
 from h2dask._runtime.graph import Graph
 from h2dask._runtime.records import Stage
 from h2dask._structure.lists import children
@@ -56,37 +57,40 @@ def skeleton_stages(
     watch = _Watch(
         Outlook.of(wiring.partition, sides), Budget("the matrix", free_memory(graph.engine)), store
     )
+
+    def inputs(shard: Shard) -> dict[str, Any]:
+        own, ringed = children(shard.clusters), children(around(ring, shard))
+        return {
+            "clusters": shard.clusters,
+            "below": graph.record(
+                Below,
+                skeletons=graph.read(below, "skeletons", shard, ringed),
+                scales=graph.read(scales, part, shard, ringed),
+                weights=graph.read(below, "weights", shard, own),
+            ),
+        }
+
     for level in wiring.partition.basis_levels:
-        ring, below, shares = geometry.far_field.ring[level], levels.get(level + 1), []
-        read = min(len(ring.members), 2 * effort.ring * len(ring)) + 16 * effort.outer * len(ring)
-        entries = (read + 8 * len(ring)) * wiring.partition.typical_size(level) ** 2
+        ring, below = geometry.far_field.ring[level], levels.get(level + 1)
         scales, part = below, "scales"
         if below is not None and watch.is_needed(geometry.tree.size):
             judge = partial(watch.judge, level + 1)
             scales, part = watched(graph, level + 1, below, part, judge), "watched"
-        for shard in graph.engine.shards(len(ring), entries * SECONDS_PER_ENTRY):
-            own = children(shard.clusters)
-            around = np.concatenate([own, children(ring.union(shard.clusters))])
-            piece = graph.add(
-                Stage("skeletonize", level),
-                shard,
-                skeletonize,
-                source=wiring.source,
-                far_field=far_field,
-                level=level,
-                clusters=shard.clusters,
-                threshold=threshold,
-                noise=noise or Noise(),
-                effort=effort,
-                below=graph.record(
-                    Below,
-                    skeletons=graph.read(below, "skeletons", shard, around),
-                    scales=graph.read(scales, part, shard, around),
-                    weights=graph.read(below, "weights", shard, own),
-                ),
-            )
-            shares.append((shard.clusters, piece))
-        levels[level] = Field.of(len(ring), shares)
+        read = min(len(ring.members), 2 * effort.ring * len(ring)) + 16 * effort.outer * len(ring)
+        entries = (read + 8 * len(ring)) * wiring.partition.typical_size(level) ** 2
+        levels[level] = stage_of(
+            graph,
+            Stage("skeletonize", level),
+            graph.engine.shards(len(ring), entries * SECONDS_PER_ENTRY),
+            skeletonize,
+            inputs,
+            source=wiring.source,
+            far_field=far_field,
+            level=level,
+            threshold=threshold,
+            noise=noise or Noise(),
+            effort=effort,
+        )
     return levels
 
 

@@ -14,7 +14,8 @@ import numpy as np
 from h2dask._batch.blocks import Array, native, prefix_sum
 from h2dask._batch.jit import compiled, inner
 from h2dask._batch.lowrank import random_bits
-from h2dask._batch.native import Pointer, advance, pointer
+from h2dask._batch.mat import Mat, block_in, column, dense, rows_of
+from h2dask._batch.native import Pointer, pointer
 from h2dask._batch.records import Integers, Numbers, pointers
 from h2dask._batch.table import get, integers
 from h2dask._batch.workspace import Phase, Work, begin, lap, mark, release, take
@@ -119,7 +120,7 @@ class _Level(NamedTuple):
     below: Below
     number: int
     depth: int
-    dimension: int  # of `far.coordinates`
+    points: Mat  # `far.coordinates`, a column each
 
 
 @inner
@@ -153,13 +154,13 @@ def _candidates(work: Work, level: _Level, i: int, out: _Columns, end: int) -> i
 
 
 @inner
-def _bound(level: _Level, points: Pointer, count: int, low: Pointer, high: Pointer) -> float:
-    """Write the points' box, and return the square of its diameter."""
-    squares, d = 0.0, level.dimension
-    for a in range(d if count else 0):
-        low[a] = high[a] = level.far.coordinates[points[0] * d + a]
-        for p in range(count):
-            x = level.far.coordinates[points[p] * d + a]
+def _bound(level: _Level, chosen: Mat, low: Pointer, high: Pointer) -> float:
+    """Write the box of the chosen points, and return the square of its diameter."""
+    squares = 0.0
+    for a in range(level.points.rows if chosen.rows else 0):
+        low[a] = high[a] = column(level.points, chosen.start[0])[a]
+        for p in range(chosen.rows):
+            x = column(level.points, chosen.start[p])[a]
             low[a], high[a] = min(low[a], x), max(high[a], x)
         squares += (high[a] - low[a]) ** 2
     return squares
@@ -170,27 +171,28 @@ def _chances(
     work: Work,
     level: _Level,
     node: int,
-    own: Pointer,
-    m: int,
+    own: Mat,
     ring: _Columns,
     count: int,
     budget: float,
 ) -> Pointer:
     """For each of the ring's columns, the probability that it is read. They add up to about
     `budget`, and fall with the distance from the candidates' box."""
-    chances, d = take(work, work.real, count), level.dimension
+    chances, d = take(work, work.real, count), level.points.rows
     for p in range(count):
         chances[p] = 1.0
-    if m == 0 or count < _WORTH_THINNING * budget:
+    if own.rows == 0 or count < _WORTH_THINNING * budget:
         return chances
     low, high = take(work, work.real, d), take(work, work.real, d)
     other_low, other_high = take(work, work.real, d), take(work, work.real, d)
-    size, first = _bound(level, own, m, low, high), 0
+    size, first = _bound(level, own, low, high), 0
     for q in range(level.far.ring_offsets[node], level.far.ring_offsets[node + 1]):
         members = _candidate_count(level, level.far.ring[q])
-        spread = _bound(level, advance(ring.points, first), members, other_low, other_high)
+        spread = _bound(
+            level, rows_of(dense(ring.points, count, 1), first, members), other_low, other_high
+        )
         for p in range(first, first + members):
-            x, squares = advance(level.far.coordinates, ring.points[p] * d), size / 64 + 1e-300
+            x, squares = column(level.points, ring.points[p]), size / 64 + 1e-300
             for a in range(d):
                 squares += max(max(low[a] - x[a], x[a] - high[a]), 0.0) ** 2
             # Points that lie far apart, as the cluster sees them, do not speak for each other.
@@ -274,8 +276,9 @@ def choose_columns(
     sample: Sample,
 ) -> int:
     """Fill in `sample` for as many of `clusters` as make a chunk, and return how many."""
-    work, dimension = begin(state, like), far_field.coordinates.shape[1]
-    level = _Level(pointers(far_field), pointers(below), number, depth, dimension)
+    work, (n, dimension) = begin(state, like), far_field.coordinates.shape
+    points = block_in(far_field.coordinates, 0, dimension, n)
+    level = _Level(pointers(far_field), pointers(below), number, depth, points)
     rows = _Columns(pointer(sample.rows), pointer(sample.row_weights))
     cols = _Columns(pointer(sample.cols), pointer(sample.col_weights))
     sample.row_offsets[0] = sample.col_offsets[0] = entries = jobs = 0
@@ -289,8 +292,8 @@ def choose_columns(
         ring, count = _Columns(take(work, work.state, count), take(work, work.real, count)), 0
         for p in range(far_field.ring_offsets[node], far_field.ring_offsets[node + 1]):
             count = _candidates(work, level, far_field.ring[p], ring, count)
-        own = advance(rows.points, top)
-        chances, end = _chances(work, level, node, own, m, ring, count, effort.ring * unit), left
+        own = block_in(sample.rows, top, m, 1)
+        chances, end = _chances(work, level, node, own, ring, count, effort.ring * unit), left
         for testing in range(2):
             sample.tests_from[jobs], seed = end - left, random_bits(node, 2 * attempt + testing)
             end = _thin(ring, chances, count, testing, seed, cols, end)

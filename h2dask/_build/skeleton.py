@@ -18,10 +18,10 @@ from h2dask._batch.linalg import divide_right, gemm, qr
 from h2dask._batch.lowrank import SKETCH_COPIES, fold, pivoted_gram_schmidt, unpermuted
 from h2dask._batch.mat import (
     Mat,
+    block_in,
     clear,
     column,
     columns,
-    dense,
     epsilon,
     rows_of,
     scale,
@@ -30,7 +30,7 @@ from h2dask._batch.mat import (
     transposed,
     window,
 )
-from h2dask._batch.native import Pointer, advance, pointer
+from h2dask._batch.native import Pointer, pointer
 from h2dask._batch.records import Integers, Numbers, finished, pointers, states, tables
 from h2dask._batch.short import dot, scaled_copy
 from h2dask._batch.table import Writer, emit, get, vacant
@@ -111,7 +111,7 @@ def _decompose(
     passed: Array,
 ) -> None:
     """Write out each cluster whose skeleton also fits the columns held back for the test."""
-    work, start, out = begin(state, like), pointer(blocks), pointers(outputs)
+    work, start, out = begin(state, like), 0, pointers(outputs)
     below, row_offsets, col_offsets = (
         pointer(inputs.weights),
         sample.row_offsets,
@@ -120,15 +120,16 @@ def _decompose(
     for job in range(len(clusters)):
         i, marked, split = clusters[job], mark(work), sample.tests_from[job]
         m = row_offsets[job + 1] - row_offsets[job]
-        block = dense(start, m, col_offsets[job + 1] - col_offsets[job])
-        start = advance(start, m * block.cols)
-        row_scales = advance(pointer(sample.row_weights), row_offsets[job])
-        col_scales = advance(pointer(sample.col_weights), col_offsets[job])
+        block = block_in(blocks, start, m, col_offsets[job + 1] - col_offsets[job])
+        start += m * block.cols
+        row_scales = block_in(sample.row_weights, row_offsets[job], m, 1).start
+        col_scales = block_in(sample.col_weights, col_offsets[job], split, 1).start
+        test_scales = block_in(sample.col_weights, col_offsets[job] + split, block.cols - split, 1)
 
         width = SKETCH_COPIES * (3 * m // 8 + 8)
         sketch = transposed(work, _sketch(work, columns(block, 0, split), col_scales, width, i))
         held_back = columns(block, split, block.cols - split)
-        test = _sketch(work, held_back, advance(col_scales, split), _TEST_COLUMNS, ~i)
+        test = _sketch(work, held_back, test_scales.start, _TEST_COLUMNS, ~i)
         lap(work, Phase.SKETCH.value)
 
         for p in range(m):

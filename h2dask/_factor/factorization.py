@@ -244,9 +244,6 @@ class Factorization:
 
         return accuracy.sweep_with(self._data, engine, trans, note)
 
-    def _sweep(self, b: Array, engine: Engine) -> Array:
-        return self._sweeper(engine)(b)
-
     def to_local(self) -> "Factorization":
         """The same factorization in this process, so that it outlives its cluster."""
         Engine.choose(None, self._data.fields)  # says so if the cluster is gone

@@ -1,21 +1,22 @@
-"""The graph of y = A x. O(n) for bounded ranks."""
+"""The graph of y = A x: up through the bases, across the couplings, and down. O(n)."""
 
-from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
+from dask.task_spec import Task
 
 from h2dask._batch.blocks import Array
 from h2dask._matrix import product
 from h2dask._matrix.data import H2Data
-from h2dask._matrix.transit import give, take
+from h2dask._matrix.transit import Vectors, give, take
+from h2dask._matrix.wiring import around, stage_of
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Field, Shard
 from h2dask._runtime.graph import Graph
 from h2dask._runtime.records import Stage
 from h2dask._structure.lists import Lists, children
-from h2dask._structure.partition import Partition
 
 
 def sweep_seconds(nbytes: int, columns: int) -> float:
@@ -23,18 +24,48 @@ def sweep_seconds(nbytes: int, columns: int) -> float:
     return nbytes * 1e-10 * (1 + columns / 8)
 
 
-@dataclass(frozen=True)
-class _Across:
-    """The stages that apply near blocks and couplings, whether they are stored or not."""
+def matvec(data: H2Data, x: Vectors, engine: Engine, side: int = 0) -> Vectors:
+    """A x, or on side 1 Aᵀ x, for an (n, k) array of the matrix's type in the caller's order."""
+    partition, stages = data.partition, _Stages(Graph("matvec", engine), data, x.shape[1], side)
+    tree, near_pairs = partition.tree, partition.near[-1].upper()
+    leaves = stages.shards(data.near, near_pairs, tree.sizes(tree.depth))
+    x_hat, far, above = give(stages.graph, tree, x, leaves), {}, None
+    near = stages.near(near_pairs, leaves, x_hat)
+    for level in partition.basis_levels:
+        x_hat = stages.up(level, x_hat)
+        far[level] = stages.couple(level, x_hat)
+    for level in reversed(partition.basis_levels):
+        above = stages.down(level, far[level], above)
+    y = take(stages.graph, tree, x, stages.sum(leaves, near, above), None)[0]
+    return _with_corrections(data, x, y, side) if data.on_demand else y
 
+
+def _with_corrections(data: H2Data, x: Vectors, y: Vectors, side: int) -> Vectors:
+    """Add what stored near blocks would include."""
+    assert data.truth is not None
+    order, correction = data.partition.tree.order, data.truth.source.correction
+    nugget = np.empty(len(order), x.dtype)
+    nugget[order] = data.nugget
+    y += nugget[:, None] * x
+    if correction is not None:
+        y[order] += (correction.T if side else correction) @ x[order]
+    return y
+
+
+@dataclass(frozen=True)
+class _Stages:
     graph: Graph
     data: H2Data
     columns: int
     side: int
 
+    def _follow(self, field: Field) -> list[Shard]:
+        return self.graph.engine.follow(field, sweep_seconds(field.nbytes, self.columns))
+
     def shards(self, blocks: Field | None, pairs: Lists, sizes: Array) -> list[Shard]:
+        """For the blocks of these pairs, whether they are stored or not."""
         if blocks is not None:
-            return self.graph.engine.follow(blocks, sweep_seconds(blocks.nbytes, self.columns))
+            return self._follow(blocks)
         assert self.data.truth is not None
         i, j = pairs.pairs()
         entries = self.data.sides * int(sizes[i] @ sizes[j])
@@ -43,144 +74,104 @@ class _Across:
             len(sizes), seconds + sweep_seconds(8 * entries, self.columns)
         )
 
-    def terms(
-        self, stage: Stage, blocks: Field | None, pairs: Lists, sizes: Array, x: Field
+    def near(self, pairs: Lists, shards: list[Shard], x: Field) -> Field:
+        tree = self.data.partition.tree
+        stage = Stage("near", tree.depth)
+        if self.data.near is not None:
+            return self._stored(stage, shards, self.data.near, pairs, tree.sizes(tree.depth), x)
+        return self._evaluated(stage, shards, pairs, x, self.graph.constant(tree.leaf_offsets))
+
+    def couple(self, level: int, x_hat: Field) -> Field:
+        data, stage = self.data, Stage("couple", level)
+        blocks, pairs = data.couplings.get(level), data.partition.far[level].upper()
+        shards = self.shards(blocks, pairs, data.ranks[level])
+        if blocks is not None:
+            return self._stored(stage, shards, blocks, pairs, data.ranks[level], x_hat)
+        return self._evaluated(stage, shards, pairs, x_hat, None)
+
+    def _stored(
+        self, stage: Stage, shards: list[Shard], blocks: Field, pairs: Lists, sizes: Array, x: Field
     ) -> Field:
-        graph, data, is_near, shares = self.graph, self.data, stage.name == "near", []
-        offsets = (
-            graph.constant(data.partition.tree.leaf_offsets) if is_near and not blocks else None
+        def inputs(shard: Shard) -> dict[str, Any]:
+            return {
+                "blocks": self.graph.read(blocks, "blocks", shard),
+                "x": self.graph.read(x, "vectors", shard, around(pairs, shard), halo=False),
+                "clusters": shard.clusters,
+                "sizes": sizes[shard.clusters],
+            }
+
+        return stage_of(
+            self.graph, stage, shards, product.across, inputs, side=self.side, sides=self.data.sides
         )
-        for shard in self.shards(blocks, pairs, sizes):
-            own = shard.clusters
-            around = np.concatenate([own, pairs.union(own)])
-            read = partial(graph.read, x, shard=shard, rows=around, halo=False)
-            add = partial(graph.add, stage, shard, clusters=own, side=self.side)
-            if blocks is None:
-                piece = add(
-                    product.across_evaluated,
-                    source=data.source_in(graph),
-                    points=offsets if is_near else read("points"),
-                    pairs=graph.constant(pairs.pairs(own), shard.home),
-                    x=read("vectors" if is_near else "at_points"),
-                )
-            else:
-                stored = graph.read(blocks, "blocks", shard)
-                piece = add(
-                    product.across,
-                    blocks=stored,
-                    x=read("vectors"),
-                    sizes=sizes[own],
-                    sides=data.sides,
-                )
-            shares.append((own, piece))
-        return Field.of(len(sizes), shares)
 
+    def _evaluated(
+        self, stage: Stage, shards: list[Shard], pairs: Lists, x: Field, leaf_offsets: Any
+    ) -> Field:
+        def inputs(shard: Shard) -> dict[str, Any]:
+            read = partial(self.graph.read, x, shard=shard, rows=around(pairs, shard), halo=False)
+            return {
+                "points": read("points") if leaf_offsets is None else leaf_offsets,
+                "x": read("at_points" if leaf_offsets is None else "vectors"),
+                "pairs": self.graph.constant(pairs.pairs(shard.clusters), shard.home),
+                "clusters": shard.clusters,
+            }
 
-def matvec(data: H2Data, x: Array, engine: Engine, side: int = 0) -> Array:
-    """A x, or on side 1 Aᵀ x, for an (n, k) array of the matrix's type in the caller's order."""
-    graph, partition = Graph("matvec", engine), data.partition
-    tree, across = partition.tree, _Across(graph, data, x.shape[1], side)
-    near_pairs, leaf_sizes = partition.near[-1].upper(), tree.sizes(tree.depth)
+        source, function = self.data.source_in(self.graph), product.across_evaluated
+        return stage_of(self.graph, stage, shards, function, inputs, source=source, side=self.side)
 
-    def near(leaves: Field) -> Field:
-        return across.terms(Stage("near", tree.depth), data.near, near_pairs, leaf_sizes, leaves)
+    def up(self, level: int, below: Field) -> Field:
+        graph, data, bases = self.graph, self.data, self.data.bases[level]
+        span = 1 if level == data.partition.tree.depth else 2
 
-    def far(level: int, x_hat: Field) -> Field:
-        stage, pairs = Stage("couple", level), partition.far[level].upper()
-        return across.terms(stage, data.couplings.get(level), pairs, data.ranks[level], x_hat)
+        def inputs(shard: Shard) -> dict[str, Any]:
+            parts = ("weights", "skeletons") if data.on_demand else ()
+            return {
+                "bases": graph.read(bases, "blocks", shard),
+                "x": graph.read(
+                    below, "vectors", shard, children(shard.clusters, span), halo=False
+                ),
+                "clusters": shard.clusters,
+                "ranks": data.ranks[level][shard.clusters],
+            } | {part: graph.read(bases, part, shard) for part in parts}
 
-    shards = across.shards(data.near, near_pairs, leaf_sizes)
-    y = multiply(graph, partition, data.bases, data.ranks, x, shards, near, far, data.on_demand)
-    if data.truth is not None and data.on_demand:  # what stored near blocks would include
-        nugget, correction = np.empty(tree.size, x.dtype), data.truth.source.correction
-        nugget[tree.order] = data.nugget
-        y += nugget[:, None] * x
-        if correction is not None:
-            y[tree.order] += (correction.T if side else correction) @ x[tree.order]
-    return y
+        function: Any = product.up_to_points if data.on_demand else product.up
+        return stage_of(graph, Stage("up", level), self._follow(bases), function, inputs, span=span)
 
+    def _terms(self, field: Field, pairs: Lists, shard: Shard) -> Task:
+        """Those that a shard's clusters are given, by themselves and by those before them."""
+        givers = around(pairs, shard)
+        return self.graph.read(field, "terms", shard, givers[givers < shard.stop], halo=False)
 
-def multiply(
-    graph: Graph,
-    partition: Partition,
-    bases: Mapping[int, Field],
-    ranks: Mapping[int, Array],
-    x: Array,
-    leaf_shards: list[Shard],
-    near_terms: Callable[[Field], Field],
-    far_terms: Callable[[int, Field], Field],
-    at_points: bool = False,
-) -> Array:
-    """Up, across and down. The two functions wire the "terms" of the near blocks and of a
-    level's couplings, which may act `at_points` of the skeletons instead of in the bases."""
-    tree, depth = partition.tree, partition.tree.depth
+    def down(self, level: int, far: Field, above: Field | None) -> Field:
+        graph, data, bases = self.graph, self.data, self.data.bases[level]
+        is_leaf = level == data.partition.tree.depth
+        member_sizes = data.partition.tree.sizes(level) if is_leaf else data.ranks[level + 1]
 
-    def shards_of(field: Field) -> list[Shard]:
-        return graph.engine.follow(field, sweep_seconds(field.nbytes, x.shape[1]))
+        def inputs(shard: Shard) -> dict[str, Any]:
+            return {
+                "bases": graph.read(bases, "blocks", shard),
+                "weights": graph.read(bases if data.on_demand else None, "weights", shard),
+                "clusters": shard.clusters,
+                "sizes": data.ranks[level][shard.clusters],
+                "member_sizes": member_sizes[children(shard.clusters, 1 if is_leaf else 2)],
+                "own": self._terms(far, data.partition.far[level], shard),
+                "above": graph.read(above, "terms", shard, shard.clusters // 2, halo=False),
+            }
 
-    def terms(field: Field | None, shard: Shard, givers: Array) -> object:
-        return graph.read(field, "terms", shard, givers, halo=False)
+        return stage_of(graph, Stage("down", level), self._follow(bases), product.down, inputs)
 
-    def givers(pairs: Lists, shard: Shard) -> Array:
-        around = pairs.union(shard.clusters)
-        return np.concatenate([around[around < shard.start], shard.clusters])
+    def sum(self, shards: list[Shard], near: Field, above: Field | None) -> Field:
+        partition = self.data.partition
+        sizes = partition.tree.sizes(partition.tree.depth)
 
-    below = give(graph, tree, x, leaf_shards)
-    near, leaf_sizes = near_terms(below), tree.sizes(depth)
+        def inputs(shard: Shard) -> dict[str, Any]:
+            return {
+                "clusters": shard.clusters,
+                "sizes": sizes[shard.clusters],
+                "own": self._terms(near, partition.near[-1], shard),
+                "above": self.graph.read(above, "terms", shard, halo=False),
+            }
 
-    far = {}
-    for level in partition.basis_levels:
-        span, shares = 1 if level == depth else 2, []
-        for shard in shards_of(bases[level]):
-            clusters = shard.clusters
-            parts = ("weights", "skeletons") if at_points else ()
-            piece = graph.add(
-                Stage("up", level),
-                shard,
-                product.up_to_points if at_points else product.up,
-                bases=graph.read(bases[level], "blocks", shard),
-                x=graph.read(below, "vectors", shard, children(clusters, span), halo=False),
-                clusters=clusters,
-                ranks=ranks[level][clusters],
-                span=span,
-                **{part: graph.read(bases[level], part, shard) for part in parts},
-            )
-            shares.append((shard.clusters, piece))
-        below = Field.of(1 << level, shares)
-        far[level] = far_terms(level, below)
-
-    above = None
-    for level in reversed(partition.basis_levels):
-        span, member_sizes = (1, leaf_sizes) if level == depth else (2, ranks[level + 1])
-        shares = []
-        for shard in shards_of(bases[level]):
-            clusters = shard.clusters
-            piece = graph.add(
-                Stage("down", level),
-                shard,
-                product.down,
-                bases=graph.read(bases[level], "blocks", shard),
-                weights=graph.read(bases[level] if at_points else None, "weights", shard),
-                clusters=clusters,
-                sizes=ranks[level][clusters],
-                member_sizes=member_sizes[children(clusters, span)],
-                own=terms(far[level], shard, givers(partition.far[level], shard)),
-                above=terms(above, shard, clusters // 2),
-            )
-            shares.append((clusters, piece))
-        above = Field.of(1 << level, shares)
-
-    sums = [
-        graph.add(
-            Stage("sum", depth),
-            shard,
-            product.collect,
-            clusters=shard.clusters,
-            sizes=leaf_sizes[shard.clusters],
-            own=terms(near, shard, givers(partition.near[depth], shard)),
-            above=terms(above, shard, shard.clusters),
+        return stage_of(
+            self.graph, Stage("sum", partition.tree.depth), shards, product.collect, inputs
         )
-        for shard in leaf_shards
-    ]
-    leaves = Field.of(1 << depth, zip((shard.clusters for shard in leaf_shards), sums, strict=True))
-    return take(graph, tree, x, leaves, None)[0]

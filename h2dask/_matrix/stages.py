@@ -1,6 +1,7 @@
 """The stages that store what a source can evaluate: near blocks and couplings."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from dask.task_spec import TaskRef
@@ -9,8 +10,9 @@ from h2dask._batch.blocks import Array
 from h2dask._matrix.data import H2Data
 from h2dask._matrix.entries import couplings, near_blocks
 from h2dask._matrix.finish import regroup
+from h2dask._matrix.wiring import around, stage_of
 from h2dask._runtime.engine import Engine
-from h2dask._runtime.field import Field
+from h2dask._runtime.field import Field, Shard
 from h2dask._runtime.graph import Graph
 from h2dask._runtime.records import Stage
 from h2dask._structure.partition import Partition
@@ -38,39 +40,39 @@ def near_stage(wiring: Wiring, nugget: Array) -> Field:
     graph, partition = wiring.graph, wiring.partition
     tree, upper = partition.tree, partition.near[-1].upper()
     entries, offsets = partition.near_entries / 2, graph.constant(tree.leaf_offsets)
-    uniform, shares = (nugget == nugget[0]).all(), []
-    for shard in graph.engine.shards(len(upper), entries * SECONDS_PER_ENTRY, 8 * entries):
-        points = slice(*tree.leaf_offsets[[shard.start, shard.stop]])
-        piece = graph.add(
-            Stage("near", tree.depth),
-            shard,
-            near_blocks,
-            source=wiring.source,
-            offsets=offsets,
-            pairs=graph.constant(upper.pairs(shard.clusters), shard.home),
-            nugget=nugget[0].item() if uniform else graph.constant(nugget[points], shard.home),
-            dtype=wiring.dtype,
-        )
-        shares.append((shard.clusters, piece))
-    return Field.of(len(upper), shares)
+    uniform = (nugget == nugget[0]).all()
+
+    def inputs(shard: Shard) -> dict[str, Any]:
+        own = nugget[slice(*tree.leaf_offsets[[shard.start, shard.stop]])]
+        return {
+            "pairs": graph.constant(upper.pairs(shard.clusters), shard.home),
+            "nugget": nugget[0].item() if uniform else graph.constant(own, shard.home),
+            "offsets": offsets,
+        }
+
+    stage, shards = (
+        Stage("near", tree.depth),
+        graph.engine.shards(len(upper), entries * SECONDS_PER_ENTRY, 8 * entries),
+    )
+    return stage_of(
+        graph, stage, shards, near_blocks, inputs, source=wiring.source, dtype=wiring.dtype
+    )
 
 
 def coupling_stage(wiring: Wiring, level: int, skeletons: Field) -> Field:
-    graph, upper, shares = wiring.graph, wiring.partition.far[level].upper(), []
-    for shard in skeletons.shards():
-        around = np.concatenate([shard.clusters, upper.union(shard.clusters)])
-        piece = graph.add(
-            Stage("couple", level),
-            shard,
-            couplings,
-            source=wiring.source,
-            pairs=graph.constant(upper.pairs(shard.clusters), shard.home),
-            skeletons=graph.read(skeletons, "skeletons", shard, around),
-            weights=graph.read(skeletons, "weights", shard, around),
-            dtype=wiring.dtype,
-        )
-        shares.append((shard.clusters, piece))
-    return Field.of(len(upper), shares)
+    graph, upper = wiring.graph, wiring.partition.far[level].upper()
+
+    def inputs(shard: Shard) -> dict[str, Any]:
+        return {
+            "pairs": graph.constant(upper.pairs(shard.clusters), shard.home),
+            "skeletons": graph.read(skeletons, "skeletons", shard, around(upper, shard)),
+            "weights": graph.read(skeletons, "weights", shard, around(upper, shard)),
+        }
+
+    stage, shards = Stage("couple", level), skeletons.shards()
+    return stage_of(
+        graph, stage, shards, couplings, inputs, source=wiring.source, dtype=wiring.dtype
+    )
 
 
 def storing(graph: Graph, matrix: H2Data) -> H2Data:

@@ -27,10 +27,10 @@ from h2dask._batch.mat import (
     transposed,
     window,
 )
-from h2dask._batch.native import Pointer, at
+from h2dask._batch.native import Pointer
 from h2dask._batch.parts import side_of
 from h2dask._batch.records import Integers, Numbers, finished, pointers, states, tables
-from h2dask._batch.table import Writer, emit, get, integers, table
+from h2dask._batch.table import Writer, addresses, emit, get, integers, nth_table, table
 from h2dask._batch.workspace import Phase, Work, Workspace, begin, lap, mark, release, take
 from h2dask._matrix.algebra.couplings import Kind
 from h2dask._matrix.algebra.supply import Pairs
@@ -104,7 +104,7 @@ def _sampled_basis(
     `height` real rows of them."""
     y = scratch(work, height * len(sets), m)
     for s in range(len(sets)):
-        samples, left = at(work.state, sets[s]), 0
+        samples, left = nth_table(sets, s), 0
         for member in range(span * i, span * (i + 1)):
             block = rows_of(get(work, samples, member, 0), 0, height)
             copy(work, block, window(y, s * height, left, height, block.cols))
@@ -225,7 +225,7 @@ def decompose(
     workspace.call(
         _decompose,
         np.float64,
-        sets=np.array([each.ctypes.data for each in sets], np.int64),
+        sets=addresses(sets),
         height=BLOCK * kind.sides * (kind.dtype.itemsize // 8),
         inputs=tables(below, np.float64),
         clusters=native(clusters, np.int64),

@@ -1,0 +1,187 @@
+"""The wiring of Algorithm 3: how each level is cut into steps, and what each task reads."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from dask.task_spec import Task
+
+from h2dask._batch.blocks import Array, Blocks, Bundle, block_ids, prefix_sum
+from h2dask._factor import sweeps
+from h2dask._factor.data import FactorData, FactorLevel
+from h2dask._factor.steps import Step, steps_of
+from h2dask._matrix.matvec import sweep_seconds
+from h2dask._matrix.transit import Vectors, give, take
+from h2dask._matrix.vectors import row_positions
+from h2dask._matrix.wiring import around, stage_of
+from h2dask._runtime.engine import Engine
+from h2dask._runtime.field import Field, Shard
+from h2dask._runtime.graph import Graph, bundled
+from h2dask._runtime.records import Run, Stage
+from h2dask._structure.lists import children
+
+_SOLVES = 4  # that a factor is expected to serve, and that must pay for moving its blocks
+
+
+def _cut_levels(factor: FactorData, engine: Engine, columns: int) -> list[list[Shard]]:
+    """Shards wait for each other at every color, so on a cluster a level that is less work than
+    that is first brought together on fewer workers."""
+    work = [(x, sweep_seconds(x.field.nbytes, columns)) for x in factor.levels]
+    widths = {
+        x.field: width
+        for x, seconds in work
+        if (width := engine.best_width(x.field, seconds, x.schedule.color_count, 2 * _SOLVES))
+    }
+    engine.settle(factor.fields, widths)
+    return [engine.strips(x.field, seconds, x.schedule.color_count) for x, seconds in work]
+
+
+@dataclass(frozen=True, eq=False)
+class SweepLevel:
+    """One level of one solve. Its `colors` are cut by shard, and joined where they are brief."""
+
+    graph: Graph
+    level: FactorLevel
+    shards: list[Shard]
+    colors: list[Step]
+    member_sizes: Array
+    side: int
+    sides: int
+
+    def _field(self, name: str) -> Field:
+        """It names its pieces ahead; each task reads only those that come before it."""
+        plan, piece = self.level.schedule, self.graph.piece
+        shares = (
+            (s.clusters, piece(Stage(name, plan.level, s.color), s.shard)) for s in self.colors
+        )
+        return Field.of(plan.count, shares)
+
+    @cached_property
+    def y(self) -> Field:
+        return self._field("forward")
+
+    @cached_property
+    def x(self) -> Field:
+        return self._field("backward")
+
+    def _blocks(self, step: Step) -> Task:
+        def read(part: str) -> Task:
+            return self.graph.read(self.level.field, part, step.shard, step.clusters)
+
+        return self.graph.record(
+            sweeps.Factor,
+            layouts=read("layouts"),
+            transforms=read("transforms"),
+            panels=read("panels"),
+            side=self.side,
+            sides=self.sides,
+        )
+
+    def _vectors(self, field: Field | None, part: str, shard: Shard, rows: Array) -> Task:
+        return self.graph.read(field, part, shard, rows, halo=False)
+
+    def apply_forward(self, step: Step, b_hat: Field) -> None:
+        level, plan, shard, clusters = self.level, self.level.schedule, step.shard, step.clusters
+        self.graph.add(
+            Stage("forward", plan.level, step.color),
+            shard,
+            sweeps.forward,
+            factor=self._blocks(step),
+            clusters=clusters,
+            redundant_sizes=level.sizes[clusters] - level.skeleton_sizes[clusters],
+            near_blocks=int((plan.near.offsets[clusters + 1] - plan.near.offsets[clusters]).sum()),
+            span=plan.span,
+            rhs=self._vectors(b_hat, "vectors", shard, children(clusters, plan.span)),
+            terms=self._vectors(self.y, "terms", shard, step.earlier),
+        )
+
+    def upsweep(self) -> Field:
+        level, plan = self.level, self.level.schedule
+
+        def inputs(shard: Shard) -> dict[str, Any]:
+            return {
+                "clusters": shard.clusters,
+                "skeleton_sizes": level.skeleton_sizes[shard.clusters],
+                "layouts": self.graph.read(level.field, "layouts", shard),
+                "terms": self._vectors(self.y, "terms", shard, around(plan.later, shard)),
+            }
+
+        return stage_of(
+            self.graph, Stage("upsweep", plan.level), self.shards, sweeps.upsweep, inputs
+        )
+
+    def apply_backward(self, step: Step, y: Field, above: "SweepLevel | None") -> None:
+        plan, shard, clusters = self.level.schedule, step.shard, step.clusters[::-1]
+        parent_span = above.level.schedule.span if above else 1
+        parents = np.concatenate([clusters, step.earlier]) // parent_span
+        self.graph.add(
+            Stage("backward", plan.level, step.color),
+            shard,
+            sweeps.backward,
+            factor=self._blocks(step),
+            clusters=clusters,
+            member_sizes=self.member_sizes[children(clusters, plan.span)],
+            parent_span=parent_span,
+            y=self._vectors(y, "y", shard, clusters),
+            above=self._vectors(above.x if above else None, "vectors", shard, parents),
+            solved=self._vectors(self.x, "vectors", shard, step.later),
+        )
+
+
+class Sweep:
+    """One solve's graph, and the ways in and out of it."""
+
+    def __init__(self, factor: FactorData, engine: Engine, columns: int, side: int = 0) -> None:
+        self.factor, self.graph = factor, Graph("solve", engine)
+        self.levels: list[SweepLevel] = []
+        sizes = factor.tree.sizes(factor.tree.depth)
+        for level, shards in zip(factor.levels, _cut_levels(factor, engine, columns), strict=True):
+            plan, seconds = level.schedule, sweep_seconds(level.field.nbytes, columns)
+            # Where a color is less work than scheduling it, a task takes several in turn.
+            brief = len(shards) == 1 and seconds < plan.color_count * engine.grain
+            steps = steps_of(plan, shards, in_waves=engine.remote or brief)
+            self.levels.append(
+                SweepLevel(self.graph, level, shards, steps, sizes, side, factor.sides)
+            )
+            sizes = level.skeleton_sizes
+
+    def give(self, b: Vectors) -> Field:
+        return give(self.graph, self.factor.tree, b, self.levels[0].shards)
+
+    def take(self, leaves: Field, like: Vectors) -> tuple[Vectors, Run]:
+        return take(self.graph, self.factor.tree, like, leaves, self.factor.facts)
+
+    def _y_offsets(self) -> list[Array]:
+        """For each level, where its clusters' redundant rows start."""
+        counts = [level.sizes - level.skeleton_sizes for level in self.factor.levels]
+        starts = prefix_sum([each.sum() for each in counts])
+        return [start + prefix_sum(each) for start, each in zip(starts, counts, strict=False)]
+
+    def give_y(self, y: Array) -> list[Field]:
+        def piece(shard: Shard, offsets: Array) -> tuple[Array, Any]:
+            bounds = offsets[shard.start : shard.stop + 1]
+            data = y[bounds[0] : bounds[-1]].ravel()
+            blocks = Blocks.over(data, block_ids(shard.clusters), y.shape[1], np.diff(bounds))
+            return shard.clusters, self.graph.given(Bundle(y=blocks), shard.home)
+
+        return [
+            Field.of(len(offsets) - 1, [piece(shard, offsets) for shard in level.shards])
+            for level, offsets in zip(self.levels, self._y_offsets(), strict=True)
+        ]
+
+    def take_y(self, like: Array) -> Array:
+        graph, parts = self.graph, []
+        for each in self.levels:
+            stage = Stage("pick", each.level.schedule.level)
+            parts.append(
+                [
+                    graph.add(stage, s, bundled, ["y"], graph.read(each.y, "y", s))
+                    for s in each.shards
+                ]
+            )
+        outcome, out = graph.run(fetch=sum(parts, [])), np.empty_like(like, order="C")
+        for pieces, offsets in zip(parts, self._y_offsets(), strict=True):
+            for batch in outcome.batches(pieces, "y"):
+                out[row_positions(batch, offsets)] = batch.data.reshape(-1, like.shape[1])
+        return out
