@@ -249,7 +249,7 @@ def test_uneven_weights_are_balanced(tmp_path):
         h2dask.from_entries(POINTS, lambda i, j, m=m: m[np.ix_(i, j)], symmetric=False, tol=1e-8)
         for m in (matrix, even + np.eye(N))
     )
-    assert data_of(A).balance is not None and A.max_rank < 1.3 * like.max_rank
+    assert data_of(A).scaling is not None and A.max_rank < 1.3 * like.max_rank
     h2dask.save(assert_matches(A, matrix), tmp_path)
     assert residual(matrix.T, h2dask.load(tmp_path).solve(B, trans="T"), B) < 1e-4
     assert_matches(A.update(B.real), matrix + B.real @ B.real.T)
@@ -257,6 +257,22 @@ def test_uneven_weights_are_balanced(tmp_path):
     assert_matches(
         h2dask.from_entries(POINTS, lambda i, j: matrix[np.ix_(i, j)], **options), matrix
     )
+
+
+@pytest.mark.parametrize("kind", ["real symmetric", "real nonsymmetric"])
+def test_unknowns_in_different_units(kind, tmp_path):
+    points, units = POINTS[:600].repeat(2, 0), np.tile([1, 1e4], 600)
+    plain = np.kron(dense(POINTS[:600], kernel_of(kind)), [[2, 1], [1, 2]]) + 0.01 * np.eye(1200)
+    matrix, b, symmetric = units[:, None] * plain * units, normal(1200), kind == "real symmetric"
+    A = h2dask.from_entries(points, lambda i, j: matrix[np.ix_(i, j)], symmetric=symmetric)
+    F = h2dask.factorize(A)
+    h2dask.save(F, tmp_path)
+    assert residual(matrix, F.solve(b), b) < 1e-4
+    assert residual(matrix.T, h2dask.load(tmp_path).solve(b, trans="T"), b) < 1e-4
+    assert F.slogdet() == pytest.approx(tuple(np.linalg.slogdet(matrix)), abs=1e-3)
+    assert residual(A.update(units), b, (matrix + np.outer(units, units)) @ b) < 1e-7
+    if symmetric:
+        np.testing.assert_allclose(F.sqrt @ (F.sqrt.T @ (b / units)) / units, plain @ b, atol=1e-4)
 
 
 @pytest.mark.parametrize("relative", [True, False])

@@ -14,8 +14,10 @@ from h2dask._bench.single import peak_bytes, sampled_residual, timed
 from h2dask._build.api import KernelFunction, from_kernel
 from h2dask._factor.factorization import factorize
 from h2dask._jobs.solve import solve
+from h2dask.kernels import Exponential
 
 _WARM_UP_SIZE = 1 << 14
+_MAY_HALVE = 1 << 17  # points, from which a solve may factor in single precision
 
 
 def negative_distance(x: Array, y: Array) -> Array:
@@ -79,6 +81,9 @@ def run(job: Job) -> Outcome:
     """Once the compiled code is loaded. Call it in a fresh process, for the peak's sake."""
     with dask.config.set(num_workers=1):
         _run(replace(job, problem="covariance-2d", n=min(job.n, _WARM_UP_SIZE)))
+        if job.n >= _MAY_HALVE:
+            small = from_kernel(np.arange(1000.0), Exponential(1), store=False)
+            factorize(small, 1e-3, dtype=np.float32).solve(np.ones(1000))
         return _run(job)
 
 

@@ -119,11 +119,11 @@ def _shares(case: Case, result: _Result) -> list[str]:
 
 def _problems(cases: list[Case]) -> None:
     largest: dict[str, tuple[Case, _Result]] = {}
-    header = (
+    columns = (
         "problem, n, largest rank (paper), sparsity constant (paper), backward error, allowed by "
         "threshold, true residual, build s, factor s, solve s, matrix GB, factor GB, peak GB"
-    ).split(", ")
-    _table("Ranks, errors, time and memory", header, _sweep(cases, largest))
+    )
+    _table("Ranks, errors, time and memory", columns.split(", "), _sweep(cases, largest))
     shares = (_shares(*each) for each in largest.values())
     _table("Shares of the factorization", ["problem", "n", *_PHASES, "other"], shares)
     for name, (case, result) in largest.items():

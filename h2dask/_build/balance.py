@@ -1,4 +1,7 @@
-"""Balancing rows against columns, so that one basis can serve both.
+"""Scaling a matrix so that its unknowns are alike, and so that one basis serves rows and columns.
+
+Unknowns in different units are mixed by every rotation, and the rounding of the large ones drowns
+the small. diag(s) A diag(s) evens them out.
 
 Quadrature weights scale a matrix's columns and not its rows. If they vary from point to point, the
 two have different spans, and a shared basis needs twice the rank. diag(d) A diag(d)⁻¹ shares the
@@ -16,9 +19,36 @@ from h2dask._matrix.source import Source
 
 _ANCHORS, _CHUNK, _SWEEPS = 48, 1 << 12, 20
 _LEAST_SIZE = 1024
+_BLOCK, _RUIZ_STEPS, _WIDELY = 48, 12, 50
 _THRESHOLD = 1e-5  # of an entry's size, at which ranks are compared
 _WORTH = 0.93  # the most of the rank that may be left
 _MOST_RATIO = 1e6
+
+
+def _equilibrated(source: Source, diagonal: Array, points: Array) -> Array:
+    """Ruiz's iteration on one diagonal block, with the same factors for rows and columns."""
+    block = abs(source.block(points, points) + np.diag(diagonal[points]))
+    block, s = np.maximum(block, block.T), np.ones(len(points))
+    for _ in range(_RUIZ_STEPS):
+        largest = s * (block * s).max(1)
+        s /= np.sqrt(np.where(largest > 0, largest, 1))
+    return s
+
+
+def scaled_source(geometry: Geometry, source: Source, diagonal: Array) -> Source:
+    """The source with a scale, if its unknowns differ widely within or among a few blocks."""
+    n = geometry.tree.size
+    if source.is_compiled or n < 2:
+        return source
+    runs = np.array_split(np.arange(n), -(-n // _BLOCK))
+    sampled = np.concatenate(
+        [_equilibrated(source, diagonal, run) for run in runs[:: -(-len(runs) // 8)]]
+    )
+    low, high = np.quantile(sampled, [0.1, 0.9])
+    if high < _WIDELY * low:
+        return source
+    scale = np.concatenate([_equilibrated(source, diagonal, run) for run in runs])
+    return replace(source, scale=np.clip(scale / high, 1 / _MOST_RATIO**2, 1))
 
 
 def _estimate(geometry: Geometry, source: Source) -> tuple[Array, float]:

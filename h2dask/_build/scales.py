@@ -121,11 +121,12 @@ def estimate_scales(source: Source, tree: Tree, nugget: Array, *, semidefinite: 
     rounding = 100 * np.finfo(float).eps * np.abs(seen).max()
     smallest = min(_small_end(values, len(values)), _small_end(worst, n))
     if not _is_real_symmetric(source):  # singular values cannot tell if any cross zero
-        margin = _GENERAL_MARGIN * imbalance(source.balance)
+        margin = _GENERAL_MARGIN * imbalance(source.scaling)
         return Scales(norm, smallest * decline**2 / margin, False, margin / _GENERAL_MARGIN)
     if seen.min() < -rounding and seen.max() > rounding:
         # Eigenvalues cross zero, so the nearest is the nearer the more there are.
         margin = _INDEFINITE_MARGIN * math.sqrt(n / len(values))
+        margin *= imbalance(source.scaling)
         return Scales(norm, smallest / margin, False, margin)
 
     # Blocks flatter. The step from quarters to blocks tells how much is still to come.
@@ -134,4 +135,5 @@ def estimate_scales(source: Source, tree: Tree, nugget: Array, *, semidefinite: 
     smallest /= _DEFINITE_MARGIN if known else _UNKNOWN_MARGIN
     if known or 0 < nugget.min() <= seen.min() + rounding:
         smallest = max(smallest, _small_end(nugget, n))
+    smallest /= imbalance(source.scaling)
     return Scales(norm, smallest, known or (None if seen.max() > rounding else False))

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array
 
 from h2dask._batch.blocks import Array, like_kind
-from h2dask._build.balance import balanced_source
+from h2dask._build.balance import balanced_source, scaled_source
 from h2dask._build.geometry import Geometry
 from h2dask._build.graph import build_by_skeletons
 from h2dask._build.noise import find_noise
@@ -62,10 +62,9 @@ class Subject:
 
     @classmethod
     def of_kernel(cls, geometry: Geometry, kernel: KernelFunction, nugget: Array) -> "Subject":
-        """A symmetric matrix. `nugget` is (n,), in the caller's order."""
-        return cls.of_source(
-            geometry, KernelSource(geometry.tree.order, geometry.points, kernel), nugget
-        )
+        """A symmetric matrix, never scaled. `nugget` is (n,), in the caller's order."""
+        source = KernelSource(geometry.tree.order, geometry.points, kernel)
+        return cls.of_source(geometry, source, nugget, may_balance=False)
 
     @classmethod
     def of_source(
@@ -86,19 +85,20 @@ class Subject:
             source = replace(source, is_complex=True)
         if may_balance:
             with one_blas_thread:
-                source = balanced_source(geometry, source)
+                source = balanced_source(geometry, scaled_source(geometry, source, diagonal[order]))
         if correction is not None:
             correction = correction[order][:, order]
             if source.symmetric:
                 _check_symmetric(correction, order)
-            if source.balance is not None:
+            if source.scaling is not None:
                 correction = (
-                    diags_array(source.balance) @ correction @ diags_array(1 / source.balance)
+                    diags_array(source.scaling[0]) @ correction @ diags_array(source.scaling[1])
                 )
             source = replace(source, correction=csr_array(correction))
         plain = isinstance(source, KernelSource) and correction is None
         semidefinite = plain and isinstance(kernel, Kernel) and is_definite(kernel._terms())
-        return cls.of(geometry, source, diagonal[order], semidefinite)
+        nugget = diagonal[order] * (1 if source.scale is None else source.scale**2)
+        return cls.of(geometry, source, nugget, semidefinite)
 
     @property
     def is_smooth(self) -> bool:
@@ -126,13 +126,13 @@ class Subject:
         return not (tol is None and self.source.is_compiled and is_large)
 
     def own(self, matrix: H2Data) -> H2Data:
-        source, balance = self.source, None
-        if source.balance is not None:
-            balance = np.empty_like(source.balance)
-            balance[source.order] = source.balance
+        source, scaling = self.source, None
+        if source.scaling is not None:
+            scaling = np.empty_like(source.scaling)
+            scaling[:, source.order] = source.scaling
         truth = Truth(source, self.nugget)
         return replace(
-            matrix, truth=truth, singular=self.singular, sides=source.sides, balance=balance
+            matrix, truth=truth, singular=self.singular, sides=source.sides, scaling=scaling
         )
 
     def build(

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from h2dask._errors import warn_inaccurate
-from h2dask._matrix.data import H2Data, imbalance
+from h2dask._matrix.data import H2Data, felt_norms
 from h2dask._matrix.exact import build_error, noise, product_with
 from h2dask._matrix.vectors import norms
 from h2dask._runtime.engine import Engine
@@ -25,7 +25,7 @@ def _measured(matrix: H2Data, rows: int, engine: Engine) -> float:
     x = noise(matrix.partition.tree.size)
     x /= norms(x)
     error = build_error(matrix, x, product_with(matrix, engine)(x), engine, rows)[0]
-    error /= imbalance(matrix.balance)
+    error /= felt_norms(matrix.scaling, x)[0]
     rounding = np.finfo(matrix.dtype).eps + 8 * np.finfo(float).eps
     return float(error - rounding * matrix.scales.norm)
 

@@ -11,7 +11,7 @@ from numpy.linalg import LinAlgError
 from h2dask._batch.blocks import Array, real_dtype
 from h2dask._factor.data import FactorData
 from h2dask._factor.solve import solve
-from h2dask._matrix.data import FACTOR_SHARE, H2Data, imbalance
+from h2dask._matrix.data import FACTOR_SHARE, H2Data, felt_norms
 from h2dask._matrix.exact import build_error, noise, product_with
 from h2dask._matrix.orient import oriented
 from h2dask._matrix.vectors import Operator, norms
@@ -37,7 +37,12 @@ def sweep_with(
         return x
 
     return oriented(
-        once, dtype=factor.dtype, sides=factor.sides, balance=factor.balance, trans=trans
+        once,
+        dtype=factor.dtype,
+        sides=factor.sides,
+        scaling=factor.scaling,
+        is_solve=True,
+        trans=trans,
     )
 
 
@@ -109,6 +114,10 @@ def remedy(matrix: H2Data, factor: FactorData) -> str:
             f"nuggets of up to {abs(matrix.nugget).max():.0e} drown their neighbors in rounding, "
             "so drop those points, or pass `rtol` to `solve`"
         )
+    if not factor.is_real_symmetric:
+        return (
+            "the matrix is nearly singular; refine with `rtol`, or use a better-posed formulation"
+        )
     return "add a nugget, or raise it"
 
 
@@ -135,17 +144,18 @@ def accurate_factor(
             break
 
     residual, advice = probe.residual, remedy(matrix, factor)
-    if residual > 0.1 and np.finfo(dtype).eps * matrix.scales.norm * _mean(norms(probe.x)) > 0.01:
+    size = _mean(felt_norms(matrix.scaling, probe.x))
+    if residual > 0.1 and np.finfo(dtype).eps * matrix.scales.norm * size > 0.01:
         raise LinAlgError(
             f"the matrix is singular to working precision: a solve leaves a relative residual of "
             f"{residual:.1e}. Very close points or a very smooth kernel do this; {advice}"
         )
     rounding = np.finfo(matrix.dtype).eps * matrix.scales.norm
-    if rounding * _mean(norms(probe.x)) > _ROUNDING_MATTERS and residual <= PROMISE:
+    if rounding * size > _ROUNDING_MATTERS and residual <= PROMISE:
         # Rounding's errors can gather at a few points, and then differ widely between solves.
         spread = Probe.of(matrix, factor, engine, _WIDE_PROBE)
         residual = max(residual, _SPREAD_MARGIN * spread.worst)
-    at_most = max(matrix.threshold, rounding) * _mean(norms(probe.x)) * imbalance(matrix.balance)
+    at_most = max(matrix.threshold, rounding) * size
     if matrix.truth is not None and math.hypot(residual, 2 * at_most) > PROMISE:
         factor_suffices, residual = (
             residual <= PROMISE,
@@ -155,9 +165,8 @@ def accurate_factor(
             0.1 * rounding, 30 * matrix.scales.noise.per_row
         ):
             tol = matrix.threshold / matrix.scales.norm * 0.1 * PROMISE / max(residual, PROMISE)
-            advice = (
-                f"the H² matrix itself is too coarse, so build it with tol={tol:.0e} and no `order`"
-            )
+            advice = f"the H² matrix itself is too coarse, so build it with tol={tol:.0e}"
+            advice += " and no `order`" * (not matrix.has_strengths)
     if lost := lost_definiteness(matrix, factor):
         return factor, f"{lost}. A solve leaves a relative residual of about {residual:.1e}"
     if residual <= PROMISE:

@@ -45,7 +45,7 @@ class FactorData:
     threshold: float
     runs: tuple[Run, ...] = ()
     sides: int = 1  # as in `H2Data`, like the next
-    balance: Array | None = None
+    scaling: Array | None = None
 
     @property
     def is_real_symmetric(self) -> bool:

@@ -74,6 +74,7 @@ class Factorization:
         turns = math.fsum(x.turns for x in data.levels) + accuracy.negative_pivots(data) % 2 / 2
         sign = cmath.rect(1, math.tau * turns)
         value = math.fsum(level.log_abs_det for level in data.levels)
+        value -= 0.0 if data.scaling is None else float(np.log(data.scaling).sum())
         return sign if data.dtype.kind == "c" else math.copysign(1, sign.real), value
 
     def logdet(self) -> float:
@@ -114,7 +115,7 @@ class Factorization:
         """
         trans, engine = checks.check_choice(trans, "trans", TRANS), self._engine(scheduler)
         if is_dask_array(b):
-            plain = rtol is None and self._data.is_real_symmetric
+            plain = rtol is None and self._data.is_real_symmetric and self._data.scaling is None
             return by_dask_columns(
                 b,
                 name="b",
@@ -228,14 +229,19 @@ class Factorization:
                 "definite one has a square root; use a covariance kernel, or raise the nugget"
             )
 
+    def _scaled(self, x: Array) -> Array:
+        """The factor is that of diag(s) A diag(s), so G⁻¹ starts with s."""
+        scaling = self._data.scaling
+        return x if scaling is None else (x.T * scaling[0].astype(x.real.dtype)).T
+
     def _root(self, y: ArrayLike, scheduler: Any = None) -> Array:
         """With A ≈ G Gᵀ, G is A G⁻ᵀ, which needs only what a solve has."""
         y, engine = checks.check_vectors(y, self.shape[0], "x"), self._engine(scheduler)
         x = by_columns(lambda block: solve_backward(self._data, block, engine), y, self.dtype)
-        return product_with(data_of(self._matrix), engine)(x)
+        return product_with(data_of(self._matrix), engine)(self._scaled(x))
 
     def _root_transposed(self, x: ArrayLike) -> Array:
-        b, engine = self._matrix.matvec(x), self._engine(None)
+        b, engine = self._scaled(self._matrix.matvec(x)), self._engine(None)
         return by_columns(lambda block: solve_forward(self._data, block, engine), b, self.dtype)
 
     def _sweeper(self, engine: Engine, trans: str = "N") -> Operator:

@@ -137,7 +137,7 @@ class Factoring:
             threshold=self.threshold,
             runs=(outcome.run,),
             sides=self.matrix.sides,
-            balance=self.matrix.balance,
+            scaling=self.matrix.scaling,
         )
 
 

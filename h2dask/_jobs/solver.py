@@ -28,7 +28,7 @@ from h2dask._jobs.split import (
     loose_threshold,
     prefers_pairwise,
 )
-from h2dask._matrix.data import H2Data, imbalance
+from h2dask._matrix.data import H2Data, felt_norms
 from h2dask._matrix.exact import build_error, product_with
 from h2dask._matrix.h2matrix import H2Matrix
 from h2dask._matrix.limits import check_range
@@ -115,8 +115,8 @@ class Solver:
         if (best.residuals <= allowed).all():
             return best
         x, r, norm = np.zeros_like(b), b, self.subject.scales.norm
-        size = norms(sweep_with(self._factor, self.engine)(b))
-        threshold = PRODUCT_SHARE * _least_ratio(allowed, size) / imbalance(self._factor.balance)
+        size = felt_norms(self._factor.scaling, sweep_with(self._factor, self.engine)(b))
+        threshold = PRODUCT_SHARE * _least_ratio(allowed, size)
         for _ in range(_MOST_ROUNDS):
             matrix = self._product_at(threshold)
             product, sweep = (

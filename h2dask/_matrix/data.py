@@ -9,6 +9,7 @@ from dask.task_spec import TaskRef
 
 from h2dask._batch.blocks import Array
 from h2dask._matrix.source import Source
+from h2dask._matrix.vectors import norms
 from h2dask._runtime.field import Field, Piece
 from h2dask._runtime.graph import Graph
 from h2dask._runtime.records import LevelFacts, Run
@@ -84,7 +85,7 @@ class H2Data:
 
     A nonsymmetric matrix has two `sides`: each of these blocks has that of Aᵀ beside it. Rows and
     columns share the bases, which are real in value even if their type is complex. With a
-    `balance` d, in the caller's order, all this describes diag(d) A diag(d)⁻¹.
+    `scaling` (l, r), in the caller's order, all this describes diag(l) A diag(r).
     """
 
     partition: Partition
@@ -101,7 +102,7 @@ class H2Data:
     has_strengths: bool = False  # as a part of the bases; see `algebra.strengths`
     source: Field | None = None
     sides: int = 1
-    balance: Array | None = None
+    scaling: Array | None = None
 
     @property
     def on_demand(self) -> bool:
@@ -151,9 +152,18 @@ class H2Data:
         return level_facts(self.partition, self.ranks)
 
 
-def imbalance(balance: Array | None) -> float:
-    """By how much a balanced matrix's errors can grow, for random vectors, in the caller's."""
-    return 1.0 if balance is None else float(np.sqrt(np.mean(balance**2) * np.mean(balance**-2.0)))
+def imbalance(scaling: Array | None) -> float:
+    """By how much a solve's relative residual grows from the scaled matrix to the caller's."""
+    if scaling is None:
+        return 1.0
+    return float(np.sqrt((scaling**2).mean(1) * (scaling**-2.0).mean(1)).max())
+
+
+def felt_norms(scaling: Array | None, x: Array) -> Array:
+    """For each column, how far an error of norm 1 in the scaled matrix moves its product."""
+    if scaling is None:
+        return norms(x)
+    return norms(x / scaling[1, :, None]) * float(np.sqrt((scaling[0] ** -2.0).mean()))
 
 
 def basis_parts(has_strengths: bool, on_demand: bool) -> tuple[str, ...]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from h2dask._batch.blocks import Array
 from h2dask._batch.workspace import Workspace
-from h2dask._matrix.data import H2Data, Truth, imbalance
+from h2dask._matrix.data import H2Data, Truth, felt_norms
 from h2dask._matrix.matvec import matvec
 from h2dask._matrix.orient import oriented
 from h2dask._matrix.source import Request, Source
@@ -52,12 +52,12 @@ def exact_rows(truth: Truth, count: int, x: Array, engine: Engine) -> tuple[Arra
     bounds = np.arange(min(count, n) + 1) * n // min(count, n)
     rows = np.random.default_rng(0).integers(bounds[:-1], bounds[1:])
     source = truth.source
-    balance = np.ones((n, 1)) if source.balance is None else source.balance[:, None]
-    x = x[order] * balance
+    left, right = np.ones((2, n, 1)) if source.scaling is None else source.scaling[:, :, None]
+    x = x[order] / right
     product = rows_product(source, rows, x, graph) + truth.nugget[rows, None] * x[rows]
     if source.correction is not None:
         product += source.correction[rows] @ x
-    return order[rows], product / balance[rows]
+    return order[rows], product / left[rows]
 
 
 def product_with(matrix: H2Data, engine: Engine, trans: str = "N") -> Operator:
@@ -72,7 +72,8 @@ def product_on(matrix: H2Data, engine: Engine, trans: str = "N") -> Operator:
         lambda block, side: matvec(matrix, block, engine, side),
         dtype=matrix.dtype,
         sides=matrix.sides,
-        balance=matrix.balance,
+        scaling=matrix.scaling,
+        is_solve=False,
         trans=trans,
     )
 
@@ -87,7 +88,7 @@ def build_error(
     """For each column, how far `product` = A x is from the true matrix's: by exact rows if they
     can be had, and else by what the build's threshold allows."""
     if matrix.truth is None:
-        return matrix.threshold * imbalance(matrix.balance) * norms(x)
+        return matrix.threshold * felt_norms(matrix.scaling, x)
     count = count or (len(x) if len(x) <= _ALL_ROWS_UP_TO else _ROWS)
     rows, exact = exact_rows(matrix.truth, count, x, engine)
     return norms(exact - product[rows]) * math.sqrt(len(x) / len(rows))

@@ -54,7 +54,7 @@ class H2Matrix(LinearOperator):
         data, engine = self._data, Engine.beside(scheduler, self._data.fields)
         if is_dask_array(x):
             corrected = data.on_demand and data.truth and data.truth.source.correction is not None
-            plain = data.dtype.kind != "c" and data.balance is None and not corrected
+            plain = data.dtype.kind != "c" and data.scaling is None and not corrected
             return by_dask_columns(
                 x,
                 name="x",

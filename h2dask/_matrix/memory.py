@@ -25,7 +25,8 @@ _RESERVED_PER_THREAD = 300e6  # address space that workspaces and outputs take a
 _REMEDY = (
     "`h2dask.solve` needs far less, if you only want solutions, and `store=False` makes a matrix "
     "that is enough for products. Or else pass a larger `tol`, use fewer points or dimensions, or "
-    "spread the job over a Dask cluster"
+    "spread the job over a Dask cluster. Waves stop compressing once a body is some tens of "
+    "wavelengths across"
 )
 
 

@@ -1,4 +1,4 @@
-"""From what a graph computes to what a caller means: any side, conjugated or not, unbalanced."""
+"""From what a graph computes to what a caller means: any side, conjugated or not, unscaled."""
 
 from collections.abc import Callable
 
@@ -15,20 +15,22 @@ def oriented(
     *,
     dtype: np.dtype,
     sides: int,
-    balance: Array | None,
+    scaling: Array | None,
+    is_solve: bool,
     trans: str,
 ) -> Operator:
-    """`apply(x, side)` is a product or a solve with diag(balance) A diag(balance)⁻¹, or on side 1
-    with its transpose. The result is the same with A, Aᵀ or Aᴴ, for any vectors."""
+    """`apply(x, side)` is a product or a solve with diag(l) A diag(r), for the `scaling` (l, r), or
+    on side 1 with its transpose. The result is the same with A, Aᵀ or Aᴴ, for any vectors."""
     side, conjugate = (trans != "N") * (sides - 1), trans == "H" and dtype.kind == "c"
 
     def operator(x: Array) -> Array:
         x = x.conj() if conjugate else x
-        if balance is None:
+        if scaling is None:
             y = by_columns(lambda block: apply(block, side), x, dtype)
         else:
-            d = (1 / balance if side else balance).reshape(-1, *[1] * (x.ndim - 1))
-            y = by_columns(lambda block: apply(block, side), x * d, dtype) / d
+            left, right = scaling[[side, 1 - side]].reshape(2, -1, *[1] * (x.ndim - 1))
+            before, after = (left, right) if is_solve else (1 / right, 1 / left)
+            y = after * by_columns(lambda block: apply(block, side), before * x, dtype)
             y = y.astype(np.result_type(dtype, x), copy=False)
         return y.conj() if conjugate else y
 

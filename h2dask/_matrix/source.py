@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -48,13 +49,12 @@ class Request(NamedTuple):
 
 
 @compiled
-def _rescale(request: Request, balance: Array, transposed: bool, out: Array) -> None:
+def _rescale(request: Request, of_rows: Array, of_cols: Array, out: Array) -> None:
     done = 0
     for job in range(len(request.row_offsets) - 1):
-        left = balance[request.rows[request.row_offsets[job] : request.row_offsets[job + 1]]]
-        left = 1 / left if transposed else left
+        left = of_rows[request.rows[request.row_offsets[job] : request.row_offsets[job + 1]]]
         for col in request.cols[request.col_offsets[job] : request.col_offsets[job + 1]]:
-            right, target = balance[col] if transposed else 1 / balance[col], out[done:]
+            right, target = of_cols[col], out[done:]
             for i in range(len(left)):
                 target[i] *= left[i] * right
             done += len(left)
@@ -75,8 +75,8 @@ def _side_by_side(sides: Array, sizes: Array, out: Array) -> None:
 class Source(ABC):
     """Entries in double precision, without the nugget.
 
-    With a `balance` d, they are those of diag(d) A diag(d)⁻¹, whose rows and columns are more
-    alike than A's. The `correction` is already balanced, and lies in near blocks only.
+    With a `balance` d and a `scale` s, they are those of diag(s d) A diag(s / d), whose rows and
+    columns are more alike than A's. The `correction` is scaled, and lies in near blocks only.
     """
 
     order: Array  # the caller's index of each position
@@ -84,6 +84,7 @@ class Source(ABC):
     symmetric: bool = True
     is_complex: bool = False
     balance: Array | None = None
+    scale: Array | None = None
     correction: csr_array | None = None
 
     @abstractmethod
@@ -98,6 +99,14 @@ class Source(ABC):
     @property
     def sides(self) -> int:
         return 1 if self.symmetric else 2
+
+    @cached_property
+    def scaling(self) -> Array | None:
+        """What multiplies each row, and under it what multiplies each column."""
+        if self.balance is None and self.scale is None:
+            return None
+        d, s = (np.ones(len(self.order)) if x is None else x for x in (self.balance, self.scale))
+        return np.array([s * d, s / d])
 
     @property
     def dtype(self) -> np.dtype:
@@ -130,9 +139,9 @@ class Source(ABC):
         """Write the requested blocks of A, or on side 1 of Aᵀ, one after another into `out`. They
         are without the correction."""
         self._fill(workspace, request, out, bool(side))
-        if self.balance is not None:
+        if (scaling := self.scaling) is not None:
             with workspace.phase(Phase.EVALUATE):
-                _rescale(request, native(self.balance), bool(side), out)
+                _rescale(request, native(scaling[side]), native(scaling[1 - side]), out)
 
     def fill_sides(self, workspace: Workspace, request: Request, sizes: Array, out: Array) -> None:
         """As `fill`, with each run of `sizes` entries followed by its other side, if it has one."""

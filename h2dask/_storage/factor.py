@@ -108,7 +108,7 @@ def _level(
 def load_factor(content: Content, description: dict[str, Any], tree: Tree) -> FactorData:
     """Read and check the structure. The fields are ready once the graph has run."""
     dtype, numbers = precision(description["dtype"]), description["levels"]
-    sides, balance = load_sides(content, description, tree)
+    sides, scaling = load_sides(content, description, tree)
     turns = description.get("turns", [0.0] * len(numbers))
     determinants = zip(description["log_abs_det"], turns, strict=True)
     levels = tuple(
@@ -118,4 +118,4 @@ def load_factor(content: Content, description: dict[str, Any], tree: Tree) -> Fa
         )
     )
     threshold = float(description["threshold"])
-    return FactorData(tree, dtype, levels, threshold, sides=sides, balance=balance)
+    return FactorData(tree, dtype, levels, threshold, sides=sides, scaling=scaling)

@@ -55,8 +55,8 @@ def save_matrix(content: Content, matrix: H2Data) -> dict[str, Any]:
     source = matrix.truth and matrix.truth.source
     is_plain = source and source.symmetric and not source.is_complex and source.correction is None
     kernel = save_truth(content, matrix.truth if is_plain else None)
-    if matrix.balance is not None:
-        content.put("balance", matrix.balance, np.float64)
+    if matrix.scaling is not None:
+        content.put("scaling", matrix.scaling, np.float64)
     if matrix.on_demand and kernel is None:  # without a kernel, the blocks must go into the store
         matrix = storing(content.graph, matrix)
     for (name, level), shapes in matrix_shapes(
@@ -156,11 +156,11 @@ def _load_partition(content: Content) -> Partition:
 def load_sides(
     content: Content, description: dict[str, Any], tree: Tree
 ) -> tuple[int, Array | None]:
-    """The number of sides, and the balance."""
+    """The number of sides, and the scaling."""
     sides = 1 if description.get("symmetric", True) else 2
-    if "balance" not in content.arrays:
+    if "scaling" not in content.arrays:
         return sides, None
-    return sides, content.get("balance", tree.size, dtype=np.float64)
+    return sides, content.get("scaling", 2, tree.size, dtype=np.float64)
 
 
 def load_matrix(content: Content, description: dict[str, Any]) -> H2Data:
@@ -177,7 +177,7 @@ def load_matrix(content: Content, description: dict[str, Any]) -> H2Data:
     )
     require(not on_demand or (truth and has_strengths), "it has neither its blocks nor a kernel")
     parts = basis_parts(has_strengths, on_demand)
-    sides, balance = load_sides(content, description, tree)
+    sides, scaling = load_sides(content, description, tree)
     require(
         not on_demand or (sides == 1 and dtype.kind == "f"), "its kernel cannot give its blocks"
     )
@@ -208,6 +208,6 @@ def load_matrix(content: Content, description: dict[str, Any]) -> H2Data:
         singular=description["singular"],
         has_strengths=has_strengths,
         sides=sides,
-        balance=balance,
+        scaling=scaling,
         source=source_field(content.graph.given(truth.source)) if truth and on_demand else None,
     )

@@ -30,21 +30,22 @@ class Products(NamedTuple):
 
 def draw(products: Products, source: Source, number: int) -> Array:
     """Each side's product with the random block Ω of this number, and then Ω, in the caller's
-    order. The products are those of the balanced matrix."""
-    n, d = len(source.order), np.ones((len(source.order), 1))
-    if source.balance is not None:
-        d[source.order, 0] = source.balance
+    order. The products are those of the scaled matrix."""
+    n, scaling = len(source.order), np.ones((2, len(source.order), 1))
+    if source.scaling is not None:
+        scaling[:, source.order, 0] = source.scaling
     omega = np.random.default_rng(number).standard_normal((n, BLOCK))
     blocks: list[Array] = []
-    for name, product in list(products._asdict().items())[: source.sides]:
-        y = numbers(product(omega / d), f"{name}(X)", allow_complex=source.is_complex)
+    for side, (name, product) in enumerate(list(products._asdict().items())[: source.sides]):
+        y = numbers(
+            product(omega * scaling[1 - side]), f"{name}(X)", allow_complex=source.is_complex
+        )
         if y.shape != (n, BLOCK):
             raise ValueError(
                 f"{name} returned shape {y.shape} for X of shape {(n, BLOCK)}; it must "
                 "multiply every column of X"
             )
-        blocks.append(d * (y.conj() if blocks else y))
-        d = 1 / d
+        blocks.append(scaling[side] * (y.conj() if side else y))
     return np.hstack([*blocks, omega], dtype=source.dtype)
 
 

@@ -41,6 +41,7 @@ class UpdatedSource(Source):
             symmetric=base.symmetric,
             is_complex=base.is_complex,
             balance=base.balance,
+            scale=base.scale,
             correction=base.correction,
         )
 
@@ -112,7 +113,7 @@ def _finish(graph: Graph, like: H2Data, far: FarPart) -> H2Data:
         truth=like.truth,
         singular=like.singular,
         sides=like.sides,
-        balance=like.balance,
+        scaling=like.scaling,
     )
 
 
@@ -129,8 +130,9 @@ def compress(data: H2Data, threshold: float, engine: Engine) -> H2Data:
 def update(data: H2Data, factor: Array, tol: float | None, engine: Engine) -> H2Data:
     """A + U Uᵀ, for an (n, r) `factor` in double precision and the caller's order."""
     data, left, right = stored(data, engine), factor, factor
-    if data.balance is not None:
-        left, right = factor * data.balance[:, None], factor / data.balance[:, None]
+    if data.scaling is not None:
+        left = factor * data.scaling[0, :, None]
+        right = left if data.sides == 1 else factor * data.scaling[1, :, None]
     partition, dtype, kind, old_near = (
         data.partition,
         data.dtype,
