@@ -5,6 +5,8 @@ from importlib import import_module as _import_module
 from h2dask import dashboard, gallery, kernels
 from h2dask._build.api import from_entries, from_kernel
 from h2dask._build.foreign.api import from_blocks
+from h2dask._build.surface.api import from_surface
+from h2dask._build.surface.potential import potential
 from h2dask._errors import AccuracyWarning
 from h2dask._factor.factorization import Factorization, factorize
 from h2dask._jobs.forecast import Forecast, forecast
@@ -23,9 +25,11 @@ __all__ = [
     "from_blocks",
     "from_entries",
     "from_kernel",
+    "from_surface",
     "gallery",
     "kernels",
     "load",
+    "potential",
     "save",
     "solve",
 ]

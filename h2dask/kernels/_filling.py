@@ -51,9 +51,10 @@ def fill_green(
     points: Array,
     request: BlockRequest,
     out: Array,
+    offset: float = 0.0,
 ) -> bool:
-    """`single` times a Green's function, plus its derivatives. `out` must be complex if any of
-    them is. False if a value is not finite."""
+    """`single` times a Green's function plus its derivatives, all times `offset` plus the product
+    of the weights. `out` must be complex if any of them is. False if a value is not finite."""
     form = _FAMILIES[green.shape]
     form += layers.DERIVATIVES * bool(row.derivative or col.derivative)
     form += layers.COMPLEX * (out.dtype.kind == "c") + layers.DAMPED * bool(green.damping)
@@ -67,7 +68,7 @@ def fill_green(
         np.float64,
         form=form,
         parameters=wave_parameters(green.wavenumber, tabulated=green.shape == Shape.HANKEL),
-        coefficients=coefficients.view(np.float64),
+        coefficients=np.append(coefficients, offset).view(np.float64),
         points=native(points),
         rows=side(request.rows, request.row_offsets, row),
         cols=side(request.cols, request.col_offsets, col),

@@ -38,9 +38,9 @@ class Side(NamedTuple):
 def _block(green: Green, *, derivatives: bool, is_complex: bool) -> Any:
     """The compiled `f(parameters, coefficients, x, y, out)`, for gathered sides x and y.
 
-    The three complex coefficients are those of G, and of its derivatives along the normals of x
-    and of y. It writes whole vectors, and so past the end of `out`. Returns 0, or NaN if a
-    value is not finite.
+    The complex coefficients are those of G and of its derivatives along the normals of x and of y,
+    and then an offset to the product of their weights. It writes whole vectors, and so past the
+    end of `out`. Returns 0, or NaN if a value is not finite.
     """
 
     def entries(parameters: Memory, coefficients: Memory, x: list[Lanes], y: list[Lanes]) -> Pair:
@@ -59,7 +59,7 @@ def _block(green: Green, *, derivatives: bool, is_complex: bool) -> Any:
             )
             both = coefficient(1).scaled(along_x).plus(coefficient(2).scaled(0.0 - along_y))
             total = total.plus(slope_over_r.times(both))
-        real, imag = total.scaled(x[_WEIGHT] * y[_WEIGHT])
+        real, imag = total.scaled(x[_WEIGHT] * y[_WEIGHT] + coefficient(3).real)
         return Pair(real.where(s > 0.0, 0.0), None if imag is None else imag.where(s > 0.0, 0.0))
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:

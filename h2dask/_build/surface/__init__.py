@@ -1,0 +1,1 @@
+"""Layer potentials on a surface: their matrices, and their values elsewhere."""

@@ -1,0 +1,89 @@
+"""The entries of layer potentials."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import hankel1
+
+from h2dask._batch.blocks import Array
+from h2dask._batch.workspace import Workspace
+from h2dask._build.surface.inputs import Layers
+from h2dask._matrix.source import Request, Source
+from h2dask.kernels import Kernel
+from h2dask.kernels._filling import Role, fill_green
+from h2dask.kernels._terms import Factor, Shape
+
+
+def _slope(green: Factor, r: Array) -> Array:
+    """G'(r), less its amplitude."""
+    k = green.wavenumber
+    match green.shape:
+        case Shape.LOGARITHM:
+            return 1 / r
+        case Shape.INVERSE:
+            return -1 / r**2
+        case Shape.HANKEL:
+            return -1j * k * hankel1(1, k * r)
+        case _:
+            return (1j * k - 1 / r) * np.exp(1j * k * r) / r
+
+
+@dataclass(frozen=True, eq=False)
+class SurfaceSource(Source):
+    """The `layers` between two points times the column's weight, and 0 at distance 0. With
+    `row_weights`, the factor is `offset` plus the product of both. Arrays are in the tree's order.
+    """
+
+    points: Array
+    normals: Array
+    weights: Array
+    layers: Layers
+    row_weights: Array | None = None
+    offset: float = 0.0
+    name = "the kernel"
+
+    @property
+    def kernel(self) -> Kernel:
+        return self.layers.kernel
+
+    @property
+    def is_compiled(self) -> bool:
+        return True
+
+    @property
+    def is_smooth(self) -> bool:
+        return True
+
+    @property
+    def seconds_per_entry(self) -> float:
+        return 3e-9 if self.is_complex else 1.5e-9
+
+    def _call(self, rows: Array, cols: Array) -> Array:
+        layers, x, y = self.layers, self.points[rows], self.points[cols]
+        steps = x[:, None] - y
+        r = np.linalg.norm(steps, axis=2)
+        r[r == 0] = 1  # where the steps are 0
+        along = layers.adjoint * np.einsum("ija,ia->ij", steps, self.normals[rows])
+        along = along - layers.double * np.einsum("ija,ja->ij", steps, self.normals[cols])
+        derivatives = layers.green.amplitude * _slope(layers.green, r) / r * along
+        left = 1.0 if self.row_weights is None else self.row_weights[rows, None]
+        factors = self.offset + left * self.weights[cols]
+        return (layers.single * layers.kernel(x, y) + derivatives) * factors
+
+    def _fill(self, workspace: Workspace, request: Request, out: Array, transposed: bool) -> None:
+        row = Role(self.layers.adjoint, self.normals)
+        col = Role(self.layers.double, self.normals, self.weights)
+        if self.row_weights is not None:
+            row = row._replace(weights=self.row_weights)
+        if not fill_green(
+            workspace,
+            green=self.layers.green,
+            single=self.layers.single,
+            row=col if transposed else row,
+            col=row if transposed else col,
+            points=self.points,
+            request=request,
+            out=out,
+            offset=self.offset,
+        ):
+            super()._fill(workspace, request, out, transposed)  # it names a value that is infinite
