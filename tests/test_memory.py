@@ -50,6 +50,11 @@ def test_the_forecast_is_near_what_a_factorization_takes(dimension):
     assert leaner.nbytes < 0.6 * expected.nbytes
 
 
+def test_rounding_is_not_taken_for_rank():
+    exact, tight = (h2dask.forecast(POINTS, EXPONENTIAL, nugget=1, tol=tol) for tol in (0, 1e-15))
+    assert exact.nbytes < 1.3 * tight.nbytes
+
+
 def test_the_forecast_takes_one_tolerance():
     with pytest.raises(ValueError, match="one of them"):
         h2dask.forecast(POINTS, EXPONENTIAL, tol=1e-6, rtol=1e-6)

@@ -68,6 +68,14 @@ def test_the_factor_is_loose_and_is_tightened_only_if_the_steps_stall(monkeypatc
     assert after < before / 10
 
 
+def test_columns_past_the_first_batch_are_solved_even_if_rtol_is_out_of_reach(monkeypatch):
+    monkeypatch.setattr("h2dask._factor.krylov._MOST_ENTRIES", 1)
+    points, b = uniform(600), normal(600, 20)
+    with pytest.warns(AccuracyWarning):
+        x = h2dask.solve(points, EXPONENTIAL, b, nugget=0.01, rtol=1e-18)
+    assert residual(dense(points, EXPONENTIAL, 0.01), x, b) < 1e-12
+
+
 def test_more_right_hand_sides_get_a_tighter_factor():
     subject = subject_of(*CASES["square"])
     one, many = (split.loose_threshold(subject, columns, np.inf) for columns in (1, 500))

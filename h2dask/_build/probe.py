@@ -12,6 +12,7 @@ from h2dask._runtime.blas import one_blas_thread
 
 _FIRST, _MOST = 128, 768  # rows of a sample
 _COLUMNS_PER_ROW, _POOL = 2, 4
+_ROUNDING = 32 * np.finfo(float).eps
 _SETTLED = 1.2  # the most that a rank may gain from twice the sample
 _FROBENIUS = 0.4  # a build's threshold bounds all that is dropped, not each singular value
 
@@ -23,6 +24,7 @@ class RankProbe:
     geometry: Geometry
     source: Source
     least: float
+    noise: float = 0.0  # of a row, which is no part of any rank
     _spectra: dict[int, Array | None] = field(default_factory=dict)
 
     def ranks(self, threshold: float, levels: range | None = None) -> dict[int, float]:
@@ -86,6 +88,8 @@ class RankProbe:
         sides = [self.source.block(rows, cols[taken], s) * scales for s in range(self.source.sides)]
         parts = [*map(np.real, sides), *map(np.imag, sides if self.source.is_complex else [])]
         values = svdvals(np.hstack(parts))
+        rounding = _ROUNDING * values[0] if len(values) else 0.0
+        values[values < max(rounding, 3 * self.noise * (size / len(rows)) ** 0.5)] = 0
         return values, len(values) == size and bool(values[-1] > self.least)
 
     def _far_points(

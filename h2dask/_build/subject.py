@@ -113,7 +113,7 @@ class Subject:
         return limits.repeated_sites(self.source, self.nugget)
 
     def probe(self, least: float) -> RankProbe:
-        return RankProbe(self.geometry, self.source, least)
+        return RankProbe(self.geometry, self.source, least, self.scales.noise.per_row)
 
     def may_fill(self, free: float) -> bool:
         """Whether a job could come near to this much memory, so that a probe is worth its time."""

@@ -86,17 +86,19 @@ def _in_parts(b: Array) -> Iterator[slice]:
 
 
 def descend(
-    product: Operator, sweep: Operator, r: Array, goal: Array, *, definite: bool
+    product: Operator, sweep: Operator, r: Array, goal: Array, *, definite: bool, impatient: bool
 ) -> Descent:
-    """One cycle toward A x = r, for a caller who can make a better preconditioner if it stalls."""
-    x, left, stalled = np.zeros_like(r), r.copy(), False
+    """One cycle toward A x = r. A caller who can make a better preconditioner is `impatient`, and
+    hears of a stall at once."""
+    x, left, method = np.zeros_like(r), r.copy(), _cg if definite else _gmres
     for part in _in_parts(r):
-        method = _cg if definite else _gmres
-        found = _cycle(method, product, sweep, r[:, part], goal[part], _PATIENCE)
-        x[:, part], left[:, part], stalled = found
-        if stalled:
-            break
-    return Descent(x, left, stalled)
+        found = _cycle(
+            method, product, sweep, r[:, part], goal[part], _PATIENCE if impatient else math.inf
+        )
+        x[:, part], left[:, part] = found.x, found.residual
+        if impatient and found.stalled:
+            return Descent(x, left, True)
+    return Descent(x, left, False)
 
 
 def _refine(

@@ -66,6 +66,10 @@ class Solver:
         return self.subject.scales.threshold(0.0, 0.0, _DOUBLE)
 
     @property
+    def _can_tighten(self) -> bool:
+        return self._factor.threshold >= 2 * self._floor
+
+    @property
     def factors(self) -> Factorization:
         """The loose factorization, with the loose matrix that it was made from."""
         return Factorization(H2Matrix(self._loose), self._factor)
@@ -87,10 +91,9 @@ class Solver:
 
     def tighten(self) -> bool:
         """Make the factor tighter, unless it is at rounding already."""
-        floor, threshold = self._floor, self._factor.threshold
-        if threshold < 2 * floor:
+        if not self._can_tighten:
             return False
-        self._factor_at(max(_TIGHTER * threshold, floor), single=False)
+        self._factor_at(max(_TIGHTER * self._factor.threshold, self._floor), single=False)
         return True
 
     def _product_at(self, threshold: float) -> H2Data:
@@ -117,16 +120,20 @@ class Solver:
         x, r, norm = np.zeros_like(b), b, self.subject.scales.norm
         size = felt_norms(self._factor.scaling, sweep_with(self._factor, self.engine)(b))
         threshold = PRODUCT_SHARE * _least_ratio(allowed, size)
+        at_rounding = False
         for _ in range(_MOST_ROUNDS):
             matrix = self._product_at(threshold)
-            product, sweep = (
-                product_with(matrix, self.engine),
-                sweep_with(self._factor, self.engine),
-            )
+            product = product_with(matrix, self.engine)
             r = b - product(x) if x.any() else r
             goal = np.maximum(_STEPS_SHARE * allowed, 0.1 * _EPSILON * norm * norms(x))
-            definite = is_definite(self._factor)
-            step, r, stalled = descend(product, sweep, r, goal, definite=definite)
+            step, r, stalled = descend(
+                product,
+                sweep_with(self._factor, self.engine),
+                r,
+                goal,
+                definite=is_definite(self._factor),
+                impatient=self._can_tighten and not at_rounding,
+            )
             x = x + step
             rounding = _EPSILON * norm * norms(x)
             if (100 * rounding > allowed).any():  # the steps' own residual has drifted by as much
@@ -144,7 +151,7 @@ class Solver:
             coarse = excess > 1 and matrix.threshold > 2 * self._floor
             if coarse:
                 threshold = min(threshold, matrix.threshold) / (2 * excess)
-            del matrix, product, sweep
+            del matrix, product
             if stalled and not at_rounding and self.tighten():
                 x = best.x
                 r = r if x.any() else b
