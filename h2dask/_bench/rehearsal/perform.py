@@ -1,7 +1,7 @@
 """A job's times on so many workers: rehearsed on Dask, replayed, or really run."""
 
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 from typing import Any, NamedTuple
 from unittest import mock
 
@@ -9,15 +9,15 @@ import cloudpickle
 from dask.task_spec import TaskRef
 from distributed import Client
 
+from h2dask._bench.rehearsal.costs import Costs, Network
+from h2dask._bench.rehearsal.light import light_cluster
+from h2dask._bench.rehearsal.model import Job, Ledger, Model, acting, planned
+from h2dask._bench.rehearsal.replay import act_out, replay
 from h2dask._runtime import graph as graphs
 from h2dask._runtime.cluster import Plan
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Piece
 from h2dask._runtime.graph import Graph
-from rehearsal.costs import Costs, Network
-from rehearsal.light import light_cluster
-from rehearsal.model import Job, Ledger, Model, acting, planned
-from rehearsal.replay import act_out, replay
 
 
 class Times(NamedTuple):
@@ -36,12 +36,14 @@ class Times(NamedTuple):
 
 def _walk(job: Job, engine: Engine, ledger: Ledger, per_byte: float, execute: Any) -> Times:
     """`execute` stands in for running a plan, and also returns the seconds to count for it."""
-    seconds, work, client, tasks, graph = {}, {}, {}, Counter[str](), Counter[str]()
+    seconds, work, client, tasks, graph = {}, {}, {}, Counter[str](), defaultdict[str, float](float)
 
     def noted(engine: Engine, plan: Plan) -> Any:
         start = time.perf_counter()
         result, counted = execute(engine, plan)
-        graph.update(passed=time.perf_counter() - start, counted=counted, tasks=len(plan.tasks))
+        graph["passed"] += time.perf_counter() - start
+        graph["counted"] += counted
+        graph["tasks"] += len(plan.tasks)
         return result
 
     with mock.patch.object(graphs, "execute", noted):
@@ -50,7 +52,7 @@ def _walk(job: Job, engine: Engine, ledger: Ledger, per_byte: float, execute: An
             own = time.perf_counter() - start - graph["passed"] - ledger.acting
             client[kind] = own + ledger.client_bytes * per_byte + job.serial * (kind == "build")
             seconds[kind], work[kind] = client[kind] + graph["counted"], ledger.work
-            tasks[kind] = graph["tasks"]
+            tasks[kind] = int(graph["tasks"])
             graph.clear()
             ledger.clear()
             start = time.perf_counter()

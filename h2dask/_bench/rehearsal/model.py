@@ -24,7 +24,7 @@ from h2dask._batch.blocks import Array, Blocks, Bundle, block_ids
 from h2dask._build.api import kernel_geometry
 from h2dask._build.subject import Subject
 from h2dask._factor.augment import Augment
-from h2dask._factor.color import SIZE, SKELETON
+from h2dask._factor.color import SIZE, SKELETON, STATS
 from h2dask._factor.graph import factor
 from h2dask._factor.solve import solve
 from h2dask._matrix.data import BUILD_SHARE, FACTOR_SHARE
@@ -84,7 +84,9 @@ class Job:
         far = self.partition.far[level].lengths[clusters] / 10
         sums = [len(clusters), near.sum(), near @ near, far.sum()]
         size, rank = self.size(level) / 64, self.ranks.get(level, 0) / 64
-        return np.array([1, *np.outer(sums, [size**a * rank**b for a, b in _POWERS]).ravel()])
+        return np.array(
+            [1, *np.outer(np.array(sums), [size**a * rank**b for a, b in _POWERS]).ravel()]
+        )
 
 
 def _clusters(shard: Shard, named: Mapping[str, Any]) -> Array:
@@ -109,8 +111,8 @@ class Model:
         self.stages: dict[tuple[str, str], dict[str, Array]] = {}
         for stage, rows in samples.items():
             terms = np.array([terms for terms, _ in rows])
-            costs = {name: np.array([c.get(name, 0) for _, c in rows]) for name in rows[0][1]}
-            self.stages[stage] = {name: _fit(terms, cost) for name, cost in costs.items()}
+            seen = {name: np.array([c.get(name, 0) for _, c in rows]) for name in rows[0][1]}
+            self.stages[stage] = {name: _fit(terms, cost) for name, cost in seen.items()}
 
 
 def _fit(terms: Array, costs: Array) -> Array:
@@ -161,6 +163,11 @@ class Weight(NamedTuple):
     rows: int
 
 
+def _bundle(parts: Mapping[str, Any]) -> Bundle:
+    """Of lists of weights."""
+    return Bundle(**parts)
+
+
 class _Clock(threading.local):
     """Where steps spend their seconds: asleep, unless a replay collects them."""
 
@@ -173,10 +180,10 @@ clock = _Clock()
 
 def _act(seconds: float, parts: Mapping[str, Weight], *_: Any, **__: Any) -> Bundle:
     clock.spend(seconds)
-    return Bundle(**{part: [weight] for part, weight in parts.items()})
+    return _bundle({part: [weight] for part, weight in parts.items()})
 
 
-def _act_cutting(_: Any, bundles: Sequence[Bundle], wants: Sequence[Mapping[str, Want]]) -> Bundle:
+def _act_cutting(_: Any, bundles: Sequence[Any], wants: Sequence[Mapping[str, Want]]) -> Bundle:
     parts = {
         f"{number}.{part}": [
             Weight(int(batch.nbytes * min(share({part: want}, batch.rows), 1)), len(want.rows))
@@ -185,20 +192,20 @@ def _act_cutting(_: Any, bundles: Sequence[Bundle], wants: Sequence[Mapping[str,
         for number, (bundle, own) in enumerate(zip(bundles, wants, strict=True))
         for part, want in own.items()
     }
-    halo = Bundle(**parts)
+    halo = _bundle(parts)
     clock.spend(_SECONDS_PER_CUT * len(parts) + _SECONDS_PER_CUT_BYTE * halo.nbytes)
     return halo
 
 
 def _weighed(value: Any) -> Any:
     if isinstance(value, Bundle):
-        return Bundle(
-            **{
+        return _bundle(
+            {
                 part: [Weight(batch.nbytes, len(batch)) for batch in batches]
                 for part, batches in value.parts.items()
             }
         )
-    return Bundle(bulk=[Weight(_bytes_of(value), 1)])
+    return _bundle({"bulk": [Weight(_bytes_of(value), 1)]})
 
 
 def _bytes_of(value: Any) -> int:
@@ -213,7 +220,7 @@ def _answer(job: Job, stage: Stage, clusters: Array) -> Any:
     if stage.name == "ranks":
         return np.full(len(clusters), rank)
     if stage.name == "summary":
-        stats = np.zeros((len(clusters), 4))
+        stats = np.zeros((len(clusters), STATS))
         stats[:, SIZE], stats[:, SKELETON] = size, rank
         return stats
     sizes = job.tree.sizes(stage.level)[clusters]

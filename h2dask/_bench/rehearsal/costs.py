@@ -8,7 +8,7 @@ import numpy as np
 from distributed import Client
 
 from h2dask._runtime.engine import Engine
-from h2dask._runtime.field import Shard
+from h2dask._runtime.field import Piece, Shard
 from h2dask._runtime.graph import Graph
 from h2dask._runtime.records import Stage
 
@@ -51,7 +51,7 @@ def calibrate(client: Client) -> Costs:
     ) -> _Timing:
         """Each task needs a few of those before."""
         busy, cpu = sum(client.run(time.process_time).values()), time.process_time()
-        start, graph, rows = time.time(), Graph("calibrate", engine), [[]]
+        start, graph, rows = time.time(), Graph("calibrate", engine), [list[Piece]()]
         rows[0].append(graph.given(np.ones(given, np.uint8), engine.homes[0]))
         for stage in range(stages):
             rows.append([])
@@ -65,7 +65,7 @@ def calibrate(client: Client) -> Costs:
         first = min(record.start for record in run.records.values()) - run.start
         return _Timing(seconds, first, cpu, sum(client.run(time.process_time).values()) - busy)
 
-    def best(*shape: Any, **sizes: int) -> _Timing:
+    def best(*shape: Any, **sizes: Any) -> _Timing:
         return min(lattice(*shape, **sizes) for _ in range(2))
 
     def here(*_: int) -> int:

@@ -17,19 +17,27 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack, nullcontext
 from typing import Any
+from unittest import mock
 
+import dask
+import numba
 import numpy as np
+from distributed import Client
 from scipy import stats
+
+import h2dask
+from h2dask._batch import workspace
+from h2dask._batch.jit import inner
+from h2dask._runtime import graph, task
+from h2dask._runtime.records import Run
 
 STEPS = ("build", "factor", "solve", "all")
 
 
-def strip_meters() -> None:
+def strip_meters(cache: str) -> None:
     """Take the meters out of this process, which must not have compiled a kernel yet."""
-    from h2dask._batch import workspace
-    from h2dask._batch.jit import inner
-    from h2dask._runtime import graph, task
-    from h2dask._runtime.records import Run
+    if getattr(numba.config, "CACHE_DIR", None) != cache:
+        raise RuntimeError("kernels without meters must never reach the real cache")
 
     @inner
     def skip_two(work: Any, amount: Any) -> None:
@@ -74,21 +82,14 @@ class Side:
 
 
 def prepare(options: argparse.Namespace, bare: bool, cache: str) -> None:
-    if bare:  # stripped kernels must never reach the real cache
-        os.environ["NUMBA_CACHE_DIR"] = cache
-    import dask
-    from distributed import Client
-
-    import h2dask
-
     dask.config.set({"num_workers": 1, "h2dask.progress": False})
     if bare:
-        strip_meters()
+        strip_meters(cache)
     if options.workers:
         loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
         Side.client = Client(n_workers=options.workers, threads_per_worker=1, **loopback)
         if bare:
-            Side.client.run(strip_meters)
+            Side.client.run(strip_meters, cache)
     Side.problem, Side.bare = h2dask.gallery.problem(options.problem, options.n), bare
 
 
@@ -99,9 +100,7 @@ def close() -> None:
 
 def ticks(_: Any = None) -> int:
     """What this thread's meter holds; without `perform`, nothing ever clears it."""
-    from h2dask._batch.workspace import thread_workspace
-
-    return int(thread_workspace().meter.sum())
+    return int(workspace.thread_workspace().meter.sum())
 
 
 def cpu_seconds() -> float:
@@ -111,8 +110,6 @@ def cpu_seconds() -> float:
 
 def one_round() -> tuple[list[float], str]:
     """The CPU seconds of each step, and a digest of the answer."""
-    import h2dask
-
     b = np.random.default_rng(0).standard_normal(len(Side.problem.points))
     times = [cpu_seconds()]
     A = Side.problem.build()
@@ -137,7 +134,9 @@ def measure(options: argparse.Namespace) -> np.ndarray:
             cache = stack.enter_context(tempfile.TemporaryDirectory())
             side = stack.enter_context(ProcessPoolExecutor(1, spawn))
             stack.callback(lambda side=side: side.submit(close).result())  # type: ignore[misc]
-            side.submit(prepare, options, bare, cache).result()
+            # The process starts here, and Numba reads this as h2dask is imported.
+            with mock.patch.dict(os.environ, {"NUMBA_CACHE_DIR": cache} if bare else {}):
+                side.submit(prepare, options, bare, cache).result()
             for _ in range(2):  # to compile, and to settle
                 answers.add(side.submit(one_round).result()[1])
             sides.append(side)
@@ -150,14 +149,14 @@ def measure(options: argparse.Namespace) -> np.ndarray:
     return seconds
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+def main(argv: list[str]) -> None:
+    parser = argparse.ArgumentParser("h2dask bench metering", description=__doc__)
     parser.add_argument("--problem", default="covariance-2d")
     parser.add_argument("--n", type=int, default=2**18)
     parser.add_argument("--workers", type=int, help="a local cluster instead of threads")
     parser.add_argument("--pairs", type=int, default=12)
     parser.add_argument("--control", action="store_true", help="leave both sides metered")
-    options = parser.parse_args()
+    options = parser.parse_args(argv)
     if options.pairs < 6:
         parser.error("a 95% interval needs at least 6 pairs")
     seconds = measure(options)
@@ -171,7 +170,3 @@ def main() -> None:
             f"{step:8}{np.median(metered):10.3f}{np.median(bare):10.3f}"
             f"{np.median(costs):+8.1%}  {low:+.1%} to {high:+.1%}"
         )
-
-
-if __name__ == "__main__":
-    main()

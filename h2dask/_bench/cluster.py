@@ -1,6 +1,6 @@
 """Time one-thread worker processes against as many threads, and count their traffic.
 
-    python benchmarks/cluster.py [--problem covariance-3d --n 32768] [--memory-limit 2GB]
+    h2dask bench cluster [--problem covariance-3d --n 32768] [--memory-limit 2GB]
 
 The matrix is built at tol=1e-7 and factored at 1e-6. The scheduler runs in the client's process.
 Threads and workers take turns, so that a drifting machine slows both. Times are medians.
@@ -8,20 +8,19 @@ Threads and workers take turns, so that a drifting machine slows both. Times are
 
 import argparse
 import multiprocessing
-import time
 import warnings
 from collections import defaultdict
 from concurrent.futures import ProcessPoolExecutor
-from functools import cache
-from typing import Any
+from functools import cache, partial
 
 import dask
 import numpy as np
 from distributed import Client
-from rehearsal.light import LOOPBACK
-from rehearsal.model import KERNELS, NUGGET
 
 import h2dask
+from h2dask._bench.rehearsal.light import LOOPBACK
+from h2dask._bench.rehearsal.model import KERNELS, NUGGET
+from h2dask._bench.single import timed
 from h2dask._factor.factorization import parts_of
 
 _SOLVES = 3  # after the first
@@ -31,11 +30,6 @@ _SOLVES = 3  # after the first
 def _matrix(name: str, n: int) -> h2dask.H2Matrix:
     points = h2dask.gallery.problem(name, n).points
     return h2dask.from_kernel(points, KERNELS[name], nugget=NUGGET, tol=1e-7)
-
-
-def _seconds(function: Any, *args: Any, **named: Any) -> tuple[Any, float]:
-    start = time.perf_counter()
-    return function(*args, **named), time.perf_counter() - start
 
 
 def _sent(client: Client) -> int:
@@ -54,18 +48,18 @@ def one_round(name: str, n: int, threads: int, client: Client | None = None) -> 
     with dask.config.set(num_workers=threads):
         problem, A, figures = h2dask.gallery.problem(name, n), _matrix(name, n), {}
         b, before = np.random.default_rng(0).standard_normal(n), _sent(client) if client else 0
-        F, figures["factor"] = _seconds(h2dask.factorize, A, 1e-6)
+        F, figures["factor"] = timed(partial(h2dask.factorize, A, 1e-6))
         if client:
             figures["GB sent while factoring"] = (_sent(client) - before) / 1e9
-        figures["first solve"] = _seconds(F.solve, b)[1]
-        figures["solve"] = np.median([_seconds(F.solve, b)[1] for _ in range(_SOLVES)])
-        figures["product"] = _seconds(A.dot, b)[1]
+        figures["first solve"] = timed(partial(F.solve, b))[1]
+        figures["solve"] = np.median([timed(partial(F.solve, b))[1] for _ in range(_SOLVES)])
+        figures["product"] = timed(partial(A.dot, b))[1]
         if client:
             figures["GB of the factor"] = F.nbytes / 1e9
             figures["largest share / even share"] = _largest_share(client, F)
         del F
-        whole = _seconds(h2dask.solve, problem.points, KERNELS[name], b, nugget=NUGGET, rtol=1e-6)
-        return figures | {"h2dask.solve": whole[1]}
+        whole = partial(h2dask.solve, problem.points, KERNELS[name], b, nugget=NUGGET, rtol=1e-6)
+        return figures | {"h2dask.solve": timed(whole)[1]}
 
 
 def warm_up(name: str) -> None:
@@ -74,14 +68,14 @@ def warm_up(name: str) -> None:
         one_round(name, 1 << 13, 1)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+def main(argv: list[str]) -> None:
+    parser = argparse.ArgumentParser("h2dask bench cluster", description=__doc__.splitlines()[0])
     parser.add_argument("--problem", choices=list(KERNELS), default="covariance-2d")
     parser.add_argument("--n", type=int, default=1 << 20)
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--memory-limit", default="auto", help="of each worker, such as 2GB")
     parser.add_argument("--repeats", type=int, default=3)
-    o = parser.parse_args()
+    o = parser.parse_args(argv)
     warnings.filterwarnings("error", "Sending large graph")
 
     size = {"n_workers": o.workers, "threads_per_worker": 1, "memory_limit": o.memory_limit}
@@ -104,7 +98,3 @@ def main() -> None:
         print(f"{name:14}{here:8.2f}{there:9.2f}{there - here:8.2f}{there / here:8.2f}  {ratios}")
     for name, values in remote.items():
         print(f"{name}: {np.median(values):.2f}")
-
-
-if __name__ == "__main__":
-    main()

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 from dask.sizeof import sizeof
 from dask.typing import Key
 
+from h2dask._bench.rehearsal.costs import Costs, Network
+from h2dask._bench.rehearsal.model import clock
 from h2dask._runtime.cluster import Plan
-from rehearsal.costs import Costs, Network
-from rehearsal.model import clock
 
 
 class Part(NamedTuple):
@@ -33,7 +33,7 @@ def act_out(plan: Plan, homes: Mapping[Key, str | None]) -> tuple[dict[Key, Part
         for key, value in values.items()
     }
     needs = {key: task.dependencies for key, task in plan.tasks.items()}
-    clock.spend = spent.append  # type: ignore[method-assign]
+    clock.spend = spent.append  # type: ignore[assignment, method-assign]
     try:
         for key in TopologicalSorter(needs).static_order():
             if key in plan.tasks:
@@ -57,7 +57,8 @@ def replay(parts: Mapping[Key, Part], costs: Costs, network: Network) -> float:
             missing[key] += need in tasks
             followers[need].append(key)
     events: list[tuple[float, int, str, Any]] = []
-    numbers, queues, busy = itertools.count(), defaultdict(list), set()
+    queues: dict[str | None, list[tuple[Any, Key]]] = defaultdict(list)
+    numbers, busy = itertools.count(), set[str | None]()
     arrivals: dict[tuple[Key, str | None], float] = {}
     line: dict[str | None, float] = defaultdict(float)
     delay, heard = max(costs.hop - costs.scheduler - costs.worker, 0), 0.0

@@ -1,6 +1,6 @@
 """Project the default build, the factorization and a solve onto many one-thread workers.
 
-    python benchmarks/projection.py [--problem covariance-3d] [--plot scaling.png]
+    h2dask bench projection [--problem covariance-3d] [--plot scaling.png]
 
 Each step's seconds and bytes are fitted at small sizes. The graphs that a cluster would get are
 then rehearsed on a real scheduler, whose light workers sleep through each step and transfer. Where
@@ -12,10 +12,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 from distributed import Client
-from rehearsal.costs import Costs, Network, calibrate
-from rehearsal.light import LOOPBACK
-from rehearsal.model import Job, Model, planned
-from rehearsal.perform import Times, really, rehearsed, replayed
+
+from h2dask._bench.rehearsal.costs import Costs, Network, calibrate
+from h2dask._bench.rehearsal.light import LOOPBACK
+from h2dask._bench.rehearsal.model import Job, Model, planned
+from h2dask._bench.rehearsal.perform import Times, really, rehearsed, replayed
 
 
 class Study(NamedTuple):
@@ -28,7 +29,7 @@ class Study(NamedTuple):
 
 
 STUDIES = {
-    "covariance-2d": Study([14, 17], 19, [2, 4, 8, 16], {20: [4, 16], 22: [4, 16], 24: [64]}),
+    "covariance-2d": Study([14, 17], 19, [2, 4, 8], {20: [4, 16], 22: [4, 16], 24: [64]}),
     "covariance-3d": Study([12, 14], 15, [2, 8], {16: [4, 16], 18: [4, 16], 20: [64]}),
 }
 HEADER = (
@@ -84,13 +85,13 @@ def draw(title: str, gains: dict[int, dict[int, float]], path: Path) -> None:
     figure.savefig(path, dpi=80)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+def main(argv: list[str]) -> None:
+    parser = argparse.ArgumentParser("h2dask bench projection", description=__doc__.splitlines()[0])
     parser.add_argument("--problem", choices=list(STUDIES), default="covariance-2d")
     parser.add_argument("--gigabits", type=float, default=10, help="per second, of each worker")
     parser.add_argument("--latency", type=float, default=1e-4, help="in seconds")
     parser.add_argument("--plot", type=Path, help="draw the speed-ups here")
-    o = parser.parse_args()
+    o = parser.parse_args(argv)
     study, network = STUDIES[o.problem], Network(8e-9 / o.gigabits, o.latency)
 
     warm_up(o.problem)
@@ -116,7 +117,3 @@ def main() -> None:
             print(row(job, workers, "replayed", times), flush=True)
     if o.plot:
         draw(f"{o.problem}, projected", gains, o.plot)
-
-
-if __name__ == "__main__":
-    main()
