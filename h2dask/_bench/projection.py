@@ -29,8 +29,8 @@ class Study(NamedTuple):
 
 
 STUDIES = {
-    "covariance-2d": Study([14, 17], 19, [2, 4, 8], {20: [4, 16], 22: [4, 16], 24: [64]}),
-    "covariance-3d": Study([12, 14], 15, [2, 8], {16: [4, 16], 18: [4, 16], 20: [64]}),
+    "covariance-2d": Study([14, 17], 19, [2, 8], {20: [4, 16], 22: [4, 16], 24: [64]}),
+    "covariance-3d": Study([12, 14], 15, [2], {16: [4, 16], 18: [4, 16], 20: [64]}),
 }
 HEADER = (
     "       n workers  how        build  factor  client  speed-up  efficiency   solve  speed-up"
