@@ -27,7 +27,7 @@ from scipy import stats
 
 import h2dask
 from h2dask._batch import workspace
-from h2dask._batch.jit import inner
+from h2dask._bench.unmetered import skip_three, skip_two
 from h2dask._runtime import graph, task
 from h2dask._runtime.records import Run
 
@@ -38,14 +38,6 @@ def strip_meters(cache: str) -> None:
     """Take the meters out of this process, which must not have compiled a kernel yet."""
     if getattr(numba.config, "CACHE_DIR", None) != cache:
         raise RuntimeError("kernels without meters must never reach the real cache")
-
-    @inner
-    def skip_two(work: Any, amount: Any) -> None:
-        pass
-
-    @inner
-    def skip_three(work: Any, start: Any, count: Any) -> None:
-        pass
 
     swaps = {"lap": skip_two, "count_flops": skip_two, "count_traffic": skip_three}
     originals = {name: getattr(workspace, name) for name in swaps}
