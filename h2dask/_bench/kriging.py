@@ -1,7 +1,5 @@
 """The table of docs/kriging.md: each job in a process of its own, on one thread.
 
-    python benchmarks/kriging.py [--data FOLDER] [JOB ...]
-
 The jobs `heaton`, `noise-free` and `gpboost` need FOLDER/heaton_simulated.npz, with the arrays
 `lonlat` (n, 2), `temp` (n,), and the masks `train` and `test`. The data is from Heaton et al.,
 doi:10.1007/s13253-018-00348-w; github.com/finnlindgren/heatoncomparison. GPBoost and ferreus_rbf
@@ -12,8 +10,6 @@ import argparse
 import importlib.util
 import logging
 import os
-import subprocess
-import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -22,10 +18,12 @@ from pathlib import Path
 import dask
 import numpy as np
 
-import h2dask
 from h2dask._batch.blocks import Array
-from h2dask._bench.single import peak_bytes
+from h2dask._bench.single import apart, peak_bytes
 from h2dask._bench.yardstick import gemm_unit
+from h2dask._build.api import from_kernel
+from h2dask._factor.factorization import factorize
+from h2dask._runtime.blas import one_blas_thread
 from h2dask.gp import GaussianProcess
 from h2dask.kernels import Exponential, Matern, Power
 
@@ -74,7 +72,7 @@ def heaton(folder: Path) -> None:
 
 def noise_free(folder: Path) -> None:
     X, _ = heaton_part(folder, "train")
-    y = h2dask.factorize(h2dask.from_kernel(X, TRUE_KERNEL)).sample(rng=0)
+    y = factorize(from_kernel(X, TRUE_KERNEL)).sample(rng=0)
     most_likely("Heaton's sites, no noise, optimize=True", X, y)
 
 
@@ -130,7 +128,7 @@ def matern(_: Path) -> None:
     X = rng.random((1 << 16, 2))
     for nu in (1.5, 0.8, 1.3, 2.2):
         with timed(f"Build, Matern of order {nu}"):
-            h2dask.from_kernel(X, Matern(0.2, nu), nugget=0.01)
+            from_kernel(X, Matern(0.2, nu), nugget=0.01)
 
 
 def noisy_cube() -> tuple[Array, Array]:
@@ -158,7 +156,7 @@ def ferreus(_: Path) -> None:
         found = RBFInterpolator(X, y[:, None], settings).coefficients
     fitted = Power(1)(X[:1000], X) @ found.point_coefficients.ravel()
     print(
-        f"  residual {rms(fitted + np.ravel(found.poly_coefficients)[0] - y[:1000]) / y.std():.1e}"
+        f"  residual {rms(fitted + np.asarray(found.poly_coefficients).item() - y[:1000]) / y.std():.1e}"
     )
 
 
@@ -173,31 +171,28 @@ JOBS = WITH_DATA | {
 PEERS = {"gpboost": "gpboost", "ferreus": "ferreus_rbf"}
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument(
-        "jobs", nargs="*", metavar="JOB", help=f"of {', '.join(JOBS)}; by default all"
+def _run(name: str, folder: Path) -> None:
+    with dask.config.set(num_workers=1), one_blas_thread:
+        gp = GaussianProcess(Matern(0.2, 1.5), 0.01).fit(*square(9000))  # loads compiled code
+        gp.predict(grid(65), return_std=True)
+        del gp
+        JOBS[name](folder)
+
+
+def main(argv: list[str]) -> None:
+    parser = argparse.ArgumentParser(
+        "h2dask bench kriging", description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
+    parser.add_argument("jobs", nargs="*", metavar="JOB", help=f"{', '.join(JOBS)}; by default all")
     parser.add_argument("--data", type=Path, metavar="FOLDER")
-    parser.add_argument("--here", action="store_true", help="run the one job in this process")
-    arguments = parser.parse_args()
+    arguments = parser.parse_args(argv)
     if unknown := set(arguments.jobs) - JOBS.keys():
         parser.error(f"there is no job {min(unknown)}")
-    if arguments.here:
-        dask.config.set(num_workers=1)
-        GaussianProcess(Matern(0.2, 1.5), 0.01).fit(*square(9000)).predict(
-            grid(65), True
-        )  # warms up
-        return JOBS[arguments.jobs[0]](arguments.data)
+    os.environ.update(ONE_THREAD)  # for the peers, in the processes to come
     for name in arguments.jobs or JOBS:
         if name in WITH_DATA and not arguments.data:
             print(f"{name}: skipped, without --data")
         elif name in PEERS and not importlib.util.find_spec(PEERS[name]):
             print(f"{name}: skipped, since {PEERS[name]} is not installed")
         else:
-            command = [sys.executable, __file__, name, "--here", "--data", arguments.data or "."]
-            subprocess.run(command, env=os.environ | ONE_THREAD, check=True)
-
-
-if __name__ == "__main__":
-    main()
+            apart(_run, name, arguments.data)
