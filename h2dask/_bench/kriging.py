@@ -155,9 +155,8 @@ def ferreus(_: Path) -> None:
     with timed("ferreus_rbf, the same"):
         found = RBFInterpolator(X, y[:, None], settings).coefficients
     fitted = Power(1)(X[:1000], X) @ found.point_coefficients.ravel()
-    print(
-        f"  residual {rms(fitted + np.asarray(found.poly_coefficients).item() - y[:1000]) / y.std():.1e}"
-    )
+    fitted += np.asarray(found.poly_coefficients).item()
+    print(f"  residual {rms(fitted - y[:1000]) / y.std():.1e}")
 
 
 WITH_DATA = {"heaton": heaton, "noise-free": noise_free, "gpboost": gpboost}
