@@ -9,7 +9,7 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any, NamedTuple
 
-from h2dask._bench import jobs, peers, plots, probes
+from h2dask._bench import jobs, peers, plots, probes, surfaces
 from h2dask._bench.jobs import Job
 from h2dask._bench.rows import Row
 from h2dask._bench.single import Case, Measurement, apart, measure_apart
@@ -33,11 +33,9 @@ _SERIES = [
     Job("covariance-3d", 1 << 13, 1e-6),
     Job("covariance-2d", 1 << 15),
 ]
-_PEERS_TOLERANCES = (
-    3e-8,
-    3e-8,
-)  # of the build and the factor, for the residual that george reaches
-GROUPS = ("jobs", "scaling", "paper", "peers", "threads", "start")
+# Of the build and the factor, for the residual that george reaches.
+_PEERS_TOLERANCES = (3e-8, 3e-8)
+GROUPS = ("jobs", "scaling", "paper", "peers", "surfaces", "threads", "start")
 _GEORGE_TOL = 1e-6
 _COLUMNS = 64
 
@@ -206,6 +204,7 @@ def run(
         "scaling": suite.scaling_rows,
         "paper": suite.paper_rows,
         "peers": suite.peer_rows,
+        "surfaces": partial(surfaces.rows, shrink),
         "threads": suite.thread_rows,
         "start": suite.start_rows,
     }
