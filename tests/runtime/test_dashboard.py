@@ -30,7 +30,7 @@ from h2dask._runtime.jobs import job
 from h2dask._runtime.records import Run, Stage
 from h2dask.dashboard import _live
 
-DASHBOARDS = Path(__file__).parents[1] / "dashboards"
+DASHBOARDS = Path(__file__).parents[2] / "dashboards"
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "set_as_default": False}
 N = 4096
 

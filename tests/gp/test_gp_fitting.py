@@ -15,7 +15,7 @@ from h2dask.gp import GaussianProcess, _optimize, _pilot
 from h2dask.gp._parameters import Model, Parameters
 from h2dask.kernels import Exponential, Gaussian, Matern, Power, Spherical, ThinPlate
 
-ESTIMATOR = Path(__file__).parent / "data" / "version-2-estimator.zarr"
+ESTIMATOR = Path(__file__).parents[1] / "data" / "version-2-estimator.zarr"
 
 
 def sample(kernel, nugget, n, d=2, seed=0):

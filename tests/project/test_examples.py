@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 
 # The arguments, and for each pattern in the output, the range of the number that it captures.
 EXAMPLES = {

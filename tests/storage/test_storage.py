@@ -17,7 +17,7 @@ import h2dask
 from h2dask import kernels
 from h2dask._storage import content, place
 
-VERSION_1 = Path(__file__).parent / "data" / "version-1.zarr"
+VERSION_1 = Path(__file__).parents[1] / "data" / "version-1.zarr"
 KERNEL = kernels.Exponential(0.2)
 
 

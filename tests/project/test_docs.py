@@ -9,7 +9,7 @@ import pytest
 
 import h2dask
 
-ROOT = next(folder for folder in Path(__file__).parents if (folder / "README.md").exists())
+ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 BLOCK = re.compile(r"(<!-- not run: .+ -->\n)?```python\n((?s:.*?))```")
 

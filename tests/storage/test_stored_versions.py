@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 
 import h2dask
 
-DATA = next(folder / "data" for folder in Path(__file__).parents if (folder / "data").exists())
+DATA = Path(__file__).parents[1] / "data"
 POINTS, B = uniform(64, 1), normal(64)
 UNITS = np.tile([1, 1e3], 32)
 MATRICES = {

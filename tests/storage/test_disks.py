@@ -13,7 +13,7 @@ import pytest
 
 import h2dask
 
-VERSION_1 = Path(__file__).parent / "data" / "version-1.zarr"
+VERSION_1 = Path(__file__).parents[1] / "data" / "version-1.zarr"
 
 
 @pytest.fixture(scope="module")
