@@ -46,8 +46,8 @@ def load(name: str, folder: Path) -> tuple[Case, Callable[[np.ndarray, np.ndarra
     if name not in DATA_SETS:
         dimension, power = name.split(":")
         grid = h2dask.gallery.problem(f"covariance-{dimension}", 2 ** int(power))
-        kernel = kernels.Exponential({"2d": 0.1, "3d": 0.2}[dimension])
-        return (grid.points, kernel, 1e-2), lambda x, b: grid.matvec(x) - b
+        covariance = kernels.Exponential({"2d": 0.1, "3d": 0.2}[dimension])
+        return (grid.points, covariance, 1e-2), lambda x, b: grid.matvec(x) - b
     points, kernel, nugget = case = DATA_SETS[name](folder)
 
     def residual(x: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -91,7 +91,3 @@ def main(argv: list[str]) -> None:
     print("|---|---|---|---|---|---|---|")
     for name in arguments.cases:
         print(measure(name, arguments.data, arguments.logdet), flush=True)
-
-
-if __name__ == "__main__":
-    main()
