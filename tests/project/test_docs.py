@@ -19,7 +19,7 @@ def code_of(page):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", filter(code_of, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(filter(code_of, PAGES)), ids=lambda page: page.name)
 def test_code_runs(page, tmp_path):
     strict = "import h2dask, warnings; warnings.simplefilter('error', h2dask.AccuracyWarning)"
     command = [sys.executable, "-c", "\n".join([strict, *code_of(page)])]

@@ -1,6 +1,5 @@
-"""Every example runs at a small size and gets its answer, and so does the manual's code."""
+"""Every example runs at a small size and gets its answer."""
 
-import doctest
 import os
 import re
 import subprocess
@@ -72,14 +71,3 @@ def test_example(tmp_path, name):
     output = python(tmp_path, script, *arguments.split())
     for pattern, (low, high) in expected.items():
         assert low <= float(re.search(pattern, output)[1]) <= high, output
-
-
-@pytest.mark.parametrize("page", ["README.md", "docs/kriging.md"])
-def test_snippets(tmp_path, page):
-    """A page's snippets run in order, as one program."""
-    text = (ROOT / page).read_text("utf-8")
-    snippets = re.findall(r"^```(?:python|pycon)\n(.*?)^```", text, re.MULTILINE | re.DOTALL)
-    if not snippets:
-        pytest.skip("the page has no Python")
-    code = [doctest.script_from_examples(s) if s.startswith(">>>") else s for s in snippets]
-    python(tmp_path, "-c", "\n".join(code))
