@@ -35,9 +35,9 @@ def test_the_sparsity_constants_are_the_papers(name, constant):
     assert max(map(partition.sparsity_constant, range(partition.tree.depth + 1))) == constant
 
 
-@pytest.mark.parametrize("name", gallery._RECIPES)
+@pytest.mark.parametrize("name", gallery.RECIPES)
 def test_the_fft_product_is_the_dense_one(name):
-    problem, recipe = gallery.problem(name, 360), gallery._RECIPES[name]
+    problem, recipe = gallery.problem(name, 360), gallery.RECIPES[name]
     matrix = recipe.kernel(problem.points, problem.points) + recipe.nugget * np.eye(360)
     rest = problem.matvec(np.eye(360)) - matrix
     values = np.linalg.svd(rest, compute_uv=False) / np.linalg.norm(matrix, 2)
@@ -45,7 +45,7 @@ def test_the_fft_product_is_the_dense_one(name):
     assert values[0] < 1e-12 or 0.9 < values[0] < 1.1
 
 
-@pytest.mark.parametrize("name", gallery._RECIPES)
+@pytest.mark.parametrize("name", gallery.RECIPES)
 def test_each_problem_has_the_papers_backward_error(name):
     problem, x = gallery.problem(name, 4096), np.random.default_rng(0).standard_normal(4096)
     A, true = problem.build(), problem.matvec(x)
