@@ -100,11 +100,13 @@ def test_a_size_that_would_wrap_around_is_refused():
 
 WIDE = """
 import ctypes, sys, numba.extending, numpy as np, scipy.__config__, scipy.linalg
-library = ctypes.CDLL(sys.argv[1])
-scipy.__config__.CONFIG["Build Dependencies"]["blas"]["cython blas ilp64"] = True
+library, blas = ctypes.CDLL(sys.argv[1]), scipy.__config__.CONFIG["Build Dependencies"]["blas"]
+blas["cython blas ilp64"] = True
 numba.extending.get_cython_function_address = lambda module, name: ctypes.cast(
     library[f"scipy_{name}_64_"], ctypes.c_void_p).value
-import h2dask
+import h2dask._batch.native
+assert h2dask._batch.native.BLAS_BITS == 64
+blas["cython blas ilp64"] = False  # or Numba refuses, for its own wrappers, which we do not call
 points, kernel = np.random.default_rng(0).random((700, 2)), h2dask.kernels.Exponential(0.2)
 for nugget in (0.1, -0.3):
     A = h2dask.from_kernel(points, kernel, nugget=nugget, leaf_size=16).compress(1e-9)
