@@ -2,6 +2,8 @@
 
 import re
 from collections.abc import Sequence
+from itertools import zip_longest
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,34 +18,88 @@ _MOST_TITLE_LINES = 200
 _SUMMARY = r"(?i)(grand )?(totals?|sum|summe|gesamt|average|mean):?"
 
 
-def _find_header(lines: list[str], wanted: Sequence[str]) -> Header:
-    """The first line that names every wanted column, under any separator."""
+class _Candidate(NamedTuple):
+    """A line, counted from 0, as one separator splits it."""
+
+    line: int
+    separator: str
+    cells: list[str]
+
+    @property
+    def rank(self) -> tuple[bool, int]:
+        """Spaces come last, since titles have them too."""
+        return self.separator == SPACES, self.line
+
+
+def _candidates(lines: list[str]) -> list[_Candidate]:
     declared = re.fullmatch(r'"?sep=(.)"?\W*', lines[0])
-    candidates = [
-        (number, separator, split(line[:100_000].lstrip("#").lstrip(" "), separator))
+    return [
+        _Candidate(number, separator, split(line[:100_000].lstrip("#").lstrip(" "), separator))
         for group in ([declared[1]] if declared else _SEPARATORS[:-1], [SPACES])
         for number, line in enumerate(lines[:_MOST_TITLE_LINES])
         for separator in group
     ]
-    for number, separator, cells in candidates:
-        found = [matches(name, cells) for name in wanted]
-        if all(found):
-            for name, columns in zip(wanted, found, strict=True):
-                if len(columns) > 1:
-                    raise ValueError(
-                        f"line {number + 1} has {len(columns)} columns named {name!r}; rename "
-                        "all but one"
-                    )
-            return Header(number, separator, cells, [columns[0] for columns in found], True)
-    if all(name.isdecimal() for name in wanted):
-        columns = [int(name) for name in wanted]
-        for number, separator, cells in candidates:
-            wide = len(cells) > max(columns) and not lines[number].startswith("#")
-            if wide and all(is_number(cells[c]) for c in columns):
-                return Header(number, separator, cells, columns, False)
-        raise ValueError(f"no line has numbers in the columns {columns}, which count from 0")
 
-    def likeness(candidate: tuple[int, str, list[str]]) -> tuple[int, bool, int]:
+
+def _by_name(named: _Candidate, wanted: Sequence[str]) -> Header:
+    found = [matches(name, named.cells) for name in wanted]
+    for name, columns in zip(wanted, found, strict=True):
+        if len(columns) > 1:
+            raise ValueError(
+                f"line {named.line + 1} has {len(columns)} columns named {name!r}; rename "
+                "all but one"
+            )
+    return Header(*named, [columns[0] for columns in found], True)
+
+
+def _stands_out(named: _Candidate, lines: list[str]) -> bool:
+    """Whether a line has a word over a column of numbers, or is pandas' header with an index."""
+    if named.cells == ["", *map(str, range(len(named.cells) - 1))]:
+        return True
+    rest = lines[named.line + 1 : named.line + _MOST_TITLE_LINES]
+    rows = [split(line, named.separator) for line in rest if not line.startswith("#")]
+    return any(
+        is_word(title) and any(map(is_number, below)) and not any(map(is_word, below))
+        for title, *below in zip_longest(named.cells, *rows, fillvalue="")
+    )
+
+
+def _by_number(
+    lines: list[str], candidates: list[_Candidate], named: _Candidate | None, wanted: Sequence[str]
+) -> Header:
+    """For names that are all numbers. A row of data may happen to hold them, as `named` does."""
+    columns = [int(name) for name in wanted]
+
+    def chosen(each: _Candidate) -> list[str]:
+        wide = len(each.cells) > max(columns) and not lines[each.line].startswith("#")
+        return [each.cells[c] for c in columns] if wide else []
+
+    first = next((c for c in candidates if chosen(c) and all(map(is_number, chosen(c)))), None)
+    if named and not (first and first.rank < named.rank):
+        if not chosen(named) or any(map(is_word, chosen(named))) or _stands_out(named, lines):
+            return _by_name(named, wanted)
+        if all(len(matches(name, named.cells)) == 1 for name in wanted):
+            raise ValueError(
+                f"line {named.line + 1} holds {', '.join(wanted)}, so it may be the header or a "
+                "row of data; give the file a header of words, and name the columns by those"
+            )
+        first = named  # no header has a name twice
+    if first is None:
+        raise ValueError(f"no line has numbers in the columns {columns}, which count from 0")
+    return Header(*first, columns, False)
+
+
+def _find_header(lines: list[str], wanted: Sequence[str], *, headless: bool) -> Header:
+    """The first line that names every wanted column, or for numbered columns the first row."""
+    candidates = _candidates(lines)
+    naming = (c for c in candidates if all(matches(name, c.cells) for name in wanted))
+    named = None if headless else next(naming, None)
+    if all(name.isdecimal() for name in wanted):
+        return _by_number(lines, candidates, named, wanted)
+    if named:
+        return _by_name(named, wanted)
+
+    def likeness(candidate: _Candidate) -> tuple[int, bool, int]:
         _, separator, cells = candidate
         found = sum(bool(matches(name, cells)) for name in wanted)
         return found, separator != SPACES and len(cells) > 1, len(cells)
@@ -97,15 +153,20 @@ def _notes(rows: Rows, kept: pd.Index, header: Header) -> list[str]:
     return notes
 
 
-def read_delimited(data: bytes, wanted: Sequence[str], form: Format, *, others: bool) -> Table:
+def read_delimited(
+    data: bytes, wanted: Sequence[str], form: Format, *, others: bool, headless: bool = False
+) -> Table:
+    """`headless` says that the file is known to have no header."""
     text, notes = decode(data, form.encoding, wanted, copied=others)
     if not text.strip():
         raise ValueError("the file is empty")
     lines = text.removesuffix("\n").split("\n")
     with long_cells():
-        header = _find_header(lines, wanted)
+        header = _find_header(lines, wanted, headless=headless)
         rows = Rows(lines, header)
     cells = _data_rows(rows, header)
+    if header.names and all(name.isdecimal() and int(name) < len(header.cells) for name in wanted):
+        notes.append(f"line {header.line + 1} holds {', '.join(wanted)}, and was read as a header")
     notes += _notes(rows, cells.index, header)
     numbers, mark = parse_numbers(cells[header.columns], wanted, header.separator, form)
     table = Table(list(wanted), np.arange(len(wanted)), numbers, cells.index.to_numpy(), "line")

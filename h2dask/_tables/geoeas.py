@@ -92,7 +92,11 @@ def read_geoeas(data: bytes, wanted: Sequence[str], form: Format, *, others: boo
     header = "" if absent else "\t".join('"' + title.replace('"', '""') + '"' for title in titles)
     plain = "\n".join([*[""] * head.last, header, *rows]).encode()
     table = read_delimited(
-        plain, wanted, Format("utf-8", form.decimal, form.missing), others=others
+        plain,
+        wanted,
+        Format("utf-8", form.decimal, form.missing),
+        others=others,
+        headless=bool(absent),
     )
     if (huge := np.abs(table.numbers) >= _MISSING_FROM).any():
         notes.append(

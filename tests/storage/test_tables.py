@@ -182,6 +182,41 @@ def test_columns_by_number(read):
     assert_array_equal(read("1,2.5,3\n4,5,6", ["0", "2"]).numbers, [[1, 3], [4, 6]])
 
 
+@pytest.mark.parametrize(
+    "text", ["A 1 2\nB 3 4\n", "0,1,2\n0,3,4\n", "2,1,NA\n5,3,4\n", "A 1 2\n7 3 4\nC 5 6\n"]
+)
+def test_a_line_that_may_be_the_header_or_a_row_is_refused(read, text):
+    with pytest.raises(ValueError, match="line 1 holds 1, 2, so it may be the header or a row"):
+        read(text, ["1", "2"])
+
+
+@pytest.mark.parametrize(
+    ("text", "numbers"),
+    [
+        ("A 3 4\nB 1 2\nC 5 6\nD 1 2\n", [[3, 4], [1, 2], [5, 6], [1, 2]]),
+        ("1,1,2\n2,3,4\n", [[1, 2], [3, 4]]),
+        ("Surveys 1 and 2\nA,3,4\n", [[3, 4]]),
+        ("Wells\n3\nid\nx\ny\n0 1 2\n0 3 4\n", [[1, 2], [3, 4]]),
+    ],
+)
+def test_a_row_that_holds_the_columns_numbers_is_data(read, text, numbers):
+    assert read(text, ["1", "2"]).numbers.tolist() == numbers
+
+
+@pytest.mark.parametrize(
+    "text", ["1,2,3_mean\n3,4,5\n", ",0,1,2\n0,9,3,4\n", "# 2 1 0\n4 3 9\n", "id,1,2\n7,3,4\n"]
+)
+def test_a_header_of_numbers_is_pointed_out(read, text):
+    table = read(text, ["1", "2"])
+    assert table.numbers.tolist() == [[3, 4]]
+    assert table.notes == ["line 1 holds 1, 2, and was read as a header"]
+
+
+def test_numbers_past_the_last_column_are_names(read):
+    table = read("site,2020,2021\nA,3,4\n", ["2021", "2020"])
+    assert table.numbers.tolist() == [[4, 3]] and not table.notes
+
+
 def test_numpy_files(tmp_path):
     array = np.arange(12.0).reshape(4, 3)
     np.save(tmp_path / "a.npy", array)
