@@ -7,8 +7,9 @@ import numpy as np
 
 from h2dask._batch.blocks import Array
 from h2dask._batch.jit import compiled, inner
-from h2dask._batch.mat import Mat, column, dense, scratch
-from h2dask._batch.native import Pointer, advance, pointer
+from h2dask._batch.lanes import REGISTER, WIDTH
+from h2dask._batch.mat import Mat, block_in, column, columns, dense, rows_of, scratch
+from h2dask._batch.native import Pointer, pointer
 from h2dask._batch.workspace import (
     Phase,
     begin,
@@ -20,14 +21,13 @@ from h2dask._batch.workspace import (
     take,
 )
 from h2dask.kernels._distances import squared_distances
-from h2dask.kernels._lanes import REGISTER, WIDTH
 from h2dask.kernels._matern import aligned, matern_table
-from h2dask.kernels._radial import PARAMETER, ROW_HEAD, UNITS, radial
+from h2dask.kernels._radial import formula_of, radial
 from h2dask.kernels._terms import Factor, Shape, Terms
 
-# A program is these two numbers, a row for each factor, and then any tables.
+# A program is these two numbers, a row for each factor, and then what each formula is given.
 _FACTORS, _ROW_LENGTH, _ROWS = range(3)
-_ENDS_PRODUCT, _ROTATED, _METRIC = range(ROW_HEAD, ROW_HEAD + 3)
+_FORMULA, _GIVEN_START, _GIVEN_SIZE, _ENDS_PRODUCT, _ROTATED, _METRIC = range(6)  # of a row
 _CHUNK = 2048  # entries that go through all passes while they are in the first cache
 _FLOPS_PER_FACTOR = 36
 
@@ -45,33 +45,38 @@ def _program(terms: tuple[tuple[Factor, ...], ...], dimension: int) -> Array:
     rows = np.zeros((len(factors), _METRIC + max(dimension, 6)))
     parts = [np.array([len(rows), rows.shape[1]], float), rows.reshape(-1)]
     for number, (f, ends) in enumerate(factors):
-        metric, rotated = f.metric(dimension) * UNITS.get(f.shape, 1.0), f.angles is not None
+        formula = formula_of(f)
+        metric, rotated = f.metric(dimension) * formula.unit, f.angles is not None
         if rotated:  # a triangle gives the same lengths with fewer products
             metric = np.linalg.qr(metric).R
         weights = metric[np.triu_indices(dimension)] if rotated else metric.diagonal()
-        row = f.shape, f.amplitude, f.parameter, ends, rotated, *weights
-        rows[number, : len(row)] = row
+        given = np.array([f.amplitude, f.parameter], float)
         if f.shape == Shape.MATERN:
             parts.append(np.zeros(-sum(map(len, parts)) % REGISTER))
-            rows[number, PARAMETER] = sum(map(len, parts)) - _ROWS - number * rows.shape[1]
-            parts.append(matern_table(f.parameter, f.amplitude))
+            given = matern_table(f.parameter, f.amplitude)
+        row = formula.number, sum(map(len, parts)), len(given), ends, rotated, *weights
+        rows[number, : len(row)] = row
+        parts.append(given)
     return aligned(parts)
 
 
 @inner
-def _evaluate(factors: Pointer, x: Mat, y: Mat, m: int, room: Mat, out: Pointer) -> float:
+def _evaluate(factors: Array, x: Mat, y: Mat, m: int, room: Mat, out: Pointer) -> float:
     """The sum of products for the first m rows of x and the columns of y, with three columns of
     scratch in `room`. Returns a number that is finite if its values are."""
     squares, part = dense(room.start, m, y.cols), dense(column(room, 1), m, y.cols)
     count, spare, total = m * y.cols, column(room, 2), 0.0
     starts_sum = starts_product = True
-    for f in range(int(factors[_FACTORS])):
-        row = advance(factors, _ROWS + f * int(factors[_ROW_LENGTH]))
-        squared_distances(advance(row, _METRIC), row[_ROTATED] != 0, x, y, part, squares)
+    rows = block_in(factors, _ROWS, int(factors[_ROW_LENGTH]), int(factors[_FACTORS]))
+    for f in range(rows.cols):
+        row, metric = column(rows, f), rows_of(columns(rows, f, 1), _METRIC, rows.rows - _METRIC)
+        given = block_in(factors, int(row[_GIVEN_START]), int(row[_GIVEN_SIZE]), 1)
+        squared_distances(metric, row[_ROTATED] != 0, x, y, part, squares)
         for i in range(WIDTH):
             squares.start[count + i] = 0.0
         so_far = out if starts_sum else spare
-        total += radial(row, squares.start, so_far if starts_product else squares.start, count)
+        values = so_far if starts_product else squares.start
+        total += radial(int(row[_FORMULA]), given.start, squares.start, values, count)
         if not starts_product:
             for i in range(count):
                 so_far[i] *= squares.start[i]
@@ -98,15 +103,15 @@ def fill_blocks(
     out: Array,
 ) -> bool:
     """Write the requested blocks one after another. False if a value may not be finite."""
-    work, target, total, left = begin(state, like), pointer(out), 0.0, 0
+    work, total, done, entries = begin(state, like), 0.0, 0, 0
     n, dimension = coordinates.shape
     points = dense(pointer(coordinates), dimension, n)
     for job in range(len(row_offsets) - 1):
-        left += (row_offsets[job + 1] - row_offsets[job]) * (
+        entries += (row_offsets[job + 1] - row_offsets[job]) * (
             col_offsets[job + 1] - col_offsets[job]
         )
-    count_flops(work, _FLOPS_PER_FACTOR * int(factors[_FACTORS]) * left)
-    count_traffic(work, target, left)
+    count_flops(work, _FLOPS_PER_FACTOR * int(factors[_FACTORS]) * entries)
+    count_traffic(work, pointer(out), entries)
     for job in range(len(row_offsets) - 1):
         m, width = row_offsets[job + 1] - row_offsets[job], col_offsets[job + 1] - col_offsets[job]
         if not m:
@@ -118,7 +123,7 @@ def fill_blocks(
             for a in range(dimension):
                 column(x, a)[i] = point[a]
         room = scratch(work, (m * step + 2 * WIDTH) & -WIDTH, 4)
-        some, last = take(work, target, dimension * step), column(room, 3)
+        some, last = take(work, work.real, dimension * step), column(room, 3)
         for first in range(0, width, step):
             y = dense(some, dimension, min(step, width - first))
             for j in range(y.cols):
@@ -126,13 +131,13 @@ def fill_blocks(
                 for a in range(dimension):
                     column(y, j)[a] = point[a]
             count = m * y.cols
-            left -= count
             # Whole vectors overrun into entries that are written later, but not past the last.
-            total += _evaluate(pointer(factors), x, y, m, room, target if left >= WIDTH else last)
-            if left < WIDTH:
-                for i in range(count):
-                    target[i] = last[i]
-            target = advance(target, count)
+            is_last = done + count + WIDTH > entries
+            target = block_in(out, done, count if is_last else count + WIDTH, 1).start
+            total += _evaluate(factors, x, y, m, room, last if is_last else target)
+            for i in range(count if is_last else 0):
+                target[i] = last[i]
+            done += count
         release(work, marked)
     lap(work, Phase.EVALUATE.value)
     return math.isfinite(total)

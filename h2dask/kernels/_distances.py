@@ -8,9 +8,9 @@ from numba import types
 from numba.core import cgutils
 
 from h2dask._batch.jit import inner
-from h2dask._batch.mat import Mat, window
-from h2dask._batch.native import Pointer, advance, intrinsic
-from h2dask.kernels._lanes import REGISTER, Memory
+from h2dask._batch.lanes import REGISTER, Memory
+from h2dask._batch.mat import Mat, rows_of, window
+from h2dask._batch.native import intrinsic
 
 
 def _over_axes(axes: int, *, rotated: bool = False) -> Any:
@@ -55,19 +55,20 @@ _turned_plane, _turned_space = (_over_axes(axes, rotated=True) for axes in (2, 3
 
 
 @inner
-def squared_distances(metric: Pointer, rotated: bool, x: Mat, y: Mat, spare: Mat, out: Mat) -> None:
+def squared_distances(metric: Mat, rotated: bool, x: Mat, y: Mat, spare: Mat, out: Mat) -> None:
     """From the rows of x, which is padded to whole registers, to the columns of y."""
     if x.cols == 1:
-        _line(metric, x, y, out)
+        _line(metric.start, x, y, out)
     elif x.cols == 2 and rotated:
-        _turned_plane(metric, x, y, out)
+        _turned_plane(metric.start, x, y, out)
     elif x.cols == 2:
-        _plane(metric, x, y, out)
+        _plane(metric.start, x, y, out)
     elif rotated:
-        _turned_space(metric, x, y, out)
+        _turned_space(metric.start, x, y, out)
     else:
-        _space(metric, x, y, out)
+        _space(metric.start, x, y, out)
     for a in range(3, x.cols):
-        _line(advance(metric, a), window(x, 0, a, x.rows, 1), window(y, a, 0, 1, y.cols), spare)
+        scale = rows_of(metric, a, 1).start
+        _line(scale, window(x, 0, a, x.rows, 1), window(y, a, 0, 1, y.cols), spare)
         for i in range(out.rows * out.cols):
             out.start[i] += spare.start[i]

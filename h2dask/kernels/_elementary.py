@@ -6,7 +6,7 @@ The C library's take one number at a time. numba compiles these into the loops t
 import math
 from fractions import Fraction
 
-from h2dask.kernels._lanes import Lanes
+from h2dask._batch.lanes import Lanes
 
 _MANTISSA = 52
 _ONE_BITS = 1023 << _MANTISSA

@@ -8,8 +8,8 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+from h2dask._batch.lanes import REGISTER, Lanes, Memory
 from h2dask.kernels._elementary import cosine, half_to_the, log2_parts
-from h2dask.kernels._lanes import REGISTER, Lanes, Memory
 from h2dask.kernels._radial import MOST_HALVINGS
 
 # The parameters start with these, and a complex one takes two places.

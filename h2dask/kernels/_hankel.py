@@ -6,8 +6,8 @@ import numpy as np
 from scipy.special import hankel1e
 
 from h2dask._batch.blocks import Array
+from h2dask._batch.lanes import REGISTER
 from h2dask.kernels._green import HIGHEST, LOWEST, PIECE_BITS, TABLE
-from h2dask.kernels._lanes import REGISTER
 from h2dask.kernels._matern import NODES, aligned, fitted
 
 _PIECES = 1 << PIECE_BITS

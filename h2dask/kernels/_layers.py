@@ -10,11 +10,11 @@ from numba.core import cgutils
 
 from h2dask._batch.blocks import Array
 from h2dask._batch.jit import compiled, inner
-from h2dask._batch.mat import Mat, column, scratch
-from h2dask._batch.native import Pointer, advance, intrinsic, pointer
+from h2dask._batch.lanes import REGISTER, Lanes, Memory
+from h2dask._batch.mat import Mat, block_in, column, scratch
+from h2dask._batch.native import Pointer, intrinsic, pointer
 from h2dask._batch.workspace import Phase, begin, count_flops, count_traffic, lap, mark, release
 from h2dask.kernels._green import Green, Pair, laplace_2d, laplace_3d, wave_2d, wave_3d
-from h2dask.kernels._lanes import REGISTER, Lanes, Memory
 
 AXES = 3  # fewer are padded with zeros
 _NORMAL, _WEIGHT, _FIELDS = AXES, 2 * AXES, 2 * AXES + 1  # the columns of a gathered side
@@ -163,13 +163,13 @@ def fill_layers(
 ) -> bool:
     """Write the blocks one after another, a complex entry as two doubles. False if a value is not
     finite."""
-    work, target, total, left = begin(state, like), pointer(out), 0.0, 0
+    work, total, done, numbers = begin(state, like), 0.0, 0, 0
     parts = 2 if form & COMPLEX else 1
     for job in range(len(rows.offsets) - 1):
         height = rows.offsets[job + 1] - rows.offsets[job]
-        left += parts * height * (cols.offsets[job + 1] - cols.offsets[job])
-    count_flops(work, _FLOPS_PER_NUMBER * left)
-    count_traffic(work, target, left)
+        numbers += parts * height * (cols.offsets[job + 1] - cols.offsets[job])
+    count_flops(work, _FLOPS_PER_NUMBER * numbers)
+    count_traffic(work, pointer(out), numbers)
     for job in range(len(rows.offsets) - 1):
         m, marked = rows.offsets[job + 1] - rows.offsets[job], mark(work)
         if not m:
@@ -181,14 +181,14 @@ def fill_layers(
             y = Mat(room.start, min(step, cols.offsets[job + 1] - first), _FIELDS, step)
             _gather(points, cols, first, y.rows, y)
             count = parts * m * y.rows
-            left -= count
             # Whole vectors overrun into entries that are written later, but not past the last.
-            is_last = left < parts * _LANES
+            is_last = done + count + parts * _LANES > numbers
+            target = block_in(out, done, count if is_last else count + parts * _LANES, 1).start
             block = Mat(last.start if is_last else target, parts * m, y.rows, parts * m)
             total += _evaluate(form, pointer(parameters), pointer(coefficients), x, y, block)
             for i in range(count if is_last else 0):
                 target[i] = last.start[i]
-            target = advance(target, count)
+            done += count
         release(work, marked)
     lap(work, Phase.EVALUATE.value)
     return math.isfinite(total)

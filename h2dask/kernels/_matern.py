@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from h2dask._batch.blocks import Array
-from h2dask.kernels._lanes import REGISTER
+from h2dask._batch.lanes import REGISTER
 from h2dask.kernels._radial import MOST_HALVINGS, PIECE_BITS, TABLE_HEAD
 from h2dask.kernels._terms import matern
 

@@ -1,27 +1,53 @@
 """Each shape as a compiled function of the squared distance, in the unit that suits it."""
 
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 from h2dask._batch.jit import inner
-from h2dask._batch.native import Pointer, advance
+from h2dask._batch.lanes import REGISTER, WIDTH, Formula, Lanes, Loop, Memory, elementwise
+from h2dask._batch.native import Pointer
 from h2dask.kernels._elementary import cosine, half_to_the, log2_parts, power
-from h2dask.kernels._lanes import REGISTER, Formula, Lanes, Memory, elementwise
-from h2dask.kernels._terms import Shape
+from h2dask.kernels._terms import Factor, Shape
 
-# A factor's row starts with these. A table's PARAMETER says how far after the row it begins.
-SHAPE, AMPLITUDE, PARAMETER, ROW_HEAD = range(4)
+AMPLITUDE, PARAMETER = range(2)  # what a formula is given, unless that is a table
 PIECE_BITS = 5  # a table has 2**5 polynomials for each doubling of the squared distance
 TABLE_HEAD = REGISTER  # the squared distances at which its first and last polynomials start
 _LN2 = math.log(2)
 # Smaller values become 0, because their products would be denormal, which is very slow.
 MOST_HALVINGS = 115.0
-# What multiplies r, so that the formulas below need not.
-UNITS = {
-    Shape.EXPONENTIAL: 1 / _LN2,
-    Shape.GAUSSIAN: math.sqrt(0.5 / _LN2),
-    Shape.MATERN_32: math.sqrt(3) / _LN2,
-    Shape.MATERN_52: math.sqrt(5) / _LN2,
-}
+
+
+class Choice(NamedTuple):
+    """A formula's number for `radial`, and what must multiply r so that the formula need not."""
+
+    number: int
+    unit: float
+
+
+_LOOPS: list[Loop] = []
+_CHOICES: dict[tuple[Shape, float | None], Choice] = {}
+
+
+def _formula(
+    shape: Shape, *, unit: float = 1.0, parameter: float | None = None, width: int = WIDTH
+) -> Callable[[Callable[[Memory], Formula]], None]:
+    """Make a function the shape's formula, or its shortcut for one value of the parameter."""
+
+    def register(prepare: Callable[[Memory], Formula]) -> None:
+        _CHOICES[shape, parameter] = Choice(len(_LOOPS), unit)
+        _LOOPS.append(Loop(prepare, width))
+
+    return register
+
+
+def formula_of(factor: Factor) -> Choice:
+    for parameter in factor.parameter, None:
+        if (factor.shape, parameter) in _CHOICES:
+            return _CHOICES[factor.shape, parameter]
+    raise NotImplementedError(
+        f"Shape.{factor.shape.name} has no formula on vectors; add one to kernels/_radial.py"
+    )
 
 
 def _decayed(factor: Lanes, t: Lanes) -> Lanes:
@@ -33,31 +59,31 @@ def _log2(s: Lanes) -> Lanes:
     return whole + fraction
 
 
-@elementwise()
-def _exponential(row: Memory) -> Formula:
-    amplitude = row.repeated(AMPLITUDE)
+@_formula(Shape.EXPONENTIAL, unit=1 / _LN2)
+def _exponential(given: Memory) -> Formula:
+    amplitude = given.repeated(AMPLITUDE)
     return lambda s: _decayed(amplitude, s.apply("sqrt"))
 
 
-@elementwise()
-def _gaussian(row: Memory) -> Formula:
-    amplitude = row.repeated(AMPLITUDE)
+@_formula(Shape.GAUSSIAN, unit=math.sqrt(0.5 / _LN2))
+def _gaussian(given: Memory) -> Formula:
+    amplitude = given.repeated(AMPLITUDE)
     return lambda s: _decayed(amplitude, s)
 
 
-@elementwise()
-def _matern_32(row: Memory) -> Formula:
-    amplitude = row.repeated(AMPLITUDE)
+@_formula(Shape.MATERN_32, unit=math.sqrt(3) / _LN2)
+def _matern_32(given: Memory) -> Formula:
+    amplitude = given.repeated(AMPLITUDE)
     return lambda s: _decayed((t := s.apply("sqrt")) * (amplitude * _LN2) + amplitude, t)
 
 
-@elementwise()
-def _matern_52(row: Memory) -> Formula:
-    terms = [row.repeated(AMPLITUDE) * c for c in (1.0, _LN2, _LN2**2 / 3)]
+@_formula(Shape.MATERN_52, unit=math.sqrt(5) / _LN2)
+def _matern_52(given: Memory) -> Formula:
+    terms = [given.repeated(AMPLITUDE) * c for c in (1.0, _LN2, _LN2**2 / 3)]
     return lambda s: _decayed((t := s.apply("sqrt")).polynomial(terms), t)
 
 
-@elementwise(REGISTER)
+@_formula(Shape.MATERN, width=REGISTER)
 def _tabulated(table: Memory) -> Formula:
     """The leading bits of s number its polynomial, and the rest are its place in that piece."""
     low, high, rest = table.repeated(0), table.repeated(1), 52 - PIECE_BITS
@@ -72,9 +98,9 @@ def _tabulated(table: Memory) -> Formula:
     return formula
 
 
-@elementwise()
-def _spherical(row: Memory) -> Formula:
-    amplitude = row.repeated(AMPLITUDE)
+@_formula(Shape.SPHERICAL)
+def _spherical(given: Memory) -> Formula:
+    amplitude = given.repeated(AMPLITUDE)
 
     def formula(s: Lanes) -> Lanes:
         r = s.apply("sqrt")
@@ -83,74 +109,52 @@ def _spherical(row: Memory) -> Formula:
     return formula
 
 
-@elementwise()
-def _logarithm(row: Memory) -> Formula:
-    amplitude = row.repeated(AMPLITUDE) * (_LN2 / 2)
+@_formula(Shape.LOGARITHM)
+def _logarithm(given: Memory) -> Formula:
+    amplitude = given.repeated(AMPLITUDE) * (_LN2 / 2)
     return lambda s: (amplitude * _log2(s)).where(s > 0.0, 0.0)
 
 
-@elementwise()
-def _inverse(row: Memory) -> Formula:
-    amplitude = row.repeated(AMPLITUDE)
+@_formula(Shape.INVERSE)
+def _inverse(given: Memory) -> Formula:
+    amplitude = given.repeated(AMPLITUDE)
     return lambda s: (amplitude / s.apply("sqrt")).where(s > 0.0, 0.0)
 
 
-@elementwise()
-def _cosine_over_r(row: Memory) -> Formula:
-    amplitude, turns = row.repeated(AMPLITUDE), row.repeated(PARAMETER) / math.tau
+@_formula(Shape.COSINE_OVER_R)
+def _cosine_over_r(given: Memory) -> Formula:
+    amplitude, turns = given.repeated(AMPLITUDE), given.repeated(PARAMETER) / math.tau
     return lambda s: (amplitude / (r := s.apply("sqrt")) * cosine(turns * r)).where(s > 0.0, 0.0)
 
 
-@elementwise()
-def _linear(row: Memory) -> Formula:
-    amplitude = row.repeated(AMPLITUDE)
+@_formula(Shape.POWER, parameter=1)
+def _linear(given: Memory) -> Formula:
+    amplitude = given.repeated(AMPLITUDE)
     return lambda s: amplitude * s.apply("sqrt")
 
 
-@elementwise()
-def _power(row: Memory) -> Formula:
-    amplitude, exponent = row.repeated(AMPLITUDE), row.repeated(PARAMETER) * 0.5
+@_formula(Shape.POWER)
+def _power(given: Memory) -> Formula:
+    amplitude, exponent = given.repeated(AMPLITUDE), given.repeated(PARAMETER) * 0.5
     return lambda s: (amplitude * power(s, exponent)).where(s > 0.0, 0.0)
 
 
-@elementwise()
-def _thin_plate(row: Memory) -> Formula:
-    amplitude = row.repeated(AMPLITUDE) * (_LN2 / 2)
+@_formula(Shape.THIN_PLATE)
+def _thin_plate(given: Memory) -> Formula:
+    amplitude = given.repeated(AMPLITUDE) * (_LN2 / 2)
     return lambda s: amplitude * s * _log2(s)
 
 
-@elementwise()
-def _lift(row: Memory) -> Formula:
-    amplitude, slope = row.repeated(AMPLITUDE), row.repeated(PARAMETER)
+@_formula(Shape.LIFT)
+def _lift(given: Memory) -> Formula:
+    amplitude, slope = given.repeated(AMPLITUDE), given.repeated(PARAMETER)
     return lambda s: amplitude * (1.0 - slope * s)
 
 
+_any_formula = elementwise(_LOOPS)
+
+
 @inner
-def radial(row: Pointer, squares: Pointer, out: Pointer, count: int) -> float:
-    """Write a factor's values at these squared distances, and return their sum."""
-    shape = row[SHAPE]
-    if shape == Shape.EXPONENTIAL.value:
-        return _exponential(row, squares, out, count)
-    if shape == Shape.GAUSSIAN.value:
-        return _gaussian(row, squares, out, count)
-    if shape == Shape.MATERN_32.value:
-        return _matern_32(row, squares, out, count)
-    if shape == Shape.MATERN_52.value:
-        return _matern_52(row, squares, out, count)
-    if shape == Shape.MATERN.value:
-        return _tabulated(advance(row, int(row[PARAMETER])), squares, out, count)
-    if shape == Shape.SPHERICAL.value:
-        return _spherical(row, squares, out, count)
-    if shape == Shape.LOGARITHM.value:
-        return _logarithm(row, squares, out, count)
-    if shape == Shape.INVERSE.value:
-        return _inverse(row, squares, out, count)
-    if shape == Shape.COSINE_OVER_R.value:
-        return _cosine_over_r(row, squares, out, count)
-    if shape == Shape.POWER.value and row[PARAMETER] == 1:
-        return _linear(row, squares, out, count)
-    if shape == Shape.POWER.value:
-        return _power(row, squares, out, count)
-    if shape == Shape.THIN_PLATE.value:
-        return _thin_plate(row, squares, out, count)
-    return _lift(row, squares, out, count)
+def radial(number: int, given: Pointer, squares: Pointer, out: Pointer, count: int) -> float:
+    """Write a formula's values at these squared distances, and return their sum."""
+    return _any_formula(number, given, squares, out, count)

@@ -2,7 +2,7 @@
 
 import math
 from enum import IntEnum
-from typing import NamedTuple
+from typing import NamedTuple, assert_never
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -12,14 +12,14 @@ from h2dask._batch.blocks import Array
 
 
 class Shape(IntEnum):
-    """A function of the scaled distance r. Those up to SPHERICAL are positive definite."""
+    """A function of the scaled distance r. Pickles hold the numbers, so add at the end."""
 
     EXPONENTIAL = 0
     GAUSSIAN = 1
     MATERN_32 = 2
     MATERN_52 = 3
     MATERN = 4  # of any other order
-    SPHERICAL = 5  # definite in up to three dimensions
+    SPHERICAL = 5
     LOGARITHM = 6
     INVERSE = 7
     COSINE_OVER_R = 8
@@ -28,6 +28,16 @@ class Shape(IntEnum):
     LIFT = 11  # 1 - parameter r², which makes a variogram definite; see `_intrinsic`
     HANKEL = 12  # i H₀(κ r)
     WAVE_OVER_R = 13  # exp(i κ r) / r
+
+
+_DEFINITE = {
+    Shape.EXPONENTIAL,
+    Shape.GAUSSIAN,
+    Shape.MATERN_32,
+    Shape.MATERN_52,
+    Shape.MATERN,
+    Shape.SPHERICAL,  # in up to three dimensions
+}
 
 
 class Factor(NamedTuple):
@@ -129,8 +139,12 @@ def _radial(factor: Factor, r: Array) -> Array:
             return np.where(r == 0, 0, 1j * hankel1(0, factor.wavenumber * r))
         case Shape.WAVE_OVER_R:
             return np.exp(1j * factor.wavenumber * r) / np.where(r == 0, np.inf, r)
-        case _:
+        case Shape.INVERSE:
+            return 1 / np.where(r == 0, np.inf, r)
+        case Shape.COSINE_OVER_R:
             return np.cos(factor.parameter * r) / np.where(r == 0, np.inf, r)
+        case _:
+            assert_never(factor.shape)  # a shape without its NumPy formula
 
 
 def _distances(factor: Factor, x: Array, y: Array) -> Array:
@@ -158,7 +172,7 @@ def is_definite(terms: Terms) -> bool:
     """Whether the kernel is known to be positive semidefinite."""
     factors = [f for product in terms for f in product]
     lifted = any(f.shape == Shape.LIFT for f in factors)
-    return lifted or all(f.shape <= Shape.SPHERICAL and f.amplitude >= 0 for f in factors)
+    return lifted or all(f.shape in _DEFINITE and f.amplitude >= 0 for f in factors)
 
 
 def has_kink(terms: Terms) -> bool:

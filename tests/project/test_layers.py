@@ -69,6 +69,27 @@ def test_only_their_own_modules_look_inside_a_matrix_or_a_factorization():
     assert not reaching
 
 
+def test_only_the_lowest_layer_computes_addresses():
+    """The others use its views, which can be held to their bounds."""
+    raw = {"advance", "at", "address", "*"}
+
+    def reaches(node):
+        if isinstance(node, ast.ImportFrom) and (node.module or "").startswith("h2dask._batch"):
+            whole = {"native"} if node.module == "h2dask._batch" else set()
+            return {alias.name for alias in node.names} & (raw | whole)
+        if isinstance(node, ast.Import):
+            return any(alias.name == "h2dask._batch.native" for alias in node.names)
+        return isinstance(node, ast.Attribute) and node.attr in ("gep", "inttoptr", "ptrtoint")
+
+    reaching = [
+        (name, node.lineno)
+        for name, tree in MODULES.items()
+        for node in ast.walk(tree)
+        if not name.startswith("h2dask._batch.") and reaches(node)
+    ]
+    assert not reaching
+
+
 def test_compiled_code_never_imports_dask():
     for name, tree in MODULES.items():
         imported = {getattr(node, "module", None) or "" for node in ast.walk(tree)}

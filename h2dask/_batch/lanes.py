@@ -5,9 +5,10 @@ that may round differently, and cannot vectorize a table. Here every entry takes
 wherever it lies in a block. A machine with narrower registers does each step in parts.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from llvmlite import ir
 from numba import types
@@ -185,27 +186,45 @@ def _transposed(rows: list[Lanes]) -> list[Lanes]:
 Formula = Callable[[Lanes], Lanes]
 
 
-def elementwise(width: int = WIDTH) -> Callable[[Callable[[Memory], Formula]], Any]:
-    """From `prepare(parameters) -> formula`, the compiled `f(parameters, given, out, count)`.
+class Loop(NamedTuple):
+    """`prepare(parameters)` gives the formula, which takes `width` numbers at a time."""
 
-    It reads and writes up to WIDTH - 1 numbers past `count`, and returns the sum of its values.
+    prepare: Callable[[Memory], Formula]
+    width: int = WIDTH
+
+
+def _run(builder: Any, loop: Loop, starts: Sequence[Any], count: Any) -> Any:
+    parameters, given, out = (Memory(builder, start, loop.width) for start in starts)
+    formula, zeros = loop.prepare(parameters), ir.VectorType(_DOUBLE, loop.width)(None)
+    sums = cgutils.alloca_once_value(builder, zeros)
+    with cgutils.for_range_slice(builder, _INT64(0), count, _INT64(loop.width)) as (i, _):
+        values = formula(given.load(i))
+        out.store(i, values)
+        builder.store((Lanes(builder, builder.load(sums)) + values).value, sums)
+    return Lanes(builder, builder.load(sums)).total()
+
+
+def elementwise(loops: Sequence[Loop]) -> Any:
+    """The compiled `f(number, parameters, given, out, count)`, which runs `loops[number]`.
+
+    It reads and writes up to WIDTH - 1 numbers past `count`, and returns the sum of its values,
+    or NaN if there is no such loop.
     """
 
-    def decorate(prepare: Callable[[Memory], Formula]) -> Any:
-        def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            parameters, given, out = (Memory(builder, start, width) for start in args[:3])
-            formula, zeros = prepare(parameters), ir.VectorType(_DOUBLE, width)(None)
-            sums = cgutils.alloca_once_value(builder, zeros)
-            with cgutils.for_range_slice(builder, _INT64(0), args[3], _INT64(width)) as (i, _):
-                values = formula(given.load(i))
-                out.store(i, values)
-                builder.store((Lanes(builder, builder.load(sums)) + values).value, sums)
-            return Lanes(builder, builder.load(sums)).total()
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        number, *starts, count = args
+        total = cgutils.alloca_once_value(builder, _DOUBLE(math.nan))
+        done = builder.append_basic_block()
+        switch = builder.switch(number, done)
+        for case, loop in enumerate(loops):
+            builder.position_at_end(builder.append_basic_block())
+            switch.add_case(_INT64(case), builder.block)
+            builder.store(_run(builder, loop, starts, count), total)
+            builder.branch(done)
+        builder.position_at_end(done)
+        return builder.load(total)
 
-        def typer(_: Any, parameters: Any, given: Any, out: Any, count: Any) -> Any:
-            return types.float64(parameters, given, out, types.int64), build
+    def typer(_: Any, number: Any, parameters: Any, given: Any, out: Any, count: Any) -> Any:
+        return types.float64(types.int64, parameters, given, out, types.int64), build
 
-        typer.__name__ = typer.__qualname__ = prepare.__name__
-        return intrinsic(typer)
-
-    return decorate
+    return intrinsic(typer)
