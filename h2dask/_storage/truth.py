@@ -1,6 +1,7 @@
 """The true matrix in a store. Only built-in kernels are kept, since others would need pickle."""
 
 import math
+from dataclasses import fields, is_dataclass
 from typing import Any
 
 import numpy as np
@@ -11,21 +12,12 @@ from h2dask._storage.content import Content
 from h2dask._structure.tree import Tree
 from h2dask.kernels import _kernels as kernels
 
-# The names are the format's: they stay, whatever becomes of the classes.
-_KERNELS: dict[str, tuple[type, tuple[str, ...]]] = {
-    "exponential": (kernels.Exponential, ("length", "variance", "angles")),
-    "gaussian": (kernels.Gaussian, ("length", "variance", "angles")),
-    "matern": (kernels.Matern, ("length", "nu", "variance", "angles")),
-    "spherical": (kernels.Spherical, ("length", "variance", "angles")),
-    "power": (kernels.Power, ("exponent", "scale")),
-    "thinplate": (kernels.ThinPlate, ("scale",)),
-    "laplace2d": (kernels.Laplace2D, ()),
-    "laplace3d": (kernels.Laplace3D, ()),
-    "helmholtz3d": (kernels.Helmholtz3D, ("wavenumber",)),
-    "sum": (kernels._Sum, ("left", "right")),
-    "product": (kernels._Product, ("left", "right")),
-    "scaled": (kernels._Scaled, ("factor", "kernel")),
-    "tied": (kernels._Tied, ("axes", "kernel")),
+# A kernel is stored under the names of its class and its fields. They are the format's, so a test
+# holds them.
+_KERNELS: dict[str, Any] = {
+    name.lstrip("_").lower(): kind
+    for name, kind in vars(kernels).items()
+    if isinstance(kind, type) and is_dataclass(kind) and kind is not kernels.FromTerms
 }
 
 
@@ -35,16 +27,16 @@ def describe_kernel(value: Any) -> Any:
         return list(value)
     if not callable(value):
         return "inf" if value == math.inf else float(value)
-    name = {kind: name for name, (kind, _) in _KERNELS.items()}[type(value)]
-    given = [key for key in _KERNELS[name][1] if getattr(value, key) is not None]
+    name = {kind: name for name, kind in _KERNELS.items()}[type(value)]
+    given = [f.name for f in fields(value) if getattr(value, f.name) is not None]
     return {"type": name, **{key: describe_kernel(getattr(value, key)) for key in given}}
 
 
 def restore_kernel(value: Any) -> Any:
     if not isinstance(value, dict):
         return value if isinstance(value, list) else float(value)
-    kind, keys = _KERNELS[value["type"]]
-    given = [key for key in keys if key != "angles" or key in value]
+    kind = _KERNELS[value["type"]]
+    given = [f.name for f in fields(kind) if f.default is not None or f.name in value]
     return kind(**{key: restore_kernel(value[key]) for key in given})
 
 
