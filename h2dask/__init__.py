@@ -8,7 +8,8 @@ from h2dask._build.foreign.api import from_blocks
 from h2dask._build.surface.api import from_surface
 from h2dask._build.surface.potential import potential
 from h2dask._errors import AccuracyWarning
-from h2dask._factor.factorization import Factorization, factorize
+from h2dask._factor.api import factorize
+from h2dask._factor.factorization import Factorization
 from h2dask._jobs.forecast import Forecast, forecast
 from h2dask._jobs.solve import solve
 from h2dask._matrix.h2matrix import H2Matrix

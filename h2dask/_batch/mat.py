@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from h2dask._batch.blocks import Array
 from h2dask._batch.jit import CHECKED, inner
-from h2dask._batch.native import Pointer, address, advance, as_reals, itemsize, pointer
+from h2dask._batch.native import Pointer, advance, as_reals, itemsize, pointer
 from h2dask._batch.short import TILE, add_tile_transposed, axpy, dot, scaled_copy
 from h2dask._batch.workspace import Work, count_flops, count_traffic, hold, take
 
@@ -63,14 +63,14 @@ def rows_of(a: Mat, top: int, count: int) -> Mat:
 
 
 @inner
-def follows(a: Mat, before: Mat) -> bool:
-    """Whether a's columns come right after those of another block of its height."""
-    return address(a.start) == address(advance(before.start, before.cols * before.stride))
-
-
-@inner
-def joined(before: Mat, a: Mat) -> Mat:
-    return Mat(before.start, before.rows, before.cols + a.cols, before.stride)
+def equal(a: Mat, b: Mat) -> bool:
+    if a.rows != b.rows or a.cols != b.cols:
+        return False
+    for j in range(a.cols):
+        for i in range(a.rows):
+            if column(a, j)[i] != column(b, j)[i]:
+                return False
+    return True
 
 
 @inner

@@ -3,7 +3,7 @@
 import numpy as np
 
 from h2dask import gallery
-from h2dask._factor.factorization import factorize
+from h2dask._factor.api import factorize
 from h2dask._matrix.h2matrix import H2Matrix
 
 METHODS = ("qr", "gram", "randomized", "auto")

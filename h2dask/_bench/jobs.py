@@ -12,12 +12,12 @@ from h2dask import gallery
 from h2dask._batch.blocks import Array
 from h2dask._bench.single import peak_bytes, sampled_residual, timed
 from h2dask._build.api import KernelFunction, from_kernel
-from h2dask._factor.factorization import factorize
+from h2dask._factor.api import factorize
 from h2dask._jobs.solve import solve
 from h2dask.kernels import Exponential
 
 _WARM_UP_SIZE = 1 << 14
-_MAY_HALVE = 1 << 17  # points, from which a solve may factor in single precision
+_MAY_HALVE = 1 << 15  # points, from which a solve may factor in single precision
 
 
 def negative_distance(x: Array, y: Array) -> Array:

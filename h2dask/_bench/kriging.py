@@ -22,7 +22,7 @@ from h2dask._batch.blocks import Array
 from h2dask._bench.single import apart, peak_bytes
 from h2dask._bench.yardstick import gemm_unit
 from h2dask._build.api import from_kernel
-from h2dask._factor.factorization import factorize
+from h2dask._factor.api import factorize
 from h2dask._runtime.blas import one_blas_thread
 from h2dask.gp import GaussianProcess
 from h2dask.kernels import Exponential, Matern, Power

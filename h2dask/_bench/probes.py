@@ -12,8 +12,8 @@ import numpy as np
 
 from h2dask._bench.single import Case, Subject, timed, warm_up
 from h2dask._bench.yardstick import gemm_gain
+from h2dask._factor.api import factorize
 from h2dask._factor.augment import Augment
-from h2dask._factor.factorization import factorize
 from h2dask._factor.graph import factor
 from h2dask._matrix.h2matrix import data_of
 from h2dask._runtime.engine import Engine

@@ -10,6 +10,7 @@ these workers would swamp this machine, the same graphs are replayed in a simula
 import argparse
 from pathlib import Path
 from typing import NamedTuple
+from unittest import mock
 
 from distributed import Client
 
@@ -17,6 +18,7 @@ from h2dask._bench.rehearsal.costs import Costs, Network, calibrate
 from h2dask._bench.rehearsal.light import LOOPBACK
 from h2dask._bench.rehearsal.model import Job, Model, planned
 from h2dask._bench.rehearsal.perform import Times, really, rehearsed, replayed
+from h2dask._factor import divided_stages
 
 
 class Study(NamedTuple):
@@ -58,7 +60,8 @@ def row(job: Job, workers: int, how: str, times: Times) -> str:
 
 def warm_up(name: str) -> None:
     """Load the compiled code."""
-    list(Job(name, 4096).steps(planned(1)))
+    with mock.patch.object(divided_stages, "pays_to_divide", lambda _, plan: plan.count <= 8):
+        list(Job(name, 4096).steps(planned(1)))
 
 
 def measure(job: Job) -> tuple[Costs, Times]:

@@ -17,7 +17,8 @@ import psutil
 from h2dask import gallery
 from h2dask._batch.blocks import Array
 from h2dask._build.api import KernelFunction, from_kernel
-from h2dask._factor.factorization import Factorization, factorize
+from h2dask._factor.api import factorize
+from h2dask._factor.factorization import Factorization
 from h2dask._matrix.h2matrix import H2Matrix
 
 Result = TypeVar("Result")

@@ -18,7 +18,7 @@ from h2dask._build.api import from_kernel
 from h2dask._build.surface.api import from_surface
 from h2dask._build.surface.inputs import Layers, Surface
 from h2dask._build.surface.source import SurfaceSource
-from h2dask._factor.factorization import factorize
+from h2dask._factor.api import factorize
 from h2dask._matrix.h2matrix import H2Matrix, data_of
 from h2dask._matrix.source import Request
 from h2dask.kernels import Laplace3D, Wave3D

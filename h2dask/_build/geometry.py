@@ -41,6 +41,15 @@ class Geometry:
     def with_eta(self, eta: float) -> "Geometry":
         return replace(self, partition=dual_traversal(self.tree, self.boxes, eta))
 
+    def with_larger_leaves(self) -> "Geometry":
+        """The same tree without its last level."""
+        whole, tree = (
+            self.partition,
+            replace(self.tree, leaf_offsets=self.tree.leaf_offsets[::2].copy()),
+        )
+        partition = Partition(tree, whole.near[:-1], whole.far[:-1])
+        return replace(self, boxes=self.boxes[:-1], partition=partition)
+
     @property
     def tree(self) -> Tree:
         return self.partition.tree

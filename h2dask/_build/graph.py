@@ -52,7 +52,7 @@ def skeleton_stages(
     sides: int = 1,
 ) -> dict[int, Field]:
     """Each level's `Skeletons`, in double precision."""
-    graph, far_field = wiring.graph, wiring.graph.constant(FlatFarField.of(geometry, effort))
+    graph, far_field = wiring.graph, wiring.graph.constant(FlatFarField.of(geometry))
     levels: dict[int, Field] = {}
     watch = _Watch(
         Outlook.of(wiring.partition, sides), Budget("the matrix", free_memory(graph.engine)), store

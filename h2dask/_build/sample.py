@@ -22,11 +22,13 @@ from h2dask._batch.workspace import Phase, Work, begin, lap, mark, release, take
 from h2dask._build.geometry import Geometry
 from h2dask._structure.lists import Lists
 
-_CHUNK = 1 << 17  # entries evaluated at a time, to be sketched while they are in cache
+_CHUNK = 1 << 18  # entries evaluated at a time, to be sketched while they are in cache
 _BASE_SAMPLES = 32
 _TEST_SHARE = 0.5
 _WORTH_THINNING = 3  # times the columns that would be left
 _LEAST_CHANCE = 1 / 32
+_SPARE, _LISTS_WITH_SPARES = 8, 3
+_NEVER_CERTAIN = 0.999  # a point that stands for others must be tested
 
 
 class Effort(NamedTuple):
@@ -35,12 +37,19 @@ class Effort(NamedTuple):
     ring: float  # infinite to read it in full
     outer: float  # of the nearest list; each ancestor's gets less
     attempts: float = math.inf  # after which a skeleton stands, even if it fails its test
+    # The same two, for a cluster so narrow that the kernel changes little across it.
+    flat_ring: float = math.inf
+    flat_outer: float = 1.0
+    flat_within: float = 0.0
 
     def times(self, factor: float) -> "Effort":
-        return self._replace(ring=factor * self.ring, outer=factor * self.outer)
+        names = "ring", "outer", "flat_ring", "flat_outer"
+        return self._replace(**{name: factor * getattr(self, name) for name in names})
 
 
-CAREFUL, SMOOTH, DRAFT = Effort(math.inf, 1.0), Effort(8.0, 1.0), Effort(4.0, 0.7, 2.0)
+CAREFUL = Effort(ring=math.inf, outer=1.0)
+SMOOTH = Effort(ring=8.0, outer=1.0, flat_ring=4.0, flat_outer=0.5)
+DRAFT = Effort(ring=4.0, outer=0.7, attempts=2.0, flat_ring=1.5, flat_outer=0.25)
 
 
 class FlatFarField(NamedTuple):
@@ -51,10 +60,10 @@ class FlatFarField(NamedTuple):
     ring: Array
     outer_offsets: Array
     outer: Array
-    coordinates: Array  # as the tree sees them; left empty if rings are read in full
+    coordinates: Array  # as the tree sees them
 
     @classmethod
-    def of(cls, geometry: Geometry, effort: Effort) -> "FlatFarField":
+    def of(cls, geometry: Geometry) -> "FlatFarField":
         def flat(levels: tuple[Lists, ...]) -> Lists:
             lengths = np.concatenate([lists.lengths for lists in levels])
             return Lists(prefix_sum(lengths), np.concatenate([lists.members for lists in levels]))
@@ -66,7 +75,7 @@ class FlatFarField(NamedTuple):
             ring=ring.members,
             outer_offsets=outer.offsets,
             outer=outer.members,
-            coordinates=geometry.coordinates if effort.ring < math.inf else np.empty((0, 0)),
+            coordinates=geometry.coordinates,
         )
 
     @property
@@ -115,6 +124,20 @@ class _Columns(NamedTuple):
     weights: Pointer
 
 
+class _Box(NamedTuple):
+    low: Pointer
+    high: Pointer
+    size: float  # the square of its diameter
+
+
+class _Pool(NamedTuple):
+    """Columns, with the probability that each is read."""
+
+    columns: _Columns
+    chances: Pointer
+    size: int
+
+
 class _Level(NamedTuple):
     far: FlatFarField
     below: Below
@@ -154,15 +177,24 @@ def _candidates(work: Work, level: _Level, i: int, out: _Columns, end: int) -> i
 
 
 @inner
-def _bound(level: _Level, chosen: Mat, low: Pointer, high: Pointer) -> float:
-    """Write the box of the chosen points, and return the square of its diameter."""
-    squares = 0.0
-    for a in range(level.points.rows if chosen.rows else 0):
-        low[a] = high[a] = column(level.points, chosen.start[0])[a]
+def _bound(work: Work, level: _Level, chosen: Mat) -> _Box:
+    d, squares = level.points.rows, 0.0
+    low, high = take(work, work.real, d), take(work, work.real, d)
+    for a in range(level.points.rows):
+        low[a] = high[a] = column(level.points, chosen.start[0] if chosen.rows else 0)[a]
         for p in range(chosen.rows):
             x = column(level.points, chosen.start[p])[a]
             low[a], high[a] = min(low[a], x), max(high[a], x)
         squares += (high[a] - low[a]) ** 2
+    return _Box(low, high, squares)
+
+
+@inner
+def _squared_gap(level: _Level, point: int, box: _Box) -> float:
+    """It is never zero."""
+    x, squares = column(level.points, point), box.size / 64 + 1e-300
+    for a in range(level.points.rows):
+        squares += max(max(box.low[a] - x[a], x[a] - box.high[a]), 0.0) ** 2
     return squares
 
 
@@ -171,32 +203,26 @@ def _chances(
     work: Work,
     level: _Level,
     node: int,
-    own: Mat,
+    box: _Box,
     ring: _Columns,
     count: int,
     budget: float,
 ) -> Pointer:
     """For each of the ring's columns, the probability that it is read. They add up to about
     `budget`, and fall with the distance from the candidates' box."""
-    chances, d = take(work, work.real, count), level.points.rows
+    chances = take(work, work.real, count)
     for p in range(count):
         chances[p] = 1.0
-    if own.rows == 0 or count < _WORTH_THINNING * budget:
+    if count < _WORTH_THINNING * budget:
         return chances
-    low, high = take(work, work.real, d), take(work, work.real, d)
-    other_low, other_high = take(work, work.real, d), take(work, work.real, d)
-    size, first = _bound(level, own, low, high), 0
+    first = 0
     for q in range(level.far.ring_offsets[node], level.far.ring_offsets[node + 1]):
         members = _candidate_count(level, level.far.ring[q])
-        spread = _bound(
-            level, rows_of(dense(ring.points, count, 1), first, members), other_low, other_high
-        )
+        spread = _bound(work, level, rows_of(dense(ring.points, count, 1), first, members)).size
         for p in range(first, first + members):
-            x, squares = column(level.points, ring.points[p]), size / 64 + 1e-300
-            for a in range(d):
-                squares += max(max(low[a] - x[a], x[a] - high[a]), 0.0) ** 2
+            squares = _squared_gap(level, ring.points[p], box)
             # Points that lie far apart, as the cluster sees them, do not speak for each other.
-            closeness = (size + 1e-300) / squares
+            closeness = (box.size + 1e-300) / squares
             chances[p] = ring.weights[p] * closeness**0.5 * min(spread / squares, 64) + 1e-100
         first += members
     factor = 0.0
@@ -212,18 +238,17 @@ def _chances(
 
 
 @inner
-def _thin(
-    ring: _Columns, chances: Pointer, count: int, testing: int, seed: int, out: _Columns, end: int
-) -> int:
-    """Append a systematic sample of the ring. What is certain to be read needs no test."""
-    share, due = _TEST_SHARE if testing else 1.0, _uniform(seed, -1)
-    for p in range(count):
+def _thin(pool: _Pool, testing: int, seed: int, out: _Columns, end: int) -> int:
+    """Append a systematic sample. What is certain to be read needs no test."""
+    share, due, chances = _TEST_SHARE if testing else 1.0, _uniform(seed, -1), pool.chances
+    for p in range(pool.size):
         chance = share * chances[p]
         if chances[p] < 1:
             due += chance
         if due >= 1 or (chances[p] == 1 and not testing):
             due -= due >= 1
-            out.points[end], out.weights[end] = ring.points[p], ring.weights[p] / chance**0.5
+            out.points[end] = pool.columns.points[p]
+            out.weights[end] = pool.columns.weights[p] / chance**0.5
             end += 1
     return end
 
@@ -231,35 +256,57 @@ def _thin(
 @inner
 def _draw(first: int, size: int, expected: float, seed: int, out: _Columns, end: int) -> int:
     """Append about `expected` of `size` points, one from each stratum."""
-    count = int(expected + _uniform(seed, -1))
+    count, place = min(int(expected + _uniform(seed, -1)), size), _uniform(seed, 0)
+    weight, stratum = (size / expected) ** 0.5, size / max(count, 1)
     for s in range(count):
-        out.points[end] = first + min(int((s + _uniform(seed, s)) * size / count), size - 1)
-        out.weights[end] = (size / expected) ** 0.5
+        place += 0.618034 - (place >= 0.381966)  # golden steps, which no grid keeps pace with
+        out.points[end] = first + min(int((s + place) * stratum), size - 1)
+        out.weights[end] = weight
         end += 1
     return end
 
 
 @inner
-def _draw_outer(
-    level: _Level, node: int, budget: float, testing: int, seed: int, out: _Columns, end: int
-) -> int:
-    """Append a sample of the outer lists of a cluster and its ancestors."""
-    far = level.far
+def _pool_outer(work: Work, level: _Level, node: int, budget: float, seed: int) -> _Pool:
+    """Points from the outer lists of a cluster and its ancestors, with chances that spread about
+    `budget` evenly over each list. The first lists give spare points, for `_favor_closest`."""
+    far, room, end = level.far, 0, 0
+    for up in range(level.number):
+        ancestor = ((node + 1) >> up) - 1
+        room += (
+            int(_SPARE * budget) + 1 + far.outer_offsets[ancestor + 1] - far.outer_offsets[ancestor]
+        )
+    room = min(room, level.points.cols)
+    out = _Columns(take(work, work.state, room), take(work, work.real, room))
+    chances = take(work, work.real, room)
     for up in range(level.number):
         ancestor, shift = ((node + 1) >> up) - 1, level.depth - level.number + up
         pieces = far.outer_offsets[ancestor + 1] - far.outer_offsets[ancestor]
         expected = budget * 0.7**up / pieces  # the farther, the smoother
+        pooled = expected * (_SPARE if up < _LISTS_WITH_SPARES else 1)
         for p in range(far.outer_offsets[ancestor], far.outer_offsets[ancestor + 1]):
-            first = far.leaf_offsets[far.outer[p] << shift]
+            first, start = far.leaf_offsets[far.outer[p] << shift], end
             size = far.leaf_offsets[(far.outer[p] + 1) << shift] - first
-            if expected < size:
-                share = _TEST_SHARE if testing else 1.0
-                end = _draw(first, size, share * expected, random_bits(seed, p), out, end)
-            elif not testing:  # read in full, which leaves nothing to test
-                for point in range(first, first + size):
-                    out.points[end], out.weights[end] = point, 1.0
-                    end += 1
-    return end
+            end = _draw(first, size, min(pooled, size), random_bits(seed, p), out, end)
+            for q in range(start, end):
+                chances[q] = expected / min(pooled, size)
+    return _Pool(out, chances, end)
+
+
+@inner
+def _favor_closest(work: Work, level: _Level, box: _Box, pool: _Pool, budget: float) -> None:
+    """Spend another `budget` on the pool's closest points. Where a kernel dies away within a
+    cluster's width they hold the only entries that matter, and an even sample misses them."""
+    shares, least, total = take(work, work.real, pool.size), math.inf, 0.0
+    for p in range(pool.size):
+        shares[p] = _squared_gap(level, pool.columns.points[p], box)
+        least = min(least, shares[p])
+    for p in range(pool.size):
+        shares[p] = (least / shares[p]) ** 4 * pool.columns.weights[p] ** 2
+        total += shares[p]
+    for p in range(pool.size):
+        most = 1.0 if pool.columns.weights[p] == 1 else _NEVER_CERTAIN
+        pool.chances[p] = min(pool.chances[p] + budget * shares[p] / total, most)
 
 
 @compiled
@@ -292,12 +339,17 @@ def choose_columns(
         ring, count = _Columns(take(work, work.state, count), take(work, work.real, count)), 0
         for p in range(far_field.ring_offsets[node], far_field.ring_offsets[node + 1]):
             count = _candidates(work, level, far_field.ring[p], ring, count)
-        own = block_in(sample.rows, top, m, 1)
-        chances, end = _chances(work, level, node, own, ring, count, effort.ring * unit), left
+        box = _bound(work, level, block_in(sample.rows, top, m, 1))
+        is_flat = box.size**0.5 < effort.flat_within
+        of_ring = unit * (effort.flat_ring if is_flat else effort.ring)
+        of_outer = unit * (effort.flat_outer if is_flat else effort.outer)
+        chances, end = _chances(work, level, node, box, ring, count, of_ring), left
         for testing in range(2):
             sample.tests_from[jobs], seed = end - left, random_bits(node, 2 * attempt + testing)
-            end = _thin(ring, chances, count, testing, seed, cols, end)
-            end = _draw_outer(level, node, effort.outer * unit, testing, seed, cols, end)
+            end = _thin(_Pool(ring, chances, count), testing, seed, cols, end)
+            outer = _pool_outer(work, level, node, of_outer, seed)
+            _favor_closest(work, level, box, outer, of_outer)
+            end = _thin(outer, testing, seed + 1, cols, end)
         sample.row_offsets[jobs + 1], sample.col_offsets[jobs + 1] = top + m, end
         entries += max(m, 1) * (end - left)
         jobs += 1

@@ -177,7 +177,7 @@ class Subject:
 
     def checked(self, threshold: float, dtype: np.dtype, engine: Engine, store: bool) -> H2Data:
         """The default construction, measured on exact rows."""
-        effort = SMOOTH if self.is_smooth else CAREFUL
+        effort = self._effort if self.is_smooth else CAREFUL
         if self.scales.noise.per_row > threshold / 30:  # no sample is large enough to fit noise
             effort = effort._replace(attempts=3.0)
 
@@ -188,7 +188,7 @@ class Subject:
 
     def unchecked(self, threshold: float, engine: Engine, *, draft: bool = False) -> H2Data:
         """On demand, for a caller that measures the error itself. A draft only preconditions."""
-        effort = DRAFT if draft else SMOOTH
+        effort = DRAFT if draft else self._effort
         return self._skeletons(threshold, self.source.dtype, engine, effort, False)
 
     def build_by(
@@ -206,6 +206,13 @@ class Subject:
         return with_true_threshold(self.own(matrix), self._rows, engine)
 
     @property
+    def _effort(self) -> Effort:
+        """For a smooth kernel. A sample can miss the few entries that are left of one that dies
+        away, and only a volume's rings are so large that they are thinned all the same."""
+        ring = SMOOTH.ring if self.geometry.partition.is_volume else np.inf
+        return SMOOTH._replace(ring=ring, outer=2.0) if self.source.flat_within else SMOOTH
+
+    @property
     def _rows(self) -> int:
         rough = max(_ROWS_OF_ROUGH, _CHEAP_ENTRIES // len(self.nugget))
         return _ROWS_OF_SMOOTH if self.is_smooth else rough
@@ -221,7 +228,7 @@ class Subject:
             self.scales,
             threshold,
             dtype,
-            effort=effort,
+            effort=effort._replace(flat_within=self.source.flat_within),
             store=store,
         )
         return self.own(matrix)

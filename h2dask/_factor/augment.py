@@ -161,7 +161,7 @@ def _stacked(work: Work, basis: Mat, strengths: Mat, fill: Mat, threshold: float
 
 
 @inner
-def truncated_svd(
+def truncated(
     work: Work,
     basis: Mat,
     strengths: Mat,
@@ -170,7 +170,7 @@ def truncated_svd(
     method: int | None,
     seed: int,
 ) -> Mat:
-    """Columns that span Ṽ = [V, V̄], in scratch."""
+    """Columns that span Ṽ = [V, V̄], in scratch. This is the paper's truncSVD."""
     if method is None:
         return leading(work, _stacked(work, basis, strengths, fill, threshold), threshold)
     far = leading(work, _stacked(work, basis, strengths, columns(fill, 0, 0), threshold), threshold)

@@ -8,22 +8,21 @@ from h2dask._batch.blocks import COLUMN_MASK, Array, Blocks, Bundle, block_ids, 
 from h2dask._batch.jit import compiled, inner
 from h2dask._batch.linalg import gemm, gemm_tn
 from h2dask._batch.mat import Mat, columns, copy, rows_of, scratch
+from h2dask._batch.native import Pointer
 from h2dask._batch.parts import promoted, real_columns, real_work, side_of
 from h2dask._batch.records import finished, pointers, states, tables
-from h2dask._batch.table import ABSENT, emit, find, get, integers, vacant
-from h2dask._batch.workspace import Phase, Work, Workspace, begin, lap, mark, release, take
-from h2dask._factor.augment import complement, truncated_svd
+from h2dask._batch.table import ABSENT, emit, find, get, integers, row_block, row_length, vacant
+from h2dask._batch.workspace import Phase, Work, Workspace, begin, lap, mark, release
+from h2dask._factor.augment import complement, truncated
 from h2dask._factor.bounds import color_writers
 from h2dask._factor.eliminate import ColorOutputs, partial_lu
-from h2dask._factor.gather import ColorInputs, Row, close_row, open_row, sketch_fill
+from h2dask._factor.gather import ColorInputs, Row, close_row, no_places, open_rows, sketch_fill
 from h2dask._factor.panel import cluster_of, panel_part, part_of
 from h2dask._factor.pivot import Pivots
-from h2dask._factor.start import Start
 from h2dask._matrix.outlook import LEAST_GAIN
 
-SIZE, SKELETON, POSITIVE, LOG_ABS_DET, TURNS, STATS = range(
-    6
-)  # a cluster's "stats", and their number
+# A cluster's "stats", and their number.
+SIZE, SKELETON, POSITIVE, LOG_ABS_DET, TURNS, STATS = range(6)
 
 
 class Settings(NamedTuple):
@@ -49,27 +48,19 @@ def _skeletonize(
     out: ColorOutputs,
 ) -> Pivots:
     """Algorithm 2 for one cluster. `mirror` is its row of Aᵀ, which may be the same."""
-    i, m, real = cluster_of(row.turn), row.size, real_work(work)
-    basis = _far_basis(work, row)  # V
-    q, k = basis, m
-    if not waits:
+    basis = far_basis(work, row)  # V
+    is_prepared, q, k = _prepared_directions(work, row)  # by other tasks, for a large cluster
+    if not (is_prepared or waits):
         fill = sketch_fill(work, row, mirror)  # F_i*
-        lap(work, Phase.GATHER.value)
-        augmented = truncated_svd(  # Ṽ = [V, V̄]
-            real,
-            real_columns(work, basis, 1),
-            real_columns(work, find(work, row.inputs.strengths, i, 0), 1),
-            real_columns(work, fill, 2),
-            settings.threshold,
-            method,
-            i,
-        )
-        if m - augmented.cols >= LEAST_GAIN * m:
-            q, k = promoted(work, complement(real, augmented)), augmented.cols  # Q̃ = [Ṽ, Ṽ⊥]
-        lap(work, Phase.AUGMENT.value)
-    transform = vacant(work.real, out.transforms, m, m)
+        augmented = augment_basis(work, row, basis, fill, settings.threshold, method)  # Ṽ = [V, V̄]
+        q, k = orthogonal_complement(work, augmented)  # Q̃ = [Ṽ, Ṽ⊥]; the paper has Ṽ⊥ first
+    transform = vacant(work.real, out.transforms, row.size, row.size)  # where U is about to lie
+    # Of Q̃ᵀ D Q̃ only the redundant rows are formed. The new fill, Fᵃ, stays inside their panel.
     pivots = partial_lu(work, row, mirror, q, k, settings.norm, real_symmetric, general, out)
-    _project(work, row, basis, columns(transform, 0, pivots.skeleton), out)  # for Q̃ᵀ F Q̃
+    skeleton = columns(transform, 0, pivots.skeleton)
+    _project_basis(work, row, basis, skeleton, out)  # for Q̃ᵀ F Q̃, which the merge forms
+    if not is_prepared:
+        project_panels(work, row.inputs, row.turn, row.start.sides, skeleton, out.projected)
     return pivots
 
 
@@ -88,18 +79,10 @@ def _skeletonize_color(
     stats: Array,
 ) -> None:
     work, known, out = begin(state, like), pointers(inputs), pointers(outputs)
-    places, span, sides = take(work, work.state, settings.clusters), settings.span, settings.sides
-    for j in range(settings.clusters):
-        places[j] = ABSENT
+    places, span, sides = no_places(work, settings.clusters), settings.span, settings.sides
     for p in range(len(turns)):
         marked = mark(work)
-        row = mirror = open_row(
-            work, known, Start(known.start, known.sizes, span, 0, sides), turns[p], places
-        )
-        for side in range(1, sides):
-            mirror = open_row(
-                work, known, Start(known.start, known.sizes, span, side, sides), turns[p], places
-            )
+        row, mirror = open_rows(work, known, span, sides, turns[p], turns[p], places)
         pivots = _skeletonize(
             work, row, mirror, waits[p], settings, method, real_symmetric, general, out
         )
@@ -111,7 +94,16 @@ def _skeletonize_color(
 
 
 @inner
-def _far_basis(work: Work, row: Row) -> Mat:
+def _prepared_directions(work: Work, row: Row) -> tuple[bool, Mat, int]:
+    i = cluster_of(row.turn)
+    if not row_length(row.inputs.directions, i):
+        return False, scratch(work, row.size, 0), row.size
+    k, q = row_block(work.real, row.inputs.directions, i, 0)
+    return True, q, k
+
+
+@inner
+def far_basis(work: Work, row: Row) -> Mat:
     """The matrix's basis, in terms of the members' skeletons."""
     i, span = cluster_of(row.turn), row.start.span
     basis = find(work, row.inputs.bases, i, 0)
@@ -129,25 +121,64 @@ def _far_basis(work: Work, row: Row) -> Mat:
 
 
 @inner
-def _project(work: Work, row: Row, basis: Mat, skeleton: Mat, out: ColorOutputs) -> None:
-    """Bring to the skeleton what the merge will need: the basis, and earlier panels' parts."""
-    i, k, inputs, sides = cluster_of(row.turn), skeleton.cols, row.inputs, row.start.sides
+def augment_basis(
+    work: Work, row: Row, basis: Mat, fill: Mat, threshold: float, method: int | None
+) -> Mat:
+    """Real columns, whatever the matrix is."""
+    i = cluster_of(row.turn)
+    strengths = real_columns(work, find(work, row.inputs.strengths, i, 0), 1)
+    basis, fill = real_columns(work, basis, 1), real_columns(work, fill, 2)
+    return truncated(real_work(work), basis, strengths, fill, threshold, method, i)
+
+
+@inner
+def orthogonal_complement(work: Work, augmented: Mat) -> tuple[Mat, int]:
+    """Q̃ and the size of the skeleton, which is the whole cluster if too little would go."""
+    m, k = augmented.rows, augmented.cols
+    if m - k >= LEAST_GAIN * m:
+        q = promoted(work, complement(real_work(work), augmented))
+    else:
+        q, k = scratch(work, m, 0), m
+    lap(work, Phase.AUGMENT.value)
+    return q, k
+
+
+@inner
+def _project_basis(work: Work, row: Row, basis: Mat, skeleton: Mat, out: ColorOutputs) -> None:
+    i, k = cluster_of(row.turn), skeleton.cols
     into = emit(work.real, out.maps, i, 0, k, basis.cols)
     if k == row.size:
         copy(work, basis, into)
     else:
         gemm_tn(work, 1.0, skeleton, basis, 0.0, into)
-    weights = find(work, inputs.weights, i, 0)
+    weights = find(work, row.inputs.weights, i, 0)
     if weights.rows != ABSENT:
         gemm(work, 1.0, into, weights, 0.0, emit(work.real, out.weighted_maps, i, 0, k, into.cols))
-    for q in range(row.earlier if k < row.size else 0):
-        c = cluster_of(row.near.start[q])
-        panel, layout = get(work, inputs.panels, c, 0), integers(inputs.layouts, c)
-        projected = emit(work.real, out.projected, i, c, panel.rows, sides * k)
-        for side in range(sides):
-            part = panel_part(side_of(panel, side, sides), layout, part_of(layout, row.turn))
-            gemm(work, 1.0, part, skeleton, 0.0, side_of(projected, side, sides))
     lap(work, Phase.PROJECT.value)
+
+
+@inner
+def project_panels(
+    work: Work, inputs: ColorInputs, turn: int, sides: int, skeleton: Mat, out: Pointer
+) -> None:
+    """Bring a cluster's parts of earlier panels to its skeleton."""
+    i, k = cluster_of(turn), skeleton.cols
+    near = integers(inputs.near, i)
+    for q in range(near.rows if k < skeleton.rows else 0):
+        if near.start[q] < turn:
+            c = cluster_of(near.start[q])
+            panel, layout = get(work, inputs.panels, c, 0), integers(inputs.layouts, c)
+            projected = emit(work.real, out, i, c, panel.rows, sides * k)
+            for side in range(sides):
+                part = panel_part(side_of(panel, side, sides), layout, part_of(layout, turn))
+                gemm(work, 1.0, part, skeleton, 0.0, side_of(projected, side, sides))
+    lap(work, Phase.PROJECT.value)
+
+
+def kinds(settings: Settings, dtype: np.dtype) -> dict[str, bool | None]:
+    """The two flags of `partial_lu`."""
+    is_general = settings.sides == 2 or dtype.kind == "c"
+    return {"real_symmetric": None if is_general else True, "general": is_general or None}
 
 
 def skeletonize_color(
@@ -163,7 +194,6 @@ def skeletonize_color(
     """One shard's clusters of one color."""
     found, turns, stats = tables(inputs, dtype), native(turns), np.empty((len(turns), STATS))
     writers = color_writers(inputs, turns & COLUMN_MASK, settings.span, settings.sides, dtype)
-    is_general = settings.sides == 2 or dtype.kind == "c"
     workspace.call(
         _skeletonize_color,
         dtype,
@@ -173,9 +203,8 @@ def skeletonize_color(
         waits=native(waits),
         settings=settings,
         method=method,
-        real_symmetric=None if is_general else True,
-        general=True if is_general else None,
         stats=stats,
+        **kinds(settings, dtype),
     )
     summary = Blocks.over(stats.ravel(), block_ids(turns & COLUMN_MASK), STATS, 1)
     return Bundle(stats=summary, **finished(writers))

@@ -8,23 +8,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.linalg import LinAlgError
-from numpy.typing import ArrayLike, DTypeLike
+from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
 from h2dask import _checks as checks
-from h2dask._batch.blocks import Array, like_kind, real_dtype
+from h2dask._batch.blocks import Array
 from h2dask._errors import warn_inaccurate
 from h2dask._factor import accuracy, krylov
-from h2dask._factor.augment import Augment
 from h2dask._factor.data import FactorData
-from h2dask._factor.graph import factor
 from h2dask._factor.solve import solve, solve_backward, solve_forward
 from h2dask._matrix.dask_arrays import by_dask_columns
 from h2dask._matrix.data import H2Data
 from h2dask._matrix.exact import noise, product_with
 from h2dask._matrix.h2matrix import H2Matrix, data_of
-from h2dask._matrix.limits import check_range
-from h2dask._matrix.memory import freeing_on_failure
 from h2dask._matrix.orient import TRANS
 from h2dask._matrix.transit import is_dask_array
 from h2dask._matrix.vectors import Operator, by_columns, from_columns, in_double, norms, worst_ratio
@@ -288,80 +284,3 @@ class Parts(NamedTuple):
 
 def parts_of(factors: Factorization) -> Parts:
     return Parts(data_of(factors._matrix), factors._data, factors._latest_solve)
-
-
-def factorize(
-    A: H2Matrix,
-    tol: float | None = None,
-    *,
-    augment: str = "auto",
-    dtype: DTypeLike | None = None,
-    scheduler: Any = None,
-) -> Factorization:
-    """Factor an H² matrix in linear time and memory.
-
-    Parameters
-    ----------
-    A : H2Matrix
-    tol : float, optional
-        Singular values of the fill below ``tol * norm(A, 2)`` are dropped. By default the
-        threshold follows the small end of the spectrum, so that solves are accurate: one probe
-        solve checks for a residual of 1e-4, and an `AccuracyWarning` says if it is out of reach.
-    augment : {"auto", "qr", "gram", "randomized"}
-        How the fill is compressed. "auto" takes, for each cluster, the fastest that is safe.
-    dtype : float64 or float32, optional
-        The factor's precision; by default that of A. It is complex if A is.
-    scheduler : optional
-        As in Dask. A matrix that is on a cluster is factored there.
-
-    Examples
-    --------
-    >>> import numpy as np, h2dask
-    >>> points = np.random.default_rng(0).random((2000, 2))
-    >>> A = h2dask.from_kernel(points, h2dask.kernels.Exponential(0.1), nugget=1e-2)
-    >>> x = h2dask.factorize(A).solve(np.ones(2000))
-    >>> np.allclose(A @ x, 1, atol=1e-4)
-    True
-    """
-    if not isinstance(A, H2Matrix):
-        raise TypeError(f"A is a {type(A).__name__}; make an H2Matrix with `h2dask.from_kernel`")
-    matrix, tol = data_of(A), checks.check_tolerance(tol)
-    method = checks.check_choice(augment, "augment", tuple(a.name.lower() for a in Augment))
-    precision = (
-        matrix.dtype if dtype is None else like_kind(checks.check_dtype(dtype), matrix.dtype)
-    )
-    engine = Engine.choose(scheduler, matrix.fields)
-    factors, complaint = judged_factorization(A, tol, Augment[method.upper()], precision, engine)
-    if complaint:
-        warn_inaccurate(complaint)
-    return factors
-
-
-@freeing_on_failure
-def judged_factorization(
-    A: H2Matrix, tol: float | None, augment: Augment, precision: np.dtype, engine: Engine
-) -> tuple[Factorization, str | None]:
-    """`factorize` after its checks, with the text of its warning, if it has one."""
-    matrix = data_of(A)
-    _check_factorable(matrix, precision)
-
-    def attempt(threshold: float) -> FactorData:
-        try:
-            return factor(matrix, threshold, augment, precision, engine)
-        except LinAlgError as error:
-            if real_dtype(precision) == np.float64:
-                raise
-            raise LinAlgError(f"{error}. Or use float64, which has twice the digits") from None
-
-    if tol is None:
-        data, complaint = accuracy.accurate_factor(matrix, attempt, precision, engine)
-    else:
-        data = attempt(matrix.scales.threshold(tol, 0.0, precision))
-        complaint = accuracy.lost_definiteness(matrix, data)
-    return Factorization(A, data), complaint
-
-
-def _check_factorable(matrix: H2Data, dtype: np.dtype) -> None:
-    if matrix.singular is not None:
-        raise LinAlgError(matrix.singular)
-    check_range(matrix.scales, dtype)

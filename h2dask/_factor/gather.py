@@ -18,8 +18,8 @@ from h2dask._batch.mat import (
     Mat,
     clear,
     columns,
-    follows,
-    joined,
+    copy,
+    equal,
     rows_of,
     scratch,
     transposed,
@@ -27,8 +27,8 @@ from h2dask._batch.mat import (
 )
 from h2dask._batch.native import Pointer
 from h2dask._batch.records import Integers, Numbers
-from h2dask._batch.table import ABSENT, get, integers
-from h2dask._batch.workspace import Work, mark, release, take
+from h2dask._batch.table import ABSENT, find, get, integers, row_block, row_length
+from h2dask._batch.workspace import Phase, Work, lap, mark, release, take
 from h2dask._factor.panel import (
     cluster_of,
     panel_part,
@@ -53,17 +53,23 @@ from h2dask._factor.start import (
 class ColorInputs(NamedTuple):
     """What a color stage reads. Members are the clusters of the level below."""
 
-    near: Integers  # for each cluster, its neighbors' turns
-    inherited: Integers  # the other clusters with which its members may have blocks
-    sizes: Integers  # of members
-    start: Numbers  # blocks between members
-    maps: Numbers  # from each member's basis in the matrix to its skeleton
-    bases: Numbers  # the matrix's
-    strengths: Numbers  # how much of the far field lies along each column of a basis
-    weights: Numbers  # from a basis to the points at which its couplings are evaluated, if they are
-    layouts: Integers  # these three are of earlier neighbors
-    transforms: Numbers
-    panels: Numbers
+    near: Integers = ()  # for each cluster, its neighbors' turns
+    inherited: Integers = ()  # the other clusters with which its members may have blocks
+    sizes: Integers = ()  # of members
+    start: Numbers = ()  # blocks between members
+    maps: Numbers = ()  # from each member's basis in the matrix to its skeleton
+    bases: Numbers = ()  # the matrix's
+    strengths: Numbers = ()  # how much of the far field lies along each column of a basis
+    weights: Numbers = ()  # from a basis to the points where its couplings are evaluated, if any
+    layouts: Integers = ()  # these three are of earlier neighbors
+    transforms: Numbers = ()
+    panels: Numbers = ()
+    # What other tasks have done for a cluster, if its level is divided; see `divided`.
+    sketches: Numbers = ()  # (i, q) has the terms of i's first q neighbors
+    diagonals: Numbers = ()  # likewise
+    directions: Numbers = ()  # (i, k) is Q̃, whose first k columns are the skeleton
+    lefts: Numbers = ()  # the rows by which the strips were gathered
+    strips: Numbers = ()  # (j, i) is left D_ij
 
 
 class Row(NamedTuple):
@@ -80,13 +86,16 @@ class Row(NamedTuple):
 
 
 @inner
-def open_row(work: Work, inputs: ColorInputs, start: Start, turn: int, places: Pointer) -> Row:
-    """`places` must be all ABSENT, and `close_row` makes it so again."""
+def _open_row(
+    work: Work, inputs: ColorInputs, start: Start, turn: int, until: int, places: Pointer
+) -> Row:
+    """As it is before the turn `until`. `places` must be all ABSENT, and `close_row` makes it so
+    again."""
     i = cluster_of(turn)
     near, earlier, width = integers(inputs.near, i), 0, 0
     for p in range(near.rows):
         places[cluster_of(near.start[p])] = p
-        if near.start[p] < turn:
+        if near.start[p] < until:
             earlier += 1
             width += get(work, inputs.panels, cluster_of(near.start[p]), 0).rows
     owed, first = scratch(work, cluster_size(start, i), width), 0
@@ -100,9 +109,40 @@ def open_row(work: Work, inputs: ColorInputs, start: Start, turn: int, places: P
 
 
 @inner
+def open_rows(
+    work: Work, inputs: ColorInputs, span: int, sides: int, turn: int, until: int, places: Pointer
+) -> tuple[Row, Row]:
+    """A cluster's row of A, and its mirror: its row of Aᵀ, which may be the same."""
+    start = Start(inputs.start, inputs.sizes, span, 0, sides)
+    row = mirror = _open_row(work, inputs, start, turn, until, places)
+    for side in range(1, sides):
+        start = Start(inputs.start, inputs.sizes, span, side, sides)
+        mirror = _open_row(work, inputs, start, turn, until, places)
+    return row, mirror
+
+
+@inner
+def no_places(work: Work, clusters: int) -> Pointer:
+    places = take(work, work.state, clusters)
+    for j in range(clusters):
+        places[j] = ABSENT
+    return places
+
+
+@inner
 def close_row(row: Row) -> None:
     for p in range(row.near.rows):
         row.places[cluster_of(row.near.start[p])] = ABSENT
+
+
+@inner
+def _resume(work: Work, row: Row, sums: Pointer, out: Mat) -> int:
+    """Start `out` from another task's sum. Returns how many neighbors' terms it has, or ABSENT."""
+    if not row_length(sums, cluster_of(row.turn)):
+        return ABSENT
+    done, block = row_block(work.real, sums, cluster_of(row.turn), 0)
+    copy(work, block, out)
+    return done
 
 
 @inner
@@ -125,19 +165,20 @@ def _sketch_inherited(work: Work, row: Row, sketch: Mat) -> None:
 
 
 @inner
-def _sketch_side(work: Work, row: Row, sketch: Mat) -> None:
+def _sketch_side(work: Work, row: Row, done: int, sketch: Mat) -> None:
     """sketch += F_i* Ω, through the panels that cause the fill.
 
     Ω's rows follow the column's cluster, so terms that meet in one block add up as they would
     there. Only terms from before and after that cluster's own turn are kept apart.
     """
     i, inputs, first = cluster_of(row.turn), row.inputs, 0
-    _sketch_inherited(work, row, sketch)
+    if done == ABSENT:
+        _sketch_inherited(work, row, sketch)
     for q in range(row.earlier):
         c, marked = cluster_of(row.near.start[q]), mark(work)
         panel, layout = get(work, inputs.panels, c, 0), integers(inputs.layouts, c)
         folded, found = zeros(work, panel.rows, sketch.cols), False
-        for p in range(1, parts(layout) if panel.rows else 0):
+        for p in range(1, parts(layout) if panel.rows and q >= done else 0):
             j = cluster_of(part_turn(layout, p))
             if row.places[j] == ABSENT:
                 seed = random_bits(i, 2 * j + (part_turn(layout, p) < part_turn(layout, 0)))
@@ -153,9 +194,11 @@ def _sketch_side(work: Work, row: Row, sketch: Mat) -> None:
 def sketch_fill(work: Work, row: Row, mirror: Row) -> Mat:
     """The fill of each side, in about as many columns as the cluster has directions."""
     sketch = zeros(work, row.size, row.start.sides * SKETCH_COPIES * (row.size // 4 + 6))
+    done = _resume(work, row, row.inputs.sketches, sketch)
     for side in range(row.start.sides):
         own = mirror if side else row
-        _sketch_side(work, own, own_side(own.start, sketch))
+        _sketch_side(work, own, done, own_side(own.start, sketch))
+    lap(work, Phase.GATHER.value)
     return sketch
 
 
@@ -163,12 +206,15 @@ def sketch_fill(work: Work, row: Row, mirror: Row) -> Mat:
 def diagonal_block(work: Work, row: Row) -> Mat:
     """D_ii, in scratch."""
     i, block, first = cluster_of(row.turn), zeros(work, row.size, row.size), 0
-    add_to_cluster(work, row.start, unchanged(work), i, i, block)
+    done = _resume(work, row, row.inputs.diagonals, block)
+    if done == ABSENT:
+        add_to_cluster(work, row.start, unchanged(work), i, i, block)
     for q in range(row.earlier):
         c = cluster_of(row.near.start[q])
         panel, layout = get(work, row.inputs.panels, c, 0), integers(row.inputs.layouts, c)
         part = panel_part(own_side(row.start, panel), layout, part_of(layout, row.turn))
-        gemm(work, -1.0, columns(row.owed, first, panel.rows), part, 1.0, block)
+        if q >= done:
+            gemm(work, -1.0, columns(row.owed, first, panel.rows), part, 1.0, block)
         first += panel.rows
     return block
 
@@ -191,63 +237,60 @@ def neighbors_width(row: Row) -> int:
 
 
 @inner
-def gather_rows(work: Work, row: Row, left: Mat, out: Mat) -> None:
-    """out = left D_i*, over the neighbors in turn.
-
-    Terms from before a neighbor's own turn have all its columns. They are summed in `whole`, and
-    then projected onto its skeleton once.
-    """
-    i, inputs, count, marked = cluster_of(row.turn), row.inputs, row.near.rows, mark(work)
-    at, whole_at = take(work, work.state, count + 1), take(work, work.state, count + 1)
-    at[0] = whole_at[0] = 0
-    for p in range(count):
-        width, size = neighbor_width(row, p), cluster_size(row.start, cluster_of(row.near.start[p]))
-        at[p + 1] = at[p] + width
-        whole_at[p + 1] = whole_at[p] + (size if p < row.earlier and width < size else 0)
-    whole = zeros(work, left.rows, whole_at[count])
+def open_block(work: Work, start: Start, left: Mat, i: int, j: int, out: Mat) -> Mat:
+    """Begin `out` = left D_ij. Terms from before j's own turn have all its columns, so they are
+    summed in the block that is returned, and `close_block` projects that onto its skeleton."""
+    size = cluster_size(start, j)
+    whole = out if out.cols == size else zeros(work, left.rows, size)
     clear(out)
+    add_to_cluster(work, start, left, i, j, whole)
+    return whole
 
-    for p in range(count):
-        if p != row.earlier:
-            target = _target(out, at, whole, whole_at, p, True)
-            add_to_cluster(work, row.start, left, i, cluster_of(row.near.start[p]), target)
 
-    owed, first = scratch(work, left.rows, row.owed.cols), 0
-    gemm(work, 1.0, left, row.owed, 0.0, owed)
-    for q in range(row.earlier):
-        c = cluster_of(row.near.start[q])
-        panel, layout = get(work, inputs.panels, c, 0), integers(inputs.layouts, c)
-        right, target = columns(panel, 0, 0), columns(out, 0, 0)
-        for part in range(parts(layout) if panel.rows else 0):
-            p = row.places[cluster_of(part_turn(layout, part))]
-            if p != ABSENT and p != row.earlier:
-                source = panel_part(own_side(row.start, panel), layout, part)
-                into = _target(out, at, whole, whole_at, p, p > q)
-                if _is_wide(owed, source) and follows(source, right) and follows(into, target):
-                    source, into = joined(right, source), joined(target, into)
-                else:
-                    gemm(work, -1.0, columns(owed, first, panel.rows), right, 1.0, target)
-                right, target = source, into
-        gemm(work, -1.0, columns(owed, first, panel.rows), right, 1.0, target)
-        first += panel.rows
+@inner
+def subtract_term(
+    work: Work, inputs: ColorInputs, start: Start, owed: Mat, c: int, j: int, whole: Mat, out: Mat
+) -> None:
+    """What c's elimination did to the block, if j is its neighbor too. `owed` is left P_ciᵀ J."""
+    layout = integers(inputs.layouts, c)
+    for p in range(parts(layout) if owed.cols else 0):
+        if cluster_of(part_turn(layout, p)) == j:
+            part = panel_part(own_side(start, get(work, inputs.panels, c, 0)), layout, p)
+            gemm(work, -1.0, owed, part, 1.0, whole if part.cols == whole.cols else out)
 
-    for p in range(row.earlier):
-        if whole_at[p + 1] > whole_at[p]:
-            target = _target(out, at, whole, whole_at, p, False)
-            transform = get(work, inputs.transforms, cluster_of(row.near.start[p]), 0)
-            summed = _target(out, at, whole, whole_at, p, True)
-            gemm(work, 1.0, summed, columns(transform, 0, target.cols), 1.0, target)
+
+@inner
+def close_block(work: Work, inputs: ColorInputs, j: int, whole: Mat, out: Mat) -> None:
+    if whole.cols > out.cols:
+        gemm(work, 1.0, whole, columns(get(work, inputs.transforms, j, 0), 0, out.cols), 1.0, out)
+
+
+@inner
+def gather_rows(work: Work, row: Row, left: Mat, out: Mat) -> None:
+    """out = left D_i*, over the neighbors in turn."""
+    i, inputs, start, first = cluster_of(row.turn), row.inputs, row.start, 0
+    is_gathered = equal(left, own_side(start, find(work, inputs.lefts, i, 0)))
+    marked, owed = mark(work), scratch(work, left.rows, row.owed.cols)
+    if not is_gathered:
+        gemm(work, 1.0, left, row.owed, 0.0, owed)
+    for p in range(row.near.rows):
+        j, block = cluster_of(row.near.start[p]), columns(out, first, neighbor_width(row, p))
+        if j != i and is_gathered:
+            copy(work, own_side(start, get(work, inputs.strips, j, i)), block)
+        elif j != i:
+            _gather_block(work, row, left, owed, j, block)
+        first += block.cols
     release(work, marked)
 
 
 @inner
-def _is_wide(left: Mat, right: Mat) -> bool:
-    """Whether BLAS will pack the operands, which it then had better do once for several blocks."""
-    return left.rows * right.rows * right.cols > 10**6
-
-
-@inner
-def _target(out: Mat, at: Pointer, whole: Mat, whole_at: Pointer, p: int, is_whole: bool) -> Mat:
-    if is_whole and whole_at[p + 1] > whole_at[p]:
-        return columns(whole, whole_at[p], whole_at[p + 1] - whole_at[p])
-    return columns(out, at[p], at[p + 1] - at[p])
+def _gather_block(work: Work, row: Row, left: Mat, owed: Mat, j: int, out: Mat) -> None:
+    marked, first = mark(work), 0
+    whole = open_block(work, row.start, left, cluster_of(row.turn), j, out)
+    for q in range(row.earlier):
+        c = cluster_of(row.near.start[q])
+        own = columns(owed, first, get(work, row.inputs.panels, c, 0).rows)
+        subtract_term(work, row.inputs, row.start, own, c, j, whole, out)
+        first += own.cols
+    close_block(work, row.inputs, j, whole, out)
+    release(work, marked)

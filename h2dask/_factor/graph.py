@@ -7,7 +7,8 @@ O(n) for bounded ranks and sparsity constants.
 import numpy as np
 
 from h2dask._factor.data import FactorData
-from h2dask._factor.stages import Factoring
+from h2dask._factor.divided_stages import level_of
+from h2dask._factor.factoring import Factoring
 from h2dask._matrix.data import H2Data
 from h2dask._matrix.memory import freeing_on_failure
 from h2dask._runtime.engine import Engine
@@ -23,7 +24,7 @@ def factor(
     colorings = schedules(matrix.partition)
     blocks, factors = factoring.inadmissible(), []  # D, and from the next level on, F with it
     for coloring, fill_in in zip(colorings, fill_patterns(colorings), strict=True):
-        level = factoring.level(coloring, fill_in, blocks)
+        level = level_of(factoring, coloring, fill_in, blocks)
         for color in range(coloring.color_count):
             level.skeletonize_color(color)
         factors.append(level.add_factor())

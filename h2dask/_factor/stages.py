@@ -1,144 +1,34 @@
-"""The wiring of Algorithm 1: how each level is cut into shards, and what each task reads."""
+"""The wiring of one level of Algorithm 1: what each task reads."""
 
-import math
-from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import NamedTuple
+from itertools import groupby
 
 import numpy as np
 from dask.task_spec import Task
 
 from h2dask._batch.blocks import Array, Batches, Bundle
 from h2dask._batch.workspace import Workspace
-from h2dask._factor.augment import Augment
 from h2dask._factor.color import (
-    LOG_ABS_DET,
-    POSITIVE,
-    SIZE,
-    SKELETON,
     STATS,
-    TURNS,
     Settings,
     skeletonize_color,
 )
-from h2dask._factor.data import FACTOR_PARTS, FactorData, FactorLevel
+from h2dask._factor.data import FACTOR_PARTS
+from h2dask._factor.factoring import Factoring, Start, Stowed
 from h2dask._factor.gather import ColorInputs
 from h2dask._factor.merge import FarBlocks, MergeInputs, merge
 from h2dask._factor.rims import rims_and_interiors
-from h2dask._factor.start import member_sizes
-from h2dask._factor.watch import Watch
-from h2dask._matrix.algebra.strengths import with_strengths
 from h2dask._matrix.algebra.supply import Stored
-from h2dask._matrix.data import H2Data
 from h2dask._matrix.entries import Evaluated
-from h2dask._matrix.finish import regroup
 from h2dask._matrix.memory import watched
-from h2dask._matrix.stages import Wiring, near_stage
-from h2dask._runtime.field import Field, Piece, Shard
-from h2dask._runtime.graph import Graph, bundled
+from h2dask._runtime.field import Field, Piece, Shard, by_weight
+from h2dask._runtime.graph import bundled
 from h2dask._runtime.records import Stage
 from h2dask._structure.lists import Lists, children
 from h2dask._structure.schedule import Fill, Schedule
 
-_SECONDS_PER_FLOP = 4e-11
-
-
-class Start(NamedTuple):
-    """What a level starts from, by member."""
-
-    sizes: Field
-    blocks: Field
-    maps: Field | None
-    sizes_part: str = "sizes"
-
-
-class Stowed(NamedTuple):
-    """A level's share of the factor, and the pieces that sum it up."""
-
-    plan: Schedule
-    field: Field
-    summaries: list[Piece]
-
-
-@dataclass(frozen=True)
-class Factoring:
-    """What the levels of one factorization share."""
-
-    graph: Graph
-    matrix: H2Data
-    threshold: float
-    augment: int
-    dtype: np.dtype
-
-    def cast(self, name: str, level: int, field: Field, parts: tuple[str, ...]) -> Field:
-        if self.dtype == self.matrix.dtype:
-            return field
-        stage = Stage(f"cast_{name}", level)
-        return regroup(self.graph, stage, field, {part: part for part in parts}, self.dtype)
-
-    @cached_property
-    def bases(self) -> dict[int, Field]:
-        parts = tuple({*self.matrix.basis_parts, "strengths"})
-        fields = with_strengths(self.graph, self.matrix)
-        return {level: self.cast("bases", level, field, parts) for level, field in fields.items()}
-
-    @cached_property
-    def watch(self) -> Watch:
-        return Watch.of(self.matrix, self.threshold, self.dtype, self.graph.engine)
-
-    def inadmissible(self) -> Start:
-        self.watch.check()
-        matrix, tree = self.matrix, self.matrix.partition.tree
-        if matrix.near is None:
-            near = near_stage(Wiring.of(self.graph, matrix, self.dtype), matrix.nugget)
-        else:
-            near = self.cast("near", tree.depth, matrix.near, ("blocks",))
-        leaves = np.arange(1 << tree.depth)
-        sizes = self.graph.given(Bundle(sizes=member_sizes(leaves, tree.sizes(tree.depth))))
-        return Start(Field.of(len(leaves), [(leaves, sizes)]), near, None)
-
-    def level(self, plan: Schedule, fill: Fill, start: Start) -> "Level":
-        return Level(self, plan, fill, start, self._shards(plan))
-
-    def _shards(self, plan: Schedule) -> list[Shard]:
-        tree, below = self.matrix.partition.tree, self.watch.skeletons.get(plan.level + 1)
-        size = tree.size / plan.count
-        if below is not None:
-            size = min(size, 2.0 * below + 8)
-        elif plan.level < tree.depth:
-            size = 0.0  # the root, after all but the unstable directions are gone
-        degree = len(plan.near.members) / plan.count
-        numbers = self.matrix.sides * (2 if self.dtype.kind == "c" else 1)
-        flops = numbers**1.5 * size**3 * (degree**2 / 8 + 2 * degree + 16)
-        seconds = plan.count * (flops * _SECONDS_PER_FLOP + 2e-5)
-        nbytes = plan.count * size**2 * (1 + degree / 2) * self.dtype.itemsize * self.matrix.sides
-        return self.graph.engine.shards(plan.count, seconds / plan.color_count, nbytes)
-
-    def run(self, levels: list[Stowed]) -> FactorData:
-        fetch = [piece for level in levels for piece in level.summaries]
-        outcome = self.graph.run([level.field for level in levels], fetch, self.matrix.facts())
-
-        def finish(level: Stowed) -> FactorLevel:
-            stats = np.concatenate([outcome.value(piece) for piece in level.summaries])
-            return FactorLevel(
-                schedule=level.plan,
-                field=outcome.kept(level.field),
-                sizes=stats[:, SIZE].astype(np.int64),
-                skeleton_sizes=stats[:, SKELETON].astype(np.int64),
-                positive=int(stats[:, POSITIVE].sum()),
-                log_abs_det=math.fsum(stats[:, LOG_ABS_DET]),
-                turns=math.fsum(stats[:, TURNS]) % 1,
-            )
-
-        return FactorData(
-            tree=self.matrix.partition.tree,
-            dtype=self.dtype,
-            levels=tuple(map(finish, levels)),
-            threshold=self.threshold,
-            runs=(outcome.run,),
-            sides=self.matrix.sides,
-            scaling=self.matrix.scaling,
-        )
+_PAIR = 3  # Schur terms that cost as much as projecting a block
+_WORTH_MOVING, _UNEVEN = 0.005, 1.15  # seconds of a cluster; the largest share over the mean
 
 
 def _summary(_: Workspace, stats: Batches) -> Array:
@@ -149,20 +39,28 @@ def _summary(_: Workspace, stats: Batches) -> Array:
 class Level:
     """One level while it is being wired."""
 
-    def __init__(
-        self, whole: Factoring, plan: Schedule, fill: Fill, start: Start, shards: list[Shard]
-    ) -> None:
+    eliminating = "eliminate"  # the stage that leaves the panels
+
+    def __init__(self, whole: Factoring, plan: Schedule, fill: Fill, start: Start) -> None:
+        shards = whole.shards(plan)
         self.whole, self.graph, self.plan, self.fill = whole, whole.graph, plan, fill
         self.start, self.shards, self.bases = start, shards, whole.bases.get(plan.level)
         self.far = whole.matrix.partition.far[plan.level].upper()
         self.reach = Lists.joined(plan.near.upper(), fill.pairs.upper(), self.far)
         self.lists = Field.of(plan.count, [(s.clusters, self._lists(s)) for s in shards])
+        self.settings = Settings(
+            clusters=plan.count,
+            span=plan.span,
+            sides=whole.matrix.sides,
+            threshold=float(whole.threshold),
+            norm=whole.matrix.scales.norm,
+        )
         self.colors = rims_and_interiors(plan, shards)
         # The field names its pieces ahead; each task reads only those of earlier colors.
         self.done = Field.of(
             plan.count,
             (
-                (clusters, self.graph.piece(Stage("eliminate", plan.level, color), shard))
+                (clusters, self.graph.piece(Stage(self.eliminating, plan.level, color), shard))
                 for shard, by_color in self.colors
                 for color, clusters in by_color.items()
             ),
@@ -178,38 +76,47 @@ class Level:
         return self.graph.given(lists, shard.home)
 
     def skeletonize_color(self, color: int) -> None:
-        whole, plan = self.whole, self.plan
         for shard, by_color in self.colors:
             if (clusters := by_color.get(color)) is not None:
-                self.graph.add(
-                    Stage("eliminate", plan.level, color),
-                    shard,
-                    skeletonize_color,
-                    inputs=self._color_inputs(shard, clusters),
-                    turns=plan.turns[clusters],
-                    waits=plan.waits[clusters],
-                    settings=Settings(
-                        clusters=plan.count,
-                        span=plan.span,
-                        sides=whole.matrix.sides,
-                        threshold=float(whole.threshold),
-                        norm=whole.matrix.scales.norm,
-                    ),
-                    method=None if whole.augment == Augment.AUTO else int(whole.augment),
-                    dtype=whole.dtype,
-                )
+                self.eliminate(color, shard, clusters, self.color_inputs(shard, clusters))
 
-    def _color_inputs(self, shard: Shard, clusters: Array) -> Task:
+    def eliminate(self, color: int, shard: Shard, clusters: Array, inputs: Task) -> None:
+        self.graph.add(
+            Stage(self.eliminating, self.plan.level, color),
+            shard,
+            skeletonize_color,
+            inputs=inputs,
+            turns=self.plan.turns[clusters],
+            waits=self.plan.waits[clusters],
+            settings=self.settings,
+            method=self.whole.method,
+            dtype=self.whole.dtype,
+        )
+
+    @cached_property
+    def projected(self) -> Field:
+        return self.done
+
+    def sizes(self, shard: Shard, clusters: Array) -> Task:
+        """Of the members of these clusters."""
+        members = children(clusters, self.plan.span)
+        return self.graph.read(self.start.sizes, self.start.sizes_part, shard, members)
+
+    def color_inputs(
+        self, shard: Shard, clusters: Array, before: int | None = None, **prepared: Task
+    ) -> Task:
+        """With what all earlier neighbors left, or only those of colors `before` this one."""
         plan, start, read = self.plan, self.start, self.graph.read
         around = np.union1d(plan.near.union(clusters), self.fill.inherited.union(clusters))
         earlier, members = plan.earlier.union(clusters), children(clusters, plan.span)
+        earlier = earlier if before is None else earlier[plan.colors[earlier] < before]
         holders = children(around[around <= clusters[-1]], plan.span)
         evaluated = self.bases if self.whole.matrix.on_demand else None
         return self.graph.record(
             ColorInputs,
             near=read(self.lists, "near", shard),
             inherited=read(self.lists, "inherited", shard),
-            sizes=read(start.sizes, start.sizes_part, shard, children(around, plan.span)),
+            sizes=self.sizes(shard, around),
             start=read(start.blocks, "blocks", shard, holders, touching=members),
             maps=read(start.maps if self.bases else None, "maps", shard, members),
             bases=read(self.bases, "blocks", shard, clusters),
@@ -218,6 +125,7 @@ class Level:
             layouts=read(self.done, "layouts", shard, earlier),
             transforms=read(self.done, "transforms", shard, earlier),
             panels=read(self.done, "panels", shard, earlier),
+            **prepared,
         )
 
     def add_factor(self) -> Stowed:
@@ -236,7 +144,7 @@ class Level:
         couplings = self.whole.matrix.couplings.get(plan.level)
         if couplings is not None:
             couplings = self.whole.cast("far", plan.level, couplings, ("blocks",))
-        for shard in self.shards:
+        for shard in self._merge_shards():
             piece = self.graph.add(
                 Stage("merge", plan.level),
                 shard,
@@ -259,21 +167,34 @@ class Level:
             watched(self.graph, plan.level, merged, "sizes", judge), merged, merged, "watched"
         )
 
+    def _merge_shards(self) -> list[Shard]:
+        """A row has only the blocks from its diagonal on, so the first rows are the most work.
+        Threads even that out by themselves."""
+        weights, count = self.plan.near.upper_paths() + _PAIR * self.reach.lengths, self.plan.count
+        starts = [next(run).start for _, run in groupby(self.shards, lambda shard: shard.home)]
+        loads = np.add.reduceat(weights, starts)
+        is_heavy = self.whole.seconds(self.plan) > count * _WORTH_MOVING
+        is_uneven = loads.max() > _UNEVEN * loads.mean()
+        return by_weight(self.shards, weights) if is_heavy and is_uneven else self.shards
+
     def _merge_inputs(self, shard: Shard) -> Task:
         plan, start, read, own = self.plan, self.start, self.graph.read, shard.clusters
         near, reach = plan.near.union(own), self.reach.union(own)
+        lists = self.lists
+        if shard not in self.shards:
+            lists = Field.of(plan.count, [(own, self._lists(shard))])
         started = np.union1d(near, self.fill.inherited.union(own))
         return self.graph.record(
             MergeInputs,
-            near=read(self.lists, "near", shard),
-            far=read(self.lists, "far", shard),
-            reach=read(self.lists, "reach", shard),
-            sizes=read(start.sizes, start.sizes_part, shard, children(reach, plan.span)),
+            near=read(lists, "near", shard),
+            far=read(lists, "far", shard),
+            reach=read(lists, "reach", shard),
+            sizes=self.sizes(shard, reach),
             start=read(start.blocks, "blocks", shard, children(own, plan.span)),
             layouts=read(self.done, "layouts", shard, np.union1d(near, reach)),
             transforms=read(self.done, "transforms", shard, started[started >= shard.start]),
             panels=read(self.done, "panels", shard, near),
-            projected=read(self.done, "projected", shard, reach, touching=near),
+            projected=read(self.projected, "projected", shard, reach, touching=near),
         )
 
     def _far_blocks(self, shard: Shard, couplings: Field | None) -> Task | None:

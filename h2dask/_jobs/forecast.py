@@ -68,6 +68,7 @@ def _solving(subject: Subject, rtol: float, free: float) -> tuple[float, float]:
     subject = split.for_products(subject)
     if split.prefers_pairwise(subject, tight, 1, free):
         return seconds + split.pairwise_seconds(subject, tight, 1), factor
+    subject = split.with_paying_leaves(subject, tight)
     ranks = subject.probe(tight).ranks(tight)
     seconds += split.hierarchical_seconds(subject, ranks, 1)
     return seconds, factor + subject.outlook.bases(ranks)

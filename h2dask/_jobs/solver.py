@@ -27,6 +27,7 @@ from h2dask._jobs.split import (
     for_products,
     loose_threshold,
     prefers_pairwise,
+    with_paying_leaves,
 )
 from h2dask._matrix.data import H2Data, felt_norms
 from h2dask._matrix.exact import build_error, product_with
@@ -104,7 +105,9 @@ class Solver:
             subject = for_products(subject)
             if prefers_pairwise(subject, threshold, self._columns, free_memory(engine)):
                 self._tight = pairwise_matrix(subject, threshold, engine)
-            elif subject.is_smooth and is_first:  # the solution itself will check it
+                return self._tight
+            subject = with_paying_leaves(subject, threshold)
+            if subject.is_smooth and is_first:  # the solution itself will check it
                 self._tight = subject.unchecked(threshold, engine)
             else:
                 self._tight = subject.checked(threshold, subject.source.dtype, engine, store=False)

@@ -18,7 +18,8 @@ from h2dask._matrix.outlook import Outlook, Ranks
 _LOOSE_SHARE, _LOOSEST_SHARE = 0.06, 1.0
 _LOOSER = 2.5
 _PRODUCT_ETA = 0.6
-_WORTH_HALVING = 2e9  # bytes
+_LARGEST_LEAF, _BARELY = 256, 0.7  # a probe errs low on leaves
+_WORTH_HALVING = 5e8  # bytes
 _MOST_CONDITION = 1e8  # the norm over the threshold, in single precision
 PRODUCTS = 5  # that a solve takes, about
 PRODUCT_SHARE = 0.45  # the product's threshold, of the error allowed; a build errs by half of that
@@ -68,6 +69,19 @@ def for_products(subject: Subject) -> Subject:
     if subject.geometry.partition.is_volume and subject.source.is_compiled:
         with suppress(ValueError):  # it would be too wide
             return replace(subject, geometry=subject.geometry.with_eta(_PRODUCT_ETA))
+    return subject
+
+
+def with_paying_leaves(subject: Subject, threshold: float) -> Subject:
+    """Leaves that would hardly compress are joined in pairs, which spares the build a level."""
+    while subject.geometry.partition.basis_levels:
+        depth, size = subject.geometry.tree.depth, subject.outlook.leaf_size
+        if 2 * size > _LARGEST_LEAF:
+            break
+        rank = subject.probe(threshold).ranks(threshold, range(depth, depth + 1))[depth]
+        if rank < _BARELY * size:
+            break
+        subject = replace(subject, geometry=subject.geometry.with_larger_leaves())
     return subject
 
 

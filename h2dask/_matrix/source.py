@@ -13,7 +13,7 @@ from h2dask._batch.blocks import Array, native, prefix_sum
 from h2dask._batch.jit import compiled
 from h2dask._batch.workspace import Phase, Workspace, thread_workspace
 from h2dask.kernels import Kernel
-from h2dask.kernels._terms import has_kink
+from h2dask.kernels._terms import has_kink, shortest_length
 
 _MOST_PER_CALL = 1 << 20  # entries, so that a callable's temporaries stay small
 
@@ -123,6 +123,11 @@ class Source(ABC):
         return False
 
     @property
+    def flat_within(self) -> float:
+        """A distance over which the entries are known to change by a modest factor."""
+        return 0.0
+
+    @property
     def seconds_per_entry(self) -> float:
         """A guess, for sizing tasks."""
         return (1.5e-9 if self.is_compiled else 1.5e-8) * (3 if self.is_complex else 1)
@@ -229,6 +234,10 @@ class KernelSource(Source):
     @property
     def is_smooth(self) -> bool:
         return isinstance(self.kernel, Kernel) and not has_kink(self.kernel._terms())
+
+    @property
+    def flat_within(self) -> float:
+        return 2 * shortest_length(self.kernel._terms()) if isinstance(self.kernel, Kernel) else 0.0
 
     def _fill(self, workspace: Workspace, request: Request, out: Array, transposed: bool) -> None:
         if isinstance(self.kernel, Kernel):

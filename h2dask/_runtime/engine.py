@@ -114,6 +114,14 @@ class Engine:
     def grain(self) -> float:
         return _CLUSTER_GRAIN if self.remote else _THREAD_GRAIN
 
+    def step_seconds(self, width: int) -> float:
+        """What one more stage in sequence costs, if it has up to so many tasks."""
+        if self.remote:
+            return (
+                2 * HOP + 2 * min(width, len(self.homes)) * TASK_TOLL
+            )  # its halos are a stage too
+        return _THREAD_GRAIN + min(width, _SHARDS_PER_THREAD * self.threads) * TASK_TOLL / 4
+
     @property
     def _largest_piece(self) -> float:
         roomy = min(self.room / 4, 4 * _LARGEST_PIECE) if self.remote else 0

@@ -25,6 +25,16 @@ class Shard(NamedTuple):
         return np.arange(self.start, self.stop)
 
 
+def by_weight(shards: list[Shard], weights: Array) -> list[Shard]:
+    """The same shards, with their bounds moved to give each an equal weight of clusters."""
+    middles = np.cumsum(weights) - weights / 2
+    bounds = middles.searchsorted(np.linspace(0, weights.sum(), len(shards) + 1)).tolist()
+    moved = (
+        s._replace(start=a, stop=b) for s, a, b in zip(shards, bounds, bounds[1:], strict=False)
+    )
+    return [shard for shard in moved if shard.start < shard.stop]
+
+
 @dataclass(eq=False)
 class Piece:
     """One task's result. Once it is computed, `value` holds it or a future of it.
@@ -71,6 +81,10 @@ class Field:
     @property
     def futures(self) -> list[Future]:
         return [piece.value for piece in self.pieces if isinstance(piece.value, Future)]
+
+    def among(self, clusters: Array) -> Array:
+        """Those of these clusters that have a piece."""
+        return clusters[self.owner[clusters] >= 0]
 
     def shards(self) -> list[Shard]:
         """One shard for each piece, of a field whose pieces are runs of clusters."""

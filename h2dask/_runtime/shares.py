@@ -76,4 +76,25 @@ def plan_moves(
             moves |= {piece: seat for piece in run if piece.home != seat}
     if max(loads.values()) <= room or max(loads.values()) < 0.9 * max(before.values()):
         return moves
-    return {}
+    return _narrowed(fields, workers, widths, before, room)
+
+
+def _narrowed(
+    fields: Sequence[Field],
+    workers: Sequence[str],
+    widths: Mapping[Field, int],
+    before: Counter[str | None],
+    room: float,
+) -> dict[Piece, str]:
+    """If not all can be as they should: those of the smallest fields that fit beside the rest."""
+    loads, moves = Counter({worker: before[worker] for worker in workers}), dict[Piece, str]()
+    for field in sorted(widths.keys() & set(fields), key=lambda field: field.nbytes):
+        without, runs = loads.copy(), _runs(field, widths[field])
+        for piece in (piece for piece in field.pieces if piece.home in without):
+            without[piece.home or ""] -= piece.nbytes
+        seats, fits = _seat(runs, without, room, "")
+        for run, seat in zip(runs, seats, strict=True) if fits else ():
+            without[seat] += _bytes(run)
+            moves |= {piece: seat for piece in run if piece.home != seat}
+        loads = without if fits else loads
+    return moves

@@ -60,6 +60,11 @@ class Lists:
         i, j = self.pairs()
         return self.where(i <= j)
 
+    def upper_paths(self) -> Array:
+        """For each i of symmetric lists, the number of paths i, c, j with j ≥ i."""
+        left = np.repeat(self.offsets[1:], self.lengths) - np.arange(len(self.members))
+        return np.bincount(self.members, left, len(self))
+
     def blocks(self, clusters: Array) -> Blocks:
         """The lists of `clusters` as a batch, for compiled code."""
         members = self.pairs(clusters)[1].astype(np.int64)

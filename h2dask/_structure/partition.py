@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-import networkx as nx
 import numpy as np
 
-from h2dask._batch.blocks import COLUMN_MASK, ROW_SHIFT, Array, block_ids
+from h2dask._batch.blocks import COLUMN_MASK, ROW_SHIFT, Array, block_ids, native
+from h2dask._batch.jit import compiled
 from h2dask._structure.lists import Lists, child_pairs
 from h2dask._structure.tree import Boxes, Tree
 
@@ -62,26 +62,22 @@ class Partition:
         return tuple(map(color, self.near))
 
 
-class _NearGraph(nx.Graph):
-    """The near lists as `greedy_color` reads a graph. Copying them into networkx's own
-    dictionaries would take ten times as long as the coloring."""
-
-    def __init__(self, near: Lists) -> None:
-        super().__init__()
-        self._offsets, self._members = near.offsets.tolist(), near.members.tolist()
-
-    def __len__(self) -> int:
-        return len(self._offsets) - 1
-
-    def __getitem__(self, cluster: int) -> list[int]:
-        return self._members[self._offsets[cluster] : self._offsets[cluster + 1]]
+@compiled
+def _first_fit(offsets: Array, members: Array, colors: Array, taken_for: Array) -> None:
+    for i in range(len(colors)):
+        for p in range(offsets[i], offsets[i + 1]):
+            if members[p] < i:
+                taken_for[colors[members[p]]] = i
+        while taken_for[colors[i]] == i:
+            colors[i] += 1
 
 
 def color(near: Lists) -> Array:
-    """A color for each cluster, different from its neighbors'."""
-    # Tree order colors a grid regularly.
-    colors = nx.greedy_color(_NearGraph(near), strategy=lambda graph, _: range(len(graph)))
-    return np.array([colors[cluster] for cluster in range(len(near))])
+    """For each cluster in turn, the first color that no neighbor has. The tree's order colors a
+    grid regularly."""
+    colors, taken_for = np.zeros(len(near), np.int64), np.full(len(near) + 1, -1)
+    _first_fit(native(near.offsets, np.int64), native(near.members, np.int32), colors, taken_for)
+    return colors
 
 
 def admissible(boxes: Boxes, i: Array, j: Array, eta: float) -> Array:

@@ -12,8 +12,9 @@ from h2dask._build.api import KernelFunction, build_kernel_matrix, kernel_geomet
 from h2dask._build.geometry import Geometry
 from h2dask._build.subject import Subject
 from h2dask._factor.accuracy import sweep_with
+from h2dask._factor.api import judged_factorization
 from h2dask._factor.augment import Augment
-from h2dask._factor.factorization import Factorization, judged_factorization, parts_of
+from h2dask._factor.factorization import Factorization, parts_of
 from h2dask._factor.solve import solve_backward, solve_forward
 from h2dask._jobs.forecast import Forecast, forecast
 from h2dask._jobs.solver import Solver

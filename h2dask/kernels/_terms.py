@@ -175,6 +175,14 @@ def is_definite(terms: Terms) -> bool:
     return lifted or all(f.shape in _DEFINITE and f.amplitude >= 0 for f in factors)
 
 
+def shortest_length(terms: Terms) -> float:
+    """Over which the kernel decays or turns, in the tree's metric. Some have none."""
+    factors = [f for product in terms for f in product]
+    waves = [f for f in factors if f.is_wave or f.shape == Shape.COSINE_OVER_R]
+    lengths = [float(np.min(f.length)) for f in factors if f.shape in _DEFINITE]
+    return min([math.inf, *lengths, *(1 / abs(f.wavenumber) for f in waves if f.wavenumber)])
+
+
 def has_kink(terms: Terms) -> bool:
     """Whether the kernel fails to be smooth somewhere away from distance 0."""
     return any(f.shape == Shape.SPHERICAL for product in terms for f in product)

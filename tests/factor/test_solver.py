@@ -82,6 +82,17 @@ def test_more_right_hand_sides_get_a_tighter_factor():
     assert many < one / 50
 
 
+def test_a_tight_product_joins_leaves_that_would_not_compress():
+    subject = subject_of(uniform(4096), EXPONENTIAL, 0.01)
+    assert split.with_paying_leaves(subject, 1e-3) is subject
+    joined = split.with_paying_leaves(subject, 1e-11)
+    assert joined.outlook.leaf_size > subject.outlook.leaf_size
+    engine, x = Engine.choose(None), normal(4096, 1)
+    error = product_with(joined.unchecked(1e-11, engine), engine)(x)
+    error -= dense(uniform(4096), EXPONENTIAL, 0.01) @ x
+    assert np.linalg.norm(error) < 1e-11 * np.linalg.norm(x)
+
+
 def test_a_single_precision_factor_reaches_double_accuracy(monkeypatch):
     monkeypatch.setattr(split, "_WORTH_HALVING", 0)
     solver = Solver(subject_of(*CASES["square"]), Engine.choose(None))

@@ -96,3 +96,9 @@ def test_the_fill_pattern_holds_every_pair_with_a_common_neighbor(drawn):
         near, fill = plan.near.to_sparse().toarray(), fill.pairs.to_sparse().toarray()
         assert not (near & fill).any()
         assert ((near[:, ~plan.waits] @ near[~plan.waits]) <= (near | fill)).all()
+
+
+def test_upper_paths_count_the_terms_of_a_merge():
+    near = Geometry.of(np.random.default_rng(0).random((900, 2)), 16, None).partition.near[-1]
+    ones = near.to_sparse().toarray().astype(int)
+    np.testing.assert_equal(near.upper_paths(), np.triu(ones @ ones).sum(1))

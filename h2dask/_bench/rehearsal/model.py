@@ -11,7 +11,8 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
+from itertools import islice
 from typing import Any, NamedTuple
 from unittest import mock
 
@@ -20,9 +21,10 @@ import numpy as np
 from scipy.optimize import nnls
 
 import h2dask
-from h2dask._batch.blocks import Array, Blocks, Bundle, block_ids
+from h2dask._batch.blocks import COLUMN_MASK, Array, Blocks, Bundle, block_ids
 from h2dask._build.api import kernel_geometry
 from h2dask._build.subject import Subject
+from h2dask._factor import divided_stages
 from h2dask._factor.augment import Augment
 from h2dask._factor.color import SIZE, SKELETON, STATS
 from h2dask._factor.graph import factor
@@ -79,20 +81,29 @@ class Job:
         leaf = self.tree.size / (1 << self.tree.depth)
         return leaf if level == self.tree.depth else 2 * self.ranks.get(level + 1, 0)
 
+    @cached_property
+    def _features(self) -> list[Array]:
+        """For each level and cluster, counts of the blocks and terms that it may have to form."""
+        features = []
+        for near, far, colors in zip(
+            self.partition.near, self.partition.far, self.partition.colors, strict=True
+        ):
+            (i, j), every = near.pairs(), near.lengths / 10
+            earlier, upper = (near.where(x).lengths / 10 for x in (colors[j] < colors[i], i <= j))
+            linear = np.ones(len(near)), far.upper().lengths / 10, every, earlier, upper
+            features.append(np.c_[*linear, every**2, every * earlier, near.upper_paths() / 100])
+        return features
+
     def terms(self, level: int, clusters: Array) -> Array:
-        near = self.partition.near[level].lengths[clusters] / 10
-        far = self.partition.far[level].lengths[clusters] / 10
-        sums = [len(clusters), near.sum(), near @ near, far.sum()]
         size, rank = self.size(level) / 64, self.ranks.get(level, 0) / 64
-        return np.array(
-            [1, *np.outer(np.array(sums), [size**a * rank**b for a, b in _POWERS]).ravel()]
-        )
+        powers = [size**a * rank**b for a, b in _POWERS]
+        return np.append(1, np.outer(self._features[level][clusters].sum(0), powers))
 
 
 def _clusters(shard: Shard, named: Mapping[str, Any]) -> Array:
-    return (
-        named["turns"] & 0xFFFFFFFF if "turns" in named else named.get("clusters", shard.clusters)
-    )
+    if "turns" in named:
+        return named["turns"] & COLUMN_MASK
+    return named.get("clusters", shard.clusters)
 
 
 def planned(workers: int) -> Engine:
@@ -142,7 +153,10 @@ def _measure(job: Job, engine: Engine) -> list[tuple[tuple[str, str], Array, dic
         return add(graph, stage, shard, function, *args, **named)
 
     with mock.patch.object(Graph, "add", noted), _any_memory():
-        list(job.steps(engine))
+        with mock.patch.object(divided_stages, "pays_to_divide", lambda *_: False):
+            list(job.steps(engine))
+        with mock.patch.object(divided_stages, "pays_to_divide", lambda _, x: x.count <= 128):
+            list(islice(job.steps(engine), 2))
     return samples
 
 

@@ -1,0 +1,270 @@
+"""Algorithm 2 in parts, for levels whose few large clusters would leave threads idle.
+
+    sum      a cluster's fill and diagonal block, as far as they are known two colors ahead
+    pivot    the rest of these, then its basis and its pivots
+    strip    its panel's columns, each by the task that has that neighbor
+    project  after the last color, its parts of earlier panels
+
+`skeletonize_color` comes between the last two, and finds most of its work done. Every product is
+the one that it would have taken itself, in the same order, so dividing changes no bit.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from h2dask._batch.blocks import COLUMN_MASK, Array, Batches, Bundle, native
+from h2dask._batch.jit import compiled, inner
+from h2dask._batch.linalg import gemm
+from h2dask._batch.mat import Mat, columns, copy, scratch, transposed
+from h2dask._batch.native import Pointer, pointer
+from h2dask._batch.parts import side_of
+from h2dask._batch.records import Numbers, finished, pointers, states, tables
+from h2dask._batch.table import ABSENT, Writer, emit, find, get, integers, table
+from h2dask._batch.workspace import Phase, Work, Workspace, begin, lap, mark, release, take
+from h2dask._factor.bounds import cluster_sizes, row_entries
+from h2dask._factor.color import (
+    Settings,
+    augment_basis,
+    far_basis,
+    kinds,
+    orthogonal_complement,
+    project_panels,
+)
+from h2dask._factor.gather import (
+    ColorInputs,
+    Row,
+    close_block,
+    close_row,
+    diagonal_block,
+    no_places,
+    open_block,
+    open_rows,
+    sketch_fill,
+    subtract_term,
+)
+from h2dask._factor.general import general_pivots
+from h2dask._factor.panel import cluster_of, skeleton_size
+from h2dask._factor.pivot import definite_pivots, eigenvectors
+from h2dask._factor.start import Start, cluster_size, own_side
+
+
+class Prepared(NamedTuple):
+    """What `prepare` writes. All but the last are as in `ColorInputs`."""
+
+    sketches: Numbers
+    diagonals: Numbers
+    directions: Numbers
+    lefts: Numbers
+    owed: Numbers  # (i, c) is left P_ciᵀ J
+
+
+@inner
+def _keep(work: Work, writer: Pointer, i: int, j: int, block: Mat) -> None:
+    copy(work, block, emit(work.real, writer, i, j, block.rows, block.cols))
+
+
+@inner
+def _first_transforms(
+    work: Work,
+    diagonal: Mat,
+    q: Mat,
+    k: int,
+    sides: int,
+    real_symmetric: bool | None,
+    general: bool | None,
+) -> Mat:
+    """Those that `partial_lu` will try first."""
+    m = q.rows
+    transforms = scratch(work, m, sides * m)
+    if general is not None:
+        general_pivots(work, diagonal, q, k, sides, transforms, take(work, work.state, m))
+    if real_symmetric is not None and definite_pivots(work, diagonal, q, k, transforms)[0] != k:
+        directions = eigenvectors(work, diagonal, columns(q, k, m - k)).directions
+        copy(work, directions, columns(transforms, k, m - k))
+    return transforms
+
+
+@inner
+def _keep_lefts(work: Work, row: Row, mirror: Row, transforms: Mat, k: int, out: Prepared) -> None:
+    i, r, sides = cluster_of(row.turn), row.size - k, row.start.sides
+    lefts = emit(work.real, out.lefts, i, 0, r, sides * row.size)
+    owed, first = scratch(work, r, sides * row.owed.cols), 0
+    for side in range(sides):
+        left = transposed(work, columns(side_of(transforms, side, sides), k, r))
+        copy(work, left, side_of(lefts, side, sides))
+        gemm(work, 1.0, left, (mirror if side else row).owed, 0.0, side_of(owed, side, sides))
+    for q in range(row.earlier):
+        c = cluster_of(row.near.start[q])
+        width = get(work, row.inputs.panels, c, 0).rows
+        both = emit(work.real, out.owed, i, c, r, sides * width)
+        for side in range(sides):
+            own = columns(side_of(owed, side, sides), first, width)
+            copy(work, own, side_of(both, side, sides))
+        first += width
+
+
+@compiled
+def _prepare(
+    state: Array,
+    like: Array,
+    inputs: ColorInputs,
+    outputs: Prepared,
+    turns: Array,
+    until: Array,
+    settings: Settings,
+    method: int | None,
+    real_symmetric: bool | None,
+    general: bool | None,
+) -> None:
+    work, known, out = begin(state, like), pointers(inputs), pointers(outputs)
+    places, span, sides = no_places(work, settings.clusters), settings.span, settings.sides
+    for p in range(len(turns)):
+        marked, i = mark(work), cluster_of(turns[p])
+        row, mirror = open_rows(work, known, span, sides, turns[p], until[p], places)
+        diagonal, fill = diagonal_block(work, row), sketch_fill(work, row, mirror)
+        _keep(work, out.diagonals, i, row.earlier, diagonal)
+        if until[p] < turns[p]:
+            _keep(work, out.sketches, i, row.earlier, fill)
+        else:
+            basis = far_basis(work, row)
+            augmented = augment_basis(work, row, basis, fill, settings.threshold, method)
+            q, k = orthogonal_complement(work, augmented)
+            _keep(work, out.directions, i, k, q)
+            if k < row.size:
+                transforms = _first_transforms(work, diagonal, q, k, sides, real_symmetric, general)
+                lap(work, Phase.ELIMINATE.value)
+                _keep_lefts(work, row, mirror, transforms, k, out)
+        lap(work, Phase.GATHER.value)
+        close_row(row)
+        release(work, marked)
+
+
+def prepare(
+    workspace: Workspace,
+    *,
+    inputs: ColorInputs,
+    turns: Array,
+    until: Array,
+    settings: Settings,
+    method: int | None,
+    dtype: np.dtype,
+) -> Bundle:
+    """Sum the terms from before the turns `until`. Where these are the clusters' own, pivot too."""
+    clusters, count = turns & COLUMN_MASK, len(turns)
+    own = cluster_sizes(inputs.sizes, settings.span)[clusters]
+    square = settings.sides * int(own @ (own + 24))  # a sketch has up to 24 columns more
+    blocks, entries = row_entries(inputs, clusters, settings.span, settings.sides)
+    writers = Prepared(
+        sketches=Writer(count, square, dtype),
+        diagonals=Writer(count, square, dtype),
+        directions=Writer(count, square, dtype),
+        lefts=Writer(count, square, dtype),
+        owed=Writer(blocks, entries, dtype),
+    )
+    workspace.call(
+        _prepare,
+        dtype,
+        inputs=tables(inputs, dtype),
+        outputs=states(writers),
+        turns=native(turns),
+        until=native(until),
+        settings=settings,
+        method=method,
+        **kinds(settings, dtype),
+    )
+    return Bundle(**finished(writers))
+
+
+@inner
+def _strip(
+    work: Work, inputs: ColorInputs, owed: Pointer, start: Start, i: int, j: int, out: Mat
+) -> None:
+    near, left = integers(inputs.near, j), own_side(start, get(work, inputs.lefts, i, 0))
+    whole = open_block(work, start, left, i, j, out)
+    for q in range(near.rows):
+        c = cluster_of(near.start[q])
+        own = own_side(start, find(work, owed, i, c))
+        if own.rows != ABSENT:
+            subtract_term(work, inputs, start, own, c, j, whole, out)
+    close_block(work, inputs, j, whole, out)
+
+
+@compiled
+def _strips(
+    state: Array,
+    like: Array,
+    inputs: ColorInputs,
+    owed: Array,
+    writer: Array,
+    turns: Array,
+    neighbors: Array,
+    settings: Settings,
+) -> None:
+    work, known, sides = begin(state, like), pointers(inputs), settings.sides
+    for p in range(len(turns)):
+        marked, i, j = mark(work), cluster_of(turns[p]), cluster_of(neighbors[p])
+        rows = find(work, known.lefts, i, 0).rows
+        width = cluster_size(Start(known.start, known.sizes, settings.span, 0, sides), j)
+        if rows != ABSENT:
+            if neighbors[p] < turns[p]:
+                width = skeleton_size(integers(known.layouts, j))
+            both = emit(work.real, pointer(writer), j, i, rows, sides * width)
+            for side in range(sides):
+                start = Start(known.start, known.sizes, settings.span, side, sides)
+                _strip(work, known, pointer(owed), start, i, j, own_side(start, both))
+        release(work, marked)
+    lap(work, Phase.GATHER.value)
+
+
+def strips(
+    workspace: Workspace,
+    *,
+    inputs: ColorInputs,
+    owed: Batches,
+    turns: Array,
+    neighbors: Array,
+    settings: Settings,
+    dtype: np.dtype,
+) -> Bundle:
+    """For each pair of a cluster's turn and a neighbor's, those columns of the cluster's panel."""
+    sizes = cluster_sizes(inputs.sizes, settings.span)
+    entries = int(sizes[turns & COLUMN_MASK] @ sizes[neighbors & COLUMN_MASK])
+    writer = Writer(len(turns), settings.sides * entries, dtype)
+    workspace.call(
+        _strips,
+        dtype,
+        inputs=tables(inputs, dtype),
+        owed=table(owed, dtype),
+        writer=writer.state,
+        turns=native(turns),
+        neighbors=native(neighbors),
+        settings=settings,
+    )
+    return Bundle(strips=writer.finish())
+
+
+@compiled
+def _project(
+    state: Array, like: Array, inputs: ColorInputs, writer: Array, turns: Array, sides: int
+) -> None:
+    work, known = begin(state, like), pointers(inputs)
+    for turn in turns:
+        size = skeleton_size(integers(known.layouts, cluster_of(turn)))
+        skeleton = columns(get(work, known.transforms, cluster_of(turn), 0), 0, size)
+        project_panels(work, known, turn, sides, skeleton, pointer(writer))
+
+
+def project(
+    workspace: Workspace, *, inputs: ColorInputs, turns: Array, settings: Settings, dtype: np.dtype
+) -> Bundle:
+    writer = Writer(*row_entries(inputs, turns & COLUMN_MASK, settings.span, settings.sides), dtype)
+    workspace.call(
+        _project,
+        dtype,
+        inputs=tables(inputs, dtype),
+        writer=writer.state,
+        turns=native(turns),
+        sides=settings.sides,
+    )
+    return Bundle(projected=writer.finish())

@@ -1,0 +1,152 @@
+"""The wiring of a level whose clusters are each shared among tasks, and when that pays."""
+
+from functools import cached_property
+
+import numpy as np
+from dask.task_spec import Task
+
+from h2dask._batch.blocks import ROW_SHIFT, Array
+from h2dask._factor import divided
+from h2dask._factor.factoring import Factoring, Start
+from h2dask._factor.gather import ColorInputs
+from h2dask._factor.stages import Level
+from h2dask._runtime.field import Field, Piece, Shard
+from h2dask._runtime.records import Stage
+from h2dask._structure.lists import children
+from h2dask._structure.schedule import Fill, Schedule
+
+_IN_COLORS = 0.6  # of a level's work; the rest is the merge
+_UNDIVIDED = 0.25  # of a cluster's share of that
+_MORE_STEPS = 3  # in sequence, for each color
+
+
+def pays_to_divide(whole: Factoring, plan: Schedule) -> bool:
+    engine = whole.graph.engine
+    busy = plan.count / plan.color_count / engine.threads
+    saved = _IN_COLORS * whole.seconds(plan) / plan.count * (1 - _UNDIVIDED) * (1 - busy)
+    return plan.count > 1 and saved > _MORE_STEPS * engine.step_seconds(plan.count)
+
+
+def level_of(whole: Factoring, plan: Schedule, fill: Fill, start: Start) -> Level:
+    return (DividedLevel if pays_to_divide(whole, plan) else Level)(whole, plan, fill, start)
+
+
+class DividedLevel(Level):
+    eliminating = "assemble"
+
+    def skeletonize_color(self, color: int) -> None:
+        own = [(shard, by_color[color]) for shard, by_color in self.colors if color in by_color]
+        pivots = self._field(
+            [(clusters, self._pivot(color, shard, clusters)) for shard, clusters in own]
+        )
+        strips = self._strips(color, pivots)
+        for shard, clusters in own:
+            read, neighbors = self.graph.read, self.plan.near.union(clusters)
+            inputs = self.color_inputs(
+                shard,
+                clusters,
+                diagonals=read(pivots, "diagonals", shard, clusters),
+                directions=read(pivots, "directions", shard, clusters),
+                lefts=read(pivots, "lefts", shard, clusters),
+                strips=read(strips, "strips", shard, strips.among(neighbors), touching=clusters),
+            )
+            self.eliminate(color, shard, clusters, inputs)
+
+    def _field(self, shares: list[tuple[Array, Piece]]) -> Field:
+        return Field.of(self.plan.count, shares)
+
+    def _pivot(self, color: int, shard: Shard, clusters: Array) -> Piece:
+        active, sums = clusters[~self.plan.waits[clusters]], {}
+        if color > 1:
+            inputs = self.color_inputs(shard, clusters, before=color - 1)
+            until = np.full(len(active), color - 1 << ROW_SHIFT)
+            piece = self._prepare(
+                Stage("sum", self.plan.level, color), shard, active, until, inputs
+            )
+            field = self._field([(clusters, piece)])
+            sums = {
+                p: self.graph.read(field, p, shard, clusters) for p in ("sketches", "diagonals")
+            }
+        inputs, stage = (
+            self.color_inputs(shard, clusters, **sums),
+            Stage("pivot", self.plan.level, color),
+        )
+        return self._prepare(stage, shard, active, self.plan.turns[active], inputs)
+
+    def _prepare(
+        self, stage: Stage, shard: Shard, clusters: Array, until: Array, inputs: Task
+    ) -> Piece:
+        return self.graph.add(
+            stage,
+            shard,
+            divided.prepare,
+            inputs=inputs,
+            turns=self.plan.turns[clusters],
+            until=until,
+            settings=self.settings,
+            method=self.whole.method,
+            dtype=self.whole.dtype,
+        )
+
+    def _strips(self, color: int, pivots: Field) -> Field:
+        """By the neighbors' shards, which need most of the same blocks for themselves."""
+        plan, read, shares = self.plan, self.graph.read, []
+        rows, cols = plan.near.pairs(np.flatnonzero(plan.colors == color))
+        for shard in self.shards:
+            here = (rows != cols) & (shard.start <= cols) & (cols < shard.stop)
+            if not here.any():
+                continue
+            givers, own = np.unique(rows[here]), np.unique(cols[here])
+            both, around = np.union1d(givers, own), plan.near.union(own)
+            common = np.intersect1d(plan.earlier.union(givers), around)
+            holders = children(both[both <= own[-1]], plan.span)
+            inputs = self.graph.record(
+                ColorInputs,
+                near=read(self.lists, "near", shard),
+                sizes=self.sizes(shard, both),
+                start=read(
+                    self.start.blocks, "blocks", shard, holders, touching=children(own, plan.span)
+                ),
+                layouts=read(self.done, "layouts", shard, common),
+                transforms=read(self.done, "transforms", shard, np.intersect1d(common, own)),
+                panels=read(self.done, "panels", shard, common),
+                lefts=read(pivots, "lefts", shard, givers),
+            )
+            piece = self.graph.add(
+                Stage("strip", plan.level, color),
+                shard,
+                divided.strips,
+                inputs=inputs,
+                owed=read(pivots, "owed", shard, givers),
+                turns=plan.turns[rows[here]],
+                neighbors=plan.turns[cols[here]],
+                settings=self.settings,
+                dtype=self.whole.dtype,
+            )
+            shares.append((own, piece))
+        return self._field(shares)
+
+    @cached_property
+    def projected(self) -> Field:
+        plan, read, shares = self.plan, self.graph.read, []
+        for shard in self.shards:
+            earlier = plan.earlier.union(shard.clusters)
+            inputs = self.graph.record(
+                ColorInputs,
+                near=read(self.lists, "near", shard),
+                sizes=self.sizes(shard, plan.near.union(shard.clusters)),
+                layouts=read(self.done, "layouts", shard, np.union1d(earlier, shard.clusters)),
+                transforms=read(self.done, "transforms", shard),
+                panels=read(self.done, "panels", shard, earlier),
+            )
+            piece = self.graph.add(
+                Stage("project", plan.level),
+                shard,
+                divided.project,
+                inputs=inputs,
+                turns=plan.turns[shard.clusters],
+                settings=self.settings,
+                dtype=self.whole.dtype,
+            )
+            shares.append((shard.clusters, piece))
+        return self._field(shares)

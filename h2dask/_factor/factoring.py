@@ -1,0 +1,133 @@
+"""What the levels of one factorization share, and how each is cut into shards."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from h2dask._batch.blocks import Bundle
+from h2dask._factor.augment import Augment
+from h2dask._factor.color import (
+    LOG_ABS_DET,
+    POSITIVE,
+    SIZE,
+    SKELETON,
+    TURNS,
+)
+from h2dask._factor.data import FactorData, FactorLevel
+from h2dask._factor.start import member_sizes
+from h2dask._factor.watch import Watch
+from h2dask._matrix.algebra.strengths import with_strengths
+from h2dask._matrix.data import H2Data
+from h2dask._matrix.finish import regroup
+from h2dask._matrix.stages import Wiring, near_stage
+from h2dask._runtime.field import Field, Piece, Shard
+from h2dask._runtime.graph import Graph
+from h2dask._runtime.records import Stage
+from h2dask._structure.schedule import Schedule
+
+_SECONDS_PER_FLOP = 4e-11
+
+
+class Start(NamedTuple):
+    """What a level starts from, by member."""
+
+    sizes: Field
+    blocks: Field
+    maps: Field | None
+    sizes_part: str = "sizes"
+
+
+class Stowed(NamedTuple):
+    """A level's share of the factor, and the pieces that sum it up."""
+
+    plan: Schedule
+    field: Field
+    summaries: list[Piece]
+
+
+@dataclass(frozen=True)
+class Factoring:
+    graph: Graph
+    matrix: H2Data
+    threshold: float
+    augment: int
+    dtype: np.dtype
+
+    def cast(self, name: str, level: int, field: Field, parts: tuple[str, ...]) -> Field:
+        if self.dtype == self.matrix.dtype:
+            return field
+        stage = Stage(f"cast_{name}", level)
+        return regroup(self.graph, stage, field, {part: part for part in parts}, self.dtype)
+
+    @cached_property
+    def bases(self) -> dict[int, Field]:
+        parts = tuple({*self.matrix.basis_parts, "strengths"})
+        fields = with_strengths(self.graph, self.matrix)
+        return {level: self.cast("bases", level, field, parts) for level, field in fields.items()}
+
+    @cached_property
+    def watch(self) -> Watch:
+        return Watch.of(self.matrix, self.threshold, self.dtype, self.graph.engine)
+
+    def inadmissible(self) -> Start:
+        self.watch.check()
+        matrix, tree = self.matrix, self.matrix.partition.tree
+        if matrix.near is None:
+            near = near_stage(Wiring.of(self.graph, matrix, self.dtype), matrix.nugget)
+        else:
+            near = self.cast("near", tree.depth, matrix.near, ("blocks",))
+        leaves = np.arange(1 << tree.depth)
+        sizes = self.graph.given(Bundle(sizes=member_sizes(leaves, tree.sizes(tree.depth))))
+        return Start(Field.of(len(leaves), [(leaves, sizes)]), near, None)
+
+    @property
+    def method(self) -> int | None:
+        return None if self.augment == Augment.AUTO else int(self.augment)
+
+    def _size(self, plan: Schedule) -> float:
+        """A guess at a cluster's rows."""
+        tree, below = self.matrix.partition.tree, self.watch.skeletons.get(plan.level + 1)
+        if below is not None:
+            return min(tree.size / plan.count, 2.0 * below + 8)
+        # The root has only the unstable directions.
+        return 0.0 if plan.level < tree.depth else tree.size / plan.count
+
+    def seconds(self, plan: Schedule) -> float:
+        degree = len(plan.near.members) / plan.count
+        numbers = self.matrix.sides * (2 if self.dtype.kind == "c" else 1)
+        flops = numbers**1.5 * self._size(plan) ** 3 * (degree**2 / 8 + 2 * degree + 16)
+        return plan.count * (flops * _SECONDS_PER_FLOP + 2e-5)
+
+    def shards(self, plan: Schedule) -> list[Shard]:
+        entries = self._size(plan) ** 2 * (plan.count + len(plan.near.members) / 2)
+        nbytes = entries * self.dtype.itemsize * self.matrix.sides
+        return self.graph.engine.shards(plan.count, self.seconds(plan) / plan.color_count, nbytes)
+
+    def run(self, levels: list[Stowed]) -> FactorData:
+        fetch = [piece for level in levels for piece in level.summaries]
+        outcome = self.graph.run([level.field for level in levels], fetch, self.matrix.facts())
+
+        def finish(level: Stowed) -> FactorLevel:
+            stats = np.concatenate([outcome.value(piece) for piece in level.summaries])
+            return FactorLevel(
+                schedule=level.plan,
+                field=outcome.kept(level.field),
+                sizes=stats[:, SIZE].astype(np.int64),
+                skeleton_sizes=stats[:, SKELETON].astype(np.int64),
+                positive=int(stats[:, POSITIVE].sum()),
+                log_abs_det=math.fsum(stats[:, LOG_ABS_DET]),
+                turns=math.fsum(stats[:, TURNS]) % 1,
+            )
+
+        return FactorData(
+            tree=self.matrix.partition.tree,
+            dtype=self.dtype,
+            levels=tuple(map(finish, levels)),
+            threshold=self.threshold,
+            runs=(outcome.run,),
+            sides=self.matrix.sides,
+            scaling=self.matrix.scaling,
+        )
