@@ -20,7 +20,7 @@ from distributed import Client
 import h2dask
 from h2dask._bench.rehearsal.light import LOOPBACK
 from h2dask._bench.rehearsal.model import KERNELS, NUGGET
-from h2dask._bench.single import timed
+from h2dask._bench.single import load_rarer_kernels, peak_bytes, timed
 from h2dask._factor.factorization import parts_of
 
 _SOLVES = 3  # after the first
@@ -66,6 +66,7 @@ def warm_up(name: str) -> None:
     """Load the compiled code, wherever tasks run."""
     with dask.config.set(scheduler="synchronous"):
         one_round(name, 1 << 13, 1)
+        load_rarer_kernels()
 
 
 def main(argv: list[str]) -> None:
@@ -89,6 +90,8 @@ def main(argv: list[str]) -> None:
                 local[name].append(value)
             for name, value in one_round(o.problem, o.n, o.workers, client).items():
                 remote[name].append(value)
+        peaks = list(client.run(peak_bytes).values())
+        remote["largest peak memory of a worker / their mean"] = [max(peaks) / np.mean(peaks)]
 
     print(f"{o.problem}, n = {o.n:,}, on {o.workers}")
     print("seconds        threads  workers    more   ratio  each round's ratio")

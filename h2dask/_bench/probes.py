@@ -15,6 +15,7 @@ from h2dask._bench.yardstick import gemm_gain
 from h2dask._factor.api import factorize
 from h2dask._factor.augment import Augment
 from h2dask._factor.graph import factor
+from h2dask._matrix.data import FACTOR_SHARE
 from h2dask._matrix.h2matrix import data_of
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.records import Run, TaskId
@@ -41,7 +42,7 @@ def parallelism(case: Case, threads: int) -> float:
     warm_up(case)
     subject = Subject(case)
     matrix, engine = data_of(subject.build()), Engine(dask.local.get_sync, None, threads)
-    threshold = (subject.factor_tol or 0) * matrix.scales.norm
+    threshold = matrix.scales.threshold(subject.factor_tol, FACTOR_SHARE, matrix.dtype)
     return statistics.median(
         work_over_critical_path(
             factor(matrix, threshold, Augment.AUTO, matrix.dtype, engine).runs[0]

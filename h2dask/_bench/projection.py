@@ -26,13 +26,13 @@ class Study(NamedTuple):
 
     fitted: list[int]
     check: int  # to which nothing is fitted, and which two workers really run
-    rehearsed: list[int]  # workers at that size
+    rehearsed: dict[int, int]  # and replayed too, to compare
     replayed: dict[int, list[int]]
 
 
 STUDIES = {
-    "covariance-2d": Study([14, 17], 19, [2, 8], {20: [4, 16], 22: [4, 16], 24: [64]}),
-    "covariance-3d": Study([12, 14], 15, [2], {16: [4, 16], 18: [4, 16], 20: [64]}),
+    "covariance-2d": Study([14, 17], 18, {20: 4, 22: 16, 24: 64}, {20: [16], 22: [4, 64]}),
+    "covariance-3d": Study([12, 14], 15, {18: 16}, {16: [4, 16], 18: [4, 64], 20: [64]}),
 }
 HEADER = (
     "       n workers  how        build  factor  client  speed-up  efficiency   solve  speed-up"
@@ -105,18 +105,17 @@ def main(argv: list[str]) -> None:
     print(", ".join(f"{name} {value:.2g}" for name, value in costs._asdict().items()))
     print("Seconds; the client's are part of the build's and the factorization's.")
     print(HEADER, row(job, 2, "real", real), sep="\n")
-    for workers in study.rehearsed:
-        for perform in (rehearsed, replayed):
-            times = perform(job, model, workers, costs, network)
-            print(row(job, workers, perform.__name__, times), flush=True)
+    for perform in (rehearsed, replayed):
+        print(row(job, 2, perform.__name__, perform(job, model, 2, costs, network)), flush=True)
 
     print("", HEADER, sep="\n")
     gains: dict[int, dict[int, float]] = {}
-    for power, counts in study.replayed.items():
-        job = Job(o.problem, 1 << power)
-        for workers in counts:
-            times = replayed(job, model, workers, costs, network)
+    for power in sorted({*study.rehearsed, *study.replayed}):
+        job, acted = Job(o.problem, 1 << power), study.rehearsed.get(power)
+        for workers in sorted({*study.replayed.get(power, []), *filter(None, [acted])}):
+            for perform in (rehearsed, replayed) if workers == acted else (replayed,):
+                times = perform(job, model, workers, costs, network)
+                print(row(job, workers, perform.__name__, times), flush=True)
             gains.setdefault(job.n, {})[workers] = speed_up(job, times)
-            print(row(job, workers, "replayed", times), flush=True)
     if o.plot:
         draw(f"{o.problem}, projected", gains, o.plot)

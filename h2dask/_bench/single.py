@@ -9,6 +9,7 @@ from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeVar
+from unittest import mock
 
 import dask
 import numpy as np
@@ -17,9 +18,11 @@ import psutil
 from h2dask import gallery
 from h2dask._batch.blocks import Array
 from h2dask._build.api import KernelFunction, from_kernel
+from h2dask._factor import divided_stages
 from h2dask._factor.api import factorize
 from h2dask._factor.factorization import Factorization
 from h2dask._matrix.h2matrix import H2Matrix
+from h2dask.kernels import Exponential
 
 Result = TypeVar("Result")
 _WARM_UP_SIZE = 2048
@@ -124,6 +127,14 @@ def warm_up(case: Case) -> None:
     subject = Subject(replace(case, n=_WARM_UP_SIZE))
     matrix = subject.build()
     factorize(matrix, subject.factor_tol).solve(matrix @ np.ones(_WARM_UP_SIZE))
+
+
+def load_rarer_kernels() -> None:
+    """Those that only large jobs call: for divided levels, and for a loose factor's precision."""
+    matrix = from_kernel(np.arange(1000.0), Exponential(1), store=False)
+    with mock.patch.object(divided_stages, "pays_to_divide", lambda *_: True):
+        for dtype in (np.float64, np.float32):
+            factorize(matrix, 1e-3, dtype=dtype).solve(np.ones(1000))
 
 
 def measure(case: Case) -> tuple[Measurement, Factorization]:

@@ -154,6 +154,8 @@ class _Suite:
             yield Row(f"{name}, build", build, "x", 1.7, at_least=True)
             yield Row(f"{name}, factor", factor, "x", 1.7, at_least=True)
             yield Row("  the machine's own, on independent GEMM batches", control, "x")
+        ratio = apart(probes.parallelism, self.case(3, 15, threads=None, tols=(None, None)), 32)
+        yield Row(f"Work over critical path, {self.name(3, 15)}, default factor, 32 threads", ratio)
 
     def start_rows(self) -> Iterator[Row]:
         before, (cold, warm) = self.latest, probes.start_up(self.repeats)

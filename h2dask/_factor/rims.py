@@ -6,7 +6,7 @@ from h2dask._batch.blocks import Array
 from h2dask._runtime.field import Shard
 from h2dask._structure.schedule import Schedule
 
-_LEAST_INTERIOR = 0.5  # of a shard; less hides too little to pay for a second task of each color
+_LEAST_INTERIOR = 0.3  # of a shard; less hides too little to pay for a second task of each color
 
 
 def rims_and_interiors(plan: Schedule, shards: list[Shard]) -> list[tuple[Shard, dict[int, Array]]]:

@@ -117,9 +117,7 @@ class Engine:
     def step_seconds(self, width: int) -> float:
         """What one more stage in sequence costs, if it has up to so many tasks."""
         if self.remote:
-            return (
-                2 * HOP + 2 * min(width, len(self.homes)) * TASK_TOLL
-            )  # its halos are a stage too
+            return HOP + min(width, len(self.homes)) * TASK_TOLL / 2
         return _THREAD_GRAIN + min(width, _SHARDS_PER_THREAD * self.threads) * TASK_TOLL / 4
 
     @property

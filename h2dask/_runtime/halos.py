@@ -13,7 +13,8 @@ from h2dask._batch.workspace import Workspace
 from h2dask._runtime.field import Piece
 from h2dask._runtime.records import Stage
 
-_TOUCHED = 0.5  # of the blocks of a row that has any
+_TOUCHED = 0.3  # of the blocks of a row that has any
+_SLIGHT = {"sizes", "layouts", "maps", "weighted_maps"}  # parts that are little of their piece
 
 
 class Want(NamedTuple):
@@ -21,6 +22,10 @@ class Want(NamedTuple):
 
     rows: Array
     touching: Array | None
+
+    def share(self, rows: int) -> float:
+        """About how much that is of a part with so many rows."""
+        return min(len(self.rows) / rows, 1) * (1 if self.touching is None else _TOUCHED)
 
 
 @dataclass(eq=False)
@@ -39,8 +44,8 @@ class Need:
 
 def share(wants: Mapping[str, Want], rows: int) -> float:
     """About how much of a piece with so many rows is wanted."""
-    counts = [len(w.rows) * (1 if w.touching is None else _TOUCHED) for w in wants.values()]
-    return sum(counts) / len(counts) / rows
+    bulk = [want.share(rows) for part, want in wants.items() if part not in _SLIGHT]
+    return sum(bulk) / max(len(bulk), 1)
 
 
 def _union(wants: list[Want]) -> Want:

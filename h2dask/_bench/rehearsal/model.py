@@ -33,7 +33,7 @@ from h2dask._matrix.data import BUILD_SHARE, FACTOR_SHARE
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Piece, Shard
 from h2dask._runtime.graph import Graph, Outcome
-from h2dask._runtime.halos import Want, share
+from h2dask._runtime.halos import Want
 from h2dask._runtime.records import Stage
 from h2dask.kernels import Exponential
 
@@ -200,7 +200,7 @@ def _act(seconds: float, parts: Mapping[str, Weight], *_: Any, **__: Any) -> Bun
 def _act_cutting(_: Any, bundles: Sequence[Any], wants: Sequence[Mapping[str, Want]]) -> Bundle:
     parts = {
         f"{number}.{part}": [
-            Weight(int(batch.nbytes * min(share({part: want}, batch.rows), 1)), len(want.rows))
+            Weight(int(batch.nbytes * want.share(batch.rows)), len(want.rows))
             for batch in bundle[part]
         ]
         for number, (bundle, own) in enumerate(zip(bundles, wants, strict=True))
