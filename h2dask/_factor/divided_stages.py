@@ -68,7 +68,7 @@ class DividedLevel(Level):
                 p: self.graph.read(field, p, shard, clusters) for p in ("sketches", "diagonals")
             }
         inputs, stage = (
-            self.color_inputs(shard, clusters, **sums),
+            self.color_inputs(shard, clusters, None, **sums),
             Stage("pivot", self.plan.level, color),
         )
         return self._prepare(stage, shard, active, self.plan.turns[active], inputs)
