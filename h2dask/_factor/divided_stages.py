@@ -56,28 +56,26 @@ class DividedLevel(Level):
         return Field.of(self.plan.count, shares)
 
     def _pivot(self, color: int, shard: Shard, clusters: Array) -> Piece:
-        active, sums = clusters[~self.plan.waits[clusters]], {}
+        active, read = clusters[~self.plan.waits[clusters]], self.graph.read
+        sums = None
         if color > 1:
             inputs = self.color_inputs(shard, clusters, before=color - 1)
-            until = np.full(len(active), color - 1 << ROW_SHIFT)
-            piece = self._prepare(
-                Stage("sum", self.plan.level, color), shard, active, until, inputs
-            )
-            field = self._field([(clusters, piece)])
-            sums = {
-                p: self.graph.read(field, p, shard, clusters) for p in ("sketches", "diagonals")
-            }
-        inputs, stage = (
-            self.color_inputs(shard, clusters, None, **sums),
-            Stage("pivot", self.plan.level, color),
+            until = np.full(len(active), (color - 1) << ROW_SHIFT)
+            piece = self._prepare("sum", color, shard, active, until, inputs)
+            sums = self._field([(clusters, piece)])
+        inputs = self.color_inputs(
+            shard,
+            clusters,
+            sketches=read(sums, "sketches", shard, clusters),
+            diagonals=read(sums, "diagonals", shard, clusters),
         )
-        return self._prepare(stage, shard, active, self.plan.turns[active], inputs)
+        return self._prepare("pivot", color, shard, active, self.plan.turns[active], inputs)
 
     def _prepare(
-        self, stage: Stage, shard: Shard, clusters: Array, until: Array, inputs: Task
+        self, name: str, color: int, shard: Shard, clusters: Array, until: Array, inputs: Task
     ) -> Piece:
         return self.graph.add(
-            stage,
+            Stage(name, self.plan.level, color),
             shard,
             divided.prepare,
             inputs=inputs,
