@@ -1,5 +1,14 @@
+import os
+from pathlib import Path
+
 import pytest
 from distributed import Client
+
+import h2dask
+
+# Programs that tests start must find this copy of the package, whose code is compiled already.
+_PATHS = str(Path(h2dask.__file__).parents[1]), os.environ.get("PYTHONPATH")
+os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, _PATHS))
 
 
 @pytest.fixture(scope="session")

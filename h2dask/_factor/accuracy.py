@@ -53,6 +53,7 @@ class Probe(NamedTuple):
     product: Array
     residual: float  # against the H² matrix
     worst: float  # of any column
+    best: float
 
     @classmethod
     def of(cls, matrix: H2Data, factor: FactorData, engine: Engine, columns: int = 1) -> "Probe":
@@ -61,7 +62,13 @@ class Probe(NamedTuple):
         x = sweep_with(factor, engine)(b)
         product = product_with(matrix, engine)(x)
         residuals = norms(b - product)
-        return cls(x, product, _mean(residuals), float(residuals.max()))
+        return cls(x, product, _mean(residuals), float(residuals.max()), float(residuals.min()))
+
+    @property
+    def unlucky(self) -> float:
+        """What one b in a hundred may get. If the columns differ much, one direction holds the
+        error, and a residual is the size of one normal number."""
+        return self.residual * (2.6 if self.worst > 1.5 * self.best else 1)
 
     def true_residual(self, matrix: H2Data, engine: Engine) -> float:
         return math.hypot(self.residual, _mean(build_error(matrix, self.x, self.product, engine)))
@@ -132,7 +139,7 @@ def accurate_factor(
     columns = 1 if matrix.scales.definite else 4
     probe = Probe.of(matrix, factor, engine, columns)
     for _ in range(_MOST_ATTEMPTS - 1):
-        if probe.residual <= _ACCEPTED or factor.threshold < 2 * floor:
+        if probe.unlucky <= _ACCEPTED or factor.threshold < 2 * floor:
             break
         threshold = max(factor.threshold * 0.2 * _ACCEPTED / probe.residual, floor)
         runs, before = factor.runs, probe.residual

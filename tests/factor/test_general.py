@@ -268,6 +268,7 @@ def test_unknowns_in_different_units(kind, tmp_path):
     F = h2dask.factorize(A)
     h2dask.save(F, tmp_path)
     assert residual(matrix, F.solve(b), b) < 1e-4
+    assert max(residual(A, F.solve(other), other) for other in normal(20, 1200)) < 1e-4
     assert residual(matrix.T, h2dask.load(tmp_path).solve(b, trans="T"), b) < 1e-4
     assert F.slogdet() == pytest.approx(tuple(np.linalg.slogdet(matrix)), abs=1e-3)
     assert residual(A.update(units), b, (matrix + np.outer(units, units)) @ b) < 1e-7
