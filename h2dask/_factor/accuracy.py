@@ -141,7 +141,7 @@ def accurate_factor(
     for _ in range(_MOST_ATTEMPTS - 1):
         if probe.unlucky <= _ACCEPTED or factor.threshold < 2 * floor:
             break
-        threshold = max(factor.threshold * 0.2 * _ACCEPTED / probe.residual, floor)
+        threshold = max(factor.threshold * 0.2 * _ACCEPTED / probe.unlucky, floor)
         runs, before = factor.runs, probe.residual
         del factor  # two at once may not fit
         factor = attempt(threshold)
