@@ -45,7 +45,8 @@ def _largest_share(client: Client, F: h2dask.Factorization) -> float:
 
 def one_round(name: str, n: int, threads: int, client: Client | None = None) -> dict[str, float]:
     """On the active client, or else on so many threads."""
-    with dask.config.set(num_workers=threads):
+    with dask.config.set(num_workers=threads), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*made it indefinite")  # as a fixed tol does at large n
         problem, A, figures = h2dask.gallery.problem(name, n), _matrix(name, n), {}
         b, before = np.random.default_rng(0).standard_normal(n), _sent(client) if client else 0
         F, figures["factor"] = timed(partial(h2dask.factorize, A, 1e-6))

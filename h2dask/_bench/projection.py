@@ -24,15 +24,15 @@ from h2dask._factor import divided_stages
 class Study(NamedTuple):
     """Sizes, as powers of 2, and numbers of workers."""
 
-    fitted: list[int]
+    fitted: list[int]  # whose trees have the same shape of leaf as the projected ones
     check: int  # to which nothing is fitted, and which two workers really run
     rehearsed: dict[int, int]  # and replayed too, to compare
     replayed: dict[int, list[int]]
 
 
 STUDIES = {
-    "covariance-2d": Study([14, 17], 18, {20: 4, 22: 16, 24: 64}, {20: [16], 22: [4, 64]}),
-    "covariance-3d": Study([12, 14], 15, {18: 16}, {16: [4, 16], 18: [4, 64], 20: [64]}),
+    "covariance-2d": Study([14, 18], 20, {20: 8, 22: 16}, {20: [4, 16], 22: [4, 64], 24: [64]}),
+    "covariance-3d": Study([12, 15], 16, {18: 16}, {16: [4, 16], 18: [4, 64], 20: [64]}),
 }
 HEADER = (
     "       n workers  how        build  factor  client  speed-up  efficiency   solve  speed-up"

@@ -81,7 +81,8 @@ class RankProbe:
         box, x = geometry.boxes[level], geometry.coordinates[cols]
         gaps = np.maximum(np.maximum(box.low[cluster] - x, x - box.high[cluster]), 0)
         squares = (gaps**2).sum(1) + ((box.high - box.low)[cluster] ** 2).sum() / 64 + 1e-300
-        chances = weights * ((squares.min() / squares) ** 2 + 1e-3)
+        chances = weights * (squares.min() / squares) ** 2
+        chances += chances.mean() / 4  # not by weight, or distant points would crowd out the near
         chances = np.minimum(chances * (_COLUMNS_PER_ROW * count / chances.sum()), 1)
         taken = np.diff(np.floor(np.cumsum([0.5, *chances]))) > 0
         scales = np.sqrt(weights / chances * size / len(rows))[taken]

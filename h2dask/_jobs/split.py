@@ -18,7 +18,7 @@ from h2dask._matrix.outlook import Outlook, Ranks
 _LOOSE_SHARE, _LOOSEST_SHARE = 0.06, 1.0
 _LOOSER = 2.5
 _PRODUCT_ETA = 0.6
-_LARGEST_LEAF, _BARELY = 256, 0.7  # a probe errs low on leaves
+_LARGEST_LEAF, _BARELY = 256, 0.75  # points; the rank over them
 _WORTH_HALVING = 5e8  # bytes
 _MOST_CONDITION = 1e8  # the norm over the threshold, in single precision
 PRODUCTS = 5  # that a solve takes, about

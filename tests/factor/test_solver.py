@@ -93,6 +93,12 @@ def test_a_tight_product_joins_leaves_that_would_not_compress():
     assert np.linalg.norm(error) < 1e-11 * np.linalg.norm(x)
 
 
+def test_the_probe_finds_the_rank_of_leaves_in_a_deep_tree():
+    grid, depth = h2dask.gallery.problem("covariance-2d", 1 << 20).points, 14
+    ranks = subject_of(grid, EXPONENTIAL, 0.01).probe(6e-9).ranks(6e-9, range(depth, depth + 1))
+    assert 50 <= ranks[depth] <= 60  # a build finds up to 60
+
+
 def test_a_single_precision_factor_reaches_double_accuracy(monkeypatch):
     monkeypatch.setattr(split, "_WORTH_HALVING", 0)
     solver = Solver(subject_of(*CASES["square"]), Engine.choose(None))

@@ -61,6 +61,7 @@ class Job:
             for each in (BUILD_SHARE, FACTOR_SHARE)
         ]
         self.ranks = self.subject.probe(self.thresholds[0]).ranks(self.thresholds[0])
+        self.skeletons = self.subject.outlook.skeletons(self.ranks)
 
     def steps(self, engine: Engine) -> Iterator[str]:
         """Do one part after another, and name each when it is done."""
@@ -76,10 +77,12 @@ class Job:
             held[piece.home] += piece.nbytes
         self.share = max(held.values()) * len(engine.homes) / held.total()
 
-    def size(self, level: int) -> float:
-        """Of a cluster, as it enters a level."""
+    def shape(self, kind: str, level: int) -> tuple[float, float]:
+        """A cluster's directions as it enters a level, and as it leaves it."""
+        ranks = self.ranks if kind == "build" else self.skeletons
         leaf = self.tree.size / (1 << self.tree.depth)
-        return leaf if level == self.tree.depth else 2 * self.ranks.get(level + 1, 0)
+        size = leaf if level == self.tree.depth else 2 * ranks.get(level + 1, 0)
+        return size, min(ranks.get(level, 0), size)
 
     @cached_property
     def _features(self) -> list[Array]:
@@ -94,8 +97,8 @@ class Job:
             features.append(np.c_[*linear, every**2, every * earlier, near.upper_paths() / 100])
         return features
 
-    def terms(self, level: int, clusters: Array) -> Array:
-        size, rank = self.size(level) / 64, self.ranks.get(level, 0) / 64
+    def terms(self, kind: str, level: int, clusters: Array) -> Array:
+        size, rank = (count / 64 for count in self.shape(kind, level))
         powers = [size**a * rank**b for a, b in _POWERS]
         return np.append(1, np.outer(self._features[level][clusters].sum(0), powers))
 
@@ -148,7 +151,8 @@ def _measure(job: Job, engine: Engine) -> list[tuple[tuple[str, str], Array, dic
         graph: Graph, stage: Stage, shard: Shard, function: Callable, /, *args: Any, **named: Any
     ) -> Piece:
         if stage.name != "halo":
-            key, terms = (graph.kind, stage.name), job.terms(stage.level, _clusters(shard, named))
+            key = graph.kind, stage.name
+            terms = job.terms(graph.kind, stage.level, _clusters(shard, named))
             function = partial(timed, lambda costs: samples.append((key, terms, costs)), function)
         return add(graph, stage, shard, function, *args, **named)
 
@@ -230,7 +234,7 @@ def _bytes_of(value: Any) -> int:
 
 def _answer(job: Job, stage: Stage, clusters: Array) -> Any:
     """What the client would have fetched."""
-    rank, size = round(job.ranks.get(stage.level, 0)), round(job.size(stage.level))
+    size, rank = map(round, job.shape("build" if stage.name == "ranks" else "factor", stage.level))
     if stage.name == "ranks":
         return np.full(len(clusters), rank)
     if stage.name == "summary":
@@ -263,7 +267,7 @@ def acting(job: Job, model: Model) -> Iterator[Ledger]:
         if stage.name == "halo":
             return add(graph, stage, shard, _act_cutting, *args, **named)
         start, clusters = time.perf_counter(), _clusters(shard, named)
-        terms = job.terms(stage.level, clusters)
+        terms = job.terms(graph.kind, stage.level, clusters)
         costs = {name: float(c @ terms) for name, c in model.stages[graph.kind, stage.name].items()}
         ledger.work += (seconds := costs.pop("seconds"))
         parts = {part: Weight(int(nbytes), len(clusters)) for part, nbytes in costs.items()}
