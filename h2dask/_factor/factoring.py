@@ -29,6 +29,7 @@ from h2dask._runtime.records import Stage
 from h2dask._structure.schedule import Schedule
 
 _SECONDS_PER_FLOP = 4e-11
+_SAFE_SHARE, _MOST_EMPHASIS = 0.05, 10
 
 
 class Start(NamedTuple):
@@ -55,6 +56,17 @@ class Factoring:
     threshold: float
     augment: int
     dtype: np.dtype
+    only_preconditions: bool
+
+    @property
+    def emphasis(self) -> float:
+        """How much more finely than the fill the far field is truncated. Near the small end of the
+        spectrum its loss costs definiteness, and the fill's does not."""
+        scales = self.matrix.scales
+        safe = _SAFE_SHARE * scales.margin * scales.smallest
+        if self.only_preconditions or self.threshold <= safe:
+            return 1.0
+        return self.threshold / max(safe, self.threshold / _MOST_EMPHASIS)
 
     def cast(self, name: str, level: int, field: Field, parts: tuple[str, ...]) -> Field:
         if self.dtype == self.matrix.dtype:

@@ -18,9 +18,16 @@ from h2dask._structure.schedule import fill_patterns, schedules
 
 @freeing_on_failure
 def factor(
-    matrix: H2Data, threshold: float, augment: int, dtype: np.dtype, engine: Engine
+    matrix: H2Data,
+    threshold: float,
+    augment: int,
+    dtype: np.dtype,
+    engine: Engine,
+    *,
+    only_preconditions: bool = False,
 ) -> FactorData:
-    factoring = Factoring(Graph("factor", engine), matrix, threshold, augment, dtype)
+    graph = Graph("factor", engine)
+    factoring = Factoring(graph, matrix, threshold, augment, dtype, only_preconditions)
     colorings = schedules(matrix.partition)
     blocks, factors = factoring.inadmissible(), []  # D, and from the next level on, F with it
     for coloring, fill_in in zip(colorings, fill_patterns(colorings), strict=True):

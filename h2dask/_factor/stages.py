@@ -6,7 +6,7 @@ from itertools import groupby
 import numpy as np
 from dask.task_spec import Task
 
-from h2dask._batch.blocks import Array, Batches, Bundle
+from h2dask._batch.blocks import Array, Batches, Blocks, Bundle
 from h2dask._batch.workspace import Workspace
 from h2dask._factor.color import (
     STATS,
@@ -34,6 +34,10 @@ _WORTH_MOVING, _UNEVEN = 0.005, 1.15  # seconds of a cluster; the largest share 
 def _summary(_: Workspace, stats: Batches) -> Array:
     rows = np.concatenate([batch.data.reshape(-1, STATS) for batch in stats])
     return rows[np.argsort(np.concatenate([batch.i for batch in stats]))]
+
+
+def _times(batches: Batches, factor: float) -> Batches:
+    return [Blocks(batch.index, float(factor) * batch.data) for batch in batches]
 
 
 class Level:
@@ -120,13 +124,20 @@ class Level:
             start=read(start.blocks, "blocks", shard, holders, touching=members),
             maps=read(start.maps if self.bases else None, "maps", shard, members),
             bases=read(self.bases, "blocks", shard, clusters),
-            strengths=read(self.bases, "strengths", shard, clusters),
+            strengths=self._strengths(shard, clusters),
             weights=read(evaluated, "weights", shard, clusters),
             layouts=read(self.done, "layouts", shard, earlier),
             transforms=read(self.done, "transforms", shard, earlier),
             panels=read(self.done, "panels", shard, earlier),
             **prepared,
         )
+
+    def _strengths(self, shard: Shard, clusters: Array) -> Task:
+        batches, factor = (
+            self.graph.read(self.bases, "strengths", shard, clusters),
+            self.whole.emphasis,
+        )
+        return batches if factor == 1 else self.graph.record(_times, batches=batches, factor=factor)
 
     def add_factor(self) -> Stowed:
         """Each shard's share of the factor, apart from what only the merge needs."""

@@ -88,7 +88,9 @@ class Solver:
         entries = factor_entries(self.subject.outlook, loose.mean_ranks)
         dtype = factor_precision(loose.scales, entries, threshold) if single else _DOUBLE
         dtype = like_kind(dtype, loose.dtype)
-        self._factor: FactorData = factor(loose, threshold, Augment.AUTO, dtype, self.engine)
+        self._factor: FactorData = factor(
+            loose, threshold, Augment.AUTO, dtype, self.engine, only_preconditions=True
+        )
 
     def tighten(self) -> bool:
         """Make the factor tighter, unless it is at rounding already."""

@@ -45,9 +45,14 @@ def loose_threshold(subject: Subject, columns: int, free: float) -> float:
     share = _LOOSE_SHARE * (_LOOSER if subject.geometry.partition.is_volume else 1)  # it costs more
     share = max(share / (1 + columns / 16) ** 1.5, 1e-4)
     threshold = scales.threshold(None, share * scales.margin, double)
+    loosest = _LOOSEST_SHARE * scales.margin * scales.smallest
+    in_single = 1.01 * scales.norm / _MOST_CONDITION
+    is_large = 8 * subject.geometry.partition.near_entries > _WORTH_HALVING
+    if is_large and threshold < in_single < min(_LOOSER**2 * threshold, loosest):
+        threshold = in_single  # half the memory is worth a step or two
     if subject.is_smooth and not subject.may_fill(free):
         return threshold
-    probe, loosest = subject.probe(threshold), _LOOSEST_SHARE * scales.margin * scales.smallest
+    probe = subject.probe(threshold)
 
     def flops(at: float) -> float:
         return outlook.factor_flops(outlook.skeletons(probe.ranks(at)))

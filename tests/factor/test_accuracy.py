@@ -209,3 +209,11 @@ def test_all_of_it_runs_on_a_cluster(client):
     )
     x = h2dask.solve(POINTS, EXPONENTIAL, B, nugget=0.01, scheduler=client)
     assert residual(dense(POINTS, EXPONENTIAL, 0.01), x, B) <= 1e-6
+
+
+@pytest.mark.filterwarnings("ignore:.*made it indefinite")
+def test_a_threshold_above_the_nugget_spares_the_far_field():
+    """As the paper's tolerances do at a million points. Cutting both alike leaves 0.1."""
+    points, x = h2dask.gallery.problem("covariance-2d", 1 << 14).points, normal(1 << 14)
+    A = h2dask.from_kernel(points, kernels.Exponential(0.8), nugget=0.01, tol=2.5e-6)
+    assert residual(A, h2dask.factorize(A, 2.5e-5).solve(A @ x), A @ x) < 1e-3

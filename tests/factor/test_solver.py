@@ -99,6 +99,17 @@ def test_the_probe_finds_the_rank_of_leaves_in_a_deep_tree():
     assert 50 <= ranks[depth] <= 60  # a build finds up to 60
 
 
+def test_a_large_factor_is_loosened_a_little_for_single_precision(monkeypatch):
+    def precision(nugget):
+        subject = subject_of(uniform(N), kernels.Gaussian(0.3), nugget)
+        threshold = split.loose_threshold(subject, 1, np.inf)
+        return split.factor_precision(subject.scales, 1e12, threshold)
+
+    assert precision(1e-4) == np.float64
+    monkeypatch.setattr(split, "_WORTH_HALVING", 0)
+    assert (precision(1e-4), precision(1e-6)) == (np.float32, np.float64)
+
+
 def test_a_single_precision_factor_reaches_double_accuracy(monkeypatch):
     monkeypatch.setattr(split, "_WORTH_HALVING", 0)
     solver = Solver(subject_of(*CASES["square"]), Engine.choose(None))

@@ -17,6 +17,7 @@ from h2dask._runtime import engine as rules
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Field, Piece, Shard
 from h2dask._runtime.graph import Graph
+from h2dask._runtime.halos import Want, share
 from h2dask._runtime.records import Stage
 from h2dask._runtime.shares import MOST_SHARE, plan_moves
 
@@ -104,6 +105,18 @@ def test_shares_become_even_and_stay(before, after, ratio, gathered):
     workers = [str(number) for number in range(max(before, after))]
     assert settle(fields, workers, dict.fromkeys(fields[gathered:], 1)) <= MOST_SHARE
     assert not plan_moves(fields, workers, {})
+
+
+def test_a_small_level_comes_together_though_a_large_one_cannot_be_spread():
+    fields = [level(0, 10**9, "a"), level(1, 10**7, "abcd")]
+    settle(fields, "abcd", {fields[1]: 1})
+    assert [field.width for field in fields] == [1, 1] and fields[1].pieces[0].home != "a"
+
+
+def test_wanting_a_pieces_sizes_is_no_reason_to_send_its_blocks():
+    every, half = Want(np.arange(8), None), Want(np.arange(4), None)
+    assert share({"sizes": every}, 8) == 0
+    assert share({"sizes": every, "blocks": half}, 8) == 0.5
 
 
 def test_small_levels_come_together_on_one_worker():
