@@ -96,7 +96,7 @@ def add_parser(subparsers: Any) -> None:
         help=f"some of: {', '.join(suite.GROUPS)}",
     )
     parser.add_argument(
-        "--large", action="store_true", help="add a million points in 3D and four in 2D (20 GB)"
+        "--large", action="store_true", help="add a million points in 3D and four in 2D (15 GB)"
     )
     parser.set_defaults(run=_run_suite)
 

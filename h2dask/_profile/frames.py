@@ -85,10 +85,12 @@ def _cells(stages: list[Stage]) -> list[tuple[str, list[Stage]]]:
     plain = [stage for stage in stages if stage.color == NO_COLOR]
     if len(plain) == len(stages):
         return [(stage.name, [stage]) for stage in plain]
+    by_label = defaultdict(list)
     colored = [stage for stage in stages if stage.color != NO_COLOR]
-    names = list(dict.fromkeys(stage.name for stage in colored))
-    colored.sort(key=lambda stage: (names.index(stage.name), stage.color))
-    cells = [(f"{s.name[0] if len(names) > 1 else ''}{s.color}", [s]) for s in colored]
+    for stage in sorted(colored, key=lambda stage: (stage.name == "backward", stage.color)):
+        sweep = stage.name[0] if stage.name in ("forward", "backward") else ""
+        by_label[f"{sweep}{stage.color}"].append(stage)
+    cells = list(by_label.items())
     return [*cells, ("other", plain)] if plain else cells
 
 

@@ -12,7 +12,7 @@ import pytest
 import h2dask
 from h2dask._batch.workspace import Phase
 from h2dask._profile import ceilings, timeline
-from h2dask._profile.frames import frame
+from h2dask._profile.frames import _cells, frame
 from h2dask._profile.profile import Profile
 from h2dask._profile.summary import Summary, judge
 from h2dask._runtime.engine import Engine
@@ -212,3 +212,11 @@ def test_a_failed_run_leaves_nothing_behind():
     with pytest.raises(ZeroDivisionError):
         graph.run(fetch=[piece])
     assert not local_runs
+
+
+def test_the_stages_of_a_divided_color_share_a_cell():
+    def labels(*names):
+        return [label for label, _ in _cells([Stage(x, 3, c) for x in names for c in (0, 1)])]
+
+    assert labels("pivot", "strip", "assemble") == ["0", "1"]
+    assert labels("forward", "backward") == ["f0", "f1", "b0", "b1"]
