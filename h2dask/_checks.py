@@ -102,8 +102,9 @@ def check_correction(correction: Any, n: int) -> tuple[Array, csr_array | None]:
     values = values.astype(np.result_type(values, np.float64))
     (i, j), diagonal = entries.coords, np.zeros(n, values.dtype)
     np.add.at(diagonal, i[i == j], values[i == j])
-    off = (i != j) & (values != 0)
-    return diagonal, csr_array((values[off], (i[off], j[off])), (n, n)) if off.any() else None
+    rest = csr_array((values[i != j], (i[i != j], j[i != j])), (n, n))
+    rest.eliminate_zeros()  # only now, since repeated entries may have cancelled
+    return diagonal, rest if rest.nnz else None
 
 
 def check_flag(value: Any, name: str) -> bool:
