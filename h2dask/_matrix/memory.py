@@ -8,10 +8,10 @@ from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 import psutil
-from distributed.system import memory_limit
 
 from h2dask._batch.blocks import Batches, Bundle
 from h2dask._batch.workspace import Workspace
+from h2dask._matrix.cgroups import memory_limit
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Field, Shard
 from h2dask._runtime.graph import Graph
@@ -48,7 +48,7 @@ def free_memory(engine: Engine) -> float:
         return np.inf
     process = psutil.Process()
     used = process.memory_info()
-    free = min(psutil.virtual_memory().available, memory_limit() - used.rss)
+    free = min(psutil.virtual_memory().available, max(memory_limit() - used.rss, 0))
     for name, field in (("RLIMIT_AS", "vms"), ("RLIMIT_DATA", "data")):
         with suppress(AttributeError):  # not every system has them
             if (limit := process.rlimit(getattr(psutil, name))[0]) != psutil.RLIM_INFINITY:
