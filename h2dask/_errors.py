@@ -10,9 +10,13 @@ class AccuracyWarning(UserWarning):
     __module__ = "h2dask"
 
 
-def warn_inaccurate(message: str) -> None:
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the line of the user's code that called into the package."""
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith("h2dask."):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, AccuracyWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
+
+
+def warn_inaccurate(message: str) -> None:
+    warn(message, AccuracyWarning)

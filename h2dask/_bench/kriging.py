@@ -20,6 +20,7 @@ import numpy as np
 
 from h2dask._batch.blocks import Array
 from h2dask._bench.single import apart, peak_bytes
+from h2dask._bench.surveys import study
 from h2dask._bench.yardstick import gemm_unit
 from h2dask._build.api import from_kernel
 from h2dask._factor.api import factorize
@@ -166,6 +167,7 @@ JOBS = WITH_DATA | {
     "matern": matern,
     "power": power,
     "ferreus": ferreus,
+    "surveys": study,
 }
 PEERS = {"gpboost": "gpboost", "ferreus": "ferreus_rbf"}
 

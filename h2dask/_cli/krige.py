@@ -1,6 +1,7 @@
 """`h2dask krige`: its arguments."""
 
 import argparse
+import re
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,32 @@ def _numbers(text: str) -> list[float]:
         raise argparse.ArgumentTypeError(f"{text!r} is not a number, or one per axis") from None
 
 
+def _kernels(text: str) -> list[str]:
+    names = [name.strip() for name in text.lower().split("+")]
+    if unknown := [name for name in names if name not in KERNELS]:
+        raise argparse.ArgumentTypeError(f"{unknown[0]!r} is none of {', '.join(KERNELS)}")
+    return names
+
+
+def _terms(text: str) -> list[list[float]]:
+    """The numbers of each kernel of a sum. The + of 1e+3 joins nothing."""
+    return [*map(_numbers, re.split(r"(?<=[\d.fy ])\+", text))]
+
+
+def _variances(text: str) -> list[float]:
+    if any(len(term) > 1 for term in _terms(text)):
+        raise argparse.ArgumentTypeError(f"{text!r} has a comma; write 0.5, or for a sum 0.5+2")
+    return [variance for (variance,) in _terms(text)]
+
+
+def _edges(text: str) -> list[float]:
+    from h2dask._tables.dates import days_of  # pandas would slow every command
+
+    days = [days_of(part) for part in text.split(",")]
+    parts = zip(days, text.split(","), strict=True)
+    return [_numbers(part)[0] if day is None else day for day, part in parts]
+
+
 class _Joined(argparse.Action):
     """Numbers apart by commas or by spaces. Only spaces let the first be negative."""
 
@@ -39,7 +66,7 @@ def add_parser(subparsers: Any) -> None:
         "krige",
         help="predict values at targets from scattered observations",
         description="Predict values at targets from scattered observations, by kriging. Files are "
-        "CSV or other delimited text, GeoEAS, .npy or .npz.",
+        "CSV or other delimited text, GeoEAS, .npy, .npz, Parquet or Excel.",
         epilog="example: h2dask krige data.csv --coords lon,lat --value temp --sphere "
         "--cell-size 0.5 --output map.tif --optimize --std --leave-one-out",
     )
@@ -51,6 +78,7 @@ def add_parser(subparsers: Any) -> None:
     add("--coords", **names, help="columns of coordinates, by name or from 0")
     add("--value", **names, help="the column to predict; several share one model")
     add("--covariates", **names, help="columns of the trend, which the targets have too")
+    add("--noise", metavar="NAME", help="a column of noise variances, in place of --nugget")
     add("--sphere", action="store_true", help="longitude and latitude in degrees, then any time")
     add("--crs", help="the coordinates' system, as in EPSG:32633, to label rasters with")
     add("--missing", action="append", default=[], metavar="TEXT", help="as in --missing=-9999")
@@ -63,17 +91,25 @@ def add_parser(subparsers: Any) -> None:
     add("--cell-size", type=_numbers, metavar="SIZE", help="a grid; one size, or one per axis")
     add("--shape", type=_numbers, metavar="NX,NY", help="a grid of so many cells")
     add = group.add_argument
-    add("--bounds", **signed, metavar="EDGE", help="the grid's, as xmin ymin xmax ymax")
+    add(
+        "--bounds",
+        **signed | {"type": _edges},
+        metavar="EDGE",
+        help="the grid's, as xmin ymin xmax ymax",
+    )
     add("--at-coords", **names, help="the targets' coordinates, if their names differ")
 
-    about = "Parameters that are left out get a quick estimate; angles only if --fit names them."
+    about = (
+        "Parameters that are left out get a quick estimate; angles only if --fit names them. A sum "
+        "takes a length and a variance for each term: --kernel spherical+gaussian --length 50+300."
+    )
     add = parser.add_argument_group("model", about).add_argument
-    add("--kernel", choices=list(KERNELS), type=str.lower, help="(matern32)")
-    add("--length", type=_numbers, help="one, or one per axis; with --sphere, in sphere radii")
+    add("--kernel", type=_kernels, help=f"{', '.join(KERNELS)}, or a sum with + (matern32)")
+    add("--length", type=_terms, help="one, or one per axis; with --sphere, in sphere radii")
     add("--angles", **signed, metavar="DEGREES", help="turn the lengths' axes; 1 in 2D, 3 in 3D")
     add("--nu", type=float, help="the order of --kernel matern")
     add("--exponent", type=float, help="of --kernel power")
-    add("--variance", "--scale", type=float, help="of the field, or a variogram's factor")
+    add("--variance", "--scale", type=_variances, help="of the field, or a variogram's factor")
     add("--nugget", type=float, help="the variance of the noise")
     add("--trend", choices=["none", "constant", "linear"], help="(constant; thinplate: linear)")
     add("--optimize", action="store_true", help="fit to all data, from the given values")
@@ -81,13 +117,19 @@ def add_parser(subparsers: Any) -> None:
     add("--restricted", action="store_true", help="use the restricted likelihood")
 
     add = parser.add_argument_group("output").add_argument
-    add("--output", **file, help=".csv, .tsv, .npy or .npz; for a grid, also .tif or .nc")
+    add(
+        "--output",
+        **file,
+        help=".csv, .tsv, .npy, .npz, .parquet or .xlsx; for a grid, also .tif or .nc",
+    )
     add("--std", action="store_true", help="add standard deviations")
     add("--simulations", type=int, metavar="N", help="estimate them from N draws; 0 for exact")
     add("--slopes", action="store_true", help="add the slope along each coordinate")
     add("--plot", **file, help="draw a map, as .html, .png, .pdf or .svg")
     add("--variogram", **file, help="draw the empirical variogram and the model's, likewise")
     add("--leave-one-out", nargs="?", const=True, **file, help="cross-validate; FILE lists it all")
+    add("--groups", **names, help="cross-validate by these columns, such as a hole's name")
+    add("--blocks", type=_numbers, metavar="SIZE", help="or by blocks; one size, or one per axis")
     add("--save", type=Path, metavar="FOLDER", help="keep the fitted model, to predict later")
 
     add = parser.add_argument_group("running").add_argument

@@ -6,12 +6,13 @@ from pathlib import Path
 
 from h2dask._cli import maps
 from h2dask._tables.rasters import is_raster
+from h2dask._tables.write import check_table_format
 from h2dask.gp._parameters import PARAMETERS
 
 _MODEL = (
-    "kernel length angles nu exponent variance nugget trend optimize fit restricted save forecast"
+    "kernel length angles nu exponent variance nugget noise trend optimize fit restricted save "
+    "forecast"
 )
-_NO_TABLES = (".xlsx", ".xls", ".gz", ".json", ".parquet", ".html")
 
 
 def _flag(name: str) -> str:
@@ -36,10 +37,12 @@ def _check_files(arguments: Namespace) -> None:
             raise ValueError(f"{path} is an input, and would be overwritten; choose another name")
         if name in ("plot", "variogram"):
             maps.check_format(path, _flag(name))
-        elif name != "save" and path.suffix.lower() in _NO_TABLES:
-            raise ValueError(f"{_flag(name)} cannot be {path.suffix}; use .csv, .npy or .npz")
-        if name == "leave_one_out" and is_raster(path):
+        elif name == "leave_one_out" and is_raster(path):
             raise ValueError(f"--leave-one-out writes a table, not {path.suffix}; use .csv")
+        elif name != "save" and not is_raster(path):
+            check_table_format(
+                path, _flag(name), ", or for a grid .tif or .nc" * (name == "output")
+            )
         if (other := taken.setdefault(path.resolve(), name)) != name:
             raise ValueError(f"{_flag(name)} and {_flag(other)} name one file; give each its own")
 
@@ -53,7 +56,8 @@ def _check_targets(arguments: Namespace) -> None:
         raise ValueError(f"{needing[0]} needs targets; give --at, --cell-size or --shape")
     if arguments.bounds and arguments.at:
         raise ValueError("--bounds is for --cell-size or --shape; leave it out with --at")
-    if not (targets or _given(arguments, "save variogram leave_one_out optimize fit forecast")):
+    work = "save variogram leave_one_out groups blocks optimize fit forecast"
+    if not (targets or _given(arguments, work)):
         raise ValueError("there is nothing to do; give targets and --output, or --save")
 
 
@@ -70,8 +74,15 @@ def check_arguments(arguments: Namespace) -> None:
     _check_targets(arguments)
     _check_files(arguments)
     columns = [*(arguments.coords or ()), *(arguments.value or ()), *(arguments.covariates or ())]
+    columns += [arguments.noise] if arguments.noise else []
     if len(set(columns)) < len(columns):
-        raise ValueError("--coords, --value and --covariates name a column twice; name each once")
+        raise ValueError(
+            "--coords, --value, --covariates and --noise name a column twice; name each once"
+        )
+    if arguments.noise and arguments.nugget is not None:
+        raise ValueError("--noise and --nugget both give the noise's variance; leave one out")
+    if not all(size > 0 for size in arguments.blocks or ()):
+        raise ValueError("--blocks takes positive sizes, and inf for an axis that is not to be cut")
     if not 0 <= (arguments.nugget or 0) < math.inf:
         raise ValueError(f"--nugget is {arguments.nugget}; it is a variance, so give 0 or more")
     if (arguments.simulations or 0) < 0:

@@ -1,12 +1,13 @@
 """`h2dask krige`: from files to files."""
 
+import itertools
 import logging
 import sys
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import dask
 import numpy as np
@@ -16,14 +17,20 @@ from distributed import Client
 from h2dask._batch.blocks import Array
 from h2dask._cli import krige_model, krige_report, maps
 from h2dask._cli.krige_checks import check_arguments, output_files
-from h2dask._cli.krige_places import Observed, Targets, note, read_observed, read_targets
+from h2dask._cli.krige_places import Observed, note, read_observed
+from h2dask._cli.krige_targets import Targets, read_targets
+from h2dask._runtime.jobs import job
 from h2dask._storage.api import save
 from h2dask._storage.place import Place
 from h2dask._storage.store import check_replaceable
-from h2dask._tables.rasters import Raster, is_raster, write_raster
-from h2dask._tables.write import staged, write_table
+from h2dask._tables.rasters import Raster, companions, is_raster, write_raster
+from h2dask._tables.table import matches
+from h2dask._tables.write import check_rows, staged, write_table
 from h2dask.gp import GaussianProcess
+from h2dask.gp._fitted import Plan, unlike_outputs
+from h2dask.gp._inputs import group_numbers
 from h2dask.gp._process import engine_of, fit_of
+from h2dask.gp._reach import beyond_reach
 from h2dask.gp._variogram import variogram
 from h2dask.kernels._slopes import slope_terms
 
@@ -54,15 +61,15 @@ def _predict(
     arguments: Namespace, gp: GaussianProcess, observed: Observed, targets: Targets
 ) -> tuple[dict[str, Array], dict[str, str]]:
     """(m, k) results by their kind, and lines for the summary."""
-    points, covariates = targets.places
-    results, lines = (
-        {"mean": gp.predict(points, covariates=covariates).reshape(len(points), -1)},
-        {},
-    )
+    fitted, points = fit_of(gp), targets.places.points
+    if remark := beyond_reach(fitted.posterior, points):
+        note(arguments.at or "the grid", remark)
+    _log.info("means at %s targets", f"{len(points):,}")
+    with job("predict"):
+        results, lines = {"mean": fitted.posterior.mean(targets.places, engine_of(gp))}, {}
     if arguments.std or arguments.simulations is not None:
         rng, simulations = np.random.default_rng(0), arguments.simulations
-        std, error = fit_of(gp).deviations(targets.places, simulations, rng, engine_of(gp))
-        results["std"] = np.broadcast_to(std[:, None], results["mean"].shape)
+        results["std"], error = fitted.deviations(targets.places, simulations, rng, engine_of(gp))
         lines["std"] = krige_report.std_line(simulations, error)
     if arguments.slopes:
         gradient = gp.predict_slopes(points).reshape(len(points), -1, points.shape[1])
@@ -71,12 +78,28 @@ def _predict(
     return results, lines
 
 
+def _set_aside_companions(path: Path) -> None:
+    """Masks, overviews and statistics of an earlier map, which a GIS would apply to the new one."""
+    for stale in companions(path):
+        names = (Path(f"{stale}.old{number or ''}") for number in itertools.count())
+        try:
+            aside = stale.rename(next(name for name in names if not name.exists()))
+            note(stale, f"it describes an earlier map, so it is now {aside.name}")
+        except OSError:
+            note(stale, "it describes an earlier map, and would spoil the new one; remove it")
+
+
 def _write(path: Path, observed: Observed, targets: Targets, columns: dict[str, Array]) -> None:
     _log.info("writing the results")
     if is_raster(path):
         assert targets.grid is not None and targets.cells is not None
         images = {name: targets.grid.image(targets.cells, v) for name, v in columns.items()}
-        write_raster(path, Raster(targets.grid, observed.columns.axes, images, targets.crs))
+        write_raster(
+            path,
+            Raster(
+                targets.grid, observed.columns.axes, images, targets.crs, observed.columns.dated
+            ),
+        )
     else:
         predicted = pd.DataFrame(columns, np.flatnonzero(targets.located))
         write_table(path, pd.concat([targets.frame, predicted], axis=1))
@@ -90,44 +113,75 @@ def _draw(path: Path, observed: Observed, targets: Targets, results: dict[str, A
     maps.draw(path, layers, observed.columns.axes, sphere=observed.columns.sphere)
 
 
-def _leave_one_out(path: Path | None, gp: GaussianProcess, observed: Observed) -> str:
-    mean, std = (each.reshape(observed.values.shape) for each in gp.leave_one_out())
+def _groups(arguments: Namespace, observed: Observed) -> Array | None:
+    """A number for each observation's group, if groups are asked for."""
+    axes, labels = observed.columns.axes, []
+    for name in arguments.groups or ():
+        if found := matches(name, axes):
+            labels.append(observed.coordinates[:, found[0]])
+        elif observed.labels is not None and name in observed.labels:
+            labels.append(observed.labels[name].to_numpy())
+        else:
+            raise ValueError(
+                f"a saved model has no column {name!r}; group by some of {', '.join(axes)}, or use "
+                "--blocks, or name the file of observations"
+            )
+    if sizes := arguments.blocks:
+        if len(sizes) not in (1, len(axes)):
+            raise ValueError(f"--blocks takes one size, or one for each of the {len(axes)} axes")
+        labels += [*((observed.coordinates - observed.coordinates.min(axis=0)) // sizes).T]
+    return group_numbers(np.array(labels, object).T, len(observed.values)) if labels else None
+
+
+def _leave_out(
+    path: Path | None, gp: GaussianProcess, observed: Observed, groups: Array | None
+) -> dict[str, str]:
+    mean, std = (each.reshape(observed.values.shape) for each in gp.leave_one_out(groups))
     if path:
         columns = _by_output(observed, {"": observed.values, "mean": mean, "std": std})
-        sites = pd.DataFrame(observed.coordinates, columns=observed.columns.axes)
-        write_table(path, pd.concat([sites, pd.DataFrame(columns)], axis=1))
-    return krige_report.leave_one_out_line(observed.columns, mean - observed.values, std)
+        sites = observed.columns.frame(observed.coordinates, observed.columns.axes)
+        write_table(path, pd.concat([sites, observed.labels, pd.DataFrame(columns)], axis=1))
+    line = krige_report.leave_one_out_line(observed.columns, mean - observed.values, std)
+    if groups is None:
+        return {"leave-one-out": line}
+    return {"leave-group-out": f"{groups.max() + 1:,} groups; {line}"}
 
 
 def _krige(arguments: Namespace, files: dict[str, Path], scheduler: Any) -> dict[str, str]:
     """Everything is read and checked before the fit starts."""
-    gp = None
+    gp, plan = None, Plan(())
     if arguments.data.is_dir():
         gp, observed = krige_model.loaded(arguments, scheduler)
     else:
         observed = read_observed(arguments)
     targets = read_targets(arguments, observed) if arguments.output else None
+    if "leave_one_out" in files:
+        check_rows(arguments.leave_one_out, len(observed.values))
+    groups = _groups(arguments, observed)
     if gp is None:
-        gp, rough = krige_model.unfitted(arguments, observed, scheduler)
-        if arguments.slopes and not {"nu", "exponent"} & set(cast(list[str], gp.optimize)):
+        gp, plan = krige_model.unfitted(arguments, observed, scheduler)
+        if arguments.slopes and not {"nu", "exponent"} & set(plan.free):
             slope_terms(gp.kernel, len(observed.columns.axes) + observed.columns.sphere)
         if arguments.forecast:
-            return {"forecast": krige_model.forecast(gp, observed)}
-        krige_model.fit(gp, observed, rough)
-    lines = krige_report.model_lines(gp, observed.columns)
+            return {"forecast": krige_model.forecast(gp, observed, plan)}
+        krige_model.fit(gp, observed, plan)
+    fitted, lines = fit_of(gp), krige_report.model_lines(gp, observed.columns)
+    if (
+        not plan.free
+        and (gp.output_scales_ == 1).all()
+        and (unlike := unlike_outputs(fitted.posterior))
+    ):
+        note(arguments.data, unlike)
     if arguments.save:  # at once, so that a later failure does not cost the fit
         save(gp, arguments.save, overwrite=True)
-    if arguments.leave_one_out:
-        lines["leave-one-out"] = _leave_one_out(files.get("leave_one_out"), gp, observed)
+    if arguments.leave_one_out or groups is not None:
+        lines |= _leave_out(files.get("leave_one_out"), gp, observed, groups)
     if arguments.variogram:
-        name = observed.columns.outputs[0]
-        maps.draw_variogram(files["variogram"], variogram(fit_of(gp).posterior), name)
+        curve = variogram(fitted.posterior, fitted.scales[0])
+        maps.draw_variogram(files["variogram"], curve, observed.columns.outputs[0])
     if targets:
         results, more = _predict(arguments, gp, observed, targets)
         _write(files["output"], observed, targets, _by_output(observed, results))
-        for suffix in (".ovr", ".aux.xml"):  # overviews and statistics, which a GIS would trust
-            if (stale := Path(f"{arguments.output}{suffix}")).exists():
-                note(stale, "it describes an earlier map; remove it")
         if arguments.plot:
             _draw(files["plot"], observed, targets, results)
         lines |= more
@@ -148,5 +202,7 @@ def run(arguments: Namespace) -> None:
         if arguments.scheduler:
             client = stack.enter_context(Client(arguments.scheduler, set_as_default=False))
         summary = _krige(arguments, files, client)
+    if "output" in files and is_raster(arguments.output):
+        _set_aside_companions(arguments.output)
     for name, text in summary.items():
         print(f"{name:16}{text}")

@@ -1,11 +1,13 @@
 """`h2dask krige`: kernels from their options, and back."""
 
 import math
+import operator
 from argparse import Namespace
+from functools import reduce
 from typing import Any
 
 from h2dask.kernels import Kernel, Matern, Power, Spherical, ThinPlate
-from h2dask.kernels._kernels import _Tied
+from h2dask.kernels._kernels import _Sum, _Tied
 
 _ORDERS = {"exponential": 0.5, "matern32": 1.5, "matern52": 2.5, "gaussian": math.inf}
 _LENGTHS = ("length", "angles")
@@ -13,29 +15,38 @@ _LENGTHS = ("length", "angles")
 KERNELS = dict.fromkeys(_ORDERS, _LENGTHS) | {
     "matern": (*_LENGTHS, "nu"),
     "spherical": _LENGTHS,
-    "power": ("exponent",),
-    "linear": (),
+    "power": (*_LENGTHS, "exponent"),
+    "linear": _LENGTHS,
     "thinplate": (),
 }
+_WITHOUT_RANGE = ("power", "linear")  # whose lengths only compare the axes
 
 
-def kernel_name(arguments: Namespace) -> str:
+def kernel_names(arguments: Namespace) -> list[str]:
+    """Of the terms of the sum."""
+
     def named(option: str) -> bool:
         return getattr(arguments, option) is not None or option in (arguments.fit or ())
 
-    name = arguments.kernel or (
+    names = arguments.kernel or [
         "matern" if named("nu") else "power" if named("exponent") else "matern32"
-    )
+    ]
     for option in ("length", "angles", "nu", "exponent"):
-        if named(option) and option not in KERNELS[name]:
+        if named(option) and option not in options_of(names):
             others = ", ".join(other for other, options in KERNELS.items() if option in options)
-            raise ValueError(f"--kernel {name} has no {option}; leave that out, or use {others}")
-    return name
+            raise ValueError(
+                f"--kernel {'+'.join(names)} has no {option}; leave that out, or use {others}"
+            )
+    return names
 
 
-def _lengths(arguments: Namespace, axes: int) -> list[float]:
-    """`axes` counts the sphere as one."""
-    lengths, turned = arguments.length, arguments.angles or "angles" in (arguments.fit or ())
+def options_of(names: list[str]) -> set[str]:
+    return {option for name in names for option in KERNELS[name]}
+
+
+def _lengths(arguments: Namespace, name: str, lengths: list[float] | None, axes: int) -> Any:
+    """One term's. `axes` counts the sphere as one."""
+    turned = arguments.angles or "angles" in (arguments.fit or ())
     if arguments.sphere and turned:
         raise ValueError("angles mean nothing on a sphere; project the coordinates, or drop them")
     if arguments.sphere and lengths and len(lengths) != axes:
@@ -47,34 +58,95 @@ def _lengths(arguments: Namespace, axes: int) -> list[float]:
     if turned and axes not in (2, 3):
         raise ValueError(f"angles need 2 or 3 coordinates, not {axes}; leave them out")
     fitted = not lengths or arguments.optimize or "length" in (arguments.fit or ())
-    spread = (arguments.sphere or turned) and fitted and len(lengths or [1]) == 1
-    return (lengths or [1.0]) * (axes if spread else 1)
+    if (arguments.sphere or turned) and fitted and len(lengths or [1]) == 1:
+        lengths = (lengths or [1.0]) * axes
+    if lengths and len(lengths) > 1:
+        return lengths
+    return None if name in _WITHOUT_RANGE else (lengths or [1.0])[0]
 
 
-def make_kernel(arguments: Namespace, coordinates: int) -> Kernel:
-    """With 1 for whatever is left to be estimated."""
-    name = kernel_name(arguments)
-    variance = 1.0 if arguments.variance is None else arguments.variance
+def _term(arguments: Namespace, name: str, length: Any, variance: float) -> Kernel:
     if name == "thinplate":
         return ThinPlate(variance)
-    if name in ("power", "linear"):
-        return Power(1.0 if arguments.exponent is None else arguments.exponent, variance)
-    axes = coordinates - arguments.sphere
-    lengths = _lengths(arguments, axes)
-    length: Any = lengths if len(lengths) > 1 else lengths[0]
-    kernel: Kernel = Spherical(length, variance, arguments.angles)
-    if name != "spherical":
-        nu = _ORDERS.get(name, 1.0 if arguments.nu is None else arguments.nu)
-        kernel = Matern(length, nu, variance, arguments.angles)
-    return _Tied((0, 0, *range(axes)), kernel) if arguments.sphere and axes > 1 else kernel
+    if name in _WITHOUT_RANGE:
+        exponent = 1.0 if arguments.exponent is None or name == "linear" else arguments.exponent
+        return Power(exponent, variance, length, arguments.angles)
+    if name == "spherical":
+        return Spherical(length, variance, arguments.angles)
+    nu = _ORDERS.get(name, 1.0 if arguments.nu is None else arguments.nu)
+    return Matern(length, nu, variance, arguments.angles)
 
 
-def described(kernel: Any) -> tuple[str, dict[str, Any]]:
-    """The kernel's name, and the options that would give it."""
-    kernel = kernel.kernel if isinstance(kernel, _Tied) else kernel
-    name, fields = type(kernel).__name__.lower(), dict(vars(kernel))
-    if isinstance(kernel, Matern) and kernel.nu in _ORDERS.values():
-        name = {nu: name for name, nu in _ORDERS.items()}[fields.pop("nu")]
-    if name not in KERNELS:  # a sum or a product, saved from Python
-        return repr(kernel), {}
-    return name, {option: value for option, value in fields.items() if value is not None}
+def _given_lengths(arguments: Namespace, names: list[str]) -> list[list[float] | None]:
+    """Each term's. Those without a range may be passed over."""
+    given = list(arguments.length or ())
+    ranged = [name not in (*_WITHOUT_RANGE, "thinplate") for name in names]
+    takes = ranged if len(given) <= sum(ranged) else [name != "thinplate" for name in names]
+    if given and len(given) != sum(takes):
+        raise ValueError(
+            f"--length has {len(given)} term(s), but --kernel {'+'.join(names)} takes "
+            f"{sum(takes)}; join one for each with +, as in 50+300, or 50,5+300,20"
+        )
+    lengths = [given.pop(0) if given and taking else None for taking in takes]
+    for name, each in zip(names, lengths, strict=True):
+        if name in _WITHOUT_RANGE and each and len(each) == 1:
+            raise ValueError(
+                f"--kernel {name} has no length of its own; leave that out, or compare the axes "
+                "with one for each"
+            )
+    return lengths
+
+
+def make_kernel(arguments: Namespace, coordinates: int, *, fits_lengths: bool) -> Kernel:
+    """With 1 for whatever is left to be estimated."""
+    names, axes = kernel_names(arguments), coordinates - arguments.sphere
+    variances = arguments.variance or [1.0] * len(names)
+    if len(variances) != len(names):
+        raise ValueError(
+            f"--variance has {len(variances)} term(s), but --kernel has {len(names)}; join one "
+            "for each with +, as in 0.4+0.6"
+        )
+    terms = []
+    for name, given, variance in zip(
+        names, _given_lengths(arguments, names), variances, strict=True
+    ):
+        bare = name == "thinplate" or not (given or fits_lengths or arguments.angles)
+        length = None if bare else _lengths(arguments, name, given, axes)
+        terms.append(_term(arguments, name, length, variance))
+    kernel = reduce(operator.add, terms)
+    tied = arguments.sphere and axes > 1 and any(getattr(t, "length", None) for t in terms)
+    return _Tied((0, 0, *range(axes)), kernel) if tied else kernel
+
+
+def estimates_lengths(arguments: Namespace) -> bool:
+    """Whether no length is given, and one is wanted. A variogram without a range needs none, and
+    its given scale would mean something else with them."""
+    names = [name for name in kernel_names(arguments) if name != "thinplate"]
+    ranged = any(name not in _WITHOUT_RANGE for name in names)
+    scaled = arguments.variance is None or arguments.optimize or "length" in (arguments.fit or ())
+    return not arguments.length and bool(ranged or (names and scaled))
+
+
+def _terms(kernel: Any, path: str) -> list[tuple[str, Any]]:
+    if isinstance(kernel, _Tied):
+        return _terms(kernel.kernel, f"{path}kernel__")
+    if isinstance(kernel, _Sum):
+        return _terms(kernel.left, f"{path}left__") + _terms(kernel.right, f"{path}right__")
+    return [(path, kernel)]
+
+
+def described(kernel: Any) -> tuple[str, dict[str, dict[str, Any]]]:
+    """The kernel's name, and for each option that would give it, the fields by their paths."""
+    names, options = [], dict[str, dict[str, Any]]()
+    for path, term in (terms := _terms(kernel, "")):
+        name, fields = type(term).__name__.lower(), dict(vars(term))
+        if isinstance(term, Matern) and term.nu in _ORDERS.values():
+            name = {nu: name for name, nu in _ORDERS.items()}[fields.pop("nu")]
+        if name not in KERNELS:  # a product, saved from Python
+            return repr(kernel), {}
+        names.append(name)
+        for field, value in fields.items():
+            if value is not None:
+                option = "variance" if field == "scale" and len(terms) > 1 else field
+                options.setdefault(option, {})[path + field] = value
+    return "+".join(names), options

@@ -7,13 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from h2dask._cli.krige_kernels import KERNELS, kernel_name, make_kernel
+from h2dask._cli.krige_kernels import estimates_lengths, kernel_names, make_kernel, options_of
 from h2dask._cli.krige_places import Columns, Observed, checked_crs
+from h2dask._runtime.blas import one_blas_thread
+from h2dask._runtime.engine import Engine
 from h2dask._storage.api import load
 from h2dask.gp import GaussianProcess
+from h2dask.gp._fitted import Axes, Plan, chosen_search
 from h2dask.gp._inputs import free_parameters
-from h2dask.gp._parameters import USUAL
-from h2dask.gp._process import fit_of, pose
+from h2dask.gp._parameters import has_parameter
+from h2dask.gp._process import fit_by_plan, fit_of, pose
 
 _log = logging.getLogger("h2dask.gp")
 
@@ -27,41 +30,53 @@ def _data(observed: Observed) -> dict[str, Any]:
 
 def unfitted(
     arguments: Namespace, observed: Observed, scheduler: Any
-) -> tuple[GaussianProcess, list[str]]:
-    """The estimator, and the parameters that were left out and got only a quick estimate."""
-    name, kernel = kernel_name(arguments), make_kernel(arguments, len(observed.columns.axes))
-    trend = arguments.trend or ("linear" if name == "thinplate" else "constant")
-    usual = [each for each in USUAL if each != "length" or each in KERNELS[name]]
-    named = ["variance" if each == "scale" else each for each in arguments.fit or ()]
-    free = [*(usual if arguments.optimize else ()), *named]
-    shapes = [each for each in ("nu", "exponent") if each in KERNELS[name]]
+) -> tuple[GaussianProcess, Plan]:
+    """The estimator, and what to fit. If nothing is named, that is a quick estimate of what was
+    left out."""
+    names, no_length = kernel_names(arguments), estimates_lengths(arguments)
+    kernel = make_kernel(arguments, len(observed.columns.axes), fits_lengths=no_length)
+    trend = arguments.trend or ("linear" if "thinplate" in names else "constant")
+    usual = ["variance"] + ["nugget"] * (observed.noise is None)
+    named = {"variance" if each == "scale" else each for each in arguments.fit or ()}
+    if arguments.optimize:
+        named |= {*usual, *options_of(names) & {"length"}}
+    shapes = sorted(options_of(names) & {"nu", "exponent"})
     unknown = [each for each in usual + shapes if getattr(arguments, each) is None]
-    if free:  # what is neither given nor named is then fitted too
-        free, unknown = sorted({*free, *unknown}), []
-    nugget = 0.01 * (arguments.variance or 1.0) if arguments.nugget is None else arguments.nugget
-    gp = GaussianProcess(kernel, nugget, None if trend == "none" else trend, free)
+    free = sorted({*named, *unknown, *["length"] * no_length})
+    nugget = (
+        0.01 * sum(arguments.variance or [1.0]) if arguments.nugget is None else arguments.nugget
+    )
+    nugget = nugget if observed.noise is None else observed.noise
+    optimize = [each for each in free if each != "length" or has_parameter(kernel, each)]
+    free_parameters(optimize, kernel, np.asarray(nugget))  # which refuses what it does not have
+    gp = GaussianProcess(kernel, nugget, None if trend == "none" else trend, optimize)
     gp.restricted, gp.scheduler = arguments.restricted, scheduler
-    if unknown:
-        _log.info("estimating %s", ", ".join(unknown))
-        gp.kernel, nugget = pose(gp, **_data(observed))[0].search(unknown).quick()
-        gp.nugget = float(nugget)
-    return gp, unknown
+    axes = Axes.IGNORE if arguments.sphere else Axes.ADOPT if no_length else Axes.WARN
+    return gp, Plan(free, quick=not named, axes=axes)
 
 
-def forecast(gp: GaussianProcess, observed: Observed) -> str:
+def forecast(gp: GaussianProcess, observed: Observed, plan: Plan) -> str:
     """Of the fit and its likelihood. Parameters that are to be fitted get a quick estimate."""
     (problem, _), trials = pose(gp, **_data(observed)), 0
-    if free := free_parameters(gp.optimize, problem.kernel, problem.nugget):
-        search = problem.search(free)
-        kernel, nugget = search.quick()
-        problem, trials = problem._replace(kernel=kernel, nugget=nugget), len(search.kinds) + 2
+    if plan.free:
+        with one_blas_thread:
+            search, _ = chosen_search(problem, plan, Engine.choose(gp.scheduler))
+            problem = problem.with_model(search.quick().model)
+        trials = 0 if plan.quick else len(search.space.kinds) + 2
     return f"{problem.covariance().forecast(trials, gp.scheduler)}, before any prediction"
 
 
-def fit(gp: GaussianProcess, observed: Observed, rough: list[str]) -> None:
-    west = float(observed.coordinates[:, 0].min())
-    about = {"columns": observed.columns._asdict(), "west": west, "rough": rough}
-    fit_of(gp.fit(**_data(observed))).labels["command"] = about
+def fit(gp: GaussianProcess, observed: Observed, plan: Plan) -> None:
+    if plan.free:
+        _log.info("estimating %s", ", ".join(plan.free))
+    fit_by_plan(gp, **_data(observed), plan=plan)
+    if plan.quick:
+        gp.kernel, gp.nugget, gp.optimize = gp.kernel_, gp.nugget_, []
+    fit_of(gp).labels["command"] = {
+        "columns": observed.columns._asdict(),
+        "west": float(observed.coordinates[:, 0].min()),
+        "rough": [*plan.free] if plan.quick else [],
+    }
 
 
 def _columns_from_python(arguments: Namespace, gp: GaussianProcess) -> Columns:
@@ -104,7 +119,8 @@ def loaded(arguments: Namespace, scheduler: Any) -> tuple[GaussianProcess, Obser
     else:
         columns, about = _columns_from_python(arguments, gp), {"west": -180}
     columns = columns._replace(crs=checked_crs(arguments.crs or columns.crs, sphere=columns.sphere))
-    sites, values = fitted.problem.sites, fitted.problem.values
+    every = fitted.by_given_rows(np.arange(len(fitted.problem.values)))
+    sites, values, *_ = fitted.problem.take(every)
     print(f"{len(values):,} observations", flush=True)
     coordinates = columns.coordinates(sites.points, about["west"])
     return gp, Observed(columns, coordinates, values, sites.covariates)

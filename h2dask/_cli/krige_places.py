@@ -1,7 +1,9 @@
-"""`h2dask krige`: the observations and the targets, from files or a grid."""
+"""`h2dask krige`: the observations, and the names and systems of their columns."""
 
+import re
 import sys
 from argparse import Namespace
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,11 +11,14 @@ import numpy as np
 import pandas as pd
 
 from h2dask._batch.blocks import Array
-from h2dask._tables import rasters
-from h2dask._tables.grid import Grid
+from h2dask._tables.dates import as_dates
+from h2dask._tables.rasters import is_raster
 from h2dask._tables.read import read_table
-from h2dask._tables.table import Format, Table
-from h2dask.gp._trend import Places
+from h2dask._tables.systems import coordinate_system, pole_of
+from h2dask._tables.table import Format, Table, matches
+
+_NORTHWARD = re.compile(r"(?i)(?<![a-z])(lat|latitude|north|northing)(?![a-z])")
+_EASTWARD = re.compile(r"(?i)(?<![a-z])(lon|long|lng|longitude|east|easting)(?![a-z])")
 
 
 class Columns(NamedTuple):
@@ -27,6 +32,14 @@ class Columns(NamedTuple):
     drifts: list[str]  # the covariates' columns
     sphere: bool
     crs: str | None
+    dated: Sequence[int] = ()  # which of the axes and drifts were dates, and are days
+
+    def frame(self, numbers: Array, names: list[str]) -> pd.DataFrame:
+        """The coordinates, and perhaps the covariates after them, with dates as dates."""
+        frame = pd.DataFrame(numbers, columns=names)
+        for column in (column for column in self.dated if column < len(names)):
+            frame.isetitem(column, as_dates(numbers[:, column]))
+        return frame
 
     def points(self, coordinates: Array) -> Array:
         """On a sphere, points of the unit sphere, between which straight distance is chordal."""
@@ -63,36 +76,19 @@ class Observed(NamedTuple):
     coordinates: Array
     values: Array
     covariates: Array
-
-
-class Targets(NamedTuple):
-    """`located` marks the rows that have all they need. On a grid, `cells` numbers each row's."""
-
-    frame: pd.DataFrame  # the columns that go before the results
-    coordinates: Array
-    located: Array
-    places: Places  # of the located rows
-    grid: Grid | None
-    cells: Array | None
-    crs: str | None
+    noise: Array | None = None
+    labels: pd.DataFrame | None = None  # the columns of --groups that are not coordinates
 
 
 def note(source: Path | str, text: str) -> None:
     print(f"h2dask: note: {source}: {text}", file=sys.stderr)
 
 
-def _are_apart(sites: Array, targets: Array) -> bool:
-    """Farther than the data is wide, as coordinates in another system or order would be."""
-    low, high = sites.min(axis=0), sites.max(axis=0)
-    gaps = np.maximum(targets.min(axis=0) - high, low - targets.max(axis=0))
-    return bool(gaps.max() > np.linalg.norm(high - low) > 0)
-
-
-def _format(arguments: Namespace) -> Format:
+def format_of(arguments: Namespace) -> Format:
     return Format(arguments.encoding, arguments.decimal, tuple(arguments.missing))
 
 
-def _complete_rows(source: Path | str, table: Table, what: str, fate: str) -> Array:
+def complete_rows(source: Path | str, table: Table, what: str, fate: str) -> Array:
     """Reports what the reader noted, and the rows that have a gap."""
     complete = np.asarray(~np.isnan(table.numbers).any(axis=1))
     if not complete.any():
@@ -107,90 +103,81 @@ def _complete_rows(source: Path | str, table: Table, what: str, fate: str) -> Ar
     return complete
 
 
-def _check_latitudes(source: Path | str, table: Table) -> None:
-    if (beyond := np.abs(table.numbers[:, 1]) > 90).any():
+def check_latitudes(source: Path | str, table: Table, pole: float | None) -> None:
+    if pole and (beyond := np.abs(table.numbers[:, 1]) > pole).any():
         raise ValueError(
             f"{source}: {table.first(beyond)} has the latitude {table.numbers[beyond, 1][0]:g}, "
             "which is past a pole; longitude must come first, in degrees"
         )
 
 
+def pole_in_use(arguments: Namespace, columns: Columns) -> float | None:
+    """The pole's latitude, if the second coordinate will be taken for a latitude."""
+    if columns.sphere:
+        return 90.0
+    mapped = arguments.output and is_raster(arguments.output) and len(columns.axes) > 1
+    return pole_of(columns.crs) if mapped and columns.crs else None
+
+
+def check_order(axes: Sequence[str], flag: str) -> None:
+    """Where the numbers cannot show that east and north are swapped, their names may."""
+    if len(axes) > 1 and _NORTHWARD.search(axes[0]) and _EASTWARD.search(axes[1]):
+        raise ValueError(
+            f"longitude or easting must come first, whatever the coordinate system's own order; "
+            f"write {flag} {','.join([axes[1], axes[0], *axes[2:]])}"
+        )
+
+
 def checked_crs(text: str | None, *, sphere: bool) -> str | None:
-    crs = None if text is None else rasters.coordinate_system(text)
+    crs = None if text is None else coordinate_system(text)
     if crs and sphere and not crs.is_geographic:
         raise ValueError(f"--sphere takes degrees, but {crs.name} is projected; leave one out")
     return None if crs is None else crs.to_wkt()
 
 
+def _noise(source: Path, table: Table, complete: Array) -> Array:
+    if (negative := complete & (table.numbers[:, -1] < 0)).any():
+        raise ValueError(
+            f"{source}: {table.first(negative)} has a negative {table.names[-1]}; --noise takes "
+            "variances, so correct it, or name it with --missing"
+        )
+    return table.numbers[complete, -1]
+
+
+def _labels(source: Path, table: Table, complete: Array) -> pd.DataFrame:
+    if (unlabeled := complete & table.others.isna().any(axis=1).to_numpy()).any():
+        raise ValueError(f"{source}: {table.first(unlabeled)} has no label for --groups; give one")
+    return table.others[complete].reset_index(drop=True)
+
+
 def read_observed(arguments: Namespace) -> Observed:
-    coords, covariates = arguments.coords, arguments.covariates or []
+    source, coords, covariates = arguments.data, arguments.coords, arguments.covariates or []
     crs = checked_crs(arguments.crs, sphere=arguments.sphere)
-    table = read_table(arguments.data, coords + arguments.value + covariates, _format(arguments))
-    ends = np.searchsorted(table.owners, [len(coords), len(coords + arguments.value)])
-    axes, outputs, drifts = (part.tolist() for part in np.split(np.array(table.names), ends))
+    parts = coords, arguments.value, covariates, [arguments.noise] if arguments.noise else []
+    labels = [name for name in arguments.groups or () if not matches(name, coords)]
+    table = read_table(source, sum(parts, []), format_of(arguments), labels=labels)
+    ends = np.searchsorted(table.owners, np.cumsum([*map(len, parts[:-1])]))
+    axes, outputs, drifts, noises = (
+        part.tolist() for part in np.split(np.array(table.names), ends)
+    )
     if arguments.sphere and len(axes) < 2:
         raise ValueError("--sphere needs two --coords: longitude, then latitude")
+    if len(noises) > 1:
+        raise ValueError(f"--noise has {len(noises)} columns; name one")
+    placing = [*range(ends[0]), *range(ends[1], ends[2])]
+    dated = [place for place, column in enumerate(placing) if column in table.dated]
+    columns = Columns(coords, covariates, axes, outputs, drifts, arguments.sphere, crs, dated)
+    check_latitudes(source, table, pole_in_use(arguments, columns))
     if arguments.sphere:
-        _check_latitudes(arguments.data, table)
-    complete = _complete_rows(arguments.data, table, "observations", "left out")
-    columns = Columns(coords, covariates, axes, outputs, drifts, arguments.sphere, crs)
-    return Observed(columns, *np.hsplit(table.numbers[complete], ends))
-
-
-def _grid_table(grid: Grid, names: list[str], images: list[Array]) -> Table:
-    numbers = np.column_stack([grid.points(), *(image.ravel() for image in images)])
-    return Table(names, np.arange(len(names)), numbers, np.arange(len(numbers)), "cell")
-
-
-def _from_table(arguments: Namespace, columns: Columns) -> Table:
-    wanted, width = arguments.at_coords or columns.coords, len(columns.axes + columns.drifts)
-    form = _format(arguments)
-    table = read_table(arguments.at, wanted + columns.covariates, form, targets_of=width)
-    if len(table.names) != width:
-        drifts = f" and {len(columns.drifts)} covariate(s)" if columns.drifts else ""
-        raise ValueError(
-            f"the data has {len(columns.axes)} coordinate(s){drifts}, but the targets have "
-            f"{len(table.names)}"
-        )
-    return table
-
-
-def read_targets(arguments: Namespace, observed: Observed) -> Targets:
-    columns, source, grid = observed.columns, arguments.at or "the grid", None
-    d, crs, names = len(columns.axes), columns.crs, columns.axes + columns.drifts
-    if not arguments.at:
-        if columns.drifts:
-            raise ValueError(
-                f"a grid has no values of {', '.join(columns.drifts)}; give the targets with --at, "
-                "as a GeoTIFF of the covariates, or a table that has them"
-            )
-        grid = Grid.over(
-            observed.coordinates, arguments.cell_size, arguments.shape, arguments.bounds
-        )
-        table = _grid_table(grid, names, [])
-    elif rasters.is_raster(arguments.at):
-        grid, _, images, own = rasters.read_geotiff(arguments.at, columns.axes, columns.drifts)
-        if own and crs and not rasters.coordinate_system(own).equals(crs, ignore_axis_order=True):
-            raise ValueError(f"{source} is not in the system that --crs names; warp it to that")
-        crs = crs or checked_crs(own, sphere=columns.sphere)
-        table = _grid_table(grid, [*columns.axes, *images], [*images.values()])
-    else:
-        table = _from_table(arguments, columns)
-    if columns.sphere:
-        _check_latitudes(source, table)
-    located = _complete_rows(source, table, "targets", "left empty")
-    coordinates, numbers = table.numbers[:, :d], table.numbers[:, : len(names)]
-    cells = None if grid is None else np.flatnonzero(located)
-    if rasters.is_raster(arguments.output):
-        rasters.check_raster(arguments.output, d)
-        crs = crs or (checked_crs("EPSG:4326", sphere=True) if columns.sphere else None)
-        if grid is None:
-            placed = ~np.isnan(coordinates).any(axis=1)
-            grid, cells = Grid.through(coordinates[placed])
-            cells = cells[located[placed]]
-    frame = pd.DataFrame(numbers, columns=table.names[: len(names)])
-    frame = pd.concat([frame, table.others.reset_index(drop=True)], axis=1)
-    places = Places(columns.points(coordinates[located]), numbers[located, d:])
-    if _are_apart(columns.points(observed.coordinates), places.points):
-        note(source, "all targets are far from the data; check their coordinates' order and system")
-    return Targets(frame, coordinates, located, places, grid, cells, crs)
+        check_order(axes, "--coords")
+    complete = complete_rows(source, table, "observations", "left out")
+    coordinates, values, drift, _ = np.hsplit(table.numbers[complete], ends)
+    noise = _noise(source, table, complete) if noises else None
+    return Observed(
+        columns,
+        coordinates,
+        values,
+        drift,
+        noise,
+        _labels(source, table, complete) if labels else None,
+    )

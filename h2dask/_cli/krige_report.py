@@ -25,23 +25,34 @@ def _with_errors(numbers: Any, errors: Any) -> str:
 
 def model_lines(gp: GaussianProcess, columns: Columns) -> dict[str, str]:
     fitted, (name, fields) = fit_of(gp), described(gp.kernel_)
-    errors = {path.removeprefix("kernel__"): e for path, e in gp.standard_errors_.items()}
-    lines = {"kernel": name}
-    for option, value in (fields | {"nugget": np.mean(gp.nugget_)}).items():
-        lines[option] = _with_errors(value, errors.get(option))
+    errors, lines = gp.standard_errors_, {"kernel": name}
+    for option, terms in (fields | {"nugget": {"nugget": np.mean(gp.nugget_)}}).items():
+        lines[option] = " + ".join(_with_errors(v, errors.get(path)) for path, v in terms.items())
+    if np.ndim(gp.nugget_):
+        lines["nugget"] += " on average"
     if columns.sphere and "length" in fields:
-        kilometers = np.ravel(fields["length"])[0] * _EARTH_RADIUS
+        spans = [np.ravel(length)[0] * _EARTH_RADIUS for length in fields["length"].values()]
         unit = "radii" if len(columns.axes) == 2 else "in radii and time"
-        lines["length"] += f" {unit}, or {kilometers:.5g} km on Earth"
+        lines["length"] += f" {unit}, or {' + '.join(f'{km:.5g}' for km in spans)} km on Earth"
     for option in fitted.labels.get("command", {}).get("rough", ()):
         line = option if option in lines else "scale" if option == "variance" else "kernel"
-        lines[line] += " (a quick estimate; --optimize fits it to all observations)"
+        if option != "length" or option in lines:
+            lines[line] += " (a quick estimate; --optimize fits it to all observations)"
+    if gain := fitted.labels.get("gain_per_axis"):
+        lines["axes"] = (
+            f"a length for each of {', '.join(columns.axes)}, which is clearly more likely than "
+            f"one for all: by {gain:,.0f} in log-likelihood or more"
+        )
+    if (gp.output_scales_ != 1).any():
+        pairs = zip(columns.outputs, gp.output_scales_, strict=True)
+        lines["scales"] = "; ".join(f"{output} {scale:.6g}" for output, scale in pairs)
+        lines["scales"] += " (times the variance and the nugget)"
     lines["trend"] = gp.trend or "none"
     if gp.trend:
         lines["trend"] += f", intercept {_with_errors(gp.intercept_, errors['intercept'])}"
     if gp.trend == "linear":
         lines["trend"] += f", slopes {_with_errors(gp.coef_, errors['coef'])}"
-    drifts = zip(columns.drifts, gp.covariate_coef_.T, errors["covariate_coef"], strict=True)
+    drifts = zip(columns.drifts, gp.covariate_coef_.T, errors["covariate_coef"].T, strict=True)
     if columns.drifts:
         lines["covariates"] = "; ".join(f"{n} {_with_errors(c, e)}" for n, c, e in drifts)
     lines["log-likelihood"] = f"{gp.log_marginal_likelihood():.3f}"
@@ -59,6 +70,8 @@ def std_line(simulations: int | None, error: float) -> str:
 def leave_one_out_line(columns: Columns, errors: Array, std: Array) -> str:
     """A model that fits has standardized errors of about 1, and covers about 95%."""
     known, parts = np.isfinite(std[:, 0]), []
+    if not known.any():
+        return "none, since the trend needs every group"
     for name, error, spread in zip(columns.outputs, errors[known].T, std[known].T, strict=True):
         scores = error / spread
         parts.append(

@@ -12,7 +12,8 @@ from h2dask._storage.place import require
 from h2dask._storage.store import well_formed
 from h2dask._storage.truth import describe_kernel, restore_kernel
 from h2dask.gp import GaussianProcess
-from h2dask.gp._fitted import Fitted, Problem
+from h2dask.gp._fitted import Fitted
+from h2dask.gp._problem import Problem
 from h2dask.gp._process import adopt, fit_of
 from h2dask.gp._trend import Places, Regression, Trend
 from h2dask.kernels._intrinsic import lift_of, with_lift
@@ -72,11 +73,15 @@ def estimator_writer(gp: Any) -> Callable[[Content], dict[str, Any]]:
         "log_likelihood": fitted.likelihood,
         "errors": {path: np.asarray(e).tolist() for path, e in fitted.parameter_errors.items()},
         "labels": fitted.labels,
+        "scales": fitted.scales.tolist(),
+        "has_rows": fitted.rows is not None,
     }
 
     def fill(content: Content) -> dict[str, Any]:
         for name, array in arrays.items():
             content.put(name, np.ascontiguousarray(array), np.float64)
+        if fitted.rows is not None:
+            content.put("rows", fitted.rows, np.int64)
         return {"estimator": description}
 
     return fill
@@ -113,11 +118,17 @@ def _fitted(content: Content, about: dict[str, Any]) -> Fitted:
     covariance = replace(problem.covariance(), kernel=with_lift(kernel, *map(float, about["lift"])))
     errors = {path: np.array(e, float)[()] for path, e in about["errors"].items()}
     posterior = problem.posterior(covariance, regression)
+    scales = np.array(about.get("scales", [1.0] * k), float)
+    require(scales.shape == (k,) and bool((scales > 0).all()), "its scales do not fit its outputs")
+    rows = content.get("rows", None, dtype=np.int64) if about.get("has_rows") else None
+    require(rows is None or np.array_equal(np.unique(rows), np.arange(n)), "its rows are wrong")
     return Fitted(
         problem,
         posterior,
         float(about["residual"]),
         errors,
+        scales,
+        rows,
         optional("log_likelihood"),
         about["labels"],
     )

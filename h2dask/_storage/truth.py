@@ -24,7 +24,7 @@ _KERNELS: dict[str, Any] = {
 def describe_kernel(value: Any) -> Any:
     """A kernel or one of its fields as JSON. Raises LookupError for a user's own."""
     if isinstance(value, tuple):
-        return list(value)
+        return [each if math.isfinite(each) else "inf" for each in value]
     if not callable(value):
         return "inf" if value == math.inf else float(value)
     name = {kind: name for name, kind in _KERNELS.items()}[type(value)]
@@ -34,7 +34,11 @@ def describe_kernel(value: Any) -> Any:
 
 def restore_kernel(value: Any) -> Any:
     if not isinstance(value, dict):
-        return value if isinstance(value, list) else float(value)
+        return (
+            [float(x) if x == "inf" else x for x in value]
+            if isinstance(value, list)
+            else float(value)
+        )
     kind = _KERNELS[value["type"]]
     given = [f.name for f in fields(kind) if f.default is not None or f.name in value]
     return kind(**{key: restore_kernel(value[key]) for key in given})

@@ -6,9 +6,11 @@ import zlib
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
 from h2dask._batch.blocks import Array
-from h2dask._tables.table import Table, matches, shown
+from h2dask._tables.dates import days_of_array
+from h2dask._tables.table import Table, only_match
 
 
 def _load(data: bytes) -> dict[str, Array]:
@@ -31,23 +33,20 @@ def _load(data: bytes) -> dict[str, Array]:
     return {str(number): column for number, column in enumerate(np.atleast_2d(array.T))}
 
 
-def read_arrays(data: bytes, wanted: Sequence[str], width: int | None) -> Table:
+def read_arrays(data: bytes, wanted: Sequence[str], width: int | None, *, others: bool) -> Table:
     """A two-dimensional array gives all its columns. A lone array of `width` columns needs no
     names."""
-    arrays = _load(data)
-    present, names, owners, columns = list(arrays), [], [], []
+    arrays, dated = _load(data), list[int]()
+    present, names, owners, columns = list(arrays), list[str](), [], []
     if present == [str(number) for number in range(width or 0)] and not set(wanted) <= {*present}:
         if len(wanted) == width:
             present = list(wanted)
         else:
             wanted = present
     for owner, name in enumerate(wanted):
-        found = matches(name, present)
-        if len(found) != 1:
-            raise ValueError(
-                f"no single column is named {name!r}; use {', '.join(map(shown, present))}"
-            )
-        array = list(arrays.values())[found[0]]
+        array = list(arrays.values())[only_match(name, present)]
+        if array.dtype.kind == "M" and array.ndim == 1:
+            array, dated = days_of_array(array), [*dated, len(names)]
         if array.dtype.kind not in "biuf" or array.ndim not in (1, 2):
             raise ValueError(
                 f"{name!r} holds {array.dtype} in shape {array.shape}; save real numbers, with "
@@ -63,6 +62,8 @@ def read_arrays(data: bytes, wanted: Sequence[str], width: int | None) -> Table:
         names += parts
         owners += [owner] * len(parts)
     table = Table(names, np.array(owners), np.column_stack(columns), np.arange(len(array)), "row")
-    if (infinite := np.isinf(table.numbers).any(axis=1)).any():
-        raise ValueError(f"{table.first(infinite)} is infinite; correct it, or make it NaN")
+    table.dated = dated
+    table.check_finite()
+    if others:
+        table.others = pd.DataFrame({n: a for n, a in arrays.items() if a.shape == (len(array),)})
     return table

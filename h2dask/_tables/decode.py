@@ -16,7 +16,6 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
-_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _CODE_PAGES = [f"cp{page}" for page in (1252, 1250, 1251, 1253, 1254, 1257, 932, 936, 949, 950)]
 # Read as cp1252, other code pages give runs of accents, or rare symbols inside words.
 _NOT_WESTERN = re.compile(
@@ -26,8 +25,6 @@ _NOT_WESTERN = re.compile(
 
 
 def _unpacked(data: bytes) -> bytes:
-    if data.startswith(_WORKBOOKS):
-        raise ValueError("this is a workbook or an archive, not text; save the table as CSV")
     try:
         return gzip.decompress(data) if data.startswith(b"\x1f\x8b") else data
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:

@@ -1,7 +1,7 @@
 """CSV and its relatives: finding the header, the separator, and the rows that are data."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import zip_longest
 from typing import NamedTuple
 
@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from h2dask._tables.decode import decode
-from h2dask._tables.numbers import is_number, is_word, parse_numbers
+from h2dask._tables.numbers import is_value, is_word, parse_numbers
 from h2dask._tables.rows import SPACES, Header, Rows, long_cells, split
-from h2dask._tables.table import Format, Table, matches, shown
+from h2dask._tables.table import Format, NoSuchColumn, Table, matches, shown
 
 _SEPARATORS = ("\t", ";", ",", "|", SPACES)
 _MOST_TITLE_LINES = 200
@@ -59,7 +59,7 @@ def _stands_out(named: _Candidate, lines: list[str]) -> bool:
     rest = lines[named.line + 1 : named.line + _MOST_TITLE_LINES]
     rows = [split(line, named.separator) for line in rest if not line.startswith("#")]
     return any(
-        is_word(title) and any(map(is_number, below)) and not any(map(is_word, below))
+        is_word(title) and any(map(is_value, below)) and not any(map(is_word, below))
         for title, *below in zip_longest(named.cells, *rows, fillvalue="")
     )
 
@@ -74,7 +74,7 @@ def _by_number(
         wide = len(each.cells) > max(columns) and not lines[each.line].startswith("#")
         return [each.cells[c] for c in columns] if wide else []
 
-    first = next((c for c in candidates if chosen(c) and all(map(is_number, chosen(c)))), None)
+    first = next((c for c in candidates if chosen(c) and all(map(is_value, chosen(c)))), None)
     if named and not (first and first.rank < named.rank):
         if not chosen(named) or any(map(is_word, chosen(named))) or _stands_out(named, lines):
             return _by_name(named, wanted)
@@ -85,15 +85,15 @@ def _by_number(
             )
         first = named  # no header has a name twice
     if first is None:
-        raise ValueError(f"no line has numbers in the columns {columns}, which count from 0")
+        raise NoSuchColumn(f"no line has numbers in the columns {columns}, which count from 0")
     return Header(*first, columns, False)
 
 
-def _find_header(lines: list[str], wanted: Sequence[str], *, headless: bool) -> Header:
+def _find_header(lines: list[str], wanted: Sequence[str]) -> Header:
     """The first line that names every wanted column, or for numbered columns the first row."""
     candidates = _candidates(lines)
     naming = (c for c in candidates if all(matches(name, c.cells) for name in wanted))
-    named = None if headless else next(naming, None)
+    named = next(naming, None)
     if all(name.isdecimal() for name in wanted):
         return _by_number(lines, candidates, named, wanted)
     if named:
@@ -106,9 +106,25 @@ def _find_header(lines: list[str], wanted: Sequence[str], *, headless: bool) -> 
 
     number, _, cells = max(candidates, key=likeness)
     absent = ", ".join(repr(name) for name in wanted if not matches(name, cells))
-    raise ValueError(
+    raise NoSuchColumn(
         f"no column is named {absent}; line {number + 1} has {', '.join(map(shown, cells[:20]))}. "
         "Name columns as the header does, or if there is none, by number from 0"
+    )
+
+
+def _with_separator_of_rows(header: Header, lines: list[str]) -> Header:
+    """A header may be typed with another separator than its rows have, as for `numpy.savetxt`."""
+    below = lines[header.line + 1 : header.line + _MOST_TITLE_LINES]
+    rows = [line for line in below if line.strip() and not line.lstrip().startswith("#")]
+
+    def fits(separator: str) -> Iterator[bool]:
+        cells = (split(line, separator) for line in rows)
+        return (len(row) == len(header.cells) and any(map(is_value, row)) for row in cells)
+
+    if not (header.names and rows) or any(fits(header.separator)):
+        return header
+    return header._replace(
+        separator=next((s for s in _SEPARATORS if all(fits(s))), header.separator)
     )
 
 
@@ -153,24 +169,21 @@ def _notes(rows: Rows, kept: pd.Index, header: Header) -> list[str]:
     return notes
 
 
-def read_delimited(
-    data: bytes, wanted: Sequence[str], form: Format, *, others: bool, headless: bool = False
-) -> Table:
-    """`headless` says that the file is known to have no header."""
+def read_delimited(data: bytes, wanted: Sequence[str], form: Format, *, others: bool) -> Table:
     text, notes = decode(data, form.encoding, wanted, copied=others)
     if not text.strip():
         raise ValueError("the file is empty")
     lines = text.removesuffix("\n").split("\n")
     with long_cells():
-        header = _find_header(lines, wanted, headless=headless)
+        header = _with_separator_of_rows(_find_header(lines, wanted), lines)
         rows = Rows(lines, header)
     cells = _data_rows(rows, header)
     if header.names and all(name.isdecimal() and int(name) < len(header.cells) for name in wanted):
         notes.append(f"line {header.line + 1} holds {', '.join(wanted)}, and was read as a header")
     notes += _notes(rows, cells.index, header)
-    numbers, mark = parse_numbers(cells[header.columns], wanted, header.separator, form)
+    numbers, mark, dated = parse_numbers(cells[header.columns], wanted, header.separator, form)
     table = Table(list(wanted), np.arange(len(wanted)), numbers, cells.index.to_numpy(), "line")
-    table.notes = notes
+    table.notes, table.dated = notes, dated
     if others:
         titles = [c.strip() if header.names else str(n) for n, c in enumerate(header.cells)]
         kept = [c for c in cells if c not in header.columns and (titles[c] or cells[c].any())]

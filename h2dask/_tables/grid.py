@@ -84,6 +84,16 @@ class Grid(NamedTuple):
             raise ValueError("two targets lie in one cell of the raster; drop one, or write .csv")
         return cls(first - steps / 2, steps, counts), cells
 
+    def within(self, axis: int, limit: float) -> "Grid":
+        """Moved and cut along this axis, if a center is farther from zero than `limit`."""
+        if np.abs(self.centers(axis)).max() <= limit:
+            return self
+        low, counts, step = self.low.copy(), list(self.counts), self.steps[axis]
+        counts[axis] = max(min(counts[axis], int(2 * limit / step + 1e-9)), 1)
+        width = counts[axis] * step
+        low[axis] = min(max(low[axis], -limit), max(limit - width, -width / 2))
+        return Grid(low, self.steps, tuple(counts))
+
     def centers(self, axis: int) -> Array:
         return self.low[axis] + (np.arange(self.counts[axis]) + 0.5) * self.steps[axis]
 

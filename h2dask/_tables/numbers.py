@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from h2dask._batch.blocks import Array
+from h2dask._tables.dates import DATE, days_of
 from h2dask._tables.table import Format, shown
 
 _MISSING = frozenset(
@@ -31,9 +32,20 @@ def is_number(text: str) -> bool:
     return bool(_ANY_NUMBER.fullmatch(text.strip().replace("\u2212", "-")))
 
 
+def is_value(text: str) -> bool:
+    """Whether a cell is a number or a date."""
+    return is_number(text) or bool(DATE.fullmatch(text.strip()))
+
+
 def is_word(text: str) -> bool:
-    """Whether a cell is neither a number nor a missing one."""
-    return text.strip().lower() not in _MISSING and not is_number(text)
+    """Whether a cell is neither a value nor a missing one."""
+    return text.strip().lower() not in _MISSING and not is_value(text)
+
+
+class Parsed(NamedTuple):
+    numbers: Array
+    mark: str  # the file's decimal mark
+    dated: list[int]  # the columns that were dates, and are days
 
 
 class _Column(NamedTuple):
@@ -42,16 +54,31 @@ class _Column(NamedTuple):
     name: str
     cells: pd.Series
     fits: dict[str, pd.Series]
+    unit: str  # what the index counts
 
     @classmethod
-    def of(cls, name: str, cells: pd.Series, missing: Sequence[str]) -> "_Column":
+    def of(cls, name: str, cells: pd.Series, missing: Sequence[str], unit: str) -> "_Column":
         cells = cells.str.normalize("NFKC").str.strip().str.replace("\u2212", "-")
         cells = cells[~cells.str.lower().isin(_MISSING | {word.lower() for word in missing})]
-        return cls(name, cells, {mark: cells.str.fullmatch(p) for mark, p in PATTERNS.items()})
+        return cls(
+            name, cells, {mark: cells.str.fullmatch(p) for mark, p in PATTERNS.items()}, unit
+        )
 
     def first(self, chosen: pd.Series) -> str:
         line = chosen.idxmax()
-        return f"line {line} has {shown(self.cells[line])} in column {shown(self.name)}"
+        return f"{self.unit} {line} has {shown(self.cells[line])} in column {shown(self.name)}"
+
+    def days(self) -> pd.Series | None:
+        """None unless the column's first cell is a date."""
+        if not (len(self.cells) and DATE.fullmatch(self.cells.iloc[0])):
+            return None
+        days = self.cells.map({cell: days_of(cell) for cell in self.cells.unique()})
+        if days.isna().any():
+            raise ValueError(
+                f"{self.first(days.isna())}, which is no date; write it as 2024-03-31 or "
+                "2024-03-31T14:30, or name it with --missing"
+            )
+        return days.astype(np.float64)
 
     def own_mark(self) -> str | None:
         """The decimal mark that the column's cells leave no doubt about."""
@@ -81,20 +108,24 @@ def _plain(cells: pd.DataFrame) -> Array | None:
 
 
 def parse_numbers(
-    cells: pd.DataFrame, names: Sequence[str], separator: str, form: Format
-) -> tuple[Array, str]:
-    """The numbers in `cells`, whose index is their line, and the file's decimal mark."""
+    cells: pd.DataFrame, names: Sequence[str], separator: str, form: Format, unit: str = "line"
+) -> Parsed:
+    """The numbers in `cells`, whose index is their line."""
     # Semicolons come from countries where 1.234 is over a thousand.
     points_are_usual = separator != ";"
     if (form.decimal == "." or (points_are_usual and not form.decimal)) and (
         numbers := _plain(cells)
     ) is not None:
-        return numbers, "."
-    columns = [_Column.of(name, cells.iloc[:, c], form.missing) for c, name in enumerate(names)]
+        return Parsed(numbers, ".", [])
+    every = [_Column.of(name, cells.iloc[:, c], form.missing, unit) for c, name in enumerate(names)]
+    dates = {c: days for c, column in enumerate(every) if (days := column.days()) is not None}
+    columns = [column for c, column in enumerate(every) if c not in dates]
     for column in columns:
         if (wrong := ~(column.fits["."] | column.fits[","])).any():
+            local = re.match(r"\d+([-/.])\w+\1\d+", column.cells[wrong.idxmax()])
+            remedy = "write all dates as 2024-03-31" if local else "correct it"
             raise ValueError(
-                f"{column.first(wrong)}, which is not a finite number; correct it, or name it "
+                f"{column.first(wrong)}, which is not a finite number; {remedy}, or name it "
                 "with --missing"
             )
     marks = [form.decimal or column.own_mark() for column in columns]
@@ -112,4 +143,6 @@ def parse_numbers(
         if np.isinf(values).any():
             raise ValueError(f"{column.first(np.isinf(values))}, which is too large; correct it")
         parsed.append(values.reindex(cells.index))
-    return np.column_stack(parsed), shared or "."
+    for c, days in dates.items():
+        parsed.insert(c, days.reindex(cells.index))
+    return Parsed(np.column_stack(parsed), shared or ".", [*dates])

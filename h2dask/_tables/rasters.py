@@ -1,6 +1,7 @@
 """Grids as GeoTIFF and NetCDF, through the libraries of the `maps` extra."""
 
-import importlib.util
+import math
+import os
 import re
 import warnings
 from collections.abc import Mapping, Sequence
@@ -10,10 +11,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from h2dask._batch.blocks import Array
+from h2dask._tables.dates import as_dates
+from h2dask._tables.fills import blank_fills
 from h2dask._tables.grid import Grid
+from h2dask._tables.systems import coordinate_system, place_alike, require_maps
 from h2dask._tables.table import matches, shown
 
 GEOTIFF, NETCDF = (".tif", ".tiff"), (".nc",)
+_COMPANIONS = (".msk", ".msk.ovr", ".ovr", ".aux.xml")
+_MOST_BANDS, _MOST_NETCDF_CELLS = 2**16 - 1, 2**28 - 1  # SciPy counts a variable's bytes in 31 bits
 
 
 class Raster(NamedTuple):
@@ -23,57 +29,88 @@ class Raster(NamedTuple):
     axes: Sequence[str]
     images: Mapping[str, Array]
     crs: str | None
+    dated: Sequence[int] = ()  # the axes that are days since 1970
 
 
 def is_raster(path: Path) -> bool:
     return path.suffix.lower() in GEOTIFF + NETCDF
 
 
-def _require(purpose: object, *libraries: str) -> None:
-    if absent := [name for name in libraries if not importlib.util.find_spec(name)]:
-        raise ValueError(f"{purpose} needs {' and '.join(absent)}; install 'h2dask[maps]'")
+def companions(path: Path) -> list[Path]:
+    """The files from which GDAL would take a raster's mask, overviews or metadata."""
+    endings = [ending for each in _COMPANIONS for ending in (each, each.upper())]
+    beside = (Path(f"{name}{ending}") for name in (path, path.resolve()) for ending in endings)
+    return [*{os.stat(each)[1:3]: each for each in reversed([*beside]) if each.exists()}.values()]
+
+
+def _transform(grid: Grid) -> Any:
+    from rasterio.transform import Affine
+
+    dx, dy = grid.steps[:2]
+    return Affine(dx, 0, grid.low[0], 0, -dy, grid.low[1] + grid.counts[1] * dy)
+
+
+def _key_options(crs: str | None, grid: Grid) -> dict[str, str]:
+    """What makes a GeoTIFF hold the system itself. GDAL would put one that its keys cannot say
+    into a second file, but ESRI's keys can say more than the standard ones."""
+    from rasterio.io import MemoryFile
+
+    if crs is None:
+        return {}
+    for options in ({}, {"geotiff_keys_flavor": "ESRI_PE"}):
+        with MemoryFile() as memory:
+            memory.open("GTiff", 1, 1, 1, crs, _transform(grid), "uint8", **options).close()
+            with MemoryFile(memory.read()) as alone, alone.open() as file:
+                if file.crs and place_alike(file.crs.to_wkt(), crs, grid):
+                    return options
+    raise ValueError("a GeoTIFF cannot hold this coordinate system; write .nc, or use another")
 
 
 def check_raster(path: Path, dimension: int) -> None:
     """That this file can be written, before any work is done."""
     tiff = path.suffix.lower() in GEOTIFF
-    _require(path, "rasterio" if tiff else "xarray")
+    require_maps(path, "rasterio" if tiff else "xarray")
     if tiff and dimension not in (2, 3):
         raise ValueError(f"a GeoTIFF has 2 or 3 coordinates, not {dimension}; write .nc or .csv")
 
 
-def coordinate_system(text: str) -> Any:
-    _require("a coordinate system", "pyproj")
-    from pyproj import CRS
-    from pyproj.exceptions import CRSError
-
-    try:
-        return CRS.from_user_input(int(text) if text.strip().isdecimal() else text)
-    except CRSError:
-        raise ValueError(f"{shown(text)} is no coordinate system; write it as EPSG:32633") from None
+def check_capacity(path: Path, grid: Grid, results: int, crs: str | None) -> None:
+    """That this file can hold so many results on the grid, and its coordinate system."""
+    if path.suffix.lower() in NETCDF:
+        if (cells := math.prod(grid.counts)) > _MOST_NETCDF_CELLS:
+            raise ValueError(
+                f"a NetCDF file holds {_MOST_NETCDF_CELLS:,} cells, not {cells:,}; write .tif, or "
+                "make the map in parts with --bounds"
+            )
+    elif (bands := results * math.prod(grid.counts[2:])) > _MOST_BANDS:
+        raise ValueError(f"a GeoTIFF holds {_MOST_BANDS:,} bands, not {bands:,}; write .nc")
+    else:
+        _key_options(crs, grid)
 
 
 def _write_geotiff(path: Path, raster: Raster) -> None:
     """A third axis becomes a run of bands."""
     from rasterio.io import MemoryFile
-    from rasterio.transform import Affine
 
     grid, bands = raster.grid, {}
     for name, image in raster.images.items():
         if image.ndim == 2:
             bands[name] = image
         else:
-            levels = (f"{name}, {raster.axes[2]}={level:.12g}" for level in grid.centers(2))
-            bands |= dict(zip(levels, image, strict=True))
-    (width, height), (dx, dy) = grid.counts[:2], grid.steps[:2]
+            centers = grid.centers(2)
+            levels = as_dates(centers) if 2 in raster.dated else [f"{x:.12g}" for x in centers]
+            titles = (f"{name}, {raster.axes[2]}={level}" for level in levels)
+            bands |= dict(zip(titles, image, strict=True))
+    width, height = grid.counts[:2]
     profile = {
-        "transform": Affine(dx, 0, grid.low[0], 0, -dy, grid.low[1] + height * dy),
+        "transform": _transform(grid),
         "dtype": "float64",
         "nodata": np.nan,
         "interleave": "band",
         "compress": "deflate",
         "predictor": 3,
         "bigtiff": "if_safer",
+        **_key_options(raster.crs, grid),
     }
     with MemoryFile() as memory:  # GDAL only logs a full disk
         with memory.open("GTiff", width, height, len(bands), raster.crs, **profile) as file:
@@ -113,6 +150,8 @@ def _write_netcdf(path: Path, raster: Raster) -> None:
     coordinates = {}
     for axis, (name, title) in enumerate(zip(names, raster.axes, strict=False)):
         known = about["XY"[axis]] | {"axis": "XY"[axis]} if axis < 2 <= d else {}
+        if axis in raster.dated:
+            known = {"units": "days since 1970-01-01", "calendar": "proleptic_gregorian"}
         coordinates[name] = name, raster.grid.centers(axis), known | {"long_name": title}
     dataset = xarray.Dataset(variables, coordinates, {"Conventions": "CF-1.8"})
     encoding = {name: {"_FillValue": None} for name in coordinates}
@@ -137,20 +176,29 @@ def _bands(titles: Sequence[str | None], wanted: Sequence[str]) -> list[int]:
     )
 
 
-def read_geotiff(path: Path, axes: Sequence[str], covariates: Sequence[str]) -> Raster:
-    """The covariates' bands, or without covariates the first, with NaN where there is no data."""
+def read_geotiff(
+    path: Path, axes: Sequence[str], covariates: Sequence[str], missing: Sequence[str]
+) -> tuple[Raster, list[str]]:
+    """The covariates' bands, or without covariates the first, with NaN where there is no data or
+    a stored number is `missing`; and notes for the user."""
     if path.suffix.lower() in NETCDF:
         raise ValueError(f"{path}: targets are not read from NetCDF; convert it to GeoTIFF or CSV")
-    _require(path, "rasterio")
+    require_maps(path, "rasterio")
     import rasterio
 
     if len(axes) != 2:
         raise ValueError(f"{path} has 2 coordinates, but the data has {len(axes)}")
     path.open("rb").close()  # for the usual words, if it cannot be read
+    # GDAL looks for companions beside the name that it is given, which may be a link.
+    linked = any(
+        each.parent == path.parent and each.name.startswith(path.name) for each in companions(path)
+    )
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
-            with rasterio.open(path.resolve(), driver="GTiff") as file:
+            with rasterio.open(
+                path.absolute() if linked else path.resolve(), driver="GTiff"
+            ) as file:
                 bands = _bands(file.descriptions, covariates) if covariates else [0]
                 images = file.read([band + 1 for band in bands], masked=True).astype(np.float64)
                 scales, offsets = np.array([file.scales, file.offsets])[:, bands, None, None]
@@ -159,8 +207,14 @@ def read_geotiff(path: Path, axes: Sequence[str], covariates: Sequence[str]) -> 
             raise ValueError("its cells have no coordinates, or are turned; warp it to north up")
     except (ValueError, rasterio.errors.RasterioError) as error:
         raise ValueError(f"{path}: {error}") from None
-    images = np.ma.masked_invalid(images * scales + offsets).filled(np.nan)
+    stored = np.ma.masked_invalid(images).filled(np.nan).reshape(len(images), -1)
+
+    def first(chosen: Array) -> str:
+        return "row {}, column {}".format(*divmod(chosen.argmax(), images.shape[2]))
+
+    notes = blank_fills(stored.T, missing, first)
+    images = stored.reshape(images.shape) * scales + offsets
     steps, counts = np.array([move.a, move.e]), images.shape[:0:-1]
     grid = Grid(np.array([move.c, move.f]) + np.minimum(steps * counts, 0), np.abs(steps), counts)
     rising = images[:, :: int(np.sign(move.e)), :: int(np.sign(move.a))]
-    return Raster(grid, axes, dict(zip(covariates or ["band 1"], rising, strict=True)), crs)
+    return Raster(grid, axes, dict(zip(covariates or ["band 1"], rising, strict=True)), crs), notes

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from h2dask._tables.numbers import is_number, is_word
+from h2dask._tables.numbers import is_value, is_word
 
 SPACES = " "
 _DITTO = '"'
@@ -111,7 +111,7 @@ class Rows:
         if not _MARKED.match(cells[0]):
             return False
         wanted = [cells[c] for c in self._header.columns if c < len(cells)]
-        if 0 in self._header.columns or not any(map(is_number, wanted)):
+        if 0 in self._header.columns or not any(map(is_value, wanted)):
             return True
         prose = re.match(r"\s*#+(\s|$)", cells[0])
         return bool(prose and (any(map(is_word, wanted)) or any(cells[self._width :])))
@@ -159,7 +159,7 @@ class Rows:
         if len(cells) <= max(*self._header.columns, min(self._width - 1, 1)):
             return False
         wanted = [cells[c].strip(' "') for c in self._header.columns]
-        return any(map(is_number, wanted)) and not any(map(is_word, wanted))
+        return any(map(is_value, wanted)) and not any(map(is_word, wanted))
 
     def _has_data(self, line: str) -> bool:
         unquoted = _split_unquoted(line, self._header.separator)

@@ -32,6 +32,7 @@ class Table:
     unit: str  # "line" or "row"
     others: pd.DataFrame = field(default_factory=pd.DataFrame)
     notes: list[str] = field(default_factory=list)
+    dated: list[int] = field(default_factory=list)  # the columns that were dates, and are days
 
     def place(self, row: int) -> str:
         return f"{self.unit} {self.places[row]}"
@@ -39,6 +40,14 @@ class Table:
     def first(self, chosen: ArrayLike) -> str:
         """Where the first row that a mask picks is."""
         return self.place(int(np.argmax(chosen)))
+
+    def check_finite(self) -> None:
+        if (infinite := np.isinf(self.numbers).any(axis=1)).any():
+            raise ValueError(f"{self.first(infinite)} is infinite; correct it, or make it NaN")
+
+
+class NoSuchColumn(ValueError):
+    """The file can be read, but lacks a column that is wanted."""
 
 
 def name_key(name: str) -> str:
@@ -51,6 +60,13 @@ def matches(name: str, present: Sequence[str]) -> list[int]:
     exact = [number for number, other in enumerate(present) if other.strip() == name]
     key = name_key(name)
     return exact or [number for number, other in enumerate(present) if name_key(other) == key]
+
+
+def only_match(name: str, present: Sequence[str]) -> int:
+    if len(found := matches(name, present)) != 1:
+        choices = f"use {', '.join(map(shown, present[:20]))}" if present else "there are no others"
+        raise NoSuchColumn(f"no single column is named {name!r}; {choices}")
+    return found[0]
 
 
 def shown(text: str, most: int = 60) -> str:

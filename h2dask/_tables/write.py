@@ -13,9 +13,28 @@ import numpy as np
 import pandas as pd
 
 from h2dask._disk import flush
+from h2dask._tables.frames import LIBRARIES, require_library, write_workbook
 from h2dask._tables.numbers import is_number
 
 _FORMULA = re.compile(r"[=+\-@\t\r＝＋－＠]")
+# Other endings promise a format that text is not. One such as .2024 or .v2 promises nothing.
+_TEXT = re.compile(r"(\.(csv|tsv|te?xt|dat|data|out|res|xyz|tmp|[a-z]?\d.*))?")
+_MOST_SHEET_ROWS = 2**20 - 1
+
+
+def check_table_format(path: Path, flag: str, more: str = "") -> None:
+    """That `write_table` can write what the name promises. `more` lists other choices."""
+    if (suffix := path.suffix.lower()) in LIBRARIES:
+        require_library(suffix)
+    elif suffix not in (".npy", ".npz") and not _TEXT.fullmatch(suffix):
+        raise ValueError(
+            f"{flag} cannot be {path.suffix}; use .csv, .tsv, .npy, .npz, .parquet or .xlsx{more}"
+        )
+
+
+def check_rows(path: Path, count: int) -> None:
+    if path.suffix.lower() == ".xlsx" and count > _MOST_SHEET_ROWS:
+        raise ValueError(f"a sheet holds {_MOST_SHEET_ROWS:,} rows, not {count:,}; write .csv")
 
 
 @contextmanager
@@ -73,6 +92,10 @@ def write_table(path: Path, frame: pd.DataFrame) -> None:
             kinds = {name: str if frame[name].dtype != np.float64 else float for name in frame}
             arrays: dict[str, Any] = {n: np.array(list(frame[n]), k) for n, k in kinds.items()}
             np.savez(file, **arrays)
+        elif suffix == ".parquet":
+            frame.to_parquet(file, index=False)
+        elif suffix == ".xlsx":
+            write_workbook(file, frame)
         else:
             for name in text:
                 frame[name] = frame[name].map(_as_text)

@@ -1,4 +1,4 @@
-"""Coordinates in which the likelihood is a round hill, and climbing the pilot's in them."""
+"""Coordinates in which the likelihood is a round hill, and climbing Vecchia's in them."""
 
 import math
 from collections.abc import Callable
@@ -11,7 +11,7 @@ from scipy.optimize import minimize
 
 from h2dask._batch.blocks import Array
 from h2dask.gp._parameters import Parameters
-from h2dask.gp._pilot import Pilot, Score
+from h2dask.gp._vecchia import Score, Vecchia
 
 _WIDEST = 0.5  # a unit of the chart, in a logarithm that the data hardly determines
 _NEAR_ZERO = 3.0  # standard errors
@@ -31,18 +31,19 @@ class Box(NamedTuple):
 
 @dataclass(eq=False)
 class Hill:
-    """The pilot's likelihood over the free parameters."""
+    """Vecchia's likelihood over the free parameters."""
 
-    pilot: Pilot
+    vecchia: Vecchia
     parameters: Parameters
     box: Box
     _known: dict[bytes, Score | None] = field(default_factory=dict)
+    _heights: dict[bytes, float] = field(default_factory=dict)
 
     def score(self, x: Array) -> Score | None:
         """None where the covariance is singular."""
         if x.tobytes() not in self._known:
             try:
-                self._known[x.tobytes()] = self.pilot.score(self.parameters, x)
+                self._known[x.tobytes()] = self.vecchia.score(self.parameters, x)
             except LinAlgError:
                 self._known[x.tobytes()] = None
         return self._known[x.tobytes()]
@@ -50,10 +51,13 @@ class Hill:
     def height(self, x: Array) -> float:
         if known := self._known.get(x.tobytes()):
             return known.value
-        try:
-            return self.pilot.score(self.parameters, x, derivatives=False).value
-        except LinAlgError:
-            return -math.inf
+        if x.tobytes() not in self._heights:
+            try:
+                height = self.vecchia.score(self.parameters, x, derivatives=False).value
+            except LinAlgError:
+                height = -math.inf
+            self._heights[x.tobytes()] = height
+        return self._heights[x.tobytes()]
 
     def summit(self, x: Array, enough: float) -> Array:
         """Climb, on a new chart every few steps, until less than `enough` is gained."""

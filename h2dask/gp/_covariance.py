@@ -24,7 +24,7 @@ from h2dask._matrix.h2matrix import data_of
 from h2dask._matrix.vectors import Operator, by_columns, norms
 from h2dask._runtime.engine import Engine
 from h2dask.kernels import Kernel
-from h2dask.kernels._intrinsic import lifted, radius_of
+from h2dask.kernels._intrinsic import lifted
 
 # So few sites are cheap at any accuracy, and their likelihood gets compared with a dense one.
 FEW_SITES, _SMALL_SHARE = 8192, 2e-6
@@ -41,7 +41,7 @@ def definite_kernel(kernel: KernelFunction, points: Array) -> KernelFunction:
     """The kernel itself, or for a variogram without a sill, a covariance that kriges alike."""
     if not isinstance(kernel, Kernel):
         return kernel
-    return lifted(kernel, radius_of(points), points.shape[1])
+    return lifted(kernel, np.ptp(points, axis=0))
 
 
 def factor_covariance(

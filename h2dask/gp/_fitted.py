@@ -1,87 +1,140 @@
 """All that a fit leaves behind, and how it is made."""
 
 import logging
-import warnings
 from collections.abc import Collection
 from dataclasses import dataclass, field
-from functools import partial
+from enum import Enum, auto
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from h2dask._batch.blocks import Array
-from h2dask._build.api import KernelFunction
-from h2dask._errors import warn_inaccurate
+from h2dask._errors import warn, warn_inaccurate
+from h2dask._runtime.blas import one_blas_thread
 from h2dask._runtime.engine import Engine
 from h2dask.gp import _inputs
-from h2dask.gp._covariance import Covariance, definite_kernel
 from h2dask.gp._optimize import Search
-from h2dask.gp._parameters import Model, Parameters
-from h2dask.gp._pilot import Observations
-from h2dask.gp._posterior import STD_ERROR, Posterior
+from h2dask.gp._posterior import MOST_EXACT, STD_ERROR, Posterior
+from h2dask.gp._problem import Problem
+from h2dask.gp._repeats import originals
 from h2dask.gp._simulate import Simulator
-from h2dask.gp._trend import Places, Regression, Trend
-from h2dask.kernels import Kernel
+from h2dask.gp._trend import Places, Regression
+from h2dask.gp._validation import leave_groups_out
+from h2dask.kernels._fields import fields_of
 
 _log = logging.getLogger("h2dask.gp")
 
-MOST_EXACT = 4096  # sites or targets, for which exact variances are about as cheap
 _TOLERATED = 0.02  # the error of leave-one-out deviations
+_UNLIKE = 3.0  # a ratio of two outputs' deviations that one variance cannot serve
 
 
-class Problem(NamedTuple):
-    """The checked arguments of a fit. `values` are (n, k)."""
+class Axes(Enum):
+    """What to do if a length for each axis is clearly more likely than the one for all."""
 
-    sites: Places
-    values: Array
-    trend: Trend
-    kernel: KernelFunction
-    nugget: Array  # a number, or one for each site
-    restricted: bool
-    tol: float | None
+    WARN = auto()
+    ADOPT = auto()
+    IGNORE = auto()
 
-    def search(self, free: Collection[str]) -> Search:
-        assert isinstance(self.kernel, Kernel)
-        H = self.trend(self.sites)
-        data = Observations(self.sites.points, H, self.values, self.restricted)
-        return Search(Parameters(Model(self.kernel, self.nugget), free), data)
 
-    def covariance(self) -> Covariance:
-        points = self.sites.points
-        noise = np.broadcast_to(self.nugget, len(points))
-        return Covariance(points, definite_kernel(self.kernel, points), noise, self.tol)
+class Plan(NamedTuple):
+    """Which parameters to fit, and how."""
 
-    def posterior(self, covariance: Covariance, regression: Regression) -> Posterior:
-        return Posterior(self.sites, self.values, self.kernel, covariance, self.trend, regression)
+    free: Collection[str]
+    quick: bool = False  # by Vecchia's likelihood alone
+    axes: Axes = Axes.WARN
 
 
 class Deviations(NamedTuple):
-    std: Array
+    std: Array  # (m, k)
     error: float  # relative, as a root mean square; 0 if they are exact
+
+
+def _without_copies(problem: Problem) -> tuple[Problem, Array | None]:
+    """The problem with each observation once, and where each of the given rows is in it."""
+    if (first := originals(problem.sites, problem.values)) is None:
+        return problem, None
+    kept, rows = np.unique(first, return_inverse=True)
+    warn(
+        f"{len(first) - len(kept):,} observation(s) repeat an earlier one exactly, in place and "
+        "value, and were left out: they would drive the fitted nugget to zero. If they are true "
+        "replicates, give the nugget and do not fit it"
+    )
+    return problem.take(kept), rows
+
+
+def chosen_search(problem: Problem, plan: Plan, engine: Engine) -> tuple[Search, float]:
+    """The search to finish, and what it gains by a length for each axis, if it adopted those."""
+    search = problem.search(plan.free, engine)
+    if plan.axes is Axes.IGNORE or (better := search.per_axis()) is None:
+        return search, 0.0
+    if plan.axes is Axes.ADOPT:
+        return better
+    fields = fields_of(better[0].rough().kernel)
+    lengths = next(value for path, value in fields.items() if path.endswith("length"))
+    listed = ",".join(f"{length:.3g}" for length in lengths)
+    warn(
+        f"a length for each axis is clearly more likely than one for all, by {better[1]:,.0f} in "
+        f"log-likelihood or more; give the kernel the lengths {listed} to start from"
+    )
+    return search, 0.0
+
+
+def unlike_outputs(post: Posterior) -> str | None:
+    """What to tell the user, if outputs that share one variance plainly differ in size."""
+    sizes = np.sqrt(np.abs(post.regression.squares))
+    if not sizes.max() > _UNLIKE * sizes.min() > 0 or len(post.values) < 10:
+        return None
+    return (
+        f"the outputs differ in size by a factor of {sizes.max() / sizes.min():.3g} but share one "
+        "variance and nugget, so their standard deviations are wrong; fit both the variance and "
+        "the nugget, which gives each output its own scale, or take one output at a time"
+    )
 
 
 @dataclass(eq=False)
 class Fitted:
-    """`labels` are the user's names for things, which a store keeps and nothing computes with."""
+    """Output j has the covariance `scales[j]` K. `rows` says where each of the caller's rows is in
+    the problem, if copies were left out. `labels` are the user's names for things, which a store
+    keeps and nothing computes with."""
 
     problem: Problem
     posterior: Posterior
     residual: float
     parameter_errors: dict[str, Any]
+    scales: Array
+    rows: Array | None = None
     likelihood: float | None = None  # until it is asked for, since solves do not need it
     labels: dict[str, Any] = field(default_factory=dict)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Pickles of version 0.1 have no scales."""
+        vars(self).update({"scales": np.ones(state["problem"].values.shape[1])} | state)
+
     @classmethod
-    def of(cls, problem: Problem, free: Collection[str], engine: Engine) -> "Fitted":
+    def of(cls, problem: Problem, plan: Plan, engine: Engine) -> "Fitted":
         errors: dict[str, Any] = {}
-        if free:
-            (kernel, nugget), errors = problem.search(free).optimum(problem.tol, engine)
-            problem = problem._replace(kernel=kernel, nugget=nugget)
+        problem, rows = _without_copies(problem) if "nugget" in plan.free else (problem, None)
+        search, gain = None, 0.0
+        if plan.free:
+            with one_blas_thread:
+                search, gain = chosen_search(problem, plan, engine)
+                model, errors = search.quick() if plan.quick else search.optimum(problem.tol)
+            problem = problem.with_model(model)
         _log.info("factoring the covariance of %s sites", f"{len(problem.values):,}")
-        K = problem.covariance()
-        solve, H = partial(K.solve, engine=engine), problem.trend(problem.sites)
-        posterior = problem.posterior(K, Regression.of(solve, H, problem.values))
-        return cls(problem, posterior, posterior.checked_residual(engine), errors)
+        post, scales = problem.solved(engine), np.ones(problem.values.shape[1])
+        if search and search.parameters.profiled:
+            squares = post.regression.squares
+            scales = np.maximum(squares / squares[search.varies].mean(), 1e-100)
+        elif search and (unlike := unlike_outputs(post)):
+            warn(unlike)
+        labels = {"gain_per_axis": gain} if gain else {}
+        return cls(
+            problem, post, post.checked_residual(engine), errors, scales, rows, labels=labels
+        )
+
+    def by_given_rows(self, array: Array) -> Array:
+        """From one row for each observation of the problem, one for each that was given."""
+        return array if self.rows is None or not array.ndim else array[self.rows]
 
     def coefficients(self) -> tuple[Array, Array]:
         """The intercept, slopes and covariates' coefficients, a column for each output, and their
@@ -100,19 +153,27 @@ class Fitted:
         if self.likelihood is None:
             problem, K = self.problem, self.posterior.covariance
             fit = Regression.of(K.sweep(engine), problem.trend(problem.sites), problem.values)
-            self.likelihood = fit.log_likelihood(K.factors(engine).logdet(), problem.restricted)
+            self.likelihood = fit.log_likelihood(
+                K.factors(engine).logdet(), problem.restricted, self.scales
+            )
         return self.likelihood
 
     def deviations(
         self, targets: Places, simulations: int | None, rng: np.random.Generator, engine: Engine
     ) -> Deviations:
-        post, m = self.posterior, len(targets.points)
         _log.info("standard deviations")
+        variance, error = self._variances(targets, simulations, rng, engine)
+        return Deviations(np.sqrt(np.outer(variance, self.scales)), error)
+
+    def _variances(
+        self, targets: Places, simulations: int | None, rng: np.random.Generator, engine: Engine
+    ) -> tuple[Array, float]:
+        post, m = self.posterior, len(targets.points)
         if simulations:
             variance = Simulator(post, targets, engine).variance(simulations, rng)
-            return Deviations(np.sqrt(variance), (2 * simulations) ** -0.5)
+            return variance, (2 * simulations) ** -0.5
         if simulations == 0 or min(len(post.values), m) <= MOST_EXACT:
-            return Deviations(np.sqrt(post.variance(targets, engine)), 0.0)
+            return post.variance(targets, engine), 0.0
         estimate = post.local_variance(targets, rng, engine)
         _log.info("their estimated error is %.2g%%", 100 * estimate.error)
         if estimate.error > STD_ERROR:
@@ -121,10 +182,28 @@ class Fitted:
                 f"above {STD_ERROR:.1%}, since each depends on thousands of sites; pass "
                 "`n_simulations=0` for exact ones"
             )
-        return Deviations(np.sqrt(estimate.values), estimate.error)
+        return estimate.values, estimate.error
 
-    def leave_one_out(self, engine: Engine) -> tuple[Array, Array]:
-        """The (n, k) means and (n,) deviations."""
+    def cross_validate(self, groups: Array | None, engine: Engine) -> tuple[Array, Array]:
+        """The (n, k) means and deviations of the given rows. `groups` number those from 0."""
+        if groups is None:
+            means, variances = self._leave_each_out(engine)
+        else:
+            if self.rows is not None:  # a copy goes with its original
+                first = np.unique(self.rows, return_index=True)[1]
+                groups = np.unique(groups[first], return_inverse=True)[1]
+            _log.info("leaving each of %s groups out", f"{groups.max() + 1:,}")
+            means, variances = leave_groups_out(self.problem, self.posterior, groups, engine)
+        means, variances = self.by_given_rows(means), self.by_given_rows(variances)
+        if (needed := np.isnan(variances)).any():
+            what = f"row {needed.argmax()}" + ("" if groups is None else " and its group")
+            warn(
+                f"the trend cannot be fitted without {what}, so that row has no leave-one-out "
+                f"prediction ({needed.sum():,} such in all); use a simpler trend"
+            )
+        return means, np.sqrt(np.outer(np.where(needed, np.inf, variances), self.scales))
+
+    def _leave_each_out(self, engine: Engine) -> tuple[Array, Array]:
         post = self.posterior
         _log.info("leaving each observation out")
         estimate = post.precisions(engine, exact=len(post.values) <= MOST_EXACT)
@@ -133,13 +212,5 @@ class Fitted:
                 f"the leave-one-out deviations have an estimated error of {estimate.error:.1%}, "
                 f"above {_TOLERATED:.0%}; check the model on held-out sites instead"
             )
-        needed = estimate.values == 0
-        if needed.any():
-            warnings.warn(
-                f"the trend cannot be fitted without row {needed.argmax()}, so that row has no "
-                f"leave-one-out prediction ({needed.sum():,} such in all); use a simpler trend",
-                stacklevel=3,
-            )
-        variances = 1 / np.where(needed, np.nan, estimate.values)
-        means = post.values - post.regression.weights * variances[:, None]
-        return means, np.where(needed, np.inf, np.sqrt(variances))
+        variances = 1 / np.where(estimate.values == 0, np.nan, estimate.values)
+        return post.values - post.regression.weights * variances[:, None], variances

@@ -18,7 +18,7 @@ from h2dask.gp._parameters import PARAMETERS, USUAL, check_named
 from h2dask.gp._posterior import prior_variance, some_rows
 from h2dask.gp._trend import TRENDS, Places, Trend
 from h2dask.kernels import Kernel
-from h2dask.kernels._intrinsic import radius_of, trend_degree, typical_variance
+from h2dask.kernels._intrinsic import trend_degree, typical_variance
 
 _NUGGET_SHARE = 1e-6  # of the prior variance, by default
 
@@ -73,6 +73,29 @@ def column_names(table: Any) -> list[str] | None:
     return names if all(isinstance(name, str) for name in names) else None
 
 
+def group_numbers(groups: ArrayLike, n: int) -> Array:
+    """From a label, or a row of labels, for each of n observations."""
+    import pandas as pd  # which is slow to import
+
+    if np.ndim(groups) not in (1, 2) or np.shape(groups)[0] != n or not np.size(groups):
+        raise ValueError(
+            f"groups has shape {np.shape(groups)}; pass a label, or a row of labels, for each of "
+            f"the {n:,} observations"
+        )
+    labels = pd.DataFrame(groups).to_numpy(object)
+    codes = np.column_stack([pd.factorize(column)[0] for column in labels.T])
+    if (codes < 0).any():
+        raise ValueError(
+            f"groups lacks a label in row {(codes < 0).any(axis=1).argmax()}; give one"
+        )
+    numbers = np.unique(codes, axis=0, return_inverse=True)[1].ravel()
+    if not numbers.any():
+        raise ValueError(
+            "all observations are in one group, so none would be left; use smaller ones"
+        )
+    return numbers
+
+
 def count(value: Any, name: str, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name} is {value!r}; pass a whole number of at least {least}")
@@ -113,10 +136,29 @@ def trend(name: Any, kernel: KernelFunction, sites: Places, labels: list[str] | 
     return fitted
 
 
+def _white_noise(kernel: Any, sites: Array) -> Array:
+    """scikit-learn's kernels have their `WhiteKernel` in `diag(X)`, but not in `k(X, X)`."""
+    if not (callable(getattr(kernel, "diag", None)) and hasattr(kernel, "hyperparameters")):
+        return np.zeros(())
+    whole = np.asarray(kernel.diag(sites), np.float64)
+    noise = whole - prior_variance(kernel, sites)
+    noise[noise <= 1e-12 * whole] = 0
+    return np.asarray(noise.mean()) if np.ptp(noise) <= 1e-12 * whole.max() else noise
+
+
 def nugget(given: Any, kernel: KernelFunction, sites: Array) -> Array:
     """A number, or one for each site."""
+    white = _white_noise(kernel, sites)
+    return (
+        white
+        if given is None and white.all()
+        else np.asarray(white + _nugget(given, kernel, sites))
+    )
+
+
+def _nugget(given: Any, kernel: KernelFunction, sites: Array) -> Array:
     if given is None and isinstance(kernel, Kernel):
-        return np.array(_NUGGET_SHARE * typical_variance(kernel._terms(), radius_of(sites)))
+        return np.array(_NUGGET_SHARE * typical_variance(kernel._terms(), np.ptp(sites, axis=0)))
     if given is None:
         return np.array(_NUGGET_SHARE * prior_variance(kernel, sites[some_rows(len(sites))]).mean())
     array = checks.numbers(given, "nugget").astype(np.float64)

@@ -1,10 +1,10 @@
-"""Maximum likelihood: a wide search on the pilot's, then a few trials of the true one."""
+"""Maximum likelihood: a wide search and a close one on Vecchia's, then a few true trials."""
 
 import itertools
 import logging
 import math
 import sys
-import warnings
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,27 +12,29 @@ from numpy.linalg import LinAlgError
 from tqdm import tqdm
 
 from h2dask._batch.blocks import Array
+from h2dask._batch.workspace import Workspace
 from h2dask._build.api import kernel_geometry
+from h2dask._errors import warn
 from h2dask._runtime.audience import is_watched
 from h2dask._runtime.engine import Engine
-from h2dask._runtime.task import one_blas_thread
-from h2dask.gp._chart import Box, Hill
+from h2dask.gp._chart import Hill
 from h2dask.gp._covariance import FEW_SITES, factor_for_likelihood
-from h2dask.gp._parameters import Entry, Model, Parameters
-from h2dask.gp._pilot import Observations, Pilot
+from h2dask.gp._parameters import Model, Parameters, with_a_length_per_axis
+from h2dask.gp._space import LONGEST, Space
+from h2dask.gp._starts import WideSearch, is_stale, peaks, sample_rows
+from h2dask.gp._tasks import each, in_this_process
 from h2dask.gp._trend import Regression
 from h2dask.gp._trials import Trial, climb_truly
-from h2dask.kernels._intrinsic import lifted, radius_of, typical_variance
-from h2dask.kernels._kernels import MOST_MATERN_ORDER
-from h2dask.kernels._terms import tree_metric
+from h2dask.gp._vecchia import Observations, Vecchia
+from h2dask.kernels._intrinsic import lifted
 
 _log = logging.getLogger("h2dask.gp")
 
-_LONGEST = 1e3  # length, in extents of the sites
-DENSE = 600  # sites, up to which the pilot is the true likelihood
-# The pilot's first run and its most groups, for the wide search and beside the trials.
-_ROUGH, _FINE = (128, 32), (256, 512)
+DENSE = 600  # sites, up to which the close search is on the true likelihood
+_FINE = 256, 512  # the first run and the most groups of the close search
 _ENOUGH, _ENOUGH_FOR_FEW = 0.1, 5e-4  # gains in log-likelihood that are not worth a trial
+_BUMPS, _BUMP_DEPTH = 3, 3.0  # of a spherical kernel's ridge that are climbed; below its highest
+_CLEARLY = 3.0  # a gain in log-likelihood, beyond Schwarz's penalty for more parameters
 _MOST_RETREATS = 4
 _SINGULAR = (
     "the covariance matrix is singular for all parameters that were tried; raise `nugget`, or "
@@ -45,180 +47,163 @@ class Optimum(NamedTuple):
     standard_errors: dict[str, Any]
 
 
+def _varying(data: Observations) -> tuple[Array, float]:
+    """Which outputs the trend does not explain, and their variance around it."""
+    _, H, y, *_ = data
+    spreads = ((y - H @ np.linalg.lstsq(H, y)[0]) ** 2).mean(axis=0)
+    if not (varies := spreads > 1e-26 * (y**2).mean(axis=0)).any():
+        raise ValueError(
+            f"the values of the {len(y):,} sample(s) do not vary around the trend, so no "
+            "covariance can be fitted; give the parameters instead"
+        )
+    return varies, float(spreads[varies].mean())
+
+
+def _summit_of(hill: Hill, enough: float, _: Workspace, x: Array) -> tuple[float, Array]:
+    own = Hill(hill.vecchia, hill.parameters, hill.box)  # tasks share nothing that changes
+    x = own.summit(x, enough)
+    return own.height(x), x
+
+
 class Search:
-    """The likelihood of one set of observations, over the free parameters."""
+    """The likelihood of one set of observations, over the free parameters. Its methods expect
+    BLAS to have one thread, so that their results do not depend on its threads."""
 
-    def __init__(self, parameters: Parameters, data: Observations) -> None:
-        sites, H, y, _ = data
-        spread = float(((y - H @ np.linalg.lstsq(H, y)[0]) ** 2).mean())
-        if spread <= 1e-26 * (y**2).mean():
-            raise ValueError(
-                f"the values of the {len(y):,} sample(s) do not vary around the trend, so no "
-                "covariance can be fitted; give the parameters instead"
-            )
-        self.data, self.parameters, self.kinds = data, parameters, parameters.kinds
-        self.radius, self.extent = radius_of(sites), 2 * radius_of(sites)
-        prior = typical_variance(parameters.given.kernel._terms(), self.radius)
-        self.unit = spread if "variance" in parameters.free and not parameters.profiled else prior
-        least_nugget = max(1e-10, 1e-13 * len(sites))  # rounding grows with the norm
-        limits = {
-            "length": (1e-9 * self.extent, _LONGEST * self.extent),
-            "variance": (1e-10, 1e10),
-            "nugget": (
-                least_nugget,
-                1e8 * max(1, 0 if parameters.profiled else spread / self.unit),
-            ),
-            "angles": (-1e4, 1e4),
-            "nu": (0.05, 0.99 * MOST_MATERN_ORDER),
-            "exponent": (0.02, 1.98),
-        }
-        self.units = np.array([self._unit(e) for e in parameters.entries for _ in e.value.flat])
-        ends = np.reshape([limits[kind] for kind in self.kinds], (-1, 2)).T * self.units
-        self.box = Box(*map(parameters.vector, ends))
-        self.given = self.box.clip(parameters.vector())
+    def __init__(self, parameters: Parameters, data: Observations, engine: Engine) -> None:
+        self.varies, spread = _varying(data)
+        self.parameters, self.data = parameters, data._replace(y=data.y[:, self.varies])
+        self.engine, self._here = engine, in_this_process(engine)
+        self.space = Space(parameters, len(data.y), np.ptp(data.sites, axis=0), spread)
+        self._is_dense = len(data.y) <= DENSE
 
-    def _unit(self, entry: Entry) -> float:
-        """The field's value for a field of the usual size, if it is a variance."""
-        if entry.kind != "variance":
-            return self.unit if entry.kind == "nugget" else 1.0
-        return self.unit * float(entry.value) / typical_variance(entry.owner._terms(), self.radius)
+    @cached_property
+    def _wide(self) -> WideSearch:
+        rows, (_, H, y, *_) = sample_rows(self.data.sites), self.data
+        sample = self.data.take(rows)
+        left = sample.y - sample.H @ np.linalg.lstsq(sample.H, sample.y)[0]
+        if len(rows) < len(y) and (left.std(axis=0) <= 1e-9 * y.std(axis=0)).any():
+            rare = np.abs(y - H @ np.linalg.lstsq(H, y)[0]).argmax(axis=0)  # as in a dry month
+            sample = self.data.take(np.union1d(rows, rare))
+        return WideSearch(self.space, sample, self._here, self.space.given)
 
-    def _shapes(self) -> list[Array]:
-        """Proportions of the lengths: those given, and the sites', whose units may differ."""
-        given = self.given[self.kinds == "length"]
-        shapes = [given - given.max(initial=-np.inf) + math.log(self.extent)]
-        extents = np.ptp(self.data.sites, axis=0)
-        axes = getattr(self.parameters.given.kernel, "axes", range(len(extents)))
-        extents = np.sqrt(np.bincount(axes, extents**2))
-        if len(given) == len(extents) > 1:
-            shapes.append(np.log(np.where(extents, extents, self.extent)))
-        return shapes
+    def per_axis(self) -> "tuple[Search, float] | None":
+        """If a length for each axis is clearly more likely than one for all: the search over
+        those, and the gain in log-likelihood on a sample of the sites."""
+        one, free = self._wide.best(), self.parameters.free
+        model = self.parameters.at(one.x)
+        kernel = with_a_length_per_axis(model.kernel, self.data.sites.shape[1])
+        if kernel is None or "length" not in free or not math.isfinite(one.height):
+            return None
+        other = Search(Parameters(model._replace(kernel=kernel), free), self.data, self.engine)
+        other.varies = self.varies
+        best = other._wide.summits[0]  # which its further climbs can only raise
+        # Other neighbors alone can change the height, so it must gain on the same ones too.
+        same = other._wide.hill(best.x).height(other.space.given)
+        gain, added = best.height - max(one.height, same), len(best.x) - len(one.x)
+        penalty = added / 2 * math.log(self._wide.sample.y.size)
+        return (other, gain) if gain > penalty + _CLEARLY else None
 
-    def _starts(self) -> list[Array]:
-        """A grid over the scale of the lengths and of the nugget. Far from the right length the
-        likelihood is flat, and a local search would stay there."""
-        starts, lengths = [], np.log(np.geomspace(1e-4, 1, 7))
-        for shape, length, nugget in itertools.product(self._shapes(), lengths, (1e-4, 1e-2, 1)):
-            x = np.where(self.kinds == "variance", np.log(self.units), self.given)
-            x[self.kinds == "length"] = shape + length
-            x[self.kinds == "nugget"] = math.log(nugget * self.unit)
-            x[self.kinds == "nu"] = np.minimum(x[self.kinds == "nu"], 1)
-            starts.append(self.box.clip(x))
-        return [*np.unique(starts, axis=0)]
+    def rough(self) -> Model:
+        """The best model of the wide search, but for a profiled scale."""
+        return self.parameters.at(self._wide.summits[0].x)
 
-    def _turns(self, x: Array) -> list[Array]:
-        """Equal lengths give the angles no slope, so these start with unequal ones."""
-        lengths, angles, turned = self.kinds == "length", self.kinds == "angles", []
-        for turns in np.random.default_rng(0).uniform(0, np.pi, (12 * angles.sum(), angles.sum())):
-            turned.append(x.copy())
-            turned[-1][angles] = turns
-            if lengths.any():
-                turned[-1][lengths] = x[lengths].mean() + np.linspace(0.4, -0.4, lengths.sum())
-        return [*map(self.box.clip, turned)]
+    def _hill(self, x: Array) -> Hill:
+        """With neighbors in the metric of x."""
+        effort = (DENSE, 0) if self._is_dense else _FINE
+        vecchia = Vecchia(self.data, self.space.metric(x), *effort, self._here)
+        return Hill(vecchia, self.parameters, self.space.box)
 
-    def _hill(self, x: Array, effort: tuple[int, int]) -> Hill:
-        metric = tree_metric(self.parameters.at(x).kernel._terms(), self.data.sites.shape[1])
-        return Hill(Pilot(self.data, metric, *effort), self.parameters, self.box)
+    def _highest(self, hill: Hill, starts: list[Array]) -> Array:
+        """Of the summits above these starts. A dense likelihood is one task, so then the climbs
+        are tasks; else each of their steps is a graph."""
+        if len(starts) == 1:
+            return starts[0]
+        engine = self._here if self._is_dense else None
+        summits = each("climb", partial(_summit_of, hill, 0.02), starts, engine)
+        return max(summits, key=lambda summit: summit[0])[1]
 
-    def _retreat(self, x: Array) -> Array:
-        """Toward a definite matrix. Small blocks stay definite longer than large ones."""
-        return self.box.clip(x + 4 * (self.kinds == "nugget") - 0.7 * (self.kinds == "length"))
-
-    def _pilot_summit(self) -> tuple[Hill, Array]:
-        starts = self._starts()
-        dense, hill = len(self.data.y) <= DENSE, self._hill(starts[-1], _ROUGH)
-        rough = 0.03 if dense else 0.3
-        summits = [hill.summit(x, rough) for x in (self.given, max(starts, key=hill.height))]
-        x = max(summits, key=hill.height)
-        if turns := sorted(self._turns(x), key=hill.height)[-2:]:
-            x = max([x, *(hill.summit(turn, rough) for turn in turns)], key=hill.height)
-        hill = self._hill(x, (DENSE, 0) if dense else _FINE)  # with neighbors in the fitted metric
+    def _summit(self) -> tuple[Hill, Array]:
+        starts = self._wide.finalists()
+        hill = self._hill(starts[0])
         for _ in range(_MOST_RETREATS):
-            x = x if hill.score(x) else self._retreat(x)
-        x = hill.summit(x, 1e-6 if dense else 0.02)
+            starts = [x if hill.score(x) else self.space.retreat(x) for x in starts]
+        x = hill.summit(self._highest(hill, starts), 0.02)
+        if not self._is_dense and is_stale(hill, self.space.metric(x)):
+            x = (hill := self._hill(x)).summit(x, 0.02)
+        for ridge in self.space.ranges(x):
+            bumps = peaks([*map(hill.height, ridge)], _BUMP_DEPTH)[:_BUMPS]
+            x = self._highest(hill, [x, *(ridge[place] for place in bumps)])
+        if self._is_dense:
+            x = hill.summit(x, 1e-6)
         if hill.score(x) is None:
             raise LinAlgError(_SINGULAR)
         return hill, x
 
-    def _optimum(self, pilot: Pilot, x: Array, scale: float) -> Optimum:
-        """The standard errors come from the pilot's information, with the scale as a parameter."""
+    def _optimum(self, vecchia: Vecchia, x: Array, scale: float) -> Optimum:
+        """The standard errors come from Vecchia's information, with the scale as a parameter."""
         model = self.parameters.at(x).times(scale)
         every = Parameters(model, self.parameters.free, may_profile=False)
-        information = pilot.score(every, every.vector()).information
+        information = vecchia.score(every, every.vector()).information
         sizes = np.sqrt(np.maximum(information.diagonal(), 1e-100))
         curvatures, axes = np.linalg.eigh(information / np.outer(sizes, sizes))
         errors = np.sqrt(axes**2 @ (1 / np.maximum(curvatures, 1e-14))) / sizes
         rates = np.where(every.kinds == "angles", math.degrees(1), np.exp(every.vector()))
-        return Optimum(model, every.by_path(errors * rates))
+        return Optimum(model, every.by_path(errors * rates, held=0.0))
 
-    def quick(self) -> Model:
-        """The pilot's best model, from any start."""
-        with one_blas_thread:
-            hill, x = self._pilot_summit()
-            return self.parameters.at(x).times(hill.pilot.score(self.parameters, x).scale)
+    def quick(self) -> Optimum:
+        """The best model by Vecchia's likelihood, without standard errors."""
+        hill, x = self._summit()
+        scale = hill.vecchia.score(self.parameters, x, derivatives=False).scale
+        return Optimum(self.parameters.at(x).times(scale), {})
 
-    def optimum(self, tol: float | None, engine: Engine) -> Optimum:
+    def optimum(self, tol: float | None) -> Optimum:
         """The most likely model."""
         form = "h2dask fit: {n} trials [{elapsed}{postfix}]"
-        bar = tqdm(file=sys.stderr, leave=False, bar_format=form, disable=not is_watched())
-        with bar, one_blas_thread:
-            hill, x = self._pilot_summit()
-            if len(self.data.y) <= DENSE:
-                scale = hill.pilot.score(self.parameters, x).scale
+        with tqdm(file=sys.stderr, leave=False, bar_format=form, disable=not is_watched()) as bar:
+            hill, x = self._summit()
+            if self._is_dense:
+                scale = hill.vecchia.score(self.parameters, x, derivatives=False).scale
             else:
-                x, _, scale = self._best_trial(hill, x, tol, engine, bar)
-            optimum = self._optimum(hill.pilot, x, scale)
-        if (x > self.box.high - 1e-2)[self.kinds == "length"].any():
-            warnings.warn(
-                f"a fitted length stopped at {_LONGEST:g} times the extent of the sites: the "
-                "values hardly vary along an axis, or they follow a trend; try a linear trend",
-                stacklevel=4,
+                x, _, scale = self._best_trial(hill, x, tol, bar)
+        if self.space.is_too_long(x):
+            warn(
+                f"a fitted length stopped at {LONGEST:g} times the extent of the sites: the "
+                "values hardly vary along an axis, or they follow a trend; try a linear trend"
             )
-        return optimum
+        return self._optimum(hill.vecchia, x, scale)
 
-    def _best_trial(
-        self, hill: Hill, start: Array, tol: float | None, engine: Engine, bar: Any
-    ) -> Trial:
-        (sites, H, y, restricted), count = self.data, itertools.count(1)
+    def _best_trial(self, hill: Hill, start: Array, tol: float | None, bar: Any) -> Trial:
+        (sites, H, y, noise, restricted), count = self.data, itertools.count(1)
         geometry = kernel_geometry(sites, self.parameters.at(start).kernel)  # for every trial
         enough = _ENOUGH_FOR_FEW if len(y) <= FEW_SITES else _ENOUGH
 
         def evaluate(x: Array) -> Trial:
             model = self.parameters.at(x)
-            kernel = lifted(model.kernel, self.radius, sites.shape[1])
-            noise = np.broadcast_to(model.nugget, len(y))
+            kernel, nugget = lifted(model.kernel, self.space.extents), model.nugget * noise
             try:
-                sweep, logdet = factor_for_likelihood(geometry, kernel, noise, tol, engine)
+                sweep, logdet = factor_for_likelihood(geometry, kernel, nugget, tol, self.engine)
                 fit = Regression.of(sweep, H, y)
             except LinAlgError:
                 return Trial(x, -math.inf, 1.0)
-            values = fit.freedom(restricted) * y.shape[1]
-            scale = fit.squares / values if self.parameters.profiled else 1.0
-            value, model = fit.log_likelihood(logdet, restricted, scale), model.times(scale)
+            scales = fit.squares / fit.freedom(restricted) if self.parameters.profiled else 1.0
+            value, scale = fit.log_likelihood(logdet, restricted, scales), float(np.mean(scales))
             text = f"log-likelihood {value:.3f}"
-            _log.info(
-                "trial %d: %s at %s, nugget %.6g",
-                next(count),
-                text,
-                model.kernel,
-                noise.mean() * scale,
-            )
+            _log.info("trial %d: %s at %s, nugget %.6g", next(count), text, *model.times(scale))
             bar.set_postfix_str(text, refresh=False)
             bar.update()
             return Trial(x, value, scale)
 
         first = evaluate(start)
         for _ in range(_MOST_RETREATS):
-            first = first if math.isfinite(first.value) else evaluate(self._retreat(first.x))
+            first = first if math.isfinite(first.value) else evaluate(self.space.retreat(first.x))
         if not math.isfinite(first.value):
             raise LinAlgError(_SINGULAR)
         best, converged = (
             climb_truly(hill, first, evaluate, enough) if len(start) else (first, True)
         )
         if not converged:
-            warnings.warn(
+            warn(
                 "the search for the maximum likelihood did not converge; start it again from the "
-                "fitted kernel and nugget",
-                stacklevel=5,
+                "fitted kernel and nugget"
             )
         return best

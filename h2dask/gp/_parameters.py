@@ -3,12 +3,13 @@
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from h2dask._batch.blocks import Array
-from h2dask.kernels import Kernel
+from h2dask.kernels import Kernel, Power
 from h2dask.kernels._fields import fields_of, with_fields
 from h2dask.kernels._kernels import _Product, _Scaled, _Sum, _Tied
 
@@ -18,7 +19,7 @@ PARAMETERS = (*USUAL, "angles", "nu", "exponent", "scale")
 
 class Model(NamedTuple):
     kernel: Kernel
-    nugget: Array  # a number, or one for each site
+    nugget: float  # the mean, if each site has its own
 
     def times(self, factor: float) -> "Model":
         return Model(_scaled(self.kernel, factor), factor * self.nugget)
@@ -31,6 +32,8 @@ class Entry(NamedTuple):
     kind: str
     owner: Any  # the kernel that has the field
     value: Array
+    free: Array  # which of its numbers are in the vector
+    axes: tuple[int, ...] | None = None  # as in `_Tied`, if it is within one
 
 
 def _amplitude(kernel: Any) -> str:
@@ -48,11 +51,20 @@ def _scaled(kernel: Any, factor: float) -> Kernel:
     return with_fields(kernel, {_amplitude(kernel): factor * getattr(kernel, _amplitude(kernel))})
 
 
+def _free(kernel: Any, kind: str, value: Array) -> Array:
+    """An infinite length stays so. So does a variogram's first, which its scale makes redundant."""
+    free = np.isfinite(value.ravel()) | (kind != "length")
+    if kind == "length" and isinstance(kernel, Power):
+        free[free.argmax()] = False
+    return free
+
+
 def _entries(kernel: Any, path: str, *, held: bool) -> Iterator[Entry]:
     """`held` passes over the first variance, as in a product's second factor, where it would be
     redundant."""
     if isinstance(kernel, _Scaled | _Tied):
-        yield from _entries(kernel.kernel, f"{path}kernel__", held=held)
+        for entry in _entries(kernel.kernel, f"{path}kernel__", held=held):
+            yield entry._replace(axes=kernel.axes) if isinstance(kernel, _Tied) else entry
     elif isinstance(kernel, _Sum | _Product):
         yield from _entries(kernel.left, f"{path}left__", held=held)
         yield from _entries(kernel.right, f"{path}right__", held=isinstance(kernel, _Product))
@@ -62,15 +74,34 @@ def _entries(kernel: Any, path: str, *, held: bool) -> Iterator[Entry]:
             if value is None:  # angles, which mean something only between unequal lengths
                 value = {2: 0.0, 3: np.zeros(3)}.get(np.size(kernel.length))
             if value is not None and not (held and kind == "variance"):
-                yield Entry(path + name, kind, kernel, np.asarray(value, float))
+                value = np.asarray(value, float)
+                if (free := _free(kernel, kind, value)).any():
+                    yield Entry(path + name, kind, kernel, value, free)
+
+
+def with_a_length_per_axis(kernel: Kernel, dimension: int) -> Kernel | None:
+    """The same function with each single length repeated, or None if there is none to repeat."""
+    fields = fields_of(kernel)
+    if dimension < 2 or any(isinstance(each, _Tied) for each in (kernel, *fields.values())):
+        return None
+    lengths = {path: value for path, value in fields.items() if path.split("__")[-1] == "length"}
+    if not lengths or any(np.size(value) > 1 for value in lengths.values()):
+        return None
+    repeated = {path: np.resize(value or 1.0, dimension) for path, value in lengths.items()}
+    return with_fields(kernel, repeated)
+
+
+def has_parameter(kernel: Kernel, name: str) -> bool:
+    kinds = {entry.kind for entry in _entries(kernel, "", held=False)}
+    return name in kinds | {"nugget", "scale"}
 
 
 def check_named(kernel: Kernel, names: Collection[str]) -> None:
     """That the kernel has what `optimize` names."""
-    kinds = {entry.kind for entry in _entries(kernel, "", held=False)} | {"nugget", "scale"}
-    for name in sorted(set(names) - kinds):
+    for name in sorted(name for name in names if not has_parameter(kernel, name)):
         remedy = {
             "angles": "give it a length for each of two or three axes",
+            "length": "use a kernel with a sill, or give Power a length for each axis",
             "nu": "use Matern",
             "exponent": "use Power",
         }
@@ -90,42 +121,47 @@ class Parameters:
     @property
     def profiled(self) -> bool:
         """Whether the overall scale is free. It then has a closed form, and is not searched."""
-        scalable = "nugget" in self.free or not self.given.nugget.any()
+        scalable = "nugget" in self.free or not self.given.nugget
         return self.may_profile and "variance" in self.free and scalable
 
     @cached_property
     def entries(self) -> list[Entry]:
         every = [*_entries(self.given.kernel, "", held=self.profiled)]
-        every.append(Entry("nugget", "nugget", None, np.asarray(self.given.nugget.mean())))
+        nugget = np.asarray(self.given.nugget)
+        every.append(Entry("nugget", "nugget", None, nugget, np.ones(1, bool)))
         return [entry for entry in every if entry.kind in self.free]
 
     @cached_property
     def kinds(self) -> Array:
-        return np.array([e.kind for e in self.entries for _ in range(e.value.size)], str)
+        return np.array([e.kind for e in self.entries for _ in range(e.free.sum())], str)
 
     def vector(self, values: Array | None = None) -> Array:
         """For these values, or the given ones."""
         if values is None:
-            values = np.concatenate([[], *(entry.value.ravel() for entry in self.entries)])
+            values = np.concatenate([[], *(e.value.ravel()[e.free] for e in self.entries)])
         logs = np.log(np.maximum(values, np.finfo(float).tiny))
         return np.where(self.kinds == "angles", np.radians(values), logs)
 
-    def by_path(self, numbers: Array) -> dict[str, Any]:
-        """One number for each place of the vector, in the shapes of the fields."""
-        parts = np.split(
-            numbers, np.cumsum([entry.value.size for entry in self.entries], dtype=int)
-        )
-        return {
-            entry.path: part if entry.value.ndim else float(part[0])
-            for entry, part in zip(self.entries, parts, strict=False)
-        }
+    @cached_property
+    def places(self) -> list[slice]:
+        """Where each entry lies in the vector."""
+        ends = np.cumsum([0, *(entry.free.sum() for entry in self.entries)]).tolist()
+        return [slice(*pair) for pair in pairwise(ends)]
+
+    def by_path(self, numbers: Array, held: float | None = None) -> dict[str, Any]:
+        """One number for each place of the vector, in the shapes of the fields. What is not free
+        keeps its value, or gets `held`."""
+        fields = {}
+        for entry, place in zip(self.entries, self.places, strict=True):
+            value = entry.value.flatten() if held is None else np.full(entry.value.size, held)
+            value[entry.free] = numbers[place]
+            fields[entry.path] = value if entry.value.ndim else float(value[0])
+        return fields
 
     def at(self, x: Array) -> Model:
         turning = self.kinds == "angles"  # half a turn about any axis changes nothing in 2D
         period = 180 if turning.sum() == 1 else 360
         degrees = (np.degrees(x) + period / 2) % period - period / 2
         fields = self.by_path(np.where(turning, degrees, np.exp(np.where(turning, 0, x))))
-        nugget = self.given.nugget
-        if "nugget" in fields:
-            nugget = fields.pop("nugget") * (nugget / nugget.mean() if nugget.any() else nugget + 1)
-        return Model(with_fields(self.given.kernel, fields), np.asarray(nugget))
+        nugget = fields.pop("nugget", self.given.nugget)
+        return Model(with_fields(self.given.kernel, fields), nugget)

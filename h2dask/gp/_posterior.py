@@ -22,6 +22,7 @@ from h2dask.kernels._slopes import slope_terms
 _CHECKED_ROWS = 256
 _DOUBTFUL, _USELESS = 1e-3, 0.5  # errors, relative to the detrended values
 BLOCK_ENTRIES = 1 << 23  # of the right-hand sides that are solved at once
+MOST_EXACT = 4096  # sites or targets, for which exact variances are about as cheap
 STD_ERROR, LEAVE_ONE_OUT_ERROR = 0.005, 0.01  # root mean squares, relative
 _SLAB = 1 << 19  # targets whose draws are held at once
 _MOST_REDONE = 256  # values that the draws leave in doubt, and that solves then give exactly
@@ -133,6 +134,21 @@ class Posterior:
                 self.trend(targets.take(part)) - k.T @ fit.solved_trend
             )
         return np.maximum(variance, 0)
+
+    def joint_covariance(self, targets: Places, engine: Engine) -> Array:
+        """The (m, m) covariance whose diagonal is `variance`. O(n m²)."""
+        K, fit, (n, m) = self.covariance, self.regression, (len(self.values), len(targets.points))
+        source, step = union_source(K.kernel, K.sites, targets.points), max(BLOCK_ENTRIES // n, 16)
+        rows, missed = n + np.arange(m), self.trend(targets)
+        covariance = source.block(rows, rows)
+        for part in (slice(first, first + step) for first in range(0, m, step)):
+            k = source.block(rows[part], np.arange(n)).T
+            solved = K.sweep(engine)(k)
+            covariance[:, part] -= exact_product(K.kernel, targets.points, K.sites, solved, engine)
+            missed[part] -= k.T @ fit.solved_trend
+        covariance += missed @ np.linalg.solve(fit.information, missed.T)
+        np.fill_diagonal(covariance, np.maximum(covariance.diagonal(), 0))
+        return (covariance + covariance.T) / 2
 
     def local_variance(self, targets: Places, rng: np.random.Generator, engine: Engine) -> Estimate:
         """The same in O(n + m), with its estimated error."""

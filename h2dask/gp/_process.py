@@ -10,15 +10,24 @@ from numpy.typing import ArrayLike
 from h2dask import _checks as checks
 from h2dask._batch.blocks import Array
 from h2dask._build.api import KernelFunction
+from h2dask._errors import warn
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.jobs import job
 from h2dask.gp import _inputs as inputs
 from h2dask.gp._estimator import NotFittedError, Regressor
-from h2dask.gp._fitted import Fitted, Problem
+from h2dask.gp._fitted import Fitted, Plan
+from h2dask.gp._problem import Problem
+from h2dask.gp._reach import beyond_reach
 from h2dask.gp._simulate import Simulator
 from h2dask.gp._trend import Places
 
 _log = logging.getLogger("h2dask.gp")
+
+_ROUTING = (
+    ". scikit-learn's searches and cross-validation pass them on only with metadata routing, and "
+    "only to the default score: call `sklearn.set_config(enable_metadata_routing=True)` and "
+    "`gp.set_fit_request(covariates=True).set_score_request(covariates=True)`"
+)
 
 
 class GaussianProcess(Regressor):
@@ -31,13 +40,15 @@ class GaussianProcess(Regressor):
     ----------
     kernel : one of `h2dask.kernels`, or a callable ``k(X, Y)``
     nugget : number or (n,) array, optional
-        The variance of the noise. By default, a millionth of the kernel's variance.
+        The variance of the noise. By default, a millionth of the kernel's variance. That of a
+        scikit-learn `WhiteKernel` is added to it.
     trend : {"constant", "linear", None}
         Fitted by generalized least squares. None means a mean of zero.
     optimize : bool, or some of "length", "variance", "nugget", "angles", "nu" and "exponent"
         Which parameters to fit by maximum likelihood. True fits the first three, except a nugget
         that is given for each site. A variogram's scale counts as its variance. It needs a
-        built-in kernel.
+        built-in kernel. A fit warns if one length should be one for each axis, and if it leaves
+        out exact copies of rows, which it does when the nugget is fitted.
     restricted : bool
         Use the restricted likelihood, which allows for the fitted trend. `Power` and `ThinPlate`
         have no other.
@@ -50,6 +61,9 @@ class GaussianProcess(Regressor):
     ----------
     kernel_, nugget_
         The parameters in use, fitted or given.
+    output_scales_ : (k,) array
+        Each output's covariance and nugget are so many times `kernel_` and `nugget_`. They are
+        fitted if both the variance and the nugget are, and else 1.
     intercept_, coef_, covariate_coef_
         The trend is ``intercept_ + X @ coef_.T + covariates @ covariate_coef_.T``.
     standard_errors_ : dict
@@ -73,6 +87,7 @@ class GaussianProcess(Regressor):
     _fitted: Fitted
     kernel_: KernelFunction
     nugget_: Any
+    output_scales_: Array
     intercept_: Any
     coef_: Array
     covariate_coef_: Array
@@ -110,20 +125,11 @@ class GaussianProcess(Regressor):
     ) -> Self:
         """Condition on values y, of shape ``(n,)`` or ``(n, k)``, at the ``(n, d)`` sites X.
 
-        Several outputs share the kernel, the nugget and one factorization. `covariates`, of shape
-        ``(n, p)``, are further columns of the trend. A `nugget` given here replaces the
-        estimator's; scikit-learn splits it with the sites.
+        Several outputs share one factorization, and up to `output_scales_` the kernel and the
+        nugget. `covariates`, of shape ``(n, p)``, are further columns of the trend. A `nugget`
+        given here replaces the estimator's; scikit-learn splits it with the sites.
         """
-        problem, shape = pose(self, X, y, covariates, nugget)
-        free = inputs.free_parameters(self.optimize, problem.kernel, problem.nugget)
-        with job("fit"):
-            fitted = Fitted.of(problem, free, Engine.choose(self.scheduler))
-        fitted.labels |= {
-            "outputs": list(shape),
-            "features": inputs.column_names(X) if hasattr(X, "columns") else None,
-            "covariates": inputs.column_names(covariates),
-        }
-        adopt(self, fitted)
+        fit_by_plan(self, X, y, covariates, nugget)
         return self
 
     def _targets(self, X: ArrayLike) -> Array:
@@ -149,6 +155,8 @@ class GaussianProcess(Regressor):
             raise ValueError(
                 f"the fit had {count} covariate(s), but the targets have "
                 f"{targets.covariates.shape[1]}; pass the same `covariates` at the targets"
+                + _ROUTING
+                * (covariates is None)
             )
         if names and fitted and names != fitted:
             raise ValueError(f"the covariates are {names}; pass {fitted}, in the order of `fit`")
@@ -169,6 +177,7 @@ class GaussianProcess(Regressor):
         self,
         X: ArrayLike,
         return_std: bool = False,
+        return_cov: bool = False,
         *,
         covariates: ArrayLike | None = None,
         n_simulations: int | None = None,
@@ -182,6 +191,9 @@ class GaussianProcess(Regressor):
         return_std : bool
             Also return the standard deviation of trend + f, in the shape of the mean. For that
             of a new observation, add `nugget_` to its square.
+        return_cov : bool
+            Return the exact covariance of trend + f in its place, in O(n m²). Its shape is
+            ``(m, m)``, or ``(m, m, k)`` for k outputs.
         covariates : (m, p) array
             If the fit had any.
         n_simulations : int, optional
@@ -191,23 +203,40 @@ class GaussianProcess(Regressor):
             simulations, with a relative standard error of ``1 / sqrt(2 * n_simulations)``.
         random_state : int or Generator, optional
             Seeds the draws.
+
+        Returns
+        -------
+        mean : (m,) or (m, k) array
+        std or cov : array
+            Only if it is asked for.
         """
+        if return_std and return_cov:
+            raise RuntimeError(
+                "At most one of return_std or return_cov can be requested; the deviations are the "
+                "roots of the covariance's diagonal"
+            )
         fitted, engine = fit_of(self), engine_of(self)
         targets = self._places(X, covariates)
         shape = self._shape(len(targets.points))
         if n_simulations is not None:
             n_simulations = inputs.count(n_simulations, "n_simulations", 0)
         if not shape[0]:
-            return (np.empty(shape), np.empty(shape)) if return_std else np.empty(shape)
+            spread = np.empty((0, *shape) if return_cov else shape)
+            return (np.empty(shape), spread) if return_std or return_cov else np.empty(shape)
+        if fitted.parameter_errors and (remark := beyond_reach(fitted.posterior, targets.points)):
+            warn(remark)
         _log.info("means at %s targets", f"{shape[0]:,}")
         with job("predict"):
             mean = fitted.posterior.mean(targets, engine)
+            if return_cov:
+                joint = fitted.posterior.joint_covariance(targets, engine)
+                return mean.reshape(shape), (joint[..., None] * fitted.scales).reshape(-1, *shape)
             if not return_std:
                 return mean.reshape(shape)
             std, _ = fitted.deviations(
                 targets, n_simulations, inputs.generator(random_state), engine
             )
-        return mean.reshape(shape), std.repeat(mean.shape[1]).reshape(shape)
+        return mean.reshape(shape), std.reshape(shape)
 
     def predict_slopes(self, X: ArrayLike) -> Array:
         """The gradient of the posterior mean at the targets X, with any covariates held fixed.
@@ -221,18 +250,37 @@ class GaussianProcess(Regressor):
             fitted.posterior.slopes(targets, engine).reshape(shape) if shape[0] else np.empty(shape)
         )
 
-    def leave_one_out(self) -> tuple[Array, Array]:
-        """The mean and standard deviation of each observation given all the others, in O(n).
+    def leave_one_out(self, groups: ArrayLike | None = None) -> tuple[Array, Array]:
+        """Predict each observation from all the others, or from all the other groups.
 
-        The deviation includes the noise. The trend is fitted again each time, and the kernel is
-        not. They are exact up to 4,096 sites; beyond, an `AccuracyWarning` says if their
-        estimated error is above 2%.
+        The trend is fitted again each time, and the kernel is not.
+
+        Parameters
+        ----------
+        groups : (n,) or (n, q) array, optional
+            Rows with the same labels are left out together, as the samples of a hole, a station
+            or a track should be. ``X // 500`` gives blocks of side 500. Past 16,384 sites, the
+            groups are dealt into at most 16 folds, with a warning.
+
+        Returns
+        -------
+        mean, std : arrays in the shape of y
+            The deviation includes the noise. Without `groups` they take O(n), and are exact up
+            to 4,096 sites; beyond, an `AccuracyWarning` says if their estimated error is above 2%.
+
+        Examples
+        --------
+        >>> from h2dask.kernels import Exponential
+        >>> gp = GaussianProcess(Exponential(1.0), 0.1).fit([0, 0.1, 9, 9.1], [1, 1, 3, 3])
+        >>> gp.leave_one_out(groups=["a", "a", "b", "b"])[0].round(2)
+        array([3., 3., 1., 1.])
         """
         fitted, engine = fit_of(self), engine_of(self)
+        shape = self._shape(len(fitted.by_given_rows(fitted.problem.values)))
+        numbers = None if groups is None else inputs.group_numbers(groups, shape[0])
         with job("leave one out"):
-            mean, std = fitted.leave_one_out(engine)
-        shape = self._shape(len(mean))
-        return mean.reshape(shape), std.repeat(mean.shape[1]).reshape(shape)
+            mean, std = fitted.cross_validate(numbers, engine)
+        return mean.reshape(shape), std.reshape(shape)
 
     def sample_y(
         self,
@@ -256,7 +304,8 @@ class GaussianProcess(Regressor):
             mean = fitted.posterior.mean(targets, engine)
             simulator = Simulator(fitted.posterior, targets, engine)
             errors = np.hstack([*simulator.errors(mean.shape[1] * count, rng)])
-        return (mean[..., None] + errors.reshape(*mean.shape, count)).reshape(shape)
+        errors = errors.reshape(*mean.shape, count) * np.sqrt(fitted.scales)[:, None]
+        return (mean[..., None] + errors).reshape(shape)
 
 
 def pose(
@@ -279,17 +328,43 @@ def pose(
     return problem, values.shape[1:]
 
 
+def fit_by_plan(
+    gp: GaussianProcess,
+    X: ArrayLike,
+    y: ArrayLike,
+    covariates: Any,
+    nugget: Any = None,
+    plan: Plan | None = None,
+) -> None:
+    """Fit the estimator, by default as its `optimize` says."""
+    problem, shape = pose(gp, X, y, covariates, nugget)
+    plan = plan or Plan(inputs.free_parameters(gp.optimize, problem.kernel, problem.nugget))
+    with job("fit"):
+        fitted = Fitted.of(problem, plan, Engine.choose(gp.scheduler))
+    fitted.labels |= {
+        "outputs": list(shape),
+        "features": inputs.column_names(X) if hasattr(X, "columns") else None,
+        "covariates": inputs.column_names(covariates),
+    }
+    adopt(gp, fitted)
+
+
 def adopt(gp: GaussianProcess, fitted: Fitted) -> None:
     """Set the attributes of a fitted estimator."""
     problem, (values, errors) = fitted.problem, fitted.coefficients()
     gp._fitted, gp.residual_, gp.kernel_ = fitted, fitted.residual, problem.kernel
-    gp.nugget_ = problem.nugget if problem.nugget.ndim else float(problem.nugget)
+    gp.nugget_ = (
+        fitted.by_given_rows(problem.nugget) if problem.nugget.ndim else float(problem.nugget)
+    )
+    gp.output_scales_ = fitted.scales
+    if (fitted.scales != 1).any():  # then they have the shapes of their coefficients
+        errors = np.outer(errors, np.sqrt(fitted.scales))
     gp.n_features_in_ = d = problem.sites.points.shape[1]
     gp.standard_errors_ = dict(fitted.parameter_errors)
     parts: dict[str, Any] = {"intercept": 0, "coef": slice(1, 1 + d)}
     for name, rows in (parts | {"covariate_coef": slice(1 + d, None)}).items():
         setattr(gp, f"{name}_", values[rows].T if fitted.labels["outputs"] else values[rows, 0])
-        gp.standard_errors_[name] = errors[rows]
+        gp.standard_errors_[name] = errors[rows].T
     vars(gp).pop("feature_names_in_", None)
     if names := fitted.labels["features"]:
         gp.feature_names_in_ = np.array(names, object)

@@ -1,6 +1,5 @@
 """The mean of the process, and its fit by generalized least squares."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -75,10 +74,10 @@ class Trend:
         return np.vstack([self.basis[0] - self.center @ self.basis[1:], self.basis[1:]])
 
 
-def log_density(logdet: float, squares: float, count: int, outputs: int, scale: float) -> float:
-    """Of `outputs` normal vectors of `count` values with the covariance `scale` K, given
-    log det K and the sum of their quadratic forms in K⁻¹."""
-    return -0.5 * (squares / scale + outputs * (logdet + count * math.log(2 * math.pi * scale)))
+def log_density(logdet: float, squares: Array, count: int, scales: Array | float) -> float:
+    """Of normal vectors of `count` values with the covariances `scales` K, given log det K and
+    their quadratic forms in K⁻¹."""
+    return -0.5 * float(np.sum(squares / scales + logdet + count * np.log(2 * np.pi * scales)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,20 +102,19 @@ class Regression:
         return cls(ordinary + beta, weights, y - H @ beta, solved_trend, information)
 
     @property
-    def squares(self) -> float:
-        """The quadratic form, summed over the outputs."""
-        return float((self.detrended * self.weights).sum())
+    def squares(self) -> Array:
+        """Each output's quadratic form."""
+        return (self.detrended * self.weights).sum(axis=0)
 
     def freedom(self, restricted: bool) -> int:
         """The restricted likelihood is that of what the trend cannot explain."""
         return len(self.weights) - restricted * len(self.information)
 
-    def log_likelihood(self, logdet: float, restricted: bool, scale: float = 1.0) -> float:
-        """Summed over the outputs, for the covariance `scale` K."""
-        n, outputs = self.weights.shape
+    def log_likelihood(self, logdet: float, restricted: bool, scales: Array | float) -> float:
+        """Summed over the outputs, whose covariances are `scales` K."""
         if restricted:
-            logdet += np.linalg.slogdet(self.information / n)[1]
-        return log_density(logdet, self.squares, self.freedom(restricted), outputs, scale)
+            logdet += np.linalg.slogdet(self.information / len(self.weights))[1]
+        return log_density(logdet, self.squares, self.freedom(restricted), scales)
 
     def uncertainty(self, missed: Array) -> Array:
         """The variance of `missed` @ beta, for each of its rows."""

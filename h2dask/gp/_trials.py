@@ -1,6 +1,6 @@
 """Climbing the true likelihood in a handful of factorizations.
 
-The pilot has the hill's shape, so what it misses is nearly a plane. That difference is fitted to
+Vecchia's has the hill's shape, so what it misses is nearly a plane. That difference is fitted to
 the trials so far, with its own uncertainty. Each new trial goes to the corrected summit, or along
 the direction whose slope is least known, until neither promises a gain.
 """

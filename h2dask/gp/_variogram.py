@@ -40,14 +40,16 @@ def _pairs(points: Array) -> Array:
     return order[np.column_stack([first, second])[first != second]]
 
 
-def variogram(post: Posterior) -> Variogram:
-    """Of the first output, less its trend. Where the lengths differ, a lag is the distance along
-    the kernel's first axis that correlates as much."""
+def variogram(post: Posterior, scale: float = 1.0) -> Variogram:
+    """Of the first output, less its trend, whose covariance is `scale` times the model's. Where
+    the lengths differ, a lag is the distance along the kernel's first axis that correlates as
+    much, or along the first whose length is finite."""
     kernel, sites = post.kernel, post.sites.points
     assert isinstance(kernel, Kernel)
     first, d = kernel._terms()[0][0], sites.shape[1]
-    metric, length = tree_metric(kernel._terms(), d), 1 / first.inverse_lengths(d)[0]
-    along = np.linalg.inv(first.metric(d))[:, 0] / length
+    axis = int(np.isfinite(first.length).argmax())
+    metric, length = tree_metric(kernel._terms(), d), 1 / first.inverse_lengths(d)[axis]
+    along = first.metric(d)[axis] * length
     points = (sites - sites[0]) @ metric / np.linalg.norm(along @ metric)
     i, j = _pairs(points).T
     lags, longest = np.linalg.norm(points[i] - points[j], axis=1), radius_of(points)
@@ -65,6 +67,5 @@ def variogram(post: Posterior) -> Variogram:
         return np.bincount(bins, terms, _BINS)[kept] / counts[kept]
 
     halves = (values[i] - values[j]) ** 2 / 2
-    return Variogram(
-        means(lags), means(halves), means(modeled + (noise[i] + noise[j]) / 2), counts[kept]
-    )
+    modeled = scale * (modeled + (noise[i] + noise[j]) / 2)
+    return Variogram(means(lags), means(halves), means(modeled), counts[kept])

@@ -35,25 +35,31 @@ def radius_of(points: Array) -> float:
     return float(np.linalg.norm(np.ptp(points, axis=0))) / 2 or 1.0
 
 
-def typical_variance(terms: Terms, radius: float) -> float:
-    """The variance, or where there is no sill, about the variogram at this distance."""
+def _radius(f: Factor, extents: Array) -> float:
+    """Of a ball that holds a box with these sides, in the factor's own lengths."""
+    return float(np.linalg.norm(np.abs(f.metric(len(extents))) @ extents)) / 2 or 1.0
+
+
+def typical_variance(terms: Terms, extents: Array) -> float:
+    """The variance, or where there is no sill, about the variogram across a box of these sides."""
 
     def size(f: Factor) -> float:
-        exponent = {Shape.POWER: f.parameter, Shape.THIN_PLATE: 2}.get(f.shape, 0)
-        return abs(f.amplitude) * radius**exponent
+        exponent = {Shape.POWER: f.parameter, Shape.THIN_PLATE: 2}.get(f.shape)
+        return abs(f.amplitude) * (_radius(f, extents) ** exponent if exponent else 1.0)
 
     return sum(math.prod(map(size, product)) for product in terms)
 
 
-def lifted(kernel: Kernel, radius: float, dimension: int) -> Kernel:
-    """A covariance that kriges as `kernel` does, for points within a ball of this radius."""
-    terms, constant, slope = kernel._terms(), 0.0, 0.0
-    for f, *_ in terms:
+def lifted(kernel: Kernel, extents: Array) -> Kernel:
+    """A covariance that kriges as `kernel` does, for points within a box of these sides."""
+    dimension, constant, slope = len(extents), 0.0, 0.0
+    for f in (first for first, *_ in kernel._terms() if first.shape in _DEGREES):
+        radius = _radius(f, extents)
         if f.shape == Shape.POWER:  # twice the least, which is the ball's Riesz energy
             p, d = f.parameter / 2, dimension / 2
             least = math.exp(math.lgamma(1 - p) + math.lgamma(d + p) - math.lgamma(d))
             constant -= 2 * least * f.amplitude * radius**f.parameter
-        elif f.shape == Shape.THIN_PLATE:  # both about twice what dense samples of balls need
+        else:  # both about twice what dense samples of balls need
             a = 2 + math.log(dimension)
             constant += f.amplitude * (a + 1) * a**2 * radius**2
             slope += f.amplitude * (a + math.log(radius))

@@ -63,13 +63,37 @@ def _store_positive(kernel: Kernel, name: str, *, per_axis: bool = False) -> Non
     """Check a field, and keep it as plain floats so that kernels compare and hash."""
     given: Any = getattr(kernel, name)
     value = np.asarray(given)
-    expected = "a positive number, or one for each axis" if per_axis else "a positive number"
+    each = ", or one for each axis, of which all but one may be infinite" if per_axis else ""
+    expected = f"a positive number{each}"
     message = f"{name} is {given!r}; it must be {expected}"
     if value.dtype.kind not in "iuf":
         raise TypeError(message)
-    if value.ndim > per_axis or not value.size or not (np.isfinite(value) & (value > 0)).all():
+    if value.ndim > per_axis or not np.isfinite(value).any() or not (value > 0).all():
         raise ValueError(message)
     object.__setattr__(kernel, name, tuple(map(float, value)) if value.ndim else float(value))
+
+
+def _store_angles(kernel: Any) -> None:
+    """Check that the angles suit the lengths, and keep them as plain floats."""
+    if kernel.angles is None:
+        return
+    angles, axes = np.asarray(kernel.angles), np.size(kernel.length)
+    if angles.dtype.kind not in "iuf":
+        raise TypeError(f"angles is {kernel.angles!r}; pass degrees, as numbers")
+    if angles.ndim > 1 or (axes, angles.size) not in ((2, 1), (3, 3)):
+        raise ValueError(
+            f"the kernel has {axes} length(s) and {angles.size} angle(s); give two lengths "
+            "and one angle in 2D, or three of each in 3D"
+        )
+    if not np.isfinite(angles).all():
+        raise ValueError(f"angles is {kernel.angles!r}; pass finite numbers of degrees")
+    plain = tuple(map(float, angles.flat))
+    object.__setattr__(kernel, "angles", plain if axes == 3 else plain[0])
+
+
+def _with_given_fields(kernel: Kernel) -> str:
+    given = (f"{name}={value!r}" for name, value in vars(kernel).items() if value is not None)
+    return f"{type(kernel).__name__}({', '.join(given)})"
 
 
 class _Covariance(Kernel):
@@ -82,27 +106,13 @@ class _Covariance(Kernel):
     def __post_init__(self) -> None:
         _store_positive(self, "length", per_axis=True)
         _store_positive(self, "variance")
-        if self.angles is None:
-            return
-        angles, axes = np.asarray(self.angles), np.size(self.length)
-        if angles.dtype.kind not in "iuf":
-            raise TypeError(f"angles is {self.angles!r}; pass degrees, as numbers")
-        if angles.ndim > 1 or (axes, angles.size) not in ((2, 1), (3, 3)):
-            raise ValueError(
-                f"the kernel has {axes} length(s) and {angles.size} angle(s); give two lengths "
-                "and one angle in 2D, or three of each in 3D"
-            )
-        if not np.isfinite(angles).all():
-            raise ValueError(f"angles is {self.angles!r}; pass finite numbers of degrees")
-        plain = tuple(map(float, angles.flat))
-        object.__setattr__(self, "angles", plain if axes == 3 else plain[0])
+        _store_angles(self)
 
     def _as(self, shape: Shape, parameter: float = 0.0) -> Terms:
         return [[Factor(shape, self.variance, self.length, parameter, self.angles)]]
 
     def __repr__(self) -> str:
-        given = (f"{name}={value!r}" for name, value in vars(self).items() if value is not None)
-        return f"{type(self).__name__}({', '.join(given)})"
+        return _with_given_fields(self)
 
 
 @dataclass(frozen=True, repr=False)
@@ -112,6 +122,7 @@ class Exponential(_Covariance):
     `length` is a number, or one for each axis. `angles`, in degrees, turn those axes. In 2D it is
     one number: the first length's axis, counterclockwise from the first coordinate's. In 3D it is
     three right-handed turns: about the third axis, then the new second, then the newest first.
+    Along an axis whose length is infinite, nothing changes.
     """
 
     length: Any
@@ -177,24 +188,34 @@ class Matern(_Covariance):
         return self._as(_CLOSED_FORMS.get(self.nu, Shape.MATERN), self.nu)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Power(Kernel):
     """``-scale * r**exponent``: minus the power variogram, which for exponent 1 is the linear.
 
-    It is definite only on vectors that sum to zero, so kriging with it needs a trend.
+    It is definite only on vectors that sum to zero, so kriging with it needs a trend. With
+    `length` and `angles`, as in `Exponential`, r is in units of those lengths. Only their ratios
+    say something that `scale` does not, so a fit keeps the first as it is.
     """
 
     exponent: float = 1.0
     scale: float = 1.0
+    length: Any = None
+    angles: Any = None
 
     def __post_init__(self) -> None:
         _store_positive(self, "exponent")
         _store_positive(self, "scale")
         if self.exponent >= 2:
             raise ValueError(f"exponent is {self.exponent}; keep it below 2, or use ThinPlate")
+        if self.length is not None:
+            _store_positive(self, "length", per_axis=True)
+        _store_angles(self)
 
     def _terms(self) -> Terms:
-        return [[Factor(Shape.POWER, -self.scale, parameter=self.exponent)]]
+        return [[Factor(Shape.POWER, -self.scale, self.length or 1.0, self.exponent, self.angles)]]
+
+    def __repr__(self) -> str:
+        return _with_given_fields(self)
 
 
 @dataclass(frozen=True)

@@ -39,6 +39,8 @@ _DEFINITE = {
     Shape.SPHERICAL,  # in up to three dimensions
 }
 
+_FLAT = 1e-30  # stands for the inverse of an infinite length, so that a metric can be inverted
+
 
 class Factor(NamedTuple):
     """amplitude * shape(|metric (x - y)|). `parameter` is an order, exponent or wavenumber."""
@@ -69,7 +71,8 @@ class Factor(NamedTuple):
                 f"Spherical is a covariance in up to 3 dimensions, but the points have "
                 f"{dimension} coordinates; use Exponential or Matern"
             )
-        return np.ones(dimension) / self.length
+        inverses = np.ones(dimension) / self.length
+        return np.where(inverses, inverses, _FLAT * inverses.max())
 
     def metric(self, dimension: int) -> Array:
         """Its rows are the kernel's axes, each over its length."""
@@ -189,8 +192,10 @@ def has_kink(terms: Terms) -> bool:
 
 
 def _with_lengths(terms: Terms) -> list[Factor]:
-    """The factors that have a say in the tree's metric. A lift has a low rank in any."""
-    return [f for product in terms for f in product if f.shape != Shape.LIFT]
+    """The factors that have a say in the tree's metric. A lift has a low rank in any, and a
+    factor with an infinite length would keep the tree from cutting an axis that the others need."""
+    factors = [f for product in terms for f in product if f.shape != Shape.LIFT]
+    return [f for f in factors if np.isfinite(f.length).all()] or factors
 
 
 def axis_scales(terms: Terms, dimension: int) -> Array:
@@ -209,5 +214,6 @@ def tree_metric(terms: Terms, dimension: int) -> Array:
     if all(f.angles is None for f in factors):
         return np.diag(axis_scales(terms, dimension))
     decomposed = [np.linalg.svd(f.metric(dimension))[1:] for f in factors]
-    logs, axes = np.linalg.eigh(np.mean([v.T * np.log(s) @ v for s, v in decomposed], axis=0))
+    logarithms = [v.T * np.log(np.maximum(s, 1e-16 * s[0])) @ v for s, v in decomposed]
+    logs, axes = np.linalg.eigh(np.mean(logarithms, axis=0))
     return axes * np.exp(logs - logs.max())

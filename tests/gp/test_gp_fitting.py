@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
 import h2dask
-from h2dask.gp import GaussianProcess, _optimize, _pilot
+from h2dask.gp import GaussianProcess, _optimize, _vecchia
 from h2dask.gp._parameters import Model, Parameters
 from h2dask.kernels import Exponential, Gaussian, Matern, Power, Spherical, ThinPlate
 
@@ -32,18 +32,19 @@ def restricted_likelihood(kernel, nugget, X, y, H):
 
 @pytest.mark.parametrize("n", [80, 700])
 @pytest.mark.parametrize("restricted", [False, True])
-def test_the_pilots_gradient(n, restricted):
+def test_vecchias_gradient(n, restricted):
     X, y = sample(Exponential(0.2), 0.1, n)
-    data = _pilot.Observations(X, np.column_stack([np.ones(n), X]), np.c_[y, y**2], restricted)
-    model = Model(Matern((0.3, 0.1), 1.5, 2, 20), np.linspace(0.1, 0.3, n))
+    H, noise = np.column_stack([np.ones(n), X]), np.linspace(0.5, 1.5, n)
+    data = _vecchia.Observations(X, H, np.c_[y, 30 * y**2], noise, restricted)
+    model = Model(Matern((0.3, 0.1), 1.5, 2, 20), 0.2)
     parameters = Parameters(model, ["length", "variance", "nugget", "angles"])
-    pilot, x = _pilot.Pilot(data, np.eye(2), 128, 16), parameters.vector()
+    cheap, x = _vecchia.Vecchia(data, np.eye(2), 128, 16, None), parameters.vector()
 
     def value(x):
-        return pilot.score(parameters, x, derivatives=False).value
+        return cheap.score(parameters, x, derivatives=False).value
 
     differences = [(value(x + step) - value(x - step)) / 2e-4 for step in 1e-4 * np.eye(len(x))]
-    assert_allclose(pilot.score(parameters, x).gradient, differences, rtol=1e-3, atol=0.02)
+    assert_allclose(cheap.score(parameters, x).gradient, differences, rtol=1e-3, atol=0.02)
 
 
 @pytest.mark.parametrize(
@@ -99,7 +100,7 @@ def test_standard_errors_are_those_of_fishers_information():
     ("kernel", "nugget"), [(Exponential(0.3), 0), (Gaussian(0.2), 1.0)], ids=["exact", "noisy"]
 )
 def test_a_handful_of_trials_reach_the_optimum(monkeypatch, caplog, kernel, nugget):
-    """Without noise the nugget ends on its bound; with much, the pilot is a poor guide."""
+    """Without noise the nugget ends on its bound; with much, Vecchia's is a poor guide."""
     X, y = sample(kernel, nugget, 500, seed=1)
     gp = GaussianProcess(type(kernel)(0.01), 1.0, optimize=True)
     best = gp.fit(X, y).log_marginal_likelihood()

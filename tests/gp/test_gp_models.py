@@ -142,7 +142,7 @@ def test_a_lifted_variogram_is_definite_in_its_ball(d, radius):
         radius * np.minimum(rng.random((200, 1)) * 2, 1) / np.linalg.norm(points, axis=1)[:, None]
     )
     for kernel in Power(0.1), Power(1), Power(1.99), ThinPlate():
-        values = np.linalg.eigvalsh(lifted(kernel, radius, d)(points, points))
+        values = np.linalg.eigvalsh(lifted(kernel, np.full(d, 2 * radius / d**0.5))(points, points))
         assert values[0] > -1e-13 * values[-1]
 
 
@@ -187,6 +187,7 @@ def test_linear_time_deviations_and_their_estimated_error(holed, monkeypatch, ke
     exactly_left_out = gp.leave_one_out()
     monkeypatch.setattr(_fitted, "MOST_EXACT", 100)
     std, estimated = fit_of(gp).deviations(targets, None, rng, engine_of(gp))
+    std = std[:, 0]
     error = np.sqrt(np.mean((std / exact - 1) ** 2))
     assert error < 0.005 and estimated / 4 < error < 4 * estimated
     mean, std = gp.leave_one_out()

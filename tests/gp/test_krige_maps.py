@@ -172,7 +172,7 @@ def test_fit_once_check_and_predict_later(capsys, client):
     checks = "--leave-one-out left.csv --variogram v.png"
     krige(f"{JOB} --covariates height --optimize --restricted --save model {checks}")
     shown = capsys.readouterr().out
-    gp = GaussianProcess(Matern(1, 1.5), optimize=True, restricted=True).fit(X, y, HEIGHT)
+    gp = GaussianProcess(Matern((1, 1), 1.5), optimize=True, restricted=True).fit(X, y, HEIGHT)
     (mean, std), left = gp.leave_one_out(), pd.read_csv("left.csv")
     assert_allclose((left.rain, left.rain_mean, left.rain_std), (y, mean, std), atol=1e-3)
     assert f"{np.mean(abs(mean - y) < 1.96 * std):.1%} inside" in shown

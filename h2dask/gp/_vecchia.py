@@ -1,0 +1,169 @@
+"""A cheap likelihood with its gradient and information, to steer the search on the true one.
+
+The sites are shuffled, and cut into runs that double in length. The first run is taken whole. In
+each later one, small groups are conditioned on their neighbors among the earlier runs, as in
+Vecchia's approximation, so every scale has its say. Of a long run only a sample of the groups is
+read, so the cost does not grow with n. If the first run has all the sites, it is the true
+likelihood.
+"""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from numpy.linalg import LinAlgError
+from scipy.spatial import KDTree
+
+from h2dask._batch.blocks import Array, native, prefix_sum
+from h2dask._batch.workspace import Workspace
+from h2dask._matrix.source import Request
+from h2dask._runtime.engine import Engine
+from h2dask._structure.tree import kd_tree
+from h2dask.gp._conditionals import Groups, Sums, add_groups, first_distinct
+from h2dask.gp._parameters import Model, Parameters
+from h2dask.gp._tasks import each
+from h2dask.gp._trend import log_density
+from h2dask.kernels import Kernel
+from h2dask.kernels._intrinsic import lifted
+
+_GROUP, _NEIGHBORS = 16, 48
+_NEAREST = 12  # neighbors that each member proposes
+_BATCH, _BATCHES_PER_TASK = 32, 5  # groups whose blocks stay in cache together
+_STEP = 1e-4  # of a parameter, for the covariance's derivative
+
+
+class Observations(NamedTuple):
+    """y = H beta + f(sites) + errors whose variances are the nugget times `noise`."""
+
+    sites: Array
+    H: Array
+    y: Array
+    noise: Array
+    restricted: bool
+
+    def take(self, rows: Array) -> "Observations":
+        arrays = (self.sites, self.H, self.y, self.noise)
+        sites, H, y, noise = (array[rows] for array in arrays)
+        return Observations(sites, H, y, noise, self.restricted)
+
+
+class Score(NamedTuple):
+    """The log-likelihood at the best `scale`, and its derivatives in the parameters."""
+
+    value: float
+    scale: float
+    gradient: Array
+    information: Array
+
+
+def _batches_of_run(
+    points: Array, order: Array, most: int, _: Workspace, stop: int
+) -> list[Groups]:
+    """The groups of the run that ends at `stop`. The longest run gives `most`, and each shorter
+    one some fewer."""
+    earlier, run = order[: stop // 2], order[stop // 2 : stop]
+    tree = kd_tree(points[run], _GROUP)[0]
+    leaves = np.random.default_rng(stop).permutation(1 << tree.depth)
+    leaves = leaves[: max(int(most * (stop / len(order)) ** 0.5), _GROUP)]
+    owns = tree.sizes(tree.depth)[leaves]
+    places = np.arange(owns.max())
+    members = run[tree.order[tree.leaf_offsets[leaves, None] + places % owns[:, None]]]
+    around, count = KDTree(points[earlier], balanced_tree=False), min(_NEIGHBORS, len(earlier))
+    # Every member's nearest, then every member's second nearest, and so on; then the center's.
+    near = around.query(points[members], min(_NEAREST, count))[1].transpose(0, 2, 1)
+    central = around.query(points[members].mean(axis=1), count)[1]
+    ranked = native(np.hstack([near.reshape(len(owns), -1), central]), np.int64)
+    rows = np.hstack([earlier[first_distinct(ranked, count, len(earlier))], members])
+    kept, weight = np.arange(rows.shape[1]) < count + owns[:, None], len(run) / owns.sum()
+    parts = (slice(first, first + _BATCH) for first in range(0, len(owns), _BATCH))
+    return [Groups(rows[k][kept[k]], prefix_sum(count + owns[k]), owns[k], weight) for k in parts]
+
+
+class Vecchia:
+    def __init__(
+        self, data: Observations, metric: Array, first_run: int, most: int, engine: Engine | None
+    ) -> None:
+        """Neighbors are the nearest in `sites @ metric`. Without an `engine`, all work is done in
+        the calling thread."""
+        n = len(data.sites)
+        self.data, self.metric, self.engine = data, metric, engine
+        self.sites, self.extents = native(data.sites), np.ptp(data.sites, axis=0)
+        self.Z = native(np.hstack([data.H, data.y - data.H @ np.linalg.lstsq(data.H, data.y)[0]]))
+        order, stops = np.random.default_rng(0).permutation(n), [n]
+        while stops[-1] > first_run:
+            stops.append(stops[-1] // 2)
+        grouping = partial(_batches_of_run, (data.sites - data.sites[0]) @ metric, order, most)
+        runs, last = each("neighbors", grouping, stops[:-1], engine), stops[-1]
+        batches = [batch for run in runs for batch in run]
+        batches.append(Groups(order[:last].copy(), prefix_sum([last]), np.array([last]), 1.0))
+        # The cut does not follow the threads, so neither does the order of the sums.
+        tasks = -(-len(batches) // _BATCHES_PER_TASK)
+        self._parts = [batches[first::tasks] for first in range(tasks)]
+
+    def _sum_part(
+        self,
+        kernels: list[Kernel],
+        which: Array,
+        nuggets: Array,
+        work: Workspace,
+        part: list[Groups],
+    ) -> Sums | None:
+        sums, noise = Sums.zeros(self.Z.shape[1], len(which) - 1), self.data.noise
+        for groups in part:
+            request = Request(groups.rows, groups.offsets, groups.rows, groups.offsets)
+            blocks = work.staging(len(kernels) * request.entries).reshape(len(kernels), -1)
+            for kernel, out in zip(kernels, blocks, strict=True):
+                if not kernel._fill(work, self.sites, request, out):
+                    return None
+            if not work.call(
+                add_groups, float, groups, blocks, which, nuggets, noise, self.Z, sums
+            ):
+                return None
+        return sums
+
+    def _sums(self, models: list[Model]) -> Sums:
+        """For the first model, with the changes toward each of the others per unit of step."""
+        differs = np.array([model.kernel != models[0].kernel for model in models])
+        which = np.cumsum(differs, dtype=np.int64) * differs
+        distinct = (models[m].kernel for m in (0, *np.flatnonzero(differs)))
+        kernels = [lifted(kernel, self.extents) for kernel in distinct]
+        nuggets = np.array([model.nugget for model in models], float)
+        summing = partial(self._sum_part, kernels, which, nuggets)
+        parts = [part for part in each("likelihood", summing, self._parts, self.engine) if part]
+        if len(parts) < len(self._parts):
+            raise LinAlgError("a block of the covariance matrix is singular")
+        logdet, gram, traces, halves, information = (
+            sum(x[1:], x[0]) for x in zip(*parts, strict=True)
+        )
+        return Sums(logdet, gram, traces / _STEP, halves / _STEP, information / _STEP**2)
+
+    def score(self, parameters: Parameters, x: Array, *, derivatives: bool = True) -> Score:
+        """Raises `LinAlgError` if the covariance is singular there. If the scale is profiled, each
+        output has its own, and their mean is returned."""
+        (n, p), outputs = self.data.H.shape, self.data.y.shape[1]
+        steps = _STEP * np.eye(len(x) if derivatives else 0, len(x))
+        sums = self._sums([parameters.at(point) for point in (x, *(x + steps))])
+        grams = sums.halves + sums.halves.transpose(0, 2, 1)
+        trend = sums.gram[:p, :p]  # the sample may miss all that a rare covariate marks
+        trend = trend + (1e-13 * np.trace(trend) + 1e-300) * np.eye(p)
+        inverse = np.linalg.inv(trend)
+        detrend = np.vstack([-inverse @ sums.gram[:p, p:], np.eye(outputs)])
+        squares = (detrend * (sums.gram @ detrend)).sum(axis=0)
+        logdet, traces, count = sums.logdet[0], sums.traces, n - p * self.data.restricted
+        if self.data.restricted:
+            logdet += np.linalg.slogdet(trend / n)[1]
+            traces = traces + (inverse * grams[:, :p, :p]).sum(axis=(1, 2))
+        scales = squares / count if parameters.profiled else np.ones(outputs)
+        if not ((scales > 0).all() and math.isfinite(logdet)):
+            raise LinAlgError("the values have no variance left")
+        changes = (detrend * (grams @ detrend)).sum(axis=1) @ (1 / scales)
+        information = sums.information
+        if parameters.profiled:  # less what the scale can take up
+            information = information - np.outer(sums.traces, sums.traces) / (2 * n)
+        return Score(
+            log_density(logdet, squares, count, scales),
+            float(scales.mean()),
+            -0.5 * (changes + outputs * traces),
+            outputs * information,
+        )
