@@ -33,6 +33,8 @@ def _cells(line: str, count: int, *, decimal_commas: bool = False) -> list[str]:
     so only in a file with `decimal_commas`.
     """
     line = _FORTRAN.sub(r"\1e\2", line)
+    if not decimal_commas and line.count(",") == count - 1 and "\t" not in line.strip():
+        line = line.strip()  # tabs around a line of commas mark no empty cells
     gap = r"\s*,\s+|[\s;]+" if decimal_commas else r"\s*,\s+|\s+,|[\s;]+"
     free = re.split(gap, line.strip(" \t;\xa0").rstrip(_PADDING))
     stray = r",$" if decimal_commas else r"^,|,$"

@@ -1,0 +1,262 @@
+"""Fits with no tuning, on data as surveys give it."""
+
+import pickle
+import warnings
+
+import dask
+import numpy as np
+import pytest
+import sklearn
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.gaussian_process import GaussianProcessRegressor
+from sklearn.gaussian_process import kernels as theirs
+from sklearn.model_selection import GridSearchCV
+
+import h2dask
+from h2dask.gp import GaussianProcess
+from h2dask.kernels import Exponential, Gaussian, Matern, Power, Spherical
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+
+def draw(kernel, nugget, X, seed=0):
+    root = np.linalg.cholesky(kernel(X, X) + nugget * np.eye(len(X)))
+    return root @ np.random.default_rng(seed).normal(size=len(X))
+
+
+def square(n, seed=0, d=2):
+    return np.random.default_rng(seed).random((n, d))
+
+
+def holes(side=4, depths=8):
+    return np.array([*np.ndindex(side, side, depths)]) * [150.0, 150, 2]
+
+
+def dense_kriging(kernel, noise, X, y, T):
+    """The ordinary kriging mean and covariance."""
+    ones = np.ones((len(X), 1))
+    system = np.block([[kernel(X, X) + noise * np.eye(len(X)), ones], [ones.T, 0 * ones[:1]]])
+    k = np.vstack([kernel(X, T), np.ones(len(T))])
+    weights = np.linalg.solve(system, k)
+    return weights[:-1].T @ y, kernel(T, T) - k.T @ weights
+
+
+def test_one_length_for_drill_holes_is_warned_of_and_so_is_its_flat_map():
+    X = holes()
+    y = draw(Matern((330, 330, 10), 1.5), 0.01, X)
+    with pytest.warns(UserWarning, match="a length for each axis") as caught:
+        gp = GaussianProcess(Matern(1, 1.5), optimize=True).fit(X, y)
+    assert caught[0].filename == __file__ and gp.kernel_.length < 30
+    with pytest.warns(UserWarning, match="100% of the targets are beyond the reach"):
+        gp.predict(X + [75, 75, 0])
+    alone, by_hole = (np.std(gp.leave_one_out(groups)[0] - y) for groups in (None, X[:, :2]))
+    assert by_hole > 3 * alone
+
+
+@pytest.mark.parametrize("kernel", [Matern((1, 1, 1), 1.5), Power(length=(1, 1, 1))], ids=str)
+def test_no_fit_depends_on_a_columns_unit(kernel):
+    X, units = square(90, d=3), np.array([1e-3, 1, 8.64e8])
+    y = draw(Matern((0.3, 0.5, 0.2), 1.5), 0.01, X)
+    plain, mixed = (GaussianProcess(kernel, optimize=True).fit(x, y) for x in (X, X * units))
+    ratios = np.divide(mixed.kernel_.length, plain.kernel_.length) / units
+    assert_allclose(ratios, ratios[0] if isinstance(kernel, Power) else 1, rtol=0.01)
+    assert_allclose(mixed.predict(0.9 * X * units, True), plain.predict(0.9 * X, True), atol=2e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:a length for each axis")
+@pytest.mark.parametrize("seed", range(12))
+def test_a_spherical_range_is_found_among_the_bumps(seed):
+    X = 300 * square(400, seed)
+    y = draw(Spherical(50), 0.25, X, seed + 100)
+    gp = GaussianProcess(Spherical(1), optimize=True).fit(X, y)
+    held = [
+        GaussianProcess(Spherical(length), optimize=["variance", "nugget"]).fit(X, y)
+        for length in np.geomspace(30, 200, 12)
+    ]
+    best = max(each.log_marginal_likelihood() for each in held)
+    assert gp.log_marginal_likelihood() > best - 0.05
+
+
+def test_nested_kernels_that_start_equal_come_apart():
+    X = square(130, d=1)
+    y = draw(Gaussian(0.01, 0.3) + Gaussian(0.15), 0.01, X)
+    gp = GaussianProcess(Gaussian(1) + Gaussian(1), optimize=True).fit(X, y)
+    short, long = sorted([gp.kernel_.left.length, gp.kernel_.right.length])
+    assert 0.008 < short < 0.012 and 0.07 < long < 0.3
+
+
+@pytest.mark.slow
+def test_the_search_gives_the_same_bits_on_any_threads():
+    X = square(3000)
+    y = np.sin(9 * X[:, 0]) * X[:, 1] + np.random.default_rng(1).normal(0, 0.1, len(X))
+    fits = []
+    for threads in (1, 5):
+        with dask.config.set(num_workers=threads):
+            fits.append(GaussianProcess(Matern((1, 1), 1.5), optimize=True).fit(X, y))
+    assert (fits[0].kernel_, fits[0].nugget_) == (fits[1].kernel_, fits[1].nugget_)
+
+
+def test_exact_copies_are_left_out_of_a_fit_of_the_nugget(tmp_path):
+    X = square(100)
+    y, rows = draw(Matern(0.3, 1.5), 0.09, X), np.r_[7, 0:100, 20:29]
+    gp = GaussianProcess(Matern(0.3, 1.5), optimize=["variance", "nugget"])
+    once = pickle.loads(pickle.dumps(gp.fit(X, y)))
+    with pytest.warns(UserWarning, match="10 observation.* repeat an earlier one exactly"):
+        gp.fit(X[rows], y[rows])
+    assert gp.nugget_ == pytest.approx(once.nugget_, 1e-3) and 0.05 < gp.nugget_ < 0.15
+    h2dask.save(gp, tmp_path)
+    for twice in (gp, h2dask.load(tmp_path)):
+        assert_allclose(twice.leave_one_out(), np.array(once.leave_one_out())[:, rows], atol=1e-3)
+    by_strip = np.array(once.leave_one_out(X[:, 0] // 0.2))[:, rows]
+    assert_allclose(gp.leave_one_out(X[rows, 0] // 0.2), by_strip, atol=1e-3)
+    given = GaussianProcess(Matern(0.3, 1.5), 0.09).fit(X[rows], y[rows])
+    assert_allclose(
+        given.predict(X), dense_kriging(given.kernel, 0.09, X[rows], y[rows], X)[0], 0, 1e-5
+    )
+
+
+def test_rounded_replicates_that_tie_by_chance_are_kept():
+    X = square(40).repeat(3, axis=0)
+    y = np.rint(draw(Matern(0.3, 1.5, 25), 1.0, X))
+    assert len(np.unique(np.c_[X, y], axis=0)) < 105
+    gp = GaussianProcess(Matern(0.3, 1.5), optimize=["variance", "nugget"]).fit(X, y)
+    assert 0.7 < gp.nugget_ < 1.5
+
+
+def test_outputs_in_different_units_get_their_own_scales(tmp_path):
+    X, T, units = square(80), square(5, 1), np.array([1, 100])
+    y = np.column_stack([draw(Exponential(0.3), 0.05, X, seed) for seed in (1, 2)])
+    alike, mixed = (
+        GaussianProcess(Exponential(1), optimize=True).fit(X, v) for v in (y, y * units)
+    )
+    alone = GaussianProcess(Exponential(1), optimize=True).fit(X, y[:, 0])
+    assert_allclose(mixed.predict(T, True)[1][:, 0], alone.predict(T, True)[1], rtol=0.2)
+    h2dask.save(mixed, tmp_path)
+    for gp in (mixed, h2dask.load(tmp_path)):
+        assert_allclose(gp.predict(T, True), np.array(alike.predict(T, True)) * units, 2e-3)
+    assert_allclose(mixed.leave_one_out()[1], alike.leave_one_out()[1] * units, 2e-3)
+    assert_allclose(mixed.sample_y(T, 400).std(axis=2), mixed.predict(T, True)[1], 0.15)
+    covariance = mixed.predict(T, return_cov=True)[1]
+    assert_allclose(covariance.diagonal().T, mixed.predict(T, True)[1] ** 2, 1e-6)
+    errors = [gp.standard_errors_["intercept"] for gp in (mixed, alike)]
+    assert_allclose(errors[0], errors[1] * units, 2e-3)
+    gap = alike.log_marginal_likelihood() - mixed.log_marginal_likelihood()
+    assert gap == pytest.approx(80 * np.log(100), abs=1e-2)
+    with pytest.warns(UserWarning, match="differ in size"):
+        GaussianProcess(Exponential(0.3), 0.1, optimize="variance").fit(X, y * units)
+
+
+@pytest.mark.parametrize("nugget", [None, 0.02])
+def test_scikit_learns_white_kernel_is_noise(nugget):
+    X, T = square(100), square(20, 1)
+    y, kernel = draw(Matern(0.3, 2.5), 0.1, X), 2 * (theirs.Matern(0.3) + theirs.WhiteKernel(0.05))
+    reference = GaussianProcessRegressor(kernel, alpha=nugget or 0, optimizer=None).fit(X, y)
+    gp = GaussianProcess(kernel, nugget, None).fit(X, y)
+    assert gp.nugget_ == pytest.approx(0.1 + (nugget or 0))
+    (mean, std), expected = gp.predict(T, True), reference.predict(T, True)
+    assert_allclose((mean, np.sqrt(std**2 + 0.1)), expected, atol=1e-5)
+
+
+def test_a_search_with_covariates_says_how_to_route_them():
+    X, drift = square(45), square(45, 1, 1)
+    y, gp = X[:, 0] + 3 * drift[:, 0], GaussianProcess(Gaussian(1), 1e-4)
+    search = GridSearchCV(gp, {"kernel__length": [0.01, 1]}, cv=3, error_score="raise")
+    with pytest.raises(ValueError, match="enable_metadata_routing=True"):
+        search.fit(X, y, covariates=drift)
+    with sklearn.config_context(enable_metadata_routing=True):
+        gp.set_fit_request(covariates=True).set_score_request(covariates=True)
+        assert search.fit(X, y, covariates=drift).best_score_ > 0.999
+
+
+@pytest.mark.parametrize("way", ["solves", "refits", "folds"])
+@pytest.mark.parametrize("kernel", [Exponential(0.3), Power(1.3)], ids=str)
+def test_groups_are_left_out_as_by_kriging_without_them(monkeypatch, kernel, way):
+    X, noise = square(60), np.linspace(0.05, 0.2, 60)
+    y, names = draw(Exponential(0.3), 0.1, X), np.array([*"abc"])[(3 * X[:, 0]).astype(int)]
+    gp = GaussianProcess(kernel, noise).fit(X, y)
+    if way != "solves":
+        monkeypatch.setattr("h2dask.gp._validation.MOST_SOLVES", 0)
+    if way == "folds":
+        monkeypatch.setattr("h2dask.gp._validation.FOLDS", 2)
+        with pytest.warns(UserWarning, match="3 groups went at random into 2 folds"):
+            mean, std = gp.leave_one_out(names)
+    else:
+        mean, std = gp.leave_one_out(names)
+
+    def agrees(out):
+        expected, covariance = dense_kriging(kernel, noise[~out], X[~out], y[~out], X[out])
+        spread = np.sqrt(covariance.diagonal() + noise[out])
+        return np.allclose((mean[out], std[out]), (expected, spread), atol=1e-5)
+
+    alone = [name for name in "abc" if agrees(names == name)]
+    assert len(alone) == 3 if way != "folds" else len(alone) == 1 and agrees(names != alone[0])
+
+
+def test_groups_that_cannot_be_left_out():
+    X = square(30)
+    west = X[:, 0] < 0.3
+    gp = GaussianProcess(Exponential(0.3), 0.1).fit(X, X[:, 1], 1.0 * west)
+    with pytest.warns(UserWarning, match="trend cannot be fitted without"):
+        mean, std = gp.leave_one_out(X[:, 0] // 0.3)
+    assert_array_equal([np.isnan(mean), np.isinf(std)], [west, west])
+    for groups, message in [([1] * 30, "one group"), ([1], "shape"), ([None, 1, 2] * 10, "lacks")]:
+        with pytest.raises(ValueError, match=message):
+            gp.leave_one_out(groups)
+
+
+@pytest.mark.parametrize("kernel", [Matern(0.3, 1.5), Power(1.5, 2, (3, 1), 30)], ids=str)
+def test_the_joint_covariance(kernel):
+    X, T = square(70), 3 * square(20, 1) - 1
+    gp = GaussianProcess(kernel, 0.1).fit(X, X[:, 0] ** 2)
+    for ours, dense in zip(
+        gp.predict(T, return_cov=True), dense_kriging(kernel, 0.1, X, X[:, 0] ** 2, T), strict=True
+    ):
+        assert_allclose(ours, dense, atol=1e-5)
+    assert gp.predict(T[:0], return_cov=True)[1].shape == (0, 0)
+    with pytest.raises(RuntimeError, match="At most one"):
+        gp.predict(T, return_std=True, return_cov=True)
+
+
+def test_an_anisotropic_power_is_the_plain_one_on_turned_and_stretched_axes():
+    X, turn = square(9), np.radians(30)
+    axes = np.array([[np.cos(turn), -np.sin(turn)], [np.sin(turn), np.cos(turn)]]) / [3, 0.5]
+    assert_allclose(Power(1.5, 2, (3, 0.5), 30)(X, X), Power(1.5, 2)(X @ axes, X @ axes))
+
+
+@pytest.mark.parametrize(
+    "kernel",
+    [
+        Matern((np.inf, 0.2), 1.5),
+        Gaussian((0.2, np.inf), 1, 25),
+        Exponential(0.3) + Gaussian((np.inf, 0.1)),
+        Power(1, 1, (np.inf, 2)),
+    ],
+    ids=str,
+)
+def test_nothing_changes_along_an_infinite_length(kernel, tmp_path):
+    X, T = square(300), square(20, 1)
+    y = np.sin(9 * X[:, 1])
+    h2dask.save(GaussianProcess(kernel, 0.1).fit(X, y), tmp_path)
+    gp, (mean, covariance) = h2dask.load(tmp_path), dense_kriging(kernel, 0.1, X, y, T)
+    assert gp.kernel_ == kernel
+    assert_allclose(gp.predict(T, True), (mean, covariance.diagonal() ** 0.5), atol=1e-4)
+
+
+def test_an_infinite_length_stays_so_in_a_fit():
+    X = square(60)
+    y = draw(Matern(0.2, 1.5), 0.01, X[:, 1:])
+    line = GaussianProcess(Matern(1, 1.5), optimize=True).fit(X[:, 1], y)
+    gp = GaussianProcess(Matern((np.inf, 1), 1.5), optimize=True).fit(X, y)
+    assert_allclose(gp.kernel_.length, (np.inf, line.kernel_.length), 1e-2)
+    with pytest.raises(ValueError, match="all but one may be infinite"):
+        Matern((np.inf, np.inf), 1.5)
+
+
+@pytest.mark.slow
+def test_some_of_the_studys_surveys():
+    from h2dask._bench import surveys
+
+    with warnings.catch_warnings(action="ignore"):
+        for case in map(surveys.survey, (5, 6, 7, 10, 17, 19)):
+            assert surveys.fitted(case) > surveys.reference(case) - 0.1

@@ -1,0 +1,191 @@
+"""Whatever the spelling, a table gives the numbers that were written, or is refused."""
+
+import io
+from datetime import UTC, datetime, timedelta, timezone
+from decimal import Decimal
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+
+from h2dask._tables.delimited import read_delimited
+from h2dask._tables.geoeas import read_geoeas
+from h2dask._tables.read import read_table
+from h2dask._tables.table import Format
+
+examples = settings(max_examples=60, deadline=None, derandomize=True)
+decimals = st.builds(
+    lambda n, p: Decimal(n).scaleb(-p), st.integers(-(10**8), 10**8), st.integers(0, 4)
+)
+
+
+def tables(cells, width=3):
+    return st.lists(st.lists(cells, min_size=width, max_size=width), min_size=1, max_size=4)
+
+
+@examples
+@given(
+    tables(decimals),
+    st.sampled_from([".", ".,", ". ", ".'", ",", ",.", ", ", ",\u202f"]),
+    st.sampled_from(",;\t|"),
+    st.sampled_from("-\u2212"),
+)
+def test_numbers_in_any_convention(rows, marks, separator, minus):
+    def spelled(number):
+        text = f"{number:,f}".translate({46: marks[0], 44: marks[1:], 45: minus})
+        return f'"{text}"' if separator in text else text
+
+    text = "\n".join(separator.join(row) for row in ["xyz", *(map(spelled, row) for row in rows)])
+
+    def read(decimal):
+        return read_delimited(text.encode(), "xyz", Format(decimal=decimal), others=False).numbers
+
+    assert_array_equal(read(marks[0]), np.array(rows, float))
+    try:
+        found = read(None)
+    except ValueError as error:
+        assert "--decimal" in str(error)
+    else:
+        # With no semicolon or decimal comma in the file, 1.234 is what programs write.
+        has_fractions = any(number.as_tuple().exponent for row in rows for number in row)
+        if marks != ",." or separator == ";" or has_fractions:
+            assert_array_equal(found, np.array(rows, float))
+
+
+@examples
+@given(tables(st.floats(allow_infinity=False)), st.sampled_from(["{!r}", "{:.17e}", "{:+.17E}"]))
+def test_floats_keep_every_bit(rows, form):
+    text = "\n".join(["x,y,z", *(",".join(map(form.format, row)) for row in rows)])
+    assert_array_equal(read_delimited(text.encode(), "xyz", Format(), others=False).numbers, rows)
+
+
+ALPHABETS = {
+    "cp1252": "aéöñß",
+    "cp1250": "ačřłő",
+    "cp1251": "aжяюд",
+    "cp932": "a高さ雨表",
+    **dict.fromkeys(["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32"], "aéж高😀"),
+}
+
+
+@examples
+@given(st.data(), st.sampled_from([*ALPHABETS]), st.sampled_from(["\n", "\r\n", "\r"]))
+def test_text_in_any_encoding(data, encoding, end):
+    words = st.text(ALPHABETS[encoding], min_size=1, max_size=6)
+    name, site = "v" + data.draw(words), data.draw(words)
+    content = end.join([f"site,east,{name}", f"{site},1000.25,2000.5", ""]).encode(encoding)
+    found = read_delimited(content, [name, "east"], Format(), others=False)
+    told = read_delimited(content, [name, "east"], Format(encoding), others=True)
+    assert found.numbers.tolist() == told.numbers.tolist() == [[2000.5, 1000.25]]
+    assert told.others.to_dict("list") == {"site": [site]}
+
+
+LABELS = ["Easting", "Cd  ppm", "1988 yield", "# of fish", "", "1988", "2 m depth", "a, b"]
+
+
+@examples
+@given(
+    st.data(),
+    st.lists(st.sampled_from(LABELS), min_size=2, max_size=4, unique=True),
+    st.sampled_from(["Soil", "", "1988 survey", "3 wells", "# title"]),
+    st.sampled_from([[" ", "\t", "   ", " \t"], [",", ", ", " ,", " , "], [" ", " ,", ", ", "\t"]]),
+    st.sampled_from(["", " ", "\t"]),
+)
+def test_geoeas_with_any_labels_and_gaps(data, labels, title, gaps, padding):
+    rows = data.draw(tables(decimals | st.integers(100, 999) | st.just("1e31"), len(labels)))
+    lines = [title, str(len(labels)), *labels]
+    for first, *rest in rows:
+        lines.append(f"{first}" + "".join(f"{data.draw(st.sampled_from(gaps))}{x}" for x in rest))
+    content = f"{padding}\n".join([*lines, ""]).encode()
+    expected = np.where(np.array(rows, float) == 1e31, np.nan, np.array(rows, float))
+    table = read_geoeas(content, [*map(str, range(len(labels)))], Format(), others=False)
+    assert_array_equal(table.numbers, expected)
+    for column, label in enumerate(labels):
+        if label:
+            table = read_geoeas(content, [" ".join(label.split())], Format(), others=False)
+            assert_array_equal(table.numbers[:, 0], expected[:, column])
+
+
+@examples
+@given(
+    st.datetimes(datetime(1500, 1, 1), datetime(2500, 1, 1)),
+    st.integers(-48, 48),
+    st.sampled_from("T "),
+)
+def test_dates_in_any_zone(moment, quarters, gap):
+    local = moment.replace(tzinfo=UTC).astimezone(timezone(timedelta(minutes=15 * quarters)))
+    text = f"t,x\n{local.isoformat(gap)},1\n{moment.isoformat(gap)},1\nNA,1\n"
+    days = (moment - datetime(1970, 1, 1)) / timedelta(1)
+    table = read_delimited(text.encode(), ["x", "t"], Format(), others=False)
+    assert_allclose(table.numbers[:, 1], [days, days, np.nan], rtol=1e-14)
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, names, **more):
+        (tmp_path / "table").write_bytes(content.encode() if isinstance(content, str) else content)
+        return read_table(tmp_path / "table", names, Format(), **more)
+
+    return read
+
+
+@pytest.mark.parametrize(
+    ("row", "numbers"),
+    [
+        ("100 ,200 ,300", [100, 200, 300]),
+        ("100 200\t3\t", [100, 200, 3]),
+        ("100\t\t3", [100, np.nan, 3]),
+        ("1,5\t,5\t3", [1.5, 0.5, 3]),
+    ],
+)
+def test_geoeas_rows(read, row, numbers):
+    assert_array_equal(read(f"Soil\n3\nx\ny\nz\n{row}\n", [*"xyz"]).numbers, [numbers])
+
+
+@pytest.mark.parametrize(("header", "gap"), [("a, b", " "), ("a,b", "\t"), ("a b", ",")])
+def test_numpys_header_over_rows_with_another_separator(read, header, gap):
+    np.savetxt(file := io.BytesIO(), [[1, 200], [3, 400]], "%d", gap, header=header)
+    assert read(file.getvalue(), ["b", "a"]).numbers.tolist() == [[200, 1], [400, 3]]
+
+
+@pytest.mark.parametrize(
+    ("cells", "message"),
+    [
+        ("2024-02-30", "line 2 has '2024-02-30'.*no date"),
+        ("2024-02-03\n7", "line 3 has '7'"),
+        ("01/02/2024", "dates as 2024"),
+    ],
+)
+def test_what_is_no_iso_date(read, cells, message):
+    with pytest.raises(ValueError, match=message):
+        read(f"t\n{cells}\n", ["t"])
+
+
+FRAME = pd.DataFrame(
+    {
+        "hole": ["A", "NA", "A"],
+        "day": pd.to_datetime(["1970-01-03 12:00", None, "1970-01-05 00:00"]),
+        "zinc": pd.array([1, 2, None], "Int64"),
+        "typed": ["1.5", "", "n/a"],
+    }
+)
+
+
+@pytest.mark.parametrize("kind", ["parquet", "workbook"])
+def test_typed_tables(read, kind):
+    file = io.BytesIO()
+    if kind == "parquet":
+        FRAME.set_index("day").to_parquet(file)
+    else:
+        with pd.ExcelWriter(file) as book:
+            pd.DataFrame({"About": ["the survey"]}).to_excel(book, sheet_name="notes")
+            FRAME.to_excel(book, sheet_name="assays", startrow=2, index=False)
+    table = read(file.getvalue(), ["Zinc", "day", "typed"], labels=["hole"])
+    assert_array_equal(table.numbers, [[1, 2.5, 1.5], [2, np.nan, np.nan], [np.nan, 4, np.nan]])
+    assert table.others.hole.tolist() == ["A", "NA", "A"] and table.dated == [1]
+    assert table.place(0) == {"parquet": "row 0", "workbook": "line 4"}[kind]
+    with pytest.raises(ValueError, match="that can be read"):
+        read(file.getvalue()[:200], ["zinc"])
