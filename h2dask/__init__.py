@@ -5,6 +5,8 @@ from importlib import import_module as _import_module
 from h2dask import dashboard, gallery, kernels
 from h2dask._build.api import from_entries, from_kernel
 from h2dask._build.foreign.api import from_blocks
+from h2dask._build.mesh.api import from_mesh
+from h2dask._build.mesh.mesh import Mesh
 from h2dask._build.surface.api import from_surface
 from h2dask._build.surface.potential import potential
 from h2dask._errors import AccuracyWarning
@@ -20,12 +22,14 @@ __all__ = [
     "Factorization",
     "Forecast",
     "H2Matrix",
+    "Mesh",
     "dashboard",
     "factorize",
     "forecast",
     "from_blocks",
     "from_entries",
     "from_kernel",
+    "from_mesh",
     "from_surface",
     "gallery",
     "kernels",

@@ -9,7 +9,7 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any, NamedTuple
 
-from h2dask._bench import jobs, peers, plots, probes, surfaces
+from h2dask._bench import jobs, meshes, peers, plots, probes, surfaces
 from h2dask._bench.jobs import Job
 from h2dask._bench.rows import Row
 from h2dask._bench.single import Case, Measurement, apart, measure_apart
@@ -35,7 +35,7 @@ _SERIES = [
 ]
 # Of the build and the factor, for the residual that george reaches.
 _PEERS_TOLERANCES = (3e-8, 3e-8)
-GROUPS = ("jobs", "scaling", "paper", "peers", "surfaces", "threads", "start")
+GROUPS = ("jobs", "scaling", "paper", "peers", "surfaces", "meshes", "threads", "start")
 _GEORGE_TOL = 1e-6
 _COLUMNS = 64
 
@@ -207,6 +207,7 @@ def run(
         "paper": suite.paper_rows,
         "peers": suite.peer_rows,
         "surfaces": partial(surfaces.rows, shrink),
+        "meshes": partial(meshes.rows, shrink),
         "threads": suite.thread_rows,
         "start": suite.start_rows,
     }

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
+from scipy.sparse import csr_array
 
 from h2dask import _checks as checks
 from h2dask._batch.blocks import Array
@@ -212,8 +213,10 @@ def from_source(
     nugget: ArrayLike = 0.0,
     metric: Array | None = None,
     how: Other | None = None,
+    joined: csr_array | None = None,
 ) -> H2Matrix:
-    """What the public builds share. `points` have been checked, and the rest has not."""
+    """What the public builds share. `points` have been checked, and the rest has not. The pattern
+    `joined` lies in near blocks, as the correction does."""
     nugget = checks.check_nugget(nugget, len(points), allow_complex=True)
     diagonal, sparse = checks.check_correction(correction, len(points))
     tol, dtype = checks.check_tolerance(tol), checks.check_dtype(dtype)
@@ -223,7 +226,8 @@ def from_source(
             f"a matrix built with {how.name} must store its blocks; leave one of them out"
         )
     leaf_size, eta = checks.check_structure(leaf_size, eta)
-    geometry, engine = Geometry.of(points, leaf_size, eta, metric, sparse), Engine.choose(scheduler)
+    near = sparse if joined is None else joined if sparse is None else joined + abs(sparse)
+    geometry, engine = Geometry.of(points, leaf_size, eta, metric, near), Engine.choose(scheduler)
     subject = Subject.of_source(
         geometry,
         make_source(geometry),

@@ -1,4 +1,4 @@
-"""Exponential, logarithm and cosine on vectors, each to about one rounding.
+"""Elementary functions on vectors, each to about one rounding.
 
 The C library's take one number at a time. numba compiles these into the loops that use them.
 """
@@ -34,6 +34,8 @@ def _economized(series: list[float], low: float, high: float, terms: int) -> lis
 
 _EXP2 = _economized([_LN2**k / math.factorial(k) for k in range(16)], -0.5, 0.5, 12)
 _ATANH = _economized([2 / (2 * k + 1) / _LN2 for k in range(14)], 0, 0.0295, 8)
+_SMALL_ATANH = _economized([1 / (2 * k + 1) for k in range(20)], 0, 1 / 8, 10)
+_SMALL_ATAN = _economized([(-1) ** k / (2 * k + 1) for k in range(14)], 0, 1 / 32, 7)
 _SINE = _economized(
     [(-1) ** k * math.tau ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(13)],
     low=0,
@@ -73,3 +75,13 @@ def cosine(turns: Lanes) -> Lanes:
     """cos(2π turns), as the sine of at most a quarter turn."""
     rest = 0.25 - (turns - turns.apply("rint")).apply("fabs")
     return rest * (rest * rest).polynomial(_SINE)
+
+
+def small_atanh(x: Lanes) -> Lanes:
+    """For x² ≤ 1/8."""
+    return x * (x * x).polynomial(_SMALL_ATANH)
+
+
+def small_atan(x: Lanes) -> Lanes:
+    """For x² ≤ 1/32."""
+    return x * (x * x).polynomial(_SMALL_ATAN)

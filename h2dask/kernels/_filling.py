@@ -41,6 +41,18 @@ class Role(NamedTuple):
     weights: Array = np.empty(0)
 
 
+def green_arguments(
+    green: Factor, factors: tuple[complex, ...], dtype: np.dtype, offset: float = 0.0
+) -> tuple[int, Array, Array]:
+    """The form, parameters and coefficients of `fill_layers`. `factors` multiply the Green's
+    function, and its derivatives along the normals of the rows and of the columns."""
+    form = _FAMILIES[green.shape] + layers.DERIVATIVES * any(factors[1:])
+    form += layers.COMPLEX * (dtype.kind == "c") + layers.DAMPED * bool(green.damping)
+    coefficients = np.append(green.amplitude * np.array(factors, complex), offset)
+    parameters = wave_parameters(green.wavenumber, tabulated=green.shape == Shape.HANKEL)
+    return form, parameters, coefficients.view(np.float64)
+
+
 def fill_green(
     workspace: Workspace,
     *,
@@ -55,10 +67,9 @@ def fill_green(
 ) -> bool:
     """`single` times a Green's function plus its derivatives, all times `offset` plus the product
     of the weights. `out` must be complex if any of them is. False if a value is not finite."""
-    form = _FAMILIES[green.shape]
-    form += layers.DERIVATIVES * bool(row.derivative or col.derivative)
-    form += layers.COMPLEX * (out.dtype.kind == "c") + layers.DAMPED * bool(green.damping)
-    coefficients = green.amplitude * np.array([single, row.derivative, col.derivative], complex)
+    form, parameters, coefficients = green_arguments(
+        green, (single, row.derivative, col.derivative), out.dtype, offset
+    )
 
     def side(indices: Array, offsets: Array, role: Role) -> layers.Side:
         return layers.Side(indices, offsets, native(role.normals), native(role.weights))
@@ -67,8 +78,8 @@ def fill_green(
         layers.fill_layers,
         np.float64,
         form=form,
-        parameters=wave_parameters(green.wavenumber, tabulated=green.shape == Shape.HANKEL),
-        coefficients=np.append(coefficients, offset).view(np.float64),
+        parameters=parameters,
+        coefficients=coefficients,
         points=native(points),
         rows=side(request.rows, request.row_offsets, row),
         cols=side(request.cols, request.col_offsets, col),

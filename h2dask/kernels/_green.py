@@ -65,22 +65,22 @@ def laplace_3d(_: Memory, s: Lanes) -> Values:
     return Values(Pair(inverse), Pair(inverse * inverse * (0.0 - inverse)))
 
 
-def _phase(parameters: Memory, r: Lanes, damped: bool) -> Pair:
+def phase(parameters: Memory, r: Lanes, damped: bool) -> Pair:
     """exp(i κ r)."""
     turns = parameters.repeated(WAVENUMBER) / math.tau * r
     turns = turns - turns.apply("rint")
-    phase = Pair(cosine(turns), cosine(turns - 0.25))
+    wave = Pair(cosine(turns), cosine(turns - 0.25))
     if not damped:
-        return phase
+        return wave
     t = parameters.repeated(WAVENUMBER + 1) / _LN2 * r
-    return phase.scaled(half_to_the(t).where(t < MOST_HALVINGS, 0.0).where(t > -1000.0, math.inf))
+    return wave.scaled(half_to_the(t).where(t < MOST_HALVINGS, 0.0).where(t > -1000.0, math.inf))
 
 
 def wave_3d(parameters: Memory, s: Lanes, *, damped: bool) -> Values:
     """exp(i κ r) / r."""
     r = s.apply("sqrt")
     inverse = s.constant(1.0) / r
-    value = _phase(parameters, r, damped).scaled(inverse)
+    value = phase(parameters, r, damped).scaled(inverse)
     rate = Pair(
         0.0 - parameters.repeated(WAVENUMBER + 1) - inverse, parameters.repeated(WAVENUMBER)
     )
@@ -99,6 +99,6 @@ def wave_2d(parameters: Memory, s: Lanes, *, damped: bool) -> Values:
     place = place.where(above, math.nan).where(below, math.nan)
     halves = parameters.after(TABLE).polynomials(starts, place * place, REGISTER // 2)
     parts = [halves[part] + place * halves[PARTS + part] for part in range(PARTS)]  # even, odd
-    phase = _phase(parameters, s.apply("sqrt"), damped)
-    slope = phase.times(Pair(parts[2], parts[3])).scaled(s.constant(1.0) / s)
-    return Values(phase.times(Pair(parts[0], parts[1])), slope)
+    turned = phase(parameters, s.apply("sqrt"), damped)
+    slope = turned.times(Pair(parts[2], parts[3])).scaled(s.constant(1.0) / s)
+    return Values(turned.times(Pair(parts[0], parts[1])), slope)

@@ -17,11 +17,11 @@ from h2dask._batch.workspace import Phase, begin, count_flops, count_traffic, la
 from h2dask.kernels._green import Green, Pair, laplace_2d, laplace_3d, wave_2d, wave_3d
 
 AXES = 3  # fewer are padded with zeros
-_NORMAL, _WEIGHT, _FIELDS = AXES, 2 * AXES, 2 * AXES + 1  # the columns of a gathered side
+_NORMAL, _WEIGHT, FIELDS = AXES, 2 * AXES, 2 * AXES + 1  # the columns of a gathered side
 # A form is the sum of one of the first four, and any of the rest.
 LAPLACE_2D, LAPLACE_3D, WAVE_2D, WAVE_3D = range(4)
 DERIVATIVES, COMPLEX, DAMPED = 4, 8, 16
-_LANES = 2 * REGISTER  # two chains hide latency; more would spill registers
+LANES = 2 * REGISTER  # two chains hide latency; more would spill registers
 _CHUNK = 2048  # entries
 _FLOPS_PER_NUMBER = 50
 
@@ -63,19 +63,19 @@ def _block(green: Green, *, derivatives: bool, is_complex: bool) -> Any:
         return Pair(real.where(s > 0.0, 0.0), None if imag is None else imag.where(s > 0.0, 0.0))
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        parameters, coefficients = (Memory(builder, start, _LANES) for start in args[:2])
+        parameters, coefficients = (Memory(builder, start, LANES) for start in args[:2])
         x, y, out = (Mat(*cgutils.unpack_tuple(builder, each)) for each in args[2:])
         number: Any = args[2].type.elements[1]
 
         def column(a: Mat, j: Any) -> Memory:
-            return Memory(builder, a.start, _LANES).after(builder.mul(a.stride, j))
+            return Memory(builder, a.start, LANES).after(builder.mul(a.stride, j))
 
         sums = cgutils.alloca_once_value(builder, parameters.repeated(0).constant(0.0).value)
         with cgutils.for_range(builder, out.cols) as loop:
-            point = [column(y, number(a)).after(loop.index).repeated(0) for a in range(_FIELDS)]
+            point = [column(y, number(a)).after(loop.index).repeated(0) for a in range(FIELDS)]
             target = column(out, loop.index)
-            with cgutils.for_range_slice(builder, number(0), x.rows, number(_LANES)) as (i, _):
-                rows = [column(x, number(a)).load(i) for a in range(_FIELDS)]
+            with cgutils.for_range_slice(builder, number(0), x.rows, number(LANES)) as (i, _):
+                rows = [column(x, number(a)).load(i) for a in range(FIELDS)]
                 real, imag = entries(parameters, coefficients, rows, point)
                 if imag is None:
                     target.store(i, real)
@@ -107,7 +107,7 @@ _complex_inverse = _block(laplace_3d, derivatives=True, is_complex=True)
 
 
 @inner
-def _evaluate(form: int, known: Pointer, factors: Pointer, x: Mat, y: Mat, out: Mat) -> float:
+def evaluate(form: int, known: Pointer, factors: Pointer, x: Mat, y: Mat, out: Mat) -> float:
     family, derived = form % DERIVATIVES, form & DERIVATIVES
     if family == WAVE_3D and form & DAMPED:
         if derived:
@@ -174,18 +174,18 @@ def fill_layers(
         m, marked = rows.offsets[job + 1] - rows.offsets[job], mark(work)
         if not m:
             continue
-        x, step = scratch(work, (m + _LANES - 1) & -_LANES, _FIELDS), max(_CHUNK // m, 1)
+        x, step = scratch(work, (m + LANES - 1) & -LANES, FIELDS), max(_CHUNK // m, 1)
         _gather(points, rows, rows.offsets[job], m, x)
-        room, last = scratch(work, step, _FIELDS), scratch(work, parts, m * step + _LANES)
+        room, last = scratch(work, step, FIELDS), scratch(work, parts, m * step + LANES)
         for first in range(cols.offsets[job], cols.offsets[job + 1], step):
-            y = Mat(room.start, min(step, cols.offsets[job + 1] - first), _FIELDS, step)
+            y = Mat(room.start, min(step, cols.offsets[job + 1] - first), FIELDS, step)
             _gather(points, cols, first, y.rows, y)
             count = parts * m * y.rows
             # Whole vectors overrun into entries that are written later, but not past the last.
-            is_last = done + count + parts * _LANES > numbers
-            target = block_in(out, done, count if is_last else count + parts * _LANES, 1).start
+            is_last = done + count + parts * LANES > numbers
+            target = block_in(out, done, count if is_last else count + parts * LANES, 1).start
             block = Mat(last.start if is_last else target, parts * m, y.rows, parts * m)
-            total += _evaluate(form, pointer(parameters), pointer(coefficients), x, y, block)
+            total += evaluate(form, pointer(parameters), pointer(coefficients), x, y, block)
             for i in range(count if is_last else 0):
                 target[i] = last.start[i]
             done += count

@@ -1,6 +1,7 @@
 """The code in the README and the manual runs as it stands, and their links lead somewhere."""
 
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -22,6 +23,7 @@ def code_of(page):
 @pytest.mark.parametrize("page", list(filter(code_of, PAGES)), ids=lambda page: page.name)
 def test_code_runs(page, tmp_path):
     strict = "import h2dask, warnings; warnings.simplefilter('error', h2dask.AccuracyWarning)"
+    shutil.copytree(ROOT / "examples/meshes", tmp_path, dirs_exist_ok=True)
     command = [sys.executable, "-c", "\n".join([strict, *code_of(page)])]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=900)
     assert done.returncode == 0, done.stderr

@@ -6,12 +6,16 @@ import subprocess
 import sys
 from pathlib import Path
 
+import meshio
 import pytest
+from meshes import even_sphere
 
 ROOT = Path(__file__).parents[2]
 
 # The arguments, and for each pattern in the output, the range of the number that it captures.
 EXAMPLES = {
+    "added_mass.py": ("ball.stl", {r"sway +\S+ +(\S+)": (2073, 2095)}),  # 2000 π / 3
+    "capacitance.py": ("ball.stl", {r"all +(\S+) pF": (110.9, 111.3)}),  # 4 π ε₀
     "cluster.py": ("--n 2000", {r"residual (\S+)": (0, 1e-4), r"differs by (\S+)": (0, 1e-8)}),
     "namespaces.py": ("--n 8000", {}),  # it compares with threads, and exits with the verdict
     "preconditioner.py": (
@@ -26,18 +30,12 @@ EXAMPLES = {
         "--gauges 200 --stride 8",
         {r"height (\S+) \+/-": (0.6, 1.0), r"(\S+)% inside": (90, 99), r"error (\S+) mm": (0, 45)},
     ),
-    "scattering.py": (
-        "--n 4000 --wavenumber 3",
-        {r" 1000 triangles: error (\S+)": (8e-3, 2e-2), r"4000 triangles: error (\S+)": (0, 4e-3)},
-    ),
-    "surface_charge.py": (
-        "--n 2000",
-        {r"capacitance (\S+),": (13.25, 13.29), r"density error (\S+)%": (0, 4)},
-    ),
+    "scattering.py": ("ball.stl 3", {r"strength (\S+) dB": (-5.73, -5.57)}),  # the series: -5.65
     "terrain.py": ("--stride 12", {r"RMSE (\S+)": (0, 100), r"cover (\S+)%": (88, 100)}),
     "water_waves.py": ("--n 1500", {r"differ by (\S+)": (0, 1e-3)}),
 }
-COMPLEX = {"scattering.py", "water_waves.py"}  # they compile a number type of their own
+# The last two compile a number type of their own.
+SLOW = {"added_mass.py", "scattering.py", "water_waves.py"}
 
 
 def python(folder, *arguments):
@@ -56,7 +54,7 @@ def python(folder, *arguments):
 @pytest.mark.parametrize(
     "name",
     [
-        pytest.param(path.name, marks=[pytest.mark.slow] if path.name in COMPLEX else [])
+        pytest.param(path.name, marks=[pytest.mark.slow] if path.name in SLOW else [])
         for path in sorted(ROOT.glob("examples/*.py"))
     ],
 )
@@ -68,6 +66,16 @@ def test_example(tmp_path, name):
         pytest.skip("it makes network namespaces as root; set H2DASK_TEST_NAMESPACES=1 to allow it")
     if name == "water_waves.py":
         pytest.importorskip("capytaine")
+    if "ball.stl" in arguments:
+        ball = even_sphere(0.12)
+        meshio.write(tmp_path / "ball.stl", meshio.Mesh(ball.vertices, [("triangle", ball.faces)]))
     output = python(tmp_path, script, *arguments.split())
     for pattern, (low, high) in expected.items():
         assert low <= float(re.search(pattern, output)[1]) <= high, output
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["added_mass", "capacitance", "scattering"])
+def test_example_on_its_own_mesh(tmp_path, name):
+    python(tmp_path, ROOT / "examples" / f"{name}.py")
+    assert (tmp_path / f"{name}.png").stat().st_size > 10_000

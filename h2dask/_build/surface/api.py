@@ -78,7 +78,7 @@ def from_surface(
             layers=layers,
             symmetric=False,
             is_complex=layers.is_complex,
-            balance=_balance(ordered.weights),
+            balance=balance_of(ordered.weights),
         )
 
     return from_source(
@@ -94,7 +94,7 @@ def from_surface(
     )
 
 
-def _balance(weights: Array) -> Array | None:
+def balance_of(weights: Array) -> Array | None:
     """What splits each weight between its row and its column. A weight of 0 counts as the least."""
     sizes = np.abs(weights)
     sizes = np.maximum(sizes, sizes[sizes > 0].min())

@@ -27,6 +27,10 @@ class Layers(NamedTuple):
         return self.kernel._terms()[0][0]
 
     @property
+    def dimension(self) -> int:
+        return _DIMENSIONS[self.green.shape]
+
+    @property
     def is_complex(self) -> bool:
         return self.green.is_wave or any(c.imag for c in (self.single, self.double, self.adjoint))
 
@@ -70,7 +74,7 @@ def check_layers(kernel: Any, *, single: Any, double: Any, adjoint: Any) -> Laye
 
 
 def check_places(places: Any, layers: Layers, name: str) -> Array:
-    array, dimension = checks.check_points(places, name), _DIMENSIONS[layers.green.shape]
+    array, dimension = checks.check_points(places, name), layers.dimension
     if array.shape[1] != dimension:
         raise ValueError(
             f"{name} has shape {array.shape}, but {layers.kernel} is a Green's function in "

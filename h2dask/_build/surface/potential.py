@@ -1,7 +1,8 @@
 """Layer potentials away from their surface, in O(n + m) for n points and m targets."""
 
+import math
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from h2dask._build.geometry import Geometry
 from h2dask._build.graph import build_by_skeletons
 from h2dask._build.sample import CAREFUL, SMOOTH, Effort
 from h2dask._build.surface.inputs import Layers, Surface, check_layers, check_places, check_surface
+from h2dask._build.surface.reach import within_reach
 from h2dask._build.surface.source import SurfaceSource
 from h2dask._matrix.data import Scales, Truth
 from h2dask._matrix.exact import product_on, rows_product
@@ -25,6 +27,7 @@ from h2dask.kernels import Kernel
 
 _MOST_DIRECT = 15_000  # entries for each point and target, below which the plain sum is faster
 _CHECKED_ROWS = 256
+_PROBED_SOURCES = 512
 _LEAF_SIZE = 128
 _SHARE = 0.1  # of the error that is allowed, for one cluster
 _MOST_NUMBERS = 1 << 22  # in the vectors of one product, whose terms take many times as much
@@ -79,67 +82,102 @@ def potential(
     density = checks.check_vectors(density, n, "density")
     rtol = checks.check_tolerance(rtol, "rtol") or 0.0
     charges = surface.weights[:, None] * density.reshape(n, -1)
-    sums, m = _Sums(surface, layers, targets, Engine.choose(scheduler)), len(targets)
-    if rtol and charges.size and n * m > _MOST_DIRECT * (n + m):
-        values = sums.fast(charges, rtol)
-    else:
-        values = sums.exact(charges, np.arange(m))
-    return values.reshape(m, *density.shape[1:])
+    source = _joining(surface, layers, targets)
+    values = Sums(source, surface.points, targets, Engine.choose(scheduler)).of(charges, rtol)
+    return values.reshape(len(targets), *density.shape[1:])
 
 
-class _Sums:
-    """One matrix [[0, Bᵀ], [B, 0]] over the surface's points and then the targets. Its symmetry
+def _joining(surface: Surface, layers: Layers, targets: Array) -> SurfaceSource:
+    """The matrix that `Sums` takes."""
+    order = np.arange(len(surface.points) + len(targets))
+    signs = np.where(order < len(surface.points), 1.0, -1.0)
+    return SurfaceSource(  # (1 - sᵢ sⱼ) / 2 is 1 between the two kinds
+        order,
+        points=np.concatenate([surface.points, targets]),
+        normals=np.concatenate([surface.normals, np.zeros_like(targets)]),
+        weights=-signs / 2,
+        row_weights=signs,
+        offset=0.5,
+        layers=layers._replace(adjoint=layers.double),
+        is_complex=layers.is_complex,
+    )
+
+
+def _spread(indices: Array, count: int) -> Array:
+    """One at random from each of `count` equal runs."""
+    count = min(count, len(indices))
+    bounds = np.arange(count + 1) * len(indices) // count
+    return indices[np.random.default_rng(0).integers(bounds[:-1], bounds[1:])]
+
+
+@dataclass(frozen=True, eq=False)
+class Sums:
+    """The source is one matrix [[0, Bᵀ], [B, 0]] over the points and then the targets. Its symmetry
     halves the work, and its zeros mean that waves between two targets cost no rank."""
 
-    def __init__(self, surface: Surface, layers: Layers, targets: Array, engine: Engine) -> None:
-        self.n, self.engine = len(surface.points), engine
-        order = np.arange(self.n + len(targets))
-        signs = np.where(order < self.n, 1.0, -1.0)  # (1 - sᵢ sⱼ) / 2 is 1 between the two kinds
-        self.source = SurfaceSource(
-            order,
-            points=np.concatenate([surface.points, targets]),
-            normals=np.concatenate([surface.normals, np.zeros_like(targets)]),
-            weights=-signs / 2,
-            row_weights=signs,
-            offset=0.5,
-            layers=layers._replace(adjoint=layers.double),
-            is_complex=layers.is_complex,
-        )
+    source: Any  # a `Source` with a method `in_order`
+    points: Array
+    targets: Array
+    engine: Engine
+    reaches: Array | None = None  # of points and targets; whatever lies within one is kept near
 
-    def exact(self, charges: Array, targets: Array) -> Array:
-        return rows_product(self.source, self.n + targets, charges, Graph("potential", self.engine))
+    def of(self, charges: Array, rtol: float) -> Array:
+        """B times (n, k) charges, each column to `rtol` of its norm."""
+        n, m = len(self.points), len(self.targets)
+        if rtol and charges.size and n * m > _MOST_DIRECT * (n + m):
+            return self.fast(charges, rtol)
+        return self.exact(charges, np.arange(m))
+
+    def exact(self, charges: Array, targets: Array, sources: Array | None = None) -> Array:
+        """At these targets, from all sources or from some."""
+        source, n = self.source, len(self.points)
+        if sources is not None:
+            source, n = (
+                source.in_order(np.r_[sources, n + np.arange(len(self.targets))]),
+                len(sources),
+            )
+        return rows_product(source, n + targets, charges, Graph("potential", self.engine))
 
     def fast(self, charges: Array, rtol: float) -> Array:
-        geometry = Geometry.of(self.source.points, _LEAF_SIZE, ETA)
-        in_order = geometry.tree.order[geometry.tree.order >= self.n] - self.n
-        m = len(in_order)
-        bounds = np.arange(_CHECKED_ROWS + 1) * m // _CHECKED_ROWS
-        some = in_order[np.random.default_rng(0).integers(bounds[:-1], bounds[1:])]
+        (n, k), m = charges.shape, len(self.targets)
+        places = np.concatenate([self.points, self.targets])
+        joined = None if self.reaches is None else within_reach(places, self.reaches, _LEAF_SIZE)
+        geometry = Geometry.of(places, _LEAF_SIZE, ETA, None, joined)
+        order = geometry.tree.order
+        some = _spread(order[order >= n] - n, _CHECKED_ROWS)
         exact, sizes = self.exact(charges, some), norms(charges)
-        allowed = rtol * norms(exact)
-        gains = allowed[sizes > 0] / sizes[sizes > 0] * np.sqrt(m / len(some))
-        threshold = _SHARE * gains.min(initial=np.inf)
+        allowed = rtol * norms(exact) * math.sqrt(m / len(some))
+        threshold = _SHARE * (allowed[sizes > 0] / sizes[sizes > 0]).min(initial=np.inf)
+        # One more column, on a few sources, can be checked at every target.
+        probe, probed = np.zeros((n, 1)), _spread(order[order < n], _PROBED_SOURCES)
+        probe[probed] = np.random.default_rng(0).standard_normal((len(probed), 1))
         for effort in (SMOOTH, CAREFUL.times(3)) if 0 < threshold < np.inf else ():
-            values = np.hstack([*self._products(geometry, charges, threshold, effort)])
-            errors = norms(values[some] - exact)
+            columns = np.hstack([charges, probe])
+            values = np.hstack([*self._products(geometry, columns, threshold, effort)])
+            errors = norms(values[some, :k] - exact) * math.sqrt(m / len(some))
             if (errors <= allowed / 2).all():  # since the sample may flatter
-                return values
+                doubts = np.abs(values[:, k:] - self.exact(probe[probed], np.arange(m), probed))
+                allowed = np.minimum(allowed, rtol * norms(values[:, :k]))
+                return self._mended(values[:, :k].copy(), charges, doubts[:, 0], allowed)
             threshold *= 0.1 * (allowed[errors > 0] / errors[errors > 0]).min()
         return self.exact(charges, np.arange(m))
+
+    def _mended(self, values: Array, charges: Array, doubts: Array, allowed: Array) -> Array:
+        """A few targets unlike the rest escape the samples of the build and of its check. So those
+        most in doubt are summed exactly, twice as many each time, until that changes little."""
+        worst, done = np.argsort(-doubts, kind="stable"), 0
+        while len(some := worst[done : 2 * done + _CHECKED_ROWS]):
+            exact = self.exact(charges, some)
+            changes, values[some], done = norms(values[some] - exact), exact, done + len(some)
+            if (changes <= allowed / 4).all():
+                break
+        return values
 
     def _products(
         self, geometry: Geometry, charges: Array, threshold: float, effort: Effort
     ) -> Iterator[Array]:
-        order, whole = geometry.tree.order, self.source
-        assert whole.row_weights is not None
-        source = replace(
-            whole,
-            order=order,
-            points=geometry.points,
-            normals=whole.normals[order],
-            weights=whole.weights[order],
-            row_weights=whole.row_weights[order],
-        )
+        order, n = geometry.tree.order, len(self.points)
+        source = self.source.in_order(order)
         nugget, unknown = np.zeros(len(order)), Scales(0.0, 0.0)  # only factoring reads scales
         matrix = build_by_skeletons(
             self.engine,
@@ -152,11 +190,11 @@ class _Sums:
             effort=effort,
             store=False,
         )
-        joining = between(geometry.partition, self.n)
+        joining = between(geometry.partition, n)
         times = product_on(
             replace(matrix, partition=joining, truth=Truth(source, nugget)), self.engine
         )
         step = max(_MOST_NUMBERS // len(order), 1)
         for first in range(0, charges.shape[1], step):
-            padded = np.pad(charges[:, first : first + step], ((0, len(order) - self.n), (0, 0)))
-            yield times(padded)[self.n :]
+            padded = np.pad(charges[:, first : first + step], ((0, len(order) - n), (0, 0)))
+            yield times(padded)[n:]

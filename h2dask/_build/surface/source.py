@@ -1,6 +1,6 @@
 """The entries of layer potentials."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import hankel1
@@ -57,6 +57,17 @@ class SurfaceSource(Source):
     @property
     def seconds_per_entry(self) -> float:
         return 3e-9 if self.is_complex else 1.5e-9
+
+    def in_order(self, order: Array) -> "SurfaceSource":
+        """A source in the caller's order, brought into another."""
+        return replace(
+            self,
+            order=order,
+            points=self.points[order],
+            normals=self.normals[order],
+            weights=self.weights[order],
+            row_weights=None if self.row_weights is None else self.row_weights[order],
+        )
 
     def _call(self, rows: Array, cols: Array) -> Array:
         layers, x, y = self.layers, self.points[rows], self.points[cols]

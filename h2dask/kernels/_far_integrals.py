@@ -1,0 +1,174 @@
+"""The layers over one triangle, for many targets beyond its reach, in vector instructions.
+
+Laplace's are in closed form. With Ω the solid angle, z the target's height, and for each edge its
+outward normal m, the distance d inside it and L = ∫ dl / r along it:
+
+    ∫ 1/r = Σ d L - z Ω        ∫ ∂(1/r)/∂n = Ω        ∇ ∫ 1/r = -Σ m L - n Ω
+
+At this distance L and Ω are short power series, and exact to rounding. A wave takes the Gauss rule,
+where the phase at each node is that at the center times a short power series.
+"""
+
+import math
+from collections.abc import Callable, Iterable
+from functools import reduce
+from operator import add, mul
+from typing import Any, NamedTuple
+
+from numba import types
+from numba.core import cgutils
+
+from h2dask._batch.jit import inner
+from h2dask._batch.lanes import REGISTER, Lanes, Memory
+from h2dask._batch.mat import Mat
+from h2dask._batch.native import Pointer, intrinsic
+from h2dask.kernels._elementary import small_atan, small_atanh
+from h2dask.kernels._green import WAVENUMBER, Pair, phase
+from h2dask.kernels._layers import COMPLEX, DERIVATIVES, LAPLACE_3D
+from h2dask.kernels._simplices import CENTER, CORNERS, LENGTHS, NORMAL, OUTWARD, SIZE, gauss_rule
+
+_SINGLE, _ADJOINT, _DOUBLE = _ALL = 0, 1, 2  # in the order of their coefficients
+_COSINE, _SINE = ([(-1) ** m / math.factorial(2 * m + odd) for m in range(4)] for odd in range(2))
+
+Vector = list[Lanes]
+Formula = Callable[[Vector, Vector], tuple[Pair, Pair, Pair]]  # of targets and their normals
+
+
+def _sum(terms: Iterable[Lanes]) -> Lanes:
+    return reduce(add, terms)
+
+
+def _dot(a: Vector, b: Vector) -> Lanes:
+    return _sum(map(mul, a, b))
+
+
+def _minus(a: Vector, b: Vector) -> Vector:
+    return [p - q for p, q in zip(a, b, strict=True)]
+
+
+def _vector(row: Memory, field: int) -> Vector:
+    return [row.repeated(field + a) for a in range(3)]
+
+
+def _laplace(row: Memory, _: Memory) -> Formula:
+    def layers(x: Vector, facing: Vector) -> tuple[Pair, Pair, Pair]:
+        steps = [_minus(x, _vector(row, CORNERS + 3 * e)) for e in range(3)]
+        squares, normal = [_dot(step, step) for step in steps], _vector(row, NORMAL)
+        r, z = [square.apply("sqrt") for square in squares], _dot(normal, steps[0])
+        # Van Oosterom and Strackee's tangent of Ω / 2, its dot products by the law of cosines.
+        below, halves = reduce(mul, r) * 2.0, []
+        for e, length in enumerate(_vector(row, LENGTHS)):
+            below = below + (squares[e] + squares[e - 2] - length * length) * r[e - 1]
+            halves.append(small_atanh(length / (r[e] + r[e - 2])))
+        halves.append(small_atan(row.repeated(SIZE) * 4.0 * z / below))
+        normals = [_vector(row, OUTWARD + 3 * e) for e in range(3)]
+        single = _dot(halves, [*map(_dot, normals, steps), z])
+        slope = _dot(halves, [_dot(each, facing) for each in (*normals, normal)])
+        return Pair(single * -2.0), Pair(slope * -2.0), Pair(halves[3] * 2.0)
+
+    return layers
+
+
+class _Node(NamedTuple):
+    weight: float
+    offsets: list[float]  # from the center, in multiples of two edges
+    square: Lanes  # of its distance from the center
+
+
+def _wave(row: Memory, parameters: Memory) -> Formula:
+    """For a real wavenumber."""
+    edges = [_minus(_vector(row, CORNERS + 3 * e), _vector(row, CORNERS)) for e in (1, 2)]
+    nodes = []
+    for *place, weight in gauss_rule(3).tolist():
+        s, t = offsets = [each - 1 / 3 for each in place]
+        step = [u * s + v * t for u, v in zip(*edges, strict=True)]
+        nodes.append(_Node(weight, offsets, _dot(step, step)))
+
+    def layers(x: Vector, facing: Vector) -> tuple[Pair, Pair, Pair]:
+        step, k = _minus(x, _vector(row, CENTER)), parameters.repeated(WAVENUMBER)
+        square, ahead = _dot(step, step), _dot(step, facing)
+        along, turned = ([_dot(edge, each) for edge in edges] for each in (step, facing))
+        middle, terms = square.apply("sqrt"), []
+        for weight, (s, t), own in nodes:
+            r = (square + own + along[0] * (-2 * s) + along[1] * (-2 * t)).apply("sqrt")
+            r = r if s or t else middle
+            inverse, lag = r.constant(1.0) / r, k * (r - middle)
+            cosine, sine = ([weight * c for c in series] for series in (_COSINE, _SINE))
+            wave = Pair((lag * lag).polynomial(cosine), lag * (lag * lag).polynomial(sine))
+            first = (wave if s or t else Pair(r.constant(weight))).scaled(inverse)
+            second, lead = first.scaled(inverse), ahead - turned[0] * s - turned[1] * t
+            third = second.scaled(inverse)
+            terms.append((first, second, third, second.scaled(lead), third.scaled(lead)))
+        sums = [reduce(Pair.plus, each) for each in zip(*terms, strict=True)]
+        common = phase(parameters, middle, False).scaled(row.repeated(SIZE))
+
+        def slope(second: Pair, third: Pair) -> Pair:
+            """G' / r is exp(i κ r) (i κ / r² - 1 / r³)."""
+            assert second.imag is not None and third.imag is not None
+            both = Pair(0.0 - k * second.imag - third.real, k * second.real - third.imag)
+            return common.times(both)
+
+        depth = 0.0 - _dot(_vector(row, NORMAL), step)
+        return common.times(sums[0]), slope(*sums[3:]), slope(*sums[1:3]).scaled(depth)
+
+    return layers
+
+
+def _line(
+    prepare: Callable[[Memory, Memory], Formula], wanted: tuple[int, ...], *, is_complex: bool
+) -> Any:
+    """The compiled `f(row, parameters, coefficients, out, x)`, for gathered targets x. LLVM drops
+    the layers that are not `wanted`."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        row, parameters, coefficients, out = (Memory(builder, at, REGISTER) for at in args[:4])
+        x, number = Mat(*cgutils.unpack_tuple(builder, args[4])), args[4].type.elements[1]
+        start, formula = Memory(builder, x.start, REGISTER), prepare(row, parameters)
+
+        def coefficient(k: int) -> Pair:
+            imag = coefficients.repeated(2 * k + 1) if is_complex else None
+            return Pair(coefficients.repeated(2 * k), imag)
+
+        with cgutils.for_range_slice(builder, number(0), x.rows, number(REGISTER)) as (i, _):
+            fields = [start.after(builder.mul(x.stride, number(a))).load(i) for a in range(6)]
+            layers = formula(fields[:3], fields[3:])
+            real, imag = reduce(Pair.plus, (layers[k].times(coefficient(k)) for k in wanted))
+            if imag is None:
+                out.store(i, real)
+            else:
+                out.store_pairs(builder.add(i, i), real, imag)
+        return context.get_dummy_value()
+
+    def typer(_: Any, row: Any, parameters: Any, coefficients: Any, out: Any, x: Any) -> Any:
+        return types.void(row, parameters, coefficients, out, x), build
+
+    return intrinsic(typer)
+
+
+_laplace_double = _line(_laplace, (_DOUBLE,), is_complex=False)
+_laplace_both = _line(_laplace, (_SINGLE, _DOUBLE), is_complex=False)
+_laplace_all = _line(_laplace, _ALL, is_complex=False)
+_laplace_complex = _line(_laplace, _ALL, is_complex=True)
+_wave_both = _line(_wave, (_SINGLE, _DOUBLE), is_complex=True)
+_wave_all = _line(_wave, _ALL, is_complex=True)
+
+
+@inner
+def beyond_triangle(
+    form: int, row: Pointer, known: Pointer, factors: Pointer, out: Pointer, x: Mat
+) -> None:
+    """The arguments are those of `_layers.evaluate`, for Laplace or an undamped wave in 3D."""
+    has_adjoint = factors[2 * _ADJOINT] != 0 or factors[2 * _ADJOINT + 1] != 0
+    if form % DERIVATIVES != LAPLACE_3D:
+        if has_adjoint:
+            _wave_all(row, known, factors, out, x)
+        else:
+            _wave_both(row, known, factors, out, x)
+    elif form & COMPLEX:
+        _laplace_complex(row, known, factors, out, x)
+    elif has_adjoint:
+        _laplace_all(row, known, factors, out, x)
+    elif factors[2 * _SINGLE]:
+        _laplace_both(row, known, factors, out, x)
+    else:
+        _laplace_double(row, known, factors, out, x)
