@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from h2dask._cli.krige_kernels import KERNELS
+from h2dask._tables.dates import days_of
 
 
 def _names(text: str) -> list[str]:
@@ -41,11 +42,8 @@ def _variances(text: str) -> list[float]:
 
 
 def _edges(text: str) -> list[float]:
-    from h2dask._tables.dates import days_of  # pandas would slow every command
-
-    days = [days_of(part) for part in text.split(",")]
-    parts = zip(days, text.split(","), strict=True)
-    return [_numbers(part)[0] if day is None else day for day, part in parts]
+    """Numbers or dates."""
+    return [_numbers(x)[0] if (day := days_of(x)) is None else day for x in text.split(",")]
 
 
 class _Joined(argparse.Action):

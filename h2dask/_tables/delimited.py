@@ -133,7 +133,8 @@ def _data_rows(rows: Rows, header: Header) -> pd.DataFrame:
     cells = rows.cells
     if len(cells) and header.names:
         row = cells[header.columns].iloc[0]
-        if any(map(is_word, row)) and not any(re.match(r"\W?\d", cell) for cell in row):
+        worded = any(map(is_word, row)) and not any(re.match(r"\W?\d", cell) for cell in row)
+        if worded or set(cells.iloc[0]) <= {"", "-"}:  # a dash is the unit of a pure number
             rows.skipped["of units"].append(cells.index[0])
             cells = cells.iloc[1:]
     while len(cells) and cells.iloc[-1].str.fullmatch(_SUMMARY).any():

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from h2dask._batch.blocks import Array
+from h2dask._batch.blocks import Array, prefix_sum
 from h2dask._batch.jit import compiled, inner
 from h2dask._batch.linalg import cholesky, divide_right, gemm, gemm_nt
 from h2dask._batch.mat import Mat, block_in, clone, column, columns, rows_of, scratch, zeros
@@ -20,12 +20,23 @@ from h2dask._batch.workspace import Phase, Work, begin, lap, mark, release
 
 class Groups(NamedTuple):
     """Group g has the sites `rows[offsets[g]:offsets[g + 1]]`, of which the last `owns[g]` are its
-    members. Each stands for `weight` groups."""
+    members. It stands for `weights[g]` groups."""
 
     rows: Array
     offsets: Array
     owns: Array
-    weight: float
+    weights: Array
+
+    @classmethod
+    def joined(cls, parts: list["Groups"]) -> "Groups":
+        rows, _, owns, weights = map(np.concatenate, zip(*parts, strict=True))
+        sizes = np.concatenate([np.diff(part.offsets) for part in parts])
+        return cls(rows, prefix_sum(sizes), owns, weights)
+
+    def run(self, start: int, stop: int) -> "Groups":
+        offsets, some = self.offsets[start : stop + 1], slice(start, stop)
+        rows = self.rows[offsets[0] : offsets[-1]]
+        return Groups(rows, offsets - offsets[0], self.owns[some], self.weights[some])
 
 
 class Sums(NamedTuple):
@@ -108,7 +119,7 @@ def add_groups(
     work, done, steps, width = begin(state, like), 0, len(kernels) - 1, Z.shape[1]
     for g in range(len(groups.owns)):
         marked, start, own = mark(work), groups.offsets[g], groups.owns[g]
-        size = groups.offsets[g + 1] - start
+        size, weight = groups.offsets[g + 1] - start, groups.weights[g]
         block = block_in(blocks, done, size, size)
         root, white = clone(work, block), scratch(work, width, size)
         for j in range(size):
@@ -119,9 +130,9 @@ def add_groups(
             return False
         divide_right(work, white, root, True)
         members = columns(white, size - own, own)
-        gemm_nt(work, groups.weight, members, members, 1.0, block_in(sums.gram, 0, width, width))
+        gemm_nt(work, weight, members, members, 1.0, block_in(sums.gram, 0, width, width))
         for j in range(size - own, size):
-            sums.logdet[0] += 2 * groups.weight * math.log(column(root, j)[j])
+            sums.logdet[0] += 2 * weight * math.log(column(root, j)[j])
         if steps:
             inverse, changes = zeros(work, own, size), zeros(work, steps * own, size)
             for i in range(own):
@@ -137,7 +148,7 @@ def add_groups(
                     more = (nuggets[p + 1] - nuggets[0]) * noise[groups.rows[start + j]]
                     axpy(own, more, column(inverse, j), column(change, j))
             divide_right(work, changes, root, True)
-            _add_changes(work, changes, white, groups.weight, sums)
+            _add_changes(work, changes, white, weight, sums)
         done += size * size
         release(work, marked)
     lap(work, Phase.ELIMINATE.value)

@@ -17,7 +17,7 @@ from h2dask._build.api import kernel_geometry
 from h2dask._errors import warn
 from h2dask._runtime.audience import is_watched
 from h2dask._runtime.engine import Engine
-from h2dask.gp._chart import Hill
+from h2dask.gp._chart import Chart, Hill
 from h2dask.gp._covariance import FEW_SITES, factor_for_likelihood
 from h2dask.gp._parameters import Model, Parameters, with_a_length_per_axis
 from h2dask.gp._space import LONGEST, Space
@@ -139,6 +139,16 @@ class Search:
             raise LinAlgError(_SINGULAR)
         return hill, x
 
+    def _centered(self, hill: Hill, x: Array) -> Array:
+        """Toward the summit for all groups, if the hill reads only a sample of them. That costs a
+        fraction of the trial that it saves."""
+        if not (len(x) and hill.vecchia.is_sampled):
+            return x
+        every = Vecchia(self.data, hill.vecchia.metric, _FINE[0], len(self.data.y), self._here)
+        whole = Hill(every, self.parameters, self.space.box)
+        closer = Chart(whole, x).climb(x, _ENOUGH)[0] if whole.score(x) else x
+        return closer if hill.score(closer) else x
+
     def _optimum(self, vecchia: Vecchia, x: Array, scale: float) -> Optimum:
         """The standard errors come from Vecchia's information, with the scale as a parameter."""
         model = self.parameters.at(x).times(scale)
@@ -164,7 +174,7 @@ class Search:
             if self._is_dense:
                 scale = hill.vecchia.score(self.parameters, x, derivatives=False).scale
             else:
-                x, _, scale = self._best_trial(hill, x, tol, bar)
+                x, _, scale = self._best_trial(hill, self._centered(hill, x), tol, bar)
         if self.space.is_too_long(x):
             warn(
                 f"a fitted length stopped at {LONGEST:g} times the extent of the sites: the "

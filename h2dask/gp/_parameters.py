@@ -1,5 +1,6 @@
 """A built-in kernel and its nugget as a vector: radians for angles, and else logarithms."""
 
+import math
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -158,10 +159,21 @@ class Parameters:
             fields[entry.path] = value if entry.value.ndim else float(value[0])
         return fields
 
+    @cached_property
+    def _kernels(self) -> dict[bytes, Kernel]:
+        """Those made so far. Making one takes long, and many vectors differ only in the nugget."""
+        return {}
+
     def at(self, x: Array) -> Model:
+        fits_nugget = "nugget" in self.free  # which then comes last
+        if (key := x[: len(x) - fits_nugget].tobytes()) not in self._kernels:
+            self._kernels[key] = self._kernel_at(x)
+        return Model(self._kernels[key], math.exp(x[-1]) if fits_nugget else self.given.nugget)
+
+    def _kernel_at(self, x: Array) -> Kernel:
         turning = self.kinds == "angles"  # half a turn about any axis changes nothing in 2D
         period = 180 if turning.sum() == 1 else 360
         degrees = (np.degrees(x) + period / 2) % period - period / 2
         fields = self.by_path(np.where(turning, degrees, np.exp(np.where(turning, 0, x))))
-        nugget = fields.pop("nugget", self.given.nugget)
-        return Model(with_fields(self.given.kernel, fields), nugget)
+        fields.pop("nugget", None)
+        return with_fields(self.given.kernel, fields)

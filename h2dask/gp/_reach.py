@@ -15,7 +15,7 @@ _NEAREST = 8
 def beyond_reach(post: Posterior, targets: Array) -> str | None:
     """What to tell the user, if most targets are beyond the practical range of every site."""
     kernel, sites = post.kernel, post.sites.points
-    has_sill = isinstance(kernel, Kernel) and post.covariance.kernel is kernel
+    has_sill = post.covariance.kernel is kernel
     if not (has_sill and isinstance(kernel, Kernel)) or len(targets) < _FEWEST:
         return None
     some, metric = targets[some_rows(len(targets))], tree_metric(kernel._terms(), sites.shape[1])

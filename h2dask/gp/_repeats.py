@@ -9,6 +9,7 @@ from h2dask._batch.blocks import Array
 from h2dask.gp._trend import Places
 
 _BEYOND_CHANCE = 3.0  # times the ties that rounding would give
+_HARMLESS = 0.1  # a share of ties among true replicates, which lowers the nugget by as much
 
 
 def _first_alike(rows: Array) -> Array:
@@ -21,7 +22,7 @@ def _first_alike(rows: Array) -> Array:
 
 
 def _are_chance(values: Array, first_at_site: Array) -> bool:
-    """Whether the ties are those of true replicates that were rounded, as counts are."""
+    """Whether the ties are those of true replicates that were rounded or capped."""
     order = np.argsort(first_at_site, kind="stable")
     steps = np.diff(values[order], axis=0)[np.diff(first_at_site[order]) == 0]
     if (ties := ~steps.any(axis=1)).all():
@@ -31,7 +32,7 @@ def _are_chance(values: Array, first_at_site: Array) -> bool:
         if step.any():
             resolution = np.diff(np.unique(column)).min()
             chance *= min(resolution / math.sqrt(2 * math.pi * (step**2).mean()), 1)
-    return ties.mean() <= min(_BEYOND_CHANCE * chance, 0.9)
+    return bool(ties.mean() <= np.clip(_BEYOND_CHANCE * chance, _HARMLESS, 1 - _HARMLESS))
 
 
 def originals(sites: Places, values: Array) -> Array | None:

@@ -125,7 +125,7 @@ class Space:
         length the likelihood is flat, and a climb would stay there."""
         for scale in _SCALES if self._scaling.any() else [0.0]:
             steps = [scale * self._scaling + noise * (self.kinds == "nugget") for noise in _NUGGETS]
-            yield [*np.unique([self.box.clip(shape + step) for step in steps], axis=0)]
+            yield [self.box.clip(shape + step) for step in steps]
 
     def retreat(self, x: Array) -> Array:
         """Toward a definite matrix. Small blocks stay definite longer than large ones."""

@@ -1,6 +1,7 @@
 """The search's small, independent pieces of work, as the tasks of one graph."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import TypeVar
 
 import dask.multiprocessing
@@ -21,6 +22,10 @@ def in_this_process(engine: Engine) -> Engine:
     return Engine.choose("threads") if away else engine
 
 
+def _apply(function: Callable[[Workspace, Item], Result], item: Item, work: Workspace) -> Result:
+    return function(work, item)
+
+
 def each(
     name: str,
     function: Callable[[Workspace, Item], Result],
@@ -32,7 +37,7 @@ def each(
         return [thread_workspace().attempt(function, item) for item in items]
     graph = Graph("search", engine)
     pieces = [
-        graph.add(Stage(name, 0), Shard(k, k, k + 1, None), function, graph.constant(item))
+        graph.add(Stage(name, 0), Shard(k, k, k + 1, None), partial(_apply, function, item))
         for k, item in enumerate(items)
     ]
     return [*map(graph.run(fetch=pieces).value, pieces)]

@@ -9,6 +9,7 @@ likelihood.
 
 import math
 from functools import partial
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -29,7 +30,8 @@ from h2dask.kernels._intrinsic import lifted
 
 _GROUP, _NEIGHBORS = 16, 48
 _NEAREST = 12  # neighbors that each member proposes
-_BATCH, _BATCHES_PER_TASK = 32, 5  # groups whose blocks stay in cache together
+_BATCH = 128  # groups of one compiled call, which must outweigh the Python around it
+_MOST_TASKS = 32
 _STEP = 1e-4  # of a parameter, for the covariance's derivative
 
 
@@ -57,9 +59,7 @@ class Score(NamedTuple):
     information: Array
 
 
-def _batches_of_run(
-    points: Array, order: Array, most: int, _: Workspace, stop: int
-) -> list[Groups]:
+def _groups_of_run(points: Array, order: Array, most: int, _: Workspace, stop: int) -> Groups:
     """The groups of the run that ends at `stop`. The longest run gives `most`, and each shorter
     one some fewer."""
     earlier, run = order[: stop // 2], order[stop // 2 : stop]
@@ -76,8 +76,20 @@ def _batches_of_run(
     ranked = native(np.hstack([near.reshape(len(owns), -1), central]), np.int64)
     rows = np.hstack([earlier[first_distinct(ranked, count, len(earlier))], members])
     kept, weight = np.arange(rows.shape[1]) < count + owns[:, None], len(run) / owns.sum()
-    parts = (slice(first, first + _BATCH) for first in range(0, len(owns), _BATCH))
-    return [Groups(rows[k][kept[k]], prefix_sum(count + owns[k]), owns[k], weight) for k in parts]
+    return Groups(rows[kept], prefix_sum(count + owns), owns, np.full(len(owns), weight))
+
+
+class _Batch(NamedTuple):
+    """Groups, and their blocks as a kernel takes them."""
+
+    groups: Groups
+    request: Request
+    entries: int
+
+    @classmethod
+    def of(cls, groups: Groups) -> "_Batch":
+        request = Request(groups.rows, groups.offsets, groups.rows, groups.offsets)
+        return cls(groups, request, request.entries)
 
 
 class Vecchia:
@@ -93,12 +105,15 @@ class Vecchia:
         order, stops = np.random.default_rng(0).permutation(n), [n]
         while stops[-1] > first_run:
             stops.append(stops[-1] // 2)
-        grouping = partial(_batches_of_run, (data.sites - data.sites[0]) @ metric, order, most)
+        grouping = partial(_groups_of_run, (data.sites - data.sites[0]) @ metric, order, most)
         runs, last = each("neighbors", grouping, stops[:-1], engine), stops[-1]
-        batches = [batch for run in runs for batch in run]
-        batches.append(Groups(order[:last].copy(), prefix_sum([last]), np.array([last]), 1.0))
+        first = Groups(order[:last], prefix_sum([last]), np.array([last]), np.ones(1))
+        groups = Groups.joined([*runs, first])
+        self.is_sampled = bool((groups.weights > 1).any())
         # The cut does not follow the threads, so neither does the order of the sums.
-        tasks = -(-len(batches) // _BATCHES_PER_TASK)
+        ends = np.linspace(0, len(groups.owns), -(-len(groups.owns) // _BATCH) + 1).astype(int)
+        batches = [_Batch.of(groups.run(*pair)) for pair in pairwise(ends)]
+        tasks = min(len(batches), _MOST_TASKS)
         self._parts = [batches[first::tasks] for first in range(tasks)]
 
     def _sum_part(
@@ -107,12 +122,11 @@ class Vecchia:
         which: Array,
         nuggets: Array,
         work: Workspace,
-        part: list[Groups],
+        part: list[_Batch],
     ) -> Sums | None:
         sums, noise = Sums.zeros(self.Z.shape[1], len(which) - 1), self.data.noise
-        for groups in part:
-            request = Request(groups.rows, groups.offsets, groups.rows, groups.offsets)
-            blocks = work.staging(len(kernels) * request.entries).reshape(len(kernels), -1)
+        for groups, request, entries in part:
+            blocks = work.staging(len(kernels) * entries).reshape(len(kernels), -1)
             for kernel, out in zip(kernels, blocks, strict=True):
                 if not kernel._fill(work, self.sites, request, out):
                     return None

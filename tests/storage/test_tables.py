@@ -45,6 +45,7 @@ SAME = {
     "stray spaces": CLEAN.replace(",", " , "),
     "letter case": CLEAN.replace("lon,lat,höhe", "LON,Lat,HÖHE"),
     "units": CLEAN.replace("\nK", "\n,deg,deg,m\nK"),
+    "dashes for units": CLEAN.replace("\nK", "\n,-,-,\nK"),
     "totals": CLEAN + "Total,0.15,101.6,1113.5\n",
     "trailing separators": CLEAN.replace("5\n", "5,,\n"),
     "repeated header": CLEAN.replace("\nB", "\nsite,lon,lat,höhe\nB"),
