@@ -11,8 +11,19 @@ from h2dask._batch.jit import compiled, inner
 from h2dask._batch.lanes import REGISTER
 from h2dask._batch.mat import Mat, block_in, clear, column, dense, rows_of, scratch
 from h2dask._batch.native import Pointer, pointer
-from h2dask._batch.workspace import Phase, Work, begin, count_flops, count_traffic, lap, take
-from h2dask.kernels._far_integrals import beyond_triangle
+from h2dask._batch.streaming import fetch
+from h2dask._batch.workspace import (
+    Phase,
+    Work,
+    begin,
+    count_flops,
+    count_traffic,
+    lap,
+    mark,
+    release,
+    take,
+)
+from h2dask.kernels._far_integrals import CLEARANCE, beyond_reach, within_reach
 from h2dask.kernels._green import WAVENUMBER
 from h2dask.kernels._layers import (
     AXES,
@@ -42,6 +53,7 @@ from h2dask.kernels._simplices import (
 # Whether the targets are the rows, the columns, or on either side the points that have no face.
 ROWS, COLUMNS, FACELESS = range(3)
 _TILE = 128  # targets at a time, so that a transposed block is written within the cache
+_AHEAD = 3  # faces, whose rows are asked for before they are needed
 _FLOPS_PER_NUMBER = 130
 
 
@@ -56,12 +68,18 @@ class Faces(NamedTuple):
 
 
 class Integrand(NamedTuple):
-    """The first three are as for `fill_layers`, with the targets for rows."""
+    """The first three are as in `_layers`, with the targets for rows."""
 
     form: int
     parameters: Array
     coefficients: Array
     rule: Array
+
+
+class Integrals(NamedTuple):
+    integrand: Integrand
+    faces: Faces
+    targets: int  # ROWS, COLUMNS or FACELESS
 
 
 class _Tile(NamedTuple):
@@ -70,6 +88,8 @@ class _Tile(NamedTuple):
     x: Mat  # gathered, and padded to whole vectors
     places: Pointer  # of each in its side of the block
     box: Mat  # the two corners that bound them
+    within: Mat  # those of x that a simplex reaches
+    chosen: Pointer  # their rows in x
     nodes: Mat
     lines: Mat  # a face's entries, then one simplex's, then those of each of its nodes
 
@@ -80,22 +100,29 @@ def _is_3d(form: int) -> bool:
 
 
 @inner
+def _padded(count: int, width: int) -> int:
+    return (count + width - 1) & -width
+
+
+@inner
 def _reserve(work: Work, nodes: int) -> _Tile:
     return _Tile(
         scratch(work, _TILE, FIELDS),
         take(work, work.state, _TILE),
         scratch(work, AXES, 2),
+        scratch(work, _TILE, FIELDS),
+        take(work, work.state, _TILE),
         scratch(work, nodes, FIELDS),
         scratch(work, 2 * _TILE, 2 + nodes),
     )
 
 
 @inner
-def _gather(faces: Faces, targets: Array, count: int, tile: _Tile) -> Mat:
-    x = Mat(tile.x.start, (count + LANES - 1) & -LANES, FIELDS, _TILE)
+def _gather(faces: Faces, targets: Mat, count: int, tile: _Tile) -> Mat:
+    x = Mat(tile.x.start, _padded(count, LANES), FIELDS, _TILE)
     low, high = column(tile.box, 0), column(tile.box, 1)
     for t in range(x.rows):
-        index = targets[tile.places[min(t, count - 1)]]
+        index = targets.start[tile.places[min(t, count - 1)]]
         for a in range(AXES):
             value = column(x, a)[t] = faces.points[index, a]
             column(x, AXES + a)[t] = faces.normals[index, a]
@@ -151,89 +178,138 @@ def _near(f: Integrand, row: Pointer, x: Vector, facing: Vector) -> complex:
 
 
 @inner
+def _put(form: int, value: complex, out: Pointer, t: int) -> None:
+    if form & COMPLEX:
+        out[2 * t], out[2 * t + 1] = value.real, value.imag
+    else:
+        out[t] = value.real
+
+
+@inner
+def _has_own_formulas(form: int) -> bool:
+    return _is_3d(form) and not form & DAMPED
+
+
+@inner
+def _mend_near(f: Integrand, row: Pointer, x: Mat, count: int, tile: _Tile, out: Pointer) -> None:
+    """Replace the entries of the targets within reach. Only the closest go one at a time."""
+    closest, found = row[REACH] * (CLEARANCE if _has_own_formulas(f.form) else 1.0), 0
+    for t in range(count):
+        step = minus(_gathered(x, 0, t), vector(row, CENTER))
+        if dot(step, step) < closest**2:
+            _put(f.form, _near(f, row, _gathered(x, 0, t), _gathered(x, AXES, t)), out, t)
+        elif dot(step, step) < row[REACH] ** 2:
+            tile.chosen[found] = t
+            found += 1
+    some, values = rows_of(tile.within, 0, _padded(found, REGISTER)), column(tile.lines, 2)
+    for p in range(some.rows):
+        for a in range(2 * AXES):
+            column(some, a)[p] = column(x, a)[tile.chosen[min(p, found - 1)]]
+    within_reach(f.form, row, pointer(f.parameters), pointer(f.coefficients), values, some)
+    for p in range(found):
+        _put(f.form, complex(values[2 * p], values[2 * p + 1]), out, tile.chosen[p])
+
+
+@inner
 def _over_simplex(
     f: Integrand, row: Pointer, x: Mat, count: int, tile: _Tile, out: Pointer
 ) -> None:
-    if _is_3d(f.form) and not f.form & DAMPED:
-        some = rows_of(x, 0, (count + REGISTER - 1) & -REGISTER)
-        beyond_triangle(f.form, row, pointer(f.parameters), pointer(f.coefficients), out, some)
+    if _has_own_formulas(f.form):
+        some = rows_of(x, 0, _padded(count, REGISTER))
+        beyond_reach(f.form, row, pointer(f.parameters), pointer(f.coefficients), out, some)
     else:
         _by_gauss(f, row, x, tile, out)
-    for t in range(count if _may_reach(row, tile.box) else 0):
-        step = minus(_gathered(x, 0, t), vector(row, CENTER))
-        if dot(step, step) < row[REACH] ** 2:
-            value = _near(f, row, _gathered(x, 0, t), _gathered(x, AXES, t))
-            if f.form & COMPLEX:
-                out[2 * t], out[2 * t + 1] = value.real, value.imag
-            else:
-                out[t] = value.real
+    if _may_reach(row, tile.box):
+        _mend_near(f, row, x, count, tile, out)
+
+
+@inner
+def _simplices(faces: Faces, face: int) -> Mat:
+    """Their rows of the table, a column each."""
+    first = faces.starts[face]
+    return block_in(faces.table, first * WIDTH, WIDTH, faces.starts[face + 1] - first)
+
+
+@inner
+def _scatter(values: Mat, places: Pointer, out: Mat) -> None:
+    """Column t of `values` goes to column `places[t]` of `out`."""
+    if out.stride == out.rows and places[values.cols - 1] - places[0] == values.cols - 1:
+        target = column(out, places[0])
+        for p in range(values.rows * values.cols):
+            target[p] = values.start[p]
+        return
+    for part in range(values.rows):
+        for t in range(values.cols):
+            column(out, places[t])[part] = column(values, t)[part]
 
 
 @inner
 def _write(
-    f: Integrand,
-    faces: Faces,
-    targets: Array,
-    sources: Array,
-    only_faceless: bool,
-    tile: _Tile,
-    out: Pointer,
-    strides: tuple[int, int],
+    f: Integrand, faces: Faces, work: Work, targets: Mat, sources: Mat, block: Mat, role: int
 ) -> None:
-    """The entry of target t and source q goes to `out[t * strides[0] + q * strides[1]]`."""
-    parts, done = 2 if f.form & COMPLEX else 1, 0
+    """The entries between these, where `role` has the bit COLUMNS if the targets are the block's
+    columns, and FACELESS if only points without a face count as targets."""
+    tile, parts, done = _reserve(work, len(f.rule)), 2 if f.form & COMPLEX else 1, 0
     total, more = column(tile.lines, 0), column(tile.lines, 1)
-    while done < len(targets):
+    while done < targets.rows:
         count = 0
-        while done < len(targets) and count < _TILE:
-            tile.places[count], index = done, targets[done]
-            count += not only_faceless or faces.starts[index] == faces.starts[index + 1]
+        while done < targets.rows and count < _TILE:
+            tile.places[count] = done
+            count += not role & FACELESS or _simplices(faces, targets.start[done]).cols == 0
             done += 1
-        x = _gather(faces, targets, count, tile)
-        for q in range(len(sources) if count else 0):
-            first, last = faces.starts[sources[q]], faces.starts[sources[q] + 1]
-            for simplex in range(first, last):
-                row = block_in(faces.table, simplex * WIDTH, WIDTH, 1).start
-                _over_simplex(f, row, x, count, tile, total if simplex == first else more)
-                _add(0 if simplex == first else parts * count, more, total)
-            for part in range(parts if first < last else 0):
-                for t in range(count):
-                    out[tile.places[t] * strides[0] + q * strides[1] + part] = total[
-                        parts * t + part
-                    ]
+        x = _gather(faces, targets, count, tile) if count else tile.x
+        for q in range(sources.rows if count else 0):
+            fetch(work, _simplices(faces, sources.start[min(q + _AHEAD, sources.rows - 1)]))
+            rows = _simplices(faces, sources.start[q])
+            for k in range(rows.cols):
+                _over_simplex(f, column(rows, k), x, count, tile, more if k else total)
+                _add(parts * count if k else 0, more, total)
+            if role & COLUMNS:
+                line = rows_of(block, parts * q, parts)
+            else:
+                line = dense(column(block, q), parts, targets.rows)
+            if rows.cols:
+                _scatter(dense(total, parts, count), tile.places, line)
+
+
+@inner
+def _fill(integrals: Integrals, work: Work, rows: Mat, cols: Mat, out: Pointer) -> bool:
+    """Write one block, a complex entry as two doubles. False if a value is not finite."""
+    (f, faces, role), total = integrals, 0.0
+    block = dense(out, (2 if f.form & COMPLEX else 1) * rows.rows, cols.rows)
+    if role == FACELESS:
+        clear(block)
+    if role != COLUMNS:
+        _write(f, faces, work, rows, cols, block, role)
+    if role != ROWS:
+        _write(f, faces, work, cols, rows, block, role | COLUMNS)
+    for p in range(block.rows * block.cols):
+        total += out[p]
+    count_flops(work, _FLOPS_PER_NUMBER * block.rows * block.cols)
+    return math.isfinite(total)
 
 
 @compiled
 def fill_integrals(
     state: Array,
     like: Array,
-    integrand: Integrand,
-    faces: Faces,
-    targets: int,
+    integrals: Integrals,
     rows: Array,
     row_offsets: Array,
     cols: Array,
     col_offsets: Array,
     out: Array,
 ) -> bool:
-    """Write the blocks one after another, a complex entry as two doubles. `targets` is one of ROWS,
-    COLUMNS and FACELESS. Returns False if a value is not finite."""
-    work, done, total = begin(state, like), 0, 0.0
-    tile, parts = _reserve(work, len(integrand.rule)), 2 if integrand.form & COMPLEX else 1
+    """Write the blocks one after another. False if a value is not finite."""
+    work, done, parts = begin(state, like), 0, 2 if integrals.integrand.form & COMPLEX else 1
     for job in range(len(row_offsets) - 1):
-        i = rows[row_offsets[job] : row_offsets[job + 1]]
-        j = cols[col_offsets[job] : col_offsets[job + 1]]
-        block, is_mixed = block_in(out, done, parts * len(i) * len(j), 1), targets == FACELESS
-        if is_mixed:
-            clear(block)
-        if targets != COLUMNS:
-            _write(integrand, faces, i, j, is_mixed, tile, block.start, (parts, parts * len(i)))
-        if targets != ROWS:
-            _write(integrand, faces, j, i, is_mixed, tile, block.start, (parts * len(i), parts))
-        for p in range(block.rows):
-            total += block.start[p]
-        done += block.rows
-    count_flops(work, _FLOPS_PER_NUMBER * done)
+        i = block_in(rows, row_offsets[job], row_offsets[job + 1] - row_offsets[job], 1)
+        j = block_in(cols, col_offsets[job], col_offsets[job + 1] - col_offsets[job], 1)
+        marked, count = mark(work), parts * i.rows * j.rows
+        if not _fill(integrals, work, i, j, block_in(out, done, count, 1).start):
+            return False
+        done += count
+        release(work, marked)
     count_traffic(work, pointer(out), done)
     lap(work, Phase.EVALUATE.value)
-    return math.isfinite(total)
+    return True

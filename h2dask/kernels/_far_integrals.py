@@ -1,17 +1,18 @@
-"""The layers over one triangle, for many targets beyond its reach, in vector instructions.
+"""The layers over one triangle, for many targets that lie clear of it, in vector instructions.
 
 Laplace's are in closed form. With Ω the solid angle, z the target's height, and for each edge its
 outward normal m, the distance d inside it and L = ∫ dl / r along it:
 
     ∫ 1/r = Σ d L - z Ω        ∫ ∂(1/r)/∂n = Ω        ∇ ∫ 1/r = -Σ m L - n Ω
 
-At this distance L and Ω are short power series, and exact to rounding. A wave takes the Gauss rule,
-where the phase at each node is that at the center times a short power series.
+Beyond the triangle's reach, L and Ω are short power series, and exact to rounding. A wave takes the
+Gauss rule, where the phase at each node is that at the center times a short power series. Within
+the reach, the rule's error for Laplace's kernel is taken off.
 """
 
 import math
 from collections.abc import Callable, Iterable
-from functools import reduce
+from functools import partial, reduce
 from operator import add, mul
 from typing import Any, NamedTuple
 
@@ -22,16 +23,18 @@ from h2dask._batch.jit import inner
 from h2dask._batch.lanes import REGISTER, Lanes, Memory
 from h2dask._batch.mat import Mat
 from h2dask._batch.native import Pointer, intrinsic
-from h2dask.kernels._elementary import small_atan, small_atanh
+from h2dask.kernels._elementary import log2_parts, small_atan, small_atanh
 from h2dask.kernels._green import WAVENUMBER, Pair, phase
 from h2dask.kernels._layers import COMPLEX, DERIVATIVES, LAPLACE_3D
 from h2dask.kernels._simplices import CENTER, CORNERS, LENGTHS, NORMAL, OUTWARD, SIZE, gauss_rule
 
+CLEARANCE = 0.5  # of the reach; within that, these formulas lose digits
 _SINGLE, _ADJOINT, _DOUBLE = _ALL = 0, 1, 2  # in the order of their coefficients
 _COSINE, _SINE = ([(-1) ** m / math.factorial(2 * m + odd) for m in range(4)] for odd in range(2))
+_HALVINGS = 3  # of the largest angle Ω / 2 outside of CLEARANCE, to make it small
 
 Vector = list[Lanes]
-Formula = Callable[[Vector, Vector], tuple[Pair, Pair, Pair]]  # of targets and their normals
+Formula = Callable[[Vector, Vector], tuple[Pair, ...]]  # of targets and their normals
 
 
 def _sum(terms: Iterable[Lanes]) -> Lanes:
@@ -50,8 +53,23 @@ def _vector(row: Memory, field: int) -> Vector:
     return [row.repeated(field + a) for a in range(3)]
 
 
-def _laplace(row: Memory, _: Memory) -> Formula:
-    def layers(x: Vector, facing: Vector) -> tuple[Pair, Pair, Pair]:
+def _atanh_of_ratio(a: Lanes, b: Lanes, is_within: bool) -> Lanes:
+    if not is_within:
+        return small_atanh(a / b)
+    return _sum(log2_parts((b + a) / (b - a))) * (math.log(2) / 2)
+
+
+def _atan_of_ratio(a: Lanes, b: Lanes, is_within: bool) -> Lanes:
+    if not is_within:
+        return small_atan(a / b)
+    tangent = a / b
+    for _ in range(_HALVINGS):
+        tangent = tangent / ((tangent * tangent + 1.0).apply("sqrt") + 1.0)
+    return small_atan(tangent) * 2.0**_HALVINGS
+
+
+def _laplace(row: Memory, _: Memory, *, is_within: bool = False) -> Formula:
+    def layers(x: Vector, facing: Vector) -> tuple[Pair, ...]:
         steps = [_minus(x, _vector(row, CORNERS + 3 * e)) for e in range(3)]
         squares, normal = [_dot(step, step) for step in steps], _vector(row, NORMAL)
         r, z = [square.apply("sqrt") for square in squares], _dot(normal, steps[0])
@@ -59,8 +77,8 @@ def _laplace(row: Memory, _: Memory) -> Formula:
         below, halves = reduce(mul, r) * 2.0, []
         for e, length in enumerate(_vector(row, LENGTHS)):
             below = below + (squares[e] + squares[e - 2] - length * length) * r[e - 1]
-            halves.append(small_atanh(length / (r[e] + r[e - 2])))
-        halves.append(small_atan(row.repeated(SIZE) * 4.0 * z / below))
+            halves.append(_atanh_of_ratio(length, r[e] + r[e - 2], is_within))
+        halves.append(_atan_of_ratio(row.repeated(SIZE) * 4.0 * z, below, is_within))
         normals = [_vector(row, OUTWARD + 3 * e) for e in range(3)]
         single = _dot(halves, [*map(_dot, normals, steps), z])
         slope = _dot(halves, [_dot(each, facing) for each in (*normals, normal)])
@@ -75,7 +93,7 @@ class _Node(NamedTuple):
     square: Lanes  # of its distance from the center
 
 
-def _wave(row: Memory, parameters: Memory) -> Formula:
+def _wave(row: Memory, parameters: Memory, *, is_within: bool = False) -> Formula:
     """For a real wavenumber."""
     edges = [_minus(_vector(row, CORNERS + 3 * e), _vector(row, CORNERS)) for e in (1, 2)]
     nodes = []
@@ -84,11 +102,11 @@ def _wave(row: Memory, parameters: Memory) -> Formula:
         step = [u * s + v * t for u, v in zip(*edges, strict=True)]
         nodes.append(_Node(weight, offsets, _dot(step, step)))
 
-    def layers(x: Vector, facing: Vector) -> tuple[Pair, Pair, Pair]:
+    def layers(x: Vector, facing: Vector) -> tuple[Pair, ...]:
         step, k = _minus(x, _vector(row, CENTER)), parameters.repeated(WAVENUMBER)
         square, ahead = _dot(step, step), _dot(step, facing)
         along, turned = ([_dot(edge, each) for edge in edges] for each in (step, facing))
-        middle, terms = square.apply("sqrt"), []
+        middle, terms, static = square.apply("sqrt"), [], []
         for weight, (s, t), own in nodes:
             r = (square + own + along[0] * (-2 * s) + along[1] * (-2 * t)).apply("sqrt")
             r = r if s or t else middle
@@ -99,6 +117,8 @@ def _wave(row: Memory, parameters: Memory) -> Formula:
             second, lead = first.scaled(inverse), ahead - turned[0] * s - turned[1] * t
             third = second.scaled(inverse)
             terms.append((first, second, third, second.scaled(lead), third.scaled(lead)))
+            cube = inverse * inverse * inverse * weight
+            static.append((inverse * -weight, cube * lead, cube))
         sums = [reduce(Pair.plus, each) for each in zip(*terms, strict=True)]
         common = phase(parameters, middle, False).scaled(row.repeated(SIZE))
 
@@ -109,7 +129,13 @@ def _wave(row: Memory, parameters: Memory) -> Formula:
             return common.times(both)
 
         depth = 0.0 - _dot(_vector(row, NORMAL), step)
-        return common.times(sums[0]), slope(*sums[3:]), slope(*sums[1:3]).scaled(depth)
+        found = common.times(sums[0]), slope(*sums[3:]), slope(*sums[1:3]).scaled(depth)
+        if not is_within:
+            return found
+        exact = _laplace(row, parameters, is_within=True)(x, facing)
+        less = [_sum(each) * row.repeated(SIZE) for each in zip(*static, strict=True)]
+        less[_DOUBLE] = less[_DOUBLE] * depth
+        return tuple(found[k].plus(exact[k]).plus(Pair(less[k])) for k in _ALL)
 
     return layers
 
@@ -151,10 +177,23 @@ _laplace_all = _line(_laplace, _ALL, is_complex=False)
 _laplace_complex = _line(_laplace, _ALL, is_complex=True)
 _wave_both = _line(_wave, (_SINGLE, _DOUBLE), is_complex=True)
 _wave_all = _line(_wave, _ALL, is_complex=True)
+_laplace_within = _line(partial(_laplace, is_within=True), _ALL, is_complex=True)
+_wave_within = _line(partial(_wave, is_within=True), _ALL, is_complex=True)
 
 
 @inner
-def beyond_triangle(
+def within_reach(
+    form: int, row: Pointer, known: Pointer, factors: Pointer, out: Pointer, x: Mat
+) -> None:
+    """As `beyond_reach`, for targets outside of CLEARANCE. The results are always complex."""
+    if form % DERIVATIVES == LAPLACE_3D:
+        _laplace_within(row, known, factors, out, x)
+    else:
+        _wave_within(row, known, factors, out, x)
+
+
+@inner
+def beyond_reach(
     form: int, row: Pointer, known: Pointer, factors: Pointer, out: Pointer, x: Mat
 ) -> None:
     """The arguments are those of `_layers.evaluate`, for Laplace or an undamped wave in 3D."""

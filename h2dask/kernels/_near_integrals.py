@@ -30,7 +30,7 @@ from h2dask.kernels._simplices import (
 _NEGLIGIBLE = 1e-24  # the square of a series' last term, beside its first
 
 
-class Integrals(NamedTuple):
+class _Layers(NamedTuple):
     """Of G, and of its derivatives along the simplex's normal and along the target's."""
 
     single: complex
@@ -77,7 +77,7 @@ def _wave_rest_3d(k: complex, r: float) -> tuple[complex, complex]:
 
 
 @inner
-def over_triangle(row: Pointer, x: Vector, facing: Vector, k: complex, rule: Array) -> Integrals:
+def over_triangle(row: Pointer, x: Vector, facing: Vector, k: complex, rule: Array) -> _Layers:
     """For G = exp(i κ r) / r, and a target x with the normal `facing`."""
     normal, z = vector(row, NORMAL), _height(row, x)
     inverse = distance = angle = inverse_slope = distance_slope = 0.0
@@ -98,7 +98,7 @@ def over_triangle(row: Pointer, x: Vector, facing: Vector, k: complex, rule: Arr
         single += weight * value
         double -= weight * z * slope
         adjoint += weight * dot(step, facing) * slope
-    return Integrals(single, double, adjoint)
+    return _Layers(single, double, adjoint)
 
 
 @inner
@@ -116,7 +116,7 @@ def _wave_rest_2d(k: complex, r: float) -> tuple[complex, complex]:
 
 
 @inner
-def over_segment(row: Pointer, x: Vector, facing: Vector, k: complex, rule: Array) -> Integrals:
+def over_segment(row: Pointer, x: Vector, facing: Vector, k: complex, rule: Array) -> _Layers:
     """For G = log r if κ is 0, and else i H₀(κ r)."""
     normal, z, length = vector(row, NORMAL), _height(row, x), row[SIZE]
     tangent = -normal[1], normal[0], 0.0
@@ -143,4 +143,4 @@ def over_segment(row: Pointer, x: Vector, facing: Vector, k: complex, rule: Arra
             single += weight * value
             double -= weight * z * slope
             adjoint += weight * (cosine * z - along * place) * slope
-    return Integrals(single, double, adjoint)
+    return _Layers(single, double, adjoint)

@@ -105,8 +105,13 @@ def test_normals_that_disagree_matter_only_to_derivatives():
     assert np.allclose(h2dask.from_mesh(mesh.oriented(), G, double=1) @ ones, -0.5)
 
 
-def test_a_body_that_is_inside_out():
-    mesh = soup(np.vstack([box(), 0.1 * box()[:, ::-1] + 3]))
+@pytest.mark.parametrize("has_seam", [False, True])
+def test_a_body_that_is_inside_out(has_seam):
+    small = box()[:, ::-1]
+    if has_seam:  # one face is halved, and its neighbor is not
+        a, b, c = small[-1]
+        small = np.vstack([small[:-1], [[a, (a + b) / 2, c], [(a + b) / 2, b, c]]])
+    mesh = soup(np.vstack([box(), 0.1 * small + 3]))
     with pytest.warns(UserWarning, match="face 192.*point inward"):
         h2dask.from_mesh(mesh, G, double=1)
 

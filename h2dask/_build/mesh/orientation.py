@@ -10,6 +10,7 @@ from h2dask._build.mesh.shapes import Shapes
 from h2dask.kernels._simplices import vector_areas
 
 _FLAT = 1e-6  # the volume under an open part, over its area times its size
+_LEAK = 1e-3  # of all directions, through the holes of a part that counts as closed
 
 
 class Neighbors(NamedTuple):
@@ -48,14 +49,24 @@ class Orientation(NamedTuple):
 
 
 def _winding(corners: Array, x: Array) -> Array:
-    """The share of all directions from x that each simplex takes, positive from behind it."""
-    steps = corners - x
+    """The share of all directions that each simplex takes, positive from behind it. They are seen
+    from one point x, or each from its own."""
+    steps = corners - x[..., None, :]
     r, volumes = np.linalg.norm(steps, axis=2), (vector_areas(corners) * steps[:, 0]).sum(axis=1)
     dots = (steps * np.roll(steps, -1, axis=1)).sum(axis=2)
-    if len(x) == 2:
+    if x.shape[-1] == 2:
         return np.arctan2(volumes, dots[:, 0]) / (2 * np.pi)
     below = r.prod(axis=1) + (dots * np.roll(r, 1, axis=1)).sum(axis=1)
     return np.arctan2(2 * volumes, below) / (2 * np.pi)
+
+
+def _enclose(shapes: Shapes, parts: Array, signs: Array) -> Array:
+    """Whether each part takes half of all directions from one of its faces. That finds those that
+    are closed although their edges do not match, or nearly closed."""
+    corners, owners = shapes.simplices
+    firsts = np.unique(parts, return_index=True)[1][parts[owners]]
+    shares = _winding(corners, shapes.centers[firsts]) * signs[owners] * (owners != firsts)
+    return np.abs(np.abs(np.bincount(parts[owners], shares)) - 0.5) < _LEAK
 
 
 def _depths(shapes: Shapes, parts: Array, signs: Array, is_closed: Array) -> Array:
@@ -102,6 +113,8 @@ def orientation_of(welded: Array, shapes: Shapes) -> Orientation:
     is_turned ^= (2 * np.bincount(parts, is_turned) > np.bincount(parts))[parts]
     one_sided, signs = sides[0] == sides[1], np.where(is_turned, -1.0, 1.0)
     is_closed = np.bincount(parts[open_faces], minlength=parts.max() + 1) == 0
+    if not is_closed.all():
+        is_closed |= _enclose(shapes, parts, signs)
     is_inward = _volumes(shapes, parts, signs, is_closed) < 0
     depths = _depths(shapes, parts, signs, is_closed)
     disagreeing = is_turned.copy()

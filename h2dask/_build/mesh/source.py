@@ -11,7 +11,15 @@ from h2dask._build.surface.inputs import Layers
 from h2dask._errors import warn_inaccurate
 from h2dask._matrix.source import Request, Source
 from h2dask.kernels import Kernel
-from h2dask.kernels._face_integrals import COLUMNS, FACELESS, ROWS, Faces, Integrand, fill_integrals
+from h2dask.kernels._face_integrals import (
+    COLUMNS,
+    FACELESS,
+    ROWS,
+    Faces,
+    Integrals,
+    Integrand,
+    fill_integrals,
+)
 from h2dask.kernels._filling import green_arguments
 from h2dask.kernels._simplices import CENTER, REACH, edge_lengths, gauss_rule, tabulate
 
@@ -120,9 +128,11 @@ class MeshSource(Source):
         if not workspace.call(
             fill_integrals,
             np.float64,
-            integrand=Integrand(*green, gauss_rule(layers.dimension)),
-            faces=Faces(*map(native, self.faces)),
-            targets=FACELESS if self.symmetric else COLUMNS if transposed else ROWS,
+            Integrals(
+                Integrand(*green, gauss_rule(layers.dimension)),
+                Faces(*map(native, self.faces)),
+                FACELESS if self.symmetric else COLUMNS if transposed else ROWS,
+            ),
             **request._asdict(),
             out=out.view(np.float64),
         ):
