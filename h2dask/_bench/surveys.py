@@ -18,7 +18,7 @@ from h2dask.kernels import Exponential, Gaussian, Kernel, Matern, Power, Spheric
 
 Generator = np.random.Generator
 _UNITS = 1.0, 1e-3, 3.28, 1e3, 86_400.0  # as meters to kilometers or feet, and days to seconds
-_WITHIN = 1.0  # of log-likelihood
+_SURVEYS, _WITHIN = 100, 1.0  # in log-likelihood
 
 
 def _scattered(rng: Generator, n: int) -> tuple[Array, Array]:
@@ -75,10 +75,11 @@ class Survey(NamedTuple):
 
     @property
     def trend(self) -> Array:
-        slopes = (self.X - self.X.mean(axis=0)) / self.X.std(axis=0)
-        return np.column_stack(
-            [np.ones(len(self.X)), slopes[:, : 9 * (self.kernel == "thinplate")]]
+        ones, slopes = (
+            np.ones((len(self.X), 1)),
+            (self.X - self.X.mean(axis=0)) / self.X.std(axis=0),
         )
+        return np.hstack([ones, slopes]) if self.kernel == "thinplate" else ones
 
     def make(self, arguments: list[Any]) -> Kernel:
         return KERNELS[self.kernel](*arguments[:-1])
@@ -111,7 +112,7 @@ def survey(seed: int) -> Survey:
 def dense_likelihood(case: Survey, kernel: Kernel, nugget: float) -> float:
     """With the trend at its best; for a variogram without a sill, that of the contrasts."""
     H, y, K = case.trend, case.y - case.y.mean(), kernel(case.X, case.X)
-    if case.is_intrinsic:  # projected, with a unit variance along the trend, which adds nothing
+    if case.is_intrinsic:  # projected, and along the trend twice the nugget, taken off below
         Q = np.linalg.qr(H).Q
         K -= Q @ (Q.T @ K)
         K -= (K @ Q) @ Q.T - nugget * Q @ Q.T
@@ -131,18 +132,20 @@ def reference(case: Survey) -> float:
     """The log-likelihood that a quasi-Newton climb reaches from the true parameters."""
     ends = np.cumsum([np.size(each) for each in case.truth])
 
-    def loss(logs: Array) -> float:
+    def height(logs: Array) -> float:
         parts = zip(case.truth, np.split(np.exp(logs), ends[:-1]), strict=True)
         arguments = [each * (part if np.ndim(each) else part[0]) for each, part in parts]
-        return min(-dense_likelihood(case, case.make(arguments), arguments[-1]), 1e12) - origin
+        return max(dense_likelihood(case, case.make(arguments), arguments[-1]), -1e12)
 
-    origin = 0.0
-    origin = loss(start := np.zeros(ends[-1]))  # so that the tolerance is an absolute one
-    options = {"eps": 1e-5, "ftol": 1e-3, "maxiter": 40}
-    return (
-        -minimize(loss, start, method="SLSQP", bounds=[(-8, 8)] * len(start), options=options).fun
-        - origin
+    origin = height(start := np.zeros(ends[-1]))
+    found = minimize(
+        lambda logs: origin - height(logs),
+        start,
+        method="SLSQP",
+        bounds=[(-8, 8)] * len(start),
+        options={"eps": 1e-5, "ftol": 1e-3, "maxiter": 40},
     )
+    return origin - min(found.fun, 0)
 
 
 def fitted(case: Survey) -> float:
@@ -155,8 +158,8 @@ def fitted(case: Survey) -> float:
     return dense_likelihood(case, gp.kernel_, gp.nugget_)
 
 
-def study(_: object = None, seeds: range = range(100)) -> None:
-    shortfalls, seconds = [], 0.0
+def study(_: object) -> None:
+    seeds, shortfalls, seconds = range(_SURVEYS), [], 0.0
     for seed in seeds:
         case, start = survey(seed), time.process_time()
         ours = fitted(case)

@@ -77,10 +77,10 @@ def _head(lines: list[str], wanted: Sequence[str]) -> _Head | None:
             places = usable[bisect(usable, start) :][:count]
             if len(places) < count or places[-1] >= filled[-1]:
                 continue
-            names, row = (
-                [texts[k] for k in places],
-                _words(lines[filled[bisect(filled, places[-1])]], count),
-            )
+            names, first = [texts[k] for k in places], filled[bisect(filled, places[-1])]
+            # A row that starts with the count, before blank lines or comments, is not a head.
+            is_row = not set(places) & set(filled) and _words(lines[start], count)
+            row = None if is_row else _words(lines[first], count)
             if row and _are_names(names, row, wanted):
                 heads.append((sum(row), _Head([name.strip('"') for name in names], places[-1])))
     # A name such as "1988 yield" can pass for a row, but not as well as the true first row.

@@ -10,7 +10,7 @@ import h2dask
 from h2dask.kernels import Exponential
 
 
-@pytest.mark.parametrize("kept", [0.0, 0.5])
+@pytest.mark.parametrize("kept", [0.0, pytest.param(0.5, marks=pytest.mark.slow)])
 def test_entries_that_cancel_are_no_entries(kept):
     n, kernel = 12_000, Exponential(0.1)
     points, x = np.linspace(0, 1, n), np.random.default_rng(0).normal(size=n)

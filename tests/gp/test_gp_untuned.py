@@ -78,12 +78,17 @@ def test_a_spherical_range_is_found_among_the_bumps(seed):
     assert gp.log_marginal_likelihood() > best - 0.05
 
 
-def test_nested_kernels_that_start_equal_come_apart():
+@pytest.mark.parametrize(
+    "optimize", [pytest.param(True, marks=pytest.mark.slow), ["length", "variance"]], ids=str
+)
+def test_nested_kernels_that_start_equal_come_apart(optimize):
     X = square(130, d=1)
-    y = draw(Gaussian(0.01, 0.3) + Gaussian(0.15), 0.01, X)
-    gp = GaussianProcess(Gaussian(1) + Gaussian(1), optimize=True).fit(X, y)
+    y = draw(true := Exponential(0.01, 0.5) + Exponential(0.3), 0.01, X, seed=2)
+    gp = GaussianProcess(Exponential(1) + Exponential(1), 0.01, optimize=optimize).fit(X, y)
     short, long = sorted([gp.kernel_.left.length, gp.kernel_.right.length])
-    assert 0.008 < short < 0.012 and 0.07 < long < 0.3
+    assert 0.005 < short < 0.02 and long > 0.1
+    at_truth = GaussianProcess(true, 0.01).fit(X, y).log_marginal_likelihood()
+    assert gp.log_marginal_likelihood() > at_truth
 
 
 @pytest.mark.slow

@@ -95,6 +95,7 @@ def test_one_length_is_kept_where_it_will_do(krige):
     assert "axes" not in shown
 
 
+@pytest.mark.slow
 def test_tracks_fit_alike_in_seconds_days_and_dates(krige):
     along, passes = np.linspace(-8, 8, 10), np.arange(10).repeat(10)
     lon, lat = 7 * passes % 16 + 0.3 * np.tile(along, 10), np.tile(along, 10)

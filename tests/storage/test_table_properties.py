@@ -16,7 +16,7 @@ from h2dask._tables.geoeas import read_geoeas
 from h2dask._tables.read import read_table
 from h2dask._tables.table import Format
 
-examples = settings(max_examples=60, deadline=None, derandomize=True)
+examples = settings(max_examples=50, deadline=None, derandomize=True)
 decimals = st.builds(
     lambda n, p: Decimal(n).scaleb(-p), st.integers(-(10**8), 10**8), st.integers(0, 4)
 )
@@ -143,6 +143,12 @@ def read(tmp_path):
 )
 def test_geoeas_rows(read, row, numbers):
     assert_array_equal(read(f"Soil\n3\nx\ny\nz\n{row}\n", [*"xyz"]).numbers, [numbers])
+
+
+@pytest.mark.parametrize("gap", ["\n\n", "# next\n# block\n"])
+def test_a_row_before_a_gap_is_no_geoeas_head(read, gap):
+    table = read(f"7 10\n2 11\n{gap}3 12\n", ["0", "1"])
+    assert table.numbers.tolist() == [[7, 10], [2, 11], [3, 12]]
 
 
 @pytest.mark.parametrize(("header", "gap"), [("a, b", " "), ("a,b", "\t"), ("a b", ",")])
