@@ -85,6 +85,7 @@ def test_files_that_give_no_mesh(tmp_path, monkeypatch):
         "a.ply": b"no",
         "a.xyz": b"",
         "a.msh": whole[:2500],
+        "b.msh": whole.replace(b"$Nodes", b"$PartitionedEntities\n$EndPartitionedEntities\n$Nodes"),
         "a.stl": b"",
         "a.obj": b"f 1 2 3",
     }

@@ -59,6 +59,8 @@ def _entities(section: bytes, is_binary: bool, size: str) -> dict[tuple[int, int
 
 def read_gmsh(meshio: Any, path: Path) -> tuple[Any, Groups]:
     data = path.read_bytes()
+    if b"\n$PartitionedEntities" in data:  # with faces between the parts, and without the groups
+        raise ValueError("it is partitioned, so save it from Gmsh in one part")
     version, is_binary, size = data.partition(b"$MeshFormat")[2][:64].split()[:3]
     names, section = _names(data), _section("Entities", data) if version == b"4.1" else None
     entities = None
