@@ -1,7 +1,7 @@
 """The ragged batch: blocks of any shapes in one flat buffer."""
 
+import struct
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ Array = NDArray[Any]
 ID, ROWS, COLS, OFFSET = range(4)  # the columns of a batch's index
 ROW_SHIFT = 32
 COLUMN_MASK = (1 << ROW_SHIFT) - 1
+_HANDLE = struct.Struct("4q")
 
 
 def block_ids(i: ArrayLike, j: ArrayLike = 0) -> Array:
@@ -21,7 +22,10 @@ def block_ids(i: ArrayLike, j: ArrayLike = 0) -> Array:
 
 def prefix_sum(sizes: ArrayLike) -> Array:
     """Offsets of consecutive runs, with the total at the end."""
-    return np.concatenate([[0], np.cumsum(sizes, dtype=np.int64)])
+    sizes = np.asarray(sizes)
+    offsets = np.zeros(sizes.size + 1, np.int64)
+    sizes.cumsum(dtype=np.int64, out=offsets[1:])
+    return offsets
 
 
 def runs(starts: Array, sizes: Array) -> Array:
@@ -41,9 +45,14 @@ def like_kind(precision: DTypeLike, kind: DTypeLike) -> np.dtype:
     )
 
 
+def type_code(dtype: np.dtype) -> int:
+    return ord(dtype.kind) << 8 | dtype.itemsize
+
+
 def native(array: ArrayLike, dtype: DTypeLike | None = None) -> Array:
     """The array as compiled code expects it; what came over the network is often unaligned."""
-    return np.require(np.asarray(array), dtype, ["C", "A", "W"])
+    array = np.asarray(array, dtype)
+    return array if array.flags.carray else array.copy()
 
 
 class Blocks:
@@ -51,24 +60,22 @@ class Blocks:
 
     def __init__(self, index: Array, data: Array) -> None:
         self.index = native(index, np.int64)
-        self.data = np.require(data, None, ["C", "A"])
+        self.data = data if data.flags.aligned and data.flags.c_contiguous else data.copy()
+        self._handle = b""
 
     @classmethod
     def over(cls, data: Array, ids: Array, rows: ArrayLike, cols: ArrayLike) -> "Blocks":
         """Blocks that lie in `data` one after another, in the order of `ids`."""
-        index = np.empty((len(ids), 4), np.int64)
-        index[:, ID], index[:, ROWS], index[:, COLS] = ids, rows, cols
-        sizes = index[:, ROWS] * index[:, COLS]
-        index[:, OFFSET] = sizes.cumsum() - sizes
-        if sizes.sum() > data.size:
+        index, size = _laid_out(ids, rows, cols)
+        if size > data.size:
             raise ValueError("the blocks are larger than their buffer")
-        return cls(sorted_by_id(index), data)
+        return cls(index, data)
 
     @classmethod
     def empty(cls, ids: Array, rows: ArrayLike, cols: ArrayLike, dtype: DTypeLike) -> "Blocks":
         """Blocks of these shapes, yet to be filled."""
-        size = np.broadcast_to(np.multiply(rows, cols, dtype=np.int64), len(ids)).sum()
-        return cls.over(np.empty(size, dtype), ids, rows, cols)
+        index, size = _laid_out(ids, rows, cols)
+        return cls(index, np.empty(size, dtype))
 
     @classmethod
     def of(cls, blocks: Mapping[tuple[int, int], Array], dtype: DTypeLike) -> "Blocks":
@@ -100,10 +107,15 @@ class Blocks:
     def nbytes(self) -> int:
         return self.index.nbytes + self.data.nbytes
 
-    @cached_property
-    def handle(self) -> tuple[int, int, int]:
-        """Where the index is, its length, and where the data is."""
-        return self.index.ctypes.data, len(self.index), self.data.ctypes.data
+    @property
+    def handle(self) -> bytes:
+        """Four words: where the index is, its length, where the data is, and the data's type."""
+        if not self._handle:
+            index, data = self.index, self.data
+            self._handle = _HANDLE.pack(
+                index.ctypes.data, len(index), data.ctypes.data, type_code(data.dtype)
+            )
+        return self._handle
 
     def __len__(self) -> int:
         return len(self.index)
@@ -128,6 +140,15 @@ class Blocks:
         """A real type takes the real part, which is all that bases have."""
         data = self.data if np.dtype(dtype).kind == "c" else self.data.real
         return Blocks(self.index, data.astype(dtype, copy=False))
+
+
+def _laid_out(ids: Array, rows: ArrayLike, cols: ArrayLike) -> tuple[Array, int]:
+    """The index of blocks that lie one after another, and the entries of them all."""
+    index = np.zeros((len(ids) + 1, 4), np.int64)
+    own = index[:-1]
+    own[:, ID], own[:, ROWS], own[:, COLS] = ids, rows, cols
+    (own[:, ROWS] * own[:, COLS]).cumsum(out=index[1:, OFFSET])
+    return sorted_by_id(own), index.item(-1, OFFSET)
 
 
 def sorted_by_id(index: Array) -> Array:

@@ -17,7 +17,7 @@ from h2dask._batch.mat import (
     window,
 )
 from h2dask._batch.native import Pointer, advance
-from h2dask._batch.short import axpy, axpy_squares, dot
+from h2dask._batch.short import axpy_each, axpy_squares, dot
 from h2dask._batch.workspace import Work, count_flops, mark, release, take
 
 SKETCH_COPIES = 4
@@ -36,12 +36,27 @@ def random_bits(seed: int, counter: int) -> int:
 
 
 @inner
-def _scatter(a: Mat, j: int, half: float, bits: int, sketch: Mat) -> None:
-    """Add ±half of a's column j to one column in each quarter of the sketch."""
-    quarter, source = sketch.cols // SKETCH_COPIES, column(a, j)
-    for part in range(SKETCH_COPIES):
-        target = column(sketch, part * quarter + ((bits >> 14 * part & 0x3FFF) * quarter >> 14))
-        axpy(a.rows, half * ((bits >> 55 + part & 2) - 1), source, target)
+def _landing(sketch: Mat, bits: int, part: int) -> Pointer:
+    quarter = sketch.cols // SKETCH_COPIES
+    return column(sketch, part * quarter + ((bits >> 14 * part & 0x3FFF) * quarter >> 14))
+
+
+@inner
+def scatter(source: Pointer, count: int, half: float, bits: int, sketch: Mat) -> None:
+    """Add ±half of a column to one column in each quarter of the sketch."""
+    signed = (
+        half * ((bits >> 55 & 2) - 1),
+        half * ((bits >> 56 & 2) - 1),
+        half * ((bits >> 57 & 2) - 1),
+        half * ((bits >> 58 & 2) - 1),
+    )
+    targets = (
+        _landing(sketch, bits, 0),
+        _landing(sketch, bits, 1),
+        _landing(sketch, bits, 2),
+        _landing(sketch, bits, 3),
+    )
+    axpy_each(count, signed, source, targets)
 
 
 @inner
@@ -52,7 +67,7 @@ def fold(work: Work, a: Mat, weights: Pointer, seed: int, sketch: Mat) -> None:
     cannot hide each other. The sketch's width is a multiple of 4.
     """
     for j in range(a.cols):
-        _scatter(a, j, 0.5 * weights[j].real, random_bits(seed, j), sketch)
+        scatter(column(a, j), a.rows, 0.5 * weights[j].real, random_bits(seed, j), sketch)
     count_flops(work, 2 * SKETCH_COPIES * a.rows * a.cols)
     touch(work, a)
 
@@ -61,7 +76,7 @@ def fold(work: Work, a: Mat, weights: Pointer, seed: int, sketch: Mat) -> None:
 def fold_from(work: Work, a: Mat, first: int, seed: int, sketch: Mat) -> None:
     """As `fold` without weights, for the columns of a wider block from `first` on."""
     for j in range(a.cols):
-        _scatter(a, j, 0.5, random_bits(seed, first + j), sketch)
+        scatter(column(a, j), a.rows, 0.5, random_bits(seed, first + j), sketch)
     count_flops(work, 2 * SKETCH_COPIES * a.rows * a.cols)
     touch(work, a)
 

@@ -94,6 +94,16 @@ def as_reals(_: Any, start: Any) -> Any:
 
 
 @intrinsic
+def as_doubles(_: Any, start: Any) -> Any:
+    """The same memory as real numbers in double precision."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.bitcast(args[0], ir.DoubleType().as_pointer())
+
+    return types.CPointer(types.float64)(start), build
+
+
+@intrinsic
 def reals_per_number(_: Any, start: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return _INT64(1 + isinstance(start.dtype, types.Complex))

@@ -13,9 +13,9 @@ from numba import types
 from numba.core import cgutils
 from numpy.typing import DTypeLike
 
-from h2dask._batch.blocks import Blocks
+from h2dask._batch.blocks import Array, Blocks, type_code
 from h2dask._batch.native import intrinsic
-from h2dask._batch.table import table
+from h2dask._batch.table import tables_of
 
 Record = TypeVar("Record", bound=tuple[Any, ...])
 
@@ -28,20 +28,21 @@ def _kinds(record: type) -> dict[str, Any]:
     return get_type_hints(record, include_extras=True)
 
 
+@cache
+def _type_codes(record: type, dtype: DTypeLike) -> Array:
+    dtypes = (np.int64 if holds == Integers else dtype for holds in _kinds(record).values())
+    return np.array([type_code(np.dtype(each)) for each in dtypes], np.int64)
+
+
 def tables(batches: Record, dtype: DTypeLike) -> Record:
     """The same record with a lookup table for each field. It is valid while `batches` is alive."""
-    kind = type(batches)
-    return kind(
-        **{
-            name: table(getattr(batches, name), np.int64 if holds == Integers else dtype)
-            for name, holds in _kinds(kind).items()
-        }
-    )
+    kind: Any = type(batches)
+    return kind._make(tables_of(batches, _type_codes(kind, dtype)))  # type: ignore[arg-type]
 
 
 def states(writers: Record) -> Record:
     """A record of `Writer`s as compiled code takes it."""
-    return type(writers)(**{name: getattr(writers, name).state for name in _kinds(type(writers))})
+    return type(writers)(*[writer.state for writer in writers])
 
 
 def finished(writers: tuple[Any, ...]) -> dict[str, Blocks]:

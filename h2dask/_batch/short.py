@@ -1,9 +1,10 @@
 """Loops over one column, written in vector instructions.
 
 Columns are tens of entries long. Left to itself, LLVM spends most of such a loop in its scalar
-remainder; here the remainder is one masked step. A machine with narrower registers does each step
-in parts. Factors are real, and a complex column counts as a real one of twice the length.
-Sums are in double precision, and their order depends on the length alone.
+remainder; here the remainder is one masked step, or where masked stores are slow, a few narrow
+ones. A machine with narrower registers does each step in parts. Factors are real, and a
+complex column counts as a real one of twice the length. Sums are in double precision, and their
+order depends on the length alone.
 """
 
 from collections.abc import Callable
@@ -25,9 +26,9 @@ def _lanes(numbers: range | list[int]) -> Any:
     return ir.VectorType(_INT32, len(numbers))(list(numbers))
 
 
-def _splat(builder: Any, value: Any) -> Any:
-    first = builder.insert_element(ir.VectorType(value.type, _WIDTH)(None), value, _INT32(0))
-    return builder.shuffle_vector(first, first, _lanes([0] * _WIDTH))
+def _splat(builder: Any, value: Any, width: int = _WIDTH) -> Any:
+    first = builder.insert_element(ir.VectorType(value.type, width)(None), value, _INT32(0))
+    return builder.shuffle_vector(first, first, _lanes([0] * width))
 
 
 @dataclass(frozen=True)
@@ -64,25 +65,41 @@ class _Step:
             )
 
 
-def _loop(builder: Any, element: Any, count: Any, body: Callable[[_Step], None]) -> None:
+def _loop(
+    context: Any, builder: Any, element: Any, count: Any, body: Callable[[_Step], None]
+) -> None:
     kind, whole = ir.VectorType(element, _WIDTH), builder.and_(count, _INT64(-_WIDTH))
     with cgutils.for_range_slice(builder, _INT64(0), whole, _INT64(_WIDTH)) as (offset, _):
         body(_Step(builder, kind, offset))
-    with builder.if_then(builder.icmp_signed(">", count, whole)):
-        left = _splat(builder, builder.trunc(builder.sub(count, whole), _INT32))
-        body(_Step(builder, kind, whole, builder.icmp_signed("<", _lanes(range(_WIDTH)), left)))
+    if "+avx512f" in context.codegen().magic_tuple()[2]:
+        with builder.if_then(builder.icmp_signed(">", count, whole)):
+            left = _splat(builder, builder.trunc(builder.sub(count, whole), _INT32))
+            mask = builder.icmp_signed("<", _lanes(range(_WIDTH)), left)
+            body(_Step(builder, kind, whole, mask))
+        return
+    for width in (_WIDTH >> k for k in range(1, _WIDTH.bit_length())):
+        with builder.if_then(cgutils.is_true(builder, builder.and_(count, _INT64(width)))):
+            offset = builder.and_(count, _INT64(-2 * width))
+            body(_Step(builder, ir.VectorType(element, width), offset))
 
 
-def _sum_of_products(builder: Any, element: Any, count: Any, pair: Callable[[_Step], Any]) -> Any:
+def _sum_of_products(
+    context: Any, builder: Any, element: Any, count: Any, pair: Callable[[_Step], Any]
+) -> Any:
     wide = ir.VectorType(_DOUBLE, _WIDTH)
     sums = cgutils.alloca_once_value(builder, wide(None))
 
     def body(step: _Step) -> None:
-        a, b = (x if element == _DOUBLE else builder.fpext(x, wide) for x in pair(step))
+        width = step.kind.count
+        doubles = ir.VectorType(_DOUBLE, width)
+        a, b = (x if element == _DOUBLE else builder.fpext(x, doubles) for x in pair(step))
         product = builder.fmul(a, b, flags=_FLAGS)
+        if width < _WIDTH:  # adding -0.0 is no operation at all
+            padded = _lanes([min(lane, width) for lane in range(_WIDTH)])
+            product = builder.shuffle_vector(product, doubles([-0.0] * width), padded)
         builder.store(builder.fadd(builder.load(sums), product, flags=_FLAGS), sums)
 
-    _loop(builder, element, count, body)
+    _loop(context, builder, element, count, body)
     total = builder.load(sums)
     for half in (_WIDTH >> k for k in range(1, _WIDTH.bit_length())):
         parts = (
@@ -98,9 +115,9 @@ def _as_reals(context: Any, builder: Any, kind: Any, count: Any, starts: Any) ->
     return count, [builder.bitcast(x, context.get_value_type(real).as_pointer()) for x in starts]
 
 
-def _updated(step: _Step, factor: Any, x: Any, y: Any) -> Any:
+def _updated(step: _Step, factor: Any, values: Any, y: Any) -> Any:
     builder = step.builder
-    scaled = builder.fmul(_splat(builder, factor), step.load(x), flags=_FLAGS)
+    scaled = builder.fmul(_splat(builder, factor, step.kind.count), values, flags=_FLAGS)
     value = builder.fadd(step.load(y), scaled, flags=_FLAGS)
     step.store(y, value)
     return value
@@ -111,11 +128,35 @@ def axpy(_: Any, count: Any, factor: Any, x: Any, y: Any) -> Any:
     """y += factor x."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        length, starts = _as_reals(context, builder, x, args[0], args[2:])
-        _loop(builder, args[1].type, length, lambda step: _updated(step, args[1], *starts))
+        length, (source, target) = _as_reals(context, builder, x, args[0], args[2:])
+
+        def body(step: _Step) -> None:
+            _updated(step, args[1], step.load(source), target)
+
+        _loop(context, builder, args[1].type, length, body)
         return context.get_dummy_value()
 
     return types.none(types.int64, real_type(x.dtype), x, x), build
+
+
+@intrinsic
+def axpy_each(_: Any, count: Any, factors: Any, x: Any, ys: Any) -> Any:
+    """y += factor x, for a tuple of each, in one reading of x."""
+    reals = types.UniTuple(real_type(x.dtype), len(factors))
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        scales, starts = (cgutils.unpack_tuple(builder, args[k]) for k in (1, 3))
+        length, (source, *targets) = _as_reals(context, builder, x, args[0], [args[2], *starts])
+
+        def body(step: _Step) -> None:
+            values = step.load(source)
+            for scale, target in zip(scales, targets, strict=True):
+                _updated(step, scale, values, target)
+
+        _loop(context, builder, scales[0].type, length, body)
+        return context.get_dummy_value()
+
+    return types.none(types.int64, reals, x, ys), build
 
 
 @intrinsic
@@ -123,9 +164,10 @@ def axpy_squares(_: Any, count: Any, factor: Any, x: Any, y: Any) -> Any:
     """y += factor x, and then ‖y‖²."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _sum_of_products(
-            builder, args[1].type, args[0], lambda step: [_updated(step, *args[1:])] * 2
-        )
+        def pair(step: _Step) -> list[Any]:
+            return [_updated(step, args[1], step.load(args[2]), args[3])] * 2
+
+        return _sum_of_products(context, builder, args[1].type, args[0], pair)
 
     return types.float64(types.int64, x.dtype, x, x), build
 
@@ -137,7 +179,9 @@ def dot(_: Any, count: Any, x: Any, y: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         element = context.get_value_type(real_type(x.dtype))
         length, starts = _as_reals(context, builder, x, args[0], args[1:])
-        return _sum_of_products(builder, element, length, lambda step: map(step.load, starts))
+        return _sum_of_products(
+            context, builder, element, length, lambda step: map(step.load, starts)
+        )
 
     return types.float64(types.int64, x, x), build
 
@@ -150,9 +194,10 @@ def scaled_copy(_: Any, count: Any, factor: Any, x: Any, y: Any) -> Any:
         length, (source, target) = _as_reals(context, builder, x, args[0], args[2:])
 
         def body(step: _Step) -> None:
-            step.store(target, builder.fmul(_splat(builder, args[1]), step.load(source)))
+            factors = _splat(builder, args[1], step.kind.count)
+            step.store(target, builder.fmul(factors, step.load(source)))
 
-        _loop(builder, args[1].type, length, body)
+        _loop(context, builder, args[1].type, length, body)
         return context.get_dummy_value()
 
     return types.none(types.int64, real_type(x.dtype), x, x), build

@@ -3,6 +3,9 @@
 Both are plain integer arrays of addresses, as in batched BLAS on a GPU.
 """
 
+from collections.abc import Sequence
+from itertools import pairwise
+
 import numpy as np
 from numpy.typing import DTypeLike
 
@@ -16,15 +19,17 @@ from h2dask._batch.blocks import (
     Batches,
     Blocks,
     sorted_by_id,
+    type_code,
 )
 from h2dask._batch.jit import CHECKED, compiled, inner
-from h2dask._batch.mat import Mat, columns, copy, dense, scratch
+from h2dask._batch.mat import Mat, column, columns, copy, dense, scratch
 from h2dask._batch.native import Pointer, address, advance, at, pointer
 from h2dask._batch.workspace import Work, hold
 
 # A table: its first row and its number of rows, then for each row i the address of the index
 # entries of the blocks (i, *), their number, and the address of their buffer.
 _HEADER, _SLOT, _ENTRY = 2, 3, 4
+_INDEX_AT, _LENGTH, _DATA_AT, _TYPE, _HANDLE = range(5)  # the words of a handle, and their number
 ABSENT = -1  # the rows of a block that is not there
 
 
@@ -40,38 +45,59 @@ def _lower_bound(index: Pointer, count: int, key: int) -> int:
     return low
 
 
-@compiled
-def _fill_table(handles: Array, like: Array, slots: Array) -> int:
-    """Returns the size that `slots` needs, and fills it if it has that size."""
-    words = pointer(like)
+@inner
+def _row_range(words: Pointer, handles: Mat) -> tuple[int, int]:
+    """The first row that these batches have, and the number from there to their last."""
     first, last = 1 << 62, -1
-    for h in range(len(handles)):
-        index, count = at(words, handles[h, 0]), handles[h, 1]
+    for h in range(handles.cols):
+        index, count = at(words, column(handles, h)[_INDEX_AT]), column(handles, h)[_LENGTH]
         if count:
             first = min(first, index[ID] >> ROW_SHIFT)
             last = max(last, index[_ENTRY * (count - 1) + ID] >> ROW_SHIFT)
-    span = max(last + 1 - first, 0)
-    if len(slots) == _HEADER + _SLOT * span:
-        slots[0], slots[1] = first, span
-        for h in range(len(handles)):
-            index, left = at(words, handles[h, 0]), handles[h, 1]
-            while left:
-                row = index[ID] >> ROW_SHIFT
-                count = _lower_bound(index, left, (row + 1) << ROW_SHIFT)
-                slot = _HEADER + _SLOT * (row - first)
-                slots[slot], slots[slot + 1], slots[slot + 2] = address(index), count, handles[h, 2]
-                index, left = advance(index, _ENTRY * count), left - count
-    return _HEADER + _SLOT * span
+    return first, max(last + 1 - first, 0)
+
+
+@inner
+def _fill_table(handles: Mat, kind: int, slots: Pointer) -> None:
+    slots[0], slots[1] = _row_range(slots, handles)
+    for h in range(handles.cols):
+        handle = column(handles, h)
+        index, left = at(slots, handle[_INDEX_AT]), handle[_LENGTH]
+        if handle[_TYPE] != kind:
+            raise TypeError("a task's blocks are not of its own type")
+        while left:
+            row = index[ID] >> ROW_SHIFT
+            count = _lower_bound(index, left, (row + 1) << ROW_SHIFT)
+            slot = advance(slots, _HEADER + _SLOT * (row - slots[0]))
+            slot[0], slot[1], slot[2] = address(index), count, handle[_DATA_AT]
+            index, left = advance(index, _ENTRY * count), left - count
+
+
+@compiled
+def _fill_tables(handles: Array, counts: Array, kinds: Array, starts: Array) -> Array:
+    """All tables in one array. Table t is of the next `counts[t]` handles, from `starts[t]` on."""
+    whole, first = dense(pointer(handles), _HANDLE, len(handles) // _HANDLE), 0
+    for t in range(len(counts)):
+        span = _row_range(whole.start, columns(whole, first, counts[t]))[1]
+        starts[t + 1], first = starts[t] + _HEADER + _SLOT * span, first + counts[t]
+    slots, first = np.zeros(starts[len(counts)], np.int64), 0
+    for t in range(len(counts)):
+        _fill_table(columns(whole, first, counts[t]), kinds[t], advance(pointer(slots), starts[t]))
+        first += counts[t]
+    return slots
+
+
+def tables_of(lists: Sequence[Batches], kinds: Array) -> list[Array]:
+    """A `table` for each list, in one compiled call. `kinds` has each one's `type_code`."""
+    joined = bytearray().join([batch.handle for batches in lists for batch in batches])
+    counts, starts = np.array([*map(len, lists)], np.int64), np.zeros(len(lists) + 1, np.int64)
+    slots = _fill_tables(np.frombuffer(joined, np.int64), counts, kinds, starts)
+    return [slots[a:b] for a, b in pairwise(starts.tolist())]
 
 
 def table(batches: Batches, dtype: DTypeLike) -> Array:
     """A lookup table over batches that share no row. It is valid while they are alive."""
-    assert all(batch.data.dtype == dtype for batch in batches)
-    handles = np.array([batch.handle for batch in batches], np.int64).reshape(-1, 3)
-    like = np.empty(0, np.int64)
-    slots = np.zeros(_fill_table(handles, like, like), np.int64)
-    _fill_table(handles, like, slots)
-    return slots
+    return tables_of([batches], np.array([type_code(np.dtype(dtype))], np.int64))[0]
 
 
 def addresses(tables: list[Array]) -> Array:
@@ -82,6 +108,12 @@ def addresses(tables: list[Array]) -> Array:
 @inner
 def nth_table(tables: Array, number: int) -> Pointer:
     return at(pointer(tables), tables[number])
+
+
+@inner
+def rows_in(slots: Pointer) -> tuple[int, int]:
+    """The range of the rows that may have blocks."""
+    return slots[0], slots[0] + slots[1]
 
 
 @inner
@@ -138,7 +170,7 @@ def integers(slots: Pointer, i: int) -> Mat:
     return row_block(slots, slots, i, 0)[1]
 
 
-_INDEX, _DATA, _COUNT, _USED, _MOST_BLOCKS, _MOST_ENTRIES = range(6)
+_INDEX, _DATA, _COUNT, _USED, _MOST_BLOCKS, _MOST_ENTRIES, _UNSORTED = range(7)
 
 
 class Writer:
@@ -149,13 +181,14 @@ class Writer:
         self._index = np.empty((most_blocks, _ENTRY), np.int64)
         self._data = np.empty(most_entries, dtype)
         addresses = self._index.ctypes.data, self._data.ctypes.data
-        self.state = np.array([*addresses, 0, 0, most_blocks, most_entries], np.int64)
+        self.state = np.array([*addresses, 0, 0, most_blocks, most_entries, 0], np.int64)
 
     def finish(self) -> Blocks:
-        self._index.resize((self.state[_COUNT], _ENTRY), refcheck=False)
-        self._data.resize(self.state[_USED], refcheck=False)  # shrinks in place
-        self.state[:] = 0
-        return Blocks(sorted_by_id(self._index), self._data)
+        state = self.state.tolist()
+        self._index.resize((state[_COUNT], _ENTRY), refcheck=False)
+        self._data.resize(state[_USED], refcheck=False)  # shrinks in place
+        self.state.fill(0)
+        return Blocks(sorted_by_id(self._index) if state[_UNSORTED] else self._index, self._data)
 
 
 @inner
@@ -175,6 +208,7 @@ def emit(like: Pointer, writer: Pointer, i: int, j: int, rows: int, cols: int) -
     entry = advance(at(writer, writer[_INDEX]), _ENTRY * writer[_COUNT])
     entry[ID], entry[ROWS], entry[COLS] = i << ROW_SHIFT | j, rows, cols
     entry[OFFSET] = writer[_USED]
+    writer[_UNSORTED] |= writer[_COUNT] > 0 and entry[ID - _ENTRY] > entry[ID]
     writer[_COUNT] += 1
     writer[_USED] += rows * cols
     return block

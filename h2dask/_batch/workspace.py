@@ -61,6 +61,7 @@ class Workspace:
     def __init__(self, size: int = _FIRST_SIZE) -> None:
         self.state = np.zeros(_PHASES + 3 * len(Phase), np.int64)
         self.meter = self.state[_PHASES:].reshape(-1, 3)
+        self.nested: Workspace | None = None
         self._staging = np.empty(0)
         self._reserve(size)
 
@@ -108,6 +109,18 @@ def thread_workspace() -> Workspace:
     if not hasattr(_local, "workspace"):
         _local.workspace = Workspace()
     return _local.workspace
+
+
+@contextmanager
+def nested_workspace() -> Iterator[Workspace]:
+    """Another workspace for this thread, for Python that is called while its scratch is in use."""
+    outer = thread_workspace()
+    _local.workspace = inner = outer.nested = outer.nested or Workspace(_FIRST_SIZE >> 4)
+    try:
+        yield inner
+    finally:
+        outer.meter[:, 1:] += inner.meter[:, 1:]  # the caller's clock has run on by itself
+        _local.workspace, inner.meter[:] = outer, 0
 
 
 class Work(NamedTuple):

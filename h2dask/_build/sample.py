@@ -12,18 +12,18 @@ from typing import NamedTuple
 import numpy as np
 
 from h2dask._batch.blocks import Array, native, prefix_sum
-from h2dask._batch.jit import compiled, inner
+from h2dask._batch.jit import inner
 from h2dask._batch.lowrank import random_bits
-from h2dask._batch.mat import Mat, block_in, column, dense, rows_of
-from h2dask._batch.native import Pointer, pointer
-from h2dask._batch.records import Integers, Numbers, pointers
+from h2dask._batch.mat import Mat, column, dense, rows_of
+from h2dask._batch.native import Pointer
+from h2dask._batch.records import Integers, Numbers
 from h2dask._batch.table import get, integers
-from h2dask._batch.workspace import Phase, Work, begin, lap, mark, release, take
+from h2dask._batch.workspace import Phase, Work, lap, take
 from h2dask._build.geometry import Geometry
 from h2dask._structure.lists import Lists
 
-_CHUNK = 1 << 18  # entries evaluated at a time, to be sketched while they are in cache
 _BASE_SAMPLES = 32
+_EFFORT_STEP = 3.0  # from one attempt to the next
 _TEST_SHARE = 0.5
 _WORTH_THINNING = 3  # times the columns that would be left
 _LEAST_CHANCE = 1 / 32
@@ -95,28 +95,13 @@ class Below(NamedTuple):
 
 
 class Sample(NamedTuple):
-    """Room for a request, with a weight for each row and column."""
+    """A cluster's candidates and far points, with a weight for each."""
 
-    rows: Array
-    row_offsets: Array
-    row_weights: Array
-    cols: Array
-    col_offsets: Array
-    col_weights: Array
-    tests_from: Array  # for each job, the column where its test begins
-
-    @classmethod
-    def room(cls, jobs: int, rows: int, n: int) -> "Sample":
-        cols = _CHUNK + 2 * n  # a full chunk, and one more cluster's two samples
-        return cls(
-            rows=np.empty(rows, np.int64),
-            row_offsets=np.empty(jobs + 1, np.int64),
-            row_weights=np.empty(rows),
-            cols=np.empty(cols, np.int64),
-            col_offsets=np.empty(jobs + 1, np.int64),
-            col_weights=np.empty(cols),
-            tests_from=np.empty(jobs, np.int64),
-        )
+    rows: Mat
+    row_weights: Pointer
+    cols: Mat
+    col_weights: Mat
+    tests_from: int  # the first column that is held back for the test
 
 
 class _Columns(NamedTuple):
@@ -138,7 +123,9 @@ class _Pool(NamedTuple):
     size: int
 
 
-class _Level(NamedTuple):
+class Level(NamedTuple):
+    """What sampling needs of a level, as pointers."""
+
     far: FlatFarField
     below: Below
     number: int
@@ -152,7 +139,7 @@ def _uniform(seed: int, counter: int) -> float:
 
 
 @inner
-def _candidate_count(level: _Level, i: int) -> int:
+def _candidate_count(level: Level, i: int) -> int:
     if level.number == level.depth:
         return level.far.leaf_offsets[i + 1] - level.far.leaf_offsets[i]
     skeletons = level.below.skeletons
@@ -160,7 +147,7 @@ def _candidate_count(level: _Level, i: int) -> int:
 
 
 @inner
-def _candidates(work: Work, level: _Level, i: int, out: _Columns, end: int) -> int:
+def _candidates(work: Work, level: Level, i: int, out: _Columns, end: int) -> int:
     """Append cluster i's candidates at `end`, and return the new end."""
     if level.number == level.depth:
         for point in range(level.far.leaf_offsets[i], level.far.leaf_offsets[i + 1]):
@@ -177,7 +164,7 @@ def _candidates(work: Work, level: _Level, i: int, out: _Columns, end: int) -> i
 
 
 @inner
-def _bound(work: Work, level: _Level, chosen: Mat) -> _Box:
+def _bound(work: Work, level: Level, chosen: Mat) -> _Box:
     d, squares = level.points.rows, 0.0
     low, high = take(work, work.real, d), take(work, work.real, d)
     for a in range(level.points.rows):
@@ -190,7 +177,7 @@ def _bound(work: Work, level: _Level, chosen: Mat) -> _Box:
 
 
 @inner
-def _squared_gap(level: _Level, point: int, box: _Box) -> float:
+def _squared_gap(level: Level, point: int, box: _Box) -> float:
     """It is never zero."""
     x, squares = column(level.points, point), box.size / 64 + 1e-300
     for a in range(level.points.rows):
@@ -201,7 +188,7 @@ def _squared_gap(level: _Level, point: int, box: _Box) -> float:
 @inner
 def _chances(
     work: Work,
-    level: _Level,
+    level: Level,
     node: int,
     box: _Box,
     ring: _Columns,
@@ -267,18 +254,21 @@ def _draw(first: int, size: int, expected: float, seed: int, out: _Columns, end:
 
 
 @inner
-def _pool_outer(work: Work, level: _Level, node: int, budget: float, seed: int) -> _Pool:
-    """Points from the outer lists of a cluster and its ancestors, with chances that spread about
-    `budget` evenly over each list. The first lists give spare points, for `_favor_closest`."""
-    far, room, end = level.far, 0, 0
+def _outer_room(level: Level, node: int, budget: float) -> int:
+    """The most points that `_pool_outer` can give."""
+    offsets, room = level.far.outer_offsets, 0.0
     for up in range(level.number):
         ancestor = ((node + 1) >> up) - 1
-        room += (
-            int(_SPARE * budget) + 1 + far.outer_offsets[ancestor + 1] - far.outer_offsets[ancestor]
-        )
-    room = min(room, level.points.cols)
-    out = _Columns(take(work, work.state, room), take(work, work.real, room))
-    chances = take(work, work.real, room)
+        room += _SPARE * budget + 1 + offsets[ancestor + 1] - offsets[ancestor]
+    return int(min(room, level.points.cols))
+
+
+@inner
+def _pool_outer(work: Work, level: Level, node: int, budget: float, seed: int) -> _Pool:
+    """Points from the outer lists of a cluster and its ancestors, with chances that spread about
+    `budget` evenly over each list. The first lists give spare points, for `_favor_closest`."""
+    far, room, end = level.far, _outer_room(level, node, budget), 0
+    out, chances = _room(work, room), take(work, work.real, room)
     for up in range(level.number):
         ancestor, shift = ((node + 1) >> up) - 1, level.depth - level.number + up
         pieces = far.outer_offsets[ancestor + 1] - far.outer_offsets[ancestor]
@@ -294,7 +284,7 @@ def _pool_outer(work: Work, level: _Level, node: int, budget: float, seed: int) 
 
 
 @inner
-def _favor_closest(work: Work, level: _Level, box: _Box, pool: _Pool, budget: float) -> None:
+def _favor_closest(work: Work, level: Level, box: _Box, pool: _Pool, budget: float) -> None:
     """Spend another `budget` on the pool's closest points. Where a kernel dies away within a
     cluster's width they hold the only entries that matter, and an even sample misses them."""
     shares, least, total = take(work, work.real, pool.size), math.inf, 0.0
@@ -309,50 +299,40 @@ def _favor_closest(work: Work, level: _Level, box: _Box, pool: _Pool, budget: fl
         pool.chances[p] = min(pool.chances[p] + budget * shares[p] / total, most)
 
 
-@compiled
-def choose_columns(
-    state: Array,
-    like: Array,
-    far_field: FlatFarField,
-    below: Below,
-    number: int,
-    depth: int,
-    clusters: Array,
-    effort: Effort,
-    attempt: int,
-    sample: Sample,
-) -> int:
-    """Fill in `sample` for as many of `clusters` as make a chunk, and return how many."""
-    work, (n, dimension) = begin(state, like), far_field.coordinates.shape
-    points = block_in(far_field.coordinates, 0, dimension, n)
-    level = _Level(pointers(far_field), pointers(below), number, depth, points)
-    rows = _Columns(pointer(sample.rows), pointer(sample.row_weights))
-    cols = _Columns(pointer(sample.cols), pointer(sample.col_weights))
-    sample.row_offsets[0] = sample.col_offsets[0] = entries = jobs = 0
-    while jobs < len(clusters) and entries < _CHUNK:
-        top, left, marked = sample.row_offsets[jobs], sample.col_offsets[jobs], mark(work)
-        node = (1 << number) - 1 + clusters[jobs]
-        m = _candidates(work, level, clusters[jobs], rows, top) - top
-        unit, count = _BASE_SAMPLES + m, 0
-        for p in range(far_field.ring_offsets[node], far_field.ring_offsets[node + 1]):
-            count += _candidate_count(level, far_field.ring[p])
-        ring, count = _Columns(take(work, work.state, count), take(work, work.real, count)), 0
-        for p in range(far_field.ring_offsets[node], far_field.ring_offsets[node + 1]):
-            count = _candidates(work, level, far_field.ring[p], ring, count)
-        box = _bound(work, level, block_in(sample.rows, top, m, 1))
-        is_flat = box.size**0.5 < effort.flat_within
-        of_ring = unit * (effort.flat_ring if is_flat else effort.ring)
-        of_outer = unit * (effort.flat_outer if is_flat else effort.outer)
-        chances, end = _chances(work, level, node, box, ring, count, of_ring), left
-        for testing in range(2):
-            sample.tests_from[jobs], seed = end - left, random_bits(node, 2 * attempt + testing)
-            end = _thin(_Pool(ring, chances, count), testing, seed, cols, end)
-            outer = _pool_outer(work, level, node, of_outer, seed)
-            _favor_closest(work, level, box, outer, of_outer)
-            end = _thin(outer, testing, seed + 1, cols, end)
-        sample.row_offsets[jobs + 1], sample.col_offsets[jobs + 1] = top + m, end
-        entries += max(m, 1) * (end - left)
-        jobs += 1
-        release(work, marked)
+@inner
+def _room(work: Work, count: int) -> _Columns:
+    return _Columns(take(work, work.state, count), take(work, work.real, count))
+
+
+@inner
+def choose_columns(work: Work, level: Level, i: int, effort: Effort, attempt: int) -> Sample:
+    """Cluster i's sample, in scratch. Each further attempt takes more columns."""
+    far, node, m = level.far, (1 << level.number) - 1 + i, _candidate_count(level, i)
+    rows, count = _room(work, m), 0
+    _candidates(work, level, i, rows, 0)
+    for p in range(far.ring_offsets[node], far.ring_offsets[node + 1]):
+        count += _candidate_count(level, far.ring[p])
+    ring, count = _room(work, count), 0
+    for p in range(far.ring_offsets[node], far.ring_offsets[node + 1]):
+        count = _candidates(work, level, far.ring[p], ring, count)
+    box = _bound(work, level, dense(rows.points, m, 1))
+    is_flat, unit = box.size**0.5 < effort.flat_within, (_BASE_SAMPLES + m) * _EFFORT_STEP**attempt
+    of_ring = unit * (effort.flat_ring if is_flat else effort.ring)
+    of_outer = unit * (effort.flat_outer if is_flat else effort.outer)
+    chances = _chances(work, level, node, box, ring, count, of_ring)
+    cols = _room(work, 2 * (count + _outer_room(level, node, of_outer)))
+    split = end = 0
+    for testing in range(2):
+        split, seed = end, random_bits(node, 2 * attempt + testing)
+        end = _thin(_Pool(ring, chances, count), testing, seed, cols, end)
+        outer = _pool_outer(work, level, node, of_outer, seed)
+        _favor_closest(work, level, box, outer, of_outer)
+        end = _thin(outer, testing, seed + 1, cols, end)
     lap(work, Phase.SKETCH.value)
-    return jobs
+    return Sample(
+        rows=dense(rows.points, m, 1),
+        row_weights=rows.weights,
+        cols=dense(cols.points, end, 1),
+        col_weights=dense(cols.weights, end, 1),
+        tests_from=split,
+    )

@@ -12,14 +12,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from h2dask._batch.blocks import Array, Batches, Bundle
+from h2dask._batch.blocks import Array, Batches, Bundle, native
+from h2dask._batch.evaluator import Evaluator, evaluate
 from h2dask._batch.jit import compiled, inner
 from h2dask._batch.linalg import divide_right, gemm, qr
-from h2dask._batch.lowrank import SKETCH_COPIES, fold, pivoted_gram_schmidt, unpermuted
+from h2dask._batch.lowrank import (
+    SKETCH_COPIES,
+    pivoted_gram_schmidt,
+    random_bits,
+    scatter,
+    unpermuted,
+)
 from h2dask._batch.mat import (
     Mat,
     block_in,
-    clear,
     column,
     columns,
     epsilon,
@@ -29,21 +35,31 @@ from h2dask._batch.mat import (
     sum_of_squares,
     transposed,
     window,
+    zeros,
 )
-from h2dask._batch.native import Pointer, pointer
+from h2dask._batch.native import Pointer
 from h2dask._batch.records import Integers, Numbers, finished, pointers, states, tables
 from h2dask._batch.short import dot, scaled_copy
 from h2dask._batch.table import Writer, emit, get, vacant
-from h2dask._batch.workspace import Phase, Work, Workspace, begin, lap, mark, release, take
-from h2dask._build.sample import Below, Effort, FlatFarField, Sample, choose_columns
+from h2dask._batch.workspace import (
+    Phase,
+    Work,
+    Workspace,
+    begin,
+    count_flops,
+    lap,
+    mark,
+    release,
+    take,
+)
+from h2dask._build.sample import Below, Effort, FlatFarField, Level, Sample, choose_columns
 from h2dask._matrix.data import Noise
-from h2dask._matrix.source import Request, Source
+from h2dask._matrix.source import Source
 
 MOST_CANDIDATES = 8000
 _TEST_COLUMNS, _TEST_SLACK = 32, 3
 _NOISE = 32  # errors below this many roundings of the block cannot be told from rank
 _NOISE_MARGIN = 2.5  # and likewise, this many times the entries' own noise
-_EFFORT_STEP = 3
 
 
 class Skeletons(NamedTuple):
@@ -70,16 +86,50 @@ def _weighted(work: Work, weights: Pointer, i: int, is_leaf: bool, a: Mat) -> Ma
 
 
 @inner
-def _sketch(work: Work, a: Mat, weights: Pointer, width: int, seed: int) -> Mat:
-    """At most `width` columns with about the Gram matrix of a diag(weights)."""
-    out = scratch(work, a.rows, min(width, a.cols))
-    if a.cols > width:
-        clear(out)
-        fold(work, a, weights, seed, out)
+def _blank(work: Work, rows: int, cols: int) -> Mat:
+    """Zeros, in columns that each start a cache line."""
+    return rows_of(zeros(work, (rows + 7) & -8, cols), 0, rows)
+
+
+@inner
+def _fold(values: Pointer, weight: float, number: int, count: int, seed: int, sketch: Mat) -> None:
+    """Add column `number` of `count` to a sketch, which takes it whole if it has room for all."""
+    if count > sketch.cols:
+        scatter(values, sketch.rows, 0.5 * weight, random_bits(seed, number), sketch)
     else:
-        for j in range(a.cols):
-            scaled_copy(a.rows, weights[j], column(a, j), column(out, j))
-    return out
+        scaled_copy(sketch.rows, weight, values, column(sketch, number))
+
+
+@inner
+def _sketches(
+    work: Work, entries: Evaluator, sample: Sample, width: int, seed: int
+) -> tuple[Mat, Mat]:
+    """At most `width` columns with about the Gram matrix of the weighted sample, and likewise a
+    few for the test. A column of the sample gives one for each side, and for each of its real and
+    imaginary parts, so that one real basis spans them all."""
+    m, split, parts = sample.rows.rows, sample.tests_from, entries.parts
+    copies, step = entries.sides * parts, max(entries.chunk // max(m, 1), 1)
+    fitted, tested = copies * split, copies * (sample.cols.rows - split)
+    sketch, test = _blank(work, m, min(width, fitted)), _blank(work, m, min(_TEST_COLUMNS, tested))
+    for first in range(0, sample.cols.rows, step):
+        marked, some = mark(work), rows_of(sample.cols, first, min(step, sample.cols.rows - first))
+        block, part = evaluate(work, entries, sample.rows, some), scratch(work, m, 1).start
+        for j in range(first, first + some.rows):
+            for copy in range(copies):
+                values = column(block, copy // parts * some.rows + j - first)
+                if parts > 1:
+                    for p in range(m):
+                        part[p] = values[2 * p + copy % 2]
+                    values = part
+                weight, number = sample.col_weights.start[j], copies * j + copy
+                if j < split:
+                    _fold(values, weight, number, fitted, seed, sketch)
+                else:
+                    _fold(values, weight, number - fitted, tested, ~seed, test)
+        count_flops(work, 2 * SKETCH_COPIES * block.rows * block.cols)
+        release(work, marked)
+        lap(work, Phase.SKETCH.value)
+    return sketch, test
 
 
 @inner
@@ -95,90 +145,95 @@ def _rank(weighted: Mat, left: float, allowed: float, sketch_width: float) -> in
     return rank
 
 
-@compiled
+@inner
 def _decompose(
-    state: Array,
-    like: Array,
-    inputs: Below,
-    outputs: Skeletons,
-    is_leaf: bool,
-    clusters: Array,
+    work: Work,
+    entries: Evaluator,
+    level: Level,
+    i: int,
     sample: Sample,
-    blocks: Array,
     threshold: float,
     noise: Noise,
     is_final: bool,
-    passed: Array,
+    out: Skeletons,
+) -> bool:
+    """Write out cluster i's skeleton, if it also fits the columns held back for the test."""
+    below, is_leaf = level.below.weights, level.number == level.depth
+    m, row_scales, col_scales = sample.rows.rows, sample.row_weights, sample.col_weights.start
+    width, copies = SKETCH_COPIES * (3 * m // 8 + 8), entries.sides * entries.parts
+    sketch, test = _sketches(work, entries, sample, width, i)
+    sketch = transposed(work, sketch)
+    for p in range(m):
+        scale(columns(sketch, p, 1), row_scales[p])
+    blur = max(_NOISE * epsilon(work), _NOISE_MARGIN * noise.relative) ** 2
+    count = dot(m, row_scales, row_scales) * dot(sample.tests_from, col_scales, col_scales) * copies
+    floor = blur * sum_of_squares(sketch) + (_NOISE_MARGIN * noise.absolute) ** 2 * count
+    allowed = max(threshold**2, floor)
+    order = take(work, work.state, m)
+    lower = pivoted_gram_schmidt(work, sketch, allowed / 16, order)
+    for j in range(lower.cols):
+        for p in range(j, m):
+            column(lower, j)[p] /= row_scales[order[p]]
+    weighted = _weighted(work, below, i, is_leaf, unpermuted(work, lower, order))
+    is_folded = copies * sample.tests_from > width
+    k = _rank(weighted, allowed / 16, allowed, width if is_folded else np.inf)
+    basis, r = vacant(work.real, out.bases, m, k), vacant(work.real, out.weights, k, k)
+    qr(work, columns(weighted, 0, k), basis, r)
+    fitted = transposed(work, r)
+    divide_right(work, r, window(lower, 0, 0, k, k), False)
+
+    at_skeleton, coefficients = scratch(work, k, test.cols), scratch(work, k, test.cols)
+    for j in range(test.cols):
+        for p in range(k):
+            column(at_skeleton, j)[p] = column(test, j)[order[p]]
+    gemm(work, 1.0, r, at_skeleton, 0.0, coefficients)
+    error = _weighted(work, below, i, is_leaf, test)
+    allowed = max(allowed, blur * sum_of_squares(error))
+    gemm(work, -1.0, basis, coefficients, 1.0, error)
+    if not (is_final or k == m or sum_of_squares(error) <= _TEST_SLACK * allowed):
+        return False
+
+    emit(work.real, out.bases, i, 0, m, k)
+    emit(work.real, out.weights, i, 0, k, k)
+    skeleton = emit(work.state, out.skeletons, i, 0, k, 1)
+    norms = emit(work.real, out.scales, i, 0, k, 1)
+    # A sample understates the weak directions that were fitted to it; the test does not.
+    strengths, tested = emit(work.real, out.strengths, i, 0, k, 1), transposed(work, coefficients)
+    for p in range(k):
+        skeleton.start[p] = sample.rows.start[order[p]]
+        squares = sum_of_squares(columns(fitted, p, 1)), sum_of_squares(columns(tested, p, 1))
+        strengths.start[p] = max(squares[0], squares[1]) ** 0.5
+        norms.start[p] = sum_of_squares(columns(r, p, 1)) ** 0.5
+    return True
+
+
+@compiled
+def _skeletonize(
+    state: Array,
+    like: Array,
+    entries: Evaluator,
+    far_field: FlatFarField,
+    below: Below,
+    outputs: Skeletons,
+    number: int,
+    depth: int,
+    clusters: Array,
+    threshold: float,
+    noise: Noise,
+    effort: Effort,
 ) -> None:
-    """Write out each cluster whose skeleton also fits the columns held back for the test."""
-    work, start, out = begin(state, like), 0, pointers(outputs)
-    below, row_offsets, col_offsets = (
-        pointer(inputs.weights),
-        sample.row_offsets,
-        sample.col_offsets,
-    )
-    for job in range(len(clusters)):
-        i, marked, split = clusters[job], mark(work), sample.tests_from[job]
-        m = row_offsets[job + 1] - row_offsets[job]
-        block = block_in(blocks, start, m, col_offsets[job + 1] - col_offsets[job])
-        start += m * block.cols
-        row_scales = block_in(sample.row_weights, row_offsets[job], m, 1).start
-        col_scales = block_in(sample.col_weights, col_offsets[job], split, 1).start
-        test_scales = block_in(sample.col_weights, col_offsets[job] + split, block.cols - split, 1)
-
-        width = SKETCH_COPIES * (3 * m // 8 + 8)
-        sketch = transposed(work, _sketch(work, columns(block, 0, split), col_scales, width, i))
-        held_back = columns(block, split, block.cols - split)
-        test = _sketch(work, held_back, test_scales.start, _TEST_COLUMNS, ~i)
-        lap(work, Phase.SKETCH.value)
-
-        for p in range(m):
-            scale(columns(sketch, p, 1), row_scales[p])
-        blur = max(_NOISE * epsilon(work), _NOISE_MARGIN * noise.relative) ** 2
-        entries = dot(m, row_scales, row_scales) * dot(split, col_scales, col_scales)
-        floor = blur * sum_of_squares(sketch) + (_NOISE_MARGIN * noise.absolute) ** 2 * entries
-        allowed = max(threshold**2, floor)
-        order = take(work, work.state, m)
-        lower = pivoted_gram_schmidt(work, sketch, allowed / 16, order)
-        for j in range(lower.cols):
-            for p in range(j, m):
-                column(lower, j)[p] /= row_scales[order[p]]
-        weighted = _weighted(work, below, i, is_leaf, unpermuted(work, lower, order))
-        k = _rank(weighted, allowed / 16, allowed, width if split > width else np.inf)
-        basis, r = vacant(work.real, out.bases, m, k), vacant(work.real, out.weights, k, k)
-        qr(work, columns(weighted, 0, k), basis, r)
-        fitted = transposed(work, r)
-        divide_right(work, r, window(lower, 0, 0, k, k), False)
-
-        at_skeleton, coefficients = scratch(work, k, test.cols), scratch(work, k, test.cols)
-        for j in range(test.cols):
-            for p in range(k):
-                column(at_skeleton, j)[p] = column(test, j)[order[p]]
-        gemm(work, 1.0, r, at_skeleton, 0.0, coefficients)
-        error = _weighted(work, below, i, is_leaf, test)
-        allowed = max(allowed, blur * sum_of_squares(error))
-        gemm(work, -1.0, basis, coefficients, 1.0, error)
-        passed[job] = is_final or k == m or sum_of_squares(error) <= _TEST_SLACK * allowed
-        if passed[job]:
-            emit(work.real, out.bases, i, 0, m, k)
-            emit(work.real, out.weights, i, 0, k, k)
-            # A sample understates the weak directions that were fitted to it; the test does not.
-            strengths, tested = (
-                emit(work.real, out.strengths, i, 0, k, 1),
-                transposed(work, coefficients),
-            )
-            skeleton = emit(work.state, out.skeletons, i, 0, k, 1)
-            norm = emit(work.real, out.scales, i, 0, k, 1)
-            for p in range(k):
-                skeleton.start[p] = sample.rows[row_offsets[job] + order[p]]
-                squares = (
-                    sum_of_squares(columns(fitted, p, 1)),
-                    sum_of_squares(columns(tested, p, 1)),
-                )
-                strengths.start[p] = max(squares[0], squares[1]) ** 0.5
-                norm.start[p] = sum_of_squares(columns(r, p, 1)) ** 0.5
-        release(work, marked)
-        lap(work, Phase.SKELETONIZE.value)
+    work, (n, dimension), out = begin(state, like), far_field.coordinates.shape, pointers(outputs)
+    points = block_in(far_field.coordinates, 0, dimension, n)
+    level = Level(pointers(far_field), pointers(below), number, depth, points)
+    for i in clusters:
+        attempt, passed = np.int64(0), np.bool_(False)
+        while not passed:
+            marked, sample = mark(work), choose_columns(work, level, i, effort, attempt)
+            attempt += 1
+            is_final = attempt >= effort.attempts
+            passed = _decompose(work, entries, level, i, sample, threshold, noise, is_final, out)
+            release(work, marked)
+            lap(work, Phase.SKELETONIZE.value)
 
 
 def _candidate_counts(far_field: FlatFarField, skeletons: Batches, clusters: Array) -> Array:
@@ -195,34 +250,6 @@ def _candidate_counts(far_field: FlatFarField, skeletons: Batches, clusters: Arr
             "many dimensions; pass a larger `tol`, or lower `eta`"
         )
     return counts[clusters]
-
-
-def _evaluate(
-    workspace: Workspace, source: Source, sample: Sample, jobs: int
-) -> tuple[Sample, Array]:
-    """The sampled blocks, as real ones. A column becomes one for each side, and for each of its
-    real and imaginary parts, so that one real basis spans them all."""
-    tops, lefts = sample.row_offsets[: jobs + 1], sample.col_offsets[: jobs + 1]
-    request = Request(rows=sample.rows, row_offsets=tops, cols=sample.cols, col_offsets=lefts)
-    parts = 1 + source.is_complex
-    blocks = workspace.staging(source.sides * parts * request.entries)
-    if source.sides * parts == 1:
-        source.fill(workspace, request, blocks)
-        return sample, blocks
-    offsets, one_side = request.offsets, np.empty(request.entries, source.dtype)
-    for side in range(source.sides):
-        source.fill(workspace, request, one_side, side)
-        for job in np.flatnonzero(np.diff(offsets)).tolist():
-            span, m = slice(offsets[job], offsets[job + 1]), tops[job + 1] - tops[job]
-            given = one_side[span].view(np.float64).reshape(-1, m, parts)
-            target = blocks.reshape(-1, source.sides * parts)[span]
-            target.reshape(-1, source.sides, parts, m)[:, side] = given.transpose(0, 2, 1)
-    copies = source.sides * parts
-    return sample._replace(
-        col_offsets=copies * lefts,
-        col_weights=sample.col_weights[: lefts[-1]].repeat(copies),
-        tests_from=copies * sample.tests_from[:jobs],
-    ), blocks
 
 
 def skeletonize(
@@ -250,39 +277,18 @@ def skeletonize(
         scales=Writer(count, linear, np.float64),
         strengths=Writer(count, linear, np.float64),
     )
-    known, outputs, far_field = tables(below, np.float64), states(writers), far_field.aligned()
-    sample, pending = Sample.room(count, linear, len(source.order)), np.array(clusters, np.int64)
-    attempt = 0
-    while len(pending):
-        passed, done = np.zeros(len(pending), bool), 0
-        while done < len(pending):
-            jobs = workspace.call(
-                choose_columns,
-                np.float64,
-                far_field=far_field,
-                below=known,
-                number=level,
-                depth=far_field.depth,
-                clusters=pending[done:],
-                effort=effort.times(_EFFORT_STEP**attempt),
-                attempt=attempt,
-                sample=sample,
-            )
-            real, blocks = _evaluate(workspace, source, sample, jobs)
-            workspace.call(
-                _decompose,
-                np.float64,
-                inputs=known,
-                outputs=outputs,
-                is_leaf=level == far_field.depth,
-                clusters=pending[done : done + jobs],
-                sample=real,
-                blocks=blocks,
-                threshold=threshold,
-                noise=noise,
-                is_final=attempt + 1 >= effort.attempts,
-                passed=passed[done:],
-            )
-            done += jobs
-        pending, attempt = pending[~passed], attempt + 1
+    workspace.call(
+        _skeletonize,
+        np.float64,
+        entries=source.evaluator(),
+        far_field=far_field.aligned(),
+        below=tables(below, np.float64),
+        outputs=states(writers),
+        number=level,
+        depth=far_field.depth,
+        clusters=native(clusters, np.int64),
+        threshold=float(threshold),
+        noise=noise,
+        effort=effort,
+    )
     return Bundle(**finished(writers))

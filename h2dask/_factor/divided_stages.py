@@ -3,13 +3,13 @@
 from functools import cached_property
 
 import numpy as np
-from dask.task_spec import Task
 
 from h2dask._batch.blocks import ROW_SHIFT, Array
 from h2dask._factor import divided
 from h2dask._factor.factoring import Factoring, Start
 from h2dask._factor.gather import ColorInputs
 from h2dask._factor.stages import Level
+from h2dask._runtime.arguments import Argument
 from h2dask._runtime.field import Field, Piece, Shard
 from h2dask._runtime.records import Stage
 from h2dask._structure.lists import children
@@ -72,7 +72,7 @@ class DividedLevel(Level):
         return self._prepare("pivot", color, shard, active, self.plan.turns[active], inputs)
 
     def _prepare(
-        self, name: str, color: int, shard: Shard, clusters: Array, until: Array, inputs: Task
+        self, name: str, color: int, shard: Shard, clusters: Array, until: Array, inputs: Argument
     ) -> Piece:
         return self.graph.add(
             Stage(name, self.plan.level, color),

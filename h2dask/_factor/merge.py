@@ -37,7 +37,8 @@ from h2dask._factor.start import (
     unchanged,
 )
 from h2dask._matrix.algebra.couplings import add_projected
-from h2dask._matrix.algebra.supply import CouplingSupply, Pairs
+from h2dask._matrix.algebra.supply import Pairs, Stored
+from h2dask._matrix.entries import Evaluated
 
 _WANTED = -2  # marks a block that exists, until it has its place
 
@@ -189,7 +190,7 @@ def _merge(
 class FarBlocks(NamedTuple):
     """A shard's couplings, with the maps that take them to the skeletons."""
 
-    supply: CouplingSupply
+    supply: Stored | Evaluated
     level: int
     pairs: Pairs
     maps: Batches
@@ -224,7 +225,9 @@ def merge(
         sides=sides,
     )
     blocks = writer.finish()
-    if far is not None:
+    if far is not None and isinstance(far.supply, Evaluated):
+        far.supply.add_to(workspace, far.pairs, far.maps, blocks)
+    elif far is not None:
         add_projected(
             workspace,
             far.supply,

@@ -6,6 +6,7 @@ With A ≈ G J Gᵀ, the forward sweep is G⁻¹, and the backward sweep is G⁻
 from h2dask._batch.blocks import Array
 from h2dask._factor.data import FactorData
 from h2dask._factor.sweep_stages import Sweep
+from h2dask._matrix.reuse import Wired, apply_wired
 from h2dask._matrix.transit import Vectors
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Field
@@ -14,13 +15,17 @@ from h2dask._runtime.records import Run
 
 def solve(factor: FactorData, b: Vectors, engine: Engine, side: int = 0) -> tuple[Vectors, Run]:
     """A⁻¹ b, or on side 1 A⁻ᵀ b, for an (n, k) array of the factor's type in the caller's order."""
-    sweep = Sweep(factor, engine, b.shape[1], side)
-    _forward(sweep, b)
-    return sweep.take(_backward(sweep, [level.y for level in sweep.levels]), like=b)
+
+    def wire() -> Wired:
+        sweep = Sweep(factor, engine, b.shape[1], side)
+        _forward(sweep, given := sweep.give(b))
+        x = _backward(sweep, [level.y for level in sweep.levels])
+        return Wired(sweep.graph, given, x, factor.facts)
+
+    return apply_wired(factor, side, factor.tree, b, engine, wire)
 
 
-def _forward(sweep: Sweep, b: Vectors) -> None:
-    b_hat = sweep.give(b)
+def _forward(sweep: Sweep, b_hat: Field) -> None:
     for level in sweep.levels:  # the root's one color is the dense top-level solve
         for color in level.colors:
             level.apply_forward(color, b_hat)  # with diagonalForward, since U includes L⁻ᵀ
@@ -40,7 +45,7 @@ def _backward(sweep: Sweep, ys: list[Field]) -> Field:
 def solve_forward(factor: FactorData, b: Array, engine: Engine) -> Array:
     """G⁻¹ b. Its rows go by level and then by cluster."""
     sweep = Sweep(factor, engine, b.shape[1])
-    _forward(sweep, b)
+    _forward(sweep, sweep.give(b))
     return sweep.take_y(like=b)
 
 

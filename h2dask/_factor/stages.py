@@ -4,7 +4,6 @@ from functools import cached_property, partial
 from itertools import groupby
 
 import numpy as np
-from dask.task_spec import Task
 
 from h2dask._batch.blocks import Array, Batches, Blocks, Bundle
 from h2dask._batch.workspace import Workspace
@@ -21,6 +20,7 @@ from h2dask._factor.rims import rims_and_interiors
 from h2dask._matrix.algebra.supply import Stored
 from h2dask._matrix.entries import Evaluated
 from h2dask._matrix.memory import watched
+from h2dask._runtime.arguments import Argument
 from h2dask._runtime.field import Field, Piece, Shard, by_weight
 from h2dask._runtime.graph import bundled
 from h2dask._runtime.records import Stage
@@ -51,6 +51,8 @@ class Level:
         self.start, self.shards, self.bases = start, shards, whole.bases.get(plan.level)
         self.far = whole.matrix.partition.far[plan.level].upper()
         self.reach = Lists.joined(plan.near.upper(), fill.pairs.upper(), self.far)
+        self.started = Lists.joined(plan.near, fill.inherited)  # may have blocks from the start
+        self._settled: dict[int, dict[str, Argument]] = {}
         self.lists = Field.of(plan.count, [(s.clusters, self._lists(s)) for s in shards])
         self.settings = Settings(
             clusters=plan.count,
@@ -84,7 +86,7 @@ class Level:
             if (clusters := by_color.get(color)) is not None:
                 self.eliminate(color, shard, clusters, self.color_inputs(shard, clusters))
 
-    def eliminate(self, color: int, shard: Shard, clusters: Array, inputs: Task) -> None:
+    def eliminate(self, color: int, shard: Shard, clusters: Array, inputs: Argument) -> None:
         self.graph.add(
             Stage(self.eliminating, self.plan.level, color),
             shard,
@@ -101,38 +103,48 @@ class Level:
     def projected(self) -> Field:
         return self.done
 
-    def sizes(self, shard: Shard, clusters: Array) -> Task:
+    def sizes(self, shard: Shard, clusters: Array) -> Argument:
         """Of the members of these clusters."""
         members = children(clusters, self.plan.span)
         return self.graph.read(self.start.sizes, self.start.sizes_part, shard, members)
 
     def color_inputs(
-        self, shard: Shard, clusters: Array, before: int | None = None, **prepared: Task
-    ) -> Task:
+        self, shard: Shard, clusters: Array, before: int | None = None, **prepared: Argument
+    ) -> Argument:
         """With what all earlier neighbors left, or only those of colors `before` this one."""
-        plan, start, read = self.plan, self.start, self.graph.read
-        around = np.union1d(plan.near.union(clusters), self.fill.inherited.union(clusters))
-        earlier, members = plan.earlier.union(clusters), children(clusters, plan.span)
+        plan, read = self.plan, self.graph.read
+        earlier = plan.earlier.union(clusters)
         earlier = earlier if before is None else earlier[plan.colors[earlier] < before]
-        holders = children(around[around <= clusters[-1]], plan.span)
-        evaluated = self.bases if self.whole.matrix.on_demand else None
+        if shard.number not in self._settled:
+            self._settled[shard.number] = self._before_any_color(shard)
         return self.graph.record(
             ColorInputs,
-            near=read(self.lists, "near", shard),
-            inherited=read(self.lists, "inherited", shard),
-            sizes=self.sizes(shard, around),
-            start=read(start.blocks, "blocks", shard, holders, touching=members),
-            maps=read(start.maps if self.bases else None, "maps", shard, members),
-            bases=read(self.bases, "blocks", shard, clusters),
-            strengths=self._strengths(shard, clusters),
-            weights=read(evaluated, "weights", shard, clusters),
+            **self._settled[shard.number],
             layouts=read(self.done, "layouts", shard, earlier),
             transforms=read(self.done, "transforms", shard, earlier),
             panels=read(self.done, "panels", shard, earlier),
             **prepared,
         )
 
-    def _strengths(self, shard: Shard, clusters: Array) -> Task:
+    def _before_any_color(self, shard: Shard) -> dict[str, Argument]:
+        """The inputs that all colors of a shard have in common."""
+        plan, start, read = self.plan, self.start, self.graph.read
+        clusters = np.sort(np.concatenate([*self.colors[shard.number][1].values()]))
+        around, members = self.started.union(clusters), children(clusters, plan.span)
+        holders = children(around[around <= clusters[-1]], plan.span)
+        evaluated = self.bases if self.whole.matrix.on_demand else None
+        return {
+            "near": read(self.lists, "near", shard),
+            "inherited": read(self.lists, "inherited", shard),
+            "sizes": self.sizes(shard, around),
+            "start": read(start.blocks, "blocks", shard, holders, touching=members),
+            "maps": read(start.maps if self.bases else None, "maps", shard, members),
+            "bases": read(self.bases, "blocks", shard, clusters),
+            "strengths": self._strengths(shard, clusters),
+            "weights": read(evaluated, "weights", shard, clusters),
+        }
+
+    def _strengths(self, shard: Shard, clusters: Array) -> Argument:
         batches, factor = (
             self.graph.read(self.bases, "strengths", shard, clusters),
             self.whole.emphasis,
@@ -188,13 +200,13 @@ class Level:
         is_uneven = loads.max() > _UNEVEN * loads.mean()
         return by_weight(self.shards, weights) if is_heavy and is_uneven else self.shards
 
-    def _merge_inputs(self, shard: Shard) -> Task:
+    def _merge_inputs(self, shard: Shard) -> Argument:
         plan, start, read, own = self.plan, self.start, self.graph.read, shard.clusters
         near, reach = plan.near.union(own), self.reach.union(own)
         lists = self.lists
         if shard not in self.shards:
             lists = Field.of(plan.count, [(own, self._lists(shard))])
-        started = np.union1d(near, self.fill.inherited.union(own))
+        started = self.started.union(own)
         return self.graph.record(
             MergeInputs,
             near=read(lists, "near", shard),
@@ -208,7 +220,7 @@ class Level:
             projected=read(self.projected, "projected", shard, reach, touching=near),
         )
 
-    def _far_blocks(self, shard: Shard, couplings: Field | None) -> Task | None:
+    def _far_blocks(self, shard: Shard, couplings: Field | None) -> Argument:
         if self.bases is None:
             return None
         graph, matrix = self.graph, self.whole.matrix
@@ -217,8 +229,7 @@ class Level:
             supply = graph.record(
                 Evaluated,
                 source=matrix.source_in(graph),
-                points=graph.read(matrix.bases[self.plan.level], "skeletons", shard, around),
-                dtype=self.whole.dtype,
+                skeletons=graph.read(matrix.bases[self.plan.level], "skeletons", shard, around),
             )
         else:
             supply = graph.record(Stored, batches=graph.read(couplings, "blocks", shard))

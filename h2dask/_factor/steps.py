@@ -12,14 +12,14 @@ from h2dask._structure.schedule import Schedule
 
 
 class Step(NamedTuple):
-    color: int  # or wave
+    color: int  # its wave
     shard: Shard
     clusters: Array  # in turn
     earlier: Array  # their neighbors in other steps that come before them,
     later: Array  # and after them
 
 
-_latest: WeakKeyDictionary[Schedule, tuple[list[Shard], bool, list[Step]]] = WeakKeyDictionary()
+_latest: WeakKeyDictionary[Schedule, tuple[list[Shard], list[Step]]] = WeakKeyDictionary()
 
 
 def waves(plan: Schedule, shards: list[Shard]) -> Array:
@@ -36,12 +36,12 @@ def waves(plan: Schedule, shards: list[Shard]) -> Array:
     return wave
 
 
-def steps_of(plan: Schedule, shards: list[Shard], *, in_waves: bool) -> list[Step]:
-    """A step for each shard and color, or for each shard and wave. The bits are the same."""
+def steps_of(plan: Schedule, shards: list[Shard]) -> list[Step]:
+    """A step for each shard and wave. The bits are those of one for each color."""
     latest = _latest.get(plan)
-    if latest and latest[:2] == (shards, in_waves):
-        return latest[2]
-    stage, steps = waves(plan, shards) if in_waves else plan.colors, []
+    if latest and latest[0] == shards:
+        return latest[1]
+    stage, steps = waves(plan, shards), []
     for shard in shards:
         in_turn = shard.clusters[np.argsort(plan.colors[shard.clusters], kind="stable")]
         for number in np.flatnonzero(np.bincount(stage[in_turn])).tolist():
@@ -50,7 +50,7 @@ def steps_of(plan: Schedule, shards: list[Shard], *, in_waves: bool) -> list[Ste
                 np.setdiff1d(lists.union(clusters), clusters, assume_unique=True)
                 for lists in (plan.earlier, plan.later)
             )
-            color = NO_COLOR if in_waves and len(shards) == 1 else number
+            color = NO_COLOR if len(shards) == 1 else number
             steps.append(Step(color, shard, clusters, earlier, later))
-    _latest[plan] = shards, in_waves, steps
+    _latest[plan] = shards, steps
     return steps

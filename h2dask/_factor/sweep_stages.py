@@ -5,7 +5,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from dask.task_spec import Task
 
 from h2dask._batch.blocks import Array, Blocks, Bundle, block_ids, prefix_sum
 from h2dask._factor import sweeps
@@ -15,6 +14,7 @@ from h2dask._matrix.matvec import sweep_seconds
 from h2dask._matrix.transit import Vectors, give, take
 from h2dask._matrix.vectors import row_positions
 from h2dask._matrix.wiring import around, stage_of
+from h2dask._runtime.arguments import Argument
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Field, Shard
 from h2dask._runtime.graph import Graph, bundled
@@ -39,7 +39,7 @@ def _cut_levels(factor: FactorData, engine: Engine, columns: int) -> list[list[S
 
 @dataclass(frozen=True, eq=False)
 class SweepLevel:
-    """One level of one solve. Its `colors` are cut by shard, and joined where they are brief."""
+    """One level of one solve. Its `colors` are cut by shard, and joined into waves."""
 
     graph: Graph
     level: FactorLevel
@@ -65,8 +65,8 @@ class SweepLevel:
     def x(self) -> Field:
         return self._field("backward")
 
-    def _blocks(self, step: Step) -> Task:
-        def read(part: str) -> Task:
+    def _blocks(self, step: Step) -> Argument:
+        def read(part: str) -> Argument:
             return self.graph.read(self.level.field, part, step.shard, step.clusters)
 
         return self.graph.record(
@@ -78,7 +78,7 @@ class SweepLevel:
             sides=self.sides,
         )
 
-    def _vectors(self, field: Field | None, part: str, shard: Shard, rows: Array) -> Task:
+    def _vectors(self, field: Field | None, part: str, shard: Shard, rows: Array) -> Argument:
         return self.graph.read(field, part, shard, rows, halo=False)
 
     def apply_forward(self, step: Step, b_hat: Field) -> None:
@@ -137,10 +137,7 @@ class Sweep:
         self.levels: list[SweepLevel] = []
         sizes = factor.tree.sizes(factor.tree.depth)
         for level, shards in zip(factor.levels, _cut_levels(factor, engine, columns), strict=True):
-            plan, seconds = level.schedule, sweep_seconds(level.field.nbytes, columns)
-            # Where a color is less work than scheduling it, a task takes several in turn.
-            brief = len(shards) == 1 and seconds < plan.color_count * engine.grain
-            steps = steps_of(plan, shards, in_waves=engine.remote or brief)
+            steps = steps_of(level.schedule, shards)
             self.levels.append(
                 SweepLevel(self.graph, level, shards, steps, sizes, side, factor.sides)
             )

@@ -7,12 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from h2dask._batch.blocks import Array
-from h2dask._batch.workspace import Workspace
 from h2dask._build.subject import Subject
-from h2dask._matrix.algebra.supply import Pairs
 from h2dask._matrix.data import H2Data, source_field
-from h2dask._matrix.entries import Evaluated, leaf_points
+from h2dask._matrix.entries import largest_entries
 from h2dask._matrix.memory import free_memory
 from h2dask._matrix.source import Source
 from h2dask._matrix.stages import stored
@@ -40,13 +37,6 @@ def share_that_matters(subject: Subject, threshold: float) -> float:
     return min(1.33 * float(matters.mean()), 1.0)
 
 
-def _largest(workspace: Workspace, *, source: Source, offsets: Array, pairs: Pairs) -> Array:
-    """The largest magnitude in each of these blocks."""
-    points = leaf_points(offsets, np.union1d(*pairs))
-    chunks = Evaluated(source, [points], source.dtype).couplings(workspace, 0, pairs)
-    return np.array([abs(block).max() for _, (batch,) in chunks for _, block in batch.items()])
-
-
 def _survey(source: Source, tree: Tree, pairs: Lists, least: float, engine: Engine) -> Lists:
     """The pairs of tiles that have an entry above `least`. It evaluates every entry once."""
     graph, upper = Graph("survey", engine), pairs.upper()
@@ -55,7 +45,7 @@ def _survey(source: Source, tree: Tree, pairs: Lists, least: float, engine: Engi
         graph.add(
             Stage("survey", tree.depth),
             shard,
-            _largest,
+            largest_entries,
             source=entries,
             offsets=offsets,
             pairs=upper.pairs(shard.clusters),

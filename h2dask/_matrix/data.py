@@ -2,14 +2,15 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from dask.task_spec import TaskRef
 
 from h2dask._batch.blocks import Array
 from h2dask._matrix.source import Source
 from h2dask._matrix.vectors import norms
+from h2dask._runtime.arguments import Argument
 from h2dask._runtime.field import Field, Piece
 from h2dask._runtime.graph import Graph
 from h2dask._runtime.records import LevelFacts, Run
@@ -121,7 +122,15 @@ class H2Data:
         assert self.truth is not None
         return self.truth.nugget
 
-    def source_in(self, graph: Graph) -> TaskRef:
+    @cached_property
+    def callers_nugget(self) -> Array:
+        """As a column in the caller's order, or as one number if it is the same everywhere."""
+        nugget = self.nugget.astype(self.dtype)
+        if (nugget == nugget[0]).all():
+            return nugget[:1, None].copy()
+        return nugget[np.argsort(self.partition.tree.order), None]
+
+    def source_in(self, graph: Graph) -> Argument:
         """The source as a task's argument. On a cluster it stays there between graphs."""
         assert self.source is not None
         return graph.whole(self.source.pieces[0])

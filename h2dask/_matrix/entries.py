@@ -1,151 +1,88 @@
 """The blocks that come straight from entries: near blocks, and couplings between skeletons."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
 from scipy.sparse import sparray
 
-from h2dask._batch.blocks import (
-    COLS,
-    ID,
-    OFFSET,
-    ROW_SHIFT,
-    ROWS,
-    Array,
-    Batches,
-    Blocks,
-    Bundle,
-    block_ids,
-    native,
-    prefix_sum,
-    runs,
-)
-from h2dask._batch.jit import compiled, inner
+from h2dask._batch.blocks import ID, OFFSET, ROWS, Array, Batches, Blocks, Bundle, block_ids, native
+from h2dask._batch.evaluator import Evaluator, Points, evaluate_pairs, point_count
+from h2dask._batch.jit import compiled
 from h2dask._batch.linalg import gemm, gemm_nt
-from h2dask._batch.mat import Mat, scratch
-from h2dask._batch.native import Pointer, pointer
+from h2dask._batch.mat import column, columns, copy, scratch
+from h2dask._batch.native import pointer
 from h2dask._batch.parts import side_of
-from h2dask._batch.table import get, integers, table
+from h2dask._batch.table import Writer, emit, get, table
 from h2dask._batch.workspace import Phase, Workspace, begin, lap, mark, release
-from h2dask._matrix.algebra.supply import Pairs
-from h2dask._matrix.source import Request, Source
+from h2dask._matrix.algebra.couplings import row_counts
+from h2dask._matrix.algebra.supply import Pairs, native_pairs
+from h2dask._matrix.source import Source
 
-_CHUNK = 1 << 17  # entries that are evaluated at a time, to be used while they are in cache
+_NOTHING = np.empty(0, np.int64)
 
 
-@inner
-def _append(points: Mat, out: Pointer, end: int) -> int:
-    for p in range(points.rows):
-        out[end + p] = points.start[p]
-    return end + points.rows
+def points_of(clusters: Batches | Array) -> Points:
+    """From the clusters' skeletons, or from the leaves' offsets. It is valid while those are."""
+    if isinstance(clusters, np.ndarray):
+        return Points(offsets=native(clusters, np.int64), lists=_NOTHING)
+    return Points(offsets=_NOTHING, lists=table(clusters, np.int64))
 
 
 @compiled
-def _next_request(
-    points: Array, i: Array, j: Array, request: Request, index: Array
-) -> tuple[int, int, int]:
-    """Ask for the first pairs that make a chunk. Returns the numbers of pairs, jobs and entries.
-
-    Where a job ends depends on its own row alone, so that shards cannot change what a kernel sees.
-    """
-    count = jobs = entries = load = 0
-    request.row_offsets[0] = request.col_offsets[0] = 0
-    while count < len(i) and load < _CHUNK:
-        row, rows, end = i[count], integers(pointer(points), i[count]), request.col_offsets[jobs]
-        request.row_offsets[jobs + 1] = _append(
-            rows, pointer(request.rows), request.row_offsets[jobs]
-        )
-        most = load + _CHUNK
-        while count < len(i) and i[count] == row and load < most:
-            cols = integers(pointer(points), j[count])
-            end = _append(cols, pointer(request.cols), end)
-            index[count, ID], index[count, OFFSET] = row << ROW_SHIFT | j[count], entries
-            index[count, ROWS], index[count, COLS] = rows.rows, cols.rows
-            entries += rows.rows * cols.rows
-            load += max(rows.rows, 1) * max(cols.rows, 1)
-            count += 1
-        jobs += 1
-        request.col_offsets[jobs] = end
-    return count, jobs, entries
-
-
-@dataclass(frozen=True)
-class Evaluated:
-    """A supply of blocks that are evaluated when they are asked for, and never kept."""
-
-    source: Source
-    points: Batches  # for each cluster, the indices that it stands for
-    dtype: DTypeLike
-
-    def couplings(
-        self, workspace: Workspace, level: int, pairs: Pairs
-    ) -> Iterator[tuple[Pairs, Batches]]:
-        (i, j), known = (native(side, np.int64) for side in pairs), table(self.points, np.int64)
-        largest = max((int(batch.rows.max(initial=0)) for batch in self.points), default=0)
-        most, count = min(2 * _CHUNK + largest, largest * len(i)), min(2 * _CHUNK, len(i))
-        rows, cols = np.empty((2, most), np.int64)
-        (tops, lefts), index = np.empty((2, count + 1), np.int64), np.empty((count, 4), np.int64)
-        while len(i):
-            done, jobs, entries = _next_request(
-                known, i, j, Request(rows, tops, cols, lefts), index
-            )
-            sides, shapes = self.source.sides, index[:done]
-            data = workspace.staging(sides * entries, self.source.dtype)
-            request = Request(rows, tops[: jobs + 1], cols, lefts[: jobs + 1])
-            self.source.fill_sides(workspace, request, shapes[:, ROWS] * shapes[:, COLS], data)
-            if sides > 1:
-                shapes[:, [COLS, OFFSET]] *= sides
-            yield (i[:done], j[:done]), [Blocks(shapes, data.astype(self.dtype, copy=False))]
-            i, j = i[done:], j[done:]
-
-
-def leaf_points(offsets: Array, leaves: Array) -> Blocks:
-    """The `points` of an `Evaluated` supply of near blocks."""
-    sizes = offsets[leaves + 1] - offsets[leaves]
-    return Blocks.over(runs(offsets[leaves], sizes), block_ids(leaves), sizes, 1)
-
-
-def _evaluate_pairs(
-    workspace: Workspace,
-    source: Source,
+def _near(
+    state: Array,
+    like: Array,
+    entries: Evaluator,
+    leaves: Points,
     i: Array,
     j: Array,
-    starts: Array,
-    sizes: Array,
-    points: Array | None,
-) -> Blocks:
-    """Blocks (i, j), sorted by i, where cluster c stands for a run of `points` (of all points,
-    if None). Each block row is asked for at once."""
-    blocks = Blocks.empty(block_ids(i, j), sizes[i], source.sides * sizes[j], source.dtype)
-    owners, first = np.unique(i, return_index=True)
-    rows, cols = runs(starts[owners], sizes[owners]), runs(starts[j], sizes[j])
-    if points is not None:
-        rows, cols = points[rows], points[cols]
-    col_offsets = prefix_sum(sizes[j])[np.append(first, len(j))]
-    request = Request(rows, prefix_sum(sizes[owners]), cols, col_offsets)
-    source.fill_sides(workspace, request, sizes[i] * sizes[j], blocks.data)
-    return blocks
+    nugget: Array,
+    writer: Array,
+) -> None:
+    work, sides, first = begin(state, like), entries.sides, 0
+    while first < len(i):
+        marked, left = mark(work), 0
+        row, stop = evaluate_pairs(work, entries, leaves, i, j, first)
+        for p in range(first, stop):
+            width, top = point_count(leaves, j[p]), leaves.offsets[i[p]] - leaves.offsets[i[0]]
+            both = emit(work.real, pointer(writer), i[p], j[p], row.rows, sides * width)
+            for side in range(sides):
+                block = side_of(both, side, sides)
+                copy(work, columns(side_of(row, side, sides), left, width), block)
+                for q in range(width if i[p] == j[p] else 0):
+                    column(block, q)[q] += nugget[min(top + q, len(nugget) - 1)]
+            left += width
+        first = stop
+        release(work, marked)
+        lap(work, Phase.EVALUATE.value)
 
 
 def near_blocks(
     workspace: Workspace,
     source: Source,
     offsets: Array,
-    pairs: tuple[Array, Array],
+    pairs: Pairs,
     nugget: complex | Array,
     dtype: DTypeLike,
 ) -> Bundle:
     """The dense blocks of these leaf pairs. `nugget` is for the points of their rows."""
-    i, j = (side.astype(np.int64) for side in pairs)
-    blocks = _evaluate_pairs(workspace, source, i, j, offsets, np.diff(offsets), None)
-    _, sizes, _, starts = blocks.index[i == j].T
-    steps = runs(np.zeros_like(sizes), sizes) * np.repeat(sizes + 1, sizes)
-    for side in range(source.sides):
-        blocks.data[np.repeat(starts + side * sizes**2, sizes) + steps] += nugget
-        if source.correction is not None:
-            _correct(blocks, source.correction.T if side else source.correction, offsets, side)
+    (i, j), sizes = native_pairs(pairs), offsets[1:] - offsets[:-1]
+    precision = dtype if source.correction is None else source.dtype  # its entries may cancel ours
+    writer = Writer(len(i), source.sides * int(sizes[i] @ sizes[j]), precision)
+    workspace.call(
+        _near,
+        precision,
+        entries=source.evaluator(),
+        leaves=points_of(offsets),
+        i=i,
+        j=j,
+        nugget=np.array(nugget, source.dtype, ndmin=1),
+        writer=writer.state,
+    )
+    blocks = writer.finish()
+    for side in range(source.sides) if source.correction is not None else ():
+        _correct(blocks, source.correction.T if side else source.correction, offsets, side)
     return Bundle(blocks=blocks.astype(dtype))
 
 
@@ -162,45 +99,92 @@ def _correct(blocks: Blocks, correction: sparray, offsets: Array, side: int) -> 
 
 
 @compiled
-def _weigh(
-    state: Array, like: Array, weights: Array, blocks: Array, i: Array, j: Array, sides: int
+def _add_weighted(
+    state: Array,
+    like: Array,
+    entries: Evaluator,
+    skeletons: Points,
+    i: Array,
+    j: Array,
+    maps: Array,
+    out: Array,
 ) -> None:
-    work = begin(state, like)
-    for p in range(len(i)):
-        marked, both = mark(work), get(work, pointer(blocks), i[p], j[p])
-        half, right = scratch(work, both.rows, both.cols), get(work, pointer(weights), j[p], 0)
-        gemm(work, 1.0, get(work, pointer(weights), i[p], 0), both, 0.0, half)
-        for side in range(sides):
-            gemm_nt(work, 1.0, side_of(half, side, sides), right, 0.0, side_of(both, side, sides))
+    work, sides, first = begin(state, like), entries.sides, 0
+    while first < len(i):
+        marked, left, own = mark(work), 0, get(work, pointer(maps), i[first], 0)
+        row, stop = evaluate_pairs(work, entries, skeletons, i, j, first)
+        half = scratch(work, own.rows, row.cols)
+        gemm(work, 1.0, own, row, 0.0, half)
+        for p in range(first, stop):
+            right, both = get(work, pointer(maps), j[p], 0), get(work, pointer(out), i[p], j[p])
+            for side in range(sides):
+                block = columns(side_of(half, side, sides), left, right.cols)
+                gemm_nt(work, 1.0, block, right, 1.0, side_of(both, side, sides))
+            left += right.cols
+        first = stop
         release(work, marked)
-    lap(work, Phase.COUPLE.value)
+        lap(work, Phase.COUPLE.value)
+
+
+class Evaluated(NamedTuple):
+    """Couplings that are evaluated when they are needed, and never kept."""
+
+    source: Source
+    skeletons: Batches
+
+    def add_to(self, workspace: Workspace, pairs: Pairs, maps: Batches, out: Blocks) -> None:
+        """Add M_i A[s_i, s_j] M_jᵀ to the blocks of these pairs, for the `maps` M."""
+        (i, j), dtype = native_pairs(pairs), out.data.dtype
+        workspace.call(
+            _add_weighted,
+            dtype,
+            entries=self.source.evaluator(),
+            skeletons=points_of(self.skeletons),
+            i=i,
+            j=j,
+            maps=table(maps, dtype),
+            out=table([out], dtype),
+        )
 
 
 def couplings(
     workspace: Workspace,
     source: Source,
-    pairs: tuple[Array, Array],
+    pairs: Pairs,
     skeletons: Batches,
     weights: Batches,
     dtype: DTypeLike,
 ) -> Bundle:
     """S_ij = R_i A[s_i, s_j] R_jᵀ for these far pairs."""
-    i, j = (side.astype(np.int64) for side in pairs)
-    count = max(batch.i.max(initial=0) for batch in skeletons) + 1
-    starts, sizes = np.zeros((2, count), np.int64)
-    bases = prefix_sum([batch.data.size for batch in skeletons])
-    for batch, base in zip(skeletons, bases, strict=False):
-        starts[batch.i], sizes[batch.i] = base + batch.index[:, OFFSET], batch.rows
-    points = np.concatenate([batch.data for batch in skeletons])
-    blocks = _evaluate_pairs(workspace, source, i, j, starts, sizes, points)
+    rows, cols = (row_counts(weights, side) for side in pairs)
+    blocks = Blocks.empty(block_ids(*pairs), rows, source.sides * cols, source.dtype)
+    blocks.data.fill(0)
     doubles = [batch.astype(source.dtype) for batch in weights]
-    workspace.call(
-        _weigh,
-        source.dtype,
-        weights=table(doubles, source.dtype),
-        blocks=table([blocks], source.dtype),
-        i=i,
-        j=j,
-        sides=source.sides,
-    )
+    Evaluated(source, skeletons).add_to(workspace, pairs, doubles, blocks)
     return Bundle(blocks=blocks.astype(dtype))
+
+
+@compiled
+def _largest(
+    state: Array, like: Array, entries: Evaluator, leaves: Points, i: Array, j: Array, out: Array
+) -> None:
+    work, first = begin(state, like), 0
+    while first < len(i):
+        marked, left = mark(work), 0
+        row, stop = evaluate_pairs(work, entries, leaves, i, j, first)
+        for p in range(first, stop):
+            width = point_count(leaves, j[p])
+            for side in range(entries.sides):
+                block = columns(side_of(row, side, entries.sides), left, width)
+                for q in range(block.rows * width):
+                    out[p] = max(out[p], abs(block.start[q]))
+            left += width
+        first = stop
+        release(work, marked)
+
+
+def largest_entries(workspace: Workspace, *, source: Source, offsets: Array, pairs: Pairs) -> Array:
+    """The largest magnitude in the block of each pair of leaves."""
+    (i, j), out = native_pairs(pairs), np.zeros(len(pairs[0]))
+    workspace.call(_largest, source.dtype, source.evaluator(), points_of(offsets), i, j, out)
+    return out

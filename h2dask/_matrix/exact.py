@@ -5,33 +5,20 @@ import math
 import numpy as np
 
 from h2dask._batch.blocks import Array
-from h2dask._batch.workspace import Workspace
 from h2dask._matrix.data import H2Data, Truth, felt_norms
 from h2dask._matrix.matvec import matvec
 from h2dask._matrix.orient import oriented
-from h2dask._matrix.source import Request, Source
+from h2dask._matrix.rows import rows_times
+from h2dask._matrix.source import Source
 from h2dask._matrix.vectors import Operator, norms
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Shard
 from h2dask._runtime.graph import Graph
 from h2dask._runtime.records import Stage
 
-_CHUNK, _TASK = 1 << 18, 1 << 23  # entries; fixed, so that workers do not change the sums
+_TASK = 1 << 23  # entries; fixed, so that workers do not change the sums
 _LEAST_ROWS, _MOST_ROWS = 16, 1 << 14
 _ROWS, _ALL_ROWS_UP_TO = 512, 4096
-
-
-def _rows_times(workspace: Workspace, source: Source, rows: Array, x: Array) -> Array:
-    out, step = (
-        np.zeros((len(rows), x.shape[1]), np.result_type(source.dtype, x)),
-        max(_CHUNK // len(rows), 1),
-    )
-    for first in range(0, len(x), step):
-        cols = np.arange(first, min(first + step, len(x)))
-        block = workspace.staging(len(rows) * len(cols), source.dtype)
-        source.fill(workspace, Request.single(rows, cols), block)
-        out += block.reshape(len(cols), len(rows)).T @ x[first : first + step]
-    return out
 
 
 def rows_product(source: Source, rows: Array, x: Array, graph: Graph) -> Array:
@@ -39,7 +26,7 @@ def rows_product(source: Source, rows: Array, x: Array, graph: Graph) -> Array:
     entries, vectors = graph.constant(source), graph.constant(x)
     step = min(max(_TASK // len(x), _LEAST_ROWS), _MOST_ROWS)
     pieces = [
-        graph.add(Stage("exact", 0), Shard(s, 0, 0, None), _rows_times, entries, some, vectors)
+        graph.add(Stage("exact", 0), Shard(s, 0, 0, None), rows_times, entries, some, vectors)
         for s, some in enumerate(map(graph.constant, np.split(rows, range(step, len(rows), step))))
     ]
     return np.concatenate([*map(graph.run(fetch=pieces).value, pieces)])

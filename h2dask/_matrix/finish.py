@@ -8,6 +8,7 @@ import numpy as np
 from h2dask._batch.blocks import Array, Batches, Blocks, Bundle
 from h2dask._batch.workspace import Workspace
 from h2dask._matrix.data import H2Data, Scales, level_facts
+from h2dask._runtime.engine import by_worker
 from h2dask._runtime.field import Field, Piece, Shard
 from h2dask._runtime.graph import Graph
 from h2dask._runtime.records import Stage
@@ -51,7 +52,7 @@ def _ranks(_: Workspace, bases: Batches) -> Array:
 def count_ranks(graph: Graph, level: int, field: Field, part: str) -> list[Piece]:
     """Pieces to fetch, which hold the ranks of a level's bases."""
     stage = Stage("ranks", level)
-    return [graph.add(stage, s, _ranks, graph.read(field, part, s)) for s in field.shards()]
+    return [graph.add(stage, s, _ranks, graph.read(field, part, s)) for s in by_worker(field)]
 
 
 def finish_matrix(

@@ -4,14 +4,13 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-import numpy as np
-from dask.task_spec import Task
-
 from h2dask._batch.blocks import Array
 from h2dask._matrix import product
 from h2dask._matrix.data import H2Data
-from h2dask._matrix.transit import Vectors, give, take
+from h2dask._matrix.reuse import Wired, apply_wired
+from h2dask._matrix.transit import Vectors, give
 from h2dask._matrix.wiring import around, stage_of
+from h2dask._runtime.arguments import Argument
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Field, Shard
 from h2dask._runtime.graph import Graph
@@ -26,30 +25,41 @@ def sweep_seconds(nbytes: int, columns: int) -> float:
 
 def matvec(data: H2Data, x: Vectors, engine: Engine, side: int = 0) -> Vectors:
     """A x, or on side 1 Aᵀ x, for an (n, k) array of the matrix's type in the caller's order."""
+    y = apply_wired(
+        data, side, data.partition.tree, x, engine, lambda: _wire(data, x, engine, side)
+    )[0]
+    return _with_corrections(data, x, y, side) if data.on_demand else y
+
+
+def _wire(data: H2Data, x: Vectors, engine: Engine, side: int) -> Wired:
     partition, stages = data.partition, _Stages(Graph("matvec", engine), data, x.shape[1], side)
     tree, near_pairs = partition.tree, partition.near[-1].upper()
     leaves = stages.shards(data.near, near_pairs, tree.sizes(tree.depth))
-    x_hat, far, above = give(stages.graph, tree, x, leaves), {}, None
-    near = stages.near(near_pairs, leaves, x_hat)
+    x_hat = given = give(stages.graph, tree, x, leaves)
+    near, far, above = stages.near(near_pairs, leaves, x_hat), {}, None
     for level in partition.basis_levels:
         x_hat = stages.up(level, x_hat)
         far[level] = stages.couple(level, x_hat)
     for level in reversed(partition.basis_levels):
         above = stages.down(level, far[level], above)
-    y = take(stages.graph, tree, x, stages.sum(leaves, near, above), None)[0]
-    return _with_corrections(data, x, y, side) if data.on_demand else y
+    return Wired(stages.graph, given, stages.sum(near, above))
 
 
 def _with_corrections(data: H2Data, x: Vectors, y: Vectors, side: int) -> Vectors:
     """Add what stored near blocks would include."""
     assert data.truth is not None
     order, correction = data.partition.tree.order, data.truth.source.correction
-    nugget = np.empty(len(order), x.dtype)
-    nugget[order] = data.nugget
-    y += nugget[:, None] * x
+    y += data.callers_nugget * x
     if correction is not None:
         y[order] += (correction.T if side else correction) @ x[order]
     return y
+
+
+def _terms_room(pairs: Lists, sizes: Array, shard: Shard) -> product.Room:
+    """A term for each of a shard's clusters, and one for each of its pairs."""
+    takers = pairs.members[pairs.offsets[shard.start] : pairs.offsets[shard.stop]]
+    entries = sizes[shard.start : shard.stop].sum() + sizes[takers].sum()
+    return product.Room(shard.stop - shard.start + len(takers), int(entries))
 
 
 @dataclass(frozen=True)
@@ -79,7 +89,8 @@ class _Stages:
         stage = Stage("near", tree.depth)
         if self.data.near is not None:
             return self._stored(stage, shards, self.data.near, pairs, tree.sizes(tree.depth), x)
-        return self._evaluated(stage, shards, pairs, x, self.graph.constant(tree.leaf_offsets))
+        offsets = self.graph.constant(tree.leaf_offsets)
+        return self._evaluated(stage, shards, pairs, tree.sizes(tree.depth), x, offsets)
 
     def couple(self, level: int, x_hat: Field) -> Field:
         data, stage = self.data, Stage("couple", level)
@@ -87,7 +98,7 @@ class _Stages:
         shards = self.shards(blocks, pairs, data.ranks[level])
         if blocks is not None:
             return self._stored(stage, shards, blocks, pairs, data.ranks[level], x_hat)
-        return self._evaluated(stage, shards, pairs, x_hat, None)
+        return self._evaluated(stage, shards, pairs, data.ranks[level], x_hat, None)
 
     def _stored(
         self, stage: Stage, shards: list[Shard], blocks: Field, pairs: Lists, sizes: Array, x: Field
@@ -97,7 +108,7 @@ class _Stages:
                 "blocks": self.graph.read(blocks, "blocks", shard),
                 "x": self.graph.read(x, "vectors", shard, around(pairs, shard), halo=False),
                 "clusters": shard.clusters,
-                "sizes": sizes[shard.clusters],
+                "room": _terms_room(pairs, sizes, shard),
             }
 
         return stage_of(
@@ -105,7 +116,13 @@ class _Stages:
         )
 
     def _evaluated(
-        self, stage: Stage, shards: list[Shard], pairs: Lists, x: Field, leaf_offsets: Any
+        self,
+        stage: Stage,
+        shards: list[Shard],
+        pairs: Lists,
+        sizes: Array,
+        x: Field,
+        leaf_offsets: Any,
     ) -> Field:
         def inputs(shard: Shard) -> dict[str, Any]:
             read = partial(self.graph.read, x, shard=shard, rows=around(pairs, shard), halo=False)
@@ -114,6 +131,7 @@ class _Stages:
                 "x": read("at_points" if leaf_offsets is None else "vectors"),
                 "pairs": self.graph.constant(pairs.pairs(shard.clusters), shard.home),
                 "clusters": shard.clusters,
+                "room": _terms_room(pairs, sizes, shard),
             }
 
         source, function = self.data.source_in(self.graph), product.across_evaluated
@@ -134,10 +152,10 @@ class _Stages:
                 "ranks": data.ranks[level][shard.clusters],
             } | {part: graph.read(bases, part, shard) for part in parts}
 
-        function: Any = product.up_to_points if data.on_demand else product.up
-        return stage_of(graph, Stage("up", level), self._follow(bases), function, inputs, span=span)
+        stage = Stage("up", level)
+        return stage_of(graph, stage, self._follow(bases), product.up, inputs, span=span)
 
-    def _terms(self, field: Field, pairs: Lists, shard: Shard) -> Task:
+    def _terms(self, field: Field, pairs: Lists, shard: Shard) -> Argument:
         """Those that a shard's clusters are given, by themselves and by those before them."""
         givers = around(pairs, shard)
         return self.graph.read(field, "terms", shard, givers[givers < shard.stop], halo=False)
@@ -152,7 +170,6 @@ class _Stages:
                 "bases": graph.read(bases, "blocks", shard),
                 "weights": graph.read(bases if data.on_demand else None, "weights", shard),
                 "clusters": shard.clusters,
-                "sizes": data.ranks[level][shard.clusters],
                 "member_sizes": member_sizes[children(shard.clusters, 1 if is_leaf else 2)],
                 "own": self._terms(far, data.partition.far[level], shard),
                 "above": graph.read(above, "terms", shard, shard.clusters // 2, halo=False),
@@ -160,8 +177,11 @@ class _Stages:
 
         return stage_of(graph, Stage("down", level), self._follow(bases), product.down, inputs)
 
-    def sum(self, shards: list[Shard], near: Field, above: Field | None) -> Field:
-        partition = self.data.partition
+    def sum(self, near: Field, above: Field | None) -> Field:
+        partition, shards = self.data.partition, near.shards()
+        if not self.graph.engine.remote:  # workers keep to where their terms are
+            terms = partition.near[-1].members.size * partition.tree.size / len(near.owner) / 2
+            shards = self.graph.engine.follow(near, sweep_seconds(80 * terms, self.columns))
         sizes = partition.tree.sizes(partition.tree.depth)
 
         def inputs(shard: Shard) -> dict[str, Any]:

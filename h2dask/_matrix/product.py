@@ -6,120 +6,172 @@ points contiguous, and is the memory layout of a C-ordered (n, k) array.
 
 from typing import NamedTuple
 
-import numpy as np
-
-from h2dask._batch.blocks import COLS, ID, Array, Batches, Blocks, Bundle, block_ids, native
-from h2dask._batch.jit import compiled
+from h2dask._batch.blocks import Array, Batches, Blocks, Bundle, native
+from h2dask._batch.evaluator import Evaluator, Points, evaluate_pairs
+from h2dask._batch.jit import compiled, inner
 from h2dask._batch.linalg import gemm, gemm_nt
-from h2dask._batch.mat import add, dense
-from h2dask._batch.native import pointer
+from h2dask._batch.mat import Mat, add, clear, columns, copy, scratch, zeros
+from h2dask._batch.native import Pointer, pointer
 from h2dask._batch.parts import side_of
 from h2dask._batch.records import Numbers, pointers, tables
-from h2dask._batch.table import get, join_members, row_block, row_length, table
-from h2dask._batch.workspace import Phase, Workspace, begin, lap, mark, release
-from h2dask._matrix.algebra.supply import Pairs
-from h2dask._matrix.entries import Evaluated, leaf_points
+from h2dask._batch.table import (
+    ABSENT,
+    Writer,
+    emit,
+    find,
+    get,
+    join_members,
+    row_block,
+    row_length,
+    rows_in,
+    table,
+    vacant,
+)
+from h2dask._batch.workspace import Phase, Work, Workspace, begin, lap, mark, release, take
+from h2dask._matrix.algebra.supply import Pairs, native_pairs
+from h2dask._matrix.entries import points_of
 from h2dask._matrix.source import Source
-from h2dask._structure.lists import children
+
+
+class Room(NamedTuple):
+    """The size of a step's result: its blocks, and their entries for each right-hand side."""
+
+    blocks: int
+    entries: int
+
+    def writer(self, like: Batches) -> Writer:
+        """For vectors as many and as precise as those in `like`."""
+        return Writer(self.blocks, self.entries * like[0].rows.item(0), like[0].data.dtype)
 
 
 class _Step(NamedTuple):
-    blocks: Numbers
-    x: Numbers
-    out: Numbers
-
-
-def _zeros(ids: Array, sizes: Array, like: Batches) -> Blocks:
-    """Vectors of these sizes, as many and as precise as those in `like`."""
-    out = Blocks.empty(ids, like[0].rows[0], sizes, like[0].data.dtype)
-    out.data[:] = 0
-    return out
+    blocks: Numbers = ()
+    weights: Numbers = ()
+    x: Numbers = ()
+    above: Numbers = ()
 
 
 @compiled
-def _up(state: Array, like: Array, step: _Step, clusters: Array, span: int) -> None:
+def _up(
+    state: Array, like: Array, step: _Step, clusters: Array, span: int, out: Array, weighted: Array
+) -> None:
     work, known = begin(state, like), pointers(step)
     for i in clusters:
-        marked, basis, result = (
-            mark(work),
-            get(work, known.blocks, i, 0),
-            get(work, known.out, i, 0),
-        )
-        joined = join_members(work, known.x, i, span, result.rows, basis.rows)
-        gemm(work, 1.0, joined, basis, 0.0, result)
+        marked, basis = mark(work), get(work, known.blocks, i, 0)
+        count = get(work, known.x, span * i, 0).rows
+        result = emit(work.real, pointer(out), i, 0, count, basis.cols)
+        gemm(work, 1.0, join_members(work, known.x, i, span, count, basis.rows), basis, 0.0, result)
+        weights = find(work, known.weights, i, 0)
+        if weights.rows != ABSENT:
+            at_points = emit(work.real, pointer(weighted), i, 0, count, basis.cols)
+            gemm(work, 1.0, result, weights, 0.0, at_points)
         release(work, marked)
     lap(work, Phase.MULTIPLY.value)
 
 
 def up(
-    workspace: Workspace, bases: Batches, x: Batches, clusters: Array, ranks: Array, span: int
-) -> Bundle:
-    """x̂_i = U_iᵀ x_i, from the `span` blocks of x that make up each cluster."""
-    out, dtype = _zeros(block_ids(clusters), ranks, x), x[0].data.dtype
-    step = tables(_Step(blocks=bases, x=x, out=[out]), dtype)
-    workspace.call(_up, dtype, step=step, clusters=native(clusters), span=span)
-    return Bundle(vectors=out)
-
-
-def up_to_points(
     workspace: Workspace,
     *,
     bases: Batches,
-    weights: Batches,
-    skeletons: Batches,
     x: Batches,
     clusters: Array,
     ranks: Array,
     span: int,
+    weights: Batches = (),
+    skeletons: Batches = (),
 ) -> Bundle:
-    """As `up`, and also R_iᵀ x̂_i "at_points", with the "points" that it stands at."""
-    x_hat = up(workspace, bases, x, clusters, ranks, span)["vectors"]
-    at_points = up(workspace, weights, x_hat, clusters, ranks, 1)["vectors"]
-    return Bundle(vectors=x_hat, at_points=at_points, points=skeletons)
+    """x̂_i = U_iᵀ x_i, from the `span` blocks of x that make up each cluster. With `weights`, also
+    R_iᵀ x̂_i "at_points", and the "points" that it stands at."""
+    room, dtype = Room(len(clusters), int(ranks.sum())), x[0].data.dtype
+    out = room.writer(x)
+    weighted = room.writer(x) if weights else out
+    step = tables(_Step(blocks=bases, weights=weights, x=x), dtype)
+    workspace.call(_up, dtype, step, native(clusters), span, out.state, weighted.state)
+    if not weights:
+        return Bundle(vectors=out.finish())
+    return Bundle(vectors=out.finish(), at_points=weighted.finish(), points=skeletons)
+
+
+@inner
+def _own_term(work: Work, out: Pointer, i: int, own: Mat) -> Mat:
+    total = emit(work.real, out, i, i, own.rows, own.cols)
+    clear(total)
+    return total
 
 
 @compiled
 def _across(
-    state: Array, like: Array, step: _Step, first: int, stop: int, side: int, sides: int
+    state: Array, like: Array, step: _Step, clusters: Array, side: int, sides: int, out: Array
 ) -> None:
     work, known = begin(state, like), pointers(step)
-    for i in range(first, stop):
-        own, total = get(work, known.x, i, 0), get(work, known.out, i, i)
+    for i in clusters:
+        own = get(work, known.x, i, 0)
+        total = _own_term(work, pointer(out), i, own)
         for position in range(row_length(known.blocks, i)):
             j, both = row_block(work.real, known.blocks, i, position)
-            gemm_nt(work, 1.0, get(work, known.x, j, 0), side_of(both, side, sides), 1.0, total)
+            other = get(work, known.x, j, 0)
+            gemm_nt(work, 1.0, other, side_of(both, side, sides), 1.0, total)
             if j != i:
-                gemm(
-                    work,
-                    1.0,
-                    own,
-                    side_of(both, sides - 1 - side, sides),
-                    0.0,
-                    get(work, known.out, i, j),
-                )
+                term = emit(work.real, pointer(out), i, j, other.rows, other.cols)
+                gemm(work, 1.0, own, side_of(both, sides - 1 - side, sides), 0.0, term)
     lap(work, Phase.MULTIPLY.value)
 
 
 def across(
     workspace: Workspace,
+    *,
     blocks: Batches,
     x: Batches,
     clusters: Array,
-    sizes: Array,
-    side: int = 0,
-    sides: int = 1,
+    room: Room,
+    side: int,
+    sides: int,
 ) -> Bundle:
     """Apply each stored block and its transpose in one reading.
 
     Term (i, j) is what row i gives to cluster j; term (i, i) sums all that it gives to itself.
     """
-    dtype, first, last = x[0].data.dtype, int(clusters[0]), int(clusters[-1])
-    off = [b.index[(b.i != b.j) & (first <= b.i) & (b.i <= last)] for b in blocks]
-    ids = np.concatenate([block_ids(clusters, clusters), *(index[:, ID] for index in off)])
-    out = _zeros(ids, np.concatenate([sizes, *(index[:, COLS] // sides for index in off)]), x)
-    step = tables(_Step(blocks=blocks, x=x, out=[out]), dtype)
-    workspace.call(_across, dtype, step=step, first=first, stop=last + 1, side=side, sides=sides)
-    return Bundle(terms=out)
+    out, dtype = room.writer(x), x[0].data.dtype
+    step = tables(_Step(blocks=blocks, x=x), dtype)
+    workspace.call(_across, dtype, step, native(clusters), side, sides, out.state)
+    return Bundle(terms=out.finish())
+
+
+@compiled
+def _across_evaluated(
+    state: Array,
+    like: Array,
+    entries: Evaluator,
+    points: Points,
+    pairs: Pairs,
+    vectors: Array,
+    clusters: Array,
+    side: int,
+    writer: Array,
+) -> None:
+    work, x, out = begin(state, like), pointer(vectors), pointer(writer)
+    (rows, cols), sides, first = pairs, entries.sides, 0
+    for i in clusters:
+        own = get(work, x, i, 0)
+        total = _own_term(work, out, i, own)
+        while first < len(rows) and rows[first] == i:
+            marked, left = mark(work), 0
+            both, stop = evaluate_pairs(work, entries, points, rows, cols, first)
+            block, mirror = side_of(both, side, sides), side_of(both, sides - 1 - side, sides)
+            skipped = own.cols if cols[first] == i else 0  # the diagonal block is applied once
+            others = scratch(work, own.rows, block.cols)
+            terms = vacant(work.real, out, own.rows, block.cols - skipped)
+            for p in range(first, stop):
+                other = get(work, x, cols[p], 0)
+                copy(work, other, columns(others, left, other.cols))
+                left += other.cols
+                if cols[p] != i:
+                    emit(work.real, out, i, cols[p], other.rows, other.cols)
+            gemm_nt(work, 1.0, others, block, 1.0, total)
+            gemm(work, 1.0, own, columns(mirror, skipped, terms.cols), 0.0, terms)
+            first = stop
+            release(work, marked)
+            lap(work, Phase.MULTIPLY.value)
 
 
 def across_evaluated(
@@ -130,83 +182,74 @@ def across_evaluated(
     pairs: Pairs,
     x: Batches,
     clusters: Array,
-    side: int = 0,
+    room: Room,
+    side: int,
 ) -> Bundle:
     """As `across`, for blocks that are evaluated, applied and dropped a chunk at a time. `points`
     are the clusters' skeletons, or for near blocks the leaves' offsets."""
-    (i, j), dtype = pairs, x[0].data.dtype
-    if isinstance(points, np.ndarray):
-        points = [leaf_points(points, np.union1d(clusters, j))]
-    sizes = np.zeros(max(batch.i.max(initial=0) for batch in points) + 1, np.int64)
-    for batch in points:
-        sizes[batch.i] = batch.rows
-    givers, takers = (np.concatenate([clusters, each[i != j]]) for each in pairs)
-    out = _zeros(block_ids(givers, takers), sizes[takers], x)
-    step = tables(_Step(blocks=[], x=x, out=[out]), dtype)
-    for (rows, _), blocks in Evaluated(source, points, dtype).couplings(workspace, 0, pairs):
-        step = step._replace(blocks=table(blocks, dtype))
-        workspace.call(
-            _across,
-            dtype,
-            step=step,
-            first=int(rows[0]),
-            stop=int(rows[-1]) + 1,
-            side=side,
-            sides=source.sides,
-        )
-    return Bundle(terms=out)
+    out, dtype = room.writer(x), x[0].data.dtype
+    workspace.call(
+        _across_evaluated,
+        dtype,
+        entries=source.evaluator(),
+        points=points_of(points),
+        pairs=native_pairs(pairs),
+        vectors=table(x, dtype),
+        clusters=native(clusters),
+        side=side,
+        writer=out.state,
+    )
+    return Bundle(terms=out.finish())
+
+
+@inner
+def _collect(work: Work, terms: Pointer, first: int, count: int) -> tuple[Mat, Pointer]:
+    """For a run of clusters, the sums of the terms given to them, side by side in scratch, and the
+    column at which each starts."""
+    starts = take(work, work.state, count + 1)
+    starts[0] = 0
+    for p in range(count):
+        starts[p + 1] = starts[p] + get(work, terms, first + p, first + p).cols
+    sums = zeros(work, get(work, terms, first, first).rows, starts[count])
+    lowest, stop = rows_in(terms)
+    for giver in range(lowest, stop):  # in ascending order, whatever the sharding
+        for position in range(row_length(terms, giver)):
+            j, term = row_block(work.real, terms, giver, position)
+            if first <= j < first + count:
+                add(work, term, columns(sums, starts[j - first], term.cols))
+    return sums, starts
 
 
 @compiled
-def _collect(
-    state: Array, like: Array, terms: Array, givers: Array, out: Array, first: int, stop: int
+def _down(
+    state: Array, like: Array, step: _Step, first: int, sizes: Array, span: int, writer: Array
 ) -> None:
-    work = begin(state, like)
-    for giver in givers:  # in ascending order, whatever the sharding
-        for position in range(row_length(pointer(terms), giver)):
-            j, term = row_block(work.real, pointer(terms), giver, position)
-            if first <= j < stop:
-                add(work, term, get(work, pointer(out), j, 0))
+    work, known, out = begin(state, like), pointers(step), pointer(writer)
+    sums, starts = _collect(work, known.x, first, len(sizes) // span)
+    for p in range(len(sizes) // span):
+        marked, i, y = mark(work), first + p, columns(sums, starts[p], starts[p + 1] - starts[p])
+        basis, weights = find(work, known.blocks, i, 0), find(work, known.weights, i, 0)
+        if weights.rows != ABSENT:
+            at_points, y = y, scratch(work, y.rows, y.cols)
+            gemm_nt(work, 1.0, at_points, weights, 0.0, y)
+        above = find(work, known.above, i if basis.rows == ABSENT else i // 2, i)
+        if above.rows != ABSENT:
+            add(work, above, y)
+        if basis.rows == ABSENT:
+            copy(work, y, emit(work.real, out, i, 0, y.rows, y.cols))
+        else:
+            gemm_nt(work, 1.0, y, basis, 0.0, vacant(work.real, out, y.rows, basis.rows))
+            for member in range(span):
+                emit(work.real, out, i, span * i + member, y.rows, sizes[span * p + member])
+        release(work, marked)
     lap(work, Phase.MULTIPLY.value)
 
 
-def collect(
-    workspace: Workspace, *, clusters: Array, sizes: Array, own: Batches, above: Batches = ()
-) -> Bundle:
-    """For each cluster of a run, the sum of the terms given to it on its level and from above."""
-    out, dtype = _zeros(block_ids(clusters), sizes, own), own[0].data.dtype
-    for terms in filter(None, (own, above)):
-        workspace.call(
-            _collect,
-            dtype,
-            terms=table(terms, dtype),
-            givers=np.unique(np.concatenate([batch.i for batch in terms])),
-            out=table([out], dtype),
-            first=int(clusters[0]),
-            stop=int(clusters[-1]) + 1,
-        )
-    return Bundle(vectors=out)
-
-
-@compiled
-def _down(state: Array, like: Array, step: _Step, clusters: Array, span: int) -> None:
-    work, known = begin(state, like), pointers(step)
-    for i in clusters:
-        basis, first = get(work, known.blocks, i, 0), get(work, known.out, i, span * i)
-        members = dense(first.start, first.rows, basis.rows)  # they lie side by side
-        gemm_nt(work, 1.0, get(work, known.x, i, 0), basis, 0.0, members)
-    lap(work, Phase.MULTIPLY.value)
-
-
-def _give(
-    workspace: Workspace, bases: Batches, y: Batches, clusters: Array, member_sizes: Array
-) -> Blocks:
-    """U_i ŷ_i, as terms (i, member)."""
-    dtype, span = y[0].data.dtype, len(member_sizes) // len(clusters)
-    out = _zeros(block_ids(np.repeat(clusters, span), children(clusters, span)), member_sizes, y)
-    step = tables(_Step(blocks=bases, x=y, out=[out]), dtype)
-    workspace.call(_down, dtype, step=step, clusters=native(clusters), span=span)
-    return out
+def _collected(workspace: Workspace, step: _Step, clusters: Array, sizes: Array) -> Blocks:
+    out, dtype = Room(len(sizes), int(sizes.sum())).writer(step.x), step.x[0].data.dtype
+    first, span = clusters.item(0), len(sizes) // len(clusters)
+    workspace.call(_down, dtype, tables(step, dtype), first, native(sizes), span, out.state)
+    return out.finish()
 
 
 def down(
@@ -215,15 +258,18 @@ def down(
     bases: Batches,
     weights: Batches,
     clusters: Array,
-    sizes: Array,
     member_sizes: Array,
     own: Batches,
     above: Batches,
 ) -> Bundle:
-    """Collect ŷ_i, and give U_i ŷ_i to the members of each cluster. If there are `weights`, the
-    level's `own` terms stand at the skeletons' points."""
-    if weights:
-        at_points = collect(workspace, clusters=clusters, sizes=sizes, own=own)["vectors"]
-        own = [_give(workspace, weights, at_points, clusters, sizes)]
-    y = collect(workspace, clusters=clusters, sizes=sizes, own=own, above=above)["vectors"]
-    return Bundle(terms=_give(workspace, bases, y, clusters, member_sizes))
+    """Collect ŷ_i, and give U_i ŷ_i to the members of each cluster, as terms (i, member). If there
+    are `weights`, the level's `own` terms stand at the skeletons' points."""
+    step = _Step(blocks=bases, weights=weights, x=own, above=above)
+    return Bundle(terms=_collected(workspace, step, clusters, member_sizes))
+
+
+def collect(
+    workspace: Workspace, *, clusters: Array, sizes: Array, own: Batches, above: Batches
+) -> Bundle:
+    """For each leaf of a run, the sum of its near terms and of the term from its own basis."""
+    return Bundle(vectors=_collected(workspace, _Step(x=own, above=above), clusters, sizes))

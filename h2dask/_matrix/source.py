@@ -4,60 +4,27 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from h2dask._batch.blocks import Array, native, prefix_sum
+from h2dask._batch.blocks import Array, native
+from h2dask._batch.closures import Closure, array_at
+from h2dask._batch.evaluator import Evaluator
 from h2dask._batch.jit import compiled
-from h2dask._batch.workspace import Phase, Workspace, thread_workspace
+from h2dask._batch.requests import Request, fill_blocks, rescale_blocks
+from h2dask._batch.workspace import Phase, Workspace, nested_workspace, thread_workspace
 from h2dask.kernels import Kernel
+from h2dask.kernels._filling import closure_of
 from h2dask.kernels._terms import has_kink, shortest_length
 
 _MOST_PER_CALL = 1 << 20  # entries, so that a callable's temporaries stay small
+# Entries at a time: a closure's are used while they are in cache, and Python is called seldom.
+_COMPILED_CHUNK, _PYTHON_CHUNK = 1 << 14, 1 << 19
 
 KernelFunction = Callable[[Array, Array], Any]
-
-
-class Request(NamedTuple):
-    """A batch of blocks to evaluate: two ragged lists of int64 indices."""
-
-    rows: Array
-    row_offsets: Array
-    cols: Array
-    col_offsets: Array
-
-    @classmethod
-    def single(cls, rows: Array, cols: Array) -> "Request":
-        offsets = prefix_sum([len(rows)]), prefix_sum([len(cols)])
-        return cls(native(rows, np.int64), offsets[0], native(cols, np.int64), offsets[1])
-
-    @property
-    def offsets(self) -> Array:
-        """Where each column-major block starts in the output."""
-        return prefix_sum(np.diff(self.row_offsets) * np.diff(self.col_offsets))
-
-    @property
-    def entries(self) -> int:
-        rows, cols = self.row_offsets, self.col_offsets
-        return int((rows[1:] - rows[:-1]) @ (cols[1:] - cols[:-1]))
-
-    def job(self, number: int) -> tuple[Array, Array]:
-        rows, cols = self.row_offsets[number : number + 2], self.col_offsets[number : number + 2]
-        return self.rows[slice(*rows)], self.cols[slice(*cols)]
-
-
-@compiled
-def _rescale(request: Request, of_rows: Array, of_cols: Array, out: Array) -> None:
-    done = 0
-    for job in range(len(request.row_offsets) - 1):
-        left = of_rows[request.rows[request.row_offsets[job] : request.row_offsets[job + 1]]]
-        for col in request.cols[request.col_offsets[job] : request.col_offsets[job + 1]]:
-            right, target = of_cols[col], out[done:]
-            for i in range(len(left)):
-                target[i] *= left[i] * right
-            done += len(left)
 
 
 @compiled
@@ -140,13 +107,36 @@ class Source(ABC):
         ends = np.unique([0, len(self.order) - 1])
         return bool(np.iscomplexobj(self._call(ends, ends)))
 
+    def _closure(self, transposed: bool) -> Closure | None:
+        """What evaluates the unscaled blocks without Python, if anything can."""
+        return None
+
+    @property
+    def _closures(self) -> list[Closure | None]:
+        if (closures := _bound.get(self)) is None:
+            closures = _bound.setdefault(self, [self._closure(False), self._closure(True)])
+        return closures
+
+    def evaluator(self) -> Evaluator:
+        """`fill` for compiled loops. It is valid in this process, while the source is alive."""
+        first, second = (closure.address if closure else 0 for closure in self._closures)
+        return Evaluator(
+            closures=(first, second),
+            scaling=_UNSCALED if self.scaling is None else native(self.scaling),
+            fallback=id(_fill_for_compiled),
+            source=id(self),
+            sides=self.sides,
+            parts=1 + self.is_complex,
+            chunk=_COMPILED_CHUNK if first else _PYTHON_CHUNK,
+        )
+
     def fill(self, workspace: Workspace, request: Request, out: Array, side: int = 0) -> None:
         """Write the requested blocks of A, or on side 1 of Aᵀ, one after another into `out`. They
         are without the correction."""
         self._fill(workspace, request, out, bool(side))
         if (scaling := self.scaling) is not None:
             with workspace.phase(Phase.EVALUATE):
-                _rescale(request, native(scaling[side]), native(scaling[1 - side]), out)
+                rescale_blocks(scaling, side, request, out)
 
     def fill_sides(self, workspace: Workspace, request: Request, sizes: Array, out: Array) -> None:
         """As `fill`, with each run of `sizes` entries followed by its other side, if it has one."""
@@ -170,7 +160,10 @@ class Source(ABC):
         return block + self.correction[rows][:, cols].toarray()
 
     def _fill(self, workspace: Workspace, request: Request, out: Array, transposed: bool) -> None:
-        offsets = request.offsets
+        closure = self._closures[transposed]
+        if closure and fill_blocks(workspace, closure, request, out):
+            return
+        offsets = request.offsets  # NumPy names a value that is not finite
         with workspace.phase(Phase.EVALUATE, nbytes=out.itemsize * offsets[-1]):
             for job in np.flatnonzero(np.diff(offsets)).tolist():
                 rows, cols = request.job(job)
@@ -213,6 +206,18 @@ class Source(ABC):
         return block
 
 
+_bound: WeakKeyDictionary[Source, list[Closure | None]] = WeakKeyDictionary()  # never pickled
+_UNSCALED = np.empty((2, 0))
+
+
+def _fill_for_compiled(
+    source: Source, side: int, rows: int, height: int, cols: int, width: int, out: int
+) -> None:
+    request = Request.single(array_at(rows, height, np.int64), array_at(cols, width, np.int64))
+    with nested_workspace() as workspace:
+        workspace.attempt(source.fill, request, array_at(out, height * width, source.dtype), side)
+
+
 @dataclass(frozen=True, eq=False)
 class KernelSource(Source):
     points: Array  # in the tree's order
@@ -239,14 +244,19 @@ class KernelSource(Source):
     def flat_within(self) -> float:
         return 2 * shortest_length(self.kernel._terms()) if isinstance(self.kernel, Kernel) else 0.0
 
+    def _closure(self, transposed: bool) -> Closure | None:
+        if isinstance(self.kernel, Kernel) and self.kernel._is_complex == self.is_complex:
+            return closure_of(self.kernel._terms(), self.points)
+        return None
+
     def _fill(self, workspace: Workspace, request: Request, out: Array, transposed: bool) -> None:
-        if isinstance(self.kernel, Kernel):
+        if isinstance(self.kernel, Kernel) and not self._closures[transposed]:
             own = out if self.kernel._is_complex == self.is_complex else np.empty(request.entries)
             if self.kernel._fill(workspace, native(self.points), request, own):
                 if own is not out:
                     out[: len(own)] = own
                 return
-        super()._fill(workspace, request, out, transposed)  # which names a value that is not finite
+        super()._fill(workspace, request, out, transposed)
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,13 +4,13 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from dask.task_spec import TaskRef
 
 from h2dask._batch.blocks import Array
 from h2dask._matrix.data import H2Data
 from h2dask._matrix.entries import couplings, near_blocks
 from h2dask._matrix.finish import regroup
 from h2dask._matrix.wiring import around, stage_of
+from h2dask._runtime.arguments import Argument
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Field, Shard
 from h2dask._runtime.graph import Graph
@@ -26,7 +26,7 @@ class Wiring:
 
     graph: Graph
     partition: Partition
-    source: TaskRef
+    source: Argument
     dtype: np.dtype
 
     @classmethod

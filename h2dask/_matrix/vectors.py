@@ -24,16 +24,18 @@ Operator = Callable[[Array], Array]
 _MOST_ENTRIES = 1 << 26  # of the columns in one graph; its vectors take a few times that
 
 
+def leaf_vectors(tree: Tree, x: Array, shard: Shard) -> Bundle:
+    """A shard's rows of an (n, k) array in the caller's order."""
+    bounds = tree.leaf_offsets[shard.start : shard.stop + 1]
+    data, sizes = x.take(tree.order[bounds[0] : bounds[-1]], 0).ravel(), bounds[1:] - bounds[:-1]
+    return Bundle(vectors=Blocks.over(data, block_ids(shard.clusters), x.shape[1], sizes))
+
+
 def give_vectors(graph: Graph, tree: Tree, x: Array, shards: list[Shard]) -> Field:
     """An (n, k) array in the caller's order as the leaves' "vectors"."""
-    offsets, shares = tree.leaf_offsets, []
     graph.wide = x.shape[1] >= 8
-    for shard in shards:
-        bounds = offsets[shard.start : shard.stop + 1]
-        data = x.take(tree.order[bounds[0] : bounds[-1]], 0).ravel()
-        blocks = Blocks.over(data, block_ids(shard.clusters), x.shape[1], np.diff(bounds))
-        shares.append((shard.clusters, graph.given(Bundle(vectors=blocks), shard.home)))
-    return Field.of(len(offsets) - 1, shares)
+    shares = [(s.clusters, graph.variable(leaf_vectors(tree, x, s), s.home)) for s in shards]
+    return Field.of(1 << tree.depth, shares)
 
 
 def row_positions(batch: Blocks, offsets: Array) -> Array:
@@ -85,6 +87,10 @@ def ratios(a: Array, b: Array) -> Array:
 
 def norms(a: Array) -> Array:
     """Of each column, even if its squares would overflow."""
+    if a.dtype == np.float64:
+        squares = np.einsum("ij,ij->j", a, a)
+        if ((squares > 1e-250) & (squares < np.inf)).all():
+            return np.sqrt(squares)
     largest = np.abs(a).max(axis=0).astype(np.float64)
     scaled = ratios(np.abs(a) if np.iscomplexobj(a) else a, largest)
     return largest * np.sqrt(np.einsum("ij,ij->j", scaled, scaled))

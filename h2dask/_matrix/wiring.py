@@ -4,9 +4,9 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
-from dask.task_spec import Task
 
 from h2dask._batch.blocks import Array
+from h2dask._runtime.arguments import Argument
 from h2dask._runtime.field import Field, Shard
 from h2dask._runtime.graph import Graph
 from h2dask._runtime.records import Stage
@@ -32,7 +32,7 @@ def around(lists: Lists, shard: Shard) -> Array:
     return np.union1d(shard.clusters, lists.union(shard.clusters))
 
 
-def read_rows(graph: Graph, field: Field, lists: Lists, shard: Shard) -> Task:
+def read_rows(graph: Graph, field: Field, lists: Lists, shard: Shard) -> Argument:
     """A shard's whole block rows, from a field that stores each pair once."""
     rows = around(lists, shard)
     return graph.read(field, "blocks", shard, rows[rows < shard.stop], touching=shard.clusters)

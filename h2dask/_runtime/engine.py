@@ -20,9 +20,11 @@ from h2dask._runtime.shares import plan_moves
 from h2dask._runtime.survey import survey
 from h2dask._runtime.waiting import check_alive, wait_for
 
-# Seconds of work that pay for a task's scheduling, and the most that keeps Ctrl-C prompt.
-_THREAD_GRAIN, _CLUSTER_GRAIN, _LONGEST_TASK = 0.002, 0.05, 0.25
-_SHARDS_PER_THREAD = 4
+# The seconds for which a task on threads holds the GIL: to be wired, scheduled and set up.
+_THREAD_TOLL = 0.0003
+_SHARDS_PER_THREAD = 4  # at most, to even out the threads, and only while the toll is slight
+# Seconds of work that pay for a task on a cluster, and the most that keep Ctrl-C prompt here.
+_CLUSTER_GRAIN, _LONGEST_TASK = 0.05, 0.25
 _LARGEST_PIECE = 128 << 20  # bytes; a worker spills and loads whole pieces
 # On a cluster a task costs milliseconds, and Ctrl-C does not wait for it.
 _LONGEST_REMOTE_TASK = 2.0
@@ -110,15 +112,19 @@ class Engine:
         """Whether work is cut for workers. Homes without a client rehearse a cluster's graph."""
         return self.client is not None or self.homes != (None,)
 
-    @property
-    def grain(self) -> float:
-        return _CLUSTER_GRAIN if self.remote else _THREAD_GRAIN
+    def _on_threads(self, seconds: float) -> float:
+        """How many tasks a stage of this much work should have. Threads pay their tolls in turn,
+        so p tasks take seconds / p + p * toll. That is least at the root below."""
+        spare = min(_SHARDS_PER_THREAD * self.threads, seconds / (200 * _THREAD_TOLL))
+        paying = math.sqrt(seconds / _THREAD_TOLL / 2)  # halved, since callers round up to 2**k
+        useful = min(paying, max(self.threads, spare)) if self.threads > 1 else 1
+        return max(useful, seconds / _LONGEST_TASK, 1)
 
     def step_seconds(self, width: int) -> float:
         """What one more stage in sequence costs, if it has up to so many tasks."""
         if self.remote:
             return HOP + min(width, len(self.homes)) * TASK_TOLL / 2
-        return _THREAD_GRAIN + min(width, _SHARDS_PER_THREAD * self.threads) * TASK_TOLL / 4
+        return (1 + min(width, self.threads)) * _THREAD_TOLL
 
     @property
     def _largest_piece(self) -> float:
@@ -136,10 +142,10 @@ class Engine:
             portions = nbytes / _WORTH_SPREADING
             balanced = min(portions, max(math.sqrt(portions), _FEW_WORKERS), workers)
             wanted = max(seconds / _LONGEST_REMOTE_TASK, balanced)
+            if self.threads > 1:
+                wanted = max(wanted, min(seconds / _CLUSTER_GRAIN, useful))
         else:
-            useful, wanted = _SHARDS_PER_THREAD * self.threads, seconds / _LONGEST_TASK
-        if self.threads > 1:
-            wanted = max(wanted, min(seconds / self.grain, useful))
+            wanted = self._on_threads(seconds)
         wanted = max(wanted, nbytes / self._largest_piece, 1)
         number = 2 ** math.ceil(math.log2(wanted))
         if number > workers:  # the same number on each
@@ -163,9 +169,11 @@ class Engine:
         stored = field.shards()
         if self.client is not None and not field.futures:
             return self.shards(len(field.owner), seconds, field.nbytes)
-        wanted = max(min(seconds / self.grain, 2 * self.threads - 1), seconds / _LONGEST_TASK, 1)
         if self.remote:
-            wanted = max(wanted, field.nbytes / _LARGEST_PIECE)
+            useful = min(seconds / _CLUSTER_GRAIN, 2 * self.threads - 1)
+            wanted = max(useful, seconds / _LONGEST_TASK, field.nbytes / _LARGEST_PIECE, 1)
+        else:
+            wanted = self._on_threads(seconds)
         return _joined(stored, len(field.owner) / 2 ** math.ceil(math.log2(wanted)))
 
     def strips(self, field: Field, seconds: float, steps: int) -> list[Shard]:
@@ -176,7 +184,7 @@ class Engine:
         threads = self.threads * field.width / len(self.homes)
         wanted = max(min(seconds / (steps * HOP), threads), field.nbytes / self.room, 1)
         if wanted <= field.width:
-            return _joined(field.shards(), math.inf)
+            return by_worker(field)
         return _joined(field.shards(), len(field.owner) / 2 ** math.ceil(math.log2(wanted)))
 
     def best_width(self, field: Field, seconds: float, steps: int, uses: int) -> int | None:
@@ -204,6 +212,11 @@ class Engine:
             return
         for piece, home in moves.items():
             piece.home = home
+
+
+def by_worker(field: Field) -> list[Shard]:
+    """Shards for a stage of next to no work where `field` lies: its pieces, joined by worker."""
+    return _joined(field.shards(), math.inf)
 
 
 def _joined(stored: list[Shard], most_clusters: float) -> list[Shard]:

@@ -14,6 +14,7 @@ from distributed import Future
 
 from h2dask._batch.blocks import Array, Blocks, Bundle
 from h2dask._batch.workspace import Workspace
+from h2dask._runtime.arguments import Argument, Call, Picked, Whole
 from h2dask._runtime.cluster import Plan
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.execute import execute
@@ -28,10 +29,6 @@ from h2dask._runtime.task import perform
 _IN_ROUNDS = ("solve", "matvec")  # the kinds whose steps are on vectors
 _RESTING = ("build", "factor", "load")  # the kinds whose results are held for long
 _LIGHT_ROWS, _LIGHT_WIDE_ROWS = 256, 16  # clusters whose vectors travel faster than they are cut
-
-
-def _pick(part: str, *bundles: Bundle) -> list[Blocks]:
-    return [batch for bundle in bundles for batch in bundle[part]]
 
 
 def _listed(*values: Any) -> list[Any]:
@@ -64,7 +61,7 @@ class Outcome:
         return self._values[piece.key]
 
     def batches(self, pieces: Iterable[Piece], part: str) -> list[Blocks]:
-        return _pick(part, *map(self.value, pieces))
+        return [batch for piece in pieces for batch in self.value(piece)[part]]
 
 
 class Graph:
@@ -77,7 +74,7 @@ class Graph:
         self._tasks: dict[Key, Task] = {}
         self._ids: dict[Key, TaskId] = {}
         self._inputs: dict[Key, Any] = {}
-        self._given: dict[Key, TaskRef] = {}
+        self._given: dict[Key, Key] = {}
         self._homes: dict[Key, str | None] = {}
         self._needs: dict[tuple[Key, str | None], Need] = {}
         self._in_rounds = engine.remote and kind in _IN_ROUNDS
@@ -88,6 +85,7 @@ class Graph:
         self._parts: dict[Key, set[str] | None] = {}  # that are read of each result; None for all
         self._rows: dict[Key, int] = {}  # of each result that is read
         self._counts: dict[Field, list[int]] = {}
+        self._run: Run | None = None  # as planned
 
     def piece(self, stage: Stage, shard: Shard) -> Piece:
         """The piece that `add` will return, for stages that read their own field."""
@@ -100,41 +98,58 @@ class Graph:
         key = self.piece(stage, shard).key
         assert key not in self._tasks, key
         identity = self._token, stage, shard.number
-        self._tasks[key] = Task(key, perform, *identity, function, *args, **named)
+        self._tasks[key] = Call(perform, *identity, function, *args, **named).as_task(key)
         self._ids[key], self._homes[key] = (stage, shard.number), shard.home
-        # Shards that cover the same points at different levels share a thread.
-        threads = self.engine.threads * (self.engine.threads > len(self.engine.homes))
-        self._lanes[key] = Lane(shard.home, shard.start * threads >> stage.level)
-        self._weights[key] = shard.weight
+        if self.engine.remote:
+            # Shards that cover the same points at different levels share a thread.
+            threads = self.engine.threads * (self.engine.threads > len(self.engine.homes))
+            self._lanes[key] = Lane(shard.home, shard.start * threads >> stage.level)
+            self._weights[key] = shard.weight
         return Piece(key, shard.home)
 
     def given(self, value: Any, home: str | None = None) -> Piece:
         """Bulk data from this process, as a piece. It is sent once, and keeps its lineage."""
+        if self.engine.remote:
+            return self.variable(value, home)
+        return Piece((f"given-{self._token}", id(value)), home, value)
+
+    def variable(self, value: Any, home: str | None = None) -> Piece:
+        """As `given`, for data that `assign` may change before the graph runs again."""
         key = (f"input-{self._token}", len(self._inputs))
         self._inputs[key], self._homes[key] = value, home
         return Piece(key, home)
 
-    def constant(self, value: Any, home: str | None = None) -> TaskRef:
+    def assign(self, variable: Piece, value: Any) -> None:
+        self._inputs[variable.key] = value
+
+    def constant(self, value: Any, home: str | None = None) -> Argument:
         """Bulk data from this process, as an argument for any number of tasks."""
-        return TaskRef(self.given(value, home).key)
+        return Whole(self.given(value, home).key) if self.engine.remote else value
 
-    def record(self, kind: Callable[..., Any], /, **fields: Any) -> Task:
+    def record(self, kind: Callable[..., Any], /, **fields: Argument) -> Call:
         """An argument that reaches the task as the named record `kind(**fields)`."""
-        return Task(None, kind, **fields)
+        return Call(kind, **fields)
 
-    def whole(self, piece: Piece, home: str | None = None) -> TaskRef:
+    def whole(self, piece: Piece, home: str | None = None) -> Argument:
         """A piece's whole result, as an argument."""
+        if piece.value is not None and not self.engine.remote:
+            return piece.value
+        return Whole(self._whole_key(piece, home))
+
+    def _whole_key(self, piece: Piece, home: str | None = None) -> Key:
         self._parts[piece.key] = None
         return self._reference(piece, home)
 
-    def _reference(self, piece: Piece, home: str | None) -> TaskRef:
+    def _reference(self, piece: Piece, home: str | None) -> Key:
+        """The key by which this graph knows a piece."""
         if isinstance(piece.value, Future):
             self._inputs[piece.key], self._input_bytes[piece.key] = piece.value, piece.nbytes
         elif piece.value is not None:  # its own key may still be alive on a cluster
             if piece.key not in self._given:
-                self._given[piece.key] = self.constant(piece.value, home)
+                give = self.given if self.engine.remote else self.variable
+                self._given[piece.key] = give(piece.value, home).key
             return self._given[piece.key]
-        return TaskRef(piece.key)
+        return piece.key
 
     def read(
         self,
@@ -145,7 +160,7 @@ class Graph:
         *,
         touching: Array | None = None,
         halo: bool = True,
-    ) -> Task:
+    ) -> Argument:
         """An argument for a task of `shard`: a list of batches that holds at least the blocks
         (i, j) of `part` with i in `rows`, by default the shard's own.
 
@@ -153,28 +168,34 @@ class Graph:
         `halo=False`, since they cost less to send whole than to cut, unless the graph is `wide`
         or runs in rounds, where cutting needs no task of its own.
         """
-        references = []
-        if field is not None:
-            rows = shard.clusters if rows is None else rows
-            owners, cutting = field.owner[rows], halo or self.wide or self._in_rounds
-            for number in np.flatnonzero(np.bincount(owners)).tolist():
-                piece = field.pieces[number]
-                self._note_reading(field, number, part)
-                away = piece.home is not None and piece.home != shard.home
-                if away and cutting and not (self._in_rounds and self._is_light([piece.key])):
-                    want = Want(rows[owners == number], touching)
-                    references.append(self._need(piece, shard.home, field, part, want))
-                else:
-                    references.append(self._reference(piece, shard.home))
-        return Task(None, _pick, part, *references)
+        if field is None:
+            return []
+        owners = field.owner[slice(shard.start, shard.stop) if rows is None else rows]
+        numbers = np.bincount(owners).nonzero()[0].tolist()
+        if not self.engine.remote:  # what is here already is no business of Dask's
+            pieces = [field.pieces[number] for number in numbers]
+            at_hand = [batch for p in pieces if p.value is not None for batch in p.value[part]]
+            keys = [piece.key for piece in pieces if piece.value is None]
+            return Picked(part, keys, at_hand) if keys else at_hand
+        rows, keys = shard.clusters if rows is None else rows, []
+        for number in numbers:
+            piece, cutting = field.pieces[number], halo or self.wide or self._in_rounds
+            self._note_reading(field, number, part)
+            away = piece.home is not None and piece.home != shard.home
+            if away and cutting and not (self._in_rounds and self._is_light([piece.key])):
+                want = Want(rows[owners == number], touching)
+                keys.append(self._need(piece, shard.home, field, part, want))
+            else:
+                keys.append(self._reference(piece, shard.home))
+        return Picked(part, keys, [])
 
-    def read_all(self, fields: Iterable[Field], part: str, shard: Shard, rows: Array) -> Task:
+    def read_all(self, fields: Iterable[Field], part: str, shard: Shard, rows: Array) -> Call:
         """As `read`, from several fields into one list."""
-        return Task(None, _chained, *(self.read(field, part, shard, rows) for field in fields))
+        return Call(_chained, *(self.read(field, part, shard, rows) for field in fields))
 
     def _note_reading(self, field: Field, number: int, part: str) -> None:
         piece = field.pieces[number]
-        if self.engine.remote and piece.value is None:
+        if piece.value is None:
             if field not in self._counts:
                 self._counts[field] = np.bincount(field.owner + 1)[1:].tolist()
             self._rows[piece.key] = self._counts[field][number]
@@ -185,13 +206,13 @@ class Graph:
         most = _LIGHT_WIDE_ROWS if self.wide else _LIGHT_ROWS
         return sum(self._rows.get(key, most + 1) for key in keys) <= most
 
-    def _need(self, piece: Piece, home: str | None, field: Field, part: str, want: Want) -> TaskRef:
+    def _need(self, piece: Piece, home: str | None, field: Field, part: str, want: Want) -> Key:
         if (piece.key, home) not in self._needs:
             level = len(field.owner).bit_length() - 1
             self._needs[piece.key, home] = Need(piece, home, level, ("need", len(self._needs)))
         need = self._needs[piece.key, home]
         need.wants.setdefault(part, []).append(want)
-        return TaskRef(need.stand_in)
+        return need.stand_in
 
     def _meet_needs(self, kept: Collection[Key]) -> None:
         """Send each piece whole, or cut it. A piece that is kept stays on its own worker."""
@@ -216,7 +237,7 @@ class Graph:
                 Stage("halo", first.level),
                 Shard(number, 0, 0, first.source.home),
                 cut,
-                bundles=Task(None, _listed, *(self._reference(n.source, None) for n in load)),
+                bundles=Call(_listed, *(Whole(self._reference(n.source, None)) for n in load)),
                 wants=[wants[need] for need in load],
             ).key
             self._urgent.add(key)
@@ -240,11 +261,12 @@ class Graph:
         fetch: Iterable[Piece] = (),
         levels: Mapping[int, LevelFacts] | None = None,
     ) -> Outcome:
-        """Compute. Fields to `keep` stay where they were made; pieces to `fetch` come here."""
+        """Compute. Fields to `keep` stay where they were made; pieces to `fetch` come here.
+        A local graph may run again, one run at a time."""
         keep, fetch = list(keep), list(fetch)
         kept = [piece for field in keep for piece in field.pieces]
         self._meet_needs({piece.key for piece in kept})
-        keys = [[self.whole(piece).key for piece in pieces] for pieces in (kept, fetch)]
+        keys = [[self._whole_key(piece) for piece in pieces] for pieces in (kept, fetch)]
         run = self._plan(levels or {})
         run.kept = frozenset(self._ids[key][0] for key in keys[0] if key in self._ids)
         with recording(run, self.engine.client), showing_progress(run, self.engine.client):
@@ -258,15 +280,16 @@ class Graph:
         return outcome
 
     def _plan(self, levels: Mapping[int, LevelFacts]) -> Run:
-        ids = self._ids
-        needs = {
-            ids[key]: tuple(ids[other] for other in task.dependencies if other in ids)
-            for key, task in self._tasks.items()
-        }
-        planned = dict(Counter(stage for stage, _ in ids.values()))
-        run = Run(self._token, self.kind, time.time(), self.engine.threads, planned, dict(levels))
-        run.needs, run.homes = needs, {task: self._homes[key] for key, task in ids.items()}
-        return run
+        if self._run is None:
+            ids = self._ids
+            planned = dict(Counter(stage for stage, _ in ids.values()))
+            run = self._run = Run(self._token, self.kind, 0.0, self.engine.threads, planned)
+            run.homes = {task: self._homes[key] for key, task in ids.items()}
+            run.needs = {
+                ids[key]: tuple([ids[other] for other in task.dependencies if other in ids])
+                for key, task in self._tasks.items()
+            }
+        return replace(self._run, start=time.time(), levels=dict(levels), records={})
 
     def _compute(
         self, keep: list[Key], fetch: list[Key]

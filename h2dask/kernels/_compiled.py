@@ -2,24 +2,17 @@
 
 import math
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from h2dask._batch.blocks import Array
+from h2dask._batch.closures import bind
 from h2dask._batch.jit import compiled, inner
 from h2dask._batch.lanes import REGISTER, WIDTH
 from h2dask._batch.mat import Mat, block_in, column, columns, dense, rows_of, scratch
 from h2dask._batch.native import Pointer, pointer
-from h2dask._batch.workspace import (
-    Phase,
-    begin,
-    count_flops,
-    count_traffic,
-    lap,
-    mark,
-    release,
-    take,
-)
+from h2dask._batch.workspace import Work, count_flops
 from h2dask.kernels._distances import squared_distances
 from h2dask.kernels._matern import aligned, matern_table
 from h2dask.kernels._radial import formula_of, radial
@@ -33,7 +26,7 @@ _FLOPS_PER_FACTOR = 36
 
 
 def program(terms: Terms, dimension: int) -> Array:
-    """The kernel as `fill_blocks` takes it. It is shared between callers, so do not change it."""
+    """The kernel as `Radial` holds it. It is shared between callers, so do not change it."""
     return _program(tuple(map(tuple, terms)), dimension)
 
 
@@ -90,54 +83,35 @@ def _evaluate(factors: Array, x: Mat, y: Mat, m: int, room: Mat, out: Pointer) -
     return total
 
 
-@compiled
-def fill_blocks(
-    state: Array,
-    like: Array,
-    factors: Array,
-    coordinates: Array,
-    rows: Array,
-    row_offsets: Array,
-    cols: Array,
-    col_offsets: Array,
-    out: Array,
-) -> bool:
-    """Write the requested blocks one after another. False if a value may not be finite."""
-    work, total, done, entries = begin(state, like), 0.0, 0, 0
-    n, dimension = coordinates.shape
-    points = dense(pointer(coordinates), dimension, n)
-    for job in range(len(row_offsets) - 1):
-        entries += (row_offsets[job + 1] - row_offsets[job]) * (
-            col_offsets[job + 1] - col_offsets[job]
-        )
-    count_flops(work, _FLOPS_PER_FACTOR * int(factors[_FACTORS]) * entries)
-    count_traffic(work, pointer(out), entries)
-    for job in range(len(row_offsets) - 1):
-        m, width = row_offsets[job + 1] - row_offsets[job], col_offsets[job + 1] - col_offsets[job]
-        if not m:
-            continue
-        marked, step = mark(work), max(_CHUNK // m, 1)
-        x = scratch(work, (m + REGISTER - 1) & -REGISTER, dimension)
-        for i in range(x.rows):
-            point = column(points, rows[row_offsets[job] + min(i, m - 1)])
+class Radial(NamedTuple):
+    """A real kernel between points."""
+
+    factors: Array  # its program
+    coordinates: Array
+
+
+@inner
+def _fill(kernel: Radial, work: Work, rows: Mat, cols: Mat, out: Pointer) -> bool:
+    """Write one block. False if a value may not be finite."""
+    (n, dimension), m, total = kernel.coordinates.shape, rows.rows, 0.0
+    points, step = dense(pointer(kernel.coordinates), dimension, n), max(_CHUNK // m, 1)
+    x = scratch(work, (m + REGISTER - 1) & -REGISTER, dimension)
+    for i in range(x.rows):
+        point = column(points, rows.start[min(i, m - 1)])
+        for a in range(dimension):
+            column(x, a)[i] = point[a]
+    room, some = scratch(work, (m * step + 2 * WIDTH) & -WIDTH, 3), scratch(work, dimension, step)
+    for first in range(0, cols.rows, step):
+        y = columns(some, 0, min(step, cols.rows - first))
+        for j in range(y.cols):
+            point = column(points, cols.start[first + j])
             for a in range(dimension):
-                column(x, a)[i] = point[a]
-        room = scratch(work, (m * step + 2 * WIDTH) & -WIDTH, 4)
-        some, last = take(work, work.real, dimension * step), column(room, 3)
-        for first in range(0, width, step):
-            y = dense(some, dimension, min(step, width - first))
-            for j in range(y.cols):
-                point = column(points, cols[col_offsets[job] + first + j])
-                for a in range(dimension):
-                    column(y, j)[a] = point[a]
-            count = m * y.cols
-            # Whole vectors overrun into entries that are written later, but not past the last.
-            is_last = done + count + WIDTH > entries
-            target = block_in(out, done, count if is_last else count + WIDTH, 1).start
-            total += _evaluate(factors, x, y, m, room, last if is_last else target)
-            for i in range(count if is_last else 0):
-                target[i] = last[i]
-            done += count
-        release(work, marked)
-    lap(work, Phase.EVALUATE.value)
+                column(y, j)[a] = point[a]
+        total += _evaluate(kernel.factors, x, y, m, room, column(dense(out, m, cols.rows), first))
+    count_flops(work, _FLOPS_PER_FACTOR * int(kernel.factors[_FACTORS]) * m * cols.rows)
     return math.isfinite(total)
+
+
+@compiled
+def bind_radial(kernel: Radial, words: Array) -> None:
+    bind(_fill, kernel, words)

@@ -1,13 +1,15 @@
 """From a kernel's terms to the compiled code that writes its blocks."""
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
 from h2dask._batch.blocks import Array, native
+from h2dask._batch.closures import Closure
+from h2dask._batch.requests import Request, fill_blocks
 from h2dask._batch.workspace import Workspace
 from h2dask.kernels import _layers as layers
-from h2dask.kernels._compiled import fill_blocks, program
+from h2dask.kernels._compiled import Radial, bind_radial, program
 from h2dask.kernels._hankel import wave_parameters
 from h2dask.kernels._terms import Factor, Shape, Terms, is_complex
 
@@ -17,19 +19,6 @@ _FAMILIES = {
     Shape.HANKEL: layers.WAVE_2D,
     Shape.WAVE_OVER_R: layers.WAVE_3D,
 }
-
-
-class BlockRequest(Protocol):
-    """A batch of blocks to evaluate: two ragged lists of int64 indices."""
-
-    @property
-    def rows(self) -> Array: ...
-    @property
-    def row_offsets(self) -> Array: ...
-    @property
-    def cols(self) -> Array: ...
-    @property
-    def col_offsets(self) -> Array: ...
 
 
 class Role(NamedTuple):
@@ -44,7 +33,7 @@ class Role(NamedTuple):
 def green_arguments(
     green: Factor, factors: tuple[complex, ...], dtype: np.dtype, offset: float = 0.0
 ) -> tuple[int, Array, Array]:
-    """The form, parameters and coefficients of `fill_layers`. `factors` multiply the Green's
+    """The form, parameters and coefficients of `Layered`. `factors` multiply the Green's
     function, and its derivatives along the normals of the rows and of the columns."""
     form = _FAMILIES[green.shape] + layers.DERIVATIVES * any(factors[1:])
     form += layers.COMPLEX * (dtype.kind == "c") + layers.DAMPED * bool(green.damping)
@@ -53,75 +42,45 @@ def green_arguments(
     return form, parameters, coefficients.view(np.float64)
 
 
-def fill_green(
-    workspace: Workspace,
-    *,
+def green_closure(
     green: Factor,
     single: complex,
     row: Role,
     col: Role,
+    *,
     points: Array,
-    request: BlockRequest,
-    out: Array,
+    dtype: np.dtype,
     offset: float = 0.0,
-) -> bool:
+) -> Closure:
     """`single` times a Green's function plus its derivatives, all times `offset` plus the product
-    of the weights. `out` must be complex if any of them is. False if a value is not finite."""
-    form, parameters, coefficients = green_arguments(
-        green, (single, row.derivative, col.derivative), out.dtype, offset
-    )
-
-    def side(indices: Array, offsets: Array, role: Role) -> layers.Side:
-        return layers.Side(indices, offsets, native(role.normals), native(role.weights))
-
-    return workspace.call(
-        layers.fill_layers,
-        np.float64,
-        form=form,
-        parameters=parameters,
-        coefficients=coefficients,
-        points=native(points),
-        rows=side(request.rows, request.row_offsets, row),
-        cols=side(request.cols, request.col_offsets, col),
-        out=out.view(np.float64),
-    )
+    of the weights. `dtype` must be complex if any of them is."""
+    arguments = green_arguments(green, (single, row.derivative, col.derivative), dtype, offset)
+    sides = (layers.Side(native(role.normals), native(role.weights)) for role in (row, col))
+    return Closure(layers.bind_layered, layers.Layered(*arguments, native(points), *sides))
 
 
-def fill(
-    workspace: Workspace, terms: Terms, points: Array, request: BlockRequest, out: Array
-) -> bool:
-    """False if `out` cannot be trusted, and NumPy has to evaluate the blocks."""
+def closure_of(terms: Terms, points: Array) -> Closure | None:
+    """What evaluates a kernel between these points, if one compiled function can."""
     if not is_complex(terms):
-        return workspace.call(
-            fill_blocks,
-            np.float64,
-            factors=native(program(terms, points.shape[1])),
-            coordinates=native(points),
-            rows=request.rows,
-            row_offsets=request.row_offsets,
-            cols=request.cols,
-            col_offsets=request.col_offsets,
-            out=out,
-        )
-    if len(terms) > 1 or len(terms[0]) > 1:
-        return _fill_by_factors(workspace, terms, points, request, out)
-    return points.shape[1] <= layers.AXES and fill_green(
-        workspace,
-        green=terms[0][0],
-        single=1,
-        row=Role(),
-        col=Role(),
-        points=points,
-        request=request,
-        out=out,
-    )
+        return Closure(bind_radial, Radial(native(program(terms, points.shape[1])), native(points)))
+    if len(terms) > 1 or len(terms[0]) > 1 or points.shape[1] > layers.AXES:
+        return None
+    return green_closure(terms[0][0], 1, Role(), Role(), points=points, dtype=np.dtype(complex))
+
+
+def fill(workspace: Workspace, terms: Terms, points: Array, request: Request, out: Array) -> bool:
+    """False if `out` cannot be trusted, and NumPy has to evaluate the blocks."""
+    if closure := closure_of(terms, points):
+        return fill_blocks(workspace, closure, request, out)
+    is_compound = len(terms) > 1 or len(terms[0]) > 1
+    return is_compound and _fill_by_factors(workspace, terms, points, request, out)
 
 
 def _fill_by_factors(
-    workspace: Workspace, terms: Terms, points: Array, request: BlockRequest, out: Array
+    workspace: Workspace, terms: Terms, points: Array, request: Request, out: Array
 ) -> bool:
     """Sums and products with a wave in them, one compiled pass for each factor."""
-    total = out[: np.diff(request.row_offsets) @ np.diff(request.col_offsets)]
+    total = out[: request.entries]
     total[:] = 0
     for product in terms:
         term = np.ones_like(total)

@@ -10,8 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from h2dask._batch.blocks import Array
+from h2dask._batch.requests import Request
 from h2dask._batch.workspace import Workspace
-from h2dask.kernels._filling import BlockRequest, fill
+from h2dask.kernels._filling import fill
 from h2dask.kernels._terms import Factor, Shape, Terms, evaluate, is_complex
 
 MOST_MATERN_ORDER = 50  # which is within 0.5% of the Gaussian
@@ -29,7 +30,7 @@ class Kernel(ABC):
     def _is_complex(self) -> bool:
         return is_complex(self._terms())
 
-    def _fill(self, workspace: Workspace, points: Array, request: BlockRequest, out: Array) -> bool:
+    def _fill(self, workspace: Workspace, points: Array, request: Request, out: Array) -> bool:
         """Write the blocks one after another, in compiled code. False if one may not be finite."""
         return fill(workspace, self._terms(), points, request, out)
 

@@ -9,11 +9,12 @@ from numba import types
 from numba.core import cgutils
 
 from h2dask._batch.blocks import Array
+from h2dask._batch.closures import bind
 from h2dask._batch.jit import compiled, inner
 from h2dask._batch.lanes import REGISTER, Lanes, Memory
-from h2dask._batch.mat import Mat, block_in, column, scratch
+from h2dask._batch.mat import Mat, column, columns, dense, rows_of, scratch
 from h2dask._batch.native import Pointer, intrinsic, pointer
-from h2dask._batch.workspace import Phase, begin, count_flops, count_traffic, lap, mark, release
+from h2dask._batch.workspace import Work, count_flops
 from h2dask.kernels._green import Green, Pair, laplace_2d, laplace_3d, wave_2d, wave_3d
 
 AXES = 3  # fewer are padded with zeros
@@ -27,12 +28,21 @@ _FLOPS_PER_NUMBER = 50
 
 
 class Side(NamedTuple):
-    """The rows or the columns of a batch of blocks. Empty normals are 0, and empty weights 1."""
+    """What the points have as rows, or as columns. Empty normals are 0, and empty weights 1."""
 
-    indices: Array
-    offsets: Array
     normals: Array
     weights: Array
+
+
+class Layered(NamedTuple):
+    """A Green's function and its derivatives between points. `_block` explains the coefficients."""
+
+    form: int
+    parameters: Array
+    coefficients: Array
+    points: Array
+    rows: Side
+    cols: Side
 
 
 def _block(green: Green, *, derivatives: bool, is_complex: bool) -> Any:
@@ -135,11 +145,11 @@ def evaluate(form: int, known: Pointer, factors: Pointer, x: Mat, y: Mat, out: M
 
 
 @inner
-def _gather(points: Array, side: Side, first: int, count: int, out: Mat) -> None:
-    """`count` of the side's points, a row each. The last is repeated to fill `out`."""
+def _gather(points: Array, side: Side, indices: Mat, out: Mat) -> None:
+    """These points, a row each. The last is repeated to fill `out`."""
     dimension, has_normals, has_weights = points.shape[1], len(side.normals), len(side.weights)
     for i in range(out.rows):
-        index = side.indices[first + min(i, count - 1)]
+        index = indices.start[min(i, indices.rows - 1)]
         for a in range(AXES):
             is_given = a < dimension
             column(out, a)[i] = points[index, a] if is_given else 0.0
@@ -149,46 +159,22 @@ def _gather(points: Array, side: Side, first: int, count: int, out: Mat) -> None
         column(out, _WEIGHT)[i] = side.weights[index] if has_weights else 1.0
 
 
-@compiled
-def fill_layers(
-    state: Array,
-    like: Array,
-    form: int,
-    parameters: Array,
-    coefficients: Array,
-    points: Array,
-    rows: Side,
-    cols: Side,
-    out: Array,
-) -> bool:
-    """Write the blocks one after another, a complex entry as two doubles. False if a value is not
-    finite."""
-    work, total, done, numbers = begin(state, like), 0.0, 0, 0
-    parts = 2 if form & COMPLEX else 1
-    for job in range(len(rows.offsets) - 1):
-        height = rows.offsets[job + 1] - rows.offsets[job]
-        numbers += parts * height * (cols.offsets[job + 1] - cols.offsets[job])
-    count_flops(work, _FLOPS_PER_NUMBER * numbers)
-    count_traffic(work, pointer(out), numbers)
-    for job in range(len(rows.offsets) - 1):
-        m, marked = rows.offsets[job + 1] - rows.offsets[job], mark(work)
-        if not m:
-            continue
-        x, step = scratch(work, (m + LANES - 1) & -LANES, FIELDS), max(_CHUNK // m, 1)
-        _gather(points, rows, rows.offsets[job], m, x)
-        room, last = scratch(work, step, FIELDS), scratch(work, parts, m * step + LANES)
-        for first in range(cols.offsets[job], cols.offsets[job + 1], step):
-            y = Mat(room.start, min(step, cols.offsets[job + 1] - first), FIELDS, step)
-            _gather(points, cols, first, y.rows, y)
-            count = parts * m * y.rows
-            # Whole vectors overrun into entries that are written later, but not past the last.
-            is_last = done + count + parts * LANES > numbers
-            target = block_in(out, done, count if is_last else count + parts * LANES, 1).start
-            block = Mat(last.start if is_last else target, parts * m, y.rows, parts * m)
-            total += evaluate(form, pointer(parameters), pointer(coefficients), x, y, block)
-            for i in range(count if is_last else 0):
-                target[i] = last.start[i]
-            done += count
-        release(work, marked)
-    lap(work, Phase.EVALUATE.value)
+@inner
+def _fill(layers: Layered, work: Work, rows: Mat, cols: Mat, out: Pointer) -> bool:
+    """Write one block, a complex entry as two doubles. False if a value is not finite."""
+    m, parts, total = rows.rows, 2 if layers.form & COMPLEX else 1, 0.0
+    known, factors = pointer(layers.parameters), pointer(layers.coefficients)
+    x, step = scratch(work, (m + LANES - 1) & -LANES, FIELDS), max(_CHUNK // m, 1)
+    _gather(layers.points, layers.rows, rows, x)
+    room, block = scratch(work, step, FIELDS), dense(out, parts * m, cols.rows)
+    for first in range(0, cols.rows, step):
+        y = rows_of(room, 0, min(step, cols.rows - first))
+        _gather(layers.points, layers.cols, rows_of(cols, first, y.rows), y)
+        total += evaluate(layers.form, known, factors, x, y, columns(block, first, y.rows))
+    count_flops(work, _FLOPS_PER_NUMBER * block.rows * block.cols)
     return math.isfinite(total)
+
+
+@compiled
+def bind_layered(layers: Layered, words: Array) -> None:
+    bind(_fill, layers, words)

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 from unittest import mock
 
 import cloudpickle
-from dask.task_spec import TaskRef
 from distributed import Client
 
 from h2dask._bench.rehearsal.costs import Costs, Network
@@ -94,7 +93,7 @@ def replayed(job: Job, model: Model, workers: int, costs: Costs, network: Networ
         if piece.value is None:
             return reference(graph, piece, home)
         graph._inputs[piece.key], homes[piece.key] = piece.value, piece.home
-        return TaskRef(piece.key)
+        return piece.key
 
     def simulated(_: Engine, plan: Plan) -> tuple[Any, float]:
         start = time.perf_counter()

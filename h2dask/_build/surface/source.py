@@ -6,11 +6,11 @@ import numpy as np
 from scipy.special import hankel1
 
 from h2dask._batch.blocks import Array
-from h2dask._batch.workspace import Workspace
+from h2dask._batch.closures import Closure
 from h2dask._build.surface.inputs import Layers
-from h2dask._matrix.source import Request, Source
+from h2dask._matrix.source import Source
 from h2dask.kernels import Kernel
-from h2dask.kernels._filling import Role, fill_green
+from h2dask.kernels._filling import Role, green_closure
 from h2dask.kernels._terms import Factor, Shape
 
 
@@ -81,20 +81,16 @@ class SurfaceSource(Source):
         factors = self.offset + left * self.weights[cols]
         return (layers.single * layers.kernel(x, y) + derivatives) * factors
 
-    def _fill(self, workspace: Workspace, request: Request, out: Array, transposed: bool) -> None:
+    def _closure(self, transposed: bool) -> Closure:
         row = Role(self.layers.adjoint, self.normals)
         col = Role(self.layers.double, self.normals, self.weights)
         if self.row_weights is not None:
             row = row._replace(weights=self.row_weights)
-        if not fill_green(
-            workspace,
-            green=self.layers.green,
-            single=self.layers.single,
-            row=col if transposed else row,
-            col=row if transposed else col,
+        return green_closure(
+            self.layers.green,
+            self.layers.single,
+            *((col, row) if transposed else (row, col)),
             points=self.points,
-            request=request,
-            out=out,
+            dtype=self.dtype,
             offset=self.offset,
-        ):
-            super()._fill(workspace, request, out, transposed)  # it names a value that is infinite
+        )

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
-from h2dask._batch.blocks import Array, Batches, Blocks, Bundle, block_ids, native
+from h2dask._batch.blocks import Array, Batches, Blocks, Bundle, block_ids
 from h2dask._batch.jit import compiled
 from h2dask._batch.linalg import gemm, gemm_nt, gemm_tn
 from h2dask._batch.lowrank import SKETCH_COPIES, fold, fold_from, random_bits
@@ -14,7 +14,7 @@ from h2dask._batch.parts import side_of
 from h2dask._batch.records import Numbers, pointers, tables
 from h2dask._batch.table import ABSENT, find, get, table
 from h2dask._batch.workspace import Phase, Workspace, begin, lap, mark, release
-from h2dask._matrix.algebra.supply import CouplingSupply, Pairs
+from h2dask._matrix.algebra.supply import CouplingSupply, Pairs, native_pairs
 
 
 class Kind(NamedTuple):
@@ -29,10 +29,6 @@ class _Operands(NamedTuple):
     by_cluster: Numbers  # weights, maps or factors
     out: Numbers
     core: Numbers  # block (0, 0): C of an update X C Xᵀ
-
-
-def _native(pairs: Pairs) -> Pairs:
-    return native(pairs[0], np.int64), native(pairs[1], np.int64)
 
 
 def _cast(batches: Batches, dtype: DTypeLike) -> Batches:
@@ -82,7 +78,7 @@ def sketch_rows(
     out = Blocks.empty(block_ids(clusters), sizes, widths, kind.dtype)
     out.data[:] = 0
     known = tables(_Operands(blocks=[], by_cluster=weights, out=[out], core=[]), kind.dtype)
-    for (i, j), blocks in supply.couplings(workspace, level, _native(pairs)):
+    for (i, j), blocks in supply.couplings(workspace, level, native_pairs(pairs)):
         operands = known._replace(blocks=table(blocks, kind.dtype))
         workspace.call(_fold, kind.dtype, operands=operands, i=i, j=j, sides=kind.sides)
     if kind.dtype.kind != "c":
@@ -132,7 +128,7 @@ def project(
 ) -> Bundle:
     """The couplings P_i diag(S_ij, C) P_jᵀ in the new bases, where the `core` C of a low-rank
     update may be absent."""
-    (i, j), maps = _native(pairs), _cast(maps, kind.dtype)
+    (i, j), maps = native_pairs(pairs), _cast(maps, kind.dtype)
     out = Blocks.empty(
         block_ids(i, j), row_counts(maps, i), kind.sides * row_counts(maps, j), kind.dtype
     )
@@ -157,7 +153,7 @@ def add_projected(
     """Add what `project` gives to the same blocks of `out`."""
     dtype = out.data.dtype
     known = tables(_Operands(blocks=[], by_cluster=maps, out=[out], core=core), dtype)
-    for (i, j), blocks in supply.couplings(workspace, level, _native(pairs)):
+    for (i, j), blocks in supply.couplings(workspace, level, native_pairs(pairs)):
         operands = known._replace(blocks=table(blocks, dtype))
         workspace.call(_project, dtype, operands=operands, i=i, j=j, sides=sides)
 

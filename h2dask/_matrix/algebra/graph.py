@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from dask.task_spec import Task, TaskRef
 
 from h2dask._batch.blocks import Array, Batches, real_dtype
 from h2dask._matrix.algebra.bases import far_roots, orthogonalize, truncate
@@ -13,6 +12,7 @@ from h2dask._matrix.algebra.couplings import Kind, project
 from h2dask._matrix.algebra.supply import Stored
 from h2dask._matrix.finish import recast, store_bases
 from h2dask._matrix.wiring import around, read_rows, stage_of
+from h2dask._runtime.arguments import Argument
 from h2dask._runtime.field import Field, Shard
 from h2dask._runtime.graph import Graph
 from h2dask._runtime.records import Stage
@@ -57,7 +57,7 @@ class Rebasing:
         return self.graph.engine.shards(len(sizes), entries * _SECONDS_PER_ENTRY)
 
     def _project(
-        self, stage: Stage, old: FarPart | TaskRef, maps: Field, core: Batches, dtype: np.dtype
+        self, stage: Stage, old: FarPart | Argument, maps: Field, core: Batches, dtype: np.dtype
     ) -> Field:
         """A level's couplings in the new bases."""
         graph, upper = self.graph, self.partition.far[stage.level].upper()
@@ -81,7 +81,7 @@ class Rebasing:
             dtype=dtype,
         )
 
-    def _own(self, old: FarPart | TaskRef, what: str, level: int, shard: Shard) -> Task | TaskRef:
+    def _own(self, old: FarPart | Argument, what: str, level: int, shard: Shard) -> Argument:
         """The supply of a shard's "bases" or "couplings"."""
         if not isinstance(old, FarPart):
             return old
@@ -122,7 +122,7 @@ class Rebasing:
 
     def compress(
         self,
-        old: FarPart | TaskRef,
+        old: FarPart | Argument,
         threshold: float,
         dtype: np.dtype,
         weights: Mapping[int, Field] | None = None,
@@ -153,7 +153,7 @@ class Rebasing:
         return FarPart(bases, couplings)
 
     def _roots(
-        self, old: FarPart | TaskRef, threshold: float, weights: Mapping[int, Field]
+        self, old: FarPart | Argument, threshold: float, weights: Mapping[int, Field]
     ) -> dict[int, Field]:
         graph = self.graph
         made: dict[int, Field] = {}

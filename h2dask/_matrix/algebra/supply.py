@@ -4,10 +4,17 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Protocol
 
-from h2dask._batch.blocks import Array, Batches
+import numpy as np
+
+from h2dask._batch.blocks import Array, Batches, native
 from h2dask._batch.workspace import Workspace
 
 Pairs = tuple[Array, Array]
+
+
+def native_pairs(pairs: Pairs) -> Pairs:
+    """The pairs as compiled code expects them."""
+    return native(pairs[0], np.int64), native(pairs[1], np.int64)
 
 
 class BasisSupply(Protocol):

@@ -1,0 +1,120 @@
+"""A matrix's entries as compiled loops ask for them: a block at a time, into scratch."""
+
+from typing import NamedTuple
+
+from h2dask._batch.blocks import Array
+from h2dask._batch.closures import call_closure, call_python
+from h2dask._batch.jit import inner
+from h2dask._batch.mat import Mat, block_in, column, dense, rows_of
+from h2dask._batch.native import Pointer, address, as_doubles, as_reals, at, itemsize, pointer
+from h2dask._batch.table import integers
+from h2dask._batch.workspace import Phase, Work, lap, mark, release, take
+
+OVERRUN = 64  # doubles that a closure may write past its block, since it writes whole vectors
+
+
+class Evaluator(NamedTuple):
+    """Entries in double precision. Side 0 is the matrix, and side 1 its transpose."""
+
+    closures: tuple[int, int]  # the address of each side's, or 0
+    scaling: Array  # what multiplies a closure's rows, and under it its columns; or empty
+    # For a block that has no closure, or whose closure returns False, these two `id`s give
+    # `fallback(source, side, rows, len(rows), cols, len(cols), out)`, with arrays as addresses.
+    fallback: int
+    source: int
+    sides: int
+    parts: int  # doubles in an entry
+    chunk: int  # how many entries to ask for at a time
+
+
+@inner
+def rescale(scaling: Array, side: int, rows: Mat, cols: Mat, parts: int, out: Pointer) -> None:
+    """Multiply a block of this side by the factors of its rows and columns."""
+    for j in range(cols.rows):
+        right, target = scaling[1 - side, cols.start[j]], parts * rows.rows * j
+        for i in range(rows.rows):
+            factor = scaling[side, rows.start[i]] * right
+            for part in range(parts):
+                out[target + parts * i + part] *= factor
+
+
+@inner
+def _fill(work: Work, entries: Evaluator, side: int, rows: Mat, cols: Mat, out: Pointer) -> None:
+    closure, marked = entries.closures[side], mark(work)
+    if not rows.rows or not cols.rows:
+        return
+    if closure and call_closure(closure, Work(work.state, out), rows, cols, out):
+        if entries.scaling.size:
+            rescale(entries.scaling, side, rows, cols, entries.parts, out)
+    else:
+        block = side, address(rows.start), rows.rows, address(cols.start), cols.rows, address(out)
+        call_python(entries.fallback, entries.source, block)
+    release(work, marked)
+
+
+@inner
+def evaluate(work: Work, entries: Evaluator, rows: Mat, cols: Mat) -> Mat:
+    """The block between two lists of points, in scratch and in the workspace's precision, with its
+    other side beside it if it has one. A real workspace gets a complex entry as two rows."""
+    size = entries.parts * rows.rows * cols.rows
+    doubles = take(work, as_doubles(work.real), entries.sides * size + OVERRUN)
+    for side in range(entries.sides):
+        _fill(work, entries, side, rows, cols, column(dense(doubles, size, entries.sides), side))
+    reals = as_reals(at(work.real, address(doubles)))
+    if itemsize(reals) < 8:
+        reals = take(work, reals, entries.sides * size)
+        for p in range(entries.sides * size):
+            reals[p] = doubles[p]
+    lap(work, Phase.EVALUATE.value)
+    height = entries.parts * rows.rows * itemsize(reals) // itemsize(work.real)
+    return dense(at(work.real, address(reals)), height, entries.sides * cols.rows)
+
+
+class Points(NamedTuple):
+    """The points that each cluster stands for: a run between `offsets`, or if those are empty, its
+    block in the table `lists`."""
+
+    offsets: Array
+    lists: Array
+
+
+@inner
+def point_count(points: Points, i: int) -> int:
+    if len(points.offsets):
+        return points.offsets[i + 1] - points.offsets[i]
+    return integers(pointer(points.lists), i).rows
+
+
+@inner
+def _joined(work: Work, points: Points, clusters: Mat) -> Mat:
+    count = 0
+    for p in range(clusters.rows):
+        count += point_count(points, clusters.start[p])
+    out, end = take(work, work.state, count), 0
+    for p in range(clusters.rows):
+        i = clusters.start[p]
+        if len(points.offsets):
+            for q in range(points.offsets[i], points.offsets[i + 1]):
+                out[end], end = q, end + 1
+        else:
+            own = integers(pointer(points.lists), i)
+            for q in range(own.rows):
+                out[end], end = own.start[q], end + 1
+    return dense(out, count, 1)
+
+
+@inner
+def evaluate_pairs(
+    work: Work, entries: Evaluator, points: Points, i: Array, j: Array, first: int
+) -> tuple[Mat, int]:
+    """The blocks of pair `first` and of the next in its row that make a chunk, side by side as
+    `evaluate` gives them, and the number of the pair after those.
+
+    Where a chunk ends depends on its own row alone, so that shards cannot change any sum.
+    """
+    rows, stop, load = _joined(work, points, block_in(i, first, 1, 1)), first, 0
+    while stop < len(i) and i[stop] == i[first] and load < entries.chunk:
+        load += rows.rows * point_count(points, j[stop])
+        stop += 1
+    cols = _joined(work, points, rows_of(block_in(j, 0, len(j), 1), first, stop - first))
+    return evaluate(work, entries, rows, cols), stop
