@@ -30,7 +30,7 @@ _MOST_WORDS = 128
 class Closure:
     """`function(record, work, rows, cols, out) -> bool`, with its record given.
 
-    `binder(record, words)` is a compiled entry point whose body is `bind(function, record, words)`.
+    `binder(record, words)` is a `brief` entry point whose body is `bind(function, record, words)`.
     """
 
     def __init__(self, binder: Callable[[Any, Array], None], record: tuple[Any, ...]) -> None:

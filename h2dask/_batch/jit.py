@@ -14,7 +14,7 @@ from numba.extending import register_jitable
 
 from h2dask._batch.cache import CheckedCache
 from h2dask._batch.linking import linking_options
-from h2dask._batch.native import BLAS_BITS
+from h2dask._batch.native import BLAS_BITS, HAS_AVX2, HAS_AVX512
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -29,7 +29,7 @@ _OPTIONS["boundscheck"] = CHECKED
 @cache
 def _fingerprint(folder: Path) -> str:
     """A hash of the compiled sources that a function in `folder` may call, and of their BLAS."""
-    digest = hashlib.sha256(bytes([BLAS_BITS, CHECKED]))
+    digest = hashlib.sha256(bytes([BLAS_BITS, CHECKED, HAS_AVX2, HAS_AVX512]))
     for path in sorted({*folder.glob("*.py"), *Path(__file__).parent.glob("*.py")}):
         text = path.read_bytes()
         if b"_batch.jit import" in text or b"numba" in text:
@@ -37,14 +37,23 @@ def _fingerprint(folder: Path) -> str:
     return digest.hexdigest()[:8]
 
 
-def compiled(function: Function) -> Function:
-    """An entry point from Python: releases the GIL, and is cached on disk."""
+def _entry_point(function: Function, *, nogil: bool) -> Function:
     # Numba's cache misses an edit to a callee in another file, but it is filed by name.
     function.__qualname__ += "_" + _fingerprint(Path(inspect.getfile(function)).parent)
-    dispatcher: Any = numba.njit(nogil=True, **_OPTIONS)(function)
+    dispatcher: Any = numba.njit(nogil=nogil, **_OPTIONS)(function)
     with suppress(RuntimeError, OSError):  # no folder is writable, so every process compiles
         dispatcher._cache = CheckedCache(function)
     return cast(Function, dispatcher)
+
+
+def compiled(function: Function) -> Function:
+    """An entry point from Python: releases the GIL, and is cached on disk."""
+    return _entry_point(function, nogil=True)
+
+
+def brief(function: Function) -> Function:
+    """As `compiled`, for microseconds of work. It keeps the GIL, which takes longer to get back."""
+    return _entry_point(function, nogil=False)
 
 
 def inner(function: Function) -> Function:

@@ -14,10 +14,11 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from h2dask._batch.native import intrinsic
+from h2dask._batch.native import HAS_AVX512, intrinsic
 
 REGISTER = 8  # doubles in 512 bits
-WIDTH = 4 * REGISTER  # independent chains hide the latency of a long polynomial
+# Independent chains hide the latency of a long polynomial, as far as the registers hold them.
+WIDTH = (4 if HAS_AVX512 else 2) * REGISTER
 _DOUBLE, _INT64, _INT32 = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
 # Numba lets LLVM reorder any operation that has no flag, which would undo exact roundings.
 _FLAGS = ("contract",)

@@ -6,6 +6,7 @@ from h2dask._batch.jit import inner
 from h2dask._batch.mat import Mat, clear, clone, column, columns, identity, scratch, touch, window
 from h2dask._batch.native import Pointer, as_blas_ints, routine
 from h2dask._batch.streaming import add_columns, add_dots, fetch
+from h2dask._batch.tiles import multiply, suits_tiles
 from h2dask._batch.workspace import Work, count_flops, mark, release, take
 
 _N, _T, _L, _R, _U, _V, _S = map(ord, "NTLRUVS")
@@ -36,6 +37,10 @@ def _product(
             add_dots(alpha, b, a.start, c.start)
         else:
             add_columns(alpha, b, a.start, c.start)
+    elif op_a == _N and suits_tiles(a):
+        fetch(work, b)
+        down, along = (1, b.stride) if op_b == _N else (b.stride, 1)
+        multiply(alpha, a, b.start, down, along, beta, c)
     else:
         fetch(work, b)
         shape = op_a, op_b, c.rows, c.cols, depth

@@ -8,6 +8,7 @@ import scipy
 from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import get_cython_function_address
 from numba.extending import intrinsic as _intrinsic
 
@@ -16,6 +17,9 @@ Pointer = Any  # a typed address, which exists only inside compiled code
 
 _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
 _ADDRESS = ir.IntType(8).as_pointer()
+
+_FEATURES = get_host_cpu_features().split(",")
+HAS_AVX2, HAS_AVX512 = "+avx2" in _FEATURES, "+avx512f" in _FEATURES
 
 # From 1.18, SciPy can be built to export BLAS and LAPACK with 64-bit integers.
 _BLAS = scipy.show_config(mode="dicts").get("Build Dependencies", {}).get("blas", {})

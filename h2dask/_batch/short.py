@@ -15,7 +15,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from h2dask._batch.native import intrinsic, real_type
+from h2dask._batch.native import HAS_AVX512, intrinsic, real_type
 
 _INT32, _INT64, _DOUBLE = ir.IntType(32), ir.IntType(64), ir.DoubleType()
 _WIDTH, TILE = 16, 4
@@ -65,13 +65,11 @@ class _Step:
             )
 
 
-def _loop(
-    context: Any, builder: Any, element: Any, count: Any, body: Callable[[_Step], None]
-) -> None:
+def _loop(builder: Any, element: Any, count: Any, body: Callable[[_Step], None]) -> None:
     kind, whole = ir.VectorType(element, _WIDTH), builder.and_(count, _INT64(-_WIDTH))
     with cgutils.for_range_slice(builder, _INT64(0), whole, _INT64(_WIDTH)) as (offset, _):
         body(_Step(builder, kind, offset))
-    if "+avx512f" in context.codegen().magic_tuple()[2]:
+    if HAS_AVX512:
         with builder.if_then(builder.icmp_signed(">", count, whole)):
             left = _splat(builder, builder.trunc(builder.sub(count, whole), _INT32))
             mask = builder.icmp_signed("<", _lanes(range(_WIDTH)), left)
@@ -83,9 +81,7 @@ def _loop(
             body(_Step(builder, ir.VectorType(element, width), offset))
 
 
-def _sum_of_products(
-    context: Any, builder: Any, element: Any, count: Any, pair: Callable[[_Step], Any]
-) -> Any:
+def _sum_of_products(builder: Any, element: Any, count: Any, pair: Callable[[_Step], Any]) -> Any:
     wide = ir.VectorType(_DOUBLE, _WIDTH)
     sums = cgutils.alloca_once_value(builder, wide(None))
 
@@ -99,7 +95,7 @@ def _sum_of_products(
             product = builder.shuffle_vector(product, doubles([-0.0] * width), padded)
         builder.store(builder.fadd(builder.load(sums), product, flags=_FLAGS), sums)
 
-    _loop(context, builder, element, count, body)
+    _loop(builder, element, count, body)
     total = builder.load(sums)
     for half in (_WIDTH >> k for k in range(1, _WIDTH.bit_length())):
         parts = (
@@ -133,7 +129,7 @@ def axpy(_: Any, count: Any, factor: Any, x: Any, y: Any) -> Any:
         def body(step: _Step) -> None:
             _updated(step, args[1], step.load(source), target)
 
-        _loop(context, builder, args[1].type, length, body)
+        _loop(builder, args[1].type, length, body)
         return context.get_dummy_value()
 
     return types.none(types.int64, real_type(x.dtype), x, x), build
@@ -153,7 +149,7 @@ def axpy_each(_: Any, count: Any, factors: Any, x: Any, ys: Any) -> Any:
             for scale, target in zip(scales, targets, strict=True):
                 _updated(step, scale, values, target)
 
-        _loop(context, builder, scales[0].type, length, body)
+        _loop(builder, scales[0].type, length, body)
         return context.get_dummy_value()
 
     return types.none(types.int64, reals, x, ys), build
@@ -167,7 +163,7 @@ def axpy_squares(_: Any, count: Any, factor: Any, x: Any, y: Any) -> Any:
         def pair(step: _Step) -> list[Any]:
             return [_updated(step, args[1], step.load(args[2]), args[3])] * 2
 
-        return _sum_of_products(context, builder, args[1].type, args[0], pair)
+        return _sum_of_products(builder, args[1].type, args[0], pair)
 
     return types.float64(types.int64, x.dtype, x, x), build
 
@@ -179,9 +175,7 @@ def dot(_: Any, count: Any, x: Any, y: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         element = context.get_value_type(real_type(x.dtype))
         length, starts = _as_reals(context, builder, x, args[0], args[1:])
-        return _sum_of_products(
-            context, builder, element, length, lambda step: map(step.load, starts)
-        )
+        return _sum_of_products(builder, element, length, lambda step: map(step.load, starts))
 
     return types.float64(types.int64, x, x), build
 
@@ -197,7 +191,7 @@ def scaled_copy(_: Any, count: Any, factor: Any, x: Any, y: Any) -> Any:
             factors = _splat(builder, args[1], step.kind.count)
             step.store(target, builder.fmul(factors, step.load(source)))
 
-        _loop(context, builder, args[1].type, length, body)
+        _loop(builder, args[1].type, length, body)
         return context.get_dummy_value()
 
     return types.none(types.int64, real_type(x.dtype), x, x), build

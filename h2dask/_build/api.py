@@ -124,10 +124,14 @@ def _metric(kernel: KernelFunction, points: Array) -> Array | None:
 
 
 def kernel_geometry(
-    points: Array, kernel: KernelFunction, leaf_size: int = LEAF_SIZE, eta: float | None = ETA
+    points: Array,
+    kernel: KernelFunction,
+    leaf_size: int = LEAF_SIZE,
+    eta: float | None = ETA,
+    engine: Engine | None = None,
 ) -> Geometry:
     """The tree and structure, measured in the kernel's own lengths."""
-    return Geometry.of(points, leaf_size, eta, _metric(kernel, points))
+    return Geometry.of(points, leaf_size, eta, _metric(kernel, points), engine=engine)
 
 
 @freeing_on_failure
@@ -227,7 +231,8 @@ def from_source(
         )
     leaf_size, eta = checks.check_structure(leaf_size, eta)
     near = sparse if joined is None else joined if sparse is None else joined + abs(sparse)
-    geometry, engine = Geometry.of(points, leaf_size, eta, metric, near), Engine.choose(scheduler)
+    engine = Engine.choose(scheduler)
+    geometry = Geometry.of(points, leaf_size, eta, metric, near, engine)
     subject = Subject.of_source(
         geometry,
         make_source(geometry),

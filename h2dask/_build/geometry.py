@@ -7,9 +7,11 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from h2dask._batch.blocks import Array
+from h2dask._build.tree import tree_on
+from h2dask._runtime.engine import Engine
 from h2dask._structure.farfield import FarField, split_far_field
 from h2dask._structure.partition import Partition, dual_traversal
-from h2dask._structure.tree import Boxes, Tree, kd_tree
+from h2dask._structure.tree import Boxes, Tree
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,12 +29,13 @@ class Geometry:
         eta: float | None,
         metric: Array | None = None,
         correction: csr_array | None = None,
+        engine: Engine | None = None,
     ) -> "Geometry":
         """The entries of `correction`, in the caller's order, all come to lie in near blocks."""
         coordinates = points
         if metric is not None and not np.array_equal(metric, np.eye(len(metric))):
             coordinates = np.einsum("ij,jk->ik", points, metric)  # BLAS's threads could change bits
-        tree, boxes = kd_tree(coordinates, leaf_size)
+        tree, boxes = tree_on(engine, coordinates, leaf_size)
         plain, points = coordinates is points, points.take(tree.order, 0)
         coordinates = points if plain else coordinates.take(tree.order, 0)
         joined = None if correction is None else correction[tree.order][:, tree.order].nonzero()

@@ -81,7 +81,7 @@ def skeleton_stages(
         levels[level] = stage_of(
             graph,
             Stage("skeletonize", level),
-            graph.engine.shards(len(ring), entries * SECONDS_PER_ENTRY),
+            graph.engine.shards(len(ring), entries * SECONDS_PER_ENTRY / 2),
             skeletonize,
             inputs,
             source=wiring.source,

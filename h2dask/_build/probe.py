@@ -3,9 +3,12 @@
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.linalg import svdvals
 
-from h2dask._batch.blocks import Array
+from h2dask._batch.blocks import Array, native
+from h2dask._batch.jit import compiled
+from h2dask._batch.lowrank import pivoted_gram_schmidt
+from h2dask._batch.mat import block_in, copy, epsilon, sum_of_squares
+from h2dask._batch.workspace import begin, take, thread_workspace
 from h2dask._build.geometry import Geometry
 from h2dask._matrix.source import Source
 from h2dask._runtime.blas import one_blas_thread
@@ -15,6 +18,24 @@ _COLUMNS_PER_ROW, _POOL = 2, 4
 _ROUNDING = 32 * np.finfo(float).eps
 _SETTLED = 1.2  # the most that a rank may gain from twice the sample
 _FROBENIUS = 0.4  # a build's threshold bounds all that is dropped, not each singular value
+
+
+@compiled
+def _thin_root(state: Array, like: Array, rows: Array, least: float, out: Array) -> int:
+    work, (count, length) = begin(state, like), rows.shape
+    a = block_in(rows, 0, length, count)
+    leftover = max(least**2 / 16, (4 * epsilon(work)) ** 2 * sum_of_squares(a))
+    lower = pivoted_gram_schmidt(work, a, leftover, take(work, work.state, count))
+    copy(work, lower, block_in(out, 0, count, lower.cols))
+    return lower.cols
+
+
+def _singular_values(block: Array, least: float) -> Array:
+    """All of them, with 0 for those well below `least`. That spares most of an SVD."""
+    values, root = np.zeros(min(block.shape)), np.empty((min(block.shape), len(block)))
+    rank = thread_workspace().call(_thin_root, np.float64, native(block), float(least), root)
+    values[:rank] = np.linalg.svdvals(root[:rank])
+    return values
 
 
 @dataclass(frozen=True)
@@ -88,7 +109,7 @@ class RankProbe:
         scales = np.sqrt(weights / chances * size / len(rows))[taken]
         sides = [self.source.block(rows, cols[taken], s) * scales for s in range(self.source.sides)]
         parts = [*map(np.real, sides), *map(np.imag, sides if self.source.is_complex else [])]
-        values = svdvals(np.hstack(parts))
+        values = _singular_values(np.hstack(parts), _FROBENIUS * self.least)
         rounding = _ROUNDING * values[0] if len(values) else 0.0
         values[values < max(rounding, 3 * self.noise * (size / len(rows)) ** 0.5)] = 0
         return values, len(values) == size and bool(values[-1] > self.least)

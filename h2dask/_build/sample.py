@@ -83,7 +83,7 @@ class FlatFarField(NamedTuple):
         return (len(self.leaf_offsets) - 1).bit_length() - 1
 
     def aligned(self) -> "FlatFarField":
-        return FlatFarField(**{name: native(array) for name, array in self._asdict().items()})
+        return self._make(map(native, self))
 
 
 class Below(NamedTuple):
@@ -139,11 +139,16 @@ def _uniform(seed: int, counter: int) -> float:
 
 
 @inner
-def _candidate_count(level: Level, i: int) -> int:
-    if level.number == level.depth:
-        return level.far.leaf_offsets[i + 1] - level.far.leaf_offsets[i]
-    skeletons = level.below.skeletons
+def candidate_count(leaf_offsets: Pointer, skeletons: Pointer, is_leaf: bool, i: int) -> int:
+    if is_leaf:
+        return leaf_offsets[i + 1] - leaf_offsets[i]
     return integers(skeletons, 2 * i).rows + integers(skeletons, 2 * i + 1).rows
+
+
+@inner
+def _candidate_count(level: Level, i: int) -> int:
+    is_leaf = level.number == level.depth
+    return candidate_count(level.far.leaf_offsets, level.below.skeletons, is_leaf, i)
 
 
 @inner

@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from h2dask._batch.blocks import Array, Batches, Bundle, native
+from h2dask._batch.blocks import Array, Bundle, native
 from h2dask._batch.evaluator import Evaluator, evaluate
-from h2dask._batch.jit import compiled, inner
+from h2dask._batch.jit import brief, compiled, inner
 from h2dask._batch.linalg import divide_right, gemm, qr
 from h2dask._batch.lowrank import (
     SKETCH_COPIES,
@@ -37,7 +37,7 @@ from h2dask._batch.mat import (
     window,
     zeros,
 )
-from h2dask._batch.native import Pointer
+from h2dask._batch.native import Pointer, pointer
 from h2dask._batch.records import Integers, Numbers, finished, pointers, states, tables
 from h2dask._batch.short import dot, scaled_copy
 from h2dask._batch.table import Writer, emit, get, vacant
@@ -52,7 +52,15 @@ from h2dask._batch.workspace import (
     release,
     take,
 )
-from h2dask._build.sample import Below, Effort, FlatFarField, Level, Sample, choose_columns
+from h2dask._build.sample import (
+    Below,
+    Effort,
+    FlatFarField,
+    Level,
+    Sample,
+    candidate_count,
+    choose_columns,
+)
 from h2dask._matrix.data import Noise
 from h2dask._matrix.source import Source
 
@@ -236,20 +244,16 @@ def _skeletonize(
             lap(work, Phase.SKELETONIZE.value)
 
 
-def _candidate_counts(far_field: FlatFarField, skeletons: Batches, clusters: Array) -> Array:
-    if not skeletons:
-        return np.diff(far_field.leaf_offsets)[clusters]
-    counts = np.zeros(clusters[-1] + 1, np.int64)
-    for batch in skeletons:
-        mine = batch.i // 2 <= clusters[-1]
-        np.add.at(counts, batch.i[mine] // 2, batch.rows[mine])
-    if counts.max() > MOST_CANDIDATES:
-        raise ValueError(
-            f"this problem will not compress: ranks have passed {MOST_CANDIDATES // 2:,}. The "
-            "kernel is too rough, noisy or oscillatory for this accuracy, or the points have too "
-            "many dimensions; pass a larger `tol`, or lower `eta`"
-        )
-    return counts[clusters]
+@brief
+def _count_candidates(
+    leaf_offsets: Array, skeletons: Array, is_leaf: bool, clusters: Array
+) -> tuple[int, int, int]:
+    """The most that a cluster has, the sum for all, and the sum of squares."""
+    most = linear = square = 0
+    for i in clusters:
+        m = candidate_count(pointer(leaf_offsets), pointer(skeletons), is_leaf, i)
+        most, linear, square = max(most, m), linear + m, square + m * m
+    return most, linear, square
 
 
 def skeletonize(
@@ -268,8 +272,17 @@ def skeletonize(
 
     Clusters that fail their test try again with more samples, at worst with every far point.
     """
-    sizes, count = _candidate_counts(far_field, below.skeletons, clusters), len(clusters)
-    linear, square = int(sizes.sum()), int(sizes @ sizes)
+    known, far_field, count = tables(below, np.float64), far_field.aligned(), len(clusters)
+    clusters, is_leaf = native(clusters, np.int64), level == far_field.depth
+    most, linear, square = _count_candidates(
+        far_field.leaf_offsets, known.skeletons, is_leaf, clusters
+    )
+    if most > MOST_CANDIDATES and not is_leaf:
+        raise ValueError(
+            f"this problem will not compress: ranks have passed {MOST_CANDIDATES // 2:,}. The "
+            "kernel is too rough, noisy or oscillatory for this accuracy, or the points have too "
+            "many dimensions; pass a larger `tol`, or lower `eta`"
+        )
     writers = Skeletons(
         skeletons=Writer(count, linear, np.int64),
         bases=Writer(count, square, np.float64),
@@ -281,12 +294,12 @@ def skeletonize(
         _skeletonize,
         np.float64,
         entries=source.evaluator(),
-        far_field=far_field.aligned(),
-        below=tables(below, np.float64),
+        far_field=far_field,
+        below=known,
         outputs=states(writers),
         number=level,
         depth=far_field.depth,
-        clusters=native(clusters, np.int64),
+        clusters=clusters,
         threshold=float(threshold),
         noise=noise,
         effort=effort,

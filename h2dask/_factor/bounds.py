@@ -1,42 +1,74 @@
 """How much a color stage may write. Bounds can be generous: pages never written cost nothing."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from h2dask._batch.blocks import COLUMN_MASK, OFFSET, Array, Batches, runs
-from h2dask._batch.table import Writer
+from h2dask._batch.blocks import Array
+from h2dask._batch.jit import brief, inner
+from h2dask._batch.native import pointer
+from h2dask._batch.table import Writer, integers
 from h2dask._factor.eliminate import ColorOutputs
 from h2dask._factor.gather import ColorInputs
+from h2dask._factor.panel import cluster_of
+from h2dask._factor.start import Start, cluster_size
 
 
-def cluster_sizes(members: Batches, span: int) -> Array:
-    """By cluster, for those whose members are all at hand."""
-    known = np.concatenate([batch.i for batch in members])
-    sizes = np.concatenate([batch.data[batch.index[:, OFFSET]] for batch in members])
-    return np.bincount(known // span, sizes).astype(np.int64)
+class Rows(NamedTuple):
+    """Sums over the block rows of some clusters."""
+
+    height: int
+    diagonal: int  # entries of the diagonal blocks
+    blocks: int
+    entries: int
 
 
-def row_entries(inputs: ColorInputs, clusters: Array, span: int, sides: int) -> tuple[int, int]:
-    """The blocks between these clusters and their neighbors, and the entries of those."""
-    (near,), sizes = inputs.near, cluster_sizes(inputs.sizes, span)
-    rows = np.searchsorted(near.i, clusters)
-    lengths, own = near.rows[rows], sizes[clusters]
-    neighbors = near.data[runs(near.index[rows, OFFSET], lengths)] & COLUMN_MASK
-    return len(neighbors), sides * int(np.repeat(own, lengths) @ sizes[neighbors])
+@inner
+def _sizes_only(sizes: Array, span: int) -> Start:
+    return Start(pointer(sizes), pointer(sizes), span, 0, 1)
+
+
+@brief
+def _sums(near: Array, sizes: Array, turns: Array, span: int) -> tuple[int, int, int, int]:
+    start = _sizes_only(sizes, span)
+    height = diagonal = blocks = entries = 0
+    for turn in turns:
+        size, neighbors = (
+            cluster_size(start, cluster_of(turn)),
+            integers(pointer(near), cluster_of(turn)),
+        )
+        height, diagonal, blocks = height + size, diagonal + size * size, blocks + neighbors.rows
+        for p in range(neighbors.rows):
+            entries += size * cluster_size(start, cluster_of(neighbors.start[p]))
+    return height, diagonal, blocks, entries
+
+
+@brief
+def pair_entries(sizes: Array, turns: Array, others: Array, span: int) -> int:
+    """The entries of one side of the blocks between these pairs of clusters."""
+    start, entries = _sizes_only(sizes, span), 0
+    for p in range(len(turns)):
+        entries += cluster_size(start, cluster_of(turns[p])) * cluster_size(
+            start, cluster_of(others[p])
+        )
+    return entries
+
+
+def block_rows(tables: ColorInputs, turns: Array, span: int) -> Rows:
+    """The sizes of one side of these clusters' rows, from the `tables` of a task's inputs."""
+    return Rows(*_sums(tables.near, tables.sizes, turns, span))
 
 
 def color_writers(
-    inputs: ColorInputs, clusters: Array, span: int, sides: int, dtype: np.dtype
+    inputs: ColorInputs, rows: Rows, count: int, sides: int, dtype: np.dtype
 ) -> ColorOutputs:
-    own, count = cluster_sizes(inputs.sizes, span)[clusters], len(clusters)
-    blocks, block_rows = row_entries(inputs, clusters, span, sides)
-    maps = int(own.sum()) * max(
-        (int(batch.cols.max(initial=0)) for batch in inputs.bases), default=0
-    )
+    """Room for what `count` clusters leave."""
+    maps = rows.height * max([int(batch.cols.max(initial=0)) for batch in inputs.bases], default=0)
     return ColorOutputs(
-        layouts=Writer(count, 2 * (blocks + count), np.int64),
-        transforms=Writer(count, sides * int(own @ own), dtype),
-        panels=Writer(count, block_rows, dtype),
-        projected=Writer(blocks, block_rows, dtype),
+        layouts=Writer(count, 2 * (rows.blocks + count), np.int64),
+        transforms=Writer(count, sides * rows.diagonal, dtype),
+        panels=Writer(count, sides * rows.entries, dtype),
+        projected=Writer(rows.blocks, sides * rows.entries, dtype),
         maps=Writer(count, maps, dtype),
         weighted_maps=Writer(count, maps if inputs.weights else 0, dtype),
     )

@@ -14,7 +14,7 @@ from h2dask._batch.records import finished, pointers, states, tables
 from h2dask._batch.table import ABSENT, emit, find, get, integers, row_block, row_length, vacant
 from h2dask._batch.workspace import Phase, Work, Workspace, begin, lap, mark, release
 from h2dask._factor.augment import complement, truncated
-from h2dask._factor.bounds import color_writers
+from h2dask._factor.bounds import block_rows, color_writers
 from h2dask._factor.eliminate import ColorOutputs, partial_lu
 from h2dask._factor.gather import ColorInputs, Row, close_row, no_places, open_rows, sketch_fill
 from h2dask._factor.panel import cluster_of, panel_part, part_of
@@ -193,7 +193,8 @@ def skeletonize_color(
 ) -> Bundle:
     """One shard's clusters of one color."""
     found, turns, stats = tables(inputs, dtype), native(turns), np.empty((len(turns), STATS))
-    writers = color_writers(inputs, turns & COLUMN_MASK, settings.span, settings.sides, dtype)
+    rows = block_rows(found, turns, settings.span)
+    writers = color_writers(inputs, rows, len(turns), settings.sides, dtype)
     workspace.call(
         _skeletonize_color,
         dtype,

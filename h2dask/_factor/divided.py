@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from h2dask._batch.blocks import COLUMN_MASK, Array, Batches, Bundle, native
+from h2dask._batch.blocks import Array, Batches, Bundle, native
 from h2dask._batch.jit import compiled, inner
 from h2dask._batch.linalg import gemm
 from h2dask._batch.mat import Mat, columns, copy, scratch, transposed
@@ -22,7 +22,7 @@ from h2dask._batch.parts import side_of
 from h2dask._batch.records import Numbers, finished, pointers, states, tables
 from h2dask._batch.table import ABSENT, Writer, emit, find, get, integers, table
 from h2dask._batch.workspace import Phase, Work, Workspace, begin, lap, mark, release, take
-from h2dask._factor.bounds import cluster_sizes, row_entries
+from h2dask._factor.bounds import block_rows, pair_entries
 from h2dask._factor.color import (
     Settings,
     augment_basis,
@@ -151,23 +151,22 @@ def prepare(
     dtype: np.dtype,
 ) -> Bundle:
     """Sum the terms from before the turns `until`. Where these are the clusters' own, pivot too."""
-    clusters, count = turns & COLUMN_MASK, len(turns)
-    own = cluster_sizes(inputs.sizes, settings.span)[clusters]
-    square = settings.sides * int(own @ (own + 24))  # a sketch has up to 24 columns more
-    blocks, entries = row_entries(inputs, clusters, settings.span, settings.sides)
+    found, turns, count = tables(inputs, dtype), native(turns), len(turns)
+    rows = block_rows(found, turns, settings.span)
+    square = settings.sides * (rows.diagonal + 24 * rows.height)  # a sketch has 24 columns more
     writers = Prepared(
         sketches=Writer(count, square, dtype),
         diagonals=Writer(count, square, dtype),
         directions=Writer(count, square, dtype),
         lefts=Writer(count, square, dtype),
-        owed=Writer(blocks, entries, dtype),
+        owed=Writer(rows.blocks, settings.sides * rows.entries, dtype),
     )
     workspace.call(
         _prepare,
         dtype,
-        inputs=tables(inputs, dtype),
+        inputs=found,
         outputs=states(writers),
-        turns=native(turns),
+        turns=turns,
         until=native(until),
         settings=settings,
         method=method,
@@ -228,17 +227,17 @@ def strips(
     dtype: np.dtype,
 ) -> Bundle:
     """For each pair of a cluster's turn and a neighbor's, those columns of the cluster's panel."""
-    sizes = cluster_sizes(inputs.sizes, settings.span)
-    entries = int(sizes[turns & COLUMN_MASK] @ sizes[neighbors & COLUMN_MASK])
+    found, turns, neighbors = tables(inputs, dtype), native(turns), native(neighbors)
+    entries = pair_entries(found.sizes, turns, neighbors, settings.span)
     writer = Writer(len(turns), settings.sides * entries, dtype)
     workspace.call(
         _strips,
         dtype,
-        inputs=tables(inputs, dtype),
+        inputs=found,
         owed=table(owed, dtype),
         writer=writer.state,
-        turns=native(turns),
-        neighbors=native(neighbors),
+        turns=turns,
+        neighbors=neighbors,
         settings=settings,
     )
     return Bundle(strips=writer.finish())
@@ -258,13 +257,8 @@ def _project(
 def project(
     workspace: Workspace, *, inputs: ColorInputs, turns: Array, settings: Settings, dtype: np.dtype
 ) -> Bundle:
-    writer = Writer(*row_entries(inputs, turns & COLUMN_MASK, settings.span, settings.sides), dtype)
-    workspace.call(
-        _project,
-        dtype,
-        inputs=tables(inputs, dtype),
-        writer=writer.state,
-        turns=native(turns),
-        sides=settings.sides,
-    )
+    found, turns = tables(inputs, dtype), native(turns)
+    rows = block_rows(found, turns, settings.span)
+    writer = Writer(rows.blocks, settings.sides * rows.entries, dtype)
+    workspace.call(_project, dtype, found, writer.state, turns, settings.sides)
     return Bundle(projected=writer.finish())

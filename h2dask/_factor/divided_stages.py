@@ -133,7 +133,9 @@ class DividedLevel(Level):
                 ColorInputs,
                 near=read(self.lists, "near", shard),
                 sizes=self.sizes(shard, plan.near.union(shard.clusters)),
-                layouts=read(self.done, "layouts", shard, np.union1d(earlier, shard.clusters)),
+                layouts=read(
+                    self.done, "layouts", shard, np.concatenate([earlier, shard.clusters])
+                ),
                 transforms=read(self.done, "transforms", shard),
                 panels=read(self.done, "panels", shard, earlier),
             )

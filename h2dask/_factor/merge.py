@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from h2dask._batch.blocks import COLUMN_MASK, Array, Batches, Bundle, native
-from h2dask._batch.jit import compiled, inner
+from h2dask._batch.blocks import Array, Batches, Bundle, native
+from h2dask._batch.jit import brief, compiled, inner
 from h2dask._batch.linalg import gemm
 from h2dask._batch.mat import Mat, clear, columns, dense, rows_of, scratch, transposed, zeros
 from h2dask._batch.native import Pointer, pointer
@@ -25,7 +25,6 @@ from h2dask._factor.panel import (
     part_turn,
     parts,
     skeleton_size,
-    skeleton_sizes,
     write_signed_transpose,
 )
 from h2dask._factor.start import (
@@ -187,6 +186,21 @@ def _merge(
         release(work, marked)
 
 
+@brief
+def _room(reach: Array, layouts: Array, clusters: Array, sizes: Array) -> tuple[int, int]:
+    """The most blocks in these clusters' rows, and their entries. Fills in the skeletons' sizes."""
+    blocks = entries = 0
+    for q in range(len(clusters)):
+        others = integers(pointer(reach), clusters[q])
+        sizes[q], blocks = (
+            skeleton_size(integers(pointer(layouts), clusters[q])),
+            blocks + others.rows,
+        )
+        for p in range(others.rows):
+            entries += sizes[q] * skeleton_size(integers(pointer(layouts), others.start[p]))
+    return blocks, entries
+
+
 class FarBlocks(NamedTuple):
     """A shard's couplings, with the maps that take them to the skeletons."""
 
@@ -209,17 +223,19 @@ def merge(
     dtype: np.dtype,
 ) -> Bundle:
     """One shard of a level of `count` clusters. Its own `maps` pass through, for the parents."""
-    sizes, (reach,) = np.zeros(count, np.int64), inputs.reach
-    for batch in inputs.layouts:
-        sizes[batch.i] = skeleton_sizes(batch)
-    entries = int(np.repeat(sizes[reach.i], reach.rows) @ sizes[reach.data & COLUMN_MASK])
-    writer = Writer(reach.data.size, sides * entries, dtype)
+    found, clusters, sizes = (
+        tables(inputs, dtype),
+        native(clusters),
+        np.empty(len(clusters), np.int64),
+    )
+    pairs, entries = _room(found.reach, found.layouts, clusters, sizes)
+    writer = Writer(pairs, sides * entries, dtype)
     workspace.call(
         _merge,
         dtype,
-        inputs=tables(inputs, dtype),
+        inputs=found,
         writer=writer.state,
-        clusters=native(clusters),
+        clusters=clusters,
         count=count,
         span=span,
         sides=sides,
@@ -237,4 +253,4 @@ def merge(
             sides=sides,
             out=blocks,
         )
-    return Bundle(blocks=blocks, sizes=member_sizes(clusters, sizes[clusters]), maps=maps)
+    return Bundle(blocks=blocks, sizes=member_sizes(clusters, sizes), maps=maps)

@@ -6,7 +6,7 @@ first, then its neighbors in turn. A last column holds the number of positive pi
 before the negative ones, and the panel's width.
 """
 
-from h2dask._batch.blocks import COLUMN_MASK, OFFSET, Array, Blocks
+from h2dask._batch.blocks import COLUMN_MASK
 from h2dask._batch.jit import inner
 from h2dask._batch.mat import Mat, add_transposed, clear, columns, scale
 from h2dask._batch.workspace import Work
@@ -40,11 +40,6 @@ def part_width(layout: Mat, p: int) -> int:
 @inner
 def skeleton_size(layout: Mat) -> int:
     return part_width(layout, 0)
-
-
-def skeleton_sizes(layouts: Blocks) -> Array:
-    """`skeleton_size` for a whole batch."""
-    return layouts.data[layouts.index[:, OFFSET] + 3]
 
 
 @inner

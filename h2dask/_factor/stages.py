@@ -214,7 +214,7 @@ class Level:
             reach=read(lists, "reach", shard),
             sizes=self.sizes(shard, reach),
             start=read(start.blocks, "blocks", shard, children(own, plan.span)),
-            layouts=read(self.done, "layouts", shard, np.union1d(near, reach)),
+            layouts=read(self.done, "layouts", shard, np.concatenate([near, reach])),
             transforms=read(self.done, "transforms", shard, started[started >= shard.start]),
             panels=read(self.done, "panels", shard, near),
             projected=read(self.projected, "projected", shard, reach, touching=near),
@@ -224,7 +224,7 @@ class Level:
         if self.bases is None:
             return None
         graph, matrix = self.graph, self.whole.matrix
-        around = np.union1d(shard.clusters, self.far.union(shard.clusters))
+        around = self.far.union(shard.clusters, with_own=True)
         if matrix.on_demand:
             supply = graph.record(
                 Evaluated,

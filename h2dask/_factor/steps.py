@@ -46,10 +46,10 @@ def steps_of(plan: Schedule, shards: list[Shard]) -> list[Step]:
         in_turn = shard.clusters[np.argsort(plan.colors[shard.clusters], kind="stable")]
         for number in np.flatnonzero(np.bincount(stage[in_turn])).tolist():
             clusters = in_turn[stage[in_turn] == number]
-            earlier, later = (
-                np.setdiff1d(lists.union(clusters), clusters, assume_unique=True)
-                for lists in (plan.earlier, plan.later)
-            )
+            is_other = np.ones(plan.count, bool)
+            is_other[clusters] = False
+            both = plan.earlier.union(clusters), plan.later.union(clusters)
+            earlier, later = (neighbors[is_other[neighbors]] for neighbors in both)
             color = NO_COLOR if len(shards) == 1 else number
             steps.append(Step(color, shard, clusters, earlier, later))
     _latest[plan] = shards, steps

@@ -13,12 +13,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from h2dask._batch.blocks import ROW_SHIFT, Array, Batches, Blocks, Bundle, block_ids, native
-from h2dask._batch.jit import compiled, inner
+from h2dask._batch.blocks import (
+    COLS,
+    ID,
+    OFFSET,
+    ROW_SHIFT,
+    ROWS,
+    Array,
+    Batches,
+    Blocks,
+    Bundle,
+    block_ids,
+    native,
+)
+from h2dask._batch.jit import brief, compiled, inner
 from h2dask._batch.linalg import gemm, gemm_nt
 from h2dask._batch.mat import Mat, add, clear, columns, copy, dense, scale, scratch
 from h2dask._batch.native import Pointer, pointer
 from h2dask._batch.parts import side_of
+from h2dask._batch.records import Integers, Numbers
+from h2dask._batch.records import tables as tables_for
 from h2dask._batch.table import get, integers, join_members, row_block, row_length, table
 from h2dask._batch.workspace import Phase, Work, Workspace, begin, lap, mark, release
 from h2dask._factor.panel import (
@@ -45,38 +59,26 @@ class Factor(NamedTuple):
 class _Tables(NamedTuple):
     """What a sweep looks blocks up in."""
 
-    layouts: Array
-    transforms: Array
-    panels: Array
-    y: Array
-    outside: Array  # b from the level below, or x from the level above
-    between: Array  # what clusters pass to each other: terms, or x
-    side: int
-    sides: int
+    layouts: Integers
+    transforms: Numbers
+    panels: Numbers
+    y: Numbers
+    outside: Numbers  # b from the level below, or x from the level above
+    between: Numbers  # what clusters pass to each other: terms, or x
 
 
 def _tables(factor: Factor, *, y: Batches, outside: Batches, between: Batches) -> _Tables:
-    dtype = y[0].data.dtype
-    return _Tables(
-        layouts=table(factor.layouts, np.int64),
-        transforms=table(factor.transforms, dtype),
-        panels=table(factor.panels, dtype),
-        y=table(y, dtype),
-        outside=table(outside, dtype),
-        between=table(between, dtype),
-        side=factor.side,
-        sides=factor.sides,
-    )
+    batches = _Tables(factor.layouts, factor.transforms, factor.panels, y, outside, between)
+    return tables_for(batches, y[0].data.dtype)
 
 
 @inner
-def _blocks(work: Work, tables: _Tables, i: int, side: int) -> tuple[Mat, Mat]:
+def _blocks(work: Work, tables: _Tables, i: int, side: int, sides: int) -> tuple[Mat, Mat]:
     """The transform of this side, and the panel of the other."""
     transforms, panels = (
         get(work, pointer(tables.transforms), i, 0),
         get(work, pointer(tables.panels), i, 0),
     )
-    sides = tables.sides
     return side_of(transforms, side, sides), side_of(panels, sides - 1 - side, sides)
 
 
@@ -86,12 +88,14 @@ def _apply_signs(layout: Mat, y: Mat) -> None:
 
 
 @compiled
-def _forward(state: Array, like: Array, tables: _Tables, clusters: Array, span: int) -> None:
+def _forward(
+    state: Array, like: Array, tables: _Tables, clusters: Array, span: int, side: int, sides: int
+) -> None:
     work = begin(state, like)
     rhs, terms = pointer(tables.outside), pointer(tables.between)
     for i in clusters:
         marked, layout = mark(work), integers(pointer(tables.layouts), i)
-        transform, panel = _blocks(work, tables, i, tables.side)
+        transform, panel = _blocks(work, tables, i, side, sides)
         y = get(work, pointer(tables.y), i, 0)
         b = join_members(work, rhs, i, span, y.rows, transform.rows)
         for p in range(1, parts(layout)):
@@ -108,15 +112,23 @@ def _forward(state: Array, like: Array, tables: _Tables, clusters: Array, span: 
     lap(work, Phase.FORWARD.value)
 
 
-@compiled
-def _term_shapes(layouts: Array, clusters: Array, ids: Array, widths: Array) -> None:
-    count = 0
+@brief
+def _lay_out_terms(layouts: Array, clusters: Array, count: int, index: Array) -> int:
+    """Fill in the index of the terms of ascending `clusters`, and return their entries. A row's
+    terms lie as the parts of its panel do."""
+    first = end = entries = 0
     for i in clusters:
-        layout = integers(pointer(layouts), i)
+        layout, first = integers(pointer(layouts), i), end
         for p in range(parts(layout)):
-            ids[count] = i << ROW_SHIFT | cluster_of(part_turn(layout, p))
-            widths[count] = part_width(layout, p)
-            count += 1
+            key, place = i << ROW_SHIFT | cluster_of(part_turn(layout, p)), end
+            while place > first and index[place - 1, ID] > key:
+                for word in range(index.shape[1]):
+                    index[place, word] = index[place - 1, word]
+                place -= 1
+            index[place, ID], index[place, OFFSET] = key, entries
+            index[place, ROWS], index[place, COLS] = count, part_width(layout, p)
+            end, entries = end + 1, entries + count * part_width(layout, p)
+    return entries
 
 
 def forward(
@@ -131,16 +143,13 @@ def forward(
     terms: Batches,
 ) -> Bundle:
     """Term (i, j) is what cluster i adds to j's right-hand side; (i, i) includes b_S."""
-    dtype, count, clusters = rhs[0].data.dtype, rhs[0].rows[0], native(clusters)
-    layout_table, (ids, widths) = (
-        table(factor.layouts, np.int64),
-        np.empty((2, near_blocks), np.int64),
-    )
-    _term_shapes(layout_table, clusters, ids, widths)
-    given = Blocks.empty(ids, count, widths, dtype)
-    y = Blocks.empty(block_ids(clusters), count, redundant_sizes, dtype)
+    dtype, count, clusters = rhs[0].data.dtype, rhs[0].rows.item(0), native(clusters)
+    index, order = np.empty((near_blocks, 4), np.int64), clusters.argsort()
+    entries = _lay_out_terms(table(factor.layouts, np.int64), clusters[order], count, index)
+    given = Blocks(index, np.empty(entries, dtype))
+    y = Blocks.empty(clusters[order] << ROW_SHIFT, count, redundant_sizes[order], dtype)
     tables = _tables(factor, y=[y], outside=rhs, between=[*terms, given])
-    workspace.call(_forward, dtype, tables, clusters, span)
+    workspace.call(_forward, dtype, tables, clusters, span, factor.side, factor.sides)
     return Bundle(terms=given, y=y)
 
 
@@ -193,12 +202,14 @@ def _backward(
     clusters: Array,
     span: int,
     parent_span: int,
+    side: int,
+    sides: int,
 ) -> None:
     work = begin(state, like)
     above, solved = pointer(tables.outside), pointer(tables.between)
     for i in clusters:
         marked, layout = mark(work), integers(pointer(tables.layouts), i)
-        transform, panel = _blocks(work, tables, i, tables.sides - 1 - tables.side)
+        transform, panel = _blocks(work, tables, i, sides - 1 - side, sides)
         y = get(work, pointer(tables.y), i, 0)
         known, rotated = scratch(work, y.rows, panel.cols), scratch(work, y.rows, transform.cols)
         _known_solution(work, layout, above, solved, parent_span, known)
@@ -229,5 +240,7 @@ def backward(
     ids = block_ids(np.repeat(clusters, span), children(clusters, span))
     x = Blocks.empty(ids, count, member_sizes, dtype)
     tables = _tables(factor, y=y, outside=above, between=[*solved, x])
-    workspace.call(_backward, dtype, tables, native(clusters), span, parent_span)
+    workspace.call(
+        _backward, dtype, tables, native(clusters), span, parent_span, factor.side, factor.sides
+    )
     return Bundle(vectors=x)

@@ -62,7 +62,7 @@ def solve(
     if checks.check_tolerance(rtol, "rtol") is None:
         raise TypeError("rtol is None; pass a number such as 1e-6")
     symmetric, engine = checks.check_flag(symmetric, "symmetric"), Engine.choose(scheduler)
-    geometry = kernel_geometry(points, kernel)
+    geometry = kernel_geometry(points, kernel, engine=engine)
     source = KernelSource(geometry.tree.order, geometry.points, kernel, symmetric=symmetric)
     subject = Subject.of_source(geometry, source, nugget)
     columns = in_double(b, subject.source.dtype)

@@ -104,20 +104,14 @@ def worst_ratio(errors: Array, b: Array) -> float:
     return float(ratios(errors, sizes).max(initial=0))
 
 
-def _times_power_of_two(x: Array, exponents: Array) -> Array:
-    if np.iscomplexobj(x):
-        return np.ldexp(x.real, exponents) + 1j * np.ldexp(x.imag, exponents)
-    return np.ldexp(x, exponents)
-
-
 def _in_range(apply: Callable[[Array], Array], x: Array, dtype: np.dtype) -> Array:
     """Single precision has little range, so its columns are scaled, exactly, to about 1."""
     if real_dtype(dtype) == np.float64:
         return apply(x.astype(dtype, copy=False))
-    exponents = np.frexp(np.abs(x).max(axis=0))[1]
-    result = apply(_times_power_of_two(x, -exponents).astype(dtype, copy=False))
+    sizes = np.ldexp(1.0, np.frexp(np.abs(x).max(axis=0))[1].clip(-1000, 1000))
+    result = apply(np.multiply(x, 1 / sizes, out=np.empty(x.shape, dtype), casting="same_kind"))
     with np.errstate(over="ignore", invalid="ignore"):
-        return _times_power_of_two(result.astype(np.result_type(dtype, x), copy=False), exponents)
+        return (result * sizes).astype(np.result_type(dtype, x), copy=False)
 
 
 def by_columns(apply: Callable[[Array], Array], x: Array, dtype: np.dtype) -> Array:

@@ -3,8 +3,6 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import numpy as np
-
 from h2dask._batch.blocks import Array
 from h2dask._runtime.arguments import Argument
 from h2dask._runtime.field import Field, Shard
@@ -29,7 +27,7 @@ def stage_of(
 
 def around(lists: Lists, shard: Shard) -> Array:
     """A shard's clusters, and those in their lists."""
-    return np.union1d(shard.clusters, lists.union(shard.clusters))
+    return lists.union(shard.clusters, with_own=True)
 
 
 def read_rows(graph: Graph, field: Field, lists: Lists, shard: Shard) -> Argument:

@@ -21,7 +21,7 @@ from h2dask._runtime.survey import survey
 from h2dask._runtime.waiting import check_alive, wait_for
 
 # The seconds for which a task on threads holds the GIL: to be wired, scheduled and set up.
-_THREAD_TOLL = 0.0003
+_THREAD_TOLL = 0.0004
 _SHARDS_PER_THREAD = 4  # at most, to even out the threads, and only while the toll is slight
 # Seconds of work that pay for a task on a cluster, and the most that keep Ctrl-C prompt here.
 _CLUSTER_GRAIN, _LONGEST_TASK = 0.05, 0.25

@@ -5,7 +5,25 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array
 
-from h2dask._batch.blocks import COLUMN_MASK, ROW_SHIFT, Array, Blocks, block_ids, prefix_sum, runs
+from h2dask._batch.blocks import (
+    COLUMN_MASK,
+    ROW_SHIFT,
+    Array,
+    Blocks,
+    block_ids,
+    native,
+    prefix_sum,
+    runs,
+)
+from h2dask._batch.jit import brief
+
+
+@brief
+def _mark(offsets: Array, members: Array, clusters: Array, with_own: bool, seen: Array) -> None:
+    for i in clusters:
+        seen[i] |= with_own
+        for p in range(offsets[i], offsets[i + 1]):
+            seen[members[p]] = True
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,9 +65,11 @@ class Lists:
         lengths = self.offsets[clusters + 1] - starts
         return np.repeat(clusters, lengths), self.members[runs(starts, lengths)]
 
-    def union(self, clusters: Array) -> Array:
-        """All that is in the lists of `clusters`, once each."""
-        return np.flatnonzero(np.bincount(self.pairs(clusters)[1]))
+    def union(self, clusters: Array, *, with_own: bool = False) -> Array:
+        """All that is in the lists of `clusters`, and if asked these too, in ascending order."""
+        lists = native(self.offsets, np.int64), native(self.members, np.int32)
+        _mark(*lists, native(clusters, np.int64), with_own, seen := np.zeros(len(self), bool))
+        return seen.nonzero()[0]
 
     def where(self, chosen: Array) -> "Lists":
         """Only the members that a mask over `pairs()` picks."""
@@ -78,6 +98,8 @@ class Lists:
 
 def children(clusters: Array, span: int = 2) -> Array:
     """The `span` clusters that each of these is made of."""
+    if span == 1:
+        return clusters
     return (span * clusters[:, None] + np.arange(span)).ravel()
 
 

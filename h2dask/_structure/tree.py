@@ -1,10 +1,12 @@
 """The cluster tree: a complete binary tree whose clusters are runs of the reordered points."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from h2dask._batch.blocks import Array
+from h2dask._batch.blocks import Array, native
 from h2dask._batch.jit import compiled
 
 
@@ -61,8 +63,9 @@ def _lengths(vectors: Array) -> Array:
 
 
 @compiled
-def _halve(coordinates: Array, order: Array, offsets: Array) -> None:
-    """Split every cluster in place along its longest side. `offsets` are the children's."""
+def _halve(coordinates: Array, order: Array, offsets: Array, first: int) -> None:
+    """Split a run of clusters from number `first` on, in place, each along its longest side.
+    `offsets` are the children's."""
     for cluster in range(len(offsets) // 2):
         left, middle = offsets[2 * cluster], offsets[2 * cluster + 1]
         right = offsets[2 * cluster + 2] - 1
@@ -73,7 +76,7 @@ def _halve(coordinates: Array, order: Array, offsets: Array) -> None:
                 low, high = min(low, coordinates[a, p]), max(high, coordinates[a, p])
             if high - low > longest * (1 + 1e-9):  # rounding must not break a grid's ties
                 axis, longest = a, high - low
-        x, seed = coordinates[axis], cluster + 1
+        x, seed = coordinates[axis], first + cluster + 1
         while left < right:  # quickselect, by coordinate and then by index
             seed = seed * 48271 % 2147483647
             chosen = left + seed % (right - left + 1)
@@ -96,20 +99,66 @@ def _halve(coordinates: Array, order: Array, offsets: Array) -> None:
                 break
 
 
+class Cluster(NamedTuple):
+    """The points of one cluster, while the tree is being made."""
+
+    level: int
+    number: int
+    order: Array
+    coordinates: Array  # a row for each axis
+
+    @classmethod
+    def root(cls, points: Array) -> "Cluster":
+        return cls(0, 0, np.arange(len(points)), points.T)
+
+    def _offsets(self, level: int, n: int) -> Array:
+        """Where its descendants on a level start among its own points, in a tree of n."""
+        count = 1 << level - self.level
+        offsets = (self.number * count + np.arange(count + 1)) * n >> level
+        return offsets - offsets[0]
+
+    def split_to(self, depth: int, n: int) -> "Cluster":
+        """A copy in which the points of each descendant down to that level lie together."""
+        order, coordinates = self.order.copy(), np.array(self.coordinates, np.float64, order="C")
+        for level in range(self.level + 1, depth + 1):
+            first = self.number << level - 1 - self.level
+            _halve(coordinates, order, self._offsets(level, n), first)
+        return self._replace(order=order, coordinates=coordinates)
+
+    def child(self, side: int, n: int) -> "Cluster":
+        """The left or right half of a cluster that has been split."""
+        own = slice(*self._offsets(self.level + 1, n)[side : side + 2])
+        return Cluster(
+            self.level + 1, 2 * self.number + side, self.order[own], self.coordinates[:, own]
+        )
+
+    def subtree(self, depth: int, n: int) -> tuple[Array, Boxes]:
+        """The order of its points in a tree of this depth, and the boxes of its leaves."""
+        (*_, order, coordinates), starts = self.split_to(depth, n), self._offsets(depth, n)[:-1]
+        corners = (side.reduceat(coordinates, starts, 1).T for side in (np.minimum, np.maximum))
+        return order, Boxes(*corners)
+
+
+def tree_depth(n: int, leaf_size: int) -> int:
+    """The least depth at which no leaf is larger than `leaf_size`, unless one would be empty."""
+    return min(((n - 1) // leaf_size).bit_length(), n.bit_length() - 1)
+
+
+def joined_subtrees(subtrees: Sequence[tuple[Array, Boxes]]) -> tuple[Tree, list[Boxes]]:
+    """The tree and each level's boxes, from the subtrees of all clusters of one level."""
+    orders, leaves = zip(*subtrees, strict=True)
+    corners = zip(*((each.low, each.high) for each in leaves), strict=True)
+    order, boxes = np.concatenate(orders), [Boxes(*(native(np.concatenate(c)) for c in corners))]
+    count = len(boxes[0].low)
+    while len(boxes[0].low) > 1:
+        boxes.insert(0, boxes[0].parents())
+    return Tree(order, np.arange(count + 1) * len(order) // count), boxes
+
+
 def kd_tree(points: Array, leaf_size: int) -> tuple[Tree, list[Boxes]]:
     """The tree that halves the point count along the longest side, and each level's boxes.
 
     O(n log n), with a small constant.
     """
     n = len(points)
-    depth = min(((n - 1) // leaf_size).bit_length(), n.bit_length() - 1)  # no empty leaf
-    tree = Tree(np.arange(n), np.arange((1 << depth) + 1) * n >> depth)
-    coordinates = np.array(points.T, np.float64, order="C")
-    for level in range(1, depth + 1):
-        _halve(coordinates, tree.order, tree.offsets(level).copy())
-    starts = tree.leaf_offsets[:-1]
-    corners = (side.reduceat(coordinates, starts, 1).T.copy() for side in (np.minimum, np.maximum))
-    boxes = [Boxes(*corners)]
-    while len(boxes) <= depth:
-        boxes.insert(0, boxes[0].parents())
-    return tree, boxes
+    return joined_subtrees([Cluster.root(points).subtree(tree_depth(n, leaf_size), n)])

@@ -8,7 +8,7 @@ import numpy as np
 
 from h2dask._batch.blocks import Array
 from h2dask._batch.closures import bind
-from h2dask._batch.jit import compiled, inner
+from h2dask._batch.jit import brief, inner
 from h2dask._batch.lanes import REGISTER, WIDTH
 from h2dask._batch.mat import Mat, block_in, column, columns, dense, rows_of, scratch
 from h2dask._batch.native import Pointer, pointer
@@ -112,6 +112,6 @@ def _fill(kernel: Radial, work: Work, rows: Mat, cols: Mat, out: Pointer) -> boo
     return math.isfinite(total)
 
 
-@compiled
+@brief
 def bind_radial(kernel: Radial, words: Array) -> None:
     bind(_fill, kernel, words)

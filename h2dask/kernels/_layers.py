@@ -10,7 +10,7 @@ from numba.core import cgutils
 
 from h2dask._batch.blocks import Array
 from h2dask._batch.closures import bind
-from h2dask._batch.jit import compiled, inner
+from h2dask._batch.jit import brief, inner
 from h2dask._batch.lanes import REGISTER, Lanes, Memory
 from h2dask._batch.mat import Mat, column, columns, dense, rows_of, scratch
 from h2dask._batch.native import Pointer, intrinsic, pointer
@@ -175,6 +175,6 @@ def _fill(layers: Layered, work: Work, rows: Mat, cols: Mat, out: Pointer) -> bo
     return math.isfinite(total)
 
 
-@compiled
+@brief
 def bind_layered(layers: Layered, words: Array) -> None:
     bind(_fill, layers, words)
