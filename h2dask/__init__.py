@@ -15,6 +15,7 @@ from h2dask._factor.factorization import Factorization
 from h2dask._jobs.forecast import Forecast, forecast
 from h2dask._jobs.solve import solve
 from h2dask._matrix.h2matrix import H2Matrix
+from h2dask._profile.block import profile
 from h2dask._storage.api import load, save
 
 __all__ = [
@@ -35,6 +36,7 @@ __all__ = [
     "kernels",
     "load",
     "potential",
+    "profile",
     "save",
     "solve",
 ]

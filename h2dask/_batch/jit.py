@@ -14,7 +14,7 @@ from numba.extending import register_jitable
 
 from h2dask._batch.cache import CheckedCache
 from h2dask._batch.linking import linking_options
-from h2dask._batch.native import BLAS_BITS, HAS_AVX2, HAS_AVX512
+from h2dask._batch.native import BLAS_BITS, BLAS_COPIES_SMALL_BLOCKS, HAS_AVX512
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -29,7 +29,7 @@ _OPTIONS["boundscheck"] = CHECKED
 @cache
 def _fingerprint(folder: Path) -> str:
     """A hash of the compiled sources that a function in `folder` may call, and of their BLAS."""
-    digest = hashlib.sha256(bytes([BLAS_BITS, CHECKED, HAS_AVX2, HAS_AVX512]))
+    digest = hashlib.sha256(bytes([BLAS_BITS, CHECKED, BLAS_COPIES_SMALL_BLOCKS, HAS_AVX512]))
     for path in sorted({*folder.glob("*.py"), *Path(__file__).parent.glob("*.py")}):
         text = path.read_bytes()
         if b"_batch.jit import" in text or b"numba" in text:

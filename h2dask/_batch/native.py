@@ -4,13 +4,14 @@ import ctypes
 import time
 from typing import Any
 
-import scipy
+import scipy.linalg
 from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
 from numba.core.codegen import get_host_cpu_features
 from numba.extending import get_cython_function_address
 from numba.extending import intrinsic as _intrinsic
+from threadpoolctl import threadpool_info
 
 intrinsic: Any = _intrinsic
 Pointer = Any  # a typed address, which exists only inside compiled code
@@ -19,7 +20,11 @@ _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
 _ADDRESS = ir.IntType(8).as_pointer()
 
 _FEATURES = get_host_cpu_features().split(",")
-HAS_AVX2, HAS_AVX512 = "+avx2" in _FEATURES, "+avx512f" in _FEATURES
+HAS_AVX512 = "+avx512f" in _FEATURES
+# OpenBLAS has a path for small products only among its kernels for AVX-512.
+BLAS_COPIES_SMALL_BLOCKS = "+avx2" in _FEATURES and any(
+    library.get("architecture") in ("Haswell", "Zen") for library in threadpool_info()
+)
 
 # From 1.18, SciPy can be built to export BLAS and LAPACK with 64-bit integers.
 _BLAS = scipy.show_config(mode="dicts").get("Build Dependencies", {}).get("blas", {})

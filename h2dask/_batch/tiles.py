@@ -1,6 +1,6 @@
 """Products of small real blocks, a tile of registers at a time.
 
-On processors without AVX-512, OpenBLAS copies both operands of even the smallest product, into a
+With its kernels for AVX2, OpenBLAS copies both operands of even the smallest product, into a
 buffer that it takes under one lock for the whole process. Blocks that fit the cache need no copy,
 and threads that multiply millions of them must not queue.
 """
@@ -14,8 +14,7 @@ from numba.core import cgutils
 from h2dask._batch.jit import inner
 from h2dask._batch.mat import Mat
 from h2dask._batch.native import (
-    HAS_AVX2,
-    HAS_AVX512,
+    BLAS_COPIES_SMALL_BLOCKS,
     Pointer,
     advance,
     as_reals,
@@ -24,7 +23,6 @@ from h2dask._batch.native import (
     reals_per_number,
 )
 
-_IS_FASTER = HAS_AVX2 and not HAS_AVX512
 _REGISTER, _CACHED = 32, 192 << 10  # bytes: of a vector, and of a left operand at most
 _COLUMNS = 4  # of a tile. With three vectors to a column, its sums take 12 of the 16 registers.
 _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
@@ -90,7 +88,7 @@ def suits_tiles(a: Mat) -> bool:
     """Whether a product with this left operand is better done by `multiply` than by BLAS."""
     size = itemsize(a.start)
     fits = a.rows * size > _REGISTER and a.rows * a.cols * size <= _CACHED
-    return _IS_FASTER and reals_per_number(a.start) == 1 and fits
+    return BLAS_COPIES_SMALL_BLOCKS and reals_per_number(a.start) == 1 and fits
 
 
 @inner

@@ -1,4 +1,4 @@
-"""Each thread's scratch memory, and the meter that compiled code ticks as it works."""
+"""Each task's scratch memory, and the meter that compiled code ticks as it works."""
 
 import threading
 import time
@@ -42,13 +42,14 @@ class Phase(IntEnum):
     MERGE = 11
     FORWARD = 12
     BACKWARD = 13
+    SPLIT = 14
 
 
 # The words of a workspace's state; nanoseconds, flops and bytes of each phase follow.
 _TOP, _BASE, _END, _CLOCK, _FLOPS, _BYTES, _GUARD, _PHASES = range(8)
 _ALIGNMENT = 64
 _CANARY = 0x5AFE5AFE5AFE5AFE  # follows each piece of scratch when bounds are checked
-_FIRST_SIZE = 1 << 28  # address space only: pages that are never touched cost nothing
+_FIRST_SIZE = 1 << 25  # pages that are never touched cost only address space
 
 
 class WorkspaceFull(MemoryError):
@@ -61,7 +62,6 @@ class Workspace:
     def __init__(self, size: int = _FIRST_SIZE) -> None:
         self.state = np.zeros(_PHASES + 3 * len(Phase), np.int64)
         self.meter = self.state[_PHASES:].reshape(-1, 3)
-        self.nested: Workspace | None = None
         self._staging = np.empty(0)
         self._reserve(size)
 
@@ -103,24 +103,35 @@ class Workspace:
 
 
 _local = threading.local()
+_idle: list[Workspace] = []
 
 
 def thread_workspace() -> Workspace:
-    if not hasattr(_local, "workspace"):
+    """The workspace of the task that this thread is in, or outside any task, the thread's own."""
+    if getattr(_local, "workspace", None) is None:
         _local.workspace = Workspace()
     return _local.workspace
 
 
 @contextmanager
-def nested_workspace() -> Iterator[Workspace]:
-    """Another workspace for this thread, for Python that is called while its scratch is in use."""
-    outer = thread_workspace()
-    _local.workspace = inner = outer.nested = outer.nested or Workspace(_FIRST_SIZE >> 4)
+def borrowed_workspace() -> Iterator[Workspace]:
+    """A workspace that nothing else is using, with its meter at zero.
+
+    The one that was returned last is lent first. So the few large tasks at the top of the tree
+    share a few workspaces, and do not leave a large one behind in each of many threads.
+    """
+    outer = getattr(_local, "workspace", None)
     try:
-        yield inner
+        workspace = _idle.pop()
+    except IndexError:
+        workspace = Workspace()
+    workspace.meter.fill(0)
+    _local.workspace = workspace
+    try:
+        yield workspace
     finally:
-        outer.meter[:, 1:] += inner.meter[:, 1:]  # the caller's clock has run on by itself
-        _local.workspace, inner.meter[:] = outer, 0
+        _local.workspace = outer
+        _idle.append(workspace)
 
 
 class Work(NamedTuple):

@@ -1,8 +1,10 @@
 """Whole jobs as a user types them: no options, a random right-hand side, one thread."""
 
 import os
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import dask
 import numpy as np
@@ -11,10 +13,12 @@ from scipy.spatial.distance import cdist
 from h2dask import gallery
 from h2dask._batch.blocks import Array
 from h2dask._bench.single import peak_bytes, sampled_residual, timed
+from h2dask._bench.surfaces import golden_spiral
 from h2dask._build.api import KernelFunction, from_kernel
+from h2dask._build.surface.api import from_surface
 from h2dask._factor.api import factorize
 from h2dask._jobs.solve import solve
-from h2dask.kernels import Exponential
+from h2dask.kernels import Exponential, Wave3D
 
 _WARM_UP_SIZE = 1 << 14
 _MAY_HALVE = 1 << 15  # points, from which a solve may factor in single precision
@@ -43,6 +47,7 @@ class Job:
     problem: str
     n: int
     rtol: float | None = None
+    data: Path | None = None  # the folder of Heaton's data, for that problem
 
 
 class Outcome(NamedTuple):
@@ -75,6 +80,28 @@ def _run(job: Job) -> Outcome:
     if grid is None:
         return Outcome(seconds, peak, sampled_residual(points, kernel, nugget, x, b))
     return Outcome(seconds, peak, float(np.linalg.norm(grid.matvec(x) - b) / np.linalg.norm(b)))
+
+
+def _sphere(n: int) -> Callable[[], Any]:
+    points = golden_spiral(n)
+    weights, layers = np.full(n, 4 * np.pi / n), {"single": -6j, "double": 1, "correction": 0.5}
+    return lambda: factorize(from_surface(points, points, weights, Wave3D(6), **layers))
+
+
+def prepared(job: Job) -> Callable[[], Any]:
+    """The job as a function: a covariance on random points, a "sphere" that scatters a wave, or
+    the fit of "heaton"."""
+    if job.problem == "sphere":
+        return _sphere(job.n)
+    if job.problem == "heaton":
+        from h2dask._bench.kriging import heaton_fit  # which imports scikit-learn
+
+        return heaton_fit(job.data, job.n)
+    recipe, b = gallery.RECIPES[job.problem], _normal(job.n)
+    points = np.random.default_rng(0).random((job.n, recipe.dimension))
+    if (rtol := job.rtol) is None:
+        return lambda: factorize(from_kernel(points, recipe.kernel, nugget=recipe.nugget))
+    return lambda: solve(points, recipe.kernel, b, nugget=recipe.nugget, rtol=rtol)
 
 
 def run(job: Job) -> Outcome:

@@ -11,7 +11,7 @@ import importlib.util
 import logging
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -49,6 +49,24 @@ def rms(values: Array) -> float:
 def heaton_part(folder: Path, part: str) -> tuple[Array, Array]:
     with np.load(folder / "heaton_simulated.npz") as data:
         return data["lonlat"][data[part]], data["temp"][data[part]] - TRUE_MEAN
+
+
+def _like_heaton(n: int) -> tuple[Array, Array]:
+    """n cells of a grid with the proportions of Heaton's, and a field of the same model, as a sum
+    of waves whose frequencies are drawn from its spectrum."""
+    own, rows = np.random.default_rng(0), round((0.85 * n) ** 0.5)
+    grid = np.mgrid[0 : 4.63 : 5j * rows / 3, 0 : 2.77 : 1j * rows].reshape(2, -1).T
+    X, y = grid[np.sort(own.choice(len(grid), n, replace=False))], np.zeros(n)
+    for _ in range(waves := 4000):
+        frequency = own.standard_normal(2) / abs(own.standard_normal()) / TRUE_KERNEL.length
+        y += np.cos(X @ frequency + own.uniform(0, 2 * np.pi))
+    return X, y * np.sqrt(2 * TRUE_KERNEL.variance / waves) + own.normal(0, 0.05**0.5, n)
+
+
+def heaton_fit(folder: Path | None, n: int) -> Callable[[], GaussianProcess]:
+    """The fit from a poor start: to n sites of the data, or without a folder, of a like field."""
+    X, y = _like_heaton(n) if folder is None else (a[:n] for a in heaton_part(folder, "train"))
+    return lambda: GaussianProcess(POOR_KERNEL, POOR_NUGGET, None, optimize=True).fit(X, y)
 
 
 def most_likely(label: str, X: Array, y: Array) -> GaussianProcess:

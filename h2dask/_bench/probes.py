@@ -8,11 +8,8 @@ import tempfile
 from graphlib import TopologicalSorter
 
 import dask.local
-import numpy as np
 
 from h2dask._bench.single import Case, Subject, timed, warm_up
-from h2dask._bench.yardstick import gemm_gain
-from h2dask._factor.api import factorize
 from h2dask._factor.augment import Augment
 from h2dask._factor.graph import factor
 from h2dask._matrix.data import FACTOR_SHARE
@@ -49,21 +46,6 @@ def parallelism(case: Case, threads: int) -> float:
         )
         for _ in range(case.repeats)
     )
-
-
-def second_thread_gains(case: Case) -> list[float]:
-    """One thread's time over two's, for the build, the factorization and plain GEMM. Each is the
-    median over pairs of runs, so that a drifting machine slows both sides."""
-    warm_up(case)
-    subject = Subject(case)
-
-    def seconds(threads: int) -> tuple[float, float]:
-        with dask.config.set(num_workers=threads):
-            matrix, build = timed(subject.build)
-            return build, timed(lambda: factorize(matrix, subject.factor_tol))[1]
-
-    gains = [[*np.divide(seconds(1), seconds(2)), gemm_gain()] for _ in range(case.repeats)]
-    return np.median(gains, axis=0).tolist()
 
 
 def start_up(repeats: int) -> tuple[float, float]:

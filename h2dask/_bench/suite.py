@@ -9,7 +9,7 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any, NamedTuple
 
-from h2dask._bench import jobs, meshes, peers, plots, probes, surfaces
+from h2dask._bench import cores, jobs, meshes, peers, plots, probes, surfaces
 from h2dask._bench.jobs import Job
 from h2dask._bench.rows import Row
 from h2dask._bench.single import Case, Measurement, apart, measure_apart
@@ -17,10 +17,10 @@ from h2dask._bench.yardstick import gemm_unit, read_bandwidth
 
 # Each job with the most units and GB that it should take. Sizes are before `shrink`.
 _JOBS = {
-    Job("covariance-2d", 1 << 18, 1e-6): (200, 2),
-    Job("covariance-3d", 1 << 15, 1e-6): (250, 1.5),
-    Job("covariance-2d", 1 << 18): (310, 3.5),
-    Job("covariance-3d", 1 << 15): (600, 3.5),
+    Job("covariance-2d", 1 << 18, 1e-6): (150, 1.5),
+    Job("covariance-3d", 1 << 15, 1e-6): (85, 0.7),
+    Job("covariance-2d", 1 << 18): (260, 2.8),
+    Job("covariance-3d", 1 << 15): (450, 2.6),
     Job("distance-3d", 1 << 15, 1e-4): (600, 3),
     Job("spherical-2d", 30_000, 1e-4): (1000, 3),
 }
@@ -33,9 +33,19 @@ _SERIES = [
     Job("covariance-3d", 1 << 13, 1e-6),
     Job("covariance-2d", 1 << 15),
 ]
+# The least speed-ups that the GIL should allow, and the graphs on 16 threads.
+_BOUNDED_JOBS = {
+    Job("covariance-2d", 1 << 20, 1e-6): (25, 11),
+    Job("covariance-2d", 1 << 18, 1e-6): (12, 8),
+    Job("covariance-3d", 1 << 15, 1e-6): (8, 5),
+    Job("covariance-3d", 1 << 15): (25, 8),
+    Job("sphere", 20_000): (8, 5),
+    Job("heaton", 105_569): (10, 6),
+}
+_CALLS = {"sphere": "from_surface + factorize", "heaton": "optimize=True"}
 # Of the build and the factor, for the residual that george reaches.
 _PEERS_TOLERANCES = (3e-8, 3e-8)
-GROUPS = ("jobs", "scaling", "paper", "peers", "surfaces", "meshes", "threads", "start")
+GROUPS = ("jobs", "scaling", "paper", "peers", "surfaces", "meshes", "cores", "threads", "start")
 _GEORGE_TOL = 1e-6
 _COLUMNS = 64
 
@@ -90,7 +100,7 @@ class _Suite:
 
     def title(self, job: Job) -> str:
         what = "from_kernel + factorize" if job.rtol is None else f"solve(rtol={job.rtol:.0e})"
-        return f"{what}, {job.problem}, n = {job.n >> self.shrink:,}"
+        return f"{_CALLS.get(job.problem, what)}, {job.problem}, n = {job.n >> self.shrink:,}"
 
     def job_rows(self, large: bool) -> Iterator[Row]:
         for job, (most_units, most_gb) in (_LARGE_JOBS if large else _JOBS).items():
@@ -147,15 +157,21 @@ class _Suite:
             yield Row("  george's time over ours", george[0] / _total(ours), "x")
             yield Row("  george's true residual", george[1])
 
+    def core_rows(self, data: Path | None) -> Iterator[Row]:
+        for job, (gil, graphs) in _BOUNDED_JOBS.items():
+            found = apart(cores.bounds, replace(job, n=job.n >> self.shrink, data=data), 16)
+            is_simulated = job.problem == "heaton" and data is None
+            title = self.title(job).replace("heaton", "like Heaton" if is_simulated else "Heaton")
+            yield Row(f"{title}: GIL allows", found.gil, "x", gil, at_least=True)
+            yield Row("  its graphs allow, on 16 threads", found.graphs, "x", graphs, at_least=True)
+
     def thread_rows(self) -> Iterator[Row]:
-        for size in ((2, 20), (3, 16)):
-            build, factor, control = apart(probes.second_thread_gains, self.case(*size))
-            name = f"Two threads over one, {self.name(*size)}"
-            yield Row(f"{name}, build", build, "x", 1.7, at_least=True)
-            yield Row(f"{name}, factor", factor, "x", 1.7, at_least=True)
-            yield Row("  the machine's own, on independent GEMM batches", control, "x")
-        ratio = apart(probes.parallelism, self.case(3, 15, threads=None, tols=(None, None)), 32)
-        yield Row(f"Work over critical path, {self.name(3, 15)}, default factor, 32 threads", ratio)
+        for job in Job("covariance-2d", 1 << 18, 1e-6), Job("covariance-3d", 1 << 15, 1e-6):
+            shrunk = replace(job, n=job.n >> self.shrink)
+            second, crowding, control = apart(cores.real_gains, shrunk, 64, self.repeats)
+            yield Row(f"{self.title(job)}: two threads gain", second, "x", 1.8, at_least=True)
+            yield Row("  the machine's own gain, on independent GEMM batches", control, "x")
+            yield Row("  time on 64 threads, over that on two", crowding, "x", 1.3)
 
     def start_rows(self) -> Iterator[Row]:
         before, (cold, warm) = self.latest, probes.start_up(self.repeats)
@@ -190,10 +206,13 @@ def run(
     shrink: int,
     json_path: Path | None,
     plot_path: Path | None,
+    data: Path | None = None,
 ) -> None:
     """Print the table as it is measured. The targets are for `shrink` 0."""
     if plot_path and not find_spec("matplotlib"):
         raise ValueError("--plot needs matplotlib; install it, or leave the option out")
+    if data and not (data / "heaton_simulated.npz").is_file():
+        raise ValueError(f"{data} has no heaton_simulated.npz; leave --data out to simulate one")
     suite, rows = _Suite(repeats, shrink), []
     unit, bandwidth = suite.latest
     machine = f"At the start: unit {unit:.4f} s, read bandwidth {bandwidth / 1e9:.1f} GB/s"
@@ -208,6 +227,7 @@ def run(
         "peers": suite.peer_rows,
         "surfaces": partial(surfaces.rows, shrink),
         "meshes": partial(meshes.rows, shrink),
+        "cores": partial(suite.core_rows, data),
         "threads": suite.thread_rows,
         "start": suite.start_rows,
     }

@@ -28,11 +28,16 @@ _WARM_UP_SIZE, _CHECKED_ROWS, _COLUMNS = 4000, 200, 100
 _TURN = (1 + 1j) / 2**0.5  # makes a real matrix complex, and leaves its ranks as they are
 
 
-def ellipsoid(n: int) -> Surface:
-    """A sphere's golden spiral, stretched to a length of 2."""
+def golden_spiral(n: int) -> Array:
+    """n points that cover the unit sphere evenly."""
     along = (2 * np.arange(n) + 1) / n - 1
     around = np.sqrt(1 - along**2) * np.exp(1j * np.pi * (3 - 5**0.5) * np.arange(n))
-    sphere = np.column_stack([along, around.real, around.imag])
+    return np.column_stack([along, around.real, around.imag])
+
+
+def ellipsoid(n: int) -> Surface:
+    """A sphere's golden spiral, stretched to a length of 2."""
+    sphere = golden_spiral(n)
     stretch = np.linalg.norm(sphere / _AXES, axis=1)
     areas = 4 * np.pi / n * _AXES.prod() * stretch
     return Surface(sphere * _AXES, sphere / _AXES / stretch[:, None], areas)

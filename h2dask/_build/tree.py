@@ -1,7 +1,7 @@
 """The graph that makes the cluster tree: a task for each split at the top, then one per subtree."""
 
 from h2dask._batch.blocks import Array
-from h2dask._batch.workspace import Workspace
+from h2dask._batch.workspace import Phase, Workspace
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Shard
 from h2dask._runtime.graph import Graph
@@ -11,12 +11,14 @@ from h2dask._structure.tree import Boxes, Cluster, Tree, joined_subtrees, kd_tre
 _SECONDS_PER_SPLIT = 2e-8  # for each point and level
 
 
-def _split(_: Workspace, cluster: Cluster, n: int) -> Cluster:
-    return cluster.split_to(cluster.level + 1, n)
+def _split(workspace: Workspace, cluster: Cluster, n: int) -> Cluster:
+    with workspace.phase(Phase.SPLIT):
+        return cluster.split_to(cluster.level + 1, n)
 
 
-def _subtree(_: Workspace, cluster: Cluster, depth: int, n: int) -> tuple[Array, Boxes]:
-    return cluster.subtree(depth, n)
+def _subtree(workspace: Workspace, cluster: Cluster, depth: int, n: int) -> tuple[Array, Boxes]:
+    with workspace.phase(Phase.SPLIT):
+        return cluster.subtree(depth, n)
 
 
 def tree_on(engine: Engine | None, points: Array, leaf_size: int) -> tuple[Tree, list[Boxes]]:

@@ -98,6 +98,9 @@ def add_parser(subparsers: Any) -> None:
     parser.add_argument(
         "--large", action="store_true", help="add a million points in 3D and four in 2D (15 GB)"
     )
+    parser.add_argument(
+        "--data", type=Path, metavar="FOLDER", help="with heaton_simulated.npz; see `bench kriging`"
+    )
     parser.set_defaults(run=_run_suite)
 
 
@@ -107,6 +110,7 @@ def _run_script(arguments: argparse.Namespace) -> None:
 
 def _run_suite(arguments: argparse.Namespace) -> None:
     suite.run(
+        data=arguments.data,
         only=[*arguments.only, *["large"] * arguments.large],
         repeats=arguments.repeats,
         shrink=arguments.shrink,

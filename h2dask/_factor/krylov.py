@@ -85,16 +85,31 @@ def _in_parts(b: Array) -> Iterator[slice]:
     return (slice(first, first + step) for first in range(0, b.shape[1], step))
 
 
+def _starting_with(first: Array, sweep: Operator) -> Operator:
+    """`sweep`, for a method whose first one is known."""
+    known = [first]
+    return lambda r: known.pop() if known else sweep(r)
+
+
 def descend(
-    product: Operator, sweep: Operator, r: Array, goal: Array, *, definite: bool, impatient: bool
+    product: Operator,
+    sweep: Operator,
+    r: Array,
+    goal: Array,
+    *,
+    definite: bool,
+    impatient: bool,
+    swept: Array | None = None,
 ) -> Descent:
     """One cycle toward A x = r. A caller who can make a better preconditioner is `impatient`, and
-    hears of a stall at once."""
+    hears of a stall at once. `swept` is `sweep(r)`, if the caller has it."""
     x, left, method = np.zeros_like(r), r.copy(), _cg if definite else _gmres
     for part in _in_parts(r):
-        found = _cycle(
-            method, product, sweep, r[:, part], goal[part], _PATIENCE if impatient else math.inf
-        )
+        own = sweep
+        if swept is not None:  # a cycle scales its columns to norm 1
+            own = _starting_with(ratios(swept[:, part], norms(r[:, part])), sweep)
+        patience = _PATIENCE if impatient else math.inf
+        found = _cycle(method, product, own, r[:, part], goal[part], patience)
         x[:, part], left[:, part] = found.x, found.residual
         if impatient and found.stalled:
             return Descent(x, left, True)

@@ -123,10 +123,11 @@ class Solver:
         if (best.residuals <= allowed).all():
             return best
         x, r, norm = np.zeros_like(b), b, self.subject.scales.norm
-        size = felt_norms(self._factor.scaling, sweep_with(self._factor, self.engine)(b))
+        first = sweep_with(self._factor, self.engine)(b)
+        size = felt_norms(self._factor.scaling, first)
         threshold = PRODUCT_SHARE * _least_ratio(allowed, size)
         at_rounding = False
-        for _ in range(_MOST_ROUNDS):
+        for number in range(_MOST_ROUNDS):
             matrix = self._product_at(threshold)
             product = product_with(matrix, self.engine)
             r = b - product(x) if x.any() else r
@@ -138,6 +139,7 @@ class Solver:
                 goal,
                 definite=is_definite(self._factor),
                 impatient=self._can_tighten and not at_rounding,
+                swept=None if number else first,
             )
             x = x + step
             rounding = _EPSILON * norm * norms(x)

@@ -33,6 +33,7 @@ def apply_wired(
     idle = _idle.setdefault(owner, {})
     columns, wired = idle.pop(side, (0, None))
     if wired is not None and columns == x.shape[1] and wired.graph.engine == engine:
+        wired.graph.engine = engine  # for its stopwatch
         for shard, piece in zip(wired.given.shards(), wired.given.pieces, strict=True):
             wired.graph.assign(piece, leaf_vectors(tree, x, shard))
     else:

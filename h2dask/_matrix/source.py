@@ -15,7 +15,7 @@ from h2dask._batch.closures import Closure, array_at
 from h2dask._batch.evaluator import Evaluator
 from h2dask._batch.jit import compiled
 from h2dask._batch.requests import Request, fill_blocks, rescale_blocks
-from h2dask._batch.workspace import Phase, Workspace, nested_workspace, thread_workspace
+from h2dask._batch.workspace import Phase, Workspace, borrowed_workspace, thread_workspace
 from h2dask.kernels import Kernel
 from h2dask.kernels._filling import closure_of
 from h2dask.kernels._terms import has_kink, shortest_length
@@ -214,8 +214,10 @@ def _fill_for_compiled(
     source: Source, side: int, rows: int, height: int, cols: int, width: int, out: int
 ) -> None:
     request = Request.single(array_at(rows, height, np.int64), array_at(cols, width, np.int64))
-    with nested_workspace() as workspace:
+    meter = thread_workspace().meter
+    with borrowed_workspace() as workspace:  # the caller's scratch is in use
         workspace.attempt(source.fill, request, array_at(out, height * width, source.dtype), side)
+        meter[:, 1:] += workspace.meter[:, 1:]  # its clock has run on by itself
 
 
 @dataclass(frozen=True, eq=False)

@@ -80,6 +80,8 @@ def from_columns(columns: Array, like: Array) -> Array:
 
 def ratios(a: Array, b: Array) -> Array:
     """a / b, and 0 where b is."""
+    if np.all(b):
+        return np.divide(a, b, dtype=np.result_type(a, b, np.float64))
     return np.divide(
         a, b, out=np.zeros(np.shape(a), np.result_type(a, b, np.float64)), where=b != 0
     )

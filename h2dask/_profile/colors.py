@@ -18,6 +18,7 @@ _COLORS = {
     "merge": "#9267c5",
     "forward": "#14a3ad",
     "backward": "#c9731a",
+    "split": "#7d6b3a",
     COMPILE: "#4d4d4d",
     OVERHEAD: "#b0b0b0",
 }

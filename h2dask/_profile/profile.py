@@ -88,6 +88,7 @@ def _described(summary: Summary, ceilings: Ceilings | None) -> dict[str, Any]:
         "threads": run.threads,
         "ceilings": ceilings._asdict() if ceilings else None,
         "phases": {name: phase(name, cost) for name, cost in summary.phases.items()},
+        "between_graphs": summary.between_graphs,
         "idle": summary.waits.idle,
         "critical_path": [positions[record.stage, record.shard] for record in summary.waits.path],
         "levels": [level(number) for number in summary.levels],

@@ -76,6 +76,16 @@ class Summary:
         return waits(self.run, self.records, self.seconds)
 
     @property
+    def between_graphs(self) -> float:
+        """The caller's own seconds: before this run, and if it is a job, between its graphs."""
+        return self.run.before + self.waits.seconds["client"]
+
+    @property
+    def in_python(self) -> float:
+        """The task seconds outside every kernel."""
+        return self.phases[OVERHEAD].seconds if OVERHEAD in self.phases else 0.0
+
+    @property
     def busy(self) -> float:
         """The share of the threads' time that they spent in tasks."""
         available = self.seconds * self.run.threads

@@ -25,6 +25,14 @@ def headline(summary: Summary) -> str:
     return f"{run.kind}: {state} on {counted(run.threads, 'thread')}{busy}"
 
 
+def serial_time(summary: Summary) -> str:
+    """What more threads cannot shorten."""
+    return (
+        f"On one core at a time: {duration(summary.between_graphs)} between graphs, and "
+        f"{duration(summary.in_python)} of Python in tasks."
+    )
+
+
 def table(summary: Summary) -> str:
     """One row for each level, with its milliseconds or seconds in each phase."""
     scale, unit = (1, "seconds") if summary.total.seconds >= 10 else (1e3, "milliseconds")
@@ -45,4 +53,4 @@ def table(summary: Summary) -> str:
     rows.append(["share", *blank, *(f"{summary.share(c):.0%}" for c in phases.values())])
     widths = [max(len(row[c]) for row in rows if c < len(row)) for c in range(len(rows[0]))]
     lines = ["  ".join(map(str.rjust, row, widths)) for row in rows]
-    return "\n".join([f"{headline(summary)}; task time in {unit}", *lines])
+    return "\n".join([f"{headline(summary)}; task time in {unit}", *lines, serial_time(summary)])

@@ -4,7 +4,7 @@ from html import escape
 
 from h2dask._profile.colors import CAUSE_COLORS, DARK_SLATE, color_of
 from h2dask._profile.summary import FAR_BELOW, Summary, gflops, gigabytes, judge
-from h2dask._profile.text import counted, duration, headline
+from h2dask._profile.text import counted, duration, headline, serial_time
 from h2dask._runtime.records import COMPILE, OVERHEAD, Ceilings
 
 STYLE = """
@@ -68,7 +68,8 @@ def _idle_split(summary: Summary) -> str:
     )
     path = f"{counted(len(waits.path), 'task')} that take {duration(waits.seconds['imbalance'])}"
     return (
-        f'<div class="split">{bar}</div><p>{legend}<span>The critical path has {path}.</span></p>'
+        f'<div class="split">{bar}</div><p>{legend}<span>The critical path has {path}.</span> '
+        f"<span>{serial_time(summary)}</span></p>"
     )
 
 

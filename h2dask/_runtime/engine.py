@@ -1,5 +1,6 @@
 """Where graphs run, and how finely work is cut for it."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
@@ -15,6 +16,7 @@ from dask.system import CPU_COUNT
 from distributed import Client
 
 from h2dask._runtime.field import Field, Shard
+from h2dask._runtime.jobs import Stopwatch
 from h2dask._runtime.reporting import current_worker
 from h2dask._runtime.shares import plan_moves
 from h2dask._runtime.survey import survey
@@ -46,6 +48,7 @@ class Engine:
     threads: int
     homes: tuple[str | None, ...] = (None,)
     room: float = math.inf  # bytes of blocks that one task may need in memory at once
+    stopwatch: Stopwatch = dataclasses.field(default_factory=Stopwatch, compare=False)
 
     @classmethod
     def choose(cls, scheduler: Any = None, inputs: Iterable[Field] = ()) -> "Engine":

@@ -269,8 +269,10 @@ class Graph:
         keys = [[self._whole_key(piece) for piece in pieces] for pieces in (kept, fetch)]
         run = self._plan(levels or {})
         run.kept = frozenset(self._ids[key][0] for key in keys[0] if key in self._ids)
+        run.before = self.engine.stopwatch.seconds
         with recording(run, self.engine.client), showing_progress(run, self.engine.client):
             held, values = self._compute(*keys)
+        self.engine.stopwatch.restart()
         pieces = {
             p.key: replace(p, value=v, nbytes=n) for p, (v, n) in zip(kept, held, strict=True)
         }

@@ -28,6 +28,21 @@ class OpenJob:
 open_job: ContextVar[OpenJob | None] = ContextVar("h2dask_job", default=None)
 
 
+class Stopwatch:
+    """Times what a call does between its graphs."""
+
+    def __init__(self) -> None:
+        self.restart()
+
+    def restart(self) -> None:
+        self._since = time.perf_counter()
+
+    @property
+    def seconds(self) -> float:
+        opened = open_job.get()  # an estimator keeps its engine from one job to the next
+        return time.perf_counter() - max(self._since, opened.began if opened else 0)
+
+
 @contextmanager
 def job(name: str) -> Iterator[None]:
     """All runs in this block or decorated function are one job. The outermost job wins."""
@@ -79,6 +94,7 @@ class JobLog:
             token=self.token,
             kind=heading.kind,
             start=self.start,
+            before=0.0,  # it is within the job
             seconds=heading.seconds,
             levels=shapes.levels,
             kept=frozenset().union(*(run.kept for run in self.runs)),

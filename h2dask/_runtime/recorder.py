@@ -5,6 +5,7 @@ import pickle
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -138,10 +139,26 @@ def progress_of(run: Run, client: Client | None) -> Progress:
     return Progress(*_call(client, "run_progress", token=run.token))
 
 
+_collectors: ContextVar[tuple[list[Run], ...]] = ContextVar("h2dask_collectors", default=())
+
+
+@contextmanager
+def collecting_runs() -> Iterator[list[Run]]:
+    """A list of all runs that start inside this block."""
+    runs: list[Run] = []
+    restore = _collectors.set((*_collectors.get(), runs))
+    try:
+        yield runs
+    finally:
+        _collectors.reset(restore)
+
+
 @contextmanager
 def recording(run: Run, client: Client | None) -> Iterator[None]:
     """Fill `run` with the records of the tasks that run inside this block."""
-    began = time.perf_counter()
+    began = run.began = time.perf_counter()
+    for runs in _collectors.get():
+        runs.append(run)
     with _locally(run) if client is None else _on_cluster(run, client):
         try:
             yield

@@ -102,6 +102,8 @@ class Run:
     cluster: str | None = None  # its scheduler's id
     ceilings: Ceilings | None = None
     job: Membership | None = None
+    began: float = 0.0  # `start`, on the caller's own `perf_counter`
+    before: float = 0.0  # the seconds that the call spent since its last graph, or its own start
     graphs: tuple[tuple[float, float], ...] = ()  # if it is joined of several: each start and stop
 
     def add(self, record: Record) -> None:
@@ -114,6 +116,7 @@ def joined(runs: list[Run]) -> Run:
     first, last = runs[0], runs[-1]
     seconds = last.start + (last.seconds or 0) - first.start
     whole = replace(last, start=first.start, seconds=seconds, planned={}, records={}, needs={})
+    whole.before = first.before
     whole.graphs, offsets = (), Counter[Stage]()
     for run in runs:
         moved = {task: (task[0], task[1] + offsets[task[0]]) for task in run.needs}

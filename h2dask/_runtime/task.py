@@ -8,7 +8,7 @@ from typing import Any
 from dask.sizeof import sizeof
 
 from h2dask._batch.blocks import Blocks, Bundle
-from h2dask._batch.workspace import Phase, thread_workspace
+from h2dask._batch.workspace import Phase, borrowed_workspace
 from h2dask._runtime.blas import one_blas_thread
 from h2dask._runtime.compiling import compile_clock
 from h2dask._runtime.records import COMPILE, OVERHEAD, Cost, Record, Stage
@@ -29,17 +29,14 @@ def perform(
     token: str, stage: Stage, shard: int, function: Callable[..., Any], /, *args: Any, **named: Any
 ) -> Any:
     """Return `function(workspace, *args, **named)`, and report what it cost."""
-    workspace = thread_workspace()
-    workspace.meter[:] = 0
     start, clock, compiled = time.time(), time.perf_counter(), compile_clock.seconds
-    with one_blas_thread:
+    with one_blas_thread, borrowed_workspace() as workspace:
         result = workspace.attempt(function, *args, **named)
+        meter = workspace.meter.tolist()
     seconds = time.perf_counter() - clock
     phases = {
         name: Cost(elapsed * 1e-9, flops, nbytes)
-        for name, (elapsed, flops, nbytes) in zip(
-            _PHASE_NAMES, workspace.meter.tolist(), strict=True
-        )
+        for name, (elapsed, flops, nbytes) in zip(_PHASE_NAMES, meter, strict=True)
         if elapsed or flops or nbytes
     }
     rest = seconds - sum(cost.seconds for cost in phases.values())

@@ -103,6 +103,14 @@ def test_products(m, n, k, dtype):
         assert_close(run(GRAM, dtype, a)[-1], a @ a.T, dtype)
 
 
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_products_of_every_height_and_width_of_the_last_tile(dtype):
+    for m in range(1, 60):
+        a, b, c = normal(m, 5), normal(5, 1 + m % 9), normal(m, 1 + m % 9)
+        assert_close(run(NN, dtype, a, b, c)[2], c - 2 * a @ b, dtype)
+        assert_close(run(NT, dtype, a, b.T, c)[2], c - 2 * a @ b, dtype)
+
+
 def test_a_product_of_unequal_shapes_is_refused():
     with pytest.raises(IndexError, match="shapes"):
         run(NN, np.float64, normal(2, 3), normal(4, 2), normal(2, 2))

@@ -1,11 +1,13 @@
 """The benchmark command, at sizes that say nothing about speed."""
 
+import hashlib
 import json
+import time
 
 import numpy as np
 import pytest
 
-from h2dask._bench import peers
+from h2dask._bench import cores, peers
 from h2dask._bench.probes import work_over_critical_path
 from h2dask._bench.single import Case, measure
 from h2dask._bench.suite import Row
@@ -49,6 +51,19 @@ def test_critical_path():
         run.add(Record(stage, shard, "", 0, 0.0, seconds, 0, {}))
         run.needs[stage, shard] = tuple((stage, other) for other in needs)
     assert np.isclose(work_over_critical_path(run), 9 / 7)
+    assert [cores.schedule_length(run, threads) for threads in (1, 2, 9)] == [9, 7, 7]
+
+
+def test_the_gil_is_seen_where_it_is_held():
+    def share(work):
+        with cores.gil_samples() as held:
+            start = time.process_time()
+            while time.process_time() < start + 0.2:
+                work()
+        return np.mean(held)
+
+    data = bytes(1 << 22)
+    assert share(lambda: hashlib.sha256(data)) < 0.2 and share(lambda: sum(range(10**5))) > 0.8
 
 
 def test_a_row_says_when_it_misses():
