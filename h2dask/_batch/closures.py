@@ -107,4 +107,5 @@ def call_python(_: Any, function: Any, owner: Any, integers: Any) -> Any:
 
 def array_at(address: int, count: int, dtype: DTypeLike) -> Array:
     """A view of memory that compiled code has lent to Python."""
-    return np.frombuffer((ctypes.c_char * (1 << 40)).from_address(address), dtype, count)
+    memory: Any = (ctypes.c_char * (1 << 40)).from_address(address)
+    return np.frombuffer(memory, dtype, count)

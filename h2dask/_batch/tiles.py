@@ -20,10 +20,11 @@ from h2dask._batch.native import (
     as_reals,
     intrinsic,
     itemsize,
+    prefetch,
     reals_per_number,
 )
 
-_REGISTER, _CACHED = 32, 192 << 10  # bytes: of a vector, and of a left operand at most
+_REGISTER, _CACHED = 32, 48 << 10  # bytes: of a vector, and of a left operand at most
 _COLUMNS = 4  # of a tile. With three vectors to a column, its sums take 12 of the 16 registers.
 _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
 _FLAGS = ("contract",)
@@ -98,6 +99,9 @@ def multiply(alpha: float, a: Mat, b: Pointer, down: int, along: int, beta: floa
     width = _REGISTER // itemsize(x)
     for j in range(0, c.cols, _COLUMNS):
         right, top = advance(y, j * along), 0
+        for following in range(j + _COLUMNS, min(j + 2 * _COLUMNS, c.cols)):
+            for i in range(0, c.rows, 2 * width):  # a cache line
+                prefetch(advance(z, i + following * c.stride))
         while top < c.rows:
             left = c.rows - top
             # Four vectors are two tiles of two, since one vector could not overlap its neighbor.

@@ -84,8 +84,8 @@ def _run(job: Job) -> Outcome:
 
 def _sphere(n: int) -> Callable[[], Any]:
     points = golden_spiral(n)
-    weights, layers = np.full(n, 4 * np.pi / n), {"single": -6j, "double": 1, "correction": 0.5}
-    return lambda: factorize(from_surface(points, points, weights, Wave3D(6), **layers))
+    surface = points, points, np.full(n, 4 * np.pi / n), Wave3D(6)
+    return lambda: factorize(from_surface(*surface, single=-6j, double=1, correction=0.5))
 
 
 def prepared(job: Job) -> Callable[[], Any]:

@@ -83,7 +83,7 @@ class FlatFarField(NamedTuple):
         return (len(self.leaf_offsets) - 1).bit_length() - 1
 
     def aligned(self) -> "FlatFarField":
-        return self._make(map(native, self))
+        return FlatFarField(*map(native, self))
 
 
 class Below(NamedTuple):

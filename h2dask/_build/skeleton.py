@@ -66,6 +66,7 @@ from h2dask._matrix.source import Source
 
 MOST_CANDIDATES = 8000
 _TEST_COLUMNS, _TEST_SLACK = 32, 3
+_MOST_ATTEMPTS = 40  # long before which a sample has every far point, and nothing left to test
 _NOISE = 32  # errors below this many roundings of the block cannot be told from rank
 _NOISE_MARGIN = 2.5  # and likewise, this many times the entries' own noise
 
@@ -234,14 +235,14 @@ def _skeletonize(
     points = block_in(far_field.coordinates, 0, dimension, n)
     level = Level(pointers(far_field), pointers(below), number, depth, points)
     for i in clusters:
-        attempt, passed = np.int64(0), np.bool_(False)
-        while not passed:
+        for attempt in range(_MOST_ATTEMPTS):
             marked, sample = mark(work), choose_columns(work, level, i, effort, attempt)
-            attempt += 1
-            is_final = attempt >= effort.attempts
+            is_final = attempt + 1 >= min(effort.attempts, _MOST_ATTEMPTS)
             passed = _decompose(work, entries, level, i, sample, threshold, noise, is_final, out)
             release(work, marked)
             lap(work, Phase.SKELETONIZE.value)
+            if passed:
+                break
 
 
 @brief

@@ -6,7 +6,7 @@ import numpy as np
 
 from h2dask._batch.blocks import ROW_SHIFT, Array
 from h2dask._factor import divided
-from h2dask._factor.factoring import Factoring, Start
+from h2dask._factor.factoring import IN_COLORS, Factoring, Start
 from h2dask._factor.gather import ColorInputs
 from h2dask._factor.stages import Level
 from h2dask._runtime.arguments import Argument
@@ -15,15 +15,14 @@ from h2dask._runtime.records import Stage
 from h2dask._structure.lists import children
 from h2dask._structure.schedule import Fill, Schedule
 
-_IN_COLORS = 0.6  # of a level's work; the rest is the merge
-_UNDIVIDED = 0.25  # of a cluster's share of that
+_UNDIVIDED = 0.25  # of a cluster's work in its color
 _MORE_STEPS = 3  # in sequence, for each color
 
 
 def pays_to_divide(whole: Factoring, plan: Schedule) -> bool:
     engine = whole.graph.engine
     busy = plan.count / plan.color_count / engine.threads
-    saved = _IN_COLORS * whole.seconds(plan) / plan.count * (1 - _UNDIVIDED) * (1 - busy)
+    saved = IN_COLORS * whole.seconds(plan) / plan.count * (1 - _UNDIVIDED) * (1 - busy)
     return plan.count > 1 and saved > _MORE_STEPS * engine.step_seconds(plan.count)
 
 

@@ -29,6 +29,7 @@ from h2dask._runtime.records import Stage
 from h2dask._structure.schedule import Schedule
 
 _SECONDS_PER_FLOP = 4e-11
+IN_COLORS = 0.6  # of a level's work; the rest is the merge
 _SAFE_SHARE, _MOST_EMPHASIS = 0.05, 10
 
 
@@ -113,10 +114,11 @@ class Factoring:
         flops = numbers**1.5 * self._size(plan) ** 3 * (degree**2 / 8 + 2 * degree + 16)
         return plan.count * (flops * _SECONDS_PER_FLOP + 2e-5)
 
-    def shards(self, plan: Schedule) -> list[Shard]:
+    def shards(self, plan: Schedule, share: float) -> list[Shard]:
+        """For a stage with this share of a level's work."""
         entries = self._size(plan) ** 2 * (plan.count + len(plan.near.members) / 2)
         nbytes = entries * self.dtype.itemsize * self.matrix.sides
-        return self.graph.engine.shards(plan.count, self.seconds(plan) / plan.color_count, nbytes)
+        return self.graph.engine.shards(plan.count, share * self.seconds(plan), nbytes)
 
     def run(self, levels: list[Stowed]) -> FactorData:
         fetch = [piece for level in levels for piece in level.summaries]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from h2dask._batch.blocks import Array, Batches, Bundle, native
+from h2dask._batch.blocks import Array, Batches, Blocks, Bundle, native
 from h2dask._batch.jit import brief, compiled, inner
 from h2dask._batch.linalg import gemm
 from h2dask._batch.mat import Mat, clear, columns, dense, rows_of, scratch, transposed, zeros
@@ -209,6 +209,15 @@ class FarBlocks(NamedTuple):
     pairs: Pairs
     maps: Batches
 
+    def add_to(self, workspace: Workspace, out: Blocks, sides: int) -> None:
+        supply, level, pairs, maps = self
+        if isinstance(supply, Evaluated):
+            supply.add_to(workspace, pairs, maps, out)
+        else:
+            add_projected(
+                workspace, supply, level=level, pairs=pairs, maps=maps, sides=sides, out=out
+            )
+
 
 def merge(
     workspace: Workspace,
@@ -241,16 +250,6 @@ def merge(
         sides=sides,
     )
     blocks = writer.finish()
-    if far is not None and isinstance(far.supply, Evaluated):
-        far.supply.add_to(workspace, far.pairs, far.maps, blocks)
-    elif far is not None:
-        add_projected(
-            workspace,
-            far.supply,
-            level=far.level,
-            pairs=far.pairs,
-            maps=far.maps,
-            sides=sides,
-            out=blocks,
-        )
+    if far is not None:
+        far.add_to(workspace, blocks, sides)
     return Bundle(blocks=blocks, sizes=member_sizes(clusters, sizes), maps=maps)

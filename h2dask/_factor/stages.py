@@ -13,7 +13,7 @@ from h2dask._factor.color import (
     skeletonize_color,
 )
 from h2dask._factor.data import FACTOR_PARTS
-from h2dask._factor.factoring import Factoring, Start, Stowed
+from h2dask._factor.factoring import IN_COLORS, Factoring, Start, Stowed
 from h2dask._factor.gather import ColorInputs
 from h2dask._factor.merge import FarBlocks, MergeInputs, merge
 from h2dask._factor.rims import rims_and_interiors
@@ -46,7 +46,7 @@ class Level:
     eliminating = "eliminate"  # the stage that leaves the panels
 
     def __init__(self, whole: Factoring, plan: Schedule, fill: Fill, start: Start) -> None:
-        shards = whole.shards(plan)
+        shards = whole.shards(plan, 1 / plan.color_count)
         self.whole, self.graph, self.plan, self.fill = whole, whole.graph, plan, fill
         self.start, self.shards, self.bases = start, shards, whole.bases.get(plan.level)
         self.far = whole.matrix.partition.far[plan.level].upper()
@@ -191,9 +191,10 @@ class Level:
         )
 
     def _merge_shards(self) -> list[Shard]:
-        """A row has only the blocks from its diagonal on, so the first rows are the most work.
-        Threads even that out by themselves."""
+        """A row has only the blocks from its diagonal on, so the first rows are the most work."""
         weights, count = self.plan.near.upper_paths() + _PAIR * self.reach.lengths, self.plan.count
+        if not self.graph.engine.remote:  # it is one stage with the work of many colors
+            return by_weight(self.whole.shards(self.plan, 1 - IN_COLORS), weights)
         starts = [next(run).start for _, run in groupby(self.shards, lambda shard: shard.home)]
         loads = np.add.reduceat(weights, starts)
         is_heavy = self.whole.seconds(self.plan) > count * _WORTH_MOVING
@@ -204,7 +205,7 @@ class Level:
         plan, start, read, own = self.plan, self.start, self.graph.read, shard.clusters
         near, reach = plan.near.union(own), self.reach.union(own)
         lists = self.lists
-        if shard not in self.shards:
+        if self.graph.engine.remote and shard not in self.shards:
             lists = Field.of(plan.count, [(own, self._lists(shard))])
         started = self.started.union(own)
         return self.graph.record(

@@ -81,8 +81,9 @@ def near_blocks(
         writer=writer.state,
     )
     blocks = writer.finish()
-    for side in range(source.sides) if source.correction is not None else ():
-        _correct(blocks, source.correction.T if side else source.correction, offsets, side)
+    if source.correction is not None:
+        for side in range(source.sides):
+            _correct(blocks, source.correction.T if side else source.correction, offsets, side)
     return Bundle(blocks=blocks.astype(dtype))
 
 

@@ -18,7 +18,7 @@ from h2dask._runtime.records import Stage
 from h2dask._structure.lists import Lists, children
 
 
-def sweep_seconds(nbytes: int, columns: int) -> float:
+def sweep_seconds(nbytes: float, columns: int) -> float:
     """About how long it takes to apply blocks of this size to so many vectors."""
     return nbytes * 1e-10 * (1 + columns / 8)
 

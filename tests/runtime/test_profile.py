@@ -98,7 +98,7 @@ def test_json_describes_levels_memory_and_dependencies(F, runs):
 def test_the_table_has_a_row_for_each_level(F, runs):
     tables = str(F.profile).split("\n\n")
     assert [table.split(":")[0] for table in tables] == list(runs)
-    _, header, *rows, _, shares = (line.split() for line in tables[1].splitlines())
+    _, header, *rows, _, shares, _ = (line.split() for line in tables[1].splitlines())
     scale = 1e3 if "milliseconds" in tables[1] else 1
     for row, level in zip(rows, runs["factor"]["levels"], strict=True):
         cells = dict(zip(header, row, strict=True))
