@@ -14,7 +14,7 @@ from h2dask._matrix.finish import finish_matrix, regroup
 from h2dask._matrix.memory import Budget, free_memory, watched
 from h2dask._matrix.outlook import Outlook
 from h2dask._matrix.source import Source
-from h2dask._matrix.stages import SECONDS_PER_ENTRY, Wiring, coupling_stage, near_stage
+from h2dask._matrix.stages import Wiring, coupling_stage, near_stage
 from h2dask._matrix.wiring import around, stage_of
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Field, Shard
@@ -81,7 +81,7 @@ def skeleton_stages(
         levels[level] = stage_of(
             graph,
             Stage("skeletonize", level),
-            graph.engine.shards(len(ring), entries * SECONDS_PER_ENTRY / 2),
+            graph.engine.shards(len(ring), entries * wiring.seconds_per_entry),
             skeletonize,
             inputs,
             source=wiring.source,
@@ -109,7 +109,8 @@ def build_by_skeletons(
     """O(n) entries and work, for bounded ranks."""
     graph = Graph("build", engine)
     given = graph.given(source)
-    wiring = Wiring(graph, geometry.partition, graph.whole(given), dtype)
+    seconds = source.sides * source.seconds_per_entry
+    wiring = Wiring(graph, geometry.partition, graph.whole(given), dtype, seconds)
     skeletons = skeleton_stages(
         wiring, geometry, threshold, effort, store=store, noise=scales.noise, sides=source.sides
     )

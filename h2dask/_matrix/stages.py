@@ -28,11 +28,14 @@ class Wiring:
     partition: Partition
     source: Argument
     dtype: np.dtype
+    seconds_per_entry: float = SECONDS_PER_ENTRY / 2  # to evaluate it, on all sides
 
     @classmethod
     def of(cls, graph: Graph, matrix: H2Data, dtype: np.dtype) -> "Wiring":
         """For a matrix that evaluates its blocks on demand."""
-        return cls(graph, matrix.partition, matrix.source_in(graph), dtype)
+        assert matrix.truth is not None
+        seconds = matrix.sides * matrix.truth.source.seconds_per_entry
+        return cls(graph, matrix.partition, matrix.source_in(graph), dtype, seconds)
 
 
 def near_stage(wiring: Wiring, nugget: Array) -> Field:
@@ -50,10 +53,8 @@ def near_stage(wiring: Wiring, nugget: Array) -> Field:
             "offsets": offsets,
         }
 
-    stage, shards = (
-        Stage("near", tree.depth),
-        graph.engine.shards(len(upper), entries * SECONDS_PER_ENTRY, 8 * entries),
-    )
+    seconds = entries * (wiring.seconds_per_entry + SECONDS_PER_ENTRY / 2)  # and to store it
+    stage, shards = Stage("near", tree.depth), graph.engine.shards(len(upper), seconds, 8 * entries)
     return stage_of(
         graph, stage, shards, near_blocks, inputs, source=wiring.source, dtype=wiring.dtype
     )
