@@ -7,20 +7,15 @@ import math
 from typing import NamedTuple
 
 from h2dask._batch.blocks import Array
-from h2dask._batch.jit import compiled, inner
+from h2dask._batch.closures import bind
+from h2dask._batch.jit import brief, inner
 from h2dask._batch.lanes import REGISTER
 from h2dask._batch.mat import Mat, block_in, clear, column, dense, rows_of, scratch
 from h2dask._batch.native import Pointer, pointer
 from h2dask._batch.streaming import fetch
 from h2dask._batch.workspace import (
-    Phase,
     Work,
-    begin,
     count_flops,
-    count_traffic,
-    lap,
-    mark,
-    release,
     take,
 )
 from h2dask.kernels._far_integrals import CLEARANCE, beyond_reach, within_reach
@@ -289,27 +284,6 @@ def _fill(integrals: Integrals, work: Work, rows: Mat, cols: Mat, out: Pointer) 
     return math.isfinite(total)
 
 
-@compiled
-def fill_integrals(
-    state: Array,
-    like: Array,
-    integrals: Integrals,
-    rows: Array,
-    row_offsets: Array,
-    cols: Array,
-    col_offsets: Array,
-    out: Array,
-) -> bool:
-    """Write the blocks one after another. False if a value is not finite."""
-    work, done, parts = begin(state, like), 0, 2 if integrals.integrand.form & COMPLEX else 1
-    for job in range(len(row_offsets) - 1):
-        i = block_in(rows, row_offsets[job], row_offsets[job + 1] - row_offsets[job], 1)
-        j = block_in(cols, col_offsets[job], col_offsets[job + 1] - col_offsets[job], 1)
-        marked, count = mark(work), parts * i.rows * j.rows
-        if not _fill(integrals, work, i, j, block_in(out, done, count, 1).start):
-            return False
-        done += count
-        release(work, marked)
-    count_traffic(work, pointer(out), done)
-    lap(work, Phase.EVALUATE.value)
-    return True
+@brief
+def bind_integrals(integrals: Integrals, words: Array) -> None:
+    bind(_fill, integrals, words)

@@ -1,15 +1,16 @@
 """The entries of layer potentials on a mesh."""
 
 from dataclasses import dataclass, replace
+from typing import NoReturn
 
 import numpy as np
 
 from h2dask._batch.blocks import Array, native, prefix_sum, runs
-from h2dask._batch.workspace import Workspace, thread_workspace
+from h2dask._batch.closures import Closure
 from h2dask._build.mesh.shapes import Shapes
 from h2dask._build.surface.inputs import Layers
 from h2dask._errors import warn_inaccurate
-from h2dask._matrix.source import Request, Source
+from h2dask._matrix.source import Source
 from h2dask.kernels import Kernel
 from h2dask.kernels._face_integrals import (
     COLUMNS,
@@ -18,7 +19,7 @@ from h2dask.kernels._face_integrals import (
     Faces,
     Integrals,
     Integrand,
-    fill_integrals,
+    bind_integrals,
 )
 from h2dask.kernels._filling import green_arguments
 from h2dask.kernels._simplices import CENTER, REACH, edge_lengths, gauss_rule, tabulate
@@ -115,28 +116,19 @@ class MeshSource(Source):
         balance, scale = (None if x is None else x[order] for x in (self.balance, self.scale))
         return replace(self, order=order, faces=faces, balance=balance, scale=scale)
 
-    def _call(self, rows: Array, cols: Array) -> Array:
-        out = np.empty(len(rows) * len(cols), self.dtype)
-        self._fill(thread_workspace(), Request.single(rows, cols), out, False)
-        return out.reshape(len(cols), len(rows)).T
-
-    def _fill(self, workspace: Workspace, request: Request, out: Array, transposed: bool) -> None:
+    def _closure(self, transposed: bool) -> Closure:
         layers = self.layers
-        green = green_arguments(
-            layers.green, (layers.single, layers.adjoint, layers.double), out.dtype
+        factors = layers.single, layers.adjoint, layers.double
+        green = green_arguments(layers.green, factors, self.dtype)
+        integrand = Integrand(*green, gauss_rule(layers.dimension))
+        targets = FACELESS if self.symmetric else COLUMNS if transposed else ROWS
+        return Closure(
+            bind_integrals, Integrals(integrand, Faces(*map(native, self.faces)), targets)
         )
-        if not workspace.call(
-            fill_integrals,
-            np.float64,
-            Integrals(
-                Integrand(*green, gauss_rule(layers.dimension)),
-                Faces(*map(native, self.faces)),
-                FACELESS if self.symmetric else COLUMNS if transposed else ROWS,
-            ),
-            **request._asdict(),
-            out=out.view(np.float64),
-        ):
-            raise ValueError(
-                f"{layers.kernel} is not finite across this mesh; check that the wavenumber is in "
-                "the mesh's unit, and that its imaginary part is not negative"
-            )
+
+    def _call(self, rows: Array, cols: Array) -> NoReturn:
+        """It is reached only when the closure has found a value that is not finite."""
+        raise ValueError(
+            f"{self.kernel} is not finite across this mesh; check that the wavenumber is in the "
+            "mesh's unit, and that its imaginary part is not negative"
+        )
