@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from h2dask._batch.blocks import Array, native
+from h2dask._batch.blocks import Array
 from h2dask._batch.jit import compiled
 from h2dask._batch.lowrank import pivoted_gram_schmidt
 from h2dask._batch.mat import block_in, copy, epsilon, sum_of_squares
@@ -33,7 +33,9 @@ def _thin_root(state: Array, like: Array, rows: Array, least: float, out: Array)
 def _singular_values(block: Array, least: float) -> Array:
     """All of them, with 0 for those well below `least`. That spares most of an SVD."""
     values, root = np.zeros(min(block.shape)), np.empty((min(block.shape), len(block)))
-    rank = thread_workspace().call(_thin_root, np.float64, native(block), float(least), root)
+    rank = thread_workspace().attempt(  # on a copy, which it overwrites
+        lambda space: space.call(_thin_root, np.float64, block.copy(), float(least), root)
+    )
     values[:rank] = np.linalg.svdvals(root[:rank])
     return values
 

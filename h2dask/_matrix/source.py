@@ -151,7 +151,7 @@ class Source(ABC):
     def block(self, rows: Array, cols: Array, side: int = 0) -> Array:
         """One block with its correction, outside of any task."""
         out = np.empty(len(rows) * len(cols), self.dtype)
-        self.fill(thread_workspace(), Request.single(rows, cols), out, side)
+        thread_workspace().attempt(self.fill, Request.single(rows, cols), out, side)
         block = out.reshape(len(cols), len(rows)).T
         if self.correction is None:
             return block
