@@ -135,19 +135,14 @@ def _large(cells: int) -> Iterator[Row]:
 
 def _beside_capytaine(cells: int) -> Iterator[Row]:
     for kind, as_triangles in ("triangles", True), ("warped quadrilaterals", False):
-        ours, count = (
-            apart(_run, _added_mass, cells, as_triangles),
-            len(_panels(cells, as_triangles)[1]),
-        )
+        ours = apart(_run, _added_mass, cells, as_triangles)
+        count = len(_panels(cells, as_triangles)[1])
         yield Row(f"Added mass, {count:,} {kind}", ours.seconds, "s")
         if find_spec("capytaine"):
             theirs = apart(_run, _added_mass_by_capytaine, cells, as_triangles)
-            yield Row(
-                "  faster than Capytaine", theirs.seconds / ours.seconds, "x", 10, at_least=True
-            )
-            yield Row(
-                "  differs from it by", abs(ours.answer / theirs.answer - 1).max(), target=0.01
-            )
+            gain, ratios = theirs.seconds / ours.seconds, ours.answer / theirs.answer
+            yield Row("  faster than Capytaine", gain, "x", 10, at_least=True)
+            yield Row("  differs from it by", abs(ratios - 1).max(), target=0.01)
 
 
 def rows(shrink: int) -> Iterator[Row]:

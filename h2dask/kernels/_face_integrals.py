@@ -13,11 +13,7 @@ from h2dask._batch.lanes import REGISTER
 from h2dask._batch.mat import Mat, block_in, clear, column, dense, rows_of, scratch
 from h2dask._batch.native import Pointer, pointer
 from h2dask._batch.streaming import fetch
-from h2dask._batch.workspace import (
-    Work,
-    count_flops,
-    take,
-)
+from h2dask._batch.workspace import Work, count_flops, take
 from h2dask.kernels._far_integrals import CLEARANCE, beyond_reach, within_reach
 from h2dask.kernels._green import WAVENUMBER
 from h2dask.kernels._layers import (

@@ -132,10 +132,8 @@ class Sums:
         """At these targets, from all sources or from some."""
         source, n = self.source, len(self.points)
         if sources is not None:
-            source, n = (
-                source.in_order(np.r_[sources, n + np.arange(len(self.targets))]),
-                len(sources),
-            )
+            source = source.in_order(np.r_[sources, n + np.arange(len(self.targets))])
+            n = len(sources)
         return rows_product(source, n + targets, charges, Graph("potential", self.engine))
 
     def fast(self, charges: Array, rtol: float) -> Array:
