@@ -131,4 +131,4 @@ def shapes_of(corners: Array) -> Shapes:
             )
         centers[quads], normals[quads], areas[quads], warps[quads] = found[:4]
         simplices = _joined([simplices, found.simplices])
-    return Shapes(centers, normals, areas, warps, simplices)
+    return Shapes(centers, normals + 0.0, areas, warps, simplices)  # which prints -0 as 0
