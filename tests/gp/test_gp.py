@@ -18,8 +18,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import h2dask
-from h2dask._matrix.source import KernelSource
 from h2dask._runtime.engine import Engine
+from h2dask._runtime.graph import Graph
 from h2dask.gp import GaussianProcess, _cross, _optimize
 from h2dask.kernels import Exponential, Gaussian, Laplace3D, Matern
 
@@ -143,19 +143,21 @@ def test_hierarchical_product(rng, monkeypatch, d, shift):
 
 
 def test_means_evaluate_linearly_many_entries(rng, monkeypatch):
-    counts, fill = [], KernelSource.fill
+    counts, run = [], Graph.run
 
-    def counting(self, workspace, request, out):
-        counts[-1] += request.offsets[-1]
-        fill(self, workspace, request, out)
+    def counting(self, *args, **named):
+        outcome = run(self, *args, **named)
+        phases = (record.phases for record in outcome.run.records.values())
+        counts[-1] += sum(each["evaluate"].flops for each in phases if "evaluate" in each)
+        return outcome
 
-    monkeypatch.setattr(KernelSource, "fill", counting)
+    monkeypatch.setattr(Graph, "run", counting)
     monkeypatch.setattr(_cross, "MOST_DIRECT", 0)
     for n in (4000, 16000):
         counts.append(0)
         X, T = uniform(rng, n), uniform(rng, n)
         _cross.cross_product(KERNEL, T, X, np.ones((n, 1)), 1e-4, Engine.choose("synchronous"))
-    assert counts[1] < 6 * counts[0]  # all entries would be 16 times
+    assert 3 * counts[0] < counts[1] < 6 * counts[0]  # all entries would be 16 times
 
 
 @pytest.mark.parametrize(("n", "m"), [(30, 9000), (9000, 30)])
