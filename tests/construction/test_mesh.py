@@ -64,14 +64,13 @@ def test_rows_of_the_double_layer_add_up_to_minus_a_half(name):
 
 
 @pytest.mark.parametrize("is_fast", [False, True])
-@pytest.mark.parametrize("name", [name for name in CLOSED if name != "graded"])
+@pytest.mark.parametrize("name", CLOSED)
 def test_the_double_layer_jumps_at_the_surface(name, is_fast, request):
     if is_fast:
         request.getfixturevalue("fast_sums")
     mesh = soup(CLOSED[name])
-    targets = np.vstack([mesh.centers + side * mesh.normals for side in (1e-5, 0, -1e-5)])
-    if name == "curve":  # whose tips are thinner than that
-        targets = np.vstack([mesh.centers + side * mesh.normals for side in (1e-8, 0, -1e-8)])
+    gap = 1e-8 if name == "curve" else 1e-5  # its tips are thinner
+    targets = np.vstack([mesh.centers + side * mesh.normals for side in (gap, 0, -gap)])
     u = mesh.potential(laplace(mesh), np.ones(len(mesh)), targets, double=1)
     assert abs(u.reshape(3, -1) - [[0], [-0.5], [-1]]).max() < 1e-5
 
@@ -234,8 +233,8 @@ def test_a_few_near_targets_among_many_far_ones(on_mesh, fast_sums):
             return mesh.potential(*arguments, **layers)
         return h2dask.potential(mesh.centers, mesh.normals, mesh.areas, *arguments, **layers)
 
-    errors, exact = potential(targets, 1e-6)[:100], potential(targets[:100], 0)
-    assert np.linalg.norm(errors - exact) < 1e-6 * np.linalg.norm(exact)
+    fast, exact = potential(targets, 1e-6)[:100], potential(targets[:100], 0)
+    assert np.linalg.norm(fast - exact) < 1e-6 * np.linalg.norm(exact)
 
 
 def whole_job(mesh, **options):
