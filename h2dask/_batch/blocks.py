@@ -61,7 +61,8 @@ class Blocks:
     def __init__(self, index: Array, data: Array) -> None:
         self.index = native(index, np.int64)
         self.data = data if data.flags.aligned and data.flags.c_contiguous else data.copy()
-        self._handle = b""
+        # For `table`: where the two arrays are, the number of blocks, and the data's type.
+        self.handle = _HANDLE.pack(id(self.index), len(index), id(self.data), type_code(data.dtype))
 
     @classmethod
     def over(cls, data: Array, ids: Array, rows: ArrayLike, cols: ArrayLike) -> "Blocks":
@@ -106,16 +107,6 @@ class Blocks:
     @property
     def nbytes(self) -> int:
         return self.index.nbytes + self.data.nbytes
-
-    @property
-    def handle(self) -> bytes:
-        """Four words: where the index is, its length, where the data is, and the data's type."""
-        if not self._handle:
-            index, data = self.index, self.data
-            self._handle = _HANDLE.pack(
-                index.ctypes.data, len(index), data.ctypes.data, type_code(data.dtype)
-            )
-        return self._handle
 
     def __len__(self) -> int:
         return len(self.index)

@@ -2,6 +2,7 @@
 
 from numpy.linalg import LinAlgError
 
+from h2dask._batch.householder import MOST_COLUMNS, small_qr
 from h2dask._batch.jit import inner
 from h2dask._batch.mat import Mat, clear, clone, column, columns, identity, scratch, touch, window
 from h2dask._batch.native import Pointer, as_blas_ints, routine
@@ -167,6 +168,9 @@ def _reflectors(work: Work, a: Mat) -> Mat:
 @inner
 def qr(work: Work, a: Mat, q: Mat, r: Mat) -> None:
     """a = q r, for a tall a. Columns of q past a's complete the basis; r may have no rows."""
+    if a.cols <= min(a.rows, MOST_COLUMNS):
+        small_qr(work, a, q, r)
+        return
     marked, v = mark(work), clone(work, a)
     t = _reflectors(work, v)
     _upper_triangle(v, r)

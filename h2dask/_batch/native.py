@@ -77,6 +77,18 @@ def at(_: Any, like: Any, where: Any) -> Any:
 
 
 @intrinsic
+def array_start(_: Any, identity: Any) -> Any:
+    """The address of the first element of the live array with this `id`, as `PyArray_DATA` gives
+    it. Asking in Python takes microseconds, and a task has dozens of arrays."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        field = builder.add(args[0], _INT64(object.__basicsize__))
+        return builder.load(builder.inttoptr(field, _INT64.as_pointer()))
+
+    return types.int64(types.int64), build
+
+
+@intrinsic
 def as_blas_ints(_: Any, start: Any) -> Any:
     """The same memory as LAPACK's integers, which may take a whole word each."""
     result = types.CPointer(_BLAS_INT)

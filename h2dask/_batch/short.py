@@ -26,7 +26,8 @@ def _lanes(numbers: range | list[int]) -> Any:
     return ir.VectorType(_INT32, len(numbers))(list(numbers))
 
 
-def _splat(builder: Any, value: Any, width: int = _WIDTH) -> Any:
+def splat(builder: Any, value: Any, width: int = _WIDTH) -> Any:
+    """A vector with this value in every lane."""
     first = builder.insert_element(ir.VectorType(value.type, width)(None), value, _INT32(0))
     return builder.shuffle_vector(first, first, _lanes([0] * width))
 
@@ -71,7 +72,7 @@ def _loop(builder: Any, element: Any, count: Any, body: Callable[[_Step], None])
         body(_Step(builder, kind, offset))
     if HAS_AVX512:
         with builder.if_then(builder.icmp_signed(">", count, whole)):
-            left = _splat(builder, builder.trunc(builder.sub(count, whole), _INT32))
+            left = splat(builder, builder.trunc(builder.sub(count, whole), _INT32))
             mask = builder.icmp_signed("<", _lanes(range(_WIDTH)), left)
             body(_Step(builder, kind, whole, mask))
         return
@@ -113,7 +114,7 @@ def _as_reals(context: Any, builder: Any, kind: Any, count: Any, starts: Any) ->
 
 def _updated(step: _Step, factor: Any, values: Any, y: Any) -> Any:
     builder = step.builder
-    scaled = builder.fmul(_splat(builder, factor, step.kind.count), values, flags=_FLAGS)
+    scaled = builder.fmul(splat(builder, factor, step.kind.count), values, flags=_FLAGS)
     value = builder.fadd(step.load(y), scaled, flags=_FLAGS)
     step.store(y, value)
     return value
@@ -188,7 +189,7 @@ def scaled_copy(_: Any, count: Any, factor: Any, x: Any, y: Any) -> Any:
         length, (source, target) = _as_reals(context, builder, x, args[0], args[2:])
 
         def body(step: _Step) -> None:
-            factors = _splat(builder, args[1], step.kind.count)
+            factors = splat(builder, args[1], step.kind.count)
             step.store(target, builder.fmul(factors, step.load(source)))
 
         _loop(builder, args[1].type, length, body)

@@ -23,7 +23,7 @@ from h2dask._batch.blocks import (
 )
 from h2dask._batch.jit import CHECKED, compiled, inner
 from h2dask._batch.mat import Mat, column, columns, copy, dense, scratch
-from h2dask._batch.native import Pointer, address, advance, at, pointer
+from h2dask._batch.native import Pointer, address, advance, array_start, at, pointer
 from h2dask._batch.workspace import Work, hold
 
 # A table: its first row and its number of rows, then for each row i the address of the index
@@ -50,7 +50,10 @@ def _row_range(words: Pointer, handles: Mat) -> tuple[int, int]:
     """The first row that these batches have, and the number from there to their last."""
     first, last = 1 << 62, -1
     for h in range(handles.cols):
-        index, count = at(words, column(handles, h)[_INDEX_AT]), column(handles, h)[_LENGTH]
+        index, count = (
+            at(words, array_start(column(handles, h)[_INDEX_AT])),
+            column(handles, h)[_LENGTH],
+        )
         if count:
             first = min(first, index[ID] >> ROW_SHIFT)
             last = max(last, index[_ENTRY * (count - 1) + ID] >> ROW_SHIFT)
@@ -62,14 +65,14 @@ def _fill_table(handles: Mat, kind: int, slots: Pointer) -> None:
     slots[0], slots[1] = _row_range(slots, handles)
     for h in range(handles.cols):
         handle = column(handles, h)
-        index, left = at(slots, handle[_INDEX_AT]), handle[_LENGTH]
+        index, left = at(slots, array_start(handle[_INDEX_AT])), handle[_LENGTH]
         if handle[_TYPE] != kind:
             raise TypeError("a task's blocks are not of its own type")
         while left:
             row = index[ID] >> ROW_SHIFT
             count = _lower_bound(index, left, (row + 1) << ROW_SHIFT)
             slot = advance(slots, _HEADER + _SLOT * (row - slots[0]))
-            slot[0], slot[1], slot[2] = address(index), count, handle[_DATA_AT]
+            slot[0], slot[1], slot[2] = address(index), count, array_start(handle[_DATA_AT])
             index, left = advance(index, _ENTRY * count), left - count
 
 
@@ -180,8 +183,9 @@ class Writer:
     def __init__(self, most_blocks: int, most_entries: int, dtype: DTypeLike) -> None:
         self._index = np.empty((most_blocks, _ENTRY), np.int64)
         self._data = np.empty(most_entries, dtype)
-        addresses = self._index.ctypes.data, self._data.ctypes.data
-        self.state = np.array([*addresses, 0, 0, most_blocks, most_entries, 0], np.int64)
+        self.state = np.array(
+            [id(self._index), id(self._data), 0, 0, most_blocks, most_entries, 0], np.int64
+        )
 
     def finish(self) -> Blocks:
         state = self.state.tolist()
@@ -196,7 +200,7 @@ def vacant(like: Pointer, writer: Pointer, rows: int, cols: int) -> Mat:
     """The room where the next blocks will lie, so that one wide product can fill several."""
     if writer[_USED] + rows * cols > writer[_MOST_ENTRIES]:
         raise IndexError("a task's output outgrew its bound")
-    return dense(advance(at(like, writer[_DATA]), writer[_USED]), rows, cols)
+    return dense(advance(at(like, array_start(writer[_DATA])), writer[_USED]), rows, cols)
 
 
 @inner
@@ -205,7 +209,7 @@ def emit(like: Pointer, writer: Pointer, i: int, j: int, rows: int, cols: int) -
     if writer[_COUNT] == writer[_MOST_BLOCKS]:
         raise IndexError("a task's output outgrew its bound")
     block = vacant(like, writer, rows, cols)
-    entry = advance(at(writer, writer[_INDEX]), _ENTRY * writer[_COUNT])
+    entry = advance(at(writer, array_start(writer[_INDEX])), _ENTRY * writer[_COUNT])
     entry[ID], entry[ROWS], entry[COLS] = i << ROW_SHIFT | j, rows, cols
     entry[OFFSET] = writer[_USED]
     writer[_UNSORTED] |= writer[_COUNT] > 0 and entry[ID - _ENTRY] > entry[ID]

@@ -23,11 +23,11 @@ from h2dask._batch.native import (
     prefetch,
     reals_per_number,
 )
+from h2dask._batch.short import splat
 
 _REGISTER, _CACHED = 32, 48 << 10  # bytes: of a vector, and of a left operand at most
 _COLUMNS = 4  # of a tile. With three vectors to a column, its sums take 12 of the 16 registers.
-_INT32, _INT64 = ir.IntType(32), ir.IntType(64)
-_FLAGS = ("contract",)
+_INT64, _FLAGS = ir.IntType(64), ("contract",)
 
 
 def _tile(vectors: int) -> Any:
@@ -44,10 +44,6 @@ def _tile(vectors: int) -> Any:
         kind = ir.VectorType(alpha.type, width)
         tops = [_INT64(v * width) for v in range(vectors - 1)] + [builder.sub(rows, _INT64(width))]
 
-        def splat(value: Any) -> Any:
-            first = builder.insert_element(kind(None), value, _INT32(0))
-            return builder.shuffle_vector(first, first, ir.VectorType(_INT32, width)(None))
-
         def places(start: Any, offset: Any) -> list[Any]:
             starts = (builder.gep(start, [builder.add(offset, top)]) for top in tops)
             return [builder.bitcast(each, kind.as_pointer()) for each in starts]
@@ -60,9 +56,10 @@ def _tile(vectors: int) -> Any:
         starts = [builder.gep(b, [builder.mul(j, along)]) for j in lefts]
         sums = [[cgutils.alloca_once_value(builder, kind(None)) for _ in tops] for _ in starts]
         with cgutils.for_range(builder, depth) as loop:
+            step = builder.mul(loop.index, down)
             xs = [builder.load(p, align=4) for p in places(a, builder.mul(loop.index, a_stride))]
             for start, column in zip(starts, sums, strict=True):
-                y = splat(builder.load(builder.gep(start, [builder.mul(loop.index, down)])))
+                y = splat(builder, builder.load(builder.gep(start, [step])), width)
                 for x, total in zip(xs, column, strict=True):
                     builder.store(add_product(builder.load(total), x, y), total)
         adds = builder.fcmp_ordered("!=", beta, beta.type(0))
@@ -71,7 +68,7 @@ def _tile(vectors: int) -> Any:
                 targets = places(c, builder.mul(_INT64(j), c_stride))
                 old = [builder.select(adds, builder.load(p, align=4), kind(None)) for p in targets]
                 for before, total, target in zip(old, column, targets, strict=True):
-                    value = add_product(before, builder.load(total), splat(alpha))
+                    value = add_product(before, builder.load(total), splat(builder, alpha, width))
                     builder.store(value, target, align=4)
         return context.get_dummy_value()
 

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from enum import IntEnum
+from functools import cache
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -56,6 +57,11 @@ class WorkspaceFull(MemoryError):
     """Compiled code ran out of scratch memory."""
 
 
+@cache
+def _like(dtype: np.dtype) -> Array:
+    return np.empty(0, dtype)
+
+
 class Workspace:
     """Scratch memory that is reused from task to task, because fresh pages are slow."""
 
@@ -85,7 +91,7 @@ class Workspace:
         self, kernel: Callable[..., Result], dtype: DTypeLike, /, *args: Any, **named: Any
     ) -> Result:
         """Run a compiled `kernel(state, like, ...)` that starts with `begin(state, like)`."""
-        return kernel(self.state, np.empty(0, dtype), *args, **named)
+        return kernel(self.state, _like(np.dtype(dtype)), *args, **named)
 
     def staging(self, size: int, dtype: DTypeLike = np.float64) -> Array:
         """Reused memory that, unlike scratch, lasts from one compiled call to the next."""

@@ -17,7 +17,11 @@ from h2dask._structure.partition import Partition
 
 def _cast(_: Workspace, dtype: np.dtype, /, **parts: Batches) -> Bundle:
     def cast(batch: Blocks) -> Blocks:
-        return batch if batch.data.dtype.kind == "i" else batch.astype(dtype)
+        return (
+            batch
+            if batch.data.dtype.kind == "i" or batch.data.dtype == dtype
+            else batch.astype(dtype)
+        )
 
     return Bundle(**{name: map(cast, batches) for name, batches in parts.items()})
 

@@ -1,7 +1,7 @@
 """The graph of y = A x: up through the bases, across the couplings, and down. O(n)."""
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 from h2dask._batch.blocks import Array
@@ -72,16 +72,27 @@ class _Stages:
     def _follow(self, field: Field) -> list[Shard]:
         return self.graph.engine.follow(field, sweep_seconds(field.nbytes, self.columns))
 
-    def shards(self, blocks: Field | None, pairs: Lists, sizes: Array) -> list[Shard]:
-        """For the blocks of these pairs, whether they are stored or not."""
+    def _seconds(self, blocks: Field | None, pairs: Lists, sizes: Array) -> float:
+        """To apply the blocks of these pairs, whether they are stored or not."""
         if blocks is not None:
-            return self._follow(blocks)
+            return sweep_seconds(blocks.nbytes, self.columns)
         assert self.data.truth is not None
         i, j = pairs.pairs()
         entries = self.data.sides * int(sizes[i] @ sizes[j])
         seconds = entries * self.data.truth.source.seconds_per_entry
-        return self.graph.engine.shards(
-            len(sizes), seconds + sweep_seconds(8 * entries, self.columns)
+        return seconds + sweep_seconds(8 * entries, self.columns)
+
+    @cached_property
+    def _near_seconds(self) -> float:
+        near, tree = self.data.partition.near[-1], self.data.partition.tree
+        return self._seconds(self.data.near, near.upper(), tree.sizes(tree.depth))
+
+    def shards(self, blocks: Field | None, pairs: Lists, sizes: Array) -> list[Shard]:
+        """For the blocks of these pairs, which are applied while the near ones are."""
+        seconds = self._seconds(blocks, pairs, sizes)
+        engine = self.graph.engine.with_share(seconds / (seconds + self._near_seconds or 1))
+        return (
+            engine.shards(len(sizes), seconds) if blocks is None else engine.follow(blocks, seconds)
         )
 
     def near(self, pairs: Lists, shards: list[Shard], x: Field) -> Field:

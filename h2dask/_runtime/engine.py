@@ -123,6 +123,12 @@ class Engine:
         useful = min(paying, max(self.threads, spare)) if self.threads > 1 else 1
         return max(useful, seconds / _LONGEST_TASK, 1)
 
+    def with_share(self, share: float) -> "Engine":
+        """For cutting a stage that runs beside others, and has this share of their work. Twice
+        its share of the threads is enough to even them out."""
+        threads = min(math.ceil(2 * share * self.threads), self.threads)
+        return self if self.remote else dataclasses.replace(self, threads=max(threads, 1))
+
     def step_seconds(self, width: int) -> float:
         """What one more stage in sequence costs, if it has up to so many tasks."""
         if self.remote:

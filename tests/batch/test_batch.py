@@ -111,6 +111,18 @@ def test_products_of_every_height_and_width_of_the_last_tile(dtype):
         assert_close(run(NT, dtype, a, b.T, c)[2], c - 2 * a @ b, dtype)
 
 
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize(("m", "k"), [(1, 1), (9, 9), (33, 6), (70, 31), (200, 170)])
+def test_qr_of_graded_repeated_and_zero_columns(m, k, dtype):
+    a = normal(m, k) * np.logspace(0, -12, k)
+    a[:, k // 2], a[:, k // 3] = a[:, 0], 0
+    _, q, r = run(QR, dtype, a, np.empty((m, m)), np.full((k, k), np.nan))[:3]
+    assert_close(q.T @ q, np.eye(m), dtype)
+    sizes = np.linalg.norm(a, axis=0) + 1e-30
+    assert_close(q[:, :k] @ r / sizes, a / sizes, dtype)
+    assert not np.tril(r, -1).any()
+
+
 def test_a_product_of_unequal_shapes_is_refused():
     with pytest.raises(IndexError, match="shapes"):
         run(NN, np.float64, normal(2, 3), normal(4, 2), normal(2, 2))
