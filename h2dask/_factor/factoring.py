@@ -58,6 +58,7 @@ class Factoring:
     augment: int
     dtype: np.dtype
     only_preconditions: bool
+    watch: Watch
 
     @property
     def emphasis(self) -> float:
@@ -80,10 +81,6 @@ class Factoring:
         parts = tuple({*self.matrix.basis_parts, "strengths"})
         fields = with_strengths(self.graph, self.matrix)
         return {level: self.cast("bases", level, field, parts) for level, field in fields.items()}
-
-    @cached_property
-    def watch(self) -> Watch:
-        return Watch.of(self.matrix, self.threshold, self.dtype, self.graph.engine)
 
     def inadmissible(self) -> Start:
         self.watch.check()

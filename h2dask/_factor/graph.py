@@ -9,6 +9,7 @@ import numpy as np
 from h2dask._factor.data import FactorData
 from h2dask._factor.divided_stages import level_of
 from h2dask._factor.factoring import Factoring
+from h2dask._factor.watch import Watch
 from h2dask._matrix.data import H2Data
 from h2dask._matrix.memory import freeing_on_failure
 from h2dask._runtime.engine import Engine
@@ -26,8 +27,9 @@ def factor(
     *,
     only_preconditions: bool = False,
 ) -> FactorData:
-    graph = Graph("factor", engine)
-    factoring = Factoring(graph, matrix, threshold, augment, dtype, only_preconditions)
+    watch = Watch.of(matrix, threshold, dtype, engine)
+    graph = Graph("factor", watch.affordable(engine))
+    factoring = Factoring(graph, matrix, threshold, augment, dtype, only_preconditions, watch)
     colorings = schedules(matrix.partition)
     blocks, factors = factoring.inadmissible(), []  # D, and from the next level on, F with it
     for coloring, fill_in in zip(colorings, fill_patterns(colorings), strict=True):

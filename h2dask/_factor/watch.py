@@ -7,9 +7,12 @@ import numpy as np
 
 from h2dask._batch.blocks import Batches
 from h2dask._matrix.data import H2Data
-from h2dask._matrix.memory import Budget, free_memory
+from h2dask._matrix.memory import DOUBT, Budget, free_memory
 from h2dask._matrix.outlook import Outlook, Ranks, revised
 from h2dask._runtime.engine import Engine
+
+# A running task's scratch and unfinished output. 64 threads took 1/50 of the peak each, in 3D.
+_SHARE_PER_THREAD, _MOST_PER_THREAD = 1 / 40, 256e6
 
 
 def _ranks_at(matrix: H2Data, threshold: float) -> dict[int, float]:
@@ -41,6 +44,11 @@ class Watch(NamedTuple):
     def is_needed(self) -> bool:
         """Revising makes each level wait for the last, so a job with room to spare goes without."""
         return 5 * self.nbytes > self.budget.free
+
+    def affordable(self, engine: Engine) -> Engine:
+        """The engine with no more threads than the memory that is left over can serve."""
+        per_thread = min(_SHARE_PER_THREAD * self.nbytes, _MOST_PER_THREAD)
+        return engine.within(self.budget.free - DOUBT * self.nbytes, per_thread)
 
     def check(self) -> None:
         self.budget.check(self.nbytes)

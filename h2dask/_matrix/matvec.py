@@ -4,6 +4,8 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
+import numpy as np
+
 from h2dask._batch.blocks import Array
 from h2dask._matrix import product
 from h2dask._matrix.data import H2Data
@@ -12,7 +14,7 @@ from h2dask._matrix.transit import Vectors, give
 from h2dask._matrix.wiring import around, stage_of
 from h2dask._runtime.arguments import Argument
 from h2dask._runtime.engine import Engine
-from h2dask._runtime.field import Field, Shard
+from h2dask._runtime.field import Field, Shard, by_weight
 from h2dask._runtime.graph import Graph
 from h2dask._runtime.records import Stage
 from h2dask._structure.lists import Lists, children
@@ -91,9 +93,11 @@ class _Stages:
         """For the blocks of these pairs, which are applied while the near ones are."""
         seconds = self._seconds(blocks, pairs, sizes)
         engine = self.graph.engine.with_share(seconds / (seconds + self._near_seconds or 1))
-        return (
-            engine.shards(len(sizes), seconds) if blocks is None else engine.follow(blocks, seconds)
-        )
+        if blocks is not None:
+            return engine.follow(blocks, seconds)
+        i, j = pairs.pairs()  # a row has the blocks from its diagonal on
+        entries = np.bincount(i, sizes[i] * sizes[j], len(sizes))
+        return by_weight(engine.shards(len(sizes), seconds), entries + 1)
 
     def near(self, pairs: Lists, shards: list[Shard], x: Field) -> Field:
         tree = self.data.partition.tree

@@ -27,6 +27,7 @@ _THREAD_TOLL = 0.0004
 _SHARDS_PER_THREAD = 4  # at most, to even out the threads, and only while the toll is slight
 # Seconds of work that pay for a task on a cluster, and the most that keep Ctrl-C prompt here.
 _CLUSTER_GRAIN, _LONGEST_TASK = 0.05, 0.25
+_MAPPED_PER_THREAD = 150e6  # bytes of address space: a stack, a heap, a workspace, BLAS's buffer
 _LARGEST_PIECE = 128 << 20  # bytes; a worker spills and loads whole pieces
 # On a cluster a task costs milliseconds, and Ctrl-C does not wait for it.
 _LONGEST_REMOTE_TASK = 2.0
@@ -48,6 +49,7 @@ class Engine:
     threads: int
     homes: tuple[str | None, ...] = (None,)
     room: float = math.inf  # bytes of blocks that one task may need in memory at once
+    is_capped: bool = False  # whether `threads` is fewer than Dask's pool would have
     stopwatch: Stopwatch = dataclasses.field(default_factory=Stopwatch, compare=False)
 
     @classmethod
@@ -81,7 +83,18 @@ class Engine:
     @classmethod
     def _local(cls, get: Callable[..., Any]) -> "Engine":
         serial = get is dask.local.get_sync
-        return cls(get, None, 1 if serial else dask.config.get("num_workers", None) or CPU_COUNT)
+        engine = cls(get, None, 1 if serial else dask.config.get("num_workers", None) or CPU_COUNT)
+        return engine.within(_address_space() / 4, _MAPPED_PER_THREAD)
+
+    def within(self, nbytes: float, per_thread: float) -> "Engine":
+        """This engine, with fewer of Dask's threads if they would take more than these bytes. Two
+        are always allowed."""
+        if (
+            self.get is not dask.threaded.get
+            or max(nbytes, 2 * per_thread) >= self.threads * per_thread
+        ):
+            return self
+        return dataclasses.replace(self, threads=max(int(nbytes / per_thread), 2), is_capped=True)
 
     @classmethod
     def _on(cls, client: Client, inputs: Sequence[Field]) -> "Engine":
@@ -133,7 +146,7 @@ class Engine:
         """What one more stage in sequence costs, if it has up to so many tasks."""
         if self.remote:
             return HOP + min(width, len(self.homes)) * TASK_TOLL / 2
-        return (1 + min(width, self.threads)) * _THREAD_TOLL
+        return (1 + min(width, self.threads) / 2) * _THREAD_TOLL
 
     @property
     def _largest_piece(self) -> float:
@@ -221,6 +234,18 @@ class Engine:
             return
         for piece, home in moves.items():
             piece.home = home
+
+
+def _address_space() -> float:
+    """The bytes that `ulimit` lets this process map."""
+    with suppress(ImportError):  # not on Windows
+        import resource
+
+        limits = (
+            resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)
+        )
+        return min((x for x in limits if x != resource.RLIM_INFINITY), default=math.inf)
+    return math.inf
 
 
 def by_worker(field: Field) -> list[Shard]:

@@ -16,9 +16,10 @@ def execute(engine: Engine, plan: Plan) -> tuple[list[tuple[Any, int]], list[Any
         return compute_on_cluster(engine.client, plan)
     assert not any(isinstance(value, Future) for value in plan.inputs.values())
     inputs = {key: DataNode(key, value) for key, value in plan.inputs.items()}
+    options = {"num_workers": engine.threads} if engine.is_capped else {}
     with one_blas_thread:
         try:
-            held, values = engine.get({**inputs, **plan.tasks}, [plan.keep, plan.fetch])
+            held, values = engine.get({**inputs, **plan.tasks}, [plan.keep, plan.fetch], **options)
         except BaseException:
             one_blas_thread.wait_for_others()
             raise

@@ -16,6 +16,7 @@ from scipy.spatial.distance import cdist
 import h2dask
 from h2dask._batch.workspace import borrowed_workspace
 from h2dask._build.tree import tree_on
+from h2dask._factor import watch
 from h2dask._matrix.source import Source
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.graph import Graph
@@ -148,6 +149,24 @@ def test_tasks_that_follow_each_other_share_a_workspace_whatever_their_threads()
     with ThreadPoolExecutor(1) as pool:
         there = pool.submit(borrow).result()
     assert borrow() == there and there[0] is not there[1]
+
+
+def test_fewer_threads_run_where_memory_is_short(factors, monkeypatch):
+    def threads_of(free):
+        monkeypatch.setattr(watch, "free_memory", lambda _: free)
+        with dask.config.set(scheduler="threads", num_workers=64), collecting_runs() as runs:
+            h2dask.factorize(factors[0], 1e-6)
+        return runs[0].threads, len({record.thread for record in runs[0].records.values()})
+
+    assert threads_of(1e12)[0] == 64
+    assert threads_of(factors[1]._data.nbytes * 1.5) in {(2, 1), (2, 2)}
+
+
+def test_threads_leave_most_of_a_limited_address_space_to_the_job(monkeypatch):
+    resource = pytest.importorskip("resource")
+    monkeypatch.setattr(resource, "getrlimit", lambda _: (6e9, 6e9))
+    with dask.config.set(scheduler="threads", num_workers=64):
+        assert 2 <= Engine.choose().threads <= 16
 
 
 def test_a_profile_of_a_block_has_the_time_between_its_graphs(tmp_path):
