@@ -12,7 +12,17 @@ import numpy as np
 from h2dask._batch.blocks import Array, Batches, Blocks, Bundle, native
 from h2dask._batch.jit import brief, compiled, inner
 from h2dask._batch.linalg import gemm
-from h2dask._batch.mat import Mat, clear, columns, dense, rows_of, scratch, transposed, zeros
+from h2dask._batch.mat import (
+    Mat,
+    clear,
+    column,
+    columns,
+    dense,
+    rows_of,
+    scratch,
+    transposed,
+    zeros,
+)
 from h2dask._batch.native import Pointer, pointer
 from h2dask._batch.parts import side_of
 from h2dask._batch.records import Integers, Numbers, pointers, tables
@@ -63,7 +73,7 @@ def _size(inputs: MergeInputs, i: int) -> int:
 def _lay_out(
     work: Work, inputs: MergeInputs, start: Start, i: int, starts: Pointer, out: Pointer
 ) -> Mat:
-    """Write row i's blocks as zeros, side by side, and note where each starts."""
+    """Make room for row i's blocks, side by side, and note where each starts."""
     near, far, reach = integers(inputs.near, i), integers(inputs.far, i), integers(inputs.reach, i)
     for p in range(reach.rows):
         j = reach.start[p]
@@ -85,9 +95,7 @@ def _lay_out(
         if starts[j] == _WANTED:
             block = emit(work.real, out, i, j, k, start.sides * _size(inputs, j))
             starts[j], width = width, width + block.cols
-    row = dense(origin.start, k, width)
-    clear(row)
-    return row
+    return dense(origin.start, k, width)
 
 
 @inner
@@ -99,25 +107,22 @@ def _skeleton(work: Work, inputs: MergeInputs, i: int) -> Mat:
 
 @inner
 def _add_start(
-    work: Work, inputs: MergeInputs, start: Start, i: int, starts: Pointer, row: Mat
+    work: Work, inputs: MergeInputs, start: Start, left: Mat, i: int, j: int, block: Mat
 ) -> None:
-    own, reach = _skeleton(work, inputs, i), integers(inputs.reach, i)
-    left = unchanged(work) if own.rows == own.cols else transposed(work, own)
-    for p in range(reach.rows):
-        j, top = reach.start[p], 0
-        for b in range(start.span * j, start.span * (j + 1)):
-            marked, size = mark(work), member_size(start, b)
-            if has_blocks(work, start, i, b):
-                right = _skeleton(work, inputs, j)
-                block = columns(row, starts[j] + start.side * right.cols, right.cols)
-                if right.rows == right.cols:
-                    add_to_member(work, start, left, i, b, columns(block, top, size))
-                else:
-                    half = zeros(work, row.rows, size)
-                    add_to_member(work, start, left, i, b, half)
-                    gemm(work, 1.0, half, rows_of(right, top, size), 1.0, block)
-            release(work, marked)
-            top += size
+    """block += left start_ij Q_Sj."""
+    top = 0
+    for b in range(start.span * j, start.span * (j + 1)):
+        marked, size = mark(work), member_size(start, b)
+        if has_blocks(work, start, i, b):
+            right = _skeleton(work, inputs, j)
+            if right.rows == right.cols:
+                add_to_member(work, start, left, i, b, columns(block, top, size))
+            else:
+                half = zeros(work, block.rows, size)
+                add_to_member(work, start, left, i, b, half)
+                gemm(work, 1.0, half, rows_of(right, top, size), 1.0, block)
+        release(work, marked)
+        top += size
 
 
 @inner
@@ -132,33 +137,80 @@ def _skeleton_part(
     return side_of(get(work, inputs.projected, j, c), side, sides)
 
 
+class _Terms(NamedTuple):
+    """The Schur terms of one row, in a chain for each block. A chain is in the order of turns."""
+
+    lefts: Mat  # (P_ci Q_Si)ᵀ J for each neighbor c, side by side
+    links: Mat  # a column for each term
+    heads: Pointer  # for each of the level's clusters, its first link, or ABSENT
+
+
+_NEIGHBOR, _PART, _LEFT, _NEXT, _LINK = range(5)  # the words of a link, and their number
+
+
 @inner
-def _subtract_terms(
-    work: Work, inputs: MergeInputs, start: Start, i: int, starts: Pointer, row: Mat
-) -> None:
-    near, turn = integers(inputs.near, i), part_turn(integers(inputs.layouts, i), 0)
-    side, sides = start.side, start.sides
+def _chain_terms(work: Work, inputs: MergeInputs, start: Start, i: int, heads: Pointer) -> _Terms:
+    near, reach, own = (
+        integers(inputs.near, i),
+        integers(inputs.reach, i),
+        integers(inputs.layouts, i),
+    )
+    width, count, mirror = 0, 0, start.sides - 1 - start.side
     for q in range(near.rows):
-        c, marked = cluster_of(near.start[q]), mark(work)
+        width += get(work, inputs.panels, cluster_of(near.start[q]), 0).rows
+        count += parts(integers(inputs.layouts, cluster_of(near.start[q])))
+    for p in range(reach.rows):
+        heads[reach.start[p]] = ABSENT
+    lefts = scratch(work, skeleton_size(own), width)
+    links = dense(take(work, work.state, _LINK * count), _LINK, count)
+    for q in range(near.rows - 1, -1, -1):
+        c = cluster_of(near.start[q])
         panel, layout = get(work, inputs.panels, c, 0), integers(inputs.layouts, c)
-        left = scratch(work, row.rows, panel.rows)
-        own = _skeleton_part(
-            work, inputs, layout, panel, part_of(layout, turn), sides - 1 - side, sides
-        )
-        write_signed_transpose(work, own, layout, left)
+        width, mine = width - panel.rows, part_of(layout, part_turn(own, 0))
+        part = _skeleton_part(work, inputs, layout, panel, mine, mirror, start.sides)
+        write_signed_transpose(work, part, layout, columns(lefts, width, panel.rows))
         for p in range(parts(layout) if panel.rows else 0):
             j = cluster_of(part_turn(layout, p))
             if j >= i:
-                right = _skeleton_part(work, inputs, layout, panel, p, side, sides)
-                gemm(
-                    work,
-                    -1.0,
-                    left,
-                    right,
-                    1.0,
-                    columns(row, starts[j] + start.side * right.cols, right.cols),
-                )
-        release(work, marked)
+                count -= 1
+                link = column(links, count)
+                link[_NEIGHBOR], link[_PART], link[_LEFT], link[_NEXT] = c, p, width, heads[j]
+                heads[j] = count
+    return _Terms(lefts, links, heads)
+
+
+@inner
+def _subtract_terms(
+    work: Work, inputs: MergeInputs, start: Start, terms: _Terms, j: int, block: Mat
+) -> None:
+    number = terms.heads[j]
+    while number != ABSENT:
+        link = column(terms.links, number)
+        c, number = link[_NEIGHBOR], link[_NEXT]
+        panel, layout = get(work, inputs.panels, c, 0), integers(inputs.layouts, c)
+        right = _skeleton_part(work, inputs, layout, panel, link[_PART], start.side, start.sides)
+        gemm(work, -1.0, columns(terms.lefts, link[_LEFT], panel.rows), right, 1.0, block)
+
+
+@inner
+def _fill_row(
+    work: Work, inputs: MergeInputs, start: Start, i: int, starts: Pointer, heads: Pointer, row: Mat
+) -> None:
+    """One side of row i. A row outgrows the cache, so each block is finished before the next."""
+    own, reach = _skeleton(work, inputs, i), integers(inputs.reach, i)
+    left = unchanged(work) if own.rows == own.cols else transposed(work, own)
+    terms = _chain_terms(work, inputs, start, i, heads)
+    for p in range(reach.rows):
+        j = reach.start[p]
+        if starts[j] != ABSENT:
+            k = _size(inputs, j)
+            block = columns(row, starts[j] + start.side * k, k)
+            clear(block)
+            lap(work, Phase.MERGE.value)
+            _add_start(work, inputs, start, left, i, j, block)
+            lap(work, Phase.PROJECT.value)
+            _subtract_terms(work, inputs, start, terms, j, block)
+    lap(work, Phase.MERGE.value)
 
 
 @compiled
@@ -174,15 +226,12 @@ def _merge(
 ) -> None:
     work, known = begin(state, like), pointers(inputs)
     starts, first = take(work, work.state, count), Start(known.start, known.sizes, span, 0, sides)
+    heads = take(work, work.state, count)
     for i in clusters:
         marked, row = mark(work), _lay_out(work, known, first, i, starts, pointer(writer))
-        lap(work, Phase.MERGE.value)
         for side in range(sides):
             start = Start(known.start, known.sizes, span, side, sides)
-            _add_start(work, known, start, i, starts, row)
-            lap(work, Phase.PROJECT.value)
-            _subtract_terms(work, known, start, i, starts, row)
-            lap(work, Phase.MERGE.value)
+            _fill_row(work, known, start, i, starts, heads, row)
         release(work, marked)
 
 

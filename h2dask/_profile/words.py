@@ -102,7 +102,7 @@ def phase_table(summary: Summary, ceilings: Ceilings | None) -> str:
 def _method(ceilings: Ceilings | None) -> str:
     counting = (
         "Seconds are measured. Flops and bytes are counted from block shapes, and bytes leave out "
-        "each thread's scratch. Task time adds up over threads; rates are per thread. "
+        "each task's scratch. Task time adds up over threads; rates are per thread. "
     )
     if ceilings is None:
         return counting + "There are no ceilings yet: workers are probed only while they are idle."
