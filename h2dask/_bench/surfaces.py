@@ -11,6 +11,7 @@ import scipy.linalg
 from threadpoolctl import threadpool_limits
 
 from h2dask._batch.blocks import Array
+from h2dask._batch.requests import Request
 from h2dask._batch.workspace import thread_workspace
 from h2dask._bench.rows import Row
 from h2dask._bench.single import apart, peak_bytes, timed
@@ -20,7 +21,6 @@ from h2dask._build.surface.inputs import Layers, Surface
 from h2dask._build.surface.source import SurfaceSource
 from h2dask._factor.api import factorize
 from h2dask._matrix.h2matrix import H2Matrix, data_of
-from h2dask._matrix.source import Request
 from h2dask.kernels import Laplace3D, Wave3D
 
 _AXES = np.array([1.0, 0.5, 0.5])
@@ -91,7 +91,7 @@ class _Problem:
     def dense(self) -> Array:
         everyone, n = self.source.order, self.case.n
         matrix = np.empty(n * n, self.source.dtype)
-        self.source.fill(thread_workspace(), Request.single(everyone, everyone), matrix)
+        thread_workspace().attempt(self.source.fill, Request.single(everyone, everyone), matrix)
         matrix[:: n + 1] = self.diagonal
         return matrix.reshape(n, n).T
 

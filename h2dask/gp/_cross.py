@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from h2dask._batch.blocks import Array, runs
+from h2dask._batch.requests import Request
 from h2dask._batch.workspace import Workspace
 from h2dask._build.api import KernelFunction, kernel_geometry
 from h2dask._build.graph import build_by_skeletons
@@ -12,7 +13,7 @@ from h2dask._build.sample import CAREFUL, SMOOTH
 from h2dask._matrix.data import H2Data, Scales, Truth
 from h2dask._matrix.exact import rows_product
 from h2dask._matrix.matvec import matvec
-from h2dask._matrix.source import KernelSource, Request
+from h2dask._matrix.source import KernelSource
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.graph import Graph
 from h2dask._runtime.records import Stage

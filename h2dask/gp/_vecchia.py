@@ -17,8 +17,8 @@ from numpy.linalg import LinAlgError
 from scipy.spatial import KDTree
 
 from h2dask._batch.blocks import Array, native, prefix_sum
+from h2dask._batch.requests import Request
 from h2dask._batch.workspace import Workspace
-from h2dask._matrix.source import Request
 from h2dask._runtime.engine import Engine
 from h2dask._structure.tree import kd_tree
 from h2dask.gp._conditionals import Groups, Sums, add_groups, first_distinct

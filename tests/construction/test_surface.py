@@ -10,12 +10,12 @@ from scipy import sparse
 
 import h2dask
 from h2dask import kernels as k
+from h2dask._batch.requests import Request
 from h2dask._batch.workspace import thread_workspace
 from h2dask._bench.surfaces import ellipsoid
 from h2dask._build.surface import potential as sums
 from h2dask._build.surface.inputs import Layers, Surface
 from h2dask._build.surface.source import SurfaceSource
-from h2dask._matrix.source import Request
 
 rng = np.random.default_rng(0)
 KERNELS = [k.Laplace2D(), k.Laplace3D(), k.Wave2D(6), k.Wave3D(4), k.Wave3D(3 + 1j)]

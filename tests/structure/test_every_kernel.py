@@ -10,8 +10,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from h2dask import kernels
+from h2dask._batch.requests import Request
 from h2dask._batch.workspace import thread_workspace
-from h2dask._matrix.source import Request
 from h2dask._storage.truth import describe_kernel, restore_kernel
 from h2dask.kernels._kernels import FromTerms, _Covariance, _Tied
 from h2dask.kernels._radial import formula_of

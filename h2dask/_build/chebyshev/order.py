@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from h2dask._batch.blocks import Array
-from h2dask._batch.workspace import thread_workspace
+from h2dask._batch.workspace import Workspace, thread_workspace
 from h2dask._build.chebyshev.grids import Grids
 from h2dask._build.geometry import Geometry
 from h2dask._errors import warn_inaccurate
@@ -56,9 +56,11 @@ def _closest_pairs(geometry: Geometry) -> list[tuple[int, Array]]:
     return chosen
 
 
-def _error(grids: Grids, geometry: Geometry, level: int, pair: Array) -> float:
+def _error(
+    workspace: Workspace, grids: Grids, geometry: Geometry, level: int, pair: Array
+) -> float:
     """The Frobenius norm of one block's interpolation error, from a sample of its entries."""
-    workspace, offsets = thread_workspace(), geometry.tree.offsets(level)
+    offsets = geometry.tree.offsets(level)
     sizes = offsets[pair + 1] - offsets[pair]
     counts = np.minimum(sizes, _TESTED_POINTS)
     x, y = (
@@ -78,7 +80,7 @@ def fit_order(grids: Grids, geometry: Geometry, threshold: float) -> Grids:
     pairs, top = _closest_pairs(geometry), geometry.partition.top
 
     def errors(grids: Grids) -> Any:
-        return (_error(grids, geometry, *pair) for pair in pairs)
+        return (thread_workspace().attempt(_error, grids, geometry, *pair) for pair in pairs)
 
     with one_blas_thread:
         while any(error > _SLACK * threshold for error in errors(grids)):

@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 
 from h2dask._batch.blocks import Array, Blocks, real_dtype
+from h2dask._batch.requests import Request
 from h2dask._batch.workspace import Phase, Workspace
 from h2dask._matrix.algebra.couplings import Kind, add_products
 from h2dask._matrix.algebra.graph import FarPart, Rebasing, Update, orthonormal_ranks
 from h2dask._matrix.data import BUILD_SHARE, H2Data
 from h2dask._matrix.finish import finish_matrix, recast
 from h2dask._matrix.matvec import matvec
-from h2dask._matrix.source import Request, Source
+from h2dask._matrix.source import Source
 from h2dask._matrix.stages import stored
 from h2dask._matrix.vectors import Operator, give_vectors
 from h2dask._matrix.wiring import around, stage_of
