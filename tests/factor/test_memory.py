@@ -35,7 +35,7 @@ def sizes():
 
 def live_blocks():
     gc.collect()
-    return sum(isinstance(each, Blocks) for each in gc.get_objects())
+    return sum(type(each) is Blocks for each in gc.get_objects())  # a dead proxy has no class
 
 
 @pytest.mark.parametrize("dimension", [2, 3])
