@@ -193,7 +193,9 @@ class Level:
     def _merge_shards(self) -> list[Shard]:
         """A row has only the blocks from its diagonal on, so the first rows are the most work."""
         weights, count = self.plan.near.upper_paths() + _PAIR * self.reach.lengths, self.plan.count
-        if not self.graph.engine.remote:  # it is one stage with the work of many colors
+        # It is one stage with the work of many colors. One thread keeps the colors' shards, whose
+        # blocks are then freed sooner.
+        if not self.graph.engine.remote and self.graph.engine.threads > 1:
             return by_weight(self.whole.shards(self.plan, 1 - IN_COLORS), weights)
         starts = [next(run).start for _, run in groupby(self.shards, lambda shard: shard.home)]
         loads = np.add.reduceat(weights, starts)

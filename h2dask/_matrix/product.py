@@ -6,11 +6,13 @@ points contiguous, and is the memory layout of a C-ordered (n, k) array.
 
 from typing import NamedTuple
 
+import numpy as np
+
 from h2dask._batch.blocks import Array, Batches, Blocks, Bundle, native
 from h2dask._batch.evaluator import Evaluator, Points, evaluate_pairs
 from h2dask._batch.jit import compiled, inner
 from h2dask._batch.linalg import gemm, gemm_nt
-from h2dask._batch.mat import Mat, add, clear, columns, copy, scratch, zeros
+from h2dask._batch.mat import Mat, add, block_in, clear, columns, copy, scratch
 from h2dask._batch.native import Pointer, pointer
 from h2dask._batch.parts import side_of
 from h2dask._batch.records import Numbers, pointers, tables
@@ -203,14 +205,19 @@ def across_evaluated(
 
 
 @inner
-def _collect(work: Work, terms: Pointer, first: int, count: int) -> tuple[Mat, Pointer]:
-    """For a run of clusters, the sums of the terms given to them, side by side in scratch, and the
+def _collect(
+    work: Work, terms: Pointer, first: int, count: int, room: Array
+) -> tuple[Mat, Pointer]:
+    """For a run of clusters, the sums of the terms given to them, side by side in `room`, and the
     column at which each starts."""
     starts = take(work, work.state, count + 1)
     starts[0] = 0
     for p in range(count):
         starts[p + 1] = starts[p] + get(work, terms, first + p, first + p).cols
-    sums = zeros(work, get(work, terms, first, first).rows, starts[count])
+    sums = block_in(room, 0, get(work, terms, first, first).rows, starts[count])
+    if sums.rows * sums.cols > len(room):
+        raise IndexError("a task's output outgrew its bound")
+    clear(sums)
     lowest, stop = rows_in(terms)
     for giver in range(lowest, stop):  # in ascending order, whatever the sharding
         for position in range(row_length(terms, giver)):
@@ -222,10 +229,17 @@ def _collect(work: Work, terms: Pointer, first: int, count: int) -> tuple[Mat, P
 
 @compiled
 def _down(
-    state: Array, like: Array, step: _Step, first: int, sizes: Array, span: int, writer: Array
+    state: Array,
+    like: Array,
+    step: _Step,
+    first: int,
+    sizes: Array,
+    span: int,
+    room: Array,
+    writer: Array,
 ) -> None:
     work, known, out = begin(state, like), pointers(step), pointer(writer)
-    sums, starts = _collect(work, known.x, first, len(sizes) // span)
+    sums, starts = _collect(work, known.x, first, len(sizes) // span, room)
     for p in range(len(sizes) // span):
         marked, i, y = mark(work), first + p, columns(sums, starts[p], starts[p + 1] - starts[p])
         basis, weights = find(work, known.blocks, i, 0), find(work, known.weights, i, 0)
@@ -246,9 +260,15 @@ def _down(
 
 
 def _collected(workspace: Workspace, step: _Step, clusters: Array, sizes: Array) -> Blocks:
-    out, dtype = Room(len(sizes), int(sizes.sum())).writer(step.x), step.x[0].data.dtype
-    first, span = clusters.item(0), len(sizes) // len(clusters)
-    workspace.call(_down, dtype, tables(step, dtype), first, native(sizes), span, out.state)
+    entries, dtype = int(sizes.sum()), step.x[0].data.dtype
+    out, first, span = (
+        Room(len(sizes), entries).writer(step.x),
+        clusters.item(0),
+        len(sizes) // len(clusters),
+    )
+    # The sums grow with the vectors, so scratch would stay large. No rank exceeds its members'.
+    room = np.empty(entries * step.x[0].rows.item(0), dtype)
+    workspace.call(_down, dtype, tables(step, dtype), first, native(sizes), span, room, out.state)
     return out.finish()
 
 

@@ -32,7 +32,7 @@ def _rows_times(
 
 def rows_times(workspace: Workspace, source: Source, rows: Array, x: Array) -> Array:
     """These rows of the source's first len(x) columns, without its correction, times x."""
-    x = native(x, np.result_type(source.dtype, x))
+    x = native(x, complex if source.is_complex or np.iscomplexobj(x) else float)
     out = np.zeros((len(rows), x.shape[1]), x.dtype)
     entries = source.evaluator()._replace(sides=1)
     numbers = x.view(source.dtype), out.view(source.dtype)  # a real matrix acts on each part

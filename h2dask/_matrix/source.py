@@ -252,9 +252,15 @@ class KernelSource(Source):
         return None
 
     def _fill(self, workspace: Workspace, request: Request, out: Array, transposed: bool) -> None:
-        if isinstance(self.kernel, Kernel) and not self._closures[transposed]:
-            own = out if self.kernel._is_complex == self.is_complex else np.empty(request.entries)
-            if self.kernel._fill(workspace, native(self.points), request, own):
+        kernel = self.kernel
+        if isinstance(kernel, Kernel) and not self._closures[transposed]:
+            is_alike = kernel._is_complex == self.is_complex
+            own = (
+                out
+                if is_alike
+                else np.empty(request.entries, complex if kernel._is_complex else float)
+            )
+            if kernel._fill(workspace, native(self.points), request, own):
                 if own is not out:
                     out[: len(own)] = own
                 return

@@ -94,7 +94,8 @@ class Engine:
             or max(nbytes, 2 * per_thread) >= self.threads * per_thread
         ):
             return self
-        return dataclasses.replace(self, threads=max(int(nbytes / per_thread), 2), is_capped=True)
+        power = int(max(nbytes / per_thread, 2)).bit_length() - 1  # Dask keeps a pool for each size
+        return dataclasses.replace(self, threads=1 << power, is_capped=True)
 
     @classmethod
     def _on(cls, client: Client, inputs: Sequence[Field]) -> "Engine":

@@ -176,3 +176,12 @@ def test_bad_surfaces(changes, error, message):
 def test_bad_potentials(changes, message):
     with pytest.raises(ValueError, match=message):
         h2dask.potential(**GOOD | {"density": WEIGHTS, "targets": 2 * POINTS} | changes)
+
+
+@pytest.mark.parametrize("dtype", [int, np.float32, np.longdouble, np.clongdouble])
+def test_a_density_of_any_type_has_the_same_potential(dtype):
+    t = np.arange(200) * np.pi / 100
+    circle, weights = np.c_[np.cos(t), np.sin(t)], np.full(200, np.pi / 100)
+    kernel, density = h2dask.kernels.Laplace2D(), np.ones(200, dtype)
+    inside = h2dask.potential(circle, circle, weights, kernel, density, [[0.1, 0.2]], double=1)
+    assert abs(inside[0] + 1) < 1e-6
