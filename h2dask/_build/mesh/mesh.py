@@ -269,4 +269,4 @@ def source_on(mesh: Mesh, layers: Layers) -> MeshSource:
     if layers.double or layers.adjoint:
         mesh._check_normals()
     order = np.arange(len(mesh))
-    return MeshSource(order, faces, layers, symmetric=False, is_complex=layers.is_complex)
+    return MeshSource(order, layers, faces, symmetric=False, is_complex=layers.is_complex)

@@ -9,9 +9,8 @@ from h2dask._batch.blocks import Array, native, prefix_sum, runs
 from h2dask._batch.closures import Closure
 from h2dask._build.mesh.shapes import Shapes
 from h2dask._build.surface.inputs import Layers
+from h2dask._build.surface.source import LayerSource
 from h2dask._errors import warn_inaccurate
-from h2dask._matrix.source import Source
-from h2dask.kernels import Kernel
 from h2dask.kernels._face_integrals import (
     COLUMNS,
     FACELESS,
@@ -78,25 +77,11 @@ def reaches(faces: Faces) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class MeshSource(Source):
+class MeshSource(LayerSource):
     """The `layers`, integrated over the column's face and seen from the row's point. If it is
     `symmetric`, it is [[0, Bᵀ], [B, 0]], where B leads from the faces to the points without one."""
 
     faces: Faces
-    layers: Layers
-    name = "the kernel"
-
-    @property
-    def kernel(self) -> Kernel:
-        return self.layers.kernel
-
-    @property
-    def is_compiled(self) -> bool:
-        return True
-
-    @property
-    def is_smooth(self) -> bool:
-        return True
 
     @property
     def seconds_per_entry(self) -> float:

@@ -29,17 +29,10 @@ def _slope(green: Factor, r: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class SurfaceSource(Source):
-    """The `layers` between two points times the column's weight, and 0 at distance 0. With
-    `row_weights`, the factor is `offset` plus the product of both. Arrays are in the tree's order.
-    """
+class LayerSource(Source):
+    """Entries that are layers of a built-in Green's function."""
 
-    points: Array
-    normals: Array
-    weights: Array
     layers: Layers
-    row_weights: Array | None = None
-    offset: float = 0.0
     name = "the kernel"
 
     @property
@@ -53,6 +46,19 @@ class SurfaceSource(Source):
     @property
     def is_smooth(self) -> bool:
         return True
+
+
+@dataclass(frozen=True, eq=False)
+class SurfaceSource(LayerSource):
+    """The `layers` between two points times the column's weight, and 0 at distance 0. With
+    `row_weights`, the factor is `offset` plus the product of both. Arrays are in the tree's order.
+    """
+
+    points: Array
+    normals: Array
+    weights: Array
+    row_weights: Array | None = None
+    offset: float = 0.0
 
     @property
     def seconds_per_entry(self) -> float:
