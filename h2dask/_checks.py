@@ -1,23 +1,33 @@
 """Arguments from users, checked and brought to one form. Nothing is modified."""
 
 import math
+import sys
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.sparse import coo_array, csr_array, issparse
 
 from h2dask._batch.blocks import Array
 
 
-def numbers(value: Any, name: str, *, allow_complex: bool = False) -> Array:
-    """Any array-like as a NumPy array of finite floats."""
+def is_dask_array(x: object) -> bool:
+    """Without importing `dask.array`, which slows every start."""
+    return isinstance(x, getattr(sys.modules.get("dask.array"), "Array", ()))
+
+
+def numbers(value: Any, name: str, *, allow_complex: bool = False, origin: ArrayLike = 0) -> Array:
+    """Any array-like as a NumPy array of finite floats. A chunk of a larger array has an `origin`
+    in it, from which errors count."""
     if value is None or issparse(value):
         raise TypeError(f"{name} is a {type(value).__name__}; pass a dense array of numbers")
+    if is_dask_array(value):
+        value = value.compute()  # NumPy would drop its mask
     if isinstance(value, list | tuple) and np.ma.MaskedArray in set(map(type, value)):
         value = np.ma.stack(value)  # NumPy would drop the rows' masks
     if np.ma.is_masked(value):
-        where = np.argwhere(np.ma.getmaskarray(value))[0].tolist()
+        where = (np.argwhere(np.ma.getmaskarray(value))[0] + origin).tolist()
         raise ValueError(f"{name}{where} is masked; drop those rows, or fill them in")
     try:
         array = np.asarray(value)
@@ -32,10 +42,10 @@ def numbers(value: Any, name: str, *, allow_complex: bool = False) -> Array:
     if array.dtype.kind == "c" and not allow_complex:
         raise TypeError(f"{name} is complex; pass real numbers")
     if not np.isfinite(array).all():
-        where = np.argwhere(~np.isfinite(array))[0].tolist()
+        first = np.argwhere(~np.isfinite(array))[0]
         raise ValueError(
-            f"{name}{where or ''} is {array[tuple(where)]}; drop or replace the values that are "
-            "not finite"
+            f"{name}{(first + origin).tolist() or ''} is {array[tuple(first)]}; drop or replace "
+            "the values that are not finite"
         )
     return array
 

@@ -22,7 +22,6 @@ from h2dask._matrix.data import H2Data
 from h2dask._matrix.exact import noise, product_with
 from h2dask._matrix.h2matrix import H2Matrix, data_of
 from h2dask._matrix.orient import TRANS
-from h2dask._matrix.transit import is_dask_array
 from h2dask._matrix.vectors import Operator, by_columns, from_columns, in_double, norms, worst_ratio
 from h2dask._profile.profile import Profile
 from h2dask._runtime.engine import Engine
@@ -110,7 +109,7 @@ class Factorization:
             If `rtol` cannot be met. The best solution found is returned.
         """
         trans, engine = checks.check_choice(trans, "trans", TRANS), self._engine(scheduler)
-        if is_dask_array(b):
+        if checks.is_dask_array(b):
             plain = rtol is None and self._data.is_real_symmetric and self._data.scaling is None
             return by_dask_columns(
                 b,

@@ -6,10 +6,29 @@ from typing import Any
 import numpy as np
 
 from h2dask._batch.blocks import Array
+from h2dask._checks import numbers
 from h2dask._matrix.transit import Vectors
 from h2dask._runtime.engine import Engine
 
 _MOST_ENTRIES = 1 << 24  # of the columns in one graph, for each worker
+
+
+def _checked_chunk(chunk: Any, label: str, is_complex: bool, block_info: Any = None) -> Array:
+    origin = [start for start, _ in block_info[0]["array-location"]]
+    return numbers(chunk, label, allow_complex=is_complex, origin=origin)
+
+
+def checked_chunks(x: Any, name: str) -> Any:
+    """A Dask array of numbers without empty chunks, which checks each chunk as it is computed."""
+    x = x.rechunk([tuple(filter(None, sizes)) for sizes in x.chunks], method="tasks")
+    kind = x.dtype if x.dtype.kind in "fc" else np.float64
+    meta = np.empty((0,) * x.ndim, kind)
+    return x.map_blocks(_checked_chunk, name, x.dtype.kind == "c", dtype=kind, meta=meta)
+
+
+def with_chunks(x: Any, chunks: tuple[tuple[int, ...], ...]) -> Any:
+    """`x.rechunk(chunks)`, for chunks that may be empty."""
+    return x.rechunk(chunks, method="tasks")
 
 
 def by_dask_columns(
@@ -37,7 +56,8 @@ def by_dask_columns(
         raise TypeError(f"{name} holds {x.dtype}; pass numbers")
     if not x.size:
         return da.from_array(here(np.empty(x.shape, x.dtype)), x.chunks)
-    columns, client = x[:, None] if x.ndim == 1 else x, engine.client
+    checked, client = checked_chunks(x, name), engine.client
+    columns = checked[:, None] if x.ndim == 1 else checked
     step, parts = max(_MOST_ENTRIES * (len(engine.homes) if there else 1) // size, 1), []
     for first in range(0, columns.shape[1], step):
         some = columns[:, first : first + step]
@@ -45,9 +65,9 @@ def by_dask_columns(
             parts.append(_on_cluster(some, name, dtype, client, there))
         else:
             result = here(some.compute(scheduler=client))
-            parts.append(da.from_array(result, (x.chunks[0], -1), name=False))
+            parts.append(da.from_array(result, (checked.chunks[0], -1), name=False))
     result = da.concatenate(parts, axis=1)
-    return (result[:, 0] if x.ndim == 1 else result).rechunk(x.chunks)
+    return with_chunks(result[:, 0] if x.ndim == 1 else result, x.chunks)
 
 
 def _on_cluster(
@@ -61,8 +81,6 @@ def _on_cluster(
     kind = np.result_type(dtype, real.dtype)
     real = client.persist(real.astype(kind).rechunk({1: -1}))
     largest = abs(real).max(axis=0).compute(scheduler=client)
-    if not np.isfinite(largest).all():
-        raise ValueError(f"{name} has NaN or infinite values; remove or replace them")
     # Single precision has little range, so its columns are scaled, exactly, to about 1.
     exponents = np.frexp(largest)[1] * (dtype != np.float64)
     result = apply(real.map_blocks(_scaled, -exponents, dtype, dtype=dtype))

@@ -7,14 +7,13 @@ from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
 from h2dask._batch.blocks import Array
-from h2dask._checks import check_tolerance, check_vectors
+from h2dask._checks import check_tolerance, check_vectors, is_dask_array
 from h2dask._matrix.algebra.operations import compress, update
 from h2dask._matrix.dask_arrays import by_dask_columns
 from h2dask._matrix.data import BUILD_SHARE, H2Data
 from h2dask._matrix.exact import product_on
 from h2dask._matrix.matvec import matvec
 from h2dask._matrix.stages import stored
-from h2dask._matrix.transit import is_dask_array
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Field
 

@@ -4,7 +4,6 @@ A Dask array's chunks are runs of the caller's order, and shards are runs of the
 source deals its rows out to all targets, and each target puts together what it was dealt.
 """
 
-import sys
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -13,6 +12,7 @@ from distributed import futures_of
 
 from h2dask._batch.blocks import Array, Batches, Blocks, Bundle, block_ids, prefix_sum
 from h2dask._batch.workspace import Workspace
+from h2dask._checks import is_dask_array
 from h2dask._matrix.vectors import give_vectors, row_positions, take_vectors
 from h2dask._runtime.field import Field, Piece, Shard
 from h2dask._runtime.graph import Graph
@@ -22,11 +22,6 @@ from h2dask._runtime.waiting import wait_for
 from h2dask._structure.tree import Tree
 
 Vectors = Any  # an (n, k) array of NumPy, or on a cluster, of Dask with one chunk of columns
-
-
-def is_dask_array(x: object) -> bool:
-    """Without importing `dask.array`, which slows every start."""
-    return isinstance(x, getattr(sys.modules.get("dask.array"), "Array", ()))
 
 
 def _deal(_: Workspace, rows: Array, places: Array, bounds: Array) -> Bundle:

@@ -16,6 +16,7 @@ KINDS = {
     "columns": da.from_array(B, (1700, 2)),
     "vector": da.from_array(B[:, 0], ((1, 3999, 1000),)),
     "complex": da.from_array(B[:, :3] + 1j * B[:, 3:], (2500, 3)),
+    "empty chunks": da.from_array(B[:, :2], ((0, 3000, 0, 2000, 0), (1, 0, 1))),
     "integers": da.arange(N, chunks=3000),
     "no columns": da.empty((N, 0), chunks=-1),
 }
@@ -34,7 +35,7 @@ def both(request, client):
 
 
 @pytest.mark.parametrize(
-    "kind", ["vector", *(pytest.param(k, marks=pytest.mark.slow) for k in KINDS if k != "vector")]
+    "kind", [pytest.param(k, marks=[pytest.mark.slow] * (k != "empty chunks")) for k in KINDS]
 )
 def test_the_result_is_that_for_numpys_array(both, kind):
     (scheduler, A, F), b = both, KINDS[kind]
@@ -75,5 +76,10 @@ def test_bad_arrays_are_refused(both):
         F.solve(b[1:])
     with pytest.raises(ValueError, match="compute_chunk_sizes"):
         F.solve(b[b < np.inf])
-    with pytest.raises(ValueError, match="(?i)nan"):
-        F.solve(b * np.nan)
+    late = da.arange(N, chunks=b.chunks) == 4321
+    with pytest.raises(ValueError, match=r"b\[4321\] is nan"):
+        F.solve(da.where(late, np.nan, b))
+    masked = da.ma.masked_where(late, b)
+    for use in (F.solve, both[1].dot, both[1].update, lambda x: h2dask.from_kernel(x, np.hypot)):
+        with pytest.raises(ValueError, match=r"\[4321\] is masked"):
+            use(masked)
