@@ -30,8 +30,9 @@ class _Watch(NamedTuple):
     budget: Budget
     store: bool
 
-    def is_needed(self, n: int) -> bool:
-        return 8 * n * n > self.budget.free
+    def is_needed(self, n: int, engine: Engine) -> bool:
+        """On a cluster, every worker would wait at each level for one that reads it all."""
+        return not engine.remote and 8 * n * n > self.budget.free
 
     def judge(self, level: int, scales: Batches) -> None:
         """Errs low: as if ranks grew no further, and had doubled with each level so far."""
@@ -73,7 +74,7 @@ def skeleton_stages(
     for level in wiring.partition.basis_levels:
         ring, below = geometry.far_field.ring[level], levels.get(level + 1)
         scales, part = below, "scales"
-        if below is not None and watch.is_needed(geometry.tree.size):
+        if below is not None and watch.is_needed(geometry.tree.size, graph.engine):
             judge = partial(watch.judge, level + 1)
             scales, part = watched(graph, level + 1, below, part, judge), "watched"
         read = min(len(ring.members), 2 * effort.ring * len(ring)) + 16 * effort.outer * len(ring)

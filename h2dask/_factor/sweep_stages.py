@@ -136,7 +136,8 @@ class Sweep:
         self.factor, self.graph = factor, Graph("solve", engine)
         self.levels: list[SweepLevel] = []
         sizes = factor.tree.sizes(factor.tree.depth)
-        for level, shards in zip(factor.levels, _cut_levels(factor, engine, columns), strict=True):
+        cuts = _cut_levels(factor, self.graph.engine, columns)
+        for level, shards in zip(factor.levels, cuts, strict=True):
             steps = steps_of(level.schedule, shards)
             self.levels.append(
                 SweepLevel(self.graph, level, shards, steps, sizes, side, factor.sides)

@@ -14,6 +14,7 @@ from h2dask._jobs import split
 from h2dask._matrix.data import BUILD_SHARE, FACTOR_SHARE
 from h2dask._matrix.memory import free_memory
 from h2dask._runtime.engine import Engine
+from h2dask._runtime.room import room_on
 
 _DOUBLE = np.dtype(np.float64)
 _VECTORS = 16  # arrays of n doubles that a job holds beside its blocks
@@ -116,4 +117,6 @@ def forecast(
     )
     nbytes = 8 * (entries + _VECTORS * n)
     work = (work + nbytes * _SECONDS_PER_BYTE) / engine.threads**_PARALLEL_SHARE
+    if engine.client is not None:  # what does not fit there would spill, and take far longer
+        free = room_on(engine.client).memory
     return Forecast(float(work + n * _SECONDS_PER_POINT), int(nbytes), free)

@@ -6,7 +6,6 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, NamedTuple, TypeVar, cast
 
-import numpy as np
 import psutil
 
 from h2dask._batch.blocks import Batches, Bundle
@@ -16,6 +15,7 @@ from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Field, Shard
 from h2dask._runtime.graph import Graph
 from h2dask._runtime.records import Stage
+from h2dask._runtime.room import room_on
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -25,7 +25,7 @@ _RESERVED_PER_THREAD = 300e6  # address space that workspaces and outputs take a
 _REMEDY = (
     "`h2dask.solve` needs far less, if you only want solutions, and `store=False` makes a matrix "
     "that is enough for products. Or else pass a larger `tol`, use fewer points or dimensions, or "
-    "spread the job over a Dask cluster. Waves stop compressing once a body is some tens of "
+    "spread the job over more Dask workers. Waves stop compressing once a body is some tens of "
     "wavelengths across"
 )
 
@@ -43,9 +43,9 @@ class TooLarge(MemoryError, ValueError):
 
 def free_memory(engine: Engine) -> float:
     """The bytes that this process may still take, under the machine's memory, its control group
-    and `ulimit`. A cluster spills to disk, and so has no such limit."""
+    and `ulimit`. A cluster's workers can also spill to their disks."""
     if engine.client is not None:
-        return np.inf
+        return sum(room_on(engine.client))
     process = psutil.Process()
     used = process.memory_info()
     free = min(psutil.virtual_memory().available, max(memory_limit() - used.rss, 0))

@@ -13,13 +13,13 @@ from functools import cache
 from itertools import chain
 from pathlib import Path
 from typing import Any
+from urllib.parse import urlsplit
 
 import numpy as np
 from dask.utils import parse_bytes
 from distributed import Scheduler, rpc
-from distributed.comm.addressing import get_address_host
-from distributed.protocol.pickle import dumps
 
+from h2dask._runtime.internals import internal
 from h2dask._runtime.recorder import client_of, recorder_of
 from h2dask._runtime.records import Ceilings, Run
 from h2dask._runtime.task import one_blas_thread
@@ -98,6 +98,8 @@ async def _probe_worker(host_threads: dict[str, int], dask_worker: Any = None) -
 async def _on_workers(scheduler: Scheduler, workers: list[str], function: Any, *args: Any) -> list:
     """What `Client.run` does, from the scheduler."""
 
+    dumps = internal("distributed.protocol.pickle", "dumps")
+
     async def on(address: str) -> Any:
         async with rpc(address, connection_args=scheduler.connection_args) as worker:
             reply = await worker.run(function=dumps(function), args=dumps(args))
@@ -143,7 +145,7 @@ async def measure_workers(dask_scheduler: Any = None, retry: bool = False) -> Ce
 
 def _is_here(worker: str) -> bool:
     try:
-        host = get_address_host(worker)
+        host = urlsplit(worker).hostname or ""
         return worker.startswith("inproc:") or ipaddress.ip_address(host).is_loopback
     except ValueError:
         return False

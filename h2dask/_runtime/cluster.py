@@ -16,7 +16,7 @@ from dask.typing import Key
 from distributed import Client, Future
 
 from h2dask._batch.blocks import Array, prefix_sum
-from h2dask._runtime.placement import HOME
+from h2dask._runtime.placement import HOME, NOWHERE, PLACE
 from h2dask._runtime.waiting import wait_for
 
 _MESSAGE = 4 << 20  # bytes of input per submission, well below Dask's large-graph warning
@@ -33,6 +33,7 @@ class Plan(NamedTuple):
     urgent: Collection[Key]  # tasks that go first, since another worker waits for them
     keep: list[Key]
     fetch: list[Key]
+    places: Mapping[Key, float] = {}  # of the tasks that a worker who joins may take over
 
 
 @dataclass(frozen=True)
@@ -85,11 +86,9 @@ class _Submission:
     the graph's own message goes ahead in small graphs.
     """
 
-    def __init__(
-        self, client: Client, homes: Mapping[Key, str | None], urgent: Collection[Key]
-    ) -> None:
-        self._client, self._homes, self._token = client, dict(homes), uuid.uuid4().hex
-        self._priorities = dict.fromkeys(urgent, 1)
+    def __init__(self, client: Client, plan: Plan) -> None:
+        self._client, self._homes, self._token = client, dict(plan.homes), uuid.uuid4().hex
+        self._priorities, self._places = dict.fromkeys(plan.urgent, 1), dict(plan.places)
         self._tasks: dict[Key, Any] = {}
         self._unsent: dict[Key, Any] = {}
         self._unsent_bytes = 0
@@ -153,7 +152,9 @@ class _Submission:
     def _submit(self, tasks: dict[Key, Any], keys: list[Key]) -> list[Future]:
         homes = {key: home for key in tasks if (home := self._homes.get(key))}
         annotations: dict[str, Any] = {"workers": homes.get, "allow_other_workers": True}
-        annotations |= {HOME: homes.get, "priority": self._priorities.get}
+        places = {key: self._places[key] for key in tasks if key in self._places}
+        planned = dict.fromkeys(places, NOWHERE) | homes
+        annotations |= {HOME: planned.get, PLACE: places.get, "priority": self._priorities.get}
         layer = MaterializedLayer(tasks, annotations=annotations)
         graph = HighLevelGraph({"h2dask": layer}, {"h2dask": set()})
         return self._client.get(graph, keys, sync=False)
@@ -189,7 +190,7 @@ class _Submission:
 
 def compute_on_cluster(client: Client, plan: Plan) -> tuple[list[tuple[Future, int]], list[Any]]:
     """Futures and sizes of the keys to keep, and values of the keys to fetch."""
-    submission, keep, fetch = _Submission(client, plan.homes, plan.urgent), plan.keep, plan.fetch
+    submission, keep, fetch = _Submission(client, plan), plan.keep, plan.fetch
     try:
         local = {key: value for key, value in plan.inputs.items() if not isinstance(value, Future)}
         submission.add_graph(plan.tasks, local, keep + fetch)

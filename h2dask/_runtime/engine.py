@@ -20,7 +20,7 @@ from h2dask._runtime.jobs import Stopwatch
 from h2dask._runtime.reporting import current_worker
 from h2dask._runtime.shares import plan_moves
 from h2dask._runtime.survey import survey
-from h2dask._runtime.waiting import check_alive, wait_for
+from h2dask._runtime.waiting import check_alive, check_running, wait_for
 
 # The seconds for which a task on threads holds the GIL: to be wired, scheduled and set up.
 _THREAD_TOLL = 0.0004
@@ -34,6 +34,7 @@ _LONGEST_REMOTE_TASK = 2.0
 _SHARD_TOLL = 0.003  # seconds of the scheduler for one shard's task and its halos
 _WORTH_SPREADING = 8 << 20  # bytes that are given to another worker for balance alone
 _FEW_WORKERS = 4  # whose toll is too small to weigh against balance
+_GROWTH = 4  # how many times as many workers a cluster that may grow is cut for
 HOP, TASK_TOLL = 0.008, 0.001  # seconds from a task to one on another worker; of the scheduler
 _SECONDS_PER_MOVED_BYTE = 1e-9
 _LITTLE = 4 << 20  # bytes of a piece that a worker may hold in vain
@@ -50,6 +51,7 @@ class Engine:
     homes: tuple[str | None, ...] = (None,)
     room: float = math.inf  # bytes of blocks that one task may need in memory at once
     is_capped: bool = False  # whether `threads` is fewer than Dask's pool would have
+    may_grow: bool = False  # whether more workers are likely to come
     stopwatch: Stopwatch = dataclasses.field(default_factory=Stopwatch, compare=False)
 
     @classmethod
@@ -106,23 +108,28 @@ class Engine:
             )
         if client.asynchronous:
             raise TypeError("h2dask waits for its results; pass a Client that is not asynchronous")
-        if client.status != "running":
-            raise RuntimeError("this Dask client has closed; start a new one, or use threads")
-        wait_for(
-            client, [future for field in inputs for future in field.futures]
-        )  # if any were lost
-        workers = survey(client, [piece for field in inputs for piece in field.pieces])
+        check_running(client)
+        wait_for(client, [f for field in inputs for f in field.futures])  # if any were lost
+        return cls(client.get, client, 1).renewed(inputs)
+
+    def renewed(self, inputs: Sequence[Field] = ()) -> "Engine":
+        """This engine with the workers that are there now, and the `inputs` found among them."""
+        if self.client is None:
+            return self
+        check_running(self.client)
+        workers, may_grow = survey(self.client, [p for field in inputs for p in field.pieces])
         # Those that hold the inputs keep their order, so that new shards fall where the old lie.
         widest = max(inputs, key=lambda field: (field.width, field.nbytes), default=None)
-        holders = [piece.home for piece in widest.pieces] if widest else []
-        homes = tuple(dict.fromkeys(w for w in (*holders, *sorted(workers)) if w in workers))
-        threads = sum(worker.threads for worker in workers.values())
-        room = min(
-            (w.memory / w.threads / 4 for w in workers.values() if w.memory), default=math.inf
+        known = *(piece.home for piece in (widest.pieces if widest else ())), *self.homes
+        homes = tuple(dict.fromkeys(w for w in (*known, *sorted(workers)) if w in workers))
+        rooms = (w.memory / w.threads / 4 for w in workers.values() if w.memory)
+        return dataclasses.replace(
+            self,
+            threads=max(sum(worker.threads for worker in workers.values()), 1),
+            homes=homes or (None,),  # none may be there yet
+            room=min(rooms, default=math.inf),
+            may_grow=may_grow,
         )
-        return cls(
-            client.get, client, max(threads, 1), homes or (None,), room
-        )  # none may be there yet
 
     @property
     def remote(self) -> bool:
@@ -160,12 +167,13 @@ class Engine:
         if self.remote:
             # One scheduler hears of all shards in turn, so a stage takes seconds / p + p * toll.
             # Spare shards even out the threads of one worker; between workers nothing is stolen.
-            useful = min(2 * self.threads - workers, math.sqrt(seconds / _SHARD_TOLL))
+            growth = _GROWTH if self.may_grow else 1
+            useful = min(growth * (2 * self.threads - workers), math.sqrt(seconds / _SHARD_TOLL))
             # Balance pays the same toll: past a few workers, twice as many take 4 times the bytes.
             portions = nbytes / _WORTH_SPREADING
-            balanced = min(portions, max(math.sqrt(portions), _FEW_WORKERS), workers)
+            balanced = min(portions, max(math.sqrt(portions), _FEW_WORKERS), growth * workers)
             wanted = max(seconds / _LONGEST_REMOTE_TASK, balanced)
-            if self.threads > 1:
+            if growth * self.threads > 1:
                 wanted = max(wanted, min(seconds / _CLUSTER_GRAIN, useful))
         else:
             wanted = self._on_threads(seconds)

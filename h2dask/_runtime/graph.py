@@ -68,7 +68,7 @@ class Graph:
     """A Dask graph under construction. A task is a pure `function(workspace, *args)`."""
 
     def __init__(self, kind: str, engine: Engine) -> None:
-        self.kind, self.engine = kind, engine
+        self.kind, self.engine = kind, engine.renewed()
         self.wide = False  # whether its vectors have so many columns that they are worth cutting
         self._token = uuid.uuid4().hex  # a live key reused would return the old result
         self._tasks: dict[Key, Task] = {}
@@ -76,6 +76,7 @@ class Graph:
         self._inputs: dict[Key, Any] = {}
         self._given: dict[Key, Key] = {}
         self._homes: dict[Key, str | None] = {}
+        self._places: dict[Key, float] = {}  # in the tree's order, for a worker that joins
         self._needs: dict[tuple[Key, str | None], Need] = {}
         self._in_rounds = engine.remote and kind in _IN_ROUNDS
         self._lanes: dict[Key, Lane] = {}
@@ -105,6 +106,8 @@ class Graph:
             threads = self.engine.threads * (self.engine.threads > len(self.engine.homes))
             self._lanes[key] = Lane(shard.home, shard.start * threads >> stage.level)
             self._weights[key] = shard.weight
+            if shard.start < shard.stop:
+                self._places[key] = shard.start / (1 << stage.level)
         return Piece(key, shard.home)
 
     def given(self, value: Any, home: str | None = None) -> Piece:
@@ -241,6 +244,8 @@ class Graph:
                 wants=[wants[need] for need in load],
             ).key
             self._urgent.add(key)
+            if first.source.key in self._places:
+                self._places[key] = self._places[first.source.key]
             self._lanes[key] = self._lanes.get(first.source.key, self._lanes[key])
             self._rows[key] = max(len(want.rows) for want in wants[first].values())
             for place, need in enumerate(load):
@@ -278,7 +283,8 @@ class Graph:
         }
         outcome = Outcome(run, pieces, {p.key: v for p, v in zip(fetch, values, strict=True)})
         if self.kind in _RESTING:
-            self.engine.settle([outcome.kept(field) for field in keep])
+            fields = [outcome.kept(field) for field in keep]
+            self.engine.renewed(fields).settle(fields)  # workers may have come and gone
         return outcome
 
     def _plan(self, levels: Mapping[int, LevelFacts]) -> Run:
@@ -298,7 +304,7 @@ class Graph:
     ) -> tuple[list[tuple[Any, int]], list[Any]]:
         if not self._in_rounds:
             plan = Plan(self._tasks, self._inputs, self._homes, self._urgent, keep, fetch)
-            return execute(self.engine, plan)
+            return execute(self.engine, plan._replace(places=self._places))
         steps = Steps(self._tasks, self._lanes, self._parts, self._input_bytes, self._is_light)
         rounds = Rounds(steps, keep, fetch, self.engine.room)
         holders = list(dict.fromkeys(rounds.holders.values()))

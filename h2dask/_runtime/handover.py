@@ -10,19 +10,23 @@ import time
 import uuid
 from collections import defaultdict
 from collections.abc import Collection, Mapping
-from contextlib import suppress
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import dask
 from dask.typing import Key
 from dask.utils import parse_timedelta
 from distributed import Scheduler
-from distributed.scheduler import WorkerState
 
+from h2dask._runtime.internals import convenience
 from h2dask._runtime.placement import Placement, planned_home
+
+if TYPE_CHECKING:
+    from distributed.scheduler import WorkerState
 
 _BATCH = 256 << 20  # bytes that a worker fetches at a time
 _POLL = 0.05  # seconds
+_HANDOVER = "handing blocks on when a worker retires"
+_CHOOSING = {"names", "n", "memory_ratio", "key", "minimum", "target", "attribute"}  # who retires
 
 
 async def move(scheduler: Scheduler, targets: Mapping[Key, str]) -> None:
@@ -44,15 +48,17 @@ async def _fetch(scheduler: Scheduler, address: str, keys: list[Key]) -> None:
         while not fetching.done() and worker in scheduler.running:  # a paused one fetches nothing
             await asyncio.wait([fetching], timeout=_POLL)
         spare = defaultdict(list)
-        for key in batch:
-            holders = scheduler.tasks[key].who_has if key in scheduler.tasks else None
-            for holder in holders - {worker} if holders and worker in holders else ():
-                spare[holder.address].append(key)
+        for task in filter(None, map(scheduler.tasks.get, batch)):
+            # A worker fails if it is told to drop what it is reading. Dask drops that copy later.
+            readers = {reader.processing_on for reader in task.waiters or ()}
+            holders = task.who_has or set()
+            for holder in holders - readers - {worker} if worker in holders else ():
+                spare[holder.address].append(task.key)
         for other, dropped in spare.items():
             scheduler.request_remove_replicas(other, dropped, stimulus_id=uuid.uuid4().hex)
 
 
-def _only_here(worker: WorkerState) -> list[Key]:
+def _only_here(worker: "WorkerState") -> list[Key]:
     ours = filter(planned_home, worker.has_what)
     return [task.key for task in ours if task.who_has == {worker}]
 
@@ -66,39 +72,65 @@ class Handover:
         self._turn = asyncio.Lock()
         self._queued: set[str] = set()
 
-    async def retire_workers(self, workers: Collection[str] | None = None, **options: Any) -> Any:
-        scheduler, names = self._scheduler, set(map(str, options.get("names") or ()))
-        named = {w.address for w in scheduler.workers.values() if str(w.name) in names}
-        leaving = {*(workers or ()), *named} & scheduler.workers.keys()
-        if not any(map(self._is_ours, leaving)):
+    async def retire_workers(self, workers: Collection[Any] | None = None, **options: Any) -> Any:
+        leaving: set[str] = set()
+        with convenience(_HANDOVER):
+            named = self._addresses(workers, options)
+            if self._queued or any(map(self._is_ours, named)):  # blocks may be on their way to it
+                leaving = named
+        if not leaving:
             return await self._retire(workers=workers, **options)
         # A worker that asks for itself is at the end of its lifetime, and may well be replaced.
         by_itself = str(options.get("stimulus_id")).startswith("worker-close-gracefully")
-        patience = parse_timedelta(dask.config.get("h2dask.handover-timeout", "60s"))
-        deadline = time.monotonic() + patience
         self._queued |= leaving
         try:
             async with self._turn:
-                while by_itself and self._awaits_newcomer(leaving) and time.monotonic() < deadline:
-                    await asyncio.sleep(_POLL)
-                await asyncio.gather(*(self._bequeath(w, leaving, patience) for w in leaving))
-                retired = await self._retire(workers=workers, **options)
+                with convenience(_HANDOVER):
+                    await self._hand_over(leaving, by_itself)
+                rest = {name: value for name, value in options.items() if name not in _CHOOSING}
+                retired = await self._retire(workers=list(leaving), **rest)
                 await asyncio.sleep(_POLL)  # so that its new status reaches it before this answer
                 return retired
         finally:
             self._queued -= leaving
             self._placement.stay(leaving)
 
+    def _addresses(self, workers: Collection[Any] | None, options: Mapping[str, Any]) -> set[str]:
+        """Of the workers that a request means: by address, by name, or by their number.
+
+        `SpecCluster` passes names for addresses, and one name for all the processes of a job.
+        """
+        present, names = self._scheduler.workers, options.get("names")
+        if workers is None and names is None:
+            choice = {name: value for name, value in options.items() if name in _CHOOSING}
+            return set(self._scheduler.workers_to_close(**choice))
+        wanted = set(map(str, (*(workers or ()), *(names or ()))))
+        called = {str(worker.name): address for address, worker in present.items()}
+        jobs = wanted - called.keys()
+        found = {
+            a for name, a in called.items() if name in wanted or name.rsplit("-", 1)[0] in jobs
+        }
+        return found | wanted & present.keys()
+
+    async def _hand_over(self, leaving: set[str], by_itself: bool) -> None:
+        patience = parse_timedelta(dask.config.get("h2dask.handover-timeout", "60s"))
+        deadline = time.monotonic() + patience
+        while by_itself and self._awaits_newcomer(leaving) and time.monotonic() < deadline:
+            await asyncio.sleep(_POLL)
+        await asyncio.gather(*(self._bequeath(w, leaving, patience) for w in leaving))
+
     def _is_ours(self, address: str) -> bool:
         worker = self._scheduler.workers[address]
         return any(map(planned_home, (*worker.has_what, *worker.processing)))
 
     def _awaits_newcomer(self, leaving: set[str]) -> bool:
-        """Whether no other worker is staying, and one has left that may be replaced."""
+        """Whether no other worker is running and staying, but one may soon be. Either one has left
+        and may be replaced, or one is there that is still starting, or is paused."""
         workers = self._scheduler.workers
         staying = {worker.address for worker in self._scheduler.running} - self._queued
         needed = any(address in workers and self._is_ours(address) for address in leaving)
-        return needed and not staying and self._placement.has_vacancy
+        is_coming = self._placement.has_vacancy or bool(workers.keys() - self._queued)
+        return needed and not staying and is_coming
 
     async def _bequeath(self, address: str, leaving: set[str], patience: float) -> None:
         scheduler, deadline = self._scheduler, time.monotonic() + patience
@@ -114,29 +146,3 @@ class Handover:
             if not busy or time.monotonic() > deadline:
                 return
             await asyncio.sleep(_POLL)
-
-
-def install(dask_scheduler: Any = None) -> None:
-    """Add the placement plugin, and the handlers that clients call."""
-    scheduler = dask_scheduler
-    if Placement.name in scheduler.plugins:
-        return
-    placement = Placement(scheduler)
-    scheduler.add_plugin(placement, name=Placement.name)
-
-    async def survey(keys: list[Key], moves: list[tuple[Key, str]]) -> dict[str, Any]:
-        """After any moves: who has each key, and each staying worker's threads and memory."""
-        await move(scheduler, dict(moves))
-        tasks = [scheduler.tasks.get(key) for key in keys]
-        return {
-            "holders": [[w.address for w in task and task.who_has or ()] for task in tasks],
-            "workers": {
-                address: (worker.nthreads, worker.memory_limit or 0)
-                for address, worker in scheduler.workers.items()
-                if placement.is_staying(address)
-            },
-        }
-
-    scheduler.handlers["h2dask_survey"] = survey
-    with suppress(KeyError):  # Dask has changed, and retires workers in its own way
-        scheduler.handlers["retire_workers"] = Handover(scheduler, placement).retire_workers

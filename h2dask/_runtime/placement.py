@@ -1,25 +1,39 @@
 """A scheduler plugin that keeps each shard's tasks together on one worker.
 
 Tasks are restricted to their home loosely, so that Dask runs them whatever happens to it. That
-leaves three things to mend. An idle worker would steal tasks and pull whole pieces after them.
-The tasks of a dead worker would scatter, though halos were cut for them to be together. And a
-task that found no worker at all is never offered to a newcomer outside its restrictions.
+leaves four things to mend. An idle worker would steal tasks and pull whole pieces after them.
+The tasks of a dead worker would scatter, though halos were cut for them to be together. A task that
+found no worker at all is never offered to a newcomer outside its restrictions. And a newcomer would
+get nothing of a graph that is already running.
 """
 
 import uuid
-from collections import Counter
-from collections.abc import Iterable
-from typing import Any
+from collections import Counter, defaultdict, deque
+from collections.abc import Iterable, Sequence
+from contextlib import AbstractContextManager
+from statistics import fmean
+from typing import TYPE_CHECKING, Any
 
 from dask.typing import Key
 from distributed import Scheduler, SchedulerPlugin
-from distributed.scheduler import TaskState
 
-HOME = "h2dask-home"  # the annotation that names the worker for which a task was planned
+from h2dask._runtime.internals import convenience
+
+if TYPE_CHECKING:
+    from distributed.scheduler import TaskState
+
+HOME = "h2dask-home"  # the annotation that names the worker for which a task was planned,
+NOWHERE = "nowhere"  # or this, if there was none
+PLACE = "h2dask-place"  # where in the tree's order its clusters start, from 0 to 1
+_TASKS_TIMED = 64
 
 
-def planned_home(task: TaskState) -> str | None:
+def planned_home(task: "TaskState") -> str | None:
     return task.annotations.get(HOME) if task.annotations else None
+
+
+def _place(task: "TaskState") -> float | None:
+    return task.annotations.get(PLACE) if task.annotations else None
 
 
 class Placement(SchedulerPlugin):
@@ -32,31 +46,73 @@ class Placement(SchedulerPlugin):
         self._heirs: dict[str, str] = {}  # who stands in for each home that has gone
         self._vacant: list[str] = []  # homes that no newcomer has taken over
         self._leaving: dict[str, str] = {}  # the heir of each worker that is about to go
+        self._seconds: deque[float] = deque(maxlen=_TASKS_TIMED)  # of the latest tasks
+        self._is_broken = False
 
-    def transition(self, key: Key, start: str, finish: str, *_: Any, **__: Any) -> None:
-        if "processing" in (start, finish) and planned_home(task := self.scheduler.tasks[key]):
-            worker = task.processing_on
-            at_home = worker is not None and worker.address in (task.worker_restrictions or ())
-            task.loose_restrictions = not at_home  # Dask steals only what is loose
+    def _guarded(self) -> AbstractContextManager[None]:
+        return convenience("keeping tasks on their workers", self._give_up)
 
-    def update_graph(self, scheduler: Scheduler, *, tasks: list[Key], **_: Any) -> None:
-        self._settle(scheduler.tasks[key] for key in tasks)
+    def _give_up(self) -> None:
+        """From now on no restriction is strict, since nothing might lift it."""
+        self._is_broken = True
+
+    def transition(
+        self, key: Key, start: str, finish: str, *_: Any, startstops: Any = (), **__: Any
+    ) -> None:
+        if "processing" not in (start, finish):
+            return
+        with self._guarded():
+            if planned_home(task := self.scheduler.tasks[key]):
+                task.loose_restrictions = True
+                worker, wanted = task.processing_on, task.worker_restrictions or ()
+                if worker is not None and worker.address in wanted and not self._is_broken:
+                    task.loose_restrictions = False  # Dask steals only what is loose
+                spans = (each for each in startstops or () if each["action"] == "compute")
+                self._seconds.extend(each["stop"] - each["start"] for each in spans)
+
+    def update_graph(self, scheduler: Scheduler, *, tasks: Sequence[Key] = (), **_: Any) -> None:
+        with self._guarded():
+            self._settle(scheduler.tasks[key] for key in tasks)
 
     def remove_worker(self, scheduler: Scheduler, worker: str, **_: Any) -> None:
         inherited = [home for home, heir in self._heirs.items() if heir == worker]
         self._vacant += [home for home in (worker, *inherited) if home not in self._vacant]
-        self._settle(scheduler.tasks.values())
-        stranded = {task.key: "processing" for task in scheduler.unrunnable if planned_home(task)}
-        scheduler.transitions(stranded, f"h2dask-settle-{uuid.uuid4().hex}")  # type: ignore[arg-type]
+        with self._guarded():
+            self._settle(scheduler.tasks.values())
+            stranded = {t.key: "processing" for t in scheduler.unrunnable if planned_home(t)}
+            scheduler.transitions(stranded, f"h2dask-settle-{uuid.uuid4().hex}")  # type: ignore[arg-type]
 
     def add_worker(self, scheduler: Scheduler, worker: str) -> None:
-        planned = set(map(planned_home, scheduler.tasks.values())) if self._vacant else set()
-        self._heirs = {home: heir for home, heir in self._heirs.items() if home in planned}
-        self._vacant = [home for home in self._vacant if home in planned and home != worker]
-        if self._vacant:
-            self._heirs[self._vacant.pop(0)] = worker
-        if planned:
+        with self._guarded():
+            planned = set(map(planned_home, scheduler.tasks.values()))
+            self._heirs = {home: heir for home, heir in self._heirs.items() if home in planned}
+            self._vacant = [home for home in self._vacant if home in planned and home != worker]
+            if self._vacant:
+                self._heirs[self._vacant.pop(0)] = worker
+            elif len(scheduler.workers) > 1:
+                self._share_with(worker)
             self._settle(scheduler.tasks.values())
+
+    def _waiting(self) -> list["TaskState"]:
+        tasks = self.scheduler.tasks.values()
+        return [task for task in tasks if task.state == "waiting" and _place(task) is not None]
+
+    def _share_with(self, newcomer: str) -> None:
+        """Give it the later half of the shards of the worker that has the most of them."""
+        by_worker = defaultdict(list)
+        for task in self._waiting():
+            by_worker[self._stand_in(planned_home(task) or NOWHERE)].append(task)
+        tasks = max(by_worker.values(), key=lambda own: len({*map(_place, own)}), default=[])
+        places = sorted({_place(task) or 0.0 for task in tasks})
+        given = set(places[(len(places) + 1) // 2 :])
+        for task in tasks:
+            if task.annotations and _place(task) in given:
+                task.annotations[HOME] = newcomer
+
+    def backlog(self) -> tuple[float, int]:
+        """About the seconds of the tasks that wait for others, and the threads they can use."""
+        waiting = self._waiting()
+        return len(waiting) * fmean(self._seconds or [0.0]), len({*map(_place, waiting)})
 
     def is_staying(self, address: str) -> bool:
         return address in self.scheduler.workers and address not in self._leaving
@@ -79,17 +135,21 @@ class Placement(SchedulerPlugin):
 
     def stay(self, addresses: Iterable[str]) -> None:
         """These workers have gone, or will not after all."""
-        for address in addresses:
-            if self._leaving.pop(address, None) and address in self.scheduler.workers:
+        known = [address for address in addresses if self._leaving.pop(address, None)]
+        with self._guarded():
+            if any(address in self.scheduler.workers for address in known):
                 self._settle(self.scheduler.tasks.values())
 
-    def _settle(self, tasks: Iterable[TaskState]) -> None:
+    def _settle(self, tasks: Iterable["TaskState"]) -> None:
         for task in tasks:
             if home := planned_home(task):
-                worker = home if self.is_staying(home) else self._heir(home)
+                worker = self._stand_in(home)
                 task.worker_restrictions = {worker} if worker else None
 
-    def _heir(self, home: str) -> str | None:
+    def _stand_in(self, home: str) -> str | None:
+        """The worker that runs what was planned for `home`."""
+        if self.is_staying(home):
+            return home
         if not self.is_staying(self._heirs.get(home, "")):
             staying = [w for w in self.scheduler.workers.values() if self.is_staying(w.address)]
             if not staying:

@@ -13,9 +13,10 @@ from weakref import WeakKeyDictionary
 
 from distributed import Client, Scheduler, SchedulerPlugin
 
+from h2dask._runtime.internals import convenience
 from h2dask._runtime.jobs import JobLog, open_job
 from h2dask._runtime.records import Ceilings, Run
-from h2dask._runtime.reporting import TOPIC, local_runs
+from h2dask._runtime.reporting import PROFILES, TOPIC, local_runs
 from h2dask._runtime.spans import in_span, trim_span
 
 RUNS_KEPT = 8  # of each kind, so that many solves do not push out their factorization
@@ -180,8 +181,12 @@ def _locally(run: Run) -> Iterator[None]:
 
 @contextmanager
 def _on_cluster(run: Run, client: Client) -> Iterator[None]:
+    with convenience(PROFILES):
+        if client not in _clusters:
+            _clusters[client] = client.run_on_scheduler(_prepare)
     if client not in _clusters:
-        _clusters[client] = client.run_on_scheduler(_prepare)
+        yield
+        return
     run.cluster = _clusters[client]
     if job := open_job.get():
         run.job, job.on_end[run.cluster] = job.membership(), partial(_close_job, client, job.token)

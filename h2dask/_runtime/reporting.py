@@ -9,11 +9,12 @@ from weakref import WeakKeyDictionary
 
 from dask.typing import Key
 from distributed import Worker, get_worker
-from distributed.metrics import context_meter
 
+from h2dask._runtime.internals import convenience, internal
 from h2dask._runtime.records import Record, Run
 
 TOPIC = "h2dask"
+PROFILES = "the profiles of runs on this cluster"  # as a convenience
 _CLOCK_NOISE = 0.5  # seconds; Dask's estimate of a clock's offset wavers under load
 _ARRIVALS_KEPT = 10_000
 
@@ -59,14 +60,17 @@ def _report(token: str, records: list[Record]) -> None:
     worker = current_worker()
     if worker is None:  # a process pool, or a task that outlived its interrupted run
         return
-    for record in records:  # for Dask's Fine Performance Metrics
-        for name, cost in record.phases.items():
-            context_meter.digest_metric(name, cost.seconds, "seconds")
-            if cost.flops or cost.bytes:
-                context_meter.digest_metric(name, cost.flops, "flops")
-                context_meter.digest_metric(name, cost.bytes, "bytes")
-    # Queued before the task returns, so the scheduler has the records before the result.
-    worker.loop.add_callback(_send, worker, worker.get_current_task(), token, records)
+    with convenience("phases in Dask's Fine Performance Metrics"):
+        digest = internal("distributed.metrics", "context_meter").digest_metric
+        for record in records:
+            for name, cost in record.phases.items():
+                digest(name, cost.seconds, "seconds")
+                if cost.flops or cost.bytes:
+                    digest(name, cost.flops, "flops")
+                    digest(name, cost.bytes, "bytes")
+    with convenience(PROFILES):
+        # Queued before the task returns, so the scheduler has the records before the result.
+        worker.loop.add_callback(_send, worker, worker.get_current_task(), token, records)
 
 
 class _Arrivals:
@@ -100,7 +104,8 @@ def _send(worker: Worker, key: Key, token: str, records: list[Record]) -> None:
         received, fetching = _arrivals.setdefault(worker, _Arrivals()).claim(worker, key)
     except (AttributeError, KeyError):  # the task was cancelled, or Dask's log has changed
         received, fetching = 0, 0.0
-    offset = worker.scheduler_delay if abs(worker.scheduler_delay) > _CLOCK_NOISE else 0
+    delay = getattr(worker, "scheduler_delay", 0)
+    offset = delay if abs(delay) > _CLOCK_NOISE else 0
     records = [r._replace(worker=worker.address, start=r.start + offset) for r in records]
     records[0] = records[0]._replace(received=received, fetching=fetching)
     worker.log_event(TOPIC, {"run": token, "records": pickle.dumps(records)})

@@ -10,11 +10,17 @@ from typing import Any
 import dask
 from dask.utils import parse_timedelta
 from distributed import Client, Future, rejoin, secede
-from distributed.worker import thread_state
+
+from h2dask._runtime.internals import convenience, internal
 
 _POLL, _CHECKUP = 0.2, 5.0  # seconds between looks at the futures, and at the workers
 _NEXT_TIME = "and next time call `.to_local()` or `h2dask.save` first"
 _logger = logging.getLogger("h2dask")
+
+
+def check_running(client: Client) -> None:
+    if client.status != "running":
+        raise RuntimeError("this Dask client has closed; start a new one, or use threads")
 
 
 def check_alive(futures: Sequence[Future]) -> None:
@@ -63,7 +69,8 @@ class _Watch:
         if not workers and not self._warned:  # a batch queue may rightly take hours
             _logger.warning("h2dask: the cluster has no workers; waiting for one to join")
             self._warned = True
-        self._paused_since = {w: self._paused_since.get(w, now) for w in _stuck(workers)}
+        with convenience("the watch for paused workers"):
+            self._paused_since = {w: self._paused_since.get(w, now) for w in _stuck(workers)}
         patience = parse_timedelta(dask.config.get("h2dask.pause-timeout", "120s"))
         for address, since in self._paused_since.items():
             if now - since >= patience:
@@ -78,10 +85,11 @@ class _Watch:
 def _off_the_pool() -> Iterator[None]:
     """A task that waits for other tasks must free its worker's thread for them."""
     seceded = False
-    if getattr(thread_state, "key", None):
-        with suppress(KeyError):  # it has seceded already
-            secede()
-            seceded = True
+    with convenience("freeing the thread of a task that waits"):
+        if getattr(internal("distributed.worker", "thread_state"), "key", None):
+            with suppress(KeyError):  # it has seceded already
+                secede()
+                seceded = True
     try:
         yield
     finally:

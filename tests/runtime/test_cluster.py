@@ -13,14 +13,17 @@ import dask
 import numpy as np
 import psutil
 import pytest
-from distributed import Client, SchedulerPlugin, get_client
+from distributed import Client, Event, SchedulerPlugin, get_client
 
 import h2dask
-from h2dask._runtime import cluster, waiting
+from h2dask._runtime import cluster, handover, internals, placement, waiting
+from h2dask._runtime.field import Piece
+from h2dask._runtime.survey import survey
 
 N, KERNEL = 1 << 14, h2dask.kernels.Exponential(0.1)
 POINTS = h2dask.gallery.problem("covariance-2d", N).points
 B = np.random.default_rng(0).standard_normal(N)
+WATERMARKS = "target", "spill", "pause", "terminate"
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "set_as_default": False}
 
 
@@ -248,6 +251,106 @@ def test_workers_that_retire_hand_their_blocks_on(answer, together):
         assert np.array_equal(F.solve(B), answer)
         assert max(ledger.runs.values()) == 1
         assert max(shares(client, F._data)) < 0.7
+
+
+def test_a_worker_that_retires_waits_for_a_newcomer_that_is_still_starting():
+    """Dask lists a worker some time before it is running and can take blocks."""
+    with threaded_cluster(n_workers=2) as client:
+        ledger, A, scheduler = Ledger(client), build(client, 4096), client.cluster.scheduler
+        for worker in client.cluster.workers.values():
+            worker.loop.add_callback(worker.close_gracefully)
+        until(lambda: len(client.nthreads()) == 1)
+        (last,), change = client.nthreads(), scheduler.stream_handlers["worker-status-change"]
+
+        def slowly(**message):
+            scheduler.loop.call_later(0.5, lambda: change(**message))
+
+        scheduler.stream_handlers["worker-status-change"] = slowly
+        client.cluster.scale(3)
+        until(lambda: last not in client.nthreads())
+        A @ B[:4096]
+        assert max(ledger.runs.values()) == 1
+
+
+def test_a_piece_can_move_while_a_task_is_reading_it():
+    with threaded_cluster(n_workers=2) as client:
+        here, there = client.nthreads()
+        started, moved = Event(client=client), Event(client=client)
+        future = client.submit(np.ones, 9, workers=here)
+        reader = client.submit(lambda x: (started.set(), moved.wait(120)), future, workers=here)
+        started.wait(120)
+        piece = Piece(future.key, here, future)
+        survey(client, [piece], {piece: there})
+        moved.set()
+        assert reader.result(20)[1] and piece.home == there and here in client.nthreads()
+
+
+@pytest.mark.parametrize("how", ["scale", "number"])
+def test_a_cluster_that_shrinks_keeps_its_blocks(how):
+    with threaded_cluster(n_workers=2) as client:
+        ledger, A = Ledger(client), build(client)
+        assert min(shares(client, A._data)) > 0.3
+        client.cluster.scale(1) if how == "scale" else client.retire_workers(n=1)
+        until(lambda: len(client.nthreads()) == 1)
+        A @ B
+        assert max(ledger.runs.values()) == 1
+
+
+def test_an_adaptive_cluster_grows_and_the_newcomer_gets_work(answer):
+    with threaded_cluster(n_workers=0) as client:
+        client.cluster.adapt(maximum=2, interval="50ms", wait_count=10_000, target_duration="0.2s")
+        F = factor(build(client))
+        assert len({record.worker for record in F._data.runs[0].records.values()}) == 2
+        assert np.array_equal(F.solve(B), answer)
+
+
+def test_a_worker_that_joins_takes_over_part_of_a_running_graph(answer):
+    with threaded_cluster(n_workers=0) as client, ThreadPoolExecutor(1) as pool:
+        scheduler, A = client.cluster.scheduler, build("threads")
+        factoring = pool.submit(factor, A, scheduler=client)
+        until(lambda: scheduler.tasks)
+        client.cluster.scale(2)
+        F = factoring.result(120)
+        assert min(shares(client, F._data)) > 0.2
+        assert np.array_equal(F.solve(B), answer)
+
+
+def test_the_schedulers_handlers_can_be_left_alone():
+    with threaded_cluster(n_workers=1) as client:
+        handlers = client.cluster.scheduler.handlers
+        before = dict(handlers)
+        with dask.config.set({"h2dask.scheduler-hooks": False}):
+            build(client, 500)
+        assert all(handlers[name] == handler for name, handler in before.items())
+
+
+@pytest.mark.parametrize("changed", ["install", "attribute"])
+def test_a_job_goes_on_if_dasks_internals_have_changed(changed, monkeypatch, caplog):
+    def gone(*_, **__):
+        raise AttributeError("it was renamed")
+
+    monkeypatch.setattr(internals, "_lost", set())
+    monkeypatch.setattr(internals, "import_module", gone)
+    with threaded_cluster(n_workers=2) as client:
+        if changed == "install":
+            monkeypatch.setattr(client.cluster.scheduler, "add_plugin", gone)
+        else:
+            for module in (placement, handover):
+                monkeypatch.setattr(module, "planned_home", gone)
+        A = build(client, 4096)
+        client.cluster.scale(1)
+        until(lambda: len(client.nthreads()) == 1)
+        assert np.array_equal(A @ B[:4096], build("threads", 4096) @ B[:4096])
+    assert "going on without" in caplog.text
+
+
+def test_a_job_too_large_for_the_workers_is_foreseen_and_refused():
+    no_spilling = {f"distributed.worker.memory.{name}": False for name in WATERMARKS}
+    with dask.config.set(no_spilling), threaded_cluster(n_workers=2, memory_limit="10MB") as client:
+        small, large = (h2dask.forecast(POINTS[:n], KERNEL, scheduler=client) for n in (500, N))
+        assert small.fits and not large.fits and large.free == 20e6
+        with pytest.raises(MemoryError, match="0.02 GB are free"):
+            h2dask.from_kernel(POINTS, KERNEL, tol=1e-7, store=True, scheduler=client)
 
 
 def test_the_last_worker_retires_when_no_other_comes():
