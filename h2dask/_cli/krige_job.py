@@ -29,8 +29,8 @@ from h2dask._tables.write import check_rows, staged, write_table
 from h2dask.gp import GaussianProcess
 from h2dask.gp._fitted import Plan, unlike_outputs
 from h2dask.gp._inputs import group_numbers
-from h2dask.gp._process import engine_of, fit_of
 from h2dask.gp._reach import beyond_reach
+from h2dask.gp._state import engine_of, fit_of
 from h2dask.gp._variogram import variogram
 from h2dask.kernels._slopes import slope_terms
 

@@ -16,7 +16,7 @@ from h2dask.gp import GaussianProcess
 from h2dask.gp._fitted import Axes, Plan, chosen_search
 from h2dask.gp._inputs import free_parameters
 from h2dask.gp._parameters import has_parameter
-from h2dask.gp._process import fit_by_plan, fit_of, pose
+from h2dask.gp._state import fit_by_plan, fit_of, pose
 
 _log = logging.getLogger("h2dask.gp")
 

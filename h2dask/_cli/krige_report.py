@@ -8,7 +8,7 @@ from h2dask._batch.blocks import Array
 from h2dask._cli.krige_kernels import described
 from h2dask._cli.krige_places import Columns
 from h2dask.gp import GaussianProcess
-from h2dask.gp._process import fit_of
+from h2dask.gp._state import fit_of
 
 _EARTH_RADIUS = 6371.0  # km
 _NORMAL_95 = 1.959964

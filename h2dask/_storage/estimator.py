@@ -14,7 +14,7 @@ from h2dask._storage.truth import describe_kernel, restore_kernel
 from h2dask.gp import GaussianProcess
 from h2dask.gp._fitted import Fitted
 from h2dask.gp._problem import Problem
-from h2dask.gp._process import adopt, fit_of
+from h2dask.gp._state import adopt, fit_of
 from h2dask.gp._trend import Places, Regression, Trend
 from h2dask.kernels._intrinsic import lift_of, with_lift
 

@@ -1,36 +1,23 @@
 """The estimator that users see."""
 
 import logging
-from collections.abc import Collection
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from h2dask import _checks as checks
 from h2dask._batch.blocks import Array
-from h2dask._build.api import KernelFunction
 from h2dask._errors import warn
-from h2dask._runtime.engine import Engine
 from h2dask._runtime.jobs import job
 from h2dask.gp import _inputs as inputs
-from h2dask.gp._estimator import NotFittedError, Regressor
-from h2dask.gp._fitted import Fitted, Plan
-from h2dask.gp._problem import Problem
 from h2dask.gp._reach import beyond_reach
 from h2dask.gp._simulate import Simulator
-from h2dask.gp._trend import Places
+from h2dask.gp._state import Estimator, engine_of, fit_by_plan, fit_of
 
 _log = logging.getLogger("h2dask.gp")
 
-_ROUTING = (
-    ". scikit-learn's searches and cross-validation pass them on only with metadata routing, and "
-    "only to the default score: call `sklearn.set_config(enable_metadata_routing=True)` and "
-    "`gp.set_fit_request(covariates=True).set_score_request(covariates=True)`"
-)
 
-
-class GaussianProcess(Regressor):
+class GaussianProcess(Estimator):
     """Kriging, or Gaussian process regression, in linear time and memory.
 
     The model is ``y = trend(x) + f(x) + noise``, where f has the covariance `kernel`. It follows
@@ -84,37 +71,6 @@ class GaussianProcess(Regressor):
 
     __module__ = "h2dask.gp"
 
-    _fitted: Fitted
-    kernel_: KernelFunction
-    nugget_: Any
-    output_scales_: Array
-    intercept_: Any
-    coef_: Array
-    covariate_coef_: Array
-    standard_errors_: dict[str, Any]
-    residual_: float
-    n_features_in_: int
-    feature_names_in_: Array
-
-    def __init__(
-        self,
-        kernel: KernelFunction,
-        nugget: ArrayLike | None = None,
-        trend: str | None = "constant",
-        optimize: bool | Collection[str] = False,
-        *,
-        restricted: bool = False,
-        tol: float | None = None,
-        scheduler: Any = None,
-    ) -> None:
-        self.kernel = kernel
-        self.nugget = nugget
-        self.trend = trend
-        self.optimize = optimize
-        self.restricted = restricted
-        self.tol = tol
-        self.scheduler = scheduler
-
     def fit(
         self,
         X: ArrayLike,
@@ -131,39 +87,6 @@ class GaussianProcess(Regressor):
         """
         fit_by_plan(self, X, y, covariates, nugget)
         return self
-
-    def _targets(self, X: ArrayLike) -> Array:
-        targets, names = inputs.points(X), inputs.column_names(X)
-        if targets.shape[1] != self.n_features_in_:
-            raise ValueError(
-                f"X has {targets.shape[1]} features, but GaussianProcess is expecting "
-                f"{self.n_features_in_} features as input. Reshape your data to one row for each "
-                "target"
-            )
-        fitted = self._fitted.labels["features"]
-        if hasattr(X, "columns") and names and fitted and names != fitted:
-            raise ValueError(f"X has the columns {names}; pass {fitted}, in the order of `fit`")
-        return targets
-
-    def _places(self, X: ArrayLike, covariates: ArrayLike | None) -> Places:
-        targets, names = (
-            inputs.places(self._targets(X), covariates),
-            inputs.column_names(covariates),
-        )
-        count, fitted = self.covariate_coef_.shape[-1], self._fitted.labels["covariates"]
-        if targets.covariates.shape[1] != count:
-            raise ValueError(
-                f"the fit had {count} covariate(s), but the targets have "
-                f"{targets.covariates.shape[1]}; pass the same `covariates` at the targets"
-                + _ROUTING
-                * (covariates is None)
-            )
-        if names and fitted and names != fitted:
-            raise ValueError(f"the covariates are {names}; pass {fitted}, in the order of `fit`")
-        return targets
-
-    def _shape(self, count: int) -> tuple[int, ...]:
-        return (count, *self._fitted.labels["outputs"])
 
     def log_marginal_likelihood(self) -> float:
         """The log-density of y under the fitted kernel, nugget and trend, summed over outputs.
@@ -306,75 +229,3 @@ class GaussianProcess(Regressor):
             errors = np.hstack([*simulator.errors(mean.shape[1] * count, rng)])
         errors = errors.reshape(*mean.shape, count) * np.sqrt(fitted.scales)[:, None]
         return (mean[..., None] + errors).reshape(shape)
-
-
-def pose(
-    gp: GaussianProcess, X: ArrayLike, y: ArrayLike, covariates: Any, nugget: Any = None
-) -> tuple[Problem, tuple[int, ...]]:
-    """The checked arguments of a fit, and the shape of one site's values."""
-    sites = inputs.places(inputs.points(X), covariates)
-    values, kernel = inputs.values(y, sites.points), checks.check_kernel(gp.kernel)
-    if not isinstance(gp.restricted, bool | np.bool_):
-        raise TypeError(f"restricted is {gp.restricted!r}; pass True or False")
-    problem = Problem(
-        sites,
-        values.reshape(len(values), -1),
-        inputs.trend(gp.trend, kernel, sites, inputs.column_names(covariates)),
-        kernel,
-        inputs.nugget(gp.nugget if nugget is None else nugget, kernel, sites.points),
-        bool(gp.restricted) or inputs.degree(kernel) >= 0,
-        checks.check_tolerance(gp.tol),
-    )
-    return problem, values.shape[1:]
-
-
-def fit_by_plan(
-    gp: GaussianProcess,
-    X: ArrayLike,
-    y: ArrayLike,
-    covariates: Any,
-    nugget: Any = None,
-    plan: Plan | None = None,
-) -> None:
-    """Fit the estimator, by default as its `optimize` says."""
-    problem, shape = pose(gp, X, y, covariates, nugget)
-    plan = plan or Plan(inputs.free_parameters(gp.optimize, problem.kernel, problem.nugget))
-    with job("fit"):
-        fitted = Fitted.of(problem, plan, Engine.choose(gp.scheduler))
-    fitted.labels |= {
-        "outputs": list(shape),
-        "features": inputs.column_names(X) if hasattr(X, "columns") else None,
-        "covariates": inputs.column_names(covariates),
-    }
-    adopt(gp, fitted)
-
-
-def adopt(gp: GaussianProcess, fitted: Fitted) -> None:
-    """Set the attributes of a fitted estimator."""
-    problem, (values, errors) = fitted.problem, fitted.coefficients()
-    gp._fitted, gp.residual_, gp.kernel_ = fitted, fitted.residual, problem.kernel
-    gp.nugget_ = (
-        fitted.by_given_rows(problem.nugget) if problem.nugget.ndim else float(problem.nugget)
-    )
-    gp.output_scales_ = fitted.scales
-    if (fitted.scales != 1).any():  # then they have the shapes of their coefficients
-        errors = np.outer(errors, np.sqrt(fitted.scales))
-    gp.n_features_in_ = d = problem.sites.points.shape[1]
-    gp.standard_errors_ = dict(fitted.parameter_errors)
-    parts: dict[str, Any] = {"intercept": 0, "coef": slice(1, 1 + d)}
-    for name, rows in (parts | {"covariate_coef": slice(1 + d, None)}).items():
-        setattr(gp, f"{name}_", values[rows].T if fitted.labels["outputs"] else values[rows, 0])
-        gp.standard_errors_[name] = errors[rows].T
-    vars(gp).pop("feature_names_in_", None)
-    if names := fitted.labels["features"]:
-        gp.feature_names_in_ = np.array(names, object)
-
-
-def fit_of(gp: GaussianProcess) -> Fitted:
-    if not hasattr(gp, "_fitted"):
-        raise NotFittedError("this GaussianProcess is not fitted yet; call `fit(X, y)` first")
-    return gp._fitted
-
-
-def engine_of(gp: GaussianProcess) -> Engine:
-    return fit_of(gp).posterior.covariance.engine(gp.scheduler)

@@ -14,7 +14,7 @@ from scipy.spatial.transform import Rotation
 import h2dask
 from h2dask._runtime.engine import Engine
 from h2dask.gp import GaussianProcess, _covariance, _cross, _fitted, _local, _proxies
-from h2dask.gp._process import engine_of, fit_of
+from h2dask.gp._state import engine_of, fit_of
 from h2dask.gp._trend import Places
 from h2dask.kernels import Exponential, Gaussian, Matern, Power, Spherical, ThinPlate
 from h2dask.kernels._intrinsic import lifted

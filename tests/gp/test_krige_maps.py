@@ -17,7 +17,7 @@ from rasterio.transform import Affine
 import h2dask
 from h2dask._cli import main
 from h2dask.gp import GaussianProcess
-from h2dask.gp._process import fit_of
+from h2dask.gp._state import fit_of
 from h2dask.gp._variogram import variogram
 from h2dask.kernels import Exponential, Matern, Power, Spherical, ThinPlate
 
