@@ -116,6 +116,16 @@ def test_a_body_that_is_inside_out(has_seam):
         h2dask.from_mesh(mesh, G, double=1)
 
 
+def test_a_wall_between_two_volumes():
+    """Gmsh keeps it when they are fragments. Bodies that only share an edge are sound."""
+    joined = soup(np.vstack([box(), box() + [1, 0, 0]]), clean=True).oriented()
+    h2dask.from_mesh(joined, G, single=1)
+    with pytest.warns(h2dask.AccuracyWarning, match=r"branches at face \d+.*wall"):
+        h2dask.from_mesh(joined, G, double=1)
+    touching = soup(np.vstack([box(), box() + [1, 1, 0]]))
+    assert np.allclose(h2dask.from_mesh(touching, G, double=1) @ np.ones(384), -0.5)
+
+
 def test_a_mobius_strip_has_no_outward():
     def place(a, t):
         radius = 1 + t * np.cos(a / 2)

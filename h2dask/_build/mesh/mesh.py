@@ -238,7 +238,13 @@ class Mesh:
     def _check_normals(self) -> None:
         disagreeing, inward = self._orientation.disagreeing, self._orientation.inward
         remedy = "`mesh = mesh.oriented()` turns all faces outward"
-        if disagreeing.any():
+        if (branching := self._orientation.branching).any():
+            warn_inaccurate(
+                f"the surface branches at {self._describe(branching)}, as at a fin or a wall "
+                "between two volumes, so it has no outside, and double and adjoint layers will be "
+                "wrong; keep only the body's boundary (in Gmsh, join volumes with BooleanUnion)"
+            )
+        elif disagreeing.any():
             warn_inaccurate(
                 f"the normal of {self._describe(disagreeing)} disagrees with those of its surface"
                 f"{given.and_more(disagreeing.sum())}, so double and adjoint layers will be wrong; "

@@ -20,6 +20,7 @@ class Neighbors(NamedTuple):
     second: Array
     disagree: Array  # whether their normals do
     open_faces: Array  # with an edge that is in no such pair
+    branching: Array  # faces with an edge that three share, or a higher odd number
 
     @classmethod
     def of(cls, welded: Array) -> "Neighbors":
@@ -36,13 +37,15 @@ class Neighbors(NamedTuple):
         _, starts, counts = np.unique(keys[order], return_index=True, return_counts=True)
         a, b = order[starts[counts == 2]], order[starts[counts == 2] + 1]
         unpaired = order[np.repeat(counts != 2, counts)]
-        return cls(faces[a], faces[b], is_forward[a] == is_forward[b], faces[unpaired])
+        odd = order[np.repeat((counts > 1) & (counts % 2 == 1), counts)]
+        return cls(faces[a], faces[b], is_forward[a] == is_forward[b], faces[unpaired], faces[odd])
 
 
 class Orientation(NamedTuple):
     """Masks over the faces."""
 
     disagreeing: Array  # with most of their connected part
+    branching: Array  # where an inner wall or a fin meets a surface
     one_sided: Array  # in a part such as a Möbius strip
     inward: Array  # in a closed part that lies in no other
     to_flip: Array  # so that all point outward
@@ -104,7 +107,7 @@ def _volumes(shapes: Shapes, parts: Array, signs: Array, is_closed: Array) -> Ar
 
 def orientation_of(welded: Array, shapes: Shapes) -> Orientation:
     """Outward is out of the solid, and so into a cavity."""
-    n, (first, second, disagree, open_faces) = len(welded), Neighbors.of(welded)
+    n, (first, second, disagree, open_faces, branching) = len(welded), Neighbors.of(welded)
     # Node i is face i as it is, and n + i is the same turned over. Edges join those that agree.
     sides = components(
         2 * n, np.r_[first, first + n], np.r_[second + n * disagree, second + n * ~disagree]
@@ -121,6 +124,7 @@ def orientation_of(welded: Array, shapes: Shapes) -> Orientation:
     disagreeing[first[disagree & one_sided[first]]] = True
     return Orientation(
         disagreeing,
+        np.isin(np.arange(n), branching),
         one_sided,
         inward=(is_inward & is_closed & (depths == 0))[parts] & ~is_turned,
         to_flip=is_turned ^ (is_inward ^ (depths % 2 == 1))[parts],
