@@ -14,7 +14,13 @@ from h2dask._batch.mat import Mat, block_in, clear, column, dense, rows_of, scra
 from h2dask._batch.native import Pointer, pointer
 from h2dask._batch.streaming import fetch
 from h2dask._batch.workspace import Work, count_flops, take
-from h2dask.kernels._far_integrals import CLEARANCE, beyond_reach, within_reach
+from h2dask.kernels._far_integrals import (
+    CLEARANCE,
+    FAN,
+    beyond_reach,
+    beyond_reach_of_fan,
+    within_reach,
+)
 from h2dask.kernels._green import WAVENUMBER
 from h2dask.kernels._layers import (
     AXES,
@@ -30,6 +36,8 @@ from h2dask.kernels._layers import (
 from h2dask.kernels._near_integrals import over_segment, over_triangle
 from h2dask.kernels._simplices import (
     CENTER,
+    CORNERS,
+    LENGTHS,
     NORMAL,
     REACH,
     SIZE,
@@ -46,6 +54,8 @@ ROWS, COLUMNS, FACELESS = range(3)
 _TILE = 128  # targets at a time, so that a transposed block is written within the cache
 _AHEAD = 3  # faces, whose rows are asked for before they are needed
 _FLOPS_PER_NUMBER = 130
+_IN_FAN = len(FAN)
+_REACH_OF_FAN = 3.2  # in its longest spoke; beyond that, its solid angle is small enough
 
 
 class Faces(NamedTuple):
@@ -96,11 +106,11 @@ def _padded(count: int, width: int) -> int:
 
 
 @inner
-def _reserve(work: Work, nodes: int) -> _Tile:
+def _reserve(work: Work, nodes: int, box: Mat) -> _Tile:
     return _Tile(
         scratch(work, _TILE, FIELDS),
         take(work, work.state, _TILE),
-        scratch(work, AXES, 2),
+        box,
         scratch(work, _TILE, FIELDS),
         take(work, work.state, _TILE),
         scratch(work, nodes, FIELDS),
@@ -144,12 +154,11 @@ def _by_gauss(f: Integrand, row: Pointer, x: Mat, tile: _Tile, out: Pointer) -> 
 
 
 @inner
-def _may_reach(row: Pointer, box: Mat) -> bool:
+def _may_reach(center: Vector, reach: float, box: Mat) -> bool:
     squares = 0.0
     for a in range(AXES):
-        center = row[CENTER + a]
-        squares += max(max(column(box, 0)[a] - center, center - column(box, 1)[a]), 0.0) ** 2
-    return squares < 1.01 * row[REACH] ** 2
+        squares += max(max(column(box, 0)[a] - center[a], center[a] - column(box, 1)[a]), 0.0) ** 2
+    return squares < 1.01 * reach**2
 
 
 @inner
@@ -182,6 +191,16 @@ def _has_own_formulas(form: int) -> bool:
 
 
 @inner
+def _chosen(x: Mat, found: int, tile: _Tile) -> Mat:
+    """These rows of x, padded to whole vectors."""
+    some = rows_of(tile.within, 0, _padded(found, REGISTER))
+    for p in range(some.rows):
+        for a in range(2 * AXES):
+            column(some, a)[p] = column(x, a)[tile.chosen[min(p, found - 1)]]
+    return some
+
+
+@inner
 def _mend_near(f: Integrand, row: Pointer, x: Mat, count: int, tile: _Tile, out: Pointer) -> None:
     """Replace the entries of the targets within reach. Only the closest go one at a time."""
     closest, found = row[REACH] * (CLEARANCE if _has_own_formulas(f.form) else 1.0), 0
@@ -192,26 +211,50 @@ def _mend_near(f: Integrand, row: Pointer, x: Mat, count: int, tile: _Tile, out:
         elif dot(step, step) < row[REACH] ** 2:
             tile.chosen[found] = t
             found += 1
-    some, values = rows_of(tile.within, 0, _padded(found, REGISTER)), column(tile.lines, 2)
-    for p in range(some.rows):
-        for a in range(2 * AXES):
-            column(some, a)[p] = column(x, a)[tile.chosen[min(p, found - 1)]]
+    some, values = _chosen(x, found, tile), column(tile.lines, 2)
     within_reach(f.form, row, pointer(f.parameters), pointer(f.coefficients), values, some)
     for p in range(found):
         _put(f.form, complex(values[2 * p], values[2 * p + 1]), out, tile.chosen[p])
 
 
 @inner
-def _over_simplex(
-    f: Integrand, row: Pointer, x: Mat, count: int, tile: _Tile, out: Pointer
-) -> None:
-    if _has_own_formulas(f.form):
-        some = rows_of(x, 0, _padded(count, REGISTER))
-        beyond_reach(f.form, row, pointer(f.parameters), pointer(f.coefficients), out, some)
-    else:
-        _by_gauss(f, row, x, tile, out)
-    if _may_reach(row, tile.box):
-        _mend_near(f, row, x, count, tile, out)
+def _over_simplices(f: Integrand, rows: Mat, x: Mat, count: int, tile: _Tile) -> None:
+    """Write their sum to the tile's first line."""
+    some = rows_of(x, 0, _padded(count, REGISTER))
+    for k in range(rows.cols):
+        row, out = column(rows, k), column(tile.lines, min(k, 1))
+        if _has_own_formulas(f.form):
+            beyond_reach(f.form, row, pointer(f.parameters), pointer(f.coefficients), out, some)
+        else:
+            _by_gauss(f, row, x, tile, out)
+        if _may_reach(vector(row, CENTER), row[REACH], tile.box):
+            _mend_near(f, row, x, count, tile, out)
+        if k:
+            _add(count * (2 if f.form & COMPLEX else 1), out, tile.lines.start)
+
+
+@inner
+def _is_fan(form: int, rows: Mat) -> bool:
+    """Only for a wave are triangles divided, so for Laplace four make a warped quadrilateral."""
+    return rows.cols == _IN_FAN and form % DERIVATIVES == LAPLACE_3D and not form & COMPLEX
+
+
+@inner
+def _over_fan(f: Integrand, rows: Mat, x: Mat, count: int, tile: _Tile, spare: _Tile) -> None:
+    """As `_over_simplices`, which only the targets within reach of the whole face need."""
+    total, center, reach, found = column(tile.lines, 0), vector(rows.start, CORNERS), 0.0, 0
+    some = rows_of(x, 0, _padded(count, REGISTER))
+    beyond_reach_of_fan(rows.start, pointer(f.coefficients), total, some)
+    for k in range(rows.cols):
+        reach = max(reach, _REACH_OF_FAN * column(rows, k)[LENGTHS])
+    for t in range(count if _may_reach(center, reach, tile.box) else 0):
+        step = minus(_gathered(x, 0, t), center)
+        tile.chosen[found] = t
+        found += dot(step, step) < reach**2
+    if found:
+        _over_simplices(f, rows, _chosen(x, found, tile), found, spare)
+        for p in range(found):
+            total[tile.chosen[p]] = column(spare.lines, 0)[p]
 
 
 @inner
@@ -240,8 +283,8 @@ def _write(
 ) -> None:
     """The entries between these, where `role` has the bit COLUMNS if the targets are the block's
     columns, and FACELESS if only points without a face count as targets."""
-    tile, parts, done = _reserve(work, len(f.rule)), 2 if f.form & COMPLEX else 1, 0
-    total, more = column(tile.lines, 0), column(tile.lines, 1)
+    box, parts, done = scratch(work, AXES, 2), 2 if f.form & COMPLEX else 1, 0
+    tile, spare = _reserve(work, len(f.rule), box), _reserve(work, 1, box)
     while done < targets.rows:
         count = 0
         while done < targets.rows and count < _TILE:
@@ -252,15 +295,16 @@ def _write(
         for q in range(sources.rows if count else 0):
             fetch(work, _simplices(faces, sources.start[min(q + _AHEAD, sources.rows - 1)]))
             rows = _simplices(faces, sources.start[q])
-            for k in range(rows.cols):
-                _over_simplex(f, column(rows, k), x, count, tile, more if k else total)
-                _add(parts * count if k else 0, more, total)
+            if _is_fan(f.form, rows):
+                _over_fan(f, rows, x, count, tile, spare)
+            else:
+                _over_simplices(f, rows, x, count, tile)
             if role & COLUMNS:
                 line = rows_of(block, parts * q, parts)
             else:
                 line = dense(column(block, q), parts, targets.rows)
             if rows.cols:
-                _scatter(dense(total, parts, count), tile.places, line)
+                _scatter(dense(tile.lines.start, parts, count), tile.places, line)
 
 
 @inner

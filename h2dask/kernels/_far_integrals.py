@@ -1,4 +1,4 @@
-"""The layers over one triangle, for many targets that lie clear of it, in vector instructions.
+"""The layers over a triangle or a fan of four, for targets clear of it, in vector instructions.
 
 Laplace's are in closed form. With Ω the solid angle, z the target's height, and for each edge its
 outward normal m, the distance d inside it and L = ∫ dl / r along it:
@@ -26,12 +26,25 @@ from h2dask._batch.native import Pointer, intrinsic
 from h2dask.kernels._elementary import log2_parts, small_atan, small_atanh
 from h2dask.kernels._green import WAVENUMBER, Pair, phase
 from h2dask.kernels._layers import COMPLEX, DERIVATIVES, LAPLACE_3D
-from h2dask.kernels._simplices import CENTER, CORNERS, LENGTHS, NORMAL, OUTWARD, SIZE, gauss_rule
+from h2dask.kernels._simplices import (
+    CENTER,
+    CORNERS,
+    LENGTHS,
+    NORMAL,
+    OUTWARD,
+    SIZE,
+    WIDTH,
+    gauss_rule,
+)
 
 CLEARANCE = 0.5  # of the reach; within that, these formulas lose digits
 _SINGLE, _ADJOINT, _DOUBLE = _ALL = 0, 1, 2  # in the order of their coefficients
 _COSINE, _SINE = ([(-1) ** m / math.factorial(2 * m + odd) for m in range(4)] for odd in range(2))
 _HALVINGS = 3  # of the largest angle Ω / 2 outside of CLEARANCE, to make it small
+
+Triangles = tuple[tuple[int, int, int], ...]  # the numbers of their corners
+_ALONE: Triangles = ((0, 1, 2),)
+FAN: Triangles = ((0, 1, 2), (0, 2, 3), (0, 3, 4), (0, 4, 1))  # a warped quadrilateral
 
 Vector = list[Lanes]
 Formula = Callable[[Vector, Vector], tuple[Pair, ...]]  # of targets and their normals
@@ -47,6 +60,10 @@ def _dot(a: Vector, b: Vector) -> Lanes:
 
 def _minus(a: Vector, b: Vector) -> Vector:
     return [p - q for p, q in zip(a, b, strict=True)]
+
+
+def _cross(a: Vector, b: Vector) -> Vector:
+    return [a[i - 2] * b[i - 1] - a[i - 1] * b[i - 2] for i in range(3)]
 
 
 def _vector(row: Memory, field: int) -> Vector:
@@ -68,21 +85,69 @@ def _atan_of_ratio(a: Lanes, b: Lanes, is_within: bool) -> Lanes:
     return small_atan(tangent) * 2.0**_HALVINGS
 
 
-def _laplace(row: Memory, _: Memory, *, is_within: bool = False) -> Formula:
+def _denominator(r: Vector, squares: Vector, lengths: Vector) -> Lanes:
+    """Of Van Oosterom and Strackee's tangent of Ω / 2, its dot products by the law of cosines. The
+    numerator is four times the area times the height."""
+    total = reduce(mul, r) * 2.0
+    for e, length in enumerate(lengths):
+        total = total + (squares[e] + squares[e - 2] - length * length) * r[e - 1]
+    return total
+
+
+def _laplace(
+    row: Memory, _: Memory, *, triangles: Triangles = _ALONE, is_within: bool = False
+) -> Formula:
+    """Over triangles in consecutive rows. What they share is computed once."""
+    rows = [row.after(t * WIDTH) for t in range(len(triangles))]
+
     def layers(x: Vector, facing: Vector) -> tuple[Pair, ...]:
-        steps = [_minus(x, _vector(row, CORNERS + 3 * e)) for e in range(3)]
-        squares, normal = [_dot(step, step) for step in steps], _vector(row, NORMAL)
-        r, z = [square.apply("sqrt") for square in squares], _dot(normal, steps[0])
-        # Van Oosterom and Strackee's tangent of Ω / 2, its dot products by the law of cosines.
-        below, halves = reduce(mul, r) * 2.0, []
-        for e, length in enumerate(_vector(row, LENGTHS)):
-            below = below + (squares[e] + squares[e - 2] - length * length) * r[e - 1]
-            halves.append(_atanh_of_ratio(length, r[e] + r[e - 2], is_within))
-        halves.append(_atan_of_ratio(row.repeated(SIZE) * 4.0 * z, below, is_within))
-        normals = [_vector(row, OUTWARD + 3 * e) for e in range(3)]
-        single = _dot(halves, [*map(_dot, normals, steps), z])
-        slope = _dot(halves, [_dot(each, facing) for each in (*normals, normal)])
-        return Pair(single * -2.0), Pair(slope * -2.0), Pair(halves[3] * 2.0)
+        steps, squares, r, edges = dict[int, Vector](), {}, {}, dict[frozenset[int], Lanes]()
+        found = []
+        for own, numbers in zip(rows, triangles, strict=True):
+            for e, i in enumerate(numbers):
+                if i not in steps:
+                    steps[i] = _minus(x, _vector(own, CORNERS + 3 * e))
+                    squares[i] = _dot(steps[i], steps[i])
+                    r[i] = squares[i].apply("sqrt")
+            normal, lengths, halves = _vector(own, NORMAL), _vector(own, LENGTHS), []
+            z = _dot(normal, steps[numbers[0]])
+            below = _denominator([r[i] for i in numbers], [squares[i] for i in numbers], lengths)
+            for i, j, length in zip(numbers, (*numbers[1:], numbers[0]), lengths, strict=True):
+                if (edge := frozenset((i, j))) not in edges:
+                    edges[edge] = _atanh_of_ratio(length, r[i] + r[j], is_within)
+                halves.append(edges[edge])
+            halves.append(_atan_of_ratio(own.repeated(SIZE) * 4.0 * z, below, is_within))
+            normals = [_vector(own, OUTWARD + 3 * e) for e in range(3)]
+            single = _dot(halves, [*map(_dot, normals, (steps[i] for i in numbers)), z])
+            slope = _dot(halves, [_dot(each, facing) for each in (*normals, normal)])
+            found.append((single, slope, halves[3]))
+        single, slope, angle = map(_sum, zip(*found, strict=True))
+        return Pair(single * -2.0), Pair(slope * -2.0), Pair(angle * 2.0)
+
+    return layers
+
+
+def _solid_angle_of_fan(row: Memory, _: Memory) -> Formula:
+    """The double layer alone. It depends only on the boundary, so any two triangles will do."""
+    corners = [_vector(row.after(t * WIDTH), CORNERS + 3) for t in range(len(FAN))]
+    sides = [row.after(t * WIDTH).repeated(LENGTHS + 1) for t in range(len(FAN))]
+    across = _minus(corners[2], corners[0])
+    diagonal = _dot(across, across).apply("sqrt")
+    areas = [_cross(_minus(corners[1], corners[0]), across)]
+    areas.append(_cross(across, _minus(corners[3], corners[0])))
+
+    def layers(x: Vector, _: Vector) -> tuple[Pair, ...]:
+        steps = [_minus(x, corner) for corner in corners]
+        squares = [_dot(step, step) for step in steps]
+        r, turns = [square.apply("sqrt") for square in squares], []
+        for area, first in zip(areas, (0, 2), strict=True):
+            own = first, first + 1, 2 - first
+            lengths = [*sides[first : first + 2], diagonal]
+            below = _denominator([r[i] for i in own], [squares[i] for i in own], lengths)
+            turns.append(Pair(below, _dot(area, steps[0]) * 2.0))
+        real, imag = turns[0].times(turns[1])  # whose angles add
+        assert imag is not None
+        return (Pair(small_atan(imag / real) * 2.0),) * len(_ALL)
 
     return layers
 
@@ -175,6 +240,10 @@ _laplace_double = _line(_laplace, (_DOUBLE,), is_complex=False)
 _laplace_both = _line(_laplace, (_SINGLE, _DOUBLE), is_complex=False)
 _laplace_all = _line(_laplace, _ALL, is_complex=False)
 _laplace_complex = _line(_laplace, _ALL, is_complex=True)
+_fan = partial(_laplace, triangles=FAN)
+_fan_double = _line(_solid_angle_of_fan, (_DOUBLE,), is_complex=False)
+_fan_both = _line(_fan, (_SINGLE, _DOUBLE), is_complex=False)
+_fan_all = _line(_fan, _ALL, is_complex=False)
 _wave_both = _line(_wave, (_SINGLE, _DOUBLE), is_complex=True)
 _wave_all = _line(_wave, _ALL, is_complex=True)
 _laplace_within = _line(partial(_laplace, is_within=True), _ALL, is_complex=True)
@@ -211,3 +280,14 @@ def beyond_reach(
         _laplace_both(row, known, factors, out, x)
     else:
         _laplace_double(row, known, factors, out, x)
+
+
+@inner
+def beyond_reach_of_fan(row: Pointer, factors: Pointer, out: Pointer, x: Mat) -> None:
+    """As `beyond_reach`, for Laplace's layers with real coefficients, over this row's FAN."""
+    if factors[2 * _ADJOINT]:
+        _fan_all(row, factors, factors, out, x)
+    elif factors[2 * _SINGLE]:
+        _fan_both(row, factors, factors, out, x)
+    else:
+        _fan_double(row, factors, factors, out, x)

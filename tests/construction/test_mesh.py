@@ -137,6 +137,23 @@ def test_a_quadrilateral_is_the_sum_of_its_triangles(kernel):
         assert np.isclose(mesh.potential(G, [1], close, double=1), 0.5, atol=1e-5)
 
 
+@pytest.mark.parametrize("layer", ["single", "double", "adjoint"])
+def test_a_warped_quadrilateral_is_the_sum_of_its_fan(layer):
+    """Seen from small faces at every distance, on both sides of its reach."""
+    rng = np.random.default_rng(0)
+    quad = np.array([[0, 0, 0], [1, 0.1, 0.3], [0.8, 0.7, 0], [-0.1, 0.9, 0.2]]) @ TURN
+    center, rays = soup(quad[None]).centers[0], Rotation.random(300, rng).as_matrix()
+    specks = center + np.geomspace(0.1, 100, 300)[:, None, None] * (rays[:, :1] + 1e-3 * rays)
+    fan = np.stack([np.tile(center, (4, 1)), quad, np.roll(quad, -1, axis=0)], axis=1)
+
+    def seen(corners):
+        mesh, own = soup(corners), np.arange(len(corners)) >= 300
+        return (h2dask.from_mesh(mesh, G, **{layer: 1}, leaf_size=304) @ (1.0 * own))[:300]
+
+    whole, parts = seen(np.vstack([specks[:, [0, 1, 2, 2]], [quad]])), seen(np.r_[specks, fan])
+    assert np.allclose(whole, parts, rtol=1e-10, atol=1e-16)
+
+
 def test_faces_much_larger_than_their_neighbors():
     """A blade whose tip all but touches a fine sphere, while its center is far away."""
     blade = np.array([[[1.001, 0, 0], [30, 0.2, 0], [30, 0, 0.2]]])

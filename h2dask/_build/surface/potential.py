@@ -134,6 +134,8 @@ class Sums:
         if sources is not None:
             source = source.in_order(np.r_[sources, n + np.arange(len(self.targets))])
             n = len(sources)
+        if source.scale is not None:  # it is 1 at the targets, and cheaper here than on each entry
+            source, charges = replace(source, scale=None), source.scale[:n, None] * charges
         return rows_product(source, n + targets, charges, Graph("potential", self.engine))
 
     def fast(self, charges: Array, rtol: float) -> Array:
