@@ -13,6 +13,7 @@ from h2dask._batch.blocks import Array
 from h2dask._build.chebyshev.graph import build_by_chebyshev
 from h2dask._build.chebyshev.order import check_order
 from h2dask._build.geometry import Geometry
+from h2dask._build.inputs import nugget_beside, points_on, summed
 from h2dask._build.sketching.graph import build_by_sketching
 from h2dask._build.sketching.products import Products
 from h2dask._build.subject import Construction, Subject
@@ -56,6 +57,7 @@ def from_kernel(
     Parameters
     ----------
     points : (n, d) or (n,) array
+        It may be a Dask array, like `nugget`. On a cluster, the client then never holds it.
     kernel : one of `h2dask.kernels`, or a callable ``k(X, Y) -> (len(X), len(Y))``
         It must be safe to call from several threads. Complex values give a complex matrix.
     nugget : number or (n,) array
@@ -97,7 +99,7 @@ def from_kernel(
     >>> (A @ np.ones(2000)).shape
     (2000,)
     """
-    points, kernel = checks.check_points(points), checks.check_kernel(kernel)
+    points, kernel = points_on(Engine.choose(scheduler), points), checks.check_kernel(kernel)
     symmetric = checks.check_flag(symmetric, "symmetric")
     order = check_order(order, checks.check_choice(method, "method", ("auto", "chebyshev")))
     chebyshev = Other(
@@ -221,7 +223,8 @@ def from_source(
 ) -> H2Matrix:
     """What the public builds share. `points` have been checked, and the rest has not. The pattern
     `joined` lies in near blocks, as the correction does."""
-    nugget = checks.check_nugget(nugget, len(points), allow_complex=True)
+    engine = Engine.choose(scheduler)
+    nugget = nugget_beside(points, nugget, engine)
     diagonal, sparse = checks.check_correction(correction, len(points))
     tol, dtype = checks.check_tolerance(tol), checks.check_dtype(dtype)
     store = None if store is None else checks.check_flag(store, "store")
@@ -231,12 +234,11 @@ def from_source(
         )
     leaf_size, eta = checks.check_structure(leaf_size, eta)
     near = sparse if joined is None else joined if sparse is None else joined + abs(sparse)
-    engine = Engine.choose(scheduler)
     geometry = Geometry.of(points, leaf_size, eta, metric, near, engine)
     subject = Subject.of_source(
         geometry,
         make_source(geometry),
-        nugget + diagonal,
+        summed(nugget, diagonal),
         sparse,
         as_complex=dtype.kind == "c",
         may_balance=how is None or how.may_balance,

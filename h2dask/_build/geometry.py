@@ -8,6 +8,7 @@ from scipy.sparse import csr_array
 
 from h2dask._batch.blocks import Array
 from h2dask._build.tree import tree_on
+from h2dask._runtime.beside import beside_data
 from h2dask._runtime.engine import Engine
 from h2dask._structure.farfield import FarField, split_far_field
 from h2dask._structure.partition import Partition, dual_traversal
@@ -36,8 +37,8 @@ class Geometry:
         if metric is not None and not np.array_equal(metric, np.eye(len(metric))):
             coordinates = np.einsum("ij,jk->ik", points, metric)  # BLAS's threads could change bits
         tree, boxes = tree_on(engine, coordinates, leaf_size)
-        plain, points = coordinates is points, points.take(tree.order, 0)
-        coordinates = points if plain else coordinates.take(tree.order, 0)
+        plain, points = coordinates is points, _reordered(points, tree.order)
+        coordinates = points if plain else _reordered(coordinates, tree.order)
         joined = None if correction is None else correction[tree.order][:, tree.order].nonzero()
         return cls(points, coordinates, boxes, dual_traversal(tree, boxes, eta, joined))
 
@@ -60,3 +61,8 @@ class Geometry:
     @cached_property
     def far_field(self) -> FarField:
         return split_far_field(self.partition, self.boxes)
+
+
+@beside_data
+def _reordered(points: Array, order: Array) -> Array:
+    return points.take(order, 0)

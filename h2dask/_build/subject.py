@@ -22,6 +22,7 @@ from h2dask._matrix.data import BUILD_SHARE, FACTOR_SHARE, H2Data, Scales, Truth
 from h2dask._matrix.memory import Budget, free_memory
 from h2dask._matrix.outlook import Outlook
 from h2dask._matrix.source import KernelFunction, KernelSource, Source
+from h2dask._runtime.beside import beside_data
 from h2dask._runtime.blas import one_blas_thread
 from h2dask._runtime.engine import Engine
 from h2dask.kernels import Kernel
@@ -67,6 +68,7 @@ class Subject:
         return cls.of_source(geometry, source, nugget, may_balance=False)
 
     @classmethod
+    @beside_data
     def of_source(
         cls,
         geometry: Geometry,

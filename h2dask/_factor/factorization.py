@@ -16,7 +16,7 @@ from h2dask._batch.blocks import Array
 from h2dask._errors import warn_inaccurate
 from h2dask._factor import accuracy, krylov
 from h2dask._factor.data import FactorData
-from h2dask._factor.solve import solve, solve_backward, solve_forward
+from h2dask._factor.solve import solve_backward, solve_forward
 from h2dask._matrix.dask_arrays import by_dask_columns
 from h2dask._matrix.data import H2Data
 from h2dask._matrix.exact import noise, product_with
@@ -27,6 +27,7 @@ from h2dask._profile.profile import Profile
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Field
 from h2dask._runtime.records import Run
+from h2dask._runtime.remote import fetched
 
 
 class Factorization:
@@ -110,14 +111,12 @@ class Factorization:
         """
         trans, engine = checks.check_choice(trans, "trans", TRANS), self._engine(scheduler)
         if checks.is_dask_array(b):
-            plain = rtol is None and self._data.is_real_symmetric and self._data.scaling is None
             return by_dask_columns(
                 b,
                 name="b",
-                size=self.shape[0],
-                dtype=self.dtype,
+                order=self._data.tree.order,
                 engine=engine,
-                there=(lambda block: solve(self._data, block, engine)[0]) if plain else None,
+                there=self._sweeper(engine, trans) if rtol is None else None,
                 here=lambda block: self.solve(block, rtol, trans=trans, scheduler=scheduler),
             )
         b, rtol = checks.check_vectors(b, self.shape[0], "b"), checks.check_tolerance(rtol, "rtol")
@@ -248,7 +247,8 @@ class Factorization:
     def to_local(self) -> "Factorization":
         """The same factorization in this process, so that it outlives its cluster."""
         Engine.choose(None, self._data.fields)  # says so if the cluster is gone
-        return Factorization(self._matrix.to_local(), self._data.with_fields(Field.to_local))
+        data = fetched(self._data).with_fields(Field.to_local)
+        return Factorization(self._matrix.to_local(), data)
 
     def __reduce__(self) -> tuple[Any, ...]:
         local = self.to_local()

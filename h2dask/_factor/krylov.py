@@ -1,6 +1,6 @@
 """Krylov methods on many columns at once, so that all share each sweep and each product.
 
-SciPy's take one column at a time. Sums avoid BLAS, whose threads would change the last bits.
+SciPy's take one column at a time. `descend` also takes `TreeVectors`, wherever they lie.
 """
 
 import math
@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from h2dask._batch.blocks import Array
-from h2dask._matrix.vectors import Operator, norms, ratios
+from h2dask._matrix.vectors import Operator, dots, norms, ratios
 
 _CG_STEPS, _GMRES_STEPS, _MOST_CYCLES = 50, 20, 20
 _PROGRESS = 0.7  # a cycle that leaves more of the residual than this has stalled
@@ -19,10 +19,6 @@ _LANCZOS_STEPS = 16
 _PATIENCE = 28  # steps that cost about as much as a tighter factor and its own steps
 
 Method = Callable[[Operator, Operator, Array, Array], Iterator[tuple[Array, Array]]]
-
-
-def _dots(a: Array, b: Array) -> Array:
-    return np.einsum("ij,ij->j", a.conj(), b)
 
 
 class Descent(NamedTuple):
@@ -37,12 +33,12 @@ def _cg(product: Operator, sweep: Operator, r: Array, goal: Array) -> Iterator[t
     x, p = np.zeros_like(r), sweep(r) * (norms(r) > goal)
     for _ in range(_CG_STEPS):
         q = product(p)
-        curvature = _dots(p, q)
-        step = ratios(_dots(p, r), curvature)
+        curvature = dots(p, q)
+        step = ratios(dots(p, r), curvature)
         x, r = x + step * p, r - step * q
         yield x, r
         z = sweep(r)
-        p = (z - ratios(_dots(z, q), curvature) * p) * (_dots(r, r).real > goal**2)
+        p = (z - ratios(dots(z, q), curvature) * p) * (norms(r) > goal)
 
 
 def _gmres(
@@ -53,15 +49,15 @@ def _gmres(
     x = np.zeros_like(r)
     directions: list[tuple[Array, Array]] = []
     for _ in range(_GMRES_STEPS):
-        p = sweep(r) * (_dots(r, r).real > goal**2)
+        p = sweep(r) * (norms(r) > goal)
         q = product(p)
         for earlier_p, earlier_q in directions:
-            overlap = _dots(earlier_q, q)
+            overlap = dots(earlier_q, q)
             p, q = p - overlap * earlier_p, q - overlap * earlier_q
         length = norms(q)
         p, q = ratios(p, length), ratios(q, length)
         directions.append((p, q))
-        step = _dots(q, r)
+        step = dots(q, r)
         x, r = x + step * p, r - step * q
         yield x, r
 
@@ -103,17 +99,19 @@ def descend(
 ) -> Descent:
     """One cycle toward A x = r. A caller who can make a better preconditioner is `impatient`, and
     hears of a stall at once. `swept` is `sweep(r)`, if the caller has it."""
-    x, left, method = np.zeros_like(r), r.copy(), _cg if definite else _gmres
+    method, found, stalled = _cg if definite else _gmres, list[Descent](), False
     for part in _in_parts(r):
-        own = sweep
+        own, some = sweep, r[:, part]
+        if stalled:
+            found.append(Descent(np.zeros_like(some), some, True))
+            continue
         if swept is not None:  # a cycle scales its columns to norm 1
-            own = _starting_with(ratios(swept[:, part], norms(r[:, part])), sweep)
+            own = _starting_with(ratios(swept[:, part], norms(some)), sweep)
         patience = _PATIENCE if impatient else math.inf
-        found = _cycle(method, product, own, r[:, part], goal[part], patience)
-        x[:, part], left[:, part] = found.x, found.residual
-        if impatient and found.stalled:
-            return Descent(x, left, True)
-    return Descent(x, left, False)
+        found.append(_cycle(method, product, own, some, goal[part], patience))
+        stalled = impatient and found[-1].stalled
+    x, left, _ = zip(*found, strict=True)
+    return Descent(np.hstack(x), np.hstack(left), stalled)
 
 
 def _refine(
@@ -159,7 +157,7 @@ def spectral_radius(operator: Operator, start: Array) -> float:
     alphas, betas = [], []
     for _ in range(min(_LANCZOS_STEPS, len(start))):
         w = operator(v) - beta * previous
-        alphas.append(_dots(v, w)[0].real)
+        alphas.append(dots(v, w)[0].real)
         w = w - alphas[-1] * v
         betas.append(beta := norms(w)[0])
         if beta <= 1e-10 * np.abs(alphas).max():

@@ -14,7 +14,7 @@ from h2dask._runtime.records import Run
 
 
 def solve(factor: FactorData, b: Vectors, engine: Engine, side: int = 0) -> tuple[Vectors, Run]:
-    """A⁻¹ b, or on side 1 A⁻ᵀ b, for an (n, k) array of the factor's type in the caller's order."""
+    """A⁻¹ b, or on side 1 A⁻ᵀ b, for (n, k) vectors of the factor's type."""
 
     def wire() -> Wired:
         sweep = Sweep(factor, engine, b.shape[1], side)

@@ -11,8 +11,7 @@ from h2dask._factor import sweeps
 from h2dask._factor.data import FactorData, FactorLevel
 from h2dask._factor.steps import Step, steps_of
 from h2dask._matrix.matvec import sweep_seconds
-from h2dask._matrix.transit import Vectors, give, take
-from h2dask._matrix.vectors import row_positions
+from h2dask._matrix.transit import Vectors, give, row_positions, take
 from h2dask._matrix.wiring import around, stage_of
 from h2dask._runtime.arguments import Argument
 from h2dask._runtime.engine import Engine

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from h2dask import _checks as checks
-from h2dask._batch.blocks import Array
 from h2dask._build.api import KernelFunction, kernel_geometry
+from h2dask._build.inputs import nugget_beside, points_on
 from h2dask._build.subject import Subject
 from h2dask._errors import warn_inaccurate
 from h2dask._jobs.solver import Solver
@@ -26,8 +26,9 @@ def solve(
     nugget: ArrayLike = 0.0,
     rtol: float = 1e-6,
     symmetric: bool = True,
+    as_dask: bool = False,
     scheduler: Any = None,
-) -> Array:
+) -> Any:
     """Solve ``(kernel(points, points) + diag(nugget)) x = b``, and check the answer.
 
     It joins a loose factorization to an accurate product by Krylov steps, and measures the
@@ -37,9 +38,11 @@ def solve(
     ----------
     points, kernel, nugget, symmetric, scheduler
         As in `from_kernel`.
-    b : (n,) or (n, k) array
+    b : (n,) or (n, k) array, of NumPy or Dask
     rtol : float
         The most for ``norm(A x - b) / norm(b)`` in any column, where A is the true matrix.
+    as_dask : bool
+        Whether to return a Dask array, with the chunks of b. It is computed all the same.
 
     Warns
     -----
@@ -54,14 +57,13 @@ def solve(
     >>> np.allclose(kernel(points, points) @ x + 0.01 * x, 1, atol=1e-4)
     True
     """
-    points, kernel = checks.check_points(points), checks.check_kernel(kernel)
-    nugget, b = (
-        checks.check_nugget(nugget, len(points), allow_complex=True),
-        checks.check_vectors(b, len(points), "b"),
-    )
+    kernel, engine = checks.check_kernel(kernel), Engine.choose(scheduler)
+    points, as_dask = points_on(engine, points), checks.check_flag(as_dask, "as_dask")
+    nugget, given = nugget_beside(points, nugget, engine), b
+    b = checks.check_vectors(b, len(points), "b")
     if checks.check_tolerance(rtol, "rtol") is None:
         raise TypeError("rtol is None; pass a number such as 1e-6")
-    symmetric, engine = checks.check_flag(symmetric, "symmetric"), Engine.choose(scheduler)
+    symmetric = checks.check_flag(symmetric, "symmetric")
     geometry = kernel_geometry(points, kernel, engine=engine)
     source = KernelSource(geometry.tree.order, geometry.points, kernel, symmetric=symmetric)
     subject = Subject.of_source(geometry, source, nugget)
@@ -86,4 +88,9 @@ def solve(
             f"the relative residual against the true matrix is about {reached:.1e}, above "
             f"rtol={rtol:.1e}; {cause}"
         )
-    return from_columns(solution.x, b)
+    x = from_columns(solution.x, b)
+    if not as_dask:
+        return x
+    import dask.array as da
+
+    return da.from_array(x, getattr(given, "chunks", "auto"), name=False)

@@ -9,11 +9,12 @@ import numpy as np
 
 from h2dask._batch.blocks import Array
 from h2dask._matrix.source import Source
-from h2dask._matrix.vectors import norms
+from h2dask._matrix.vectors import in_order_of, norms
 from h2dask._runtime.arguments import Argument
 from h2dask._runtime.field import Field, Piece
 from h2dask._runtime.graph import Graph
 from h2dask._runtime.records import LevelFacts, Run
+from h2dask._runtime.remote import RemoteArray, is_uniform
 from h2dask._structure.partition import Partition
 from h2dask.kernels import Kernel
 
@@ -125,14 +126,15 @@ class H2Data:
     @cached_property
     def callers_nugget(self) -> Array:
         """As a column in the caller's order, or as one number if it is the same everywhere."""
-        nugget = self.nugget.astype(self.dtype)
-        if (nugget == nugget[0]).all():
-            return nugget[:1, None].copy()
-        return nugget[np.argsort(self.partition.tree.order), None]
+        if is_uniform(self.nugget):
+            return self.nugget[:1, None].astype(self.dtype)
+        return self.nugget.astype(self.dtype)[np.argsort(self.partition.tree.order), None]
 
     def source_in(self, graph: Graph) -> Argument:
         """The source as a task's argument. On a cluster it stays there between graphs."""
         assert self.source is not None
+        if self.truth and isinstance(self.truth.source.order, RemoteArray):
+            return graph.constant(self.truth.source)  # around the one copy that each worker has
         return graph.whole(self.source.pieces[0])
 
     @property
@@ -172,7 +174,9 @@ def felt_norms(scaling: Array | None, x: Array) -> Array:
     """For each column, how far an error of norm 1 in the scaled matrix moves its product."""
     if scaling is None:
         return norms(x)
-    return norms(x / scaling[1, :, None]) * float(np.sqrt((scaling[0] ** -2.0).mean()))
+    return norms(x / in_order_of(x, scaling[1, :, None])) * float(
+        np.sqrt((scaling[0] ** -2.0).mean())
+    )
 
 
 def basis_parts(has_strengths: bool, on_demand: bool) -> tuple[str, ...]:

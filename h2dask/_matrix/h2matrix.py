@@ -12,10 +12,10 @@ from h2dask._matrix.algebra.operations import compress, update
 from h2dask._matrix.dask_arrays import by_dask_columns
 from h2dask._matrix.data import BUILD_SHARE, H2Data
 from h2dask._matrix.exact import product_on
-from h2dask._matrix.matvec import matvec
 from h2dask._matrix.stages import stored
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Field
+from h2dask._runtime.remote import fetched
 
 
 class H2Matrix(LinearOperator):
@@ -52,15 +52,12 @@ class H2Matrix(LinearOperator):
         """``A @ x`` for x of shape ``(n,)`` or ``(n, k)``. A Dask array gives a Dask array."""
         data, engine = self._data, Engine.beside(scheduler, self._data.fields)
         if is_dask_array(x):
-            corrected = data.on_demand and data.truth and data.truth.source.correction is not None
-            plain = data.dtype.kind != "c" and data.scaling is None and not corrected
             return by_dask_columns(
                 x,
                 name="x",
-                size=self.shape[0],
-                dtype=data.dtype,
+                order=data.partition.tree.order,
                 engine=engine,
-                there=(lambda block: matvec(data, block, engine)) if plain else None,
+                there=product_on(data, engine),
                 here=lambda block: self.matvec(block, scheduler=scheduler),
             )
         return product_on(data, engine)(check_vectors(x, self.shape[0], "x"))
@@ -111,7 +108,7 @@ class H2Matrix(LinearOperator):
     def to_local(self) -> "H2Matrix":
         """The same matrix with its blocks in this process, so that it outlives its cluster."""
         Engine.choose(None, self._data.fields)  # says so if the cluster is gone
-        return H2Matrix(self._data.with_fields(Field.to_local))
+        return H2Matrix(fetched(self._data).with_fields(Field.to_local))
 
     def _portable(self) -> "H2Matrix":
         """The same matrix in a form that needs no callable, which may not pickle or load."""

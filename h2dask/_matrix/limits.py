@@ -5,6 +5,7 @@ import numpy as np
 from h2dask._batch.blocks import Array, real_dtype
 from h2dask._matrix.data import Scales
 from h2dask._matrix.source import KernelSource, Source
+from h2dask._runtime.beside import beside_data
 
 # Squares of the entries, and of what truncation drops from them, must stay in range.
 _NORMS = {np.dtype(np.float64): (1e-120, 1e120), np.dtype(np.float32): (1e-13, 1e18)}
@@ -20,6 +21,7 @@ def check_range(scales: Scales, dtype: np.dtype) -> None:
         )
 
 
+@beside_data
 def repeated_sites(source: Source, nugget: Array) -> str | None:
     """Why the matrix is singular, if two points without a nugget coincide."""
     bare = np.flatnonzero(nugget == 0)

@@ -11,12 +11,14 @@ from h2dask._matrix import product
 from h2dask._matrix.data import H2Data
 from h2dask._matrix.reuse import Wired, apply_wired
 from h2dask._matrix.transit import Vectors, give
+from h2dask._matrix.tree_vectors import TreeVectors
 from h2dask._matrix.wiring import around, stage_of
 from h2dask._runtime.arguments import Argument
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Field, Shard, by_weight
 from h2dask._runtime.graph import Graph
 from h2dask._runtime.records import Stage
+from h2dask._runtime.remote import is_uniform
 from h2dask._structure.lists import Lists, children
 
 
@@ -26,7 +28,7 @@ def sweep_seconds(nbytes: float, columns: int) -> float:
 
 
 def matvec(data: H2Data, x: Vectors, engine: Engine, side: int = 0) -> Vectors:
-    """A x, or on side 1 Aᵀ x, for an (n, k) array of the matrix's type in the caller's order."""
+    """A x, or on side 1 Aᵀ x, for (n, k) vectors of the matrix's type."""
     y = apply_wired(
         data, side, data.partition.tree, x, engine, lambda: _wire(data, x, engine, side)
     )[0]
@@ -51,10 +53,23 @@ def _with_corrections(data: H2Data, x: Vectors, y: Vectors, side: int) -> Vector
     """Add what stored near blocks would include."""
     assert data.truth is not None
     order, correction = data.partition.tree.order, data.truth.source.correction
-    y += data.callers_nugget * x
-    if correction is not None:
-        y[order] += (correction.T if side else correction) @ x[order]
-    return y
+    if correction is not None and side:
+        correction = correction.T
+    if not isinstance(x, TreeVectors):
+        y += data.callers_nugget * x
+        if correction is not None:
+            y[order] += correction @ x[order]
+        return y
+    nugget = data.nugget[:1] if is_uniform(data.nugget) else x.like(data.nugget)
+    y = y.map(_with_nugget, y, nugget, x)
+    if correction is None:
+        return y
+    whole = np.concatenate(x.summaries(np.asarray, x))  # its entries join any two rows
+    return (y + y.like(correction @ whole)).astype(y.dtype)
+
+
+def _with_nugget(y: Array, nugget: Array, x: Array) -> Array:
+    return y + nugget.astype(y.dtype) * x
 
 
 def _terms_room(pairs: Lists, sizes: Array, shard: Shard) -> product.Room:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from h2dask._batch.blocks import Array
-from h2dask._matrix.vectors import Operator, by_columns
+from h2dask._matrix.vectors import Operator, by_columns, in_order_of
 
 TRANS = ("N", "T", "H")
 
@@ -30,8 +30,9 @@ def oriented(
         else:
             left, right = scaling[[side, 1 - side]].reshape(2, -1, *[1] * (x.ndim - 1))
             before, after = (left, right) if is_solve else (1 / right, 1 / left)
+            before, after = in_order_of(x, before), in_order_of(x, after)
             y = after * by_columns(lambda block: apply(block, side), before * x, dtype)
-            y = y.astype(np.result_type(dtype, x), copy=False)
+            y = y.astype(np.result_type(dtype, x.dtype), copy=False)
         return y.conj() if conjugate else y
 
     return operator

@@ -4,8 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
-from h2dask._matrix.transit import Vectors, take
-from h2dask._matrix.vectors import leaf_vectors
+from h2dask._matrix.transit import Vectors, leaf_vectors, take
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Field
 from h2dask._runtime.graph import Graph

@@ -16,6 +16,7 @@ from h2dask._batch.evaluator import Evaluator
 from h2dask._batch.jit import compiled
 from h2dask._batch.requests import Request, fill_blocks, rescale_blocks
 from h2dask._batch.workspace import Phase, Workspace, borrowed_workspace, thread_workspace
+from h2dask._runtime.beside import beside_data
 from h2dask.kernels import Kernel
 from h2dask.kernels._filling import closure_of
 from h2dask.kernels._terms import has_kink, shortest_length
@@ -148,6 +149,7 @@ class Source(ABC):
         with workspace.phase(Phase.EVALUATE):
             _side_by_side(sides, native(sizes, np.int64), out)
 
+    @beside_data
     def block(self, rows: Array, cols: Array, side: int = 0) -> Array:
         """One block with its correction, outside of any task."""
         out = np.empty(len(rows) * len(cols), self.dtype)

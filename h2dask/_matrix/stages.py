@@ -15,6 +15,7 @@ from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Field, Shard
 from h2dask._runtime.graph import Graph
 from h2dask._runtime.records import Stage
+from h2dask._runtime.remote import is_uniform
 from h2dask._structure.partition import Partition
 
 SECONDS_PER_ENTRY = 3e-9
@@ -43,13 +44,13 @@ def near_stage(wiring: Wiring, nugget: Array) -> Field:
     graph, partition = wiring.graph, wiring.partition
     tree, upper = partition.tree, partition.near[-1].upper()
     entries, offsets = partition.near_entries / 2, graph.constant(tree.leaf_offsets)
-    uniform = (nugget == nugget[0]).all()
+    uniform = is_uniform(nugget)
 
     def inputs(shard: Shard) -> dict[str, Any]:
-        own = nugget[slice(*tree.leaf_offsets[[shard.start, shard.stop]])]
+        start, stop = tree.leaf_offsets[[shard.start, shard.stop]]
         return {
             "pairs": graph.constant(upper.pairs(shard.clusters), shard.home),
-            "nugget": nugget[0].item() if uniform else graph.constant(own, shard.home),
+            "nugget": nugget[0].item() if uniform else graph.rows(nugget, start, stop, shard.home),
             "offsets": offsets,
         }
 

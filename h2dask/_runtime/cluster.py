@@ -1,13 +1,11 @@
 """Handing a graph to a distributed client."""
 
-import pickle
 import uuid
 from collections import Counter, defaultdict
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import cloudpickle
 import numpy as np
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.sizeof import sizeof
@@ -15,13 +13,13 @@ from dask.task_spec import DataNode, Task, TaskRef
 from dask.typing import Key
 from distributed import Client, Future
 
-from h2dask._batch.blocks import Array, prefix_sum
+from h2dask._runtime.parcels import Parcel, pack, unpack
 from h2dask._runtime.placement import HOME, NOWHERE, PLACE
+from h2dask._runtime.remote import RemoteArray
 from h2dask._runtime.waiting import wait_for
 
 _MESSAGE = 4 << 20  # bytes of input per submission, well below Dask's large-graph warning
 _SMALL = 1 << 20  # bytes of an input that may as well live as long as its graph
-_OWN_BUFFER, _ALIGNMENT = 1 << 14, 64  # bytes
 
 
 class Plan(NamedTuple):
@@ -44,30 +42,10 @@ class _Share:
     inputs: dict[Key, Any]
 
 
-def _pickled(value: Any) -> tuple[Array, list[slice]]:
-    """One array of bytes, and where the pickle and its buffers lie in it. Dask passes an array on
-    without a copy, where it would copy `bytes` at every stop."""
-    buffers: list[memoryview] = []
-
-    def stays_inside(buffer: pickle.PickleBuffer) -> bool:
-        if (raw := buffer.raw()).nbytes >= _OWN_BUFFER:
-            buffers.append(raw)
-        return raw.nbytes < _OWN_BUFFER
-
-    buffers.insert(0, memoryview(cloudpickle.dumps(value, 5, stays_inside)))
-    starts = prefix_sum(
-        [buffer.nbytes + -buffer.nbytes % _ALIGNMENT for buffer in buffers]
-    ).tolist()
-    spans = [slice(at, at + buffer.nbytes) for at, buffer in zip(starts, buffers, strict=False)]
-    data = np.zeros(starts[-1], np.uint8)
-    for span, buffer in zip(spans, buffers, strict=True):
-        data[span] = np.frombuffer(buffer, np.uint8)
-    return data, spans
-
-
-def _unpickle(spans: list[slice], *chunks: Array) -> Any:
-    data = np.concatenate(chunks).data
-    return pickle.loads(data[spans[0]], buffers=[data[span] for span in spans[1:]])
+def _unpack(buffers: Any, count: int, *values: Any) -> Any:
+    """From the results of `count` remote arrays, and then the chunks of a parcel."""
+    arrays, chunks = values[:count], values[count:]
+    return unpack(Parcel(buffers, np.concatenate(chunks)), [each.array for each in arrays])
 
 
 def _step(share: _Share, number: int, *values: Any) -> Any:
@@ -96,17 +74,30 @@ class _Submission:
         self._receipt: Future | None = None
         self.futures: list[Future] = []
 
-    def _add_input(self, key: Key, value: Any) -> None:
+    def _packed(self, value: Any) -> tuple[Parcel, list[TaskRef]]:
+        """The value without the arrays that are on this cluster already, and their keys."""
+        numbers: dict[Key, int] = {}
+
+        def number_of(part: Any) -> int | None:
+            if type(part) is RemoteArray and part.client is self._client:
+                return numbers.setdefault(part.future.key, len(numbers))
+            return None
+
         try:
-            data, spans = _pickled(value)
+            return pack(value, number_of), [*map(TaskRef, numbers)]
         except Exception as error:
             raise TypeError(
                 f"an input cannot be sent to the workers ({error}); a kernel or other callable "
                 "must be picklable to run on a cluster, or else pass `scheduler='threads'`"
             ) from error
-        if len(data) <= _MESSAGE:
-            self._send(key, Task(key, _unpickle, spans, data), len(data))
-            return
+
+    def _add_input(self, key: Key, value: Any) -> tuple[Any, ...] | None:
+        """If it holds remote arrays, return the arguments of `_unpack`. Each worker should unpack
+        it for itself, so that it has one copy of these for all its inputs."""
+        (buffers, data), arrays = self._packed(value)
+        if len(data) <= _MESSAGE and not arrays:
+            self._send(key, Task(key, _unpack, buffers, 0, data), len(data))
+            return None
         parts = []
         for start in range(0, len(data), _MESSAGE):
             part, chunk = (
@@ -116,7 +107,9 @@ class _Submission:
             self._homes[part] = self._homes.get(key)
             self._send(part, DataNode(part, chunk), len(chunk))
             parts.append(TaskRef(part))
-        self._tasks[key] = Task(key, _unpickle, spans, *parts)
+        arguments = buffers, len(arrays), *arrays, *parts
+        self._tasks[key] = Task(key, _unpack, *arguments)
+        return arguments if arrays else None
 
     def add_graph(
         self, tasks: Mapping[Key, Task], inputs: Mapping[Key, Any], keys: list[Key]
@@ -130,16 +123,19 @@ class _Submission:
         users = Counter(key for needed in needs for key in needed)
         private = {key for key in inputs if users[key] <= 1 and sizeof(inputs[key]) <= _SMALL}
         private.difference_update(keys)
-        for key in inputs:
-            if key not in private:
-                self._add_input(key, inputs[key])
+        shared = {key: self._add_input(key, inputs[key]) for key in inputs if key not in private}
         for number, (home, own) in enumerate(by_home.items()):
             name = (f"steps-{self._token}", number)
             steps = [(task, tuple(task.dependencies - private)) for task in own]
             self._homes[name] = home
             self._add_input(name, _Share(steps, {k: inputs[k] for k in needs[number] & private}))
+            copies: dict[Key, Key] = {}
+            for key, arguments in shared.items():
+                if arguments and key in needs[number]:
+                    copy = copies[key] = (f"unpack-{self._token}", len(self._homes))
+                    self._homes[copy], self._tasks[copy] = home, Task(copy, _unpack, *arguments)
             for step, (task, others) in enumerate(steps):
-                references = map(TaskRef, others)
+                references = (TaskRef(copies.get(key, key)) for key in others)
                 self._tasks[task.key] = Task(task.key, _step, TaskRef(name), step, *references)
 
     def _send(self, key: Key, task: Any, nbytes: int) -> None:

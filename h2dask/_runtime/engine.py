@@ -181,8 +181,16 @@ class Engine:
         number = 2 ** math.ceil(math.log2(wanted))
         if number > workers:  # the same number on each
             number = workers * 2 ** math.ceil(math.log2(max(wanted / workers, 1)))
-        number = min(number, count)
-        bounds = (np.arange(number + 1) * count // number).tolist()
+        return self._cut(count, min(number, count), nbytes)
+
+    def runs(self, count: int, nbytes: float) -> list[Shard]:
+        """Cut `count` subdomains for vectors of `nbytes`: a run for each worker, if that fits."""
+        workers = len(self.homes)
+        number = min(workers * math.ceil(max(nbytes / workers / _LARGEST_PIECE, 1)), count)
+        return self._cut(count, number, nbytes)
+
+    def _cut(self, count: int, number: int, nbytes: float) -> list[Shard]:
+        bounds, workers = (np.arange(number + 1) * count // number).tolist(), len(self.homes)
         return [
             Shard(s, bounds[s], bounds[s + 1], self.homes[s * workers // number], nbytes / count)
             for s in range(number)

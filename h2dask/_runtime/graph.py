@@ -5,6 +5,7 @@ import uuid
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from operator import getitem
 from typing import Any
 
 import numpy as np
@@ -23,12 +24,14 @@ from h2dask._runtime.halos import Need, Unpacked, Want, cut, share, shipments
 from h2dask._runtime.progress import showing_progress
 from h2dask._runtime.recorder import recording
 from h2dask._runtime.records import NO_COLOR, LevelFacts, Run, Stage, TaskId
+from h2dask._runtime.remote import RemoteArray
 from h2dask._runtime.rounds import Lane, Rounds, Steps
 from h2dask._runtime.task import perform
 
 _IN_ROUNDS = ("solve", "matvec")  # the kinds whose steps are on vectors
 _RESTING = ("build", "factor", "load")  # the kinds whose results are held for long
 _LIGHT_ROWS, _LIGHT_WIDE_ROWS = 256, 16  # clusters whose vectors travel faster than they are cut
+_LIGHT_BYTES = 1 << 16  # where their size is known
 
 
 def _listed(*values: Any) -> list[Any]:
@@ -75,6 +78,8 @@ class Graph:
         self._ids: dict[Key, TaskId] = {}
         self._inputs: dict[Key, Any] = {}
         self._given: dict[Key, Key] = {}
+        self._constants: dict[int, tuple[Whole, Any]] = {}  # by the value's id
+        self._repeats = Counter[str]()
         self._homes: dict[Key, str | None] = {}
         self._places: dict[Key, float] = {}  # in the tree's order, for a worker that joins
         self._needs: dict[tuple[Key, str | None], Need] = {}
@@ -87,6 +92,11 @@ class Graph:
         self._rows: dict[Key, int] = {}  # of each result that is read
         self._counts: dict[Field, list[int]] = {}
         self._run: Run | None = None  # as planned
+
+    def fresh(self, name: str, level: int) -> Stage:
+        """A stage for a step that a graph may take several times. Their colors tell them apart."""
+        self._repeats[name] += 1
+        return Stage(name, level, NO_COLOR + self._repeats[name] - 1)
 
     def piece(self, stage: Stage, shard: Shard) -> Piece:
         """The piece that `add` will return, for stages that read their own field."""
@@ -127,7 +137,17 @@ class Graph:
 
     def constant(self, value: Any, home: str | None = None) -> Argument:
         """Bulk data from this process, as an argument for any number of tasks."""
-        return Whole(self.given(value, home).key) if self.engine.remote else value
+        if not self.engine.remote:
+            return value
+        if id(value) not in self._constants:
+            self._constants[id(value)] = Whole(self.given(value, home).key), value
+        return self._constants[id(value)][0]
+
+    def rows(self, array: Array, start: int, stop: int, home: str | None) -> Argument:
+        """A run of an array's rows as an argument, wherever the array is."""
+        if isinstance(array, RemoteArray):
+            return Call(getitem, self.constant(array), slice(start, stop))
+        return self.constant(array[start:stop], home)
 
     def record(self, kind: Callable[..., Any], /, **fields: Argument) -> Call:
         """An argument that reaches the task as the named record `kind(**fields)`."""
@@ -207,7 +227,9 @@ class Graph:
 
     def _is_light(self, keys: Collection[Key]) -> bool:
         most = _LIGHT_WIDE_ROWS if self.wide else _LIGHT_ROWS
-        return sum(self._rows.get(key, most + 1) for key in keys) <= most
+        rows = {key: self._rows.get(key, most + 1) for key in keys}
+        nbytes = sum(self._weights.get(key, 0) * count for key, count in rows.items())
+        return sum(rows.values()) <= most and nbytes <= _LIGHT_BYTES
 
     def _need(self, piece: Piece, home: str | None, field: Field, part: str, want: Want) -> Key:
         if (piece.key, home) not in self._needs:

@@ -144,11 +144,10 @@ def tree_depth(n: int, leaf_size: int) -> int:
     return min(((n - 1) // leaf_size).bit_length(), n.bit_length() - 1)
 
 
-def joined_subtrees(subtrees: Sequence[tuple[Array, Boxes]]) -> tuple[Tree, list[Boxes]]:
-    """The tree and each level's boxes, from the subtrees of all clusters of one level."""
-    orders, leaves = zip(*subtrees, strict=True)
+def joined_subtrees(order: Array, leaves: Sequence[Boxes]) -> tuple[Tree, list[Boxes]]:
+    """The tree and each level's boxes, from the leaves' boxes in all subtrees of one level."""
     corners = zip(*((each.low, each.high) for each in leaves), strict=True)
-    order, boxes = np.concatenate(orders), [Boxes(*(native(np.concatenate(c)) for c in corners))]
+    boxes = [Boxes(*(native(np.concatenate(c)) for c in corners))]
     count = len(boxes[0].low)
     while len(boxes[0].low) > 1:
         boxes.insert(0, boxes[0].parents())
@@ -161,4 +160,5 @@ def kd_tree(points: Array, leaf_size: int) -> tuple[Tree, list[Boxes]]:
     O(n log n), with a small constant.
     """
     n = len(points)
-    return joined_subtrees([Cluster.root(points).subtree(tree_depth(n, leaf_size), n)])
+    order, leaves = Cluster.root(points).subtree(tree_depth(n, leaf_size), n)
+    return joined_subtrees(order, [leaves])

@@ -18,7 +18,7 @@ from h2dask._matrix.data import H2Data, Scales, Truth
 from h2dask._matrix.finish import count_ranks, finish_matrix, recast, store_bases
 from h2dask._matrix.source import Source
 from h2dask._matrix.stages import Wiring, coupling_stage, near_stage
-from h2dask._matrix.vectors import give_vectors
+from h2dask._matrix.transit import give
 from h2dask._matrix.wiring import around, read_rows, stage_of
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Field, Shard
@@ -103,7 +103,7 @@ class _Sketch:
     def add(self, block: Array) -> None:
         """Take the near field off new samples, and carry them through the finished levels."""
         graph, tree = Graph("build", self.engine), self.partition.tree
-        given = give_vectors(graph, tree, block, self.near.shards())
+        given = give(graph, tree, block, self.near.shards())
         stage, lists = Stage("subtract_near", self.depth), self.partition.near[-1]
         samples = self._peel(graph, stage, self.near, lists, self.sizes(self.depth), given)
         for level in self.bases:

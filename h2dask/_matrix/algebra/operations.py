@@ -15,7 +15,8 @@ from h2dask._matrix.finish import finish_matrix, recast
 from h2dask._matrix.matvec import matvec
 from h2dask._matrix.source import Source
 from h2dask._matrix.stages import stored
-from h2dask._matrix.vectors import Operator, give_vectors
+from h2dask._matrix.transit import give
+from h2dask._matrix.vectors import Operator
 from h2dask._matrix.wiring import around, stage_of
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Shard
@@ -154,7 +155,7 @@ def update(data: H2Data, factor: Array, tol: float | None, engine: Engine) -> H2
     threshold = scales.threshold(tol, BUILD_SHARE, dtype)
 
     graph, shards, rank = Graph("update", engine), old_near.shards(), len(core)
-    factors = give_vectors(graph, tree, columns.astype(real_dtype(dtype), copy=False), shards)
+    factors = give(graph, tree, columns.astype(real_dtype(dtype), copy=False), shards)
     cores = [Blocks.of({(0, 0): np.hstack([core, core.T][: data.sides])}, dtype)]
     sizes = {level: ranks + rank for level, ranks in data.ranks.items()}
     old, change = FarPart(data.bases, data.couplings), Update(factors, rank, cores)
