@@ -75,7 +75,8 @@ def _measure(case: Case) -> _Result:
         for at, x in after.items()
     ]
     x = np.random.default_rng(1).standard_normal(case.n)  # the x of `measure`
-    allowed = factor.threshold * float(np.linalg.norm(x) / np.linalg.norm(H2Matrix(matrix) @ x))
+    threshold = gallery.RECIPES[case.problem].factor_tol * matrix.scales.norm
+    allowed = threshold * float(np.linalg.norm(x) / np.linalg.norm(H2Matrix(matrix) @ x))
     return _Result(figures, allowed, shares, levels)
 
 

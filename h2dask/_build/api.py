@@ -1,6 +1,7 @@
 """The public ways to build a matrix from points."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,8 +11,10 @@ from scipy.sparse import csr_array
 
 from h2dask import _checks as checks
 from h2dask._batch.blocks import Array
+from h2dask._build.axes import metric_without_labels, notice_period
 from h2dask._build.chebyshev.graph import build_by_chebyshev
 from h2dask._build.chebyshev.order import check_order
+from h2dask._build.economy import economical
 from h2dask._build.geometry import Geometry
 from h2dask._build.inputs import nugget_beside, points_on, summed
 from h2dask._build.sketching.graph import build_by_sketching
@@ -116,13 +119,16 @@ def from_kernel(
         dtype=dtype,
         store=store,
         scheduler=scheduler,
-        metric=_metric(kernel, points),
+        metric=metric_of(kernel, points),
         how=None if method == "auto" else chebyshev,
     )
 
 
-def _metric(kernel: KernelFunction, points: Array) -> Array | None:
-    return tree_metric(kernel._terms(), points.shape[1]) if isinstance(kernel, Kernel) else None
+def metric_of(kernel: KernelFunction, points: Array) -> Array | None:
+    """The matrix that takes points to coordinates in which the kernel's neighbors are close."""
+    if isinstance(kernel, Kernel):
+        return tree_metric(kernel._terms(), points.shape[1])
+    return metric_without_labels(kernel, points)
 
 
 def kernel_geometry(
@@ -133,7 +139,7 @@ def kernel_geometry(
     engine: Engine | None = None,
 ) -> Geometry:
     """The tree and structure, measured in the kernel's own lengths."""
-    return Geometry.of(points, leaf_size, eta, _metric(kernel, points), engine=engine)
+    return Geometry.of(points, leaf_size, eta, metric_of(kernel, points), engine=engine)
 
 
 @freeing_on_failure
@@ -235,9 +241,14 @@ def from_source(
     leaf_size, eta = checks.check_structure(leaf_size, eta)
     near = sparse if joined is None else joined if sparse is None else joined + abs(sparse)
     geometry = Geometry.of(points, leaf_size, eta, metric, near, engine)
+    source = make_source(geometry)
+    if how is None and isinstance(source, EntrySource):
+        source = economical(geometry, source, store is not False, engine)
+    elif how is None and not source.is_compiled:
+        notice_period(replace(source, is_complex=True), geometry.coordinates)
     subject = Subject.of_source(
         geometry,
-        make_source(geometry),
+        source,
         summed(nugget, diagonal),
         sparse,
         as_complex=dtype.kind == "c",

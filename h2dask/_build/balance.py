@@ -1,13 +1,14 @@
 """Scaling a matrix so that its unknowns are alike, and so that one basis serves rows and columns.
 
 Unknowns in different units are mixed by every rotation, and the rounding of the large ones drowns
-the small. diag(s) A diag(s) evens them out.
+the small. diag(s d) A diag(s / d) evens out any units of rows and of columns: s is found from
+√|aᵢⱼ aⱼᵢ|, which does not depend on d, and then d from the ratios of aᵢⱼ to aⱼᵢ.
 
 Quadrature weights scale a matrix's columns and not its rows. If they vary from point to point, the
-two have different spans, and a shared basis needs twice the rank. diag(d) A diag(d)⁻¹ shares the
-weights out evenly.
+two have different spans, and a shared basis needs twice the rank. d shares them out evenly.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -19,43 +20,72 @@ from h2dask._matrix.source import Source
 
 _ANCHORS, _CHUNK, _SWEEPS = 48, 1 << 12, 20
 _LEAST_SIZE = 1024
-_BLOCK, _RUIZ_STEPS, _WIDELY = 48, 12, 50
+_BLOCK, _RUIZ_STEPS = 32, 12
+_WIDELY = 2500  # the ratio of two unknowns' largest entries, beyond which they are in other units
 _THRESHOLD = 1e-5  # of an entry's size, at which ranks are compared
 _WORTH = 0.93  # the most of the rank that may be left
-_MOST_RATIO = 1e6
+_EVEN = 1.2  # a balance with a smaller range can change nothing
+_MOST_RATIO = 1e30
 
 
-def _equilibrated(source: Source, diagonal: Array, points: Array) -> Array:
-    """Ruiz's iteration on one diagonal block, with the same factors for rows and columns."""
-    block = abs(source.block(points, points) + np.diag(diagonal[points]))
-    block, s = np.maximum(block, block.T), np.ones(len(points))
+def _diagonal_blocks(source: Source, diagonal: Array) -> Iterator[Array]:
+    """The magnitudes of small blocks that cover the diagonal."""
+    for run in np.array_split(np.arange(len(diagonal)), -(-len(diagonal) // _BLOCK)):
+        yield abs(source.block(run, run) + np.diag(diagonal[run]))
+
+
+def _ratio_of_norms(rows: Array, cols: Array) -> Array:
+    """What balances rows and columns with these squared norms."""
+    return np.divide(cols, rows, out=np.ones(len(rows)), where=(rows > 0) & (cols > 0)) ** 0.25
+
+
+def _two_sided(block: Array) -> Array:
+    """√|aᵢⱼ aⱼᵢ|. An unknown for which that is all 0 gets the larger of each two instead."""
+    roots = np.sqrt(block)
+    means = roots * roots.T
+    is_empty = means.max(1) == 0
+    return np.where(is_empty[:, None] | is_empty, np.maximum(block, block.T), means)
+
+
+def _equilibrated(block: Array) -> tuple[Array, Array]:
+    """s by Ruiz's iteration and d by Osborne's, for one diagonal block."""
+    means, (s, d) = _two_sided(block), np.ones((2, len(block)))
     for _ in range(_RUIZ_STEPS):
-        largest = s * (block * s).max(1)
+        largest = s * (means * s).max(1)
         s /= np.sqrt(np.where(largest > 0, largest, 1))
-    return s
+    squares = (s[:, None] * block * s) ** 2
+    np.fill_diagonal(squares, 0)
+    for _ in range(_SWEEPS if (block != block.T).any() else 0):
+        d = np.sqrt(d * _ratio_of_norms(squares @ d**-2, d**2 @ squares))
+    return s, d / np.exp(np.log(d).mean())
 
 
-def scaled_source(geometry: Geometry, source: Source, diagonal: Array) -> Source:
-    """The source with a scale, if its unknowns differ widely within or among a few blocks."""
-    n = geometry.tree.size
-    if source.is_compiled or n < 2:
+def _has_units(source: Source, diagonal: Array) -> bool:
+    """Whether some unknown's entries differ widely from another's, or from their mirror images."""
+    low, high = np.inf, 0.0
+    for block in _diagonal_blocks(source, diagonal):
+        sizes = (block if source.symmetric else _two_sided(block)).max(1)
+        low, high = min(low, sizes.min(where=sizes > 0, initial=np.inf)), max(high, block.max())
+    return high > _WIDELY * low
+
+
+def scaled_source(source: Source, diagonal: Array) -> Source:
+    """The source, equilibrated if its unknowns are in different units."""
+    if source.is_compiled or not _has_units(source, diagonal):
         return source
-    runs = np.array_split(np.arange(n), -(-n // _BLOCK))
-    sampled = np.concatenate(
-        [_equilibrated(source, diagonal, run) for run in runs[:: -(-len(runs) // 8)]]
+    s, d = map(
+        np.concatenate, zip(*map(_equilibrated, _diagonal_blocks(source, diagonal)), strict=True)
     )
-    low, high = np.quantile(sampled, [0.1, 0.9])
-    if high < _WIDELY * low:
-        return source
-    scale = np.concatenate([_equilibrated(source, diagonal, run) for run in runs])
-    return replace(source, scale=np.clip(scale / high, 1 / _MOST_RATIO**2, 1))
+    scale = np.clip(s / np.median(s), 1 / _MOST_RATIO, _MOST_RATIO)
+    return replace(source, scale=scale, balance=None if source.symmetric else d)
 
 
-def _estimate(geometry: Geometry, source: Source) -> tuple[Array, float]:
+def _estimate(geometry: Geometry, source: Source) -> tuple[Array, float, float]:
     """Osborne's iteration, against a few anchor points whose close neighbors count little. Also
-    gives the size of a balanced entry."""
+    gives the size of a far entry, before and after."""
     n, x = geometry.tree.size, geometry.coordinates
-    anchors = ((np.arange(_ANCHORS) + 0.5) * n / _ANCHORS).astype(np.int64)
+    count = min(_ANCHORS, n)
+    anchors = ((np.arange(count) + 0.5) * n / count).astype(np.int64)
     extent = geometry.boxes[0].diameters[0] ** 2 / 16 + 1e-300
 
     def squares(points: Array) -> Array:
@@ -63,29 +93,34 @@ def _estimate(geometry: Geometry, source: Source) -> tuple[Array, float]:
         sides = np.array([source.block(points, anchors, side) for side in range(2)])
         return (abs(sides) * (distances / (distances + extent)) ** 2) ** 2
 
-    def balanced(both: Array, at_anchors: Array) -> Array:
-        rows, cols = both[0] @ at_anchors**-2, both[1] @ at_anchors**2
-        known = (rows > 0) & (cols > 0)
-        return np.divide(cols, rows, out=np.ones(len(rows)), where=known) ** 0.25
+    def norms(both: Array, at_anchors: Array) -> Array:
+        return np.array([both[0] @ at_anchors**-2, both[1] @ at_anchors**2, both.sum((0, 2))])
 
-    among, at_anchors = squares(anchors), np.ones(_ANCHORS)
+    among, at_anchors = squares(anchors), np.ones(count)
     for _ in range(_SWEEPS):
-        at_anchors = np.sqrt(at_anchors * balanced(among, at_anchors))
+        at_anchors = np.sqrt(at_anchors * _ratio_of_norms(*norms(among, at_anchors)[:2]))
     chunks = np.split(np.arange(n), range(_CHUNK, n, _CHUNK))
-    d = np.concatenate([balanced(squares(points), at_anchors) for points in chunks])
-    size = np.sqrt((among[0] * np.outer(at_anchors, 1 / at_anchors) ** 2).mean())
-    return np.clip(d / np.median(d), 1 / _MOST_RATIO, _MOST_RATIO), float(size)
+    rows, cols, unbalanced = np.hstack([norms(squares(points), at_anchors) for points in chunks])
+    d = _ratio_of_norms(rows, cols)
+    before, after = np.sqrt([unbalanced.mean() / 2 / count, (rows * d**2).mean() / count])
+    return np.clip(d / np.median(d), 1 / _MOST_RATIO, _MOST_RATIO), before, after
 
 
 def balanced_source(geometry: Geometry, source: Source) -> Source:
-    """The source with a balance, if it has none and a probe shows that one lowers its ranks."""
-    levels = geometry.partition.basis_levels[:3]
-    if source.symmetric or source.balance is not None or geometry.tree.size < _LEAST_SIZE:
+    """The source with a balance by its far field, if that shrinks the entries there, as it does
+    between bodies in different units, or if a probe shows that it lowers the ranks."""
+    levels, n = geometry.partition.basis_levels[:3], geometry.tree.size
+    if source.symmetric or source.is_compiled:
         return source
-    balance, size = _estimate(geometry, source)
-    threshold, other = _THRESHOLD * size * geometry.tree.size**0.5, replace(source, balance=balance)
-    before, after = (
+    balance, before, after = _estimate(geometry, source)
+    other = replace(source, balance=balance * (1 if source.balance is None else source.balance))
+    if before > _WIDELY**0.5 * after > 0:
+        return other
+    if n < _LEAST_SIZE or balance.max() < _EVEN * balance.min():
+        return source
+    threshold = _THRESHOLD * after * n**0.5
+    ranks = [
         sum(RankProbe(geometry, each, threshold).ranks(threshold, levels).values())
         for each in (source, other)
-    )
-    return other if after < _WORTH * before else source
+    ]
+    return other if ranks[1] < _WORTH * ranks[0] else source

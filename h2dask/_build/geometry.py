@@ -1,6 +1,6 @@
 """All that a build derives from the points alone, and so can share between kernels."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,12 +15,21 @@ from h2dask._structure.partition import Partition, dual_traversal
 from h2dask._structure.tree import Boxes, Tree
 
 
+def in_metric(points: Array, metric: Array | None) -> Array:
+    """The points as the tree sees them. They are the same array if the metric changes nothing."""
+    if metric is None or np.array_equal(metric, np.eye(len(metric))):
+        return points
+    return np.einsum("ij,jk->ik", points, metric)  # BLAS's threads could change bits
+
+
 @dataclass(frozen=True, eq=False)
 class Geometry:
     points: Array  # in the tree's order
     coordinates: Array  # the same in the kernel's own metric, which `boxes` bound
     boxes: list[Boxes]
     partition: Partition
+    # Sorted positions of points that a check has found unlike the rest.
+    landmarks: Array = field(default_factory=lambda: np.zeros(0, np.int64))
 
     @classmethod
     def of(
@@ -33,14 +42,21 @@ class Geometry:
         engine: Engine | None = None,
     ) -> "Geometry":
         """The entries of `correction`, in the caller's order, all come to lie in near blocks."""
-        coordinates = points
-        if metric is not None and not np.array_equal(metric, np.eye(len(metric))):
-            coordinates = np.einsum("ij,jk->ik", points, metric)  # BLAS's threads could change bits
+        coordinates = in_metric(points, metric)
         tree, boxes = tree_on(engine, coordinates, leaf_size)
         plain, points = coordinates is points, _reordered(points, tree.order)
         coordinates = points if plain else _reordered(coordinates, tree.order)
         joined = None if correction is None else correction[tree.order][:, tree.order].nonzero()
         return cls(points, coordinates, boxes, dual_traversal(tree, boxes, eta, joined))
+
+    @classmethod
+    def around(cls, partition: Partition, coordinates: Array) -> "Geometry":
+        """For a partition that exists, and coordinates in its tree's order."""
+        starts = partition.tree.leaf_offsets[:-1]
+        boxes = [Boxes(*(side.reduceat(coordinates, starts) for side in (np.minimum, np.maximum)))]
+        while len(boxes[0].low) > 1:
+            boxes.insert(0, boxes[0].parents())
+        return cls(coordinates, coordinates, boxes, partition)
 
     def with_eta(self, eta: float) -> "Geometry":
         return replace(self, partition=dual_traversal(self.tree, self.boxes, eta))

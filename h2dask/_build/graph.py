@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from h2dask._batch.blocks import Array, Batches
+from h2dask._build.effort import CAREFUL, Effort
 from h2dask._build.geometry import Geometry
-from h2dask._build.sample import CAREFUL, Below, Effort, FlatFarField
+from h2dask._build.sample import Below, FlatFarField
 from h2dask._build.skeleton import skeletonize
 from h2dask._matrix.data import H2Data, Noise, Scales, source_field
 from h2dask._matrix.finish import finish_matrix, regroup

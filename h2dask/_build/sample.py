@@ -3,7 +3,8 @@
 A cluster's candidates are its children's skeletons, or at a leaf its points. The clusters of its
 ring give all their candidates; for a smooth kernel these are thinned, the more the farther they
 are. Whatever is not read in full is sampled twice: once to choose the skeleton, and once more to
-test it. Each column has a weight for the points that it stands for.
+test it. Each column has a weight for the points that it stands for. Landmarks, the few points that
+no other speaks for, are in every sample.
 """
 
 import math
@@ -19,6 +20,7 @@ from h2dask._batch.native import Pointer
 from h2dask._batch.records import Integers, Numbers
 from h2dask._batch.table import get, integers
 from h2dask._batch.workspace import Phase, Work, lap, take
+from h2dask._build.effort import Effort
 from h2dask._build.geometry import Geometry
 from h2dask._structure.lists import Lists
 
@@ -31,27 +33,6 @@ _SPARE, _LISTS_WITH_SPARES = 8, 3
 _NEVER_CERTAIN = 0.999  # a point that stands for others must be tested
 
 
-class Effort(NamedTuple):
-    """How many columns to sample, in multiples of a cluster's candidates and a few more."""
-
-    ring: float  # infinite to read it in full
-    outer: float  # of the nearest list; each ancestor's gets less
-    attempts: float = math.inf  # after which a skeleton stands, even if it fails its test
-    # The same two, for a cluster so narrow that the kernel changes little across it.
-    flat_ring: float = math.inf
-    flat_outer: float = 1.0
-    flat_within: float = 0.0
-
-    def times(self, factor: float) -> "Effort":
-        names = "ring", "outer", "flat_ring", "flat_outer"
-        return self._replace(**{name: factor * getattr(self, name) for name in names})
-
-
-CAREFUL = Effort(ring=math.inf, outer=1.0)
-SMOOTH = Effort(ring=8.0, outer=1.0, flat_ring=4.0, flat_outer=0.5)
-DRAFT = Effort(ring=4.0, outer=0.7, attempts=2.0, flat_ring=1.5, flat_outer=0.25)
-
-
 class FlatFarField(NamedTuple):
     """All levels' lists in one, where cluster i of a level has number 2**level - 1 + i."""
 
@@ -61,6 +42,8 @@ class FlatFarField(NamedTuple):
     outer_offsets: Array
     outer: Array
     coordinates: Array  # as the tree sees them
+    landmark_offsets: Array  # by leaf
+    landmarks: Array
 
     @classmethod
     def of(cls, geometry: Geometry) -> "FlatFarField":
@@ -76,6 +59,8 @@ class FlatFarField(NamedTuple):
             outer_offsets=outer.offsets,
             outer=outer.members,
             coordinates=geometry.coordinates,
+            landmark_offsets=np.searchsorted(geometry.landmarks, geometry.tree.leaf_offsets),
+            landmarks=geometry.landmarks,
         )
 
     @property
@@ -305,6 +290,24 @@ def _favor_closest(work: Work, level: Level, box: _Box, pool: _Pool, budget: flo
 
 
 @inner
+def _add_landmarks(level: Level, node: int, out: _Columns, end: int) -> int:
+    """Append those in a cluster's far field. Their weight holds the errors that all the level's
+    clusters leave in one of them, together, to the threshold."""
+    far, weight = level.far, 2.0 ** (level.number / 2)
+    for list_number in range(level.number + 1):
+        up = max(list_number - 1, 0)
+        offsets = far.outer_offsets if list_number else far.ring_offsets
+        members = far.outer if list_number else far.ring
+        ancestor, shift = ((node + 1) >> up) - 1, level.depth - level.number + up
+        for p in range(offsets[ancestor], offsets[ancestor + 1]):
+            first, stop = members[p] << shift, (members[p] + 1) << shift
+            for q in range(far.landmark_offsets[first], far.landmark_offsets[stop]):
+                out.points[end], out.weights[end] = far.landmarks[q], weight
+                end += 1
+    return end
+
+
+@inner
 def _room(work: Work, count: int) -> _Columns:
     return _Columns(take(work, work.state, count), take(work, work.real, count))
 
@@ -325,8 +328,9 @@ def choose_columns(work: Work, level: Level, i: int, effort: Effort, attempt: in
     of_ring = unit * (effort.flat_ring if is_flat else effort.ring)
     of_outer = unit * (effort.flat_outer if is_flat else effort.outer)
     chances = _chances(work, level, node, box, ring, count, of_ring)
-    cols = _room(work, 2 * (count + _outer_room(level, node, of_outer)))
-    split = end = 0
+    landmarks = far.landmark_offsets[1 << level.depth]
+    cols = _room(work, 2 * (count + _outer_room(level, node, of_outer)) + landmarks)
+    split = end = _add_landmarks(level, node, cols, 0) if landmarks else 0
     for testing in range(2):
         split, seed = end, random_bits(node, 2 * attempt + testing)
         end = _thin(_Pool(ring, chances, count), testing, seed, cols, end)

@@ -120,14 +120,14 @@ def estimate_scales(source: Source, tree: Tree, nugget: Array, *, semidefinite: 
     norm = float(max(norm, np.abs(seen).max()))
     rounding = 100 * np.finfo(float).eps * np.abs(seen).max()
     smallest = min(_small_end(values, len(values)), _small_end(worst, n))
+    has_units = source.scale is not None
+    uneven, scales = imbalance(source.scaling, has_units), partial(Scales, has_units=has_units)
     if not _is_real_symmetric(source):  # singular values cannot tell if any cross zero
-        margin = _GENERAL_MARGIN * imbalance(source.scaling)
-        return Scales(norm, smallest * decline**2 / margin, False, margin / _GENERAL_MARGIN)
+        return scales(norm, smallest * decline**2 / (_GENERAL_MARGIN * uneven), False, uneven)
     if seen.min() < -rounding and seen.max() > rounding:
         # Eigenvalues cross zero, so the nearest is the nearer the more there are.
-        margin = _INDEFINITE_MARGIN * math.sqrt(n / len(values))
-        margin *= imbalance(source.scaling)
-        return Scales(norm, smallest / margin, False, margin)
+        margin = _INDEFINITE_MARGIN * math.sqrt(n / len(values)) * uneven
+        return scales(norm, smallest / margin, False, margin)
 
     # Blocks flatter. The step from quarters to blocks tells how much is still to come.
     smallest *= decline**2
@@ -135,5 +135,4 @@ def estimate_scales(source: Source, tree: Tree, nugget: Array, *, semidefinite: 
     smallest /= _DEFINITE_MARGIN if known else _UNKNOWN_MARGIN
     if known or 0 < nugget.min() <= seen.min() + rounding:
         smallest = max(smallest, _small_end(nugget, n))
-    smallest /= imbalance(source.scaling)
-    return Scales(norm, smallest, known or (None if seen.max() > rounding else False))
+    return scales(norm, smallest / uneven, known or (None if seen.max() > rounding else False))

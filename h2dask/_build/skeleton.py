@@ -52,9 +52,9 @@ from h2dask._batch.workspace import (
     release,
     take,
 )
+from h2dask._build.effort import Effort
 from h2dask._build.sample import (
     Below,
-    Effort,
     FlatFarField,
     Level,
     Sample,

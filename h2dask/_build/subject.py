@@ -9,11 +9,11 @@ from scipy.sparse import csr_array, diags_array
 
 from h2dask._batch.blocks import Array, like_kind
 from h2dask._build.balance import balanced_source, scaled_source
+from h2dask._build.effort import CAREFUL, DRAFT, SMOOTH, SPARING, Effort
 from h2dask._build.geometry import Geometry
 from h2dask._build.graph import build_by_skeletons
 from h2dask._build.noise import find_noise
 from h2dask._build.probe import RankProbe
-from h2dask._build.sample import CAREFUL, DRAFT, SMOOTH, Effort
 from h2dask._build.scales import estimate_scales
 from h2dask._build.verify import verified, with_true_threshold
 from h2dask._errors import warn_inaccurate
@@ -21,7 +21,7 @@ from h2dask._matrix import limits
 from h2dask._matrix.data import BUILD_SHARE, FACTOR_SHARE, H2Data, Scales, Truth
 from h2dask._matrix.memory import Budget, free_memory
 from h2dask._matrix.outlook import Outlook
-from h2dask._matrix.source import KernelFunction, KernelSource, Source
+from h2dask._matrix.source import EntrySource, KernelFunction, KernelSource, Source
 from h2dask._runtime.beside import beside_data
 from h2dask._runtime.blas import one_blas_thread
 from h2dask._runtime.engine import Engine
@@ -30,7 +30,7 @@ from h2dask.kernels._terms import is_definite
 
 Construction = Callable[..., H2Data]  # with the first arguments of `build_by_skeletons`
 
-_ROWS_OF_SMOOTH, _ROWS_OF_ROUGH = 96, 256  # on which a build is checked
+SMOOTH_COLUMNS, _ROUGH_COLUMNS = 96, 256  # exact ones, on which a build is checked
 _CHEAP_ENTRIES = 1 << 23
 # Past this many near entries, a compiled kernel is evaluated sooner than fresh memory is filled.
 _WORTH_STORING = 1 << 24
@@ -87,7 +87,7 @@ class Subject:
             source = replace(source, is_complex=True)
         if may_balance:
             with one_blas_thread:
-                source = balanced_source(geometry, scaled_source(geometry, source, diagonal[order]))
+                source = balanced_source(geometry, scaled_source(source, diagonal[order]))
         if correction is not None:
             correction = correction[order][:, order]
             if source.symmetric:
@@ -132,7 +132,7 @@ class Subject:
         if source.scaling is not None:
             scaling = np.empty_like(source.scaling)
             scaling[:, source.order] = source.scaling
-        truth = Truth(source, self.nugget)
+        truth = Truth(source, self.nugget, self.geometry.coordinates)
         return replace(
             matrix, truth=truth, singular=self.singular, sides=source.sides, scaling=scaling
         )
@@ -180,13 +180,19 @@ class Subject:
     def checked(self, threshold: float, dtype: np.dtype, engine: Engine, store: bool) -> H2Data:
         """The default construction, measured on exact rows."""
         effort = self._effort if self.is_smooth else CAREFUL
+        if isinstance(self.source, EntrySource) and self.source.reaches_far:
+            effort = SPARING
         if self.scales.noise.per_row > threshold / 30:  # no sample is large enough to fit noise
             effort = effort._replace(attempts=3.0)
 
-        def build(factor: int) -> H2Data:
-            return self._skeletons(threshold, dtype, engine, effort.times(factor), store)
+        def build(factor: int, landmarks: Array) -> H2Data:
+            subject = self.with_landmarks(landmarks) if len(landmarks) else self
+            return subject._skeletons(threshold, dtype, engine, effort.times(factor), store)
 
-        return verified(build, self._rows, engine)
+        return verified(build, self._exact_columns, engine)
+
+    def with_landmarks(self, landmarks: Array) -> "Subject":
+        return replace(self, geometry=replace(self.geometry, landmarks=landmarks))
 
     def unchecked(self, threshold: float, engine: Engine, *, draft: bool = False) -> H2Data:
         """On demand, for a caller that measures the error itself. A draft only preconditions."""
@@ -205,7 +211,7 @@ class Subject:
         matrix = construct(
             engine, self.geometry, self.source, self.nugget, self.scales, threshold, dtype
         )
-        return with_true_threshold(self.own(matrix), self._rows, engine)
+        return with_true_threshold(self.own(matrix), self._exact_columns, engine)
 
     @property
     def _effort(self) -> Effort:
@@ -215,9 +221,12 @@ class Subject:
         return SMOOTH._replace(ring=ring, outer=2.0) if self.source.flat_within else SMOOTH
 
     @property
-    def _rows(self) -> int:
-        rough = max(_ROWS_OF_ROUGH, _CHEAP_ENTRIES // len(self.nugget))
-        return _ROWS_OF_SMOOTH if self.is_smooth else rough
+    def _exact_columns(self) -> int:
+        source = self.source
+        if isinstance(source, EntrySource) and source.is_costly:
+            return SMOOTH_COLUMNS if source.reaches_far else _ROUGH_COLUMNS
+        rough = max(_ROUGH_COLUMNS, _CHEAP_ENTRIES // len(self.nugget) // source.sides)
+        return SMOOTH_COLUMNS if self.is_smooth else rough
 
     def _skeletons(
         self, threshold: float, dtype: np.dtype, engine: Engine, effort: Effort, store: bool

@@ -9,9 +9,10 @@ import numpy as np
 from numpy.linalg import LinAlgError
 
 from h2dask._batch.blocks import Array, real_dtype
+from h2dask._build.rebuild import finer_matrix
 from h2dask._factor.data import FactorData
 from h2dask._factor.solve import solve
-from h2dask._matrix.data import FACTOR_SHARE, H2Data, felt_norms
+from h2dask._matrix.data import FACTOR_SHARE, H2Data, felt_norms, judged_scaling
 from h2dask._matrix.exact import build_error, noise, product_with
 from h2dask._matrix.orient import oriented
 from h2dask._matrix.vectors import Operator, norms
@@ -20,7 +21,9 @@ from h2dask._runtime.records import Run
 
 PROMISE = 1e-4  # one sweep's residual for a random b, when no tolerance is given
 _ACCEPTED = 0.7 * PROMISE  # against the H² matrix, which has an error of its own
-_MOST_ATTEMPTS = 3
+_AIM = 0.2 * _ACCEPTED  # of another attempt
+_MOST_ATTEMPTS, _MOST_BUILDS = 3, 4
+_LEAST_BUILD_ERROR = 0.2  # of its threshold
 _ROUNDING_MATTERS, _WIDE_PROBE, _SPREAD_MARGIN = PROMISE, 16, 1.5
 _HUGE_NUGGET = 1e6  # times the median one
 
@@ -49,6 +52,7 @@ def sweep_with(
 class Probe(NamedTuple):
     """One sweep on random right-hand sides of norm 1."""
 
+    matrix: H2Data  # as it is judged
     x: Array
     product: Array
     residual: float  # against the H² matrix
@@ -57,21 +61,31 @@ class Probe(NamedTuple):
 
     @classmethod
     def of(cls, matrix: H2Data, factor: FactorData, engine: Engine, columns: int = 1) -> "Probe":
+        if matrix.scales.has_units:
+            scaling = judged_scaling(matrix.scaling, True)
+            matrix, factor = replace(matrix, scaling=scaling), replace(factor, scaling=scaling)
         b = noise(factor.tree.size, columns)
         b /= norms(b)
         x = sweep_with(factor, engine)(b)
         product = product_with(matrix, engine)(x)
         residuals = norms(b - product)
-        return cls(x, product, _mean(residuals), float(residuals.max()), float(residuals.min()))
+        worst, best = float(residuals.max()), float(residuals.min())
+        return cls(matrix, x, product, _mean(residuals), worst, best)
 
     @property
-    def unlucky(self) -> float:
-        """What one b in a hundred may get. If the columns differ much, one direction holds the
-        error, and a residual is the size of one normal number."""
-        return self.residual * (2.6 if self.worst > 1.5 * self.best else 1)
+    def size(self) -> float:
+        """How far an error of norm 1 in the scaled matrix would move the residual."""
+        return _mean(felt_norms(self.matrix.scaling, self.x))
 
-    def true_residual(self, matrix: H2Data, engine: Engine) -> float:
-        return math.hypot(self.residual, _mean(build_error(matrix, self.x, self.product, engine)))
+    @property
+    def luck(self) -> float:
+        """By how much one b in a hundred may do worse. If the columns differ much, one direction
+        holds the error, and a residual is the size of one normal number."""
+        return 2.6 if self.worst > 1.5 * self.best else 1
+
+    def build_error(self, engine: Engine) -> float:
+        """What the H² matrix's own error adds to the residual."""
+        return _mean(build_error(self.matrix, self.x, self.product, engine))
 
 
 def _mean(errors: Array) -> float:
@@ -128,57 +142,119 @@ def remedy(matrix: H2Data, factor: FactorData) -> str:
     return "add a nugget, or raise it"
 
 
-def accurate_factor(
-    matrix: H2Data, attempt: Callable[[float], FactorData], dtype: np.dtype, engine: Engine
-) -> tuple[FactorData, str | None]:
-    """Call `attempt` with ever lower thresholds until a probe passes. If none does, also give
-    the text of a warning."""
-    floor = matrix.scales.threshold(0.0, 0.0, dtype)
-    factor = attempt(matrix.scales.threshold(None, FACTOR_SHARE, dtype))
+class Verdict(NamedTuple):
+    matrix: H2Data  # which may have been built again
+    factor: FactorData
+    complaint: str | None  # the text of a warning
+
+
+Attempt = Callable[[H2Data, float], FactorData]  # factors a matrix at a threshold
+
+
+def _magnification(matrix: H2Data, factor: FactorData, engine: Engine) -> tuple[float, float]:
+    """For b = A x with a random x of norm 1, in the scaled matrix: one sweep's residual at its
+    worst, and the norm of b."""
+    product, x = product_with(replace(matrix, scaling=None), engine), noise(factor.tree.size, 4)
+    b = product(x / norms(x))
+    left = b - product(sweep_with(replace(factor, scaling=None), engine)(b))
+    return float(norms(left).max()), _mean(norms(b))
+
+
+def factor_within(matrix: H2Data, attempt: Attempt, threshold: float, engine: Engine) -> Verdict:
+    """Factor at a threshold that the user chose. For b = A x it allows a residual of about
+    threshold ‖x‖, but eigenvalues near zero magnify that. So an indefinite matrix is factored more
+    finely where the threshold nears them, and once more if a probe shows the need."""
+    scales = matrix.scales
+    is_indefinite = scales.definite is False and matrix.sides == 1 and matrix.dtype.kind != "c"
+    used = scales.spared(threshold) if is_indefinite else threshold
+    factor = attempt(matrix, used)
+    complaint = lost_definiteness(matrix, factor)
+    if complaint or is_definite(factor) or threshold * scales.margin <= scales.safe:
+        return Verdict(matrix, factor, complaint)
+    left, size = _magnification(matrix, factor, engine)
+    floor = scales.threshold(0.0, 0.0, factor.dtype)
+    if left > threshold and is_indefinite and used > 2 * floor:
+        runs = factor.runs
+        del factor  # two at once may not fit
+        factor = attempt(matrix, max(used / 10, floor))
+        factor = replace(factor, runs=runs + factor.runs)
+        left, size = _magnification(matrix, factor, engine)
+    rounding = np.finfo(factor.dtype).eps * scales.norm
+    if left > max(threshold, 10 * rounding):
+        complaint = (
+            f"a solve has a backward error of {left / size:.1e}, where `tol` allows "
+            f"{threshold / size:.1e}, because the matrix has eigenvalues nearer to zero than the "
+            "threshold; lower `tol`, or leave it out"
+        )
+    return Verdict(matrix, factor, complaint)
+
+
+def accurate_factor(matrix: H2Data, attempt: Attempt, dtype: np.dtype, engine: Engine) -> Verdict:
+    """Factor at ever lower thresholds until a probe passes. If the probe shows that the matrix
+    itself is too coarse, as near a resonance, build that again first."""
     # Near a resonance one direction holds most of the error, and one column may all but miss it.
     columns = 1 if matrix.scales.definite else 4
-    probe = Probe.of(matrix, factor, engine, columns)
-    for _ in range(_MOST_ATTEMPTS - 1):
-        if probe.unlucky <= _ACCEPTED or factor.threshold < 2 * floor:
+    factor = attempt(matrix, matrix.scales.threshold(None, FACTOR_SHARE, dtype))
+    probe, builds, factors = Probe.of(matrix, factor, engine, columns), 1, 1
+    while True:
+        missed, finer = _missed(probe, engine), None
+        if missed * probe.luck > _ACCEPTED and builds < _MOST_BUILDS:
+            finer = finer_matrix(matrix, _AIM / (missed * probe.luck), engine, to_factor=True)
+        unlucky = probe.residual * probe.luck
+        threshold = factor.threshold * _AIM / max(unlucky, _AIM)
+        threshold = max(threshold, matrix.scales.threshold(0.0, 0.0, dtype))
+        if finer is not None:
+            matrix, builds = finer, builds + 1
+        elif unlucky > _ACCEPTED and factors < _MOST_ATTEMPTS and 2 * threshold <= factor.threshold:
+            factors += 1
+        else:
             break
-        threshold = max(factor.threshold * 0.2 * _ACCEPTED / probe.unlucky, floor)
         runs, before = factor.runs, probe.residual
-        del factor  # two at once may not fit
-        factor = attempt(threshold)
+        del factor, probe  # two at once may not fit
+        factor = attempt(matrix, threshold)
         factor = replace(factor, runs=runs + factor.runs)
         probe = Probe.of(matrix, factor, engine, columns)
-        if before / 2 < probe.residual < 0.1:
-            break
+        if finer is None and before / 2 < probe.residual < 0.1:
+            factors = _MOST_ATTEMPTS  # something else limits it
+    return Verdict(matrix, factor, _complaint(matrix, factor, probe, missed, engine))
 
-    residual, advice = probe.residual, remedy(matrix, factor)
-    size = _mean(felt_norms(matrix.scaling, probe.x))
-    if residual > 0.1 and np.finfo(dtype).eps * matrix.scales.norm * size > 0.01:
+
+def _missed(probe: Probe, engine: Engine) -> float:
+    """What the H² matrix's own error adds to the residual, or 0 if it cannot matter. Without exact
+    rows, it is what a sound build leaves at the least."""
+    matrix = probe.matrix
+    at_most = max(matrix.threshold, np.finfo(matrix.dtype).eps * matrix.scales.norm) * probe.size
+    if matrix.truth is None:
+        return _LEAST_BUILD_ERROR * matrix.threshold * probe.size
+    return probe.build_error(engine) if math.hypot(probe.residual, 2 * at_most) > PROMISE else 0.0
+
+
+def _complaint(
+    matrix: H2Data, factor: FactorData, probe: Probe, missed: float, engine: Engine
+) -> str | None:
+    residual, advice, norm = probe.residual, remedy(matrix, factor), matrix.scales.norm
+    if residual > 0.1 and np.finfo(factor.dtype).eps * norm * probe.size > 0.01:
         raise LinAlgError(
             f"the matrix is singular to working precision: a solve leaves a relative residual of "
             f"{residual:.1e}. Very close points or a very smooth kernel do this; {advice}"
         )
-    rounding = np.finfo(matrix.dtype).eps * matrix.scales.norm
-    if rounding * size > _ROUNDING_MATTERS and residual <= PROMISE:
+    rounding = np.finfo(matrix.dtype).eps * norm
+    if rounding * probe.size > _ROUNDING_MATTERS and residual <= PROMISE:
         # Rounding's errors can gather at a few points, and then differ widely between solves.
         spread = Probe.of(matrix, factor, engine, _WIDE_PROBE)
         residual = max(residual, _SPREAD_MARGIN * spread.worst)
-    at_most = max(matrix.threshold, rounding) * size
-    if matrix.truth is not None and math.hypot(residual, 2 * at_most) > PROMISE:
-        factor_suffices, residual = (
-            residual <= PROMISE,
-            max(residual, probe.true_residual(matrix, engine)),
-        )
-        if factor_suffices and matrix.threshold > max(
-            0.1 * rounding, 30 * matrix.scales.noise.per_row
-        ):
-            tol = matrix.threshold / matrix.scales.norm * 0.1 * PROMISE / max(residual, PROMISE)
-            advice = f"the H² matrix itself is too coarse, so build it with tol={tol:.0e}"
-            advice += " and no `order`" * (not matrix.has_strengths)
+    factor_suffices = residual <= PROMISE
+    residual = max(residual, math.hypot(probe.residual, missed))
+    is_coarse = matrix.threshold > max(0.1 * rounding, 30 * matrix.scales.noise.per_row)
+    if factor_suffices and is_coarse:
+        tol = matrix.threshold / norm * 0.1 * PROMISE / max(residual, PROMISE)
+        advice = f"the H² matrix itself is too coarse, so build it with tol={tol:.0e}"
+        advice += " and no `order`" * (not matrix.has_strengths)
     if lost := lost_definiteness(matrix, factor):
-        return factor, f"{lost}. A solve leaves a relative residual of about {residual:.1e}"
+        return f"{lost}. A solve leaves a relative residual of about {residual:.1e}"
     if residual <= PROMISE:
-        return factor, None
-    return factor, (
+        return None
+    return (
         f"a solve leaves a relative residual of about {residual:.1e}, above the {PROMISE:.0e} "
         f"that `factorize` aims at when it is given no `tol`; {advice}"
     )

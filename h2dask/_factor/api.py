@@ -37,7 +37,9 @@ def factorize(
     tol : float, optional
         Singular values of the fill below ``tol * norm(A, 2)`` are dropped. By default the
         threshold follows the small end of the spectrum, so that solves are accurate: one probe
-        solve checks for a residual of 1e-4, and an `AccuracyWarning` says if it is out of reach.
+        solve checks for a residual of 1e-4 with a random b, and an `AccuracyWarning` says if it is
+        out of reach. A matrix that had no `tol` either is built again, if it proves too coarse.
+        Other right-hand sides can do worse; `Factorization.solve` holds any to an `rtol`.
     augment : {"auto", "qr", "gram", "randomized"}
         How the fill is compressed. "auto" takes, for each cluster, the fastest that is safe.
     dtype : float64 or float32, optional
@@ -76,7 +78,7 @@ def judged_factorization(
     matrix = data_of(A)
     _check_factorable(matrix, precision)
 
-    def attempt(threshold: float) -> FactorData:
+    def attempt(matrix: H2Data, threshold: float) -> FactorData:
         try:
             return factor(matrix, threshold, augment, precision, engine)
         except LinAlgError as error:
@@ -85,11 +87,12 @@ def judged_factorization(
             raise LinAlgError(f"{error}. Or use float64, which has twice the digits") from None
 
     if tol is None:
-        data, complaint = accuracy.accurate_factor(matrix, attempt, precision, engine)
+        verdict = accuracy.accurate_factor(matrix, attempt, precision, engine)
     else:
-        data = attempt(matrix.scales.threshold(tol, 0.0, precision))
-        complaint = accuracy.lost_definiteness(matrix, data)
-    return Factorization(A, data), complaint
+        threshold = matrix.scales.threshold(tol, 0.0, precision)
+        verdict = accuracy.factor_within(matrix, attempt, threshold, engine)
+    factored = A if verdict.matrix is matrix else H2Matrix(verdict.matrix)
+    return Factorization(factored, verdict.factor), verdict.complaint
 
 
 def _check_factorable(matrix: H2Data, dtype: np.dtype) -> None:

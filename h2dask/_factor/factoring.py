@@ -30,7 +30,6 @@ from h2dask._structure.schedule import Schedule
 
 _SECONDS_PER_FLOP = 4e-11
 IN_COLORS = 0.6  # of a level's work; the rest is the merge
-_SAFE_SHARE, _MOST_EMPHASIS = 0.05, 10
 
 
 class Start(NamedTuple):
@@ -64,11 +63,9 @@ class Factoring:
     def emphasis(self) -> float:
         """How much more finely than the fill the far field is truncated. Near the small end of the
         spectrum its loss costs definiteness, and the fill's does not."""
-        scales = self.matrix.scales
-        safe = _SAFE_SHARE * scales.margin * scales.smallest
-        if self.only_preconditions or self.threshold <= safe:
+        if self.only_preconditions or not self.threshold:
             return 1.0
-        return self.threshold / max(safe, self.threshold / _MOST_EMPHASIS)
+        return self.threshold / self.matrix.scales.spared(self.threshold)
 
     def cast(self, name: str, level: int, field: Field, parts: tuple[str, ...]) -> Field:
         if self.dtype == self.matrix.dtype:

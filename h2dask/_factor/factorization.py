@@ -13,16 +13,16 @@ from scipy.sparse.linalg import LinearOperator
 
 from h2dask import _checks as checks
 from h2dask._batch.blocks import Array
-from h2dask._errors import warn_inaccurate
 from h2dask._factor import accuracy, krylov
 from h2dask._factor.data import FactorData
+from h2dask._factor.refinement import Refinement
 from h2dask._factor.solve import solve_backward, solve_forward
 from h2dask._matrix.dask_arrays import by_dask_columns
 from h2dask._matrix.data import H2Data
 from h2dask._matrix.exact import noise, product_with
 from h2dask._matrix.h2matrix import H2Matrix, data_of
 from h2dask._matrix.orient import TRANS
-from h2dask._matrix.vectors import Operator, by_columns, from_columns, in_double, norms, worst_ratio
+from h2dask._matrix.vectors import Operator, by_columns, from_columns, in_double, norms
 from h2dask._profile.profile import Profile
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Field
@@ -38,6 +38,7 @@ class Factorization:
     def __init__(self, matrix: H2Matrix, data: FactorData) -> None:
         self._matrix, self._data = matrix, data
         self._latest_solve: tuple[Run, ...] = ()
+        self._refinement = Refinement(data_of(matrix), data)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -98,7 +99,8 @@ class Factorization:
         rtol : float, optional
             By default this is one forward and one backward sweep. With `rtol`, each column is
             refined until ``norm(A @ x - b) <= rtol * norm(b)`` for the H² matrix A: by conjugate
-            gradients if it is definite, and else by GMRES.
+            gradients if it is definite, and else by GMRES. If A was built without `tol`, and its
+            own error is too large for this b to get 1e-4, a finer matrix takes its place.
         trans : {"N", "T", "H"}
             Solve with A, its transpose, or its conjugate transpose.
         scheduler : optional
@@ -120,30 +122,11 @@ class Factorization:
                 here=lambda block: self.solve(block, rtol, trans=trans, scheduler=scheduler),
             )
         b, rtol = checks.check_vectors(b, self.shape[0], "b"), checks.check_tolerance(rtol, "rtol")
-        matrix, sweep = data_of(self._matrix), self._sweeper(engine, trans)
+        sweep = self._sweeper(engine, trans)
         if rtol is None:
             return sweep(b)
-        x, r = krylov.refine(
-            product_with(matrix, engine, trans),
-            sweep,
-            in_double(b, matrix.dtype),
-            rtol,
-            definite=accuracy.is_definite(self._data),
-        )
-        reached = worst_ratio(norms(r), b)
-        if not reached <= rtol:
-            rounding = np.finfo(matrix.dtype).eps * matrix.scales.norm * norms(x)
-            if reached > 10 * worst_ratio(rounding, b):
-                advice = accuracy.remedy(matrix, self._data)
-            else:
-                advice = (
-                    f"rounding in {matrix.dtype} allows no better, so raise `rtol` or the nugget"
-                )
-            warn_inaccurate(
-                f"refinement stalled at a relative residual of {reached:.1e}, above "
-                f"rtol={rtol:.1e}; {advice}"
-            )
-        return from_columns(x.astype(np.result_type(matrix.dtype, b.real), copy=False), b)
+        x = self._refinement.solve(in_double(b, self._matrix.dtype), rtol, sweep, trans, engine)
+        return from_columns(x.astype(np.result_type(self._matrix.dtype, b.real), copy=False), b)
 
     @property
     def inverse(self) -> LinearOperator:
@@ -173,7 +156,8 @@ class Factorization:
         such as a loaded one, is judged by the threshold that it was built at.
         """
         matrix, engine = data_of(self._matrix), self._engine(scheduler)
-        return accuracy.Probe.of(matrix, self._data, engine, 4).true_residual(matrix, engine)
+        probe = accuracy.Probe.of(matrix, self._data, engine, 4)
+        return math.hypot(probe.residual, probe.build_error(engine))
 
     def estimate_condition(self, *, scheduler: Any = None) -> float:
         """The condition number in the 2-norm, from below, by a few products and sweeps."""

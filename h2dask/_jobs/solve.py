@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from h2dask import _checks as checks
@@ -70,14 +69,13 @@ def solve(
     columns = in_double(b, subject.source.dtype)
     try:
         with job("h2dask.solve"):
-            solution = Solver(subject, engine, columns.shape[1]).solve(
-                columns, rtol * norms(columns)
-            )
+            solver = Solver(subject, engine, columns.shape[1])
+            solution = solver.solve(columns, rtol * norms(columns))
     except TooLarge as error:
         remedy = "Raise the nugget, use fewer points or dimensions, or use a Dask cluster"
         raise TooLarge(error.finding, remedy) from None
     if not (reached := worst_ratio(solution.residuals, b)) <= rtol:
-        rounding = np.finfo(float).eps * subject.scales.norm * norms(solution.x)
+        rounding = solver.rounding(solution.x)
         cause = "the matrix is too close to singular for that in double precision, so"
         if reached > 100 * worst_ratio(rounding, b) and not subject.is_smooth:
             cause = "check that the kernel is symmetric and gives a pair one value in any block, or"

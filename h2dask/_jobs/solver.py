@@ -12,7 +12,8 @@ import numpy as np
 from numpy.linalg import LinAlgError
 
 from h2dask._batch.blocks import Array, like_kind
-from h2dask._build.subject import Subject
+from h2dask._build.subject import SMOOTH_COLUMNS, Subject
+from h2dask._build.verify import Screen, for_caller, from_caller, with_suspects
 from h2dask._factor.accuracy import is_definite, sweep_with
 from h2dask._factor.augment import Augment
 from h2dask._factor.data import FactorData
@@ -59,6 +60,7 @@ class Solver:
         check_range(subject.scales, _DOUBLE)
         self.subject, self.engine, self._columns = subject, engine, columns
         self._tight: H2Data | None = None
+        self._is_unscreened = False
         self._factor_at(loose_threshold(subject, columns, free_memory(engine)))
 
     @property
@@ -80,6 +82,10 @@ class Solver:
         """With the tight matrix of the latest solve."""
         assert self._tight is not None, "nothing has been solved yet"
         return product_with(self._tight, self.engine)
+
+    def rounding(self, x: Array) -> Array:
+        """For each column, the residual that rounding leaves in a product."""
+        return _EPSILON * self.subject.scales.norm * felt_norms(self._loose.scaling, x)
 
     @freeing_on_failure
     def _factor_at(self, threshold: float, single: bool = True) -> None:
@@ -103,17 +109,32 @@ class Solver:
         subject, engine = self.subject, self.engine
         threshold = max(threshold, self._floor)
         if self._tight is None or threshold < 0.7 * self._tight.threshold:
-            is_first, self._tight = self._tight is None, None
+            is_first, self._tight, self._is_unscreened = self._tight is None, None, False
             subject = for_products(subject)
             if prefers_pairwise(subject, threshold, self._columns, free_memory(engine)):
                 self._tight = pairwise_matrix(subject, threshold, engine)
                 return self._tight
             subject = with_paying_leaves(subject, threshold)
             if subject.is_smooth and is_first:  # the solution itself will check it
-                self._tight = subject.unchecked(threshold, engine)
+                self._tight, self._is_unscreened = subject.unchecked(threshold, engine), True
             else:
                 self._tight = subject.checked(threshold, subject.source.dtype, engine, store=False)
         return self._tight
+
+    def _screening(self, matrix: H2Data, product: Operator) -> Operator:
+        """The product. Its first call carries one more vector, which finds the rows that the check
+        of a solution must not miss."""
+
+        def screening(x: Array) -> Array:
+            if not self._is_unscreened:
+                return product(x)
+            screen, self._is_unscreened = Screen.of(len(x), SMOOTH_COLUMNS // 2, 1), False
+            both = product(np.hstack([x, for_caller(matrix, screen.vectors)]))
+            errors = screen.errors(matrix, from_caller(matrix, both[:, -1:])[None], self.engine)
+            self._tight = with_suspects(matrix, errors)
+            return both[:, :-1].copy()
+
+        return screening
 
     @freeing_on_failure
     def solve(self, b: Array, allowed: Array) -> Solution:
@@ -122,7 +143,7 @@ class Solver:
         best = Solution(np.zeros_like(b), norms(b))
         if (best.residuals <= allowed).all():
             return best
-        x, r, norm = np.zeros_like(b), b, self.subject.scales.norm
+        x, r = np.zeros_like(b), b
         first = sweep_with(self._factor, self.engine)(b)
         size = felt_norms(self._factor.scaling, first)
         threshold = PRODUCT_SHARE * _least_ratio(allowed, size)
@@ -130,8 +151,10 @@ class Solver:
         for number in range(_MOST_ROUNDS):
             matrix = self._product_at(threshold)
             product = product_with(matrix, self.engine)
+            if self._is_unscreened:
+                product = self._screening(matrix, product)
             r = b - product(x) if x.any() else r
-            goal = np.maximum(_STEPS_SHARE * allowed, 0.1 * _EPSILON * norm * norms(x))
+            goal = np.maximum(_STEPS_SHARE * allowed, 0.1 * self.rounding(x))
             step, r, stalled = descend(
                 product,
                 sweep_with(self._factor, self.engine),
@@ -142,10 +165,10 @@ class Solver:
                 swept=None if number else first,
             )
             x = x + step
-            rounding = _EPSILON * norm * norms(x)
+            rounding = self.rounding(x)
             if (100 * rounding > allowed).any():  # the steps' own residual has drifted by as much
                 r = b - product(x)
-            left, missed = norms(r), build_error(matrix, x, b - r, self.engine)
+            left, missed = norms(r), build_error(self._tight or matrix, x, b - r, self.engine)
             reached = np.hypot(left, missed)
             better = reached < best.residuals
             progress = (reached < 0.7 * best.residuals).any()

@@ -21,6 +21,10 @@ from h2dask.kernels import Kernel
 # One sweep leaves a residual of c * threshold / smallest, with c measured at up to 1 for the
 # build and 0.25 for the factorization. These aim at half of 1e-4.
 BUILD_SHARE, FACTOR_SHARE = 4e-5, 1.4e-4
+_SAFE_SHARE, _MOST_SPARED = 0.05, 10
+# Rows that differ by up to the first are judged as they are, which rounding still allows. Beyond
+# that, a margin of the second is left for points that the scaling has taken for small ones.
+_ALIKE, _UNITS_MARGIN = 1e6, 1e4
 
 
 class Noise(NamedTuple):
@@ -48,6 +52,16 @@ class Scales(NamedTuple):
     definite: bool | None = False  # True if known to be positive; None if only the leaves say so
     margin: float = 1.0  # by which `smallest` was lowered, to be safe
     noise: Noise = Noise()
+    has_units: bool = False  # whether its scaling evens out units; see `judged_scaling`
+
+    @property
+    def safe(self) -> float:
+        """The largest threshold that stays well clear of the small end of the spectrum."""
+        return _SAFE_SHARE * self.margin * self.smallest
+
+    def spared(self, threshold: float) -> float:
+        """A safe threshold, if that is at most ten times lower than this one."""
+        return min(threshold, max(self.safe, threshold / _MOST_SPARED))
 
     def threshold(self, tol: float | None, share: float, dtype: np.dtype) -> float:
         """The singular value below which to drop: `tol` of the norm, else `share` of the
@@ -61,6 +75,8 @@ class Truth(NamedTuple):
 
     source: Source
     nugget: Array
+    coordinates: Array | None = None  # as the tree saw them, to build it again
+    suspects: Array = np.zeros(0, np.int64)  # the rows that seemed worst, for every check
 
     @property
     def is_portable(self) -> bool:
@@ -163,11 +179,27 @@ class H2Data:
         return level_facts(self.partition, self.ranks)
 
 
-def imbalance(scaling: Array | None) -> float:
-    """By how much a solve's relative residual grows from the scaled matrix to the caller's."""
-    if scaling is None:
+def judged_scaling(scaling: Array | None, has_units: bool) -> Array | None:
+    """The scaling of diag(u) A, the matrix whose residuals count. A random b makes no sense for
+    rows in very different units, so there u brings the small ones near to the largest."""
+    if scaling is None or not has_units or _is_alike(scaling[0]):
+        return scaling
+    return np.array([np.minimum(scaling[0], _UNITS_MARGIN * scaling[0].min()), scaling[1]])
+
+
+def _is_alike(factors: Array) -> bool:
+    return bool(factors.max() <= _ALIKE * factors.min())
+
+
+def imbalance(scaling: Array | None, has_units: bool) -> float:
+    """By how much a solve's relative residual grows from the scaled matrix to the judged one: in
+    the norm, or in half of its worst row. A transposed solve counts too, unless its rows are in
+    very different units."""
+    if (scaling := judged_scaling(scaling, has_units)) is None:
         return 1.0
-    return float(np.sqrt((scaling**2).mean(1) * (scaling**-2.0).mean(1)).max())
+    sides = scaling[:1] if has_units and not _is_alike(scaling[1]) else scaling
+    felt = np.maximum(np.sqrt((sides**-2.0).mean(1)), 0.5 / sides.min(1))
+    return float((np.sqrt((sides**2).mean(1)) * felt).max())
 
 
 def felt_norms(scaling: Array | None, x: Array) -> Array:

@@ -15,26 +15,32 @@ _LEAST_COLUMNS = 16  # of a chunk, so that its rows are not gathered too often
 
 @compiled
 def _rows_times(
-    state: Array, like: Array, entries: Evaluator, rows: Array, x: Array, out: Array
+    state: Array, like: Array, entries: Evaluator, rows: Array, cols: Array, x: Array, out: Array
 ) -> None:
     work, (n, count) = begin(state, like), x.shape
-    vectors, total = block_in(x, 0, count, n), block_in(out, 0, count, len(rows))
-    step = max(entries.chunk // len(rows), _LEAST_COLUMNS)
+    vectors, step = block_in(x, 0, count, n), max(entries.chunk // len(rows), _LEAST_COLUMNS)
     for first in range(0, n, step):
-        marked, cols = mark(work), dense(take(work, work.state, step), min(step, n - first), 1)
-        for p in range(cols.rows):
-            cols.start[p] = first + p
-        block = evaluate(work, entries, block_in(rows, 0, len(rows), 1), cols)
-        gemm_nt(work, 1.0, columns(vectors, first, cols.rows), block, 1.0, total)
+        marked, some = mark(work), dense(take(work, work.state, step), min(step, n - first), 1)
+        for p in range(some.rows):
+            some.start[p] = cols[first + p] if len(cols) else first + p
+        both = evaluate(work, entries, block_in(rows, 0, len(rows), 1), some)
+        for side in range(entries.sides):
+            total = block_in(out, side * count * len(rows), count, len(rows))
+            block = columns(both, side * some.rows, some.rows)
+            gemm_nt(work, 1.0, columns(vectors, first, some.rows), block, 1.0, total)
         release(work, marked)
         lap(work, Phase.MULTIPLY.value)
 
 
-def rows_times(workspace: Workspace, source: Source, rows: Array, x: Array) -> Array:
-    """These rows of the source's first len(x) columns, without its correction, times x."""
+def rows_times(
+    workspace: Workspace, source: Source, rows: Array, cols: Array | None, x: Array, sides: int
+) -> Array:
+    """A[rows, cols] x without the correction, and with two sides Aᵀ[rows, cols] x under it. By
+    default `cols` are the first len(x)."""
     x = native(x, complex if source.is_complex or np.iscomplexobj(x) else float)
-    out = np.zeros((len(rows), x.shape[1]), x.dtype)
-    entries = source.evaluator()._replace(sides=1)
+    out = np.zeros((sides, len(rows), x.shape[1]), x.dtype)
+    entries = source.evaluator()._replace(sides=sides)
+    indices = (native(each, np.int64) for each in (rows, np.empty(0) if cols is None else cols))
     numbers = x.view(source.dtype), out.view(source.dtype)  # a real matrix acts on each part
-    workspace.call(_rows_times, source.dtype, entries, native(rows, np.int64), *numbers)
+    workspace.call(_rows_times, source.dtype, entries, *indices, *numbers)
     return out

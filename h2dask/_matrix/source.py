@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -231,6 +231,10 @@ class KernelSource(Source):
     def _call(self, rows: Array, cols: Array) -> Any:
         return self.kernel(self.points[rows], self.points[cols])
 
+    def in_order(self, order: Array) -> "KernelSource":
+        """A source in the caller's order, brought into another."""
+        return replace(self, order=order, points=self.points[order])
+
     @property
     def is_compiled(self) -> bool:
         return isinstance(self.kernel, Kernel)
@@ -272,6 +276,8 @@ class KernelSource(Source):
 @dataclass(frozen=True, eq=False)
 class EntrySource(Source):
     entries: Callable[[Array, Array], Any]
+    is_costly: bool = False  # so that a build should ask for few entries
+    reaches_far: bool = False  # as a Green's function does, so that samples of it can be trusted
     name = "`entries`"
 
     def _call(self, rows: Array, cols: Array) -> Any:

@@ -7,7 +7,8 @@ import numpy as np
 
 from h2dask._batch.blocks import Array, Batches, Blocks, block_ids, prefix_sum
 from h2dask._batch.workspace import Workspace
-from h2dask._matrix.data import H2Data, Scales, basis_parts, source_field
+from h2dask._build.scales import estimate_scales
+from h2dask._matrix.data import H2Data, Noise, Scales, Truth, basis_parts, source_field
 from h2dask._matrix.stages import storing
 from h2dask._runtime.field import Field, Piece, Shard
 from h2dask._runtime.graph import Graph
@@ -78,6 +79,9 @@ def save_matrix(content: Content, matrix: H2Data) -> dict[str, Any]:
         "norm": float(scales.norm),
         "smallest": float(scales.smallest),
         "definite": None if scales.definite is None else bool(scales.definite),
+        "margin": float(scales.margin),
+        "noise": [*map(float, scales.noise)],
+        "units": bool(scales.has_units),
         "singular": matrix.singular,
         "kernel": kernel,
         "symmetric": matrix.sides == 1,
@@ -163,6 +167,21 @@ def load_sides(
     return sides, content.get("scaling", 2, tree.size, dtype=np.float64)
 
 
+def _load_scales(description: dict[str, Any], truth: Truth | None, tree: Tree) -> Scales:
+    """Early stores have no margin, but with a kernel it can be found again."""
+    margin = description.get("margin", 1.0)
+    if "margin" not in description and truth is not None and description["definite"] is False:
+        margin = estimate_scales(truth.source, tree, truth.nugget, semidefinite=False).margin
+    return Scales(
+        norm=float(description["norm"]),
+        smallest=float(description["smallest"]),
+        definite=description["definite"],
+        margin=float(margin),
+        noise=Noise(*map(float, description.get("noise", ()))),
+        has_units=bool(description.get("units")),
+    )
+
+
 def load_matrix(content: Content, description: dict[str, Any]) -> H2Data:
     """Read and check the structure. The fields are ready once the graph has run."""
     partition, dtype, ranks = _load_partition(content), precision(description["dtype"]), {}
@@ -194,7 +213,6 @@ def load_matrix(content: Content, description: dict[str, Any]) -> H2Data:
         skeletons = _load_skeletons(content, tree, level, ranks[level])
         return content.get_blocks(level, dtype, stored, skeletons)
 
-    norm, smallest = float(description["norm"]), float(description["smallest"])
     return H2Data(
         partition=partition,
         dtype=dtype,
@@ -202,7 +220,7 @@ def load_matrix(content: Content, description: dict[str, Any]) -> H2Data:
         bases={level: bases(level) for level in ranks},
         couplings={level: blocks("couplings", level) for level in ranks if not on_demand},
         ranks=ranks,
-        scales=Scales(norm, smallest, description["definite"]),
+        scales=_load_scales(description, truth, tree),
         threshold=float(description["threshold"]),
         truth=truth,
         singular=description["singular"],

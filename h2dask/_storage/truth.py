@@ -6,9 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from h2dask._build.api import metric_of
+from h2dask._build.geometry import in_metric
 from h2dask._matrix.data import Truth
 from h2dask._matrix.source import KernelSource
 from h2dask._storage.content import Content
+from h2dask._storage.place import require
 from h2dask._structure.tree import Tree
 from h2dask.kernels import _kernels as kernels
 
@@ -54,6 +57,7 @@ def save_truth(content: Content, truth: Truth | None) -> Any:
         return None
     content.put("points", truth.source.points, np.float64)
     content.put("nugget", truth.nugget, np.float64)
+    content.put("suspects", truth.suspects)
     return kernel
 
 
@@ -62,4 +66,7 @@ def load_truth(content: Content, kernel: Any, tree: Tree) -> Truth | None:
         return None
     points = content.get("points", tree.size, None, dtype=np.float64)
     nugget = content.get("nugget", tree.size, dtype=np.float64)
-    return Truth(KernelSource(tree.order, points, restore_kernel(kernel)), nugget)
+    suspects = content.get("suspects", None) if "suspects" in content.arrays else tree.order[:0]
+    require(((suspects >= 0) & (suspects < tree.size)).all(), "it names rows that it does not have")
+    source = KernelSource(tree.order, points, restore_kernel(kernel))
+    return Truth(source, nugget, in_metric(points, metric_of(source.kernel, points)), suspects)

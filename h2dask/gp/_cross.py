@@ -1,23 +1,16 @@
 """kernel(targets, sites) @ weights, in O(n + m) and with no n × m array."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from h2dask._batch.blocks import Array, runs
 from h2dask._batch.requests import Request
 from h2dask._batch.workspace import Workspace
 from h2dask._build.api import KernelFunction, kernel_geometry
-from h2dask._build.graph import build_by_skeletons
-from h2dask._build.sample import CAREFUL, SMOOTH
-from h2dask._matrix.data import H2Data, Scales, Truth
-from h2dask._matrix.exact import rows_product
-from h2dask._matrix.matvec import matvec
+from h2dask._build.sums import THRESHOLD_FACTOR, Sums
 from h2dask._matrix.source import KernelSource
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.graph import Graph
 from h2dask._runtime.records import Stage
-from h2dask._structure.between import between
 from h2dask._structure.tree import Boxes, kd_tree
 from h2dask.kernels import Kernel
 from h2dask.kernels._kernels import FromTerms
@@ -37,12 +30,15 @@ def union_source(kernel: KernelFunction, sites: Array, targets: Array) -> Kernel
     return KernelSource(np.arange(len(points)), points, kernel)
 
 
+def _sums(kernel: KernelFunction, targets: Array, sites: Array, engine: Engine) -> Sums:
+    return Sums(union_source(kernel, sites, targets), len(sites), engine, "predict")
+
+
 def exact_product(
     kernel: KernelFunction, targets: Array, sites: Array, weights: Array, engine: Engine
 ) -> Array:
     """From every entry, a cache-sized tile at a time. O(n m)."""
-    source, rows = union_source(kernel, sites, targets), len(sites) + np.arange(len(targets))
-    return rows_product(source, rows, weights, Graph("predict", engine))
+    return _sums(kernel, targets, sites, engine).exact(weights)
 
 
 def block_in_task(workspace: Workspace, kernel: KernelFunction, x: Array, y: Array) -> Array:
@@ -122,28 +118,6 @@ def _compact_product(
     return out
 
 
-def _joining_matrix(
-    kernel: KernelFunction, targets: Array, sites: Array, threshold: float, engine: Engine
-) -> H2Data:
-    """A matrix on demand over sites and then targets, with only the blocks that join the two."""
-    geometry = kernel_geometry(np.concatenate([sites, targets]), kernel)
-    tree = geometry.tree
-    source, nugget = KernelSource(tree.order, geometry.points, kernel), np.zeros(tree.size)
-    matrix = build_by_skeletons(
-        engine,
-        geometry,
-        source,
-        nugget,
-        Scales(0.0, 0.0),  # which only a factorization would read
-        threshold,
-        np.dtype(np.float64),
-        effort=SMOOTH if isinstance(kernel, Kernel) else CAREFUL,
-        store=False,
-    )
-    joining = between(geometry.partition, len(sites))
-    return replace(matrix, partition=joining, truth=Truth(source, nugget))
-
-
 def cross_product(
     kernel: KernelFunction,
     targets: Array,
@@ -166,9 +140,6 @@ def cross_product(
     per_point = MOST_DIRECT * _ARITHMETIC.get(d, 200) / (1 + k / 24)
     if isinstance(kernel, Kernel) and n * m <= per_point * (n + m):
         return out + exact_product(kernel, targets, sites, weights, engine)
-    matrix = _joining_matrix(kernel, targets, sites, threshold, engine)
-    step = max((1 << 23) // (n + m), 1)  # terms take many times the vectors
-    for part in (slice(first, first + step) for first in range(0, k, step)):
-        padded = np.concatenate([weights[:, part], np.zeros_like(out[:, part])])
-        out[:, part] += matvec(matrix, padded, engine)[n:]
-    return out
+    sums = _sums(kernel, targets, sites, engine)
+    geometry = kernel_geometry(sums.source.points, kernel)
+    return out + sums.fast(geometry, weights, 0.0, threshold / THRESHOLD_FACTOR)

@@ -264,3 +264,21 @@ def test_a_structure_that_is_wrong_under_right_checksums_is_refused(
     root.attrs["h2dask"] = {**root.attrs["h2dask"], "description": entry}
     with pytest.raises(ValueError, match=f"damaged: .*({complaint})"):
         h2dask.load(store)
+
+
+def test_a_loaded_matrix_is_factored_as_the_saved_one_was(tmp_path):
+    rng = np.random.default_rng(0)
+    points, b = rng.random((2000, 2)), rng.standard_normal(2000)
+    plain = h2dask.kernels.Laplace2D()(points, points) + 0.01 * np.eye(2000)
+    units = np.tile([1, 1e-9], 1000)[:, None]
+    noisy = units * (plain + np.eye(2000)) * (1 + 1e-9 * rng.standard_normal(plain.shape))
+    matrices = (
+        h2dask.from_kernel(points, h2dask.kernels.Laplace2D(), nugget=0.01),
+        h2dask.from_entries(points, lambda i, j: noisy[i[:, None], j], symmetric=False),
+    )
+    assert matrices[0]._data.scales.margin > 1 and matrices[1]._data.scales.noise.per_row
+    for A in matrices:
+        h2dask.save(A, tmp_path, overwrite=True)
+        loaded = h2dask.load(tmp_path)
+        assert loaded._data.scales == A._data.scales
+        assert np.array_equal(*(h2dask.factorize(M, 1e-5).solve(b) for M in (A, loaded)))

@@ -17,7 +17,7 @@ from h2dask._build.mesh.orientation import Orientation, orientation_of
 from h2dask._build.mesh.shapes import shapes_of
 from h2dask._build.mesh.source import MeshSource, check_resolution, faces_of, reaches, with_targets
 from h2dask._build.surface.inputs import Layers, check_layers, check_places
-from h2dask._build.surface.potential import Sums
+from h2dask._build.surface.potential import layer_sums
 from h2dask._errors import warn, warn_inaccurate
 from h2dask._runtime.engine import Engine
 from h2dask.kernels import Kernel
@@ -224,9 +224,10 @@ class Mesh:
             symmetric=True,
             scale=np.r_[1 / self.areas, np.ones(m)],
         )
-        sums = Sums(source, self.centers, targets, Engine.choose(scheduler), reaches(source.faces))
+        places, engine = np.concatenate([self.centers, targets]), Engine.choose(scheduler)
         charges = self.areas[:, None] * density.reshape(len(self), -1)
-        return sums.of(charges, rtol).reshape(m, *density.shape[1:])
+        values = layer_sums(source, places, charges, rtol, engine, reaches(source.faces))
+        return values.reshape(m, *density.shape[1:])
 
     @cached_property
     def _orientation(self) -> Orientation:

@@ -1,0 +1,97 @@
+"""Points that a callable treats as neighbors, though their coordinates lie far apart.
+
+The tree then takes near blocks for far ones. These do not compress, and samples miss them. Two
+cases are common enough to look for: a coordinate that numbers variables, and a periodic one.
+"""
+
+import numpy as np
+
+from h2dask._batch.blocks import Array
+from h2dask._errors import warn
+from h2dask._matrix.source import KernelFunction, KernelSource, Source
+from h2dask._runtime.beside import beside_data
+from h2dask._runtime.blas import one_blas_thread
+
+_GROUP = 40  # points
+_LEAST_SIZE = 8 * _GROUP
+_MOST_LABELS = 16
+_RANK_TOLERANCE = 1e-9
+_TELLING = 3  # by how much a near block's rank must pass a far one's
+
+
+def _closest(points: Array, among: Array, place: Array, count: int = _GROUP) -> Array:
+    """The `count` of these points that are closest to a place, the closest first."""
+    squares = ((points[among] - place) ** 2).sum(1)
+    chosen = np.argpartition(squares, min(count, len(among)) - 1)[:count]
+    return among[chosen[np.argsort(squares[chosen], kind="stable")]]
+
+
+def _acts_as_near(source: Source, points: Array, among: Array, place: Array, other: Array) -> bool:
+    """Whether the group of `among` at a place has a block with the points `other` whose rank is
+    more like that with its own surroundings than that with a group well apart."""
+    around = _closest(points, among, place, 64 * _GROUP)
+    own, touching = around[:_GROUP], around[_GROUP : 2 * _GROUP]
+    if len(around) < 4 * _GROUP or np.isin(other, around[: 2 * _GROUP]).any():
+        return False
+    apart = _closest(points, among, points[around[len(around) // 2]])
+    with one_blas_thread:
+        spectra = [np.linalg.svdvals(source.block(own, cols)) for cols in (touching, apart, other)]
+    near, far, rank = ((values > _RANK_TOLERANCE * spectra[0][0]).sum() for values in spectra)
+    return bool(far and near >= far + _TELLING and 2 * rank >= near + far)
+
+
+def _is_label(source: Source, points: Array, axis: int) -> bool:
+    x = points[:, axis]
+    if len(np.unique(x[:: -(-len(x) // 1024)])) > _MOST_LABELS:  # it spares most sorts
+        return False
+    labels, counts = np.unique(x, return_counts=True)
+    if len(labels) > _MOST_LABELS:
+        return False
+    places, commonest = np.delete(points, axis, 1), labels[counts.argmax()]
+    most = np.flatnonzero(x == commonest)
+    for label in labels[labels != commonest]:
+        others = np.flatnonzero(x == label)
+        # Two variables may share only a part of their regions.
+        seeds = places[others[:: -(-len(others) // 8)]]
+        gaps = [((places[most] - seed) ** 2).sum(1).min() for seed in seeds]
+        place = seeds[np.argmin(gaps)]
+        if _acts_as_near(source, places, most, place, _closest(places, others, place)):
+            return True
+    return False
+
+
+@beside_data
+def metric_without_labels(kernel: KernelFunction, points: Array) -> Array | None:
+    """A metric that ignores each coordinate whose few values do not set points apart, if there is
+    one."""
+    n, dimension = points.shape
+    if n < _LEAST_SIZE or dimension < 2:
+        return None
+    source = KernelSource(np.arange(n), points, kernel, symmetric=False, is_complex=True)
+    is_label = np.array([_is_label(source, points, axis) for axis in range(dimension)])
+    return np.diag(1.0 - is_label) if is_label.any() and not is_label.all() else None
+
+
+@beside_data
+def _periodic_axis(source: Source, points: Array) -> int | None:
+    everything = np.arange(len(points))
+    for axis, x in enumerate(points.T if len(points) >= _LEAST_SIZE else ()):
+        low, high = points[[x.argmin()] * 2]
+        high[axis] = x.max()
+        other = _closest(points, everything, high)
+        is_long = x[other].min() - low[axis] > 4 * np.linalg.norm(np.ptp(points[other], axis=0))
+        if is_long and _acts_as_near(source, points, everything, low, other):
+            return axis
+    return None
+
+
+def notice_period(source: Source, points: Array) -> bool:
+    """Warn if the two ends of a coordinate act as neighbors, and return whether they do."""
+    if (axis := _periodic_axis(source, points)) is not None:
+        warn(
+            f"{source.name} treats the two ends of coordinate {axis} as neighbors, as a periodic "
+            "Green's function does, and the tree cannot know that. This costs many entries and "
+            "much rank. Roll the points onto a ring, by replacing that coordinate x with "
+            "(L / 2π) (cos 2πx/L, sin 2πx/L) for the period L"
+        )
+    return axis is not None

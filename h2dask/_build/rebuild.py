@@ -1,0 +1,39 @@
+"""Building a matrix again, once a solve has shown that its default threshold was too coarse."""
+
+from dataclasses import replace
+
+from h2dask._build.geometry import Geometry
+from h2dask._build.subject import Subject
+from h2dask._matrix.data import BUILD_SHARE, H2Data
+from h2dask._matrix.memory import TooLarge
+from h2dask._runtime.engine import Engine
+
+
+def may_rebuild(matrix: H2Data) -> bool:
+    """Whether it is the default construction, with its true matrix, and no looser by the user's
+    wish than the default."""
+    is_default = matrix.threshold <= matrix.scales.threshold(None, BUILD_SHARE, matrix.dtype)
+    has_truth = matrix.truth is not None and matrix.truth.coordinates is not None
+    return is_default and has_truth and matrix.has_strengths and bool(matrix.bases)
+
+
+def finer_matrix(
+    matrix: H2Data, ratio: float, engine: Engine, *, to_factor: bool = False
+) -> H2Data | None:
+    """The matrix at `ratio` times its threshold, unless it may not be built again, rounding or
+    noise leave little to gain, or memory is short."""
+    if not may_rebuild(matrix):
+        return None
+    scales = matrix.scales._replace(smallest=ratio * matrix.threshold / BUILD_SHARE)
+    if 2 * scales.threshold(None, BUILD_SHARE, matrix.dtype) > matrix.threshold:
+        return None
+    truth = matrix.truth
+    assert truth is not None and truth.coordinates is not None
+    geometry = Geometry.around(matrix.partition, truth.coordinates)
+    subject = Subject(geometry, truth.source, truth.nugget, scales)
+    store = False if matrix.on_demand or (truth.source.is_compiled and not to_factor) else None
+    try:
+        finer = subject.build(None, matrix.dtype, engine, store=store, to_factor=to_factor)
+    except TooLarge:
+        return None
+    return replace(finer, runs=matrix.runs + finer.runs)

@@ -1,0 +1,111 @@
+"""Sums over sources at targets, in O(n + m) and checked, for potentials and for predictions."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from h2dask._batch.blocks import Array
+from h2dask._build.effort import CAREFUL, SMOOTH, Effort
+from h2dask._build.geometry import Geometry
+from h2dask._build.graph import build_by_skeletons
+from h2dask._build.verify import ROW_SLACK, Screen
+from h2dask._matrix.data import Scales, Truth
+from h2dask._matrix.exact import product_on, rows_product, spread
+from h2dask._matrix.vectors import norms
+from h2dask._runtime.engine import Engine
+from h2dask._runtime.graph import Graph
+from h2dask._structure.between import between
+
+THRESHOLD_FACTOR = 0.1  # of the error that is allowed, for one cluster
+_CHECKED_TARGETS, _SCREENING_SOURCES = 256, 128
+_MOST_NUMBERS = 1 << 22  # in the vectors of one product, whose terms take many times as much
+
+
+@dataclass(frozen=True, eq=False)
+class Sums:
+    """B times (n, k) charges, for the block B of a symmetric matrix that lies under its first n
+    rows, which are the sources. The other rows are the targets."""
+
+    source: Any  # a `Source` with a method `in_order`
+    n: int
+    engine: Engine
+    name: str  # of its graphs
+
+    @property
+    def m(self) -> int:
+        return len(self.source.order) - self.n
+
+    def exact(
+        self, charges: Array, targets: Array | None = None, sources: Array | None = None
+    ) -> Array:
+        """From every entry. By default it is at all targets, from all sources."""
+        source, targets = self.source, np.arange(self.m) if targets is None else targets
+        if source.scale is not None:  # it is 1 at the targets, and cheaper here than on each entry
+            scale = source.scale[slice(self.n) if sources is None else sources, None]
+            source, charges = replace(source, scale=None), scale * charges
+        graph = Graph(self.name, self.engine)
+        return rows_product(source, self.n + targets, charges, graph, sources)
+
+    def fast(self, geometry: Geometry, charges: Array, rtol: float, atol: float = 0.0) -> Array:
+        """Each column errs by at most `rtol` of its own norm and `atol` of its charges'. What the
+        hierarchy of this geometry cannot reach is summed exactly."""
+        (n, k), m, order = charges.shape, self.m, geometry.tree.order
+        some = order[order >= n][spread(m, _CHECKED_TARGETS)] - n
+        exact, sizes = self.exact(charges, some), norms(charges)
+        allowed = rtol * norms(exact) * math.sqrt(m / len(some)) + atol * sizes
+        threshold = THRESHOLD_FACTOR * (allowed[sizes > 0] / sizes[sizes > 0]).min(initial=np.inf)
+        screen, in_order = Screen.of(n, _SCREENING_SOURCES, 1), order[order < n]
+        columns = np.pad(charges, ((0, 0), (0, 1)))
+        columns[in_order, k:] = screen.vectors
+        efforts = (SMOOTH if self.source.is_compiled else CAREFUL, CAREFUL.times(3))
+        for effort in efforts if 0 < threshold < np.inf else ():
+            values = np.hstack([*self._products(geometry, columns, threshold, effort)])
+            errors = norms(values[some, :k] - exact) * math.sqrt(m / len(some))
+            if (errors <= allowed / 2).all():  # since the sample may flatter
+                screened = self.exact(screen.vectors[screen.cols], None, in_order[screen.cols])
+                doubts = abs(values[:, k] - screened[:, 0]) * math.sqrt(n)
+                count = int((doubts > ROW_SLACK * threshold).sum())
+                suspects = np.argsort(-doubts, kind="stable")[:count]
+                allowed = np.minimum(allowed, rtol * norms(values[:, :k]) + atol * sizes)
+                return self._mended(values[:, :k].copy(), charges, suspects, allowed)
+            threshold *= 0.1 * (allowed[errors > 0] / errors[errors > 0]).min()
+        return self.exact(charges)
+
+    def _mended(self, values: Array, charges: Array, suspects: Array, allowed: Array) -> Array:
+        """A few targets unlike the rest escape the samples of the build and of its check. So those
+        most in doubt are summed exactly, twice as many each time, until that changes little."""
+        done = 0
+        while len(some := suspects[done : 2 * done + _CHECKED_TARGETS]):
+            exact = self.exact(charges, some)
+            changes, values[some], done = norms(values[some] - exact), exact, done + len(some)
+            if (changes <= allowed / 4).all():
+                break
+        return values
+
+    def _products(
+        self, geometry: Geometry, charges: Array, threshold: float, effort: Effort
+    ) -> Iterator[Array]:
+        order, n = geometry.tree.order, self.n
+        source = self.source.in_order(order)
+        nugget, unknown = np.zeros(len(order)), Scales(0.0, 0.0)  # only factoring reads scales
+        matrix = build_by_skeletons(
+            self.engine,
+            geometry,
+            source,
+            nugget,
+            unknown,
+            threshold,
+            source.dtype,
+            effort=effort,
+            store=False,
+        )
+        joining = between(geometry.partition, n)
+        times = product_on(
+            replace(matrix, partition=joining, truth=Truth(source, nugget)), self.engine
+        )
+        step = max(_MOST_NUMBERS // len(order), 2)
+        for first in range(0, charges.shape[1], step):
+            yield times(np.pad(charges[:, first : first + step], ((0, self.m), (0, 0))))[n:]
