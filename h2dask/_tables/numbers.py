@@ -122,7 +122,7 @@ def parse_numbers(
     columns = [column for c, column in enumerate(every) if c not in dates]
     for column in columns:
         if (wrong := ~(column.fits["."] | column.fits[","])).any():
-            local = re.match(r"\d+([-/.])\w+\1\d+", column.cells[wrong.idxmax()])
+            local = re.match(r"\d+(([-/.])\w+\2|\.? [^\W\d]+\.? )\d+", column.cells[wrong.idxmax()])
             remedy = "write all dates as 2024-03-31" if local else "correct it"
             raise ValueError(
                 f"{column.first(wrong)}, which is not a finite number; {remedy}, or name it "

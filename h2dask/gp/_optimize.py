@@ -4,6 +4,7 @@ import itertools
 import logging
 import math
 import sys
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -149,6 +150,14 @@ class Search:
         closer = Chart(whole, x).climb(x, _ENOUGH)[0] if whole.score(x) else x
         return closer if hill.score(closer) else x
 
+    def _for_caller(self, model: Model) -> Model:
+        """The model in the caller's coordinates, for a search that has its own."""
+        return model
+
+    def _conversion(self, every: Parameters) -> Array:
+        """The Jacobian matrix of `_for_caller`, at the model that `every` is given."""
+        return np.eye(len(every.kinds))
+
     def _optimum(self, vecchia: Vecchia, x: Array, scale: float) -> Optimum:
         """The standard errors come from Vecchia's information, with the scale as a parameter."""
         model = self.parameters.at(x).times(scale)
@@ -156,15 +165,17 @@ class Search:
         information = vecchia.score(every, every.vector()).information
         sizes = np.sqrt(np.maximum(information.diagonal(), 1e-100))
         curvatures, axes = np.linalg.eigh(information / np.outer(sizes, sizes))
-        errors = np.sqrt(axes**2 @ (1 / np.maximum(curvatures, 1e-14))) / sizes
+        root = axes / np.sqrt(np.maximum(curvatures, 1e-14)) / sizes[:, None]
+        errors = np.linalg.norm(self._conversion(every) @ root, axis=1)
+        every = replace(every, given=self._for_caller(model))
         rates = np.where(every.kinds == "angles", math.degrees(1), np.exp(every.vector()))
-        return Optimum(model, every.by_path(errors * rates, held=0.0))
+        return Optimum(every.given, every.by_path(errors * rates, held=0.0))
 
     def quick(self) -> Optimum:
         """The best model by Vecchia's likelihood, without standard errors."""
         hill, x = self._summit()
         scale = hill.vecchia.score(self.parameters, x, derivatives=False).scale
-        return Optimum(self.parameters.at(x).times(scale), {})
+        return Optimum(self._for_caller(self.parameters.at(x).times(scale)), {})
 
     def optimum(self, tol: float | None) -> Optimum:
         """The most likely model."""
@@ -198,7 +209,8 @@ class Search:
             scales = fit.squares / fit.freedom(restricted) if self.parameters.profiled else 1.0
             value, scale = fit.log_likelihood(logdet, restricted, scales), float(np.mean(scales))
             text = f"log-likelihood {value:.3f}"
-            _log.info("trial %d: %s at %s, nugget %.6g", next(count), text, *model.times(scale))
+            shown = self._for_caller(model.times(scale))
+            _log.info("trial %d: %s at %s, nugget %.6g", next(count), text, *shown)
             bar.set_postfix_str(text, refresh=False)
             bar.update()
             return Trial(x, value, scale)

@@ -13,6 +13,7 @@ from h2dask.gp._optimize import Search
 from h2dask.gp._parameters import Model, Parameters
 from h2dask.gp._posterior import Posterior
 from h2dask.gp._trend import Places, Regression, Trend
+from h2dask.gp._turning import TurningSearch, turns_freely
 from h2dask.gp._vecchia import Observations
 from h2dask.kernels import Kernel
 
@@ -42,7 +43,9 @@ class Problem(NamedTuple):
         assert isinstance(self.kernel, Kernel)
         H, noise = self.trend(self.sites), np.ones(len(self.values)) * self._noise
         data = Observations(self.sites.points, H, self.values, noise, self.restricted)
-        return Search(Parameters(Model(self.kernel, float(self.nugget.mean())), free), data, engine)
+        parameters = Parameters(Model(self.kernel, float(self.nugget.mean())), free)
+        kind = TurningSearch if turns_freely(parameters, data.sites.shape[1]) else Search
+        return kind(parameters, data, engine)
 
     def with_model(self, model: Model) -> "Problem":
         same = model.nugget == self.nugget.mean()

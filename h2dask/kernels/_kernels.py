@@ -64,14 +64,13 @@ def _store_positive(kernel: Kernel, name: str, *, per_axis: bool = False) -> Non
     """Check a field, and keep it as plain floats so that kernels compare and hash."""
     given: Any = getattr(kernel, name)
     value = np.asarray(given)
-    each = ", or one for each axis, of which all but one may be infinite" if per_axis else ""
-    expected = f"a positive number{each}"
-    message = f"{name} is {given!r}; it must be {expected}"
-    if value.dtype.kind not in "iuf":
-        raise TypeError(message)
-    if value.ndim > per_axis or not np.isfinite(value).any() or not (value > 0).all():
-        raise ValueError(message)
-    object.__setattr__(kernel, name, tuple(map(float, value)) if value.ndim else float(value))
+    is_real = value.dtype.kind in "iuf"
+    plain = tuple(map(float, value.flat)) if is_real and value.ndim <= per_axis else ()
+    if not (any(map(math.isfinite, plain)) and all(number > 0 for number in plain)):
+        each = ", or one for each axis, of which all but one may be infinite" if per_axis else ""
+        message = f"{name} is {given!r}; it must be a positive number{each}"
+        raise (ValueError if is_real else TypeError)(message)
+    object.__setattr__(kernel, name, plain if value.ndim else plain[0])
 
 
 def _store_angles(kernel: Any) -> None:

@@ -68,6 +68,7 @@ def test_the_restricted_optimum_is_the_dense_one(make, start, names):
     assert -minimize(loss, np.log(ours)).fun < gp.log_marginal_likelihood() + 1e-3
 
 
+@pytest.mark.slow
 def test_angles_and_order_are_found_within_their_standard_errors():
     true = Matern((0.3, 0.08), 1.2, 2, -55)
     X, y = sample(true, 0.01, 350)
@@ -94,6 +95,18 @@ def test_standard_errors_are_those_of_fishers_information():
     ours = [gp.standard_errors_[name] for name in ("length", "variance", "nugget", "intercept")]
     expected = [*np.linalg.inv(information).diagonal(), 1 / inverse.sum()]
     assert_allclose(np.square(ours), expected, rtol=2e-3)
+
+
+def test_so_are_those_of_angles_and_their_lengths():
+    X, y = sample(Exponential((0.5, 0.1), 1, 30), 0.01, 100)
+    X = X * [1, 7]
+    gp = GaussianProcess(Exponential((1, 1)), 0.01, optimize=["length", "angles"]).fit(X, y)
+    x = np.r_[gp.kernel_.length, gp.kernel_.angles]
+    K, *moved = (Exponential(v[:2], 1, v[2])(X, X) for v in (x, *(x + 1e-6 * np.eye(3))))
+    parts = [np.linalg.solve(K + 0.01 * np.eye(100), each - K) / 1e-6 for each in moved]
+    expected = np.linalg.inv([[np.sum(a * b.T) / 2 for a in parts] for b in parts]).diagonal()
+    ours = np.r_[gp.standard_errors_["length"], gp.standard_errors_["angles"]]
+    assert_allclose(ours**2, expected, rtol=0.01)
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,9 @@ from sklearn.model_selection import GridSearchCV
 
 import h2dask
 from h2dask.gp import GaussianProcess
+from h2dask.gp._turning import in_other_units
 from h2dask.kernels import Exponential, Gaussian, Matern, Power, Spherical
+from h2dask.kernels._fields import fields_of
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -61,6 +63,37 @@ def test_no_fit_depends_on_a_columns_unit(kernel):
     ratios = np.divide(mixed.kernel_.length, plain.kernel_.length) / units
     assert_allclose(ratios, ratios[0] if isinstance(kernel, Power) else 1, rtol=0.01)
     assert_allclose(mixed.predict(0.9 * X * units, True), plain.predict(0.9 * X, True), atol=2e-3)
+
+
+@pytest.mark.parametrize(
+    "kernel",
+    [Matern((1, 1), 1.5), pytest.param(Power(length=(1, 1, 1)), marks=pytest.mark.slow)],
+    ids=str,
+)
+def test_nor_does_a_fit_of_angles(kernel):
+    d, names = len(kernel.length), ["length", "variance", "nugget", "angles"]
+    X, units = square(40 * d, d=d), np.array([1e-3, 86400, 1])[:d]
+    y = draw(Matern((0.5, 0.15, 0.3)[:d], 1.5, 1, 35 if d == 2 else (30, 20, -40)), 0.01, X)
+    plain, mixed = (GaussianProcess(kernel, optimize=names).fit(x, y) for x in (X, X * units))
+    assert_allclose(mixed.predict(0.9 * X * units, True), plain.predict(0.9 * X, True), atol=5e-3)
+    if isinstance(kernel, Power):
+        assert mixed.kernel_.length[0] == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    "kernel",
+    [Gaussian((3, 1), 2, 120) + Power(1.5, 2, (1, 4)), Power(1, 1, (3, 1, 2), (100, -50, 20))],
+    ids=str,
+)
+def test_a_turned_kernel_in_other_units_and_back(kernel):
+    X = square(9, d=3 if isinstance(kernel, Power) else 2)
+    units = np.array([1e-3, 50, 1])[: X.shape[1]]
+    other = in_other_units(kernel, units, kernel)
+    assert_allclose(other(X * units, X * units), kernel(X, X), atol=1e-9)
+    back = in_other_units(other, 1 / units, kernel)
+    for path, value in fields_of(kernel).items():
+        if isinstance(value, tuple | float):
+            assert_allclose(fields_of(back)[path], value, err_msg=path)
 
 
 @pytest.mark.slow

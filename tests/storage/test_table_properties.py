@@ -163,6 +163,7 @@ def test_numpys_header_over_rows_with_another_separator(read, header, gap):
         ("2024-02-30", "line 2 has '2024-02-30'.*no date"),
         ("2024-02-03\n7", "line 3 has '7'"),
         ("01/02/2024", "dates as 2024"),
+        ("11 Mar 2024", "dates as 2024"),
     ],
 )
 def test_what_is_no_iso_date(read, cells, message):
