@@ -6,6 +6,7 @@ from argparse import Namespace
 from functools import reduce
 from typing import Any
 
+from h2dask._errors import warn
 from h2dask.kernels import Kernel, Matern, Power, Spherical, ThinPlate
 from h2dask.kernels._kernels import _Sum, _Tied
 
@@ -115,6 +116,12 @@ def make_kernel(arguments: Namespace, coordinates: int, *, fits_lengths: bool) -
         terms.append(_term(arguments, name, length, variance))
     kernel = reduce(operator.add, terms)
     tied = arguments.sphere and axes > 1 and any(getattr(t, "length", None) for t in terms)
+    if arguments.sphere and axes > 1 and not all(getattr(t, "length", None) for t in terms):
+        warn(
+            f"--kernel {'+'.join(names)} has a term without lengths, which takes one unit of time "
+            "for one radius of the sphere; give it --length for space and time, or use a kernel "
+            "that has lengths"
+        )
     return _Tied((0, 0, *range(axes)), kernel) if tied else kernel
 
 

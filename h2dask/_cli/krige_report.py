@@ -30,7 +30,7 @@ def model_lines(gp: GaussianProcess, columns: Columns) -> dict[str, str]:
         lines[option] = " + ".join(_with_errors(v, errors.get(path)) for path, v in terms.items())
     if np.ndim(gp.nugget_):
         lines["nugget"] += " on average"
-    if columns.sphere and "length" in fields:
+    if columns.sphere and "length" in fields and name != "power":  # whose lengths are only ratios
         spans = [np.ravel(length)[0] * _EARTH_RADIUS for length in fields["length"].values()]
         unit = "radii" if len(columns.axes) == 2 else "in radii and time"
         lines["length"] += f" {unit}, or {' + '.join(f'{km:.5g}' for km in spans)} km on Earth"

@@ -20,6 +20,7 @@ from h2dask.gp._repeats import originals
 from h2dask.gp._simulate import Simulator
 from h2dask.gp._trend import Places, Regression
 from h2dask.gp._validation import leave_groups_out
+from h2dask.kernels import Power, ThinPlate
 from h2dask.kernels._fields import fields_of
 
 _log = logging.getLogger("h2dask.gp")
@@ -55,26 +56,43 @@ def _without_copies(problem: Problem) -> tuple[Problem, Array | None]:
         return problem, None
     kept, rows = np.unique(first, return_inverse=True)
     warn(
-        f"{len(first) - len(kept):,} observation(s) repeat an earlier one exactly, in place and "
-        "value, and were left out: they would drive the fitted nugget to zero. If they are true "
-        "replicates, give the nugget and do not fit it"
+        f"{len(first) - len(kept):,} observation(s) repeat an earlier one exactly, or but for "
+        "rounded coordinates, and were left out: they would drive the fitted nugget to zero. If "
+        "they are true replicates, give the nugget and do not fit it"
     )
     return problem.take(kept), rows
+
+
+def _lengths_of(search: Search) -> str:
+    fields = fields_of(search.rough().kernel)
+    lengths = next(value for path, value in fields.items() if path.endswith("length"))
+    return ",".join(f"{length:.3g}" for length in lengths)
+
+
+def _check_axes_alike(problem: Problem, plan: Plan, engine: Engine) -> None:
+    """A thin plate has no lengths to try, so a power of the distance stands in for it."""
+    free = {*plan.free, "length", "variance"}
+    if better := problem._replace(kernel=Power(1.5)).search(free, engine).per_axis():
+        warn(
+            "ThinPlate treats all axes alike, but a length for each is clearly more likely, by "
+            f"{better[1]:,.0f} in log-likelihood or more; divide the coordinates by "
+            f"{_lengths_of(better[0])}, or use a kernel that has lengths"
+        )
 
 
 def chosen_search(problem: Problem, plan: Plan, engine: Engine) -> tuple[Search, float]:
     """The search to finish, and what it gains by a length for each axis, if it adopted those."""
     search = problem.search(plan.free, engine)
+    if plan.axes is not Axes.IGNORE and isinstance(problem.kernel, ThinPlate):
+        _check_axes_alike(problem, plan, engine)
     if plan.axes is Axes.IGNORE or (better := search.per_axis()) is None:
         return search, 0.0
     if plan.axes is Axes.ADOPT:
         return better
-    fields = fields_of(better[0].rough().kernel)
-    lengths = next(value for path, value in fields.items() if path.endswith("length"))
-    listed = ",".join(f"{length:.3g}" for length in lengths)
     warn(
         f"a length for each axis is clearly more likely than one for all, by {better[1]:,.0f} in "
-        f"log-likelihood or more; give the kernel the lengths {listed} to start from"
+        f"log-likelihood or more; give the kernel the lengths {_lengths_of(better[0])} to start "
+        "from"
     )
     return search, 0.0
 

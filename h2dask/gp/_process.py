@@ -35,7 +35,7 @@ class GaussianProcess(Estimator):
         Which parameters to fit by maximum likelihood. True fits the first three, except a nugget
         that is given for each site. A variogram's scale counts as its variance. It needs a
         built-in kernel. A fit warns if one length should be one for each axis, and if it leaves
-        out exact copies of rows, which it does when the nugget is fitted.
+        out copies of rows, which it does when the nugget is fitted.
     restricted : bool
         Use the restricted likelihood, which allows for the fitted trend. `Power` and `ThinPlate`
         have no other.

@@ -4,12 +4,18 @@ the likelihood grows without bound as the nugget goes to zero."""
 import math
 
 import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
 
 from h2dask._batch.blocks import Array
+from h2dask.gp._posterior import some_rows
 from h2dask.gp._trend import Places
 
 _BEYOND_CHANCE = 3.0  # times the ties that rounding would give
 _HARMLESS = 0.1  # a share of ties among true replicates, which lowers the nugget by as much
+_ROUNDED, _NEIGHBOR = 0.01, 4  # a shift by rounding, over the usual distance to this neighbor
+_FEW = 0.005  # of the rows
 
 
 def _first_alike(rows: Array) -> Array:
@@ -32,14 +38,41 @@ def _are_chance(values: Array, first_at_site: Array) -> bool:
         if step.any():
             resolution = np.diff(np.unique(column)).min()
             chance *= min(resolution / math.sqrt(2 * math.pi * (step**2).mean()), 1)
+    shares = np.bincount(_first_alike(values)) / len(values)
+    chance = max(chance, float(shares @ shares))  # any two rows tie so often, as on dry days
     return bool(ties.mean() <= np.clip(_BEYOND_CHANCE * chance, _HARMLESS, 1 - _HARMLESS))
+
+
+def _first_nearby(places: Array) -> Array:
+    """For each row, the index of the first that is all but at its place. No two may be equal."""
+    n, extents = len(places), np.ptp(places, axis=0)
+    points = (places - places[0]) / np.where(extents, extents, 1)
+    tree = KDTree(points, balanced_tree=False)
+    spacing = np.median(tree.query(points[some_rows(n)], [min(_NEIGHBOR + 1, n)])[0])
+    nearest = tree.query(points, [2], distance_upper_bound=_ROUNDED * spacing)[1].ravel()
+    close = np.flatnonzero(nearest < n)
+    pairs = coo_array((np.ones(len(close)), (close, nearest[close])), (n, n))
+    clumps = connected_components(pairs, directed=False)[1]
+    return _first_alike(clumps[:, None])
+
+
+def _first_copied(first_at_site: Array, values: Array, least: float) -> Array:
+    """Each row's original, if more than `least` rows are copies and not by chance. Else its own."""
+    own = np.arange(len(values))
+    if (first_at_site == own).all():
+        return own
+    first = _first_alike(np.column_stack([first_at_site, values]))
+    return own if (first != own).sum() <= least or _are_chance(values, first_at_site) else first
 
 
 def originals(sites: Places, values: Array) -> Array | None:
     """For each row, the index of the row that it is a copy of, or its own. None if there are no
-    copies."""
-    own, first_at_site = np.arange(len(values)), _first_alike(np.hstack(sites))
-    if (first_at_site == own).all():
-        return None
-    first = _first_alike(np.column_stack([first_at_site, values]))
-    return None if (first == own).all() or _are_chance(values, first_at_site) else first
+    copies. Those whose coordinates were rounded count too, unless they are too few to matter."""
+    places = np.hstack(sites)
+    first_at_site = _first_alike(places)
+    first = _first_copied(first_at_site, values, 0)
+    distinct, numbers = np.unique(first_at_site, return_inverse=True)
+    kept, rows = np.unique(first, return_inverse=True)
+    nearby = _first_alike(_first_nearby(places[distinct])[numbers[kept], None])
+    first = kept[_first_copied(nearby, values[kept], 2 + _FEW * len(kept))][rows]
+    return None if (first == np.arange(len(first))).all() else first

@@ -1,6 +1,7 @@
 """Fits with no tuning, on data as surveys give it."""
 
 import pickle
+import re
 import warnings
 
 import dask
@@ -15,7 +16,7 @@ from sklearn.model_selection import GridSearchCV
 import h2dask
 from h2dask.gp import GaussianProcess
 from h2dask.gp._turning import in_other_units
-from h2dask.kernels import Exponential, Gaussian, Matern, Power, Spherical
+from h2dask.kernels import Exponential, Gaussian, Matern, Power, Spherical, ThinPlate
 from h2dask.kernels._fields import fields_of
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -53,6 +54,15 @@ def test_one_length_for_drill_holes_is_warned_of_and_so_is_its_flat_map():
         gp.predict(X + [75, 75, 0])
     alone, by_hole = (np.std(gp.leave_one_out(groups)[0] - y) for groups in (None, X[:, :2]))
     assert by_hole > 3 * alone
+
+
+def test_a_thin_plate_is_warned_of_there_too_and_the_advice_works():
+    X, gp = holes(), GaussianProcess(ThinPlate(), trend="linear", optimize=True)
+    y = draw(Matern((330, 330, 10), 1.5), 0.01, X)
+    with pytest.warns(UserWarning, match="ThinPlate treats all axes alike") as caught:
+        before = gp.fit(X, y).log_marginal_likelihood()
+    lengths = re.search(r"coordinates by (\S+), ", str(caught[0].message))[1].split(",")
+    assert gp.fit(X / np.array(lengths, float), y).log_marginal_likelihood() > before + 10
 
 
 @pytest.mark.parametrize("kernel", [Matern((1, 1, 1), 1.5), Power(length=(1, 1, 1))], ids=str)
@@ -154,12 +164,30 @@ def test_exact_copies_are_left_out_of_a_fit_of_the_nugget(tmp_path):
     )
 
 
+def test_so_are_copies_whose_coordinates_were_rounded():
+    X = square(100) * [1, 1e4]
+    y, gp = draw(Matern((0.3, 3e3), 1.5), 0.09, X), GaussianProcess(Matern((0.3, 3e3), 1.5))
+    once = gp.set_params(optimize=["variance", "nugget"]).fit(X, y).nugget_
+    with pytest.warns(UserWarning, match="12 observation.* rounded coordinates"):
+        gp.fit(np.r_[X, X[:2], (X[:10] / [1, 1e4]).round(3) * [1, 1e4]], np.r_[y, y[:2], y[:10]])
+    assert gp.nugget_ == pytest.approx(once)
+    gp.fit(np.r_[X, X[:10] + 1e-6], np.r_[y, y[:10] + 0.3])  # true replicates are kept
+
+
 def test_rounded_replicates_that_tie_by_chance_are_kept():
     X = square(40).repeat(3, axis=0)
     y = np.rint(draw(Matern(0.3, 1.5, 25), 1.0, X))
     assert len(np.unique(np.c_[X, y], axis=0)) < 105
     gp = GaussianProcess(Matern(0.3, 1.5), optimize=["variance", "nugget"]).fit(X, y)
     assert 0.7 < gp.nugget_ < 1.5
+
+
+def test_twin_gauges_that_are_both_dry_are_kept():
+    X = square(40).repeat(2, axis=0)
+    y = np.maximum(draw(Matern(0.1, 1.5), 0.3, X) - 0.5, 0)
+    assert (y[::2] == y[1::2]).sum() > 15
+    gp = GaussianProcess(Matern(0.1, 1.5), optimize=["variance", "nugget"])
+    assert gp.fit(X, y).nugget_ > 0.01  # and with no warning
 
 
 def test_outputs_in_different_units_get_their_own_scales(tmp_path):

@@ -111,6 +111,15 @@ def test_tracks_fit_alike_in_seconds_days_and_dates(krige):
     assert 0.04 < lengths[0][0] < 0.12
 
 
+def test_time_on_the_sphere_needs_a_length(krige):
+    DATA.assign(lon=HEIGHT, lat=y).to_csv("data.csv")
+    job = (
+        "data.csv --coords lon,lat,east --value rain --sphere --nugget 1 --leave-one-out --scale 1"
+    )
+    assert "one unit of time for one radius" in krige(job + " --kernel linear")
+    assert not re.search("radius|on Earth", krige(job + " --kernel linear --length 1,900"))
+
+
 def test_copied_rows_and_columns_in_other_units(krige):
     table = DATA.assign(zinc=100 * y + 10 * HEIGHT)
     job = JOB.replace("rain", "rain,zinc") + "--length 300 --shape 3 --std --output out.csv"
