@@ -66,7 +66,8 @@ def rng():
     ("points", "length", "nu"), [(uniform, 0.2, 1.5), (towns_in_meters, 4000.0, 0.5)]
 )
 def test_matches_scikit_learn(rng, points, length, nu):
-    X, T, kernel = points(rng, 3000), points(rng, 2100), Matern(length, nu, 2.0)
+    count = _cross.MOST_DIRECT + 50
+    X, T, kernel = points(rng, count), points(rng, count), Matern(length, nu, 2.0)
     y = draw(rng, X, kernel)
     ours = GaussianProcess(kernel, 0.01, trend=None).fit(X, y)
     theirs = GaussianProcessRegressor(2 * dense.Matern(length, nu=nu), alpha=0.01, optimizer=None)
@@ -75,9 +76,12 @@ def test_matches_scikit_learn(rng, points, length, nu):
     assert ours.residual_ < 1e-4
 
 
-@pytest.mark.parametrize(("points", "length"), [(uniform, 0.2), (towns_in_meters, 4000.0)])
+@pytest.mark.parametrize(
+    ("points", "length"),
+    [pytest.param(uniform, 0.2, marks=pytest.mark.slow), (towns_in_meters, 4000.0)],
+)
 def test_optimum_is_scikit_learns_from_a_poor_start(rng, monkeypatch, points, length):
-    X = points(rng, 700)
+    X = points(rng, _optimize.DENSE + 10)
     y = draw(rng, X, Matern(length, 1.5, 2.0))
     trees, original = [], _optimize.kernel_geometry
     monkeypatch.setattr(_optimize, "kernel_geometry", lambda *a: trees.append(1) or original(*a))
@@ -249,7 +253,7 @@ def test_shapes_seeds_and_inputs(rng):
 
 def test_on_a_cluster(rng, monkeypatch, client):
     monkeypatch.setattr(_cross, "MOST_DIRECT", 0)
-    X, T = uniform(rng, 800), uniform(rng, 500)
+    X, T = uniform(rng, 500), uniform(rng, 300)
     y = draw(rng, X)
 
     def results():

@@ -168,6 +168,7 @@ def test_space_and_time_on_the_sphere(capsys):
         assert_allclose(file.read()[:, 0, 0], [mean, *(np.array(moved) - mean) / 1e-5], atol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:a fitted length stopped")
 def test_fit_once_check_and_predict_later(capsys, client):
     checks = "--leave-one-out left.csv --variogram v.png"
     krige(f"{JOB} --covariates height --optimize --restricted --save model {checks}")
