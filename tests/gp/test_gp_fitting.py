@@ -68,6 +68,13 @@ def test_the_restricted_optimum_is_the_dense_one(make, start, names):
     assert -minimize(loss, np.log(ours)).fun < gp.log_marginal_likelihood() + 1e-3
 
 
+def test_the_order_alone():
+    X, y = sample(Matern(0.3, 1.2), 0.01, 80)
+    gp = GaussianProcess(Matern(0.3, 2.5), 0.01, optimize="nu").fit(X, y)
+    beside = (GaussianProcess(Matern(0.3, gp.kernel_.nu * step), 0.01) for step in (0.98, 1.02))
+    assert all(o.fit(X, y).log_marginal_likelihood() < gp.log_marginal_likelihood() for o in beside)
+
+
 @pytest.mark.slow
 def test_angles_and_order_are_found_within_their_standard_errors():
     true = Matern((0.3, 0.08), 1.2, 2, -55)
