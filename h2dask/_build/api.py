@@ -22,7 +22,7 @@ from h2dask._build.sketching.products import Products
 from h2dask._build.subject import Construction, Subject
 from h2dask._matrix.data import BUILD_SHARE
 from h2dask._matrix.h2matrix import H2Matrix
-from h2dask._matrix.memory import freeing_on_failure
+from h2dask._matrix.memory import free_memory, freeing_on_failure
 from h2dask._matrix.source import EntrySource, KernelFunction, KernelSource, Source
 from h2dask._runtime.engine import Engine
 from h2dask.kernels import Kernel
@@ -241,15 +241,16 @@ def from_source(
     leaf_size, eta = checks.check_structure(leaf_size, eta)
     near = sparse if joined is None else joined if sparse is None else joined + abs(sparse)
     geometry = Geometry.of(points, leaf_size, eta, metric, near, engine)
-    source = make_source(geometry)
+    source, diagonal = make_source(geometry), summed(nugget, diagonal)
     if how is None and isinstance(source, EntrySource):
-        source = economical(geometry, source, store is not False, engine)
+        room = 0.0 if store is False else free_memory(engine) / 2
+        source = economical(geometry, source, diagonal, tol, room, engine)
     elif how is None and not source.is_compiled:
         notice_period(replace(source, is_complex=True), geometry.coordinates)
     subject = Subject.of_source(
         geometry,
         source,
-        summed(nugget, diagonal),
+        diagonal,
         sparse,
         as_complex=dtype.kind == "c",
         may_balance=how is None or how.may_balance,

@@ -4,6 +4,7 @@ A build asks for many entries twice or more. Where it would ask for more than th
 is computed once instead, and looked up from then on.
 """
 
+import math
 from dataclasses import dataclass, replace
 from itertools import product
 
@@ -13,17 +14,21 @@ from h2dask._batch.blocks import Array
 from h2dask._batch.workspace import Phase, Workspace
 from h2dask._build.axes import notice_period
 from h2dask._build.geometry import Geometry
+from h2dask._build.probe import RankProbe
+from h2dask._build.scales import estimate_scales
+from h2dask._matrix.data import BUILD_SHARE
 from h2dask._matrix.exact import spread
-from h2dask._matrix.memory import free_memory
+from h2dask._matrix.outlook import Outlook
 from h2dask._matrix.source import EntrySource, Source
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Shard
 from h2dask._runtime.graph import Graph
 from h2dask._runtime.records import Stage
 
-# What a build asks for on each side, in multiples of the near field: with thinned rings, and not.
-_THINNED, _IN_FULL = 4.0, 10.0
-_MOST_BYTES = 2e9
+_PER_NEAR_ENTRY = 4.0  # what a build asks for on each side, at the ranks of a Green's function
+_GUESSED_BYTES = 2e9  # the largest table that is made on that guess alone
+_PROBED_LEVELS = 3
+_THINNED = 0.75  # what sparing samples take of the usual, with the retries that they cause
 _TILE = 512
 _LEAVES, _STEEPEST = 8, 4  # to probe; the power of the distance by which entries may fall
 
@@ -75,31 +80,54 @@ def _reaches_far(geometry: Geometry, source: Source) -> bool:
         apart = np.flatnonzero(distances > leaves.diameters[own])
         if not len(apart):
             return False
-        pair = apart[[distances[apart].argmin(), distances[apart].argmax()]]
-        rows, *others = (np.arange(*offsets[leaf : leaf + 2]) for leaf in (own, *pair))
-        close, distant = (abs(source.block(rows, cols)).max() for cols in others)
-        if close or distant:
-            verdicts.append(distant > close * np.divide(*distances[pair]) ** _STEEPEST)
+        by_distance = apart[np.argsort(distances[apart], kind="stable")]
+        others = by_distance[[0, 3 * len(apart) // 4, -1]]  # layers may cancel at one distance
+        rows, *cols = (np.arange(*offsets[leaf : leaf + 2]) for leaf in (own, *others))
+        sizes = np.array([abs(source.block(rows, each)).max() for each in cols])
+        if sizes.any():
+            sizes *= (distances[others] / distances[others[0]]) ** _STEEPEST
+            verdicts.append(sizes[1:].max() > sizes[0])
     return bool(verdicts and np.mean(verdicts) >= 0.75)  # a double layer is 0 in its own plane
 
 
+def _predicted(
+    geometry: Geometry, source: EntrySource, diagonal: Array, tol: float | None
+) -> float:
+    """The entries that a build would ask for, if ranks go on growing as on the lowest levels."""
+    scales = estimate_scales(source, geometry.tree, diagonal, semidefinite=False)
+    threshold = scales.threshold(tol, BUILD_SHARE, source.dtype)
+    levels, outlook = geometry.partition.basis_levels, Outlook.of(geometry.partition, source.sides)
+    ranks = RankProbe(geometry, source, threshold).ranks(threshold, levels[:_PROBED_LEVELS])
+    for level in levels[_PROBED_LEVELS:]:
+        ranks[level] = ranks[level + 1] * min(ranks[level + 1] / max(ranks[level + 2], 1), 2)
+    samples = outlook.samples(ranks, source.reaches_far) * (_THINNED if source.reaches_far else 1)
+    return source.sides * samples + outlook.blocks(ranks)
+
+
 def economical(
-    geometry: Geometry, source: EntrySource, may_tabulate: bool, engine: Engine
+    geometry: Geometry,
+    source: EntrySource,
+    diagonal: Array,
+    tol: float | None,
+    room: float,
+    engine: Engine,
 ) -> EntrySource:
-    """The source with a table of all entries, or else marked for sparing use."""
-    n, sites = geometry.tree.size, np.zeros(0)
-    if may_tabulate and 16 * n * n < min(_MOST_BYTES, free_memory(engine) / 4):
-        sites = _sites(geometry.points)
+    """The source with a table of all entries, if that pays and takes at most `room` bytes; or else
+    marked for sparing use. Probes are entries too, so the plain cases are decided without any."""
+    n, near = geometry.tree.size, source.sides * geometry.partition.near_entries
+    nbytes = 2 * 16 * n * n  # of complex tiles, and the table that they are joined into
+    sites = _sites(geometry.points) if nbytes < room else None
     # Samples take single unknowns, and each costs its whole site.
-    per_site = n / len(np.unique(sites)) if len(sites) else 0.0
-    share = per_site * source.sides * geometry.partition.near_entries / n**2
-    if is_tabulated := share * _THINNED > 1:
+    affordable = math.inf if sites is None else n * len(np.unique(sites))
+    if sites is not None and nbytes < 2 * _GUESSED_BYTES and _PER_NEAR_ENTRY * near > affordable:
         source = _tabulated(source, sites, engine)
-    typed = replace(source, is_complex=source.gives_complex())
-    is_periodic = notice_period(typed, geometry.coordinates)
-    if is_tabulated:
+        notice_period(replace(source, is_complex=True), geometry.coordinates)
         return source
-    is_thinned = not is_periodic and _reaches_far(geometry, typed)
-    if (is_periodic and len(sites)) or (not is_thinned and share * _IN_FULL > 1):
+    typed = replace(source, is_complex=source.gives_complex() or np.iscomplexobj(diagonal))
+    is_periodic = notice_period(typed, geometry.coordinates)
+    typed = replace(typed, reaches_far=not is_periodic and _reaches_far(geometry, typed))
+    if sites is not None and (
+        is_periodic or _predicted(geometry, typed, diagonal[source.order], tol) > affordable
+    ):
         return _tabulated(source, sites, engine)
-    return replace(source, is_costly=True, reaches_far=is_thinned)
+    return replace(source, is_costly=True, reaches_far=typed.reaches_far)
