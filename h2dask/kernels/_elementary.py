@@ -36,6 +36,8 @@ _EXP2 = _economized([_LN2**k / math.factorial(k) for k in range(16)], -0.5, 0.5,
 _ATANH = _economized([2 / (2 * k + 1) / _LN2 for k in range(14)], 0, 0.0295, 8)
 _SMALL_ATANH = _economized([1 / (2 * k + 1) for k in range(20)], 0, 1 / 8, 10)
 _SMALL_ATAN = _economized([(-1) ** k / (2 * k + 1) for k in range(14)], 0, 1 / 32, 7)
+_TINY_ATANH = _economized([1 / (2 * k + 1) for k in range(12)], 0, 1 / 49, 6)
+_TINY_ATAN = _economized([(-1) ** k / (2 * k + 1) for k in range(6)], 0, 5e-5, 3)
 _SINE = _economized(
     [(-1) ** k * math.tau ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(13)],
     low=0,
@@ -80,6 +82,16 @@ def cosine(turns: Lanes) -> Lanes:
 def small_atanh(x: Lanes) -> Lanes:
     """For x² ≤ 1/8."""
     return x * (x * x).polynomial(_SMALL_ATANH)
+
+
+def tiny_atanh(x: Lanes) -> Lanes:
+    """For x² ≤ 1/49."""
+    return x * (x * x).polynomial(_TINY_ATANH)
+
+
+def tiny_atan(x: Lanes) -> Lanes:
+    """For x² ≤ 5e-5."""
+    return x * (x * x).polynomial(_TINY_ATAN)
 
 
 def small_atan(x: Lanes) -> Lanes:

@@ -17,6 +17,7 @@ from h2dask._batch.workspace import Work, count_flops, take
 from h2dask.kernels._far_integrals import (
     CLEARANCE,
     FAN,
+    REACH_OF_FAN,
     beyond_reach,
     beyond_reach_of_fan,
     within_reach,
@@ -55,7 +56,6 @@ _TILE = 128  # targets at a time, so that a transposed block is written within t
 _AHEAD = 3  # faces, whose rows are asked for before they are needed
 _FLOPS_PER_NUMBER = 130
 _IN_FAN = len(FAN)
-_REACH_OF_FAN = 3.2  # in its longest spoke; beyond that, its solid angle is small enough
 
 
 class Faces(NamedTuple):
@@ -246,7 +246,7 @@ def _over_fan(f: Integrand, rows: Mat, x: Mat, count: int, tile: _Tile, spare: _
     some = rows_of(x, 0, _padded(count, REGISTER))
     beyond_reach_of_fan(rows.start, pointer(f.coefficients), total, some)
     for k in range(rows.cols):
-        reach = max(reach, _REACH_OF_FAN * column(rows, k)[LENGTHS])
+        reach = max(reach, REACH_OF_FAN * column(rows, k)[LENGTHS])
     for t in range(count if _may_reach(center, reach, tile.box) else 0):
         step = minus(_gathered(x, 0, t), center)
         tile.chosen[found] = t

@@ -23,7 +23,7 @@ from h2dask._batch.jit import inner
 from h2dask._batch.lanes import REGISTER, Lanes, Memory
 from h2dask._batch.mat import Mat
 from h2dask._batch.native import Pointer, intrinsic
-from h2dask.kernels._elementary import log2_parts, small_atan, small_atanh
+from h2dask.kernels._elementary import log2_parts, small_atan, small_atanh, tiny_atan, tiny_atanh
 from h2dask.kernels._green import WAVENUMBER, Pair, phase
 from h2dask.kernels._layers import COMPLEX, DERIVATIVES, LAPLACE_3D
 from h2dask.kernels._simplices import (
@@ -45,6 +45,7 @@ _HALVINGS = 3  # of the largest angle Ω / 2 outside of CLEARANCE, to make it sm
 Triangles = tuple[tuple[int, int, int], ...]  # the numbers of their corners
 _ALONE: Triangles = ((0, 1, 2),)
 FAN: Triangles = ((0, 1, 2), (0, 2, 3), (0, 3, 4), (0, 4, 1))  # a warped quadrilateral
+REACH_OF_FAN = 7.0  # from its corner 0, in its longest spoke; beyond, the ratios are tiny
 
 Vector = list[Lanes]
 Formula = Callable[[Vector, Vector], tuple[Pair, ...]]  # of targets and their normals
@@ -70,19 +71,27 @@ def _vector(row: Memory, field: int) -> Vector:
     return [row.repeated(field + a) for a in range(3)]
 
 
-def _atanh_of_ratio(a: Lanes, b: Lanes, is_within: bool) -> Lanes:
-    if not is_within:
-        return small_atanh(a / b)
+def _any_atanh(a: Lanes, b: Lanes) -> Lanes:
     return _sum(log2_parts((b + a) / (b - a))) * (math.log(2) / 2)
 
 
-def _atan_of_ratio(a: Lanes, b: Lanes, is_within: bool) -> Lanes:
-    if not is_within:
-        return small_atan(a / b)
+def _halved_atan(a: Lanes, b: Lanes) -> Lanes:
     tangent = a / b
     for _ in range(_HALVINGS):
         tangent = tangent / ((tangent * tangent + 1.0).apply("sqrt") + 1.0)
     return small_atan(tangent) * 2.0**_HALVINGS
+
+
+class _Zone(NamedTuple):
+    """The two functions of a ratio a / b, as cheap as the targets' distance allows."""
+
+    atanh: Callable[[Lanes, Lanes], Lanes]
+    atan: Callable[[Lanes, Lanes], Lanes]
+
+
+_WITHIN = _Zone(_any_atanh, _halved_atan)
+_BEYOND = _Zone(lambda a, b: small_atanh(a / b), lambda a, b: small_atan(a / b))
+_BEYOND_FAN = _Zone(lambda a, b: tiny_atanh(a / b), lambda a, b: tiny_atan(a / b))
 
 
 def _denominator(r: Vector, squares: Vector, lengths: Vector) -> Lanes:
@@ -95,7 +104,7 @@ def _denominator(r: Vector, squares: Vector, lengths: Vector) -> Lanes:
 
 
 def _laplace(
-    row: Memory, _: Memory, *, triangles: Triangles = _ALONE, is_within: bool = False
+    row: Memory, _: Memory, *, triangles: Triangles = _ALONE, zone: _Zone = _BEYOND
 ) -> Formula:
     """Over triangles in consecutive rows. What they share is computed once."""
     rows = [row.after(t * WIDTH) for t in range(len(triangles))]
@@ -114,9 +123,9 @@ def _laplace(
             below = _denominator([r[i] for i in numbers], [squares[i] for i in numbers], lengths)
             for i, j, length in zip(numbers, (*numbers[1:], numbers[0]), lengths, strict=True):
                 if (edge := frozenset((i, j))) not in edges:
-                    edges[edge] = _atanh_of_ratio(length, r[i] + r[j], is_within)
+                    edges[edge] = zone.atanh(length, r[i] + r[j])
                 halves.append(edges[edge])
-            halves.append(_atan_of_ratio(own.repeated(SIZE) * 4.0 * z, below, is_within))
+            halves.append(zone.atan(own.repeated(SIZE) * 4.0 * z, below))
             normals = [_vector(own, OUTWARD + 3 * e) for e in range(3)]
             single = _dot(halves, [*map(_dot, normals, (steps[i] for i in numbers)), z])
             slope = _dot(halves, [_dot(each, facing) for each in (*normals, normal)])
@@ -197,7 +206,7 @@ def _wave(row: Memory, parameters: Memory, *, is_within: bool = False) -> Formul
         found = common.times(sums[0]), slope(*sums[3:]), slope(*sums[1:3]).scaled(depth)
         if not is_within:
             return found
-        exact = _laplace(row, parameters, is_within=True)(x, facing)
+        exact = _laplace(row, parameters, zone=_WITHIN)(x, facing)
         less = [_sum(each) * row.repeated(SIZE) for each in zip(*static, strict=True)]
         less[_DOUBLE] = less[_DOUBLE] * depth
         return tuple(found[k].plus(exact[k]).plus(Pair(less[k])) for k in _ALL)
@@ -240,13 +249,13 @@ _laplace_double = _line(_laplace, (_DOUBLE,), is_complex=False)
 _laplace_both = _line(_laplace, (_SINGLE, _DOUBLE), is_complex=False)
 _laplace_all = _line(_laplace, _ALL, is_complex=False)
 _laplace_complex = _line(_laplace, _ALL, is_complex=True)
-_fan = partial(_laplace, triangles=FAN)
+_fan = partial(_laplace, triangles=FAN, zone=_BEYOND_FAN)
 _fan_double = _line(_solid_angle_of_fan, (_DOUBLE,), is_complex=False)
 _fan_both = _line(_fan, (_SINGLE, _DOUBLE), is_complex=False)
 _fan_all = _line(_fan, _ALL, is_complex=False)
 _wave_both = _line(_wave, (_SINGLE, _DOUBLE), is_complex=True)
 _wave_all = _line(_wave, _ALL, is_complex=True)
-_laplace_within = _line(partial(_laplace, is_within=True), _ALL, is_complex=True)
+_laplace_within = _line(partial(_laplace, zone=_WITHIN), _ALL, is_complex=True)
 _wave_within = _line(partial(_wave, is_within=True), _ALL, is_complex=True)
 
 

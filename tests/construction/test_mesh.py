@@ -151,7 +151,7 @@ def test_a_warped_quadrilateral_is_the_sum_of_its_fan(layer):
         return (h2dask.from_mesh(mesh, G, **{layer: 1}, leaf_size=304) @ (1.0 * own))[:300]
 
     whole, parts = seen(np.vstack([specks[:, [0, 1, 2, 2]], [quad]])), seen(np.r_[specks, fan])
-    assert np.allclose(whole, parts, rtol=1e-10, atol=1e-16)
+    assert np.allclose(whole, parts, rtol=1e-11, atol=1e-16)
 
 
 def test_faces_much_larger_than_their_neighbors():
