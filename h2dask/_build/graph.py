@@ -23,6 +23,9 @@ from h2dask._runtime.graph import Graph
 from h2dask._runtime.records import Stage
 from h2dask._structure.lists import children
 
+# A skeleton's work over that of its entries. Threads have tasks enough without counting it.
+_WITH_DECOMPOSING = 4
+
 
 class _Watch(NamedTuple):
     """Stops a build once the ranks so far show that it cannot fit."""
@@ -80,6 +83,7 @@ def skeleton_stages(
             scales, part = watched(graph, level + 1, below, part, judge), "watched"
         read = min(len(ring.members), 2 * effort.ring * len(ring)) + 16 * effort.outer * len(ring)
         entries = (read + 8 * len(ring)) * wiring.partition.typical_size(level) ** 2
+        entries *= _WITH_DECOMPOSING if graph.engine.remote else 1
         levels[level] = stage_of(
             graph,
             Stage("skeletonize", level),

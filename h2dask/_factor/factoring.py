@@ -79,16 +79,17 @@ class Factoring:
         fields = with_strengths(self.graph, self.matrix)
         return {level: self.cast("bases", level, field, parts) for level, field in fields.items()}
 
-    def inadmissible(self) -> Start:
+    def inadmissible(self, leaves: Schedule) -> Start:
         self.watch.check()
         matrix, tree = self.matrix, self.matrix.partition.tree
         if matrix.near is None:
-            near = near_stage(Wiring.of(self.graph, matrix, self.dtype), matrix.nugget)
+            readers = self.shards(leaves, 1 / leaves.color_count)
+            near = near_stage(Wiring.of(self.graph, matrix, self.dtype), matrix.nugget, readers)
         else:
             near = self.cast("near", tree.depth, matrix.near, ("blocks",))
-        leaves = np.arange(1 << tree.depth)
-        sizes = self.graph.given(Bundle(sizes=member_sizes(leaves, tree.sizes(tree.depth))))
-        return Start(Field.of(len(leaves), [(leaves, sizes)]), near, None)
+        every = np.arange(leaves.count)
+        sizes = self.graph.given(Bundle(sizes=member_sizes(every, tree.sizes(tree.depth))))
+        return Start(Field.of(leaves.count, [(every, sizes)]), near, None)
 
     @property
     def method(self) -> int | None:

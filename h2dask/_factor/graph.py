@@ -31,7 +31,7 @@ def factor(
     graph = Graph("factor", watch.affordable(engine))
     factoring = Factoring(graph, matrix, threshold, augment, dtype, only_preconditions, watch)
     colorings = schedules(matrix.partition)
-    blocks, factors = factoring.inadmissible(), []  # D, and from the next level on, F with it
+    blocks, factors = factoring.inadmissible(colorings[0]), []  # D, and from the next level on, F
     for coloring, fill_in in zip(colorings, fill_patterns(colorings), strict=True):
         level = level_of(factoring, coloring, fill_in, blocks)
         for color in range(coloring.color_count):

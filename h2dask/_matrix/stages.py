@@ -1,5 +1,6 @@
 """The stages that store what a source can evaluate: near blocks and couplings."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -39,8 +40,9 @@ class Wiring:
         return cls(graph, matrix.partition, matrix.source_in(graph), dtype, seconds)
 
 
-def near_stage(wiring: Wiring, nugget: Array) -> Field:
-    """The leaves' dense blocks, with `nugget` (in the tree's order) on the diagonal."""
+def near_stage(wiring: Wiring, nugget: Array, readers: Sequence[Shard] = ()) -> Field:
+    """The leaves' dense blocks, with `nugget` (in the tree's order) on the diagonal. On a cluster
+    they are made on the workers of their `readers`, if those are known."""
     graph, partition = wiring.graph, wiring.partition
     tree, upper = partition.tree, partition.near[-1].upper()
     entries, offsets = partition.near_entries / 2, graph.constant(tree.leaf_offsets)
@@ -56,6 +58,8 @@ def near_stage(wiring: Wiring, nugget: Array) -> Field:
 
     seconds = entries * (wiring.seconds_per_entry + SECONDS_PER_ENTRY / 2)  # and to store it
     stage, shards = Stage("near", tree.depth), graph.engine.shards(len(upper), seconds, 8 * entries)
+    if graph.engine.remote and len(readers) > len(shards):
+        shards = list(readers)
     return stage_of(
         graph, stage, shards, near_blocks, inputs, source=wiring.source, dtype=wiring.dtype
     )

@@ -37,6 +37,7 @@ _FEW_WORKERS = 4  # whose toll is too small to weigh against balance
 _GROWTH = 4  # how many times as many workers a cluster that may grow is cut for
 HOP, TASK_TOLL = 0.008, 0.001  # seconds from a task to one on another worker; of the scheduler
 _SECONDS_PER_MOVED_BYTE = 1e-9
+_SHARING = 20  # times its bytes that a shared halo costs: to each neighbor, and not in idle time
 _LITTLE = 4 << 20  # bytes of a piece that a worker may hold in vain
 _THE_CLUSTER = (None, "distributed", "dask.distributed")  # as Dask's setting "scheduler"
 
@@ -201,6 +202,11 @@ class Engine:
         All workers send at once, but the scheduler hears of their tasks in turn."""
         seconds = HOP / 2 + len(self.homes) * TASK_TOLL
         return spare * _SECONDS_PER_MOVED_BYTE > seconds or spare > max(1.5 * wanted, _LITTLE)
+
+    def is_worth_sharing(self, nbytes: float) -> bool:
+        """Whether a halo of this size should go to all of a worker's neighbors, to spare a task."""
+        spared = (len(self.homes) - _FEW_WORKERS) * TASK_TOLL
+        return _SHARING * nbytes * _SECONDS_PER_MOVED_BYTE < spared
 
     def follow(self, field: Field, seconds: float) -> list[Shard]:
         """Shards for a stage of about `seconds` that works where `field` lies: its pieces,

@@ -1,5 +1,6 @@
 """Wiring tasks into a graph. Halos are cut here, wherever a read crosses workers."""
 
+import math
 import time
 import uuid
 from collections import Counter
@@ -207,7 +208,7 @@ class Graph:
             away = piece.home is not None and piece.home != shard.home
             if away and cutting and not (self._in_rounds and self._is_light([piece.key])):
                 want = Want(rows[owners == number], touching)
-                keys.append(self._need(piece, shard.home, field, part, want))
+                keys.append(self._need(field, number, shard.home, part, want))
             else:
                 keys.append(self._reference(piece, shard.home))
         return Picked(part, keys, [])
@@ -218,9 +219,9 @@ class Graph:
 
     def _note_reading(self, field: Field, number: int, part: str) -> None:
         piece = field.pieces[number]
+        if field not in self._counts:
+            self._counts[field] = np.bincount(field.owner + 1)[1:].tolist()
         if piece.value is None:
-            if field not in self._counts:
-                self._counts[field] = np.bincount(field.owner + 1)[1:].tolist()
             self._rows[piece.key] = self._counts[field][number]
             if (parts := self._parts.setdefault(piece.key, set())) is not None:
                 parts.add(part)
@@ -231,10 +232,12 @@ class Graph:
         nbytes = sum(self._weights.get(key, 0) * count for key, count in rows.items())
         return sum(rows.values()) <= most and nbytes <= _LIGHT_BYTES
 
-    def _need(self, piece: Piece, home: str | None, field: Field, part: str, want: Want) -> Key:
+    def _need(self, field: Field, number: int, home: str | None, part: str, want: Want) -> Key:
+        piece = field.pieces[number]
         if (piece.key, home) not in self._needs:
             level = len(field.owner).bit_length() - 1
-            self._needs[piece.key, home] = Need(piece, home, level, ("need", len(self._needs)))
+            rows, name = self._counts[field][number], ("need", len(self._needs))
+            self._needs[piece.key, home] = Need(piece, rows, home, level, name)
         need = self._needs[piece.key, home]
         need.wants.setdefault(part, []).append(want)
         return need.stand_in
@@ -250,9 +253,11 @@ class Graph:
                 source, stage = need.source.key, self._ids[key][0]
                 if stage.color != NO_COLOR:
                     self._urgent.add(source)
-                if source not in kept and self._goes_whole(source, wants[need]):
+                wanted, spare = self._bytes(need, wants[need])
+                if source not in kept and not self.engine.is_worth_cutting(wanted, spare):
                     ways[need.stand_in] = source
                 else:
+                    need.is_small = self.engine.is_worth_sharing(wanted)
                     to_cut.append((need, position, stage))
         positions = {key: position for position, key in enumerate(self._tasks)}
         loads = [[each[0]] for each in to_cut] if self._in_rounds else shipments(to_cut, positions)
@@ -276,11 +281,12 @@ class Graph:
             if own := {need: ways[need] for need in task.dependencies if need in ways}:
                 self._tasks[key] = task.substitute(own)
 
-    def _goes_whole(self, key: Key, wants: Mapping[str, Want]) -> bool:
-        if not (nbytes := self._weights.get(key, 0) * self._rows.get(key, 0)):
-            return False
-        wanted = nbytes * share(wants, self._rows[key])
-        return not self.engine.is_worth_cutting(wanted, nbytes - wanted)
+    def _bytes(self, need: Need, wants: Mapping[str, Want]) -> tuple[float, float]:
+        """About those of a piece that are wanted, and the rest. What is unknown is infinite."""
+        key, part = need.source.key, share(wants, need.rows)
+        if nbytes := self._weights.get(key, 0) * need.rows:
+            return nbytes * part, nbytes * (1 - part)
+        return part and (part * need.source.nbytes or math.inf), math.inf
 
     def run(
         self,

@@ -14,7 +14,8 @@ from h2dask._runtime.field import Piece
 from h2dask._runtime.records import Stage
 
 _TOUCHED = 0.3  # of the blocks of a row that has any
-_SLIGHT = {"sizes", "layouts", "maps", "weighted_maps"}  # parts that are little of their piece
+# Parts that are little of their piece.
+_SLIGHT = {"sizes", "layouts", "maps", "weighted_maps", "skeletons", "scales"}
 
 
 class Want(NamedTuple):
@@ -33,10 +34,12 @@ class Need:
     """All that the tasks of the worker `home` want of `source`, by part."""
 
     source: Piece
+    rows: int  # that the source has
     home: str | None
     level: int
     stand_in: Key  # which the readers refer to, until it is settled how the blocks travel
     wants: dict[str, list[Want]] = field(default_factory=dict)
+    is_small: bool = False  # so that it may travel to other workers too, and spare a task
 
     def united(self) -> dict[str, Want]:
         return {part: _union(wants) for part, wants in self.wants.items()}
@@ -48,18 +51,28 @@ def share(wants: Mapping[str, Want], rows: int) -> float:
     return sum(bulk) / max(len(bulk), 1)
 
 
+def _distinct(lists: list[Array]) -> Array:
+    """Sorting would take several times as long, since the clusters lie close together."""
+    joined = np.concatenate(lists)
+    first = joined.min(initial=np.iinfo(np.int32).max)
+    return (np.bincount(joined - first).nonzero()[0] + first).astype(np.int32)
+
+
 def _union(wants: list[Want]) -> Want:
-    rows = np.unique(np.concatenate([want.rows for want in wants])).astype(np.int32)
-    touching = [want.touching for want in wants if want.touching is not None]
-    if len(touching) < len(wants):
+    if len(wants) == 1:
+        return wants[0]
+    rows = _distinct([want.rows for want in wants])
+    touching = {id(w.touching): w.touching for w in wants if w.touching is not None}
+    if any(want.touching is None for want in wants):
         return Want(rows, None)
-    return Want(rows, np.unique(np.concatenate(touching)).astype(np.int32))
+    return Want(rows, _distinct([*touching.values()]))
 
 
 def shipments(
     needs: Iterable[tuple[Need, int, Stage]], positions: Mapping[Key, int]
 ) -> list[list[Need]]:
     """Needs that can be cut by one task: those between two workers that one stage is first to have.
+    Small ones go together, whichever workers they are for.
 
     Each comes with the position and stage of its first reader, in the order of these positions.
     Only what was there before a shipment's first reader joins it, so no cycle can form.
@@ -67,7 +80,7 @@ def shipments(
     loading: dict[tuple[str | None, str | None, Stage], tuple[int, list[Need]]] = {}
     loads: dict[int, list[Need]] = defaultdict(list)
     for need, position, stage in needs:
-        route = need.source.home, need.home, stage
+        route = need.source.home, None if need.is_small else need.home, stage
         if route not in loading or positions.get(need.source.key, -1) >= loading[route][0]:
             loading[route] = position, loads[len(loads)]
         loading[route][1].append(need)
