@@ -15,6 +15,7 @@ from h2dask._structure.partition import Partition, dual_traversal
 from h2dask._structure.tree import Boxes, Tree
 
 
+@beside_data
 def in_metric(points: Array, metric: Array | None) -> Array:
     """The points as the tree sees them. They are the same array if the metric changes nothing."""
     if metric is None or np.array_equal(metric, np.eye(len(metric))):
@@ -50,6 +51,7 @@ class Geometry:
         return cls(points, coordinates, boxes, dual_traversal(tree, boxes, eta, joined))
 
     @classmethod
+    @beside_data
     def around(cls, partition: Partition, coordinates: Array) -> "Geometry":
         """For a partition that exists, and coordinates in its tree's order."""
         starts = partition.tree.leaf_offsets[:-1]

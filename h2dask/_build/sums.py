@@ -59,13 +59,13 @@ class Sums:
         threshold = THRESHOLD_FACTOR * (allowed[sizes > 0] / sizes[sizes > 0]).min(initial=np.inf)
         screen, in_order = Screen.of(n, _SCREENING_SOURCES, 1), order[order < n]
         columns = np.pad(charges, ((0, 0), (0, 1)))
-        columns[in_order, k:] = screen.vectors
+        columns[in_order[screen.cols], k:] = screen.values
         efforts = (SMOOTH if self.source.is_compiled else CAREFUL, CAREFUL.times(3))
         for effort in efforts if 0 < threshold < np.inf else ():
             values = np.hstack([*self._products(geometry, columns, threshold, effort)])
             errors = norms(values[some, :k] - exact) * math.sqrt(m / len(some))
             if (errors <= allowed / 2).all():  # since the sample may flatter
-                screened = self.exact(screen.vectors[screen.cols], None, in_order[screen.cols])
+                screened = self.exact(screen.values, None, in_order[screen.cols])
                 doubts = abs(values[:, k] - screened[:, 0]) * math.sqrt(n)
                 count = int((doubts > ROW_SLACK * threshold).sum())
                 suspects = np.argsort(-doubts, kind="stable")[:count]

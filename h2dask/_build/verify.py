@@ -8,6 +8,7 @@ worst are then measured exactly. Those that fail are landmarks in the next build
 """
 
 import math
+import operator
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -17,7 +18,17 @@ import numpy as np
 from h2dask._batch.blocks import Array
 from h2dask._errors import warn_inaccurate
 from h2dask._matrix.data import H2Data
-from h2dask._matrix.exact import exact_rows, noise, product_with, spread
+from h2dask._matrix.exact import (
+    exact_columns,
+    exact_rows,
+    noise,
+    noise_vectors,
+    product_with,
+    spread,
+)
+from h2dask._matrix.transit import Vectors
+from h2dask._matrix.tree_vectors import Span, TreeVectors
+from h2dask._matrix.vectors import in_order_of
 from h2dask._runtime.engine import Engine
 
 # Multiples of the usual numbers of samples and of exact columns. Landmarks alone are tried first,
@@ -30,78 +41,107 @@ _VECTORS = 2  # of each kind, so that an error seldom cancels in all
 _SUSPECTS, _MOST_LANDMARKS = 32, 256
 
 
+def _scattered(span: slice, cols: Array, values: Array) -> Array:
+    out = np.zeros((span.stop - span.start, values.shape[1]))
+    is_own = (span.start <= cols) & (cols < span.stop)
+    out[cols[is_own] - span.start] = values[is_own]
+    return out
+
+
+def _row_norms(n: int, *errors: Array) -> Array:
+    """From each side's errors in products with vectors of norm 1, the worse for each row."""
+    squares = np.max([np.einsum("ij,ij->i", e, e.conj()).real for e in errors], axis=0)
+    return np.sqrt(squares * (n / errors[0].shape[1]))[:, None]
+
+
+def _largest(errors: Array, count: int) -> Array:
+    return np.sort(np.argpartition(-errors, min(count, len(errors)) - 1)[:count])
+
+
+def _worst_in(span: slice, errors: Array) -> tuple[Array, Array]:
+    chosen = _largest(errors[:, 0], _MOST_LANDMARKS)
+    return span.start + chosen, errors[chosen, 0]
+
+
+class Screening(NamedTuple):
+    """Rough estimates of the rows' errors."""
+
+    typical: float  # their root mean square, which is the error for a random vector of norm 1
+    rows: Array  # the worst, in ascending order
+    errors: Array  # of those
+
+    @property
+    def suspects(self) -> Array:
+        return self.rows[_largest(self.errors, _SUSPECTS)]
+
+
 class Screen(NamedTuple):
     """Random vectors of norm 1 that are 0 but at `cols`. They are scaled, in the tree's order."""
 
     cols: Array
-    vectors: Array
+    values: Array
 
     @classmethod
     def of(cls, n: int, count: int, columns: int = _VECTORS) -> "Screen":
-        cols, vectors = spread(n, count, seed=count), np.zeros((n, columns))
-        vectors[cols] = np.sign(noise(len(cols), columns)) / math.sqrt(len(cols))
-        return cls(cols, vectors)
+        cols = spread(n, count, seed=count)
+        return cls(cols, np.sign(noise(len(cols), columns)) / math.sqrt(len(cols)))
 
-    def errors(self, matrix: H2Data, products: Array, engine: Engine) -> Array:
-        """A rough estimate of each row's error, from each side's products with the vectors."""
-        rows = np.arange(len(self.vectors))
-        exact = exact_rows(matrix, rows, self.vectors, engine, len(products), self.cols)
-        return _row_norms(exact - products, len(rows))
+    def vectors(self, like: TreeVectors) -> TreeVectors:
+        return like.map(_scattered, Span, *self)
 
-
-def _row_norms(errors: Array, n: int) -> Array:
-    """From each side's errors in products with vectors of norm 1, the worse for each row."""
-    squares = np.einsum("sij,sij->si", errors, errors.conj()).real.max(0)
-    return np.sqrt(squares * (n / errors.shape[2]))
-
-
-def _worst(errors: Array, count: int) -> Array:
-    return np.sort(np.argpartition(-errors, min(count, len(errors)) - 1)[:count])
+    def apply(self, matrix: H2Data, products: list[TreeVectors], engine: Engine) -> Screening:
+        """From each side's products with the vectors."""
+        x, n = self.vectors(products[0]), len(products[0])
+        exact = exact_columns(matrix, *self, x, engine, len(products))
+        every = x.map(_row_norms, n, *map(operator.sub, exact, products))
+        rows, errors = map(np.concatenate, zip(*x.summaries(_worst_in, Span, every), strict=True))
+        worst = _largest(errors, _MOST_LANDMARKS)
+        return Screening(every.norms[0] / math.sqrt(n), rows[worst], errors[worst])
 
 
-def for_caller(matrix: H2Data, x: Array, side: int = 0) -> Array:
-    """What to multiply A by, for the scaled matrix's product with x in the tree's order."""
-    out = np.empty_like(x)
-    out[matrix.partition.tree.order] = x
-    return out if matrix.scaling is None else out * matrix.scaling[1 - side, :, None]
+def unscaled(matrix: H2Data, x: TreeVectors, side: int = 0) -> Vectors:
+    """What to multiply A by, for the scaled matrix's product with x."""
+    return x if matrix.scaling is None else x * in_order_of(x, matrix.scaling[1 - side, :, None])
 
 
-def from_caller(matrix: H2Data, product: Array, side: int = 0) -> Array:
-    """A product with A as one with the scaled matrix, in the tree's order."""
-    scaled = product if matrix.scaling is None else product * matrix.scaling[side, :, None]
-    return scaled.take(matrix.partition.tree.order, 0)
+def scaled(matrix: H2Data, y: Vectors, side: int = 0) -> TreeVectors:
+    """A product with A as one with the scaled matrix."""
+    return y if matrix.scaling is None else y * in_order_of(y, matrix.scaling[side, :, None])
 
 
-def with_suspects(matrix: H2Data, errors: Array) -> H2Data:
+def with_suspects(matrix: H2Data, screening: Screening) -> H2Data:
     """The matrix, with a note of its worst rows."""
     assert matrix.truth is not None
-    return replace(matrix, truth=matrix.truth._replace(suspects=_worst(errors, _SUSPECTS)))
+    return replace(matrix, truth=matrix.truth._replace(suspects=screening.suspects))
 
 
 class _Finding(NamedTuple):
     """Errors are norms of rows of the scaled matrix, less what rounding accounts for."""
 
-    typical: float  # their root mean square, which is the error for a random vector of norm 1
+    typical: float
     worst: float  # of the suspects
-    rows: Array  # roughly, for all
+    screening: Screening
 
     @classmethod
     def of(cls, matrix: H2Data, count: int, engine: Engine) -> "_Finding":
-        n, sides = matrix.partition.tree.size, matrix.sides
-        screen, dense = Screen.of(n, count), noise(n, _VECTORS) / math.sqrt(n)
-        x, products = np.hstack([screen.vectors, dense]), []
-        for side in range(sides):
-            product = product_with(matrix, engine, "NT"[side])(for_caller(matrix, x, side))
-            products.append(from_caller(matrix, product, side))
-        of_screen, of_dense = np.split(np.array(products), 2, axis=2)
-        rows = screen.errors(matrix, of_screen, engine)
+        tree, sides = matrix.partition.tree, matrix.sides
+        screen = Screen.of(n := tree.size, count)
+        dense = noise_vectors(tree.order, engine, _VECTORS) / math.sqrt(n)
+        x: Vectors = np.hstack([screen.vectors(dense), dense])
+        products = [
+            scaled(
+                matrix, product_with(matrix, engine, "NT"[side])(unscaled(matrix, x, side)), side
+            )
+            for side in range(sides)
+        ]
+        found, worst = screen.apply(matrix, [y[:, :_VECTORS] for y in products], engine), 0.0
         rounding = (np.finfo(matrix.dtype).eps + 8 * np.finfo(float).eps) * matrix.scales.norm
-        typical, worst = math.sqrt((rows**2).mean()), 0.0
-        if rows.max() > ROW_SLACK * matrix.threshold:
-            suspects = _worst(rows, _SUSPECTS)
-            exact = exact_rows(matrix, suspects, dense, engine, sides)
-            worst = _row_norms(exact - of_dense[:, suspects], n).max()
-        return cls(float(typical - rounding), float(worst - ROW_SLACK * rounding), rows)
+        if found.errors.max() > ROW_SLACK * matrix.threshold:
+            exact = exact_rows(matrix, found.suspects, dense, engine, sides)
+            worst = _row_norms(
+                n, *(exact - [y[found.suspects][:, _VECTORS:] for y in products])
+            ).max()
+        return cls(float(found.typical - rounding), float(worst - ROW_SLACK * rounding), found)
 
 
 def with_true_threshold(matrix: H2Data, count: int, engine: Engine) -> H2Data:
@@ -109,7 +149,7 @@ def with_true_threshold(matrix: H2Data, count: int, engine: Engine) -> H2Data:
     found = _Finding.of(matrix, count, engine)
     if found.typical > _ACCEPTED * matrix.threshold:
         matrix = replace(matrix, threshold=found.typical)
-    return with_suspects(matrix, found.rows)
+    return with_suspects(matrix, found.screening)
 
 
 def verified(build: Callable[[int, Array], H2Data], count: int, engine: Engine) -> H2Data:
@@ -124,14 +164,14 @@ def verified(build: Callable[[int, Array], H2Data], count: int, engine: Engine) 
         if not matrix.bases:
             return matrix
         found = _Finding.of(matrix, count * columns, engine)
-        matrix = with_suspects(matrix, found.rows)
+        matrix = with_suspects(matrix, found.screening)
         error = max(found.typical, found.worst / ROW_SLACK)
         if error <= _ACCEPTED * matrix.threshold:
             return matrix
         if error <= _NOISY * matrix.scales.noise.per_row:  # more samples would find only more noise
             return replace(matrix, threshold=max(found.typical, matrix.threshold))
-        worst = _worst(found.rows, _MOST_LANDMARKS)
-        landmarks = np.union1d(landmarks, worst[found.rows[worst] > ROW_SLACK * matrix.threshold])
+        _, rows, errors = found.screening
+        landmarks = np.union1d(landmarks, rows[errors > ROW_SLACK * matrix.threshold])
     if error > _TOLERATED * matrix.threshold:
         warn_inaccurate(
             f"the H² matrix is off by {error / matrix.scales.norm:.1e} of its norm, where "

@@ -13,11 +13,13 @@ from h2dask._build.rebuild import finer_matrix
 from h2dask._factor.data import FactorData
 from h2dask._factor.solve import solve
 from h2dask._matrix.data import FACTOR_SHARE, H2Data, felt_norms, judged_scaling
-from h2dask._matrix.exact import build_error, noise, product_with
+from h2dask._matrix.exact import build_error, noise_vectors, product_with
 from h2dask._matrix.orient import oriented
 from h2dask._matrix.vectors import Operator, norms
+from h2dask._runtime.beside import beside_data
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.records import Run
+from h2dask._runtime.remote import is_uniform
 
 PROMISE = 1e-4  # one sweep's residual for a random b, when no tolerance is given
 _ACCEPTED = 0.7 * PROMISE  # against the H² matrix, which has an error of its own
@@ -64,7 +66,7 @@ class Probe(NamedTuple):
         if matrix.scales.has_units:
             scaling = judged_scaling(matrix.scaling, True)
             matrix, factor = replace(matrix, scaling=scaling), replace(factor, scaling=scaling)
-        b = noise(factor.tree.size, columns)
+        b = noise_vectors(factor.tree.order, engine, columns)
         b /= norms(b)
         x = sweep_with(factor, engine)(b)
         product = product_with(matrix, engine)(x)
@@ -115,6 +117,12 @@ def lost_definiteness(matrix: H2Data, factor: FactorData) -> str | None:
     )
 
 
+@beside_data
+def _largest_and_median(nugget: Array) -> tuple[float, float]:
+    sizes = abs(nugget[:1] if is_uniform(nugget) else nugget)
+    return sizes.max(), float(np.median(sizes))
+
+
 def remedy(matrix: H2Data, factor: FactorData) -> str:
     """What stands most in the way of a better answer."""
     scales = matrix.scales
@@ -128,11 +136,10 @@ def remedy(matrix: H2Data, factor: FactorData) -> str:
         return "build the matrix with a lower `tol`, or with none, or raise the nugget"
     if np.float32 in (real_dtype(matrix.dtype), real_dtype(factor.dtype)):
         return "use float64, or raise the nugget"
-    if matrix.truth is not None and abs(
-        matrix.nugget
-    ).max() > 0.5 * scales.norm > _HUGE_NUGGET * np.median(abs(matrix.nugget)):
+    largest, median = (0.0, 0.0) if matrix.truth is None else _largest_and_median(matrix.nugget)
+    if largest > 0.5 * scales.norm > _HUGE_NUGGET * median:
         return (
-            f"nuggets of up to {abs(matrix.nugget).max():.0e} drown their neighbors in rounding, "
+            f"nuggets of up to {largest:.0e} drown their neighbors in rounding, "
             "so drop those points, or pass `rtol` to `solve`"
         )
     if not factor.is_real_symmetric:
@@ -154,7 +161,8 @@ Attempt = Callable[[H2Data, float], FactorData]  # factors a matrix at a thresho
 def _magnification(matrix: H2Data, factor: FactorData, engine: Engine) -> tuple[float, float]:
     """For b = A x with a random x of norm 1, in the scaled matrix: one sweep's residual at its
     worst, and the norm of b."""
-    product, x = product_with(replace(matrix, scaling=None), engine), noise(factor.tree.size, 4)
+    product = product_with(replace(matrix, scaling=None), engine)
+    x = noise_vectors(factor.tree.order, engine, 4)
     b = product(x / norms(x))
     left = b - product(sweep_with(replace(factor, scaling=None), engine)(b))
     return float(norms(left).max()), _mean(norms(b))

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from h2dask import _checks as checks
@@ -10,11 +11,28 @@ from h2dask._build.inputs import nugget_beside, points_on
 from h2dask._build.subject import Subject
 from h2dask._errors import warn_inaccurate
 from h2dask._jobs.solver import Solver
+from h2dask._matrix import shuffle
+from h2dask._matrix.chunks import checked_columns, with_chunks, with_known_chunks
 from h2dask._matrix.memory import TooLarge
 from h2dask._matrix.source import KernelSource
+from h2dask._matrix.transit import Vectors
 from h2dask._matrix.vectors import from_columns, in_double, norms, worst_ratio
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.jobs import job
+
+_CHUNK = 1 << 20  # the most rows in a chunk of the result, if b has none of its own
+
+
+def _right_hand_sides(b: Any, n: int, engine: Engine) -> tuple[Any, tuple[int, ...], Any]:
+    """b as checked (n, k) columns, its shape, and its chunks if it is a Dask array."""
+    if not checks.is_dask_array(b):
+        b = checks.check_vectors(b, n, "b")
+        return b[:, None] if b.ndim == 1 else b, b.shape, None
+    b = with_known_chunks(b, engine.client)
+    columns = checked_columns(b, n, "b")
+    if engine.client is None or not b.size:
+        return columns.compute(scheduler=engine.get), b.shape, b.chunks
+    return engine.client.persist(columns), b.shape, b.chunks
 
 
 def solve(
@@ -58,15 +76,16 @@ def solve(
     """
     kernel, engine = checks.check_kernel(kernel), Engine.choose(scheduler)
     points, as_dask = points_on(engine, points), checks.check_flag(as_dask, "as_dask")
-    nugget, given = nugget_beside(points, nugget, engine), b
-    b = checks.check_vectors(b, len(points), "b")
+    nugget = nugget_beside(points, nugget, engine)
+    checked, shape, chunks = _right_hand_sides(b, len(points), engine)
     if checks.check_tolerance(rtol, "rtol") is None:
         raise TypeError("rtol is None; pass a number such as 1e-6")
     symmetric = checks.check_flag(symmetric, "symmetric")
     geometry = kernel_geometry(points, kernel, engine=engine)
     source = KernelSource(geometry.tree.order, geometry.points, kernel, symmetric=symmetric)
     subject = Subject.of_source(geometry, source, nugget)
-    columns = in_double(b, subject.source.dtype)
+    given: Vectors = shuffle.in_tree_order(checked, geometry.tree.order, engine)
+    columns = in_double(given, subject.source.dtype)
     try:
         with job("h2dask.solve"):
             solver = Solver(subject, engine, columns.shape[1])
@@ -74,21 +93,20 @@ def solve(
     except TooLarge as error:
         remedy = "Raise the nugget, use fewer points or dimensions, or use a Dask cluster"
         raise TooLarge(error.finding, remedy) from None
-    if not (reached := worst_ratio(solution.residuals, b)) <= rtol:
+    if not (reached := worst_ratio(solution.residuals, given)) <= rtol:
         rounding = solver.rounding(solution.x)
         cause = "the matrix is too close to singular for that in double precision, so"
-        if reached > 100 * worst_ratio(rounding, b) and not subject.is_smooth:
+        if reached > 100 * worst_ratio(rounding, given) and not subject.is_smooth:
             cause = "check that the kernel is symmetric and gives a pair one value in any block, or"
         cause += " raise the nugget, or `rtol`"
-        if reached > 100 * worst_ratio(rounding, b) and subject.scales.noise.per_row:
+        if reached > 100 * worst_ratio(rounding, given) and subject.scales.noise.per_row:
             cause = subject.scales.noise.advice
         warn_inaccurate(
             f"the relative residual against the true matrix is about {reached:.1e}, above "
             f"rtol={rtol:.1e}; {cause}"
         )
-    x = from_columns(solution.x, b)
+    x: Vectors = from_columns(solution.x, given)
     if not as_dask:
-        return x
-    import dask.array as da
-
-    return da.from_array(x, getattr(given, "chunks", "auto"), name=False)
+        return shuffle.as_numpy(x).reshape(shape)
+    chunks = chunks or (tuple(np.diff([*range(0, len(x), _CHUNK), len(x)]).tolist()), *shape[1:])
+    return with_chunks(shuffle.as_dask(x, chunks[0]), chunks)

@@ -13,7 +13,7 @@ from numpy.linalg import LinAlgError
 
 from h2dask._batch.blocks import Array, like_kind
 from h2dask._build.subject import SMOOTH_COLUMNS, Subject
-from h2dask._build.verify import Screen, for_caller, from_caller, with_suspects
+from h2dask._build.verify import Screen, scaled, unscaled, with_suspects
 from h2dask._factor.accuracy import is_definite, sweep_with
 from h2dask._factor.augment import Augment
 from h2dask._factor.data import FactorData
@@ -35,6 +35,8 @@ from h2dask._matrix.exact import build_error, product_with
 from h2dask._matrix.h2matrix import H2Matrix
 from h2dask._matrix.limits import check_range
 from h2dask._matrix.memory import free_memory, freeing_on_failure
+from h2dask._matrix.shuffle import as_numpy, in_tree_order
+from h2dask._matrix.transit import Vectors
 from h2dask._matrix.vectors import Operator, norms, ratios
 from h2dask._runtime.engine import Engine
 
@@ -46,7 +48,7 @@ _TIGHTER, _MOST_ROUNDS = 1 / 40, 10
 
 
 class Solution(NamedTuple):
-    x: Array
+    x: Vectors
     residuals: Array  # each column's norm, against the true matrix
 
 
@@ -125,21 +127,24 @@ class Solver:
         """The product. Its first call carries one more vector, which finds the rows that the check
         of a solution must not miss."""
 
-        def screening(x: Array) -> Array:
+        def screening(x: Vectors) -> Vectors:
             if not self._is_unscreened:
                 return product(x)
             screen, self._is_unscreened = Screen.of(len(x), SMOOTH_COLUMNS // 2, 1), False
-            both = product(np.hstack([x, for_caller(matrix, screen.vectors)]))
-            errors = screen.errors(matrix, from_caller(matrix, both[:, -1:])[None], self.engine)
-            self._tight = with_suspects(matrix, errors)
-            return both[:, :-1].copy()
+            both = product(np.hstack([x, unscaled(matrix, screen.vectors(x))]))
+            found = screen.apply(matrix, [scaled(matrix, both[:, -1:])], self.engine)
+            self._tight = with_suspects(matrix, found)
+            return both[:, :-1]
 
         return screening
 
     @freeing_on_failure
-    def solve(self, b: Array, allowed: Array) -> Solution:
-        """For an (n, k) array in double precision, and the norm that each column's residual may
+    def solve(self, b: Vectors, allowed: Array) -> Solution:
+        """For (n, k) vectors in double precision, and the norm that each column's residual may
         have. If that is out of reach, it gives the best solution found."""
+        if type(b) is np.ndarray:
+            found = self.solve(in_tree_order(b, self.subject.source.order, self.engine), allowed)
+            return found._replace(x=as_numpy(found.x))
         best = Solution(np.zeros_like(b), norms(b))
         if (best.residuals <= allowed).all():
             return best

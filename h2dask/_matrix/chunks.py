@@ -24,12 +24,12 @@ def rechunked(x: Any, chunks: Any) -> Any:
     return x.rechunk(chunks, method="tasks")
 
 
-def with_known_chunks(x: Any, client: Client) -> Any:
+def with_known_chunks(x: Any, client: Client | None) -> Any:
     """The same array, computed if its chunks have unknown sizes, as a data frame's do."""
     if not np.isnan(x.shape).any():
         return x
-    with dask.config.set(scheduler=client):
-        return client.persist(x).compute_chunk_sizes()
+    with dask.config.set(scheduler=client or "threads"):
+        return x.persist().compute_chunk_sizes()
 
 
 def _checked_chunk(chunk: Any, label: str, is_complex: bool, block_info: Any = None) -> Array:
@@ -56,9 +56,9 @@ def checked_columns(x: Any, n: int, name: str) -> Any:
     return checked_chunks(x, name)[:, None] if x.ndim == 1 else checked_chunks(x, name)
 
 
-def shaped_like(columns: Any, like: Any) -> Any:
-    """An (n, k) Dask array with the shape and chunks of another."""
-    return rechunked(columns[:, 0] if like.ndim == 1 else columns, like.chunks)
+def with_chunks(columns: Any, chunks: tuple[Any, ...]) -> Any:
+    """An (n, k) Dask array with these chunks, and with one axis if they have only one."""
+    return rechunked(columns[:, 0] if len(chunks) == 1 else columns, chunks)
 
 
 def persisted(x: Any, client: Client) -> list[Piece]:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from h2dask._batch.blocks import Array
-from h2dask._matrix.chunks import checked_columns, shaped_like
+from h2dask._matrix.chunks import checked_columns, with_chunks
 from h2dask._matrix.shuffle import as_dask, in_tree_order
 from h2dask._matrix.vectors import Operator
 from h2dask._runtime.engine import Engine
@@ -43,4 +43,4 @@ def by_dask_columns(
         else:
             result = here(some.compute(scheduler=client))
             parts.append(da.from_array(result, (columns.chunks[0], -1), name=False))
-    return shaped_like(da.concatenate(parts, axis=1), x)
+    return with_chunks(da.concatenate(parts, axis=1), x.chunks)

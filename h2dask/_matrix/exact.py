@@ -1,18 +1,24 @@
 """Rows of the true matrix, to judge an approximation by. O(n) for each row."""
 
 import math
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
 from h2dask._batch.blocks import Array
+from h2dask._batch.workspace import Workspace
 from h2dask._matrix.data import H2Data, felt_norms
-from h2dask._matrix.matvec import matvec
+from h2dask._matrix.matvec import matvec, with_corrections
 from h2dask._matrix.orient import oriented
 from h2dask._matrix.rows import rows_times
+from h2dask._matrix.shuffle import no_columns
 from h2dask._matrix.source import Source
-from h2dask._matrix.vectors import Operator, norms
+from h2dask._matrix.transit import Vectors
+from h2dask._matrix.tree_vectors import LocalVectors, Span, TreeVectors, Work
+from h2dask._matrix.vectors import Operator, in_order_of, norms
 from h2dask._runtime.engine import Engine
-from h2dask._runtime.field import Shard
+from h2dask._runtime.field import Piece, Shard
 from h2dask._runtime.graph import Graph
 from h2dask._runtime.records import Stage
 
@@ -21,38 +27,77 @@ _LEAST_ROWS, _MOST_ROWS = 16, 1 << 14
 _ROWS, _ALL_ROWS_UP_TO = 512, 4096
 
 
-def _products(
-    source: Source, rows: Array, cols: Array | None, x: Array, sides: int, graph: Graph
-) -> Array:
-    shared = graph.constant(source), cols, graph.constant(x), sides
-    step = min(max(_TASK // len(x), _LEAST_ROWS), _MOST_ROWS)
-    pieces = [
-        graph.add(Stage("exact", 0), Shard(s, 0, 0, None), rows_times, shared[0], some, *shared[1:])
-        for s, some in enumerate(map(graph.constant, np.split(rows, range(step, len(rows), step))))
-    ]
-    return np.concatenate([*map(graph.run(fetch=pieces).value, pieces)], axis=1)
+def _step(columns: int) -> int:
+    """How many rows of so many columns one call takes."""
+    return min(max(_TASK // columns, _LEAST_ROWS), _MOST_ROWS)
+
+
+def _in_groups(rows: Array, columns: int) -> list[Array]:
+    return np.split(rows, range(_step(columns), len(rows), _step(columns)))
 
 
 def rows_product(
     source: Source, rows: Array, x: Array, graph: Graph, cols: Array | None = None
 ) -> Array:
     """These rows of the source times x. By default the columns are its first len(x)."""
-    return _products(source, rows, cols, x, 1, graph)[0]
+    entries, shared = graph.constant(source), (cols, graph.constant(x), 1)
+    pieces = [
+        graph.add(Stage("exact", 0), Shard(s, 0, 0, None), rows_times, entries, some, *shared)
+        for s, some in enumerate(map(graph.constant, _in_groups(rows, len(x))))
+    ]
+    return np.concatenate([*map(graph.run(fetch=pieces).value, pieces)], axis=1)[0]
+
+
+def _subdomain_terms(
+    workspace: Workspace, source: Source, rows: Array, bounds: Array, x: list[Array], sides: int
+) -> Array:
+    spans = zip(pairwise(bounds), x, strict=True)
+    return np.array(
+        [rows_times(workspace, source, rows, np.arange(*ends), own, sides) for ends, own in spans]
+    )
 
 
 def exact_rows(
-    matrix: H2Data, rows: Array, x: Array, engine: Engine, sides: int = 1, cols: Array | None = None
+    matrix: H2Data, rows: Array, x: TreeVectors, engine: Engine, sides: int = 1
 ) -> Array:
-    """These rows of the true matrix times x, and with two sides those of its transpose under them.
-    Everything is scaled, and in the tree's order. If `cols` are given, x is 0 elsewhere."""
+    """A few rows of the true matrix times x, and with two sides those of its transpose under them.
+    Everything is scaled, and in the tree's order. Each subdomain gives its own term."""
     assert matrix.truth is not None
-    source, own = matrix.truth.source, x if cols is None else x[cols]
-    products = _products(source, rows, cols, own, sides, Graph("check", engine))
+    source, graph, count = matrix.truth.source, Graph("check", engine), len(x.bounds) - 1
+    entries, groups = graph.constant(source), list[list[Piece]]()
+    for some in _in_groups(rows, len(x) // count):
+        seconds = sides * len(some) * len(x) * source.seconds_per_entry
+        stage, pieces = graph.fresh("exact", count.bit_length() - 1), []
+        for s in graph.engine.shards(count, seconds):
+            own = some, x.bounds[s.start : s.stop + 1], x.read(graph, s), sides
+            pieces.append(graph.add(stage, s, _subdomain_terms, entries, *own))
+        groups.append(pieces)
+    outcome = graph.run(fetch=sum(groups, []))
+    terms = (np.concatenate([*map(outcome.value, pieces)]) for pieces in groups)
+    products = np.concatenate([each.sum(0) for each in terms], axis=1)
     products += matrix.nugget[rows, None] * x[rows]
     if source.correction is not None:
         for side in range(sides):
-            products[side] += (source.correction.T if side else source.correction)[rows] @ x
+            products[side] += (source.correction.T if side else source.correction)[rows] @ x.whole()
     return products
+
+
+def _all_sides(workspace: Workspace, rows: Array, source: Source, *others: Any) -> Array:
+    return np.hstack([*rows_times(workspace, source, rows, *others)])
+
+
+def exact_columns(
+    matrix: H2Data, cols: Array, values: Array, x: TreeVectors, engine: Engine, sides: int
+) -> list[TreeVectors]:
+    """For each side, the true matrix times x, which is `values` at `cols` and 0 elsewhere.
+    Everything is scaled, and in the tree's order."""
+    assert matrix.truth is not None
+    source, graph, k = matrix.truth.source, Graph("check", engine), x.shape[1]
+    args = *map(graph.constant, (source, cols, values)), sides
+    seconds = sides * len(cols) * len(x) * source.seconds_per_entry
+    work = Work(_all_sides, args, _step(len(cols)), seconds, sides * k, source.dtype)
+    both = x.computed(graph, "exact", work)
+    return [with_corrections(matrix, x, both[:, s * k : s * k + k], s) for s in range(sides)]
 
 
 def spread(n: int, count: int, seed: int = 0) -> Array:
@@ -79,12 +124,21 @@ def product_on(matrix: H2Data, engine: Engine, trans: str = "N") -> Operator:
     )
 
 
-def noise(n: int, columns: int = 1) -> Array:
-    return np.random.default_rng(0x68326461).standard_normal((n, columns))
+def noise(n: int, columns: int = 1, start: int = 0) -> Array:
+    return np.random.default_rng(0x68326461 + start).standard_normal((n, columns))
+
+
+def _noise_in(span: slice, columns: int) -> Array:
+    return noise(span.stop - span.start, columns, span.start)
+
+
+def noise_vectors(order: Array, engine: Engine, columns: int) -> Any:
+    """Normal numbers as `TreeVectors`, which are drawn where the order lies."""
+    return no_columns(order, engine).map(_noise_in, Span, columns)
 
 
 def build_error(
-    matrix: H2Data, x: Array, product: Array, engine: Engine, trans: str = "N"
+    matrix: H2Data, x: Vectors, product: Vectors, engine: Engine, trans: str = "N"
 ) -> Array:
     """For each column, how far `product` = A x is from the true matrix's: by exact rows if they
     can be had, and else by what the build's threshold allows."""
@@ -98,8 +152,11 @@ def build_error(
     drawn = spread(n, n if n <= _ALL_ROWS_UP_TO else _ROWS - min(len(suspects), _ROWS // 2))
     rows = np.union1d(drawn, suspects)
     weights = np.where(np.isin(rows, suspects), 1.0, math.sqrt(n / len(drawn)))[:, None]
-    x, product = x[order], product[order[rows]]
+    if isinstance(x, TreeVectors):
+        product = product[rows]
+    else:
+        x, product = LocalVectors(order, x.take(order, 0)), product[order[rows]]
     if scaling is not None:
-        left, right = scaling[0, order[rows], None], scaling[1, order, None]
+        left, right = scaling[0, order[rows], None], in_order_of(x, scaling[1, :, None])
         x, product, weights = x / right, product * left, weights / left
     return norms(weights * (exact_rows(matrix, rows, x, engine, 1 + side)[side] - product))

@@ -32,7 +32,7 @@ def matvec(data: H2Data, x: Vectors, engine: Engine, side: int = 0) -> Vectors:
     y = apply_wired(
         data, side, data.partition.tree, x, engine, lambda: _wire(data, x, engine, side)
     )[0]
-    return _with_corrections(data, x, y, side) if data.on_demand else y
+    return with_corrections(data, x, y, side) if data.on_demand else y
 
 
 def _wire(data: H2Data, x: Vectors, engine: Engine, side: int) -> Wired:
@@ -49,7 +49,7 @@ def _wire(data: H2Data, x: Vectors, engine: Engine, side: int) -> Wired:
     return Wired(stages.graph, given, stages.sum(near, above))
 
 
-def _with_corrections(data: H2Data, x: Vectors, y: Vectors, side: int) -> Vectors:
+def with_corrections(data: H2Data, x: Vectors, y: Vectors, side: int) -> Vectors:
     """Add what stored near blocks would include."""
     assert data.truth is not None
     order, correction = data.partition.tree.order, data.truth.source.correction
@@ -64,8 +64,7 @@ def _with_corrections(data: H2Data, x: Vectors, y: Vectors, side: int) -> Vector
     y = y.map(_with_nugget, y, nugget, x)
     if correction is None:
         return y
-    whole = np.concatenate(x.summaries(np.asarray, x))  # its entries join any two rows
-    return (y + y.like(correction @ whole)).astype(y.dtype)
+    return (y + y.like(correction @ x.whole())).astype(y.dtype)
 
 
 def _with_nugget(y: Array, nugget: Array, x: Array) -> Array:

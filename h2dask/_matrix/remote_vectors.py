@@ -14,7 +14,7 @@ import numpy as np
 from h2dask._batch.blocks import Array, Batches, Blocks, Bundle, block_ids
 from h2dask._batch.workspace import Workspace
 from h2dask._matrix import vectors
-from h2dask._matrix.tree_vectors import Span, TreeVectors
+from h2dask._matrix.tree_vectors import Span, TreeVectors, Work, in_steps, steps_within
 from h2dask._runtime.arguments import Argument
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Field, Piece, Shard
@@ -70,6 +70,10 @@ def _combine(
     return rows_bundle(np.concatenate(_run(workspace, program, bounds, *inputs)), first, bounds)
 
 
+def _compute(workspace: Workspace, first: int, bounds: Array, *step_args: Any) -> Bundle:
+    return rows_bundle(in_steps(workspace, *step_args), first, bounds)
+
+
 class RemoteVectors(TreeVectors):
     """They are a field with the part "rows", a step that is deferred, or a whole array."""
 
@@ -119,6 +123,18 @@ class RemoteVectors(TreeVectors):
             return graph.record(_cut, rows=rows, bounds=bounds)
         batches = graph.read(self._field(graph), "rows", shard)
         return graph.record(_subdomains, batches=batches, start=shard.start, stop=shard.stop)
+
+    def computed(self, graph: Graph, name: str, work: Work) -> TreeVectors:
+        count, stage, shares = len(self.bounds) - 1, self.stage(name, graph), []
+        for shard in graph.engine.shards(count, work.seconds):
+            bounds = self.bounds_of(shard)
+            arguments = shard.start, bounds, work.function, steps_within(bounds, work.step)
+            shares.append(
+                (shard.clusters, graph.add(stage, shard, _compute, *arguments, *work.args))
+            )
+        field = Field.of(count, shares)
+        field = graph.run([field]).kept(field)
+        return RemoteVectors(self.order, graph.engine, work.columns, work.dtype, field)
 
     def _field(self, graph: Graph) -> Field:
         if isinstance(self.value, Field):

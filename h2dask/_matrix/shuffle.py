@@ -66,6 +66,14 @@ def _alone(rows: Array) -> list[Array]:
     return [rows]
 
 
+def no_columns(order: Array, engine: Engine) -> TreeVectors:
+    """Vectors from which to make others, that lie where the order does."""
+    nothing = np.empty((len(order), 0))
+    if isinstance(order, RemoteArray):
+        return RemoteVectors(order, engine, 0, nothing.dtype, nothing)
+    return LocalVectors(order, nothing)
+
+
 def in_tree_order(x: Any, order: Array, engine: Engine) -> TreeVectors:
     """From a checked (n, k) array of NumPy or Dask. On a cluster the vectors stay on the workers,
     if x or the order is there."""

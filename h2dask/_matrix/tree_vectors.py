@@ -9,17 +9,32 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from h2dask._batch.blocks import Array
+from h2dask._batch.workspace import Workspace
 from h2dask._matrix import vectors
 from h2dask._runtime.arguments import Argument
 from h2dask._runtime.field import Shard
 from h2dask._runtime.graph import Graph
+from h2dask._runtime.records import Stage
 
 _SUBDOMAIN = 1 << 15  # the most points
+
+RowTask = Callable[..., Array]  # (workspace, positions, *args), with a row for each position
+
+
+class Work(NamedTuple):
+    """Vectors whose rows take so long that they need tasks of their own."""
+
+    function: RowTask
+    args: tuple[Argument, ...]
+    step: int  # rows for each call
+    seconds: float
+    columns: int
+    dtype: np.dtype
 
 
 def subdomain_bounds(n: int) -> Array:
@@ -38,6 +53,18 @@ def _columns(x: Array, chosen: Any) -> Array:
 
 def _own_rows(span: slice, x: Array, rows: Array) -> Array:
     return x[rows[(span.start <= rows) & (rows < span.stop)] - span.start]
+
+
+def in_steps(workspace: Workspace, function: RowTask, starts: Array, *args: Any) -> Array:
+    """The rows between the first and the last of `starts`, by one call for each step."""
+    return np.concatenate(
+        [function(workspace, np.arange(*ends), *args) for ends in pairwise(starts)]
+    )
+
+
+def steps_within(bounds: Array, step: int) -> Array:
+    """Where steps start that are at most so long and end with their subdomains, and the end."""
+    return np.concatenate([*(np.arange(a, b, step) for a, b in pairwise(bounds)), bounds[-1:]])
 
 
 class Span:
@@ -71,6 +98,14 @@ class TreeVectors(ABC):
     @abstractmethod
     def read(self, graph: Graph, shard: Shard) -> Argument:
         """For a task, the rows of each of a shard's subdomains."""
+
+    @abstractmethod
+    def computed(self, graph: Graph, name: str, work: Work) -> "TreeVectors":
+        """Run the graph, with a stage of this name for the work. The result lies where these do."""
+
+    def whole(self) -> Array:
+        """As one array in this process, in the tree's order."""
+        return np.concatenate(self.summaries(np.asarray, self))
 
     @cached_property
     def norms(self) -> Array:
@@ -158,6 +193,14 @@ class LocalVectors(TreeVectors):
     def read(self, graph: Graph, shard: Shard) -> Argument:
         spans = self._spans()[shard.start : shard.stop]
         return graph.constant([self.array[span] for span in spans], shard.home)
+
+    def computed(self, graph: Graph, name: str, work: Work) -> TreeVectors:
+        starts, stage = steps_within(self.bounds, work.step), Stage(name, 0)
+        pieces = [
+            graph.add(stage, s, in_steps, work.function, starts[s.start : s.stop + 1], *work.args)
+            for s in graph.engine.shards(len(starts) - 1, work.seconds)
+        ]
+        return self.like(np.concatenate([*map(graph.run(fetch=pieces).value, pieces)]))
 
 
 @vectors.norms.register

@@ -9,15 +9,18 @@ import pytest
 
 import h2dask
 from h2dask._build import inputs
+from h2dask._jobs import solver
 from h2dask._matrix import tree_vectors
 from h2dask._runtime import parcels
+from h2dask._runtime.graph import Graph
 from h2dask._runtime.remote import RemoteArray
 
-N, KERNEL = 6000, h2dask.kernels.Exponential(0.1)
+N, KERNEL = 4500, h2dask.kernels.Exponential(0.1)
 _RNG = np.random.default_rng(0)
 POINTS, NUGGET, B = _RNG.random((N, 2)), _RNG.uniform(0.05, 0.2, N), _RNG.normal(size=(N, 2))
-DASK_POINTS = da.from_array(POINTS, ((1000, 0, 3500, 1500), 1))
+DASK_POINTS = da.from_array(POINTS, ((1000, 0, 2000, 1500), 1))
 DASK_NUGGET, DASK_B = da.from_array(NUGGET, 2500), da.from_array(B, ((10, 0, N - 10), 1))
+FETCH = vars(RemoteArray)["fetched"]
 
 
 @pytest.fixture(autouse=True)
@@ -33,19 +36,61 @@ def unfetched(monkeypatch):
         yield patch
 
 
-def test_a_matrix_of_remote_points_saves_loads_and_outlives_them(client, tmp_path):
+@pytest.mark.parametrize("kind", ["smooth", pytest.param("general", marks=pytest.mark.slow)])
+def test_a_solve_fetches_no_point_and_no_vector(client, unfetched, kind):
+    """A nonsymmetric callable is scaled, and its scaling is still kept on the client."""
+    sizes, run, options = [], Graph.run, {"rtol": 1e-9}
+    unfetched.setattr(solver, "prefers_pairwise", lambda *_: False)
+    kernel, b = KERNEL, DASK_B[:, 0] + 1j * DASK_B[:, 1]
+    if kind == "general":
+        kernel, options["symmetric"] = lambda X, Y: KERNEL(X, Y) * (1 + 0.5j * Y[:, 0]), False
+
+    def noting(graph, *args, **named):
+        outcome = run(graph, *args, **named)
+        if graph.kind != "probe":  # which fetches small blocks of the matrix
+            sizes.append(len(pickle.dumps(outcome._values)))
+        return outcome
+
+    expected = h2dask.solve(POINTS, kernel, b.compute(), nugget=NUGGET, **options)
+    unfetched.setattr(Graph, "run", noting)
+    unfetched.delattr(tree_vectors.LocalVectors, "map")
+    if kind == "general":
+        unfetched.setattr(RemoteArray, "fetched", FETCH)
+    x = h2dask.solve(
+        DASK_POINTS, kernel, b, nugget=DASK_NUGGET, as_dask=True, scheduler=client, **options
+    )
+    assert len(sizes) > 20 and sorted(sizes)[-2] < b.nbytes / 2  # but for the exact rows' terms
+    assert x.chunks == b.chunks and np.array_equal(x.compute(scheduler=client), expected)
+    residual = kernel(POINTS[:300], POINTS) @ expected + (NUGGET * expected - b.compute())[:300]
+    assert abs(residual).max() < 1e-8
+
+
+@pytest.mark.parametrize("where", ["threads", "cluster"])
+def test_the_kind_of_the_result_is_the_callers_choice(client, where):
+    options = {"nugget": 0.1, "scheduler": client if where == "cluster" else where}
+    points, lazy = POINTS[:300], DASK_B[:300]
+    expected = h2dask.solve(points, KERNEL, B[:300], nugget=0.1)
+    assert np.array_equal(h2dask.solve(DASK_POINTS[:300], KERNEL, lazy, **options), expected)
+    for b, chunks in (lazy, lazy.chunks), (B[:300], ((300,), (2,))), (lazy[:, :0], None):
+        x = h2dask.solve(points, KERNEL, b, as_dask=True, **options)
+        assert x.chunks == (chunks or b.chunks)
+        assert np.array_equal(x.compute(scheduler=options["scheduler"]), expected[:, : b.shape[1]])
+
+
+def test_a_matrix_of_remote_points_saves_loads_and_outlives_them(client, unfetched, tmp_path):
     here, there = (
         h2dask.factorize(h2dask.from_kernel(p, KERNEL, nugget=d, store=False, scheduler=s))
         for p, d, s in [(POINTS, NUGGET, "threads"), (DASK_POINTS, DASK_NUGGET, client)]
     )
     assert isinstance(there._matrix._data.truth.source.points, RemoteArray)
+    assert there.estimate_error() == here.estimate_error()
+    unfetched.undo()
     h2dask.save(there, tmp_path)
     local = there.to_local()
     assert type(local._data.tree.order) is type(local._matrix._data.nugget) is np.ndarray
     for F in (there, local, pickle.loads(pickle.dumps(there)), h2dask.load(tmp_path)):
         assert np.array_equal(F.solve(B), here.solve(B))
         assert np.array_equal(F._matrix @ B, here._matrix @ B)
-        assert F.estimate_error() == here.estimate_error()
 
 
 @pytest.mark.slow
@@ -77,7 +122,7 @@ def test_bad_remote_input_is_named(client):
     for points, nugget, message in [
         (da.where(late[:, None], np.inf, DASK_POINTS), 0, r"points\[4321, \d\] is inf"),
         (DASK_POINTS, da.ma.masked_where(late, DASK_NUGGET), r"nugget\[4321\] is masked"),
-        (DASK_POINTS, DASK_NUGGET[1:], r"nugget has shape \(5999,\)"),
+        (DASK_POINTS, DASK_NUGGET[1:], r"nugget has shape \(4499,\)"),
         (DASK_POINTS.T, 0, "looks transposed"),
         (DASK_POINTS[:0], 0, "is empty"),
         (1j * DASK_POINTS, 0, "points is complex"),
