@@ -24,8 +24,8 @@ DOUBT = 1.35
 _RESERVED_PER_THREAD = 300e6  # address space that workspaces and outputs take and never touch
 _REMEDY = (
     "`h2dask.solve` needs far less, if you only want solutions, and `store=False` makes a matrix "
-    "that is enough for products. Or else pass a larger `tol`, use fewer points or dimensions, or "
-    "spread the job over more Dask workers. Waves stop compressing once a body is some tens of "
+    "that is enough for products. Or else use a larger `tol`, fewer points or dimensions, or "
+    "a Dask cluster with more workers. Waves stop compressing once a body is some tens of "
     "wavelengths across"
 )
 
