@@ -14,6 +14,7 @@ from scipy.special import eval_legendre, hankel1, jv, spherical_jn, spherical_yn
 import h2dask
 from h2dask._build.surface import potential as sums
 from h2dask.kernels import Laplace2D, Laplace3D, Wave2D, Wave3D
+from h2dask.kernels._far_integrals import REACH_OF_FAN
 
 G = Laplace3D()
 TURN = Rotation.from_rotvec([0.3, 0.5, 0.7]).as_matrix()
@@ -152,6 +153,36 @@ def test_a_warped_quadrilateral_is_the_sum_of_its_fan(layer):
 
     whole, parts = seen(np.vstack([specks[:, [0, 1, 2, 2]], [quad]])), seen(np.r_[specks, fan])
     assert np.allclose(whole, parts, rtol=1e-11, atol=1e-16)
+
+
+@pytest.mark.parametrize("layer", ["single", "double", "adjoint"])
+def test_the_short_series_hold_from_the_edge_of_their_reach(layer):
+    """Where they are at their worst: just beyond it, along the spokes, edges and normal."""
+    for width, warp in (1, 1e-6), (1, 0.3), (0.02, 0.002):
+        quad = np.array([[0, 0, 0], [1, 0, warp], [1, width, 0], [0, width, warp]])
+        center = soup(quad[None]).centers[0]
+        rays = np.vstack([np.eye(3), quad - center, np.random.default_rng(0).normal(size=(9, 3))])
+        reach = 1.000001 * REACH_OF_FAN * np.linalg.norm(quad - center, axis=1).max()
+        places = center + reach * rays / np.linalg.norm(rays, axis=1, keepdims=True)
+        specks = places[:, None] + 1e-2 * (TURN - TURN.mean(axis=0))
+        mesh = soup(np.vstack([specks[:, [0, 1, 2, 2]], [quad]]))
+        found = (h2dask.from_mesh(mesh, G, **{layer: 1}) @ np.eye(17)[16])[:16]
+        fan = np.stack([np.tile(center, (4, 1)), quad, np.roll(quad, -1, axis=0)], axis=1)
+        seen = zip(mesh.centers[:16], mesh.normals[:16], strict=True)
+        exact = np.array([by_gauss(fan, x, facing)[layer] for x, facing in seen])
+        assert abs(found - exact).max() < 1e-12 * abs(exact).max()
+
+
+def by_gauss(triangles, x, facing):
+    """Laplace's layers over these triangles together, exact to rounding for a distant target."""
+    nodes, weights = np.polynomial.legendre.leggauss(12)
+    s, t = (each.ravel() for each in np.meshgrid((nodes + 1) / 2, (nodes + 1) / 2))
+    steps = x - np.column_stack([1 - s, s * (1 - t), s * t]) @ triangles
+    r, flat = np.linalg.norm(steps, axis=2), soup(triangles)
+    single = flat.areas[:, None] * s * np.outer(weights, weights).ravel() / (8 * np.pi * r)
+    heights = (steps * flat.normals[:, None]).sum(axis=2)
+    factors = {"single": 1, "double": heights / r**2, "adjoint": -(steps @ facing) / r**2}
+    return {layer: (single * factor).sum() for layer, factor in factors.items()}
 
 
 def test_faces_much_larger_than_their_neighbors():

@@ -99,7 +99,7 @@ def test_one_length_is_kept_where_it_will_do(krige):
 def test_tracks_fit_alike_in_seconds_days_and_dates(krige):
     along, passes = np.linspace(-8, 8, 10), np.arange(10).repeat(10)
     lon, lat = 7 * passes % 16 + 0.3 * np.tile(along, 10), np.tile(along, 10)
-    seconds = 1.7e9 + 86400 * 0.9 * passes + 15 * np.tile(np.arange(10), 10)
+    seconds = 1.7e9 + 6048 * passes + 15 * np.tile(np.arange(10), 10)
     sea = draw(Matern((4, 4, 3 * 86400), 1.5), 0.01, np.c_[lon, lat, seconds])
     dates = pd.to_datetime(seconds, unit="s").strftime("%Y-%m-%dT%H:%M:%SZ")
     lengths = []
@@ -107,8 +107,8 @@ def test_tracks_fit_alike_in_seconds_days_and_dates(krige):
         pd.DataFrame({"lon": lon, "lat": lat, "t": time, "sea": sea}).to_csv("data.csv")
         krige("data.csv --coords lon,lat,t --value sea --sphere --optimize --save model")
         lengths.append(h2dask.load("model").kernel_.kernel.length)
+        assert 0.04 < lengths[-1][0] < 0.12
     assert_allclose(np.divide(lengths, lengths[0]), [[1, 1], [1, 86400], [1, 1]], rtol=0.01)
-    assert 0.04 < lengths[0][0] < 0.12
 
 
 def test_time_on_the_sphere_needs_a_length(krige):
@@ -284,7 +284,7 @@ def test_the_default_grid_on_the_sphere(krige, lon, lat, size, bounds):
     ],
 )
 def test_refusals_come_before_the_work(krige, monkeypatch, options, message):
-    DATA.assign(lat=40 + y, lon=-99.9, lng=HEIGHT).to_csv("data.csv")
+    DATA.assign(lat=40 + y, lon=-99.9 + (X[:, 0] - X[0, 0]) / 1e5, lng=HEIGHT).to_csv("data.csv")
     monkeypatch.setattr("h2dask._cli.krige_model.fit", None)
     assert message in krige(JOB + MODEL + options, 1)
     assert [path.name for path in Path().iterdir()] == ["data.csv"]

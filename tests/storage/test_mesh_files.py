@@ -40,19 +40,33 @@ def test_faces_keep_their_order(name, options, tmp_path, capsys):
     assert capsys.readouterr() == ("", "")
 
 
-@pytest.mark.parametrize("windows", [False, True])
+@pytest.mark.parametrize("end", [b"\n", b"\r\n", b" \t\n"])
 @pytest.mark.parametrize("name", ["text-4.msh", "binary-4.msh", "text-2.msh"])
-def test_gmsh_with_volumes_lines_mixed_faces_and_groups(name, windows, tmp_path):
+def test_gmsh_with_volumes_lines_mixed_faces_and_groups(name, end, tmp_path):
     data = (GMSH / name).read_bytes()
-    (tmp_path / name).write_bytes(
-        data.replace(b"\n", b"\r\n") if windows and "text" in name else data
-    )
+    (tmp_path / name).write_bytes(data.replace(b"\n", end) if "text" in name else data)
     mesh = Mesh.read(tmp_path / name)
     areas = {name: mesh.areas[faces].sum() for name, faces in mesh.groups.items()}
     assert areas == pytest.approx({"lid": 2, "ends": 4, 7: 20})
     assert np.allclose(mesh.centers[mesh.groups["lid"], 2], 3)
     assert np.isclose(mesh.areas.sum(), 22)
     assert {len(set(face)) for face in mesh.faces.tolist()} == {3, 4}
+
+
+@pytest.mark.parametrize("end", [b"\n\n", b"\r", b" \r\n \r\n"])
+def test_stl_with_blank_lines_capitals_and_two_solids(end, tmp_path):
+    halves = [write(tmp_path / "a.stl", x, "triangle").read_bytes() for x in np.split(box(), 2)]
+    text = halves[0].replace(b"solid", b"solid B\xf6den") + halves[1].upper()
+    (tmp_path / "a.stl").write_bytes(text.replace(b"\n", end))
+    assert np.allclose(Mesh.read(tmp_path / "a.stl").centers, soup(box()).centers)
+
+
+@pytest.mark.parametrize("binary", [False, True])
+def test_stl_that_was_cut_between_two_faces(binary, tmp_path):
+    data = write(tmp_path / "a.stl", box(), "triangle", binary=binary).read_bytes()
+    (tmp_path / "a.stl").write_bytes(data[: -50 if binary else data.rindex(b"facet normal")])
+    with pytest.raises(ValueError, match="whole"):
+        Mesh.read(tmp_path / "a.stl")
 
 
 def test_obj_with_textures_colors_polygons_and_groups(tmp_path):

@@ -3,6 +3,7 @@
 import io
 import os
 import re
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -56,6 +57,25 @@ def _read_other(meshio: Any, path: Path) -> tuple[Any, Groups]:
     return mesh, groups
 
 
+def _read_stl(meshio: Any, path: Path) -> tuple[Any, Groups]:
+    """In text, meshio refuses blank lines and capitals, and takes a file that was cut short. So it
+    gets only the lines that have numbers."""
+    data = path.read_bytes()
+    if len(data) == 84 + 50 * int.from_bytes(data[80:84], "little"):  # the binary form's size
+        return _read_other(meshio, path)
+    lines = [line.strip() for line in data.lower().splitlines()]
+    marked = [line for line in lines if line.startswith((b"facet", b"vertex", b"endsolid"))]
+    if not (marked and marked[-1].startswith(b"endsolid")):
+        raise ValueError("it is neither of the size that its head gives, nor text with 'endsolid'")
+    with tempfile.TemporaryDirectory() as folder:
+        numbers = (line for line in marked if not line.startswith(b"endsolid"))
+        Path(folder, "faces.stl").write_bytes(b"\n".join([b"solid", *numbers]))
+        return _read_other(meshio, Path(folder, "faces.stl"))
+
+
+_READERS = {".obj": _read_obj, ".stl": _read_stl}
+
+
 def _load(path: Path) -> tuple[Any, Groups]:
     try:
         import meshio
@@ -63,7 +83,7 @@ def _load(path: Path) -> tuple[Any, Groups]:
         raise ImportError('reading a mesh file needs meshio: pip install "h2dask[mesh]"') from error
     with path.open("rb") as file:
         is_gmsh = b"$MeshFormat" in file.read(4096)
-    read = read_gmsh if is_gmsh else _read_obj if path.suffix.lower() == ".obj" else _read_other
+    read = read_gmsh if is_gmsh else _READERS.get(path.suffix.lower(), _read_other)
     try:
         return read(meshio, path)
     except (MemoryError, ImportError):

@@ -22,13 +22,13 @@ Groups = defaultdict[Any, dict[int, Array]]  # for each name and block of cells,
 
 
 def _section(name: str, data: bytes) -> re.Match[bytes] | None:
-    return re.search(rf"(?sm)^\${name}\r?\n(.*?)^\$End{name}\s*?\n".encode(), data)
+    return re.search(rf"(?sm)^\${name}[ \t\r]*\n(.*?)^\$End{name}\s*?\n".encode(), data)
 
 
 def _names(data: bytes) -> dict[tuple[int, int], str]:
     """By dimension and number."""
     section = _section("PhysicalNames", data)
-    rows = re.findall(rb'(\d+) +-?(\d+) +"(.*)"', section[1]) if section else []
+    rows = re.findall(rb'(\d+)\s+-?(\d+)\s+"(.*)"', section[1]) if section else []
     return {(int(d), int(tag)): name.decode(errors="surrogateescape") for d, tag, name in rows}
 
 
