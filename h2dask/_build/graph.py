@@ -17,6 +17,7 @@ from h2dask._matrix.outlook import Outlook
 from h2dask._matrix.source import Source
 from h2dask._matrix.stages import Wiring, coupling_stage, near_stage
 from h2dask._matrix.wiring import around, stage_of
+from h2dask._runtime.collector import young_collections_only
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Field, Shard
 from h2dask._runtime.graph import Graph
@@ -100,6 +101,7 @@ def skeleton_stages(
     return levels
 
 
+@young_collections_only
 def build_by_skeletons(
     engine: Engine,
     geometry: Geometry,

@@ -7,11 +7,11 @@ import numpy as np
 from h2dask._batch.blocks import COLUMN_MASK, Array, Blocks, Bundle, block_ids, native
 from h2dask._batch.jit import compiled, inner
 from h2dask._batch.linalg import gemm, gemm_tn
-from h2dask._batch.mat import Mat, columns, copy, rows_of, scratch
+from h2dask._batch.mat import Mat, copy, rows_of, scratch
 from h2dask._batch.native import Pointer
 from h2dask._batch.parts import promoted, real_columns, real_work, side_of
 from h2dask._batch.records import finished, pointers, states, tables
-from h2dask._batch.table import ABSENT, emit, find, get, integers, row_block, row_length, vacant
+from h2dask._batch.table import ABSENT, emit, find, get, integers, row_block, row_length
 from h2dask._batch.workspace import Phase, Work, Workspace, begin, lap, mark, release
 from h2dask._factor.augment import complement, truncated
 from h2dask._factor.bounds import block_rows, color_writers
@@ -40,7 +40,6 @@ def _skeletonize(
     work: Work,
     row: Row,
     mirror: Row,
-    waits: bool,
     settings: Settings,
     method: int | None,
     real_symmetric: bool | None,
@@ -49,18 +48,13 @@ def _skeletonize(
 ) -> Pivots:
     """Algorithm 2 for one cluster. `mirror` is its row of Aᵀ, which may be the same."""
     basis = far_basis(work, row)  # V
-    is_prepared, q, k = _prepared_directions(work, row)  # by other tasks, for a large cluster
-    if not (is_prepared or waits):
-        fill = sketch_fill(work, row, mirror)  # F_i*
-        augmented = augment_basis(work, row, basis, fill, settings.threshold, method)  # Ṽ = [V, V̄]
-        q, k = orthogonal_complement(work, augmented)  # Q̃ = [Ṽ, Ṽ⊥]; the paper has Ṽ⊥ first
-    transform = vacant(work.real, out.transforms, row.size, row.size)  # where U is about to lie
+    fill = sketch_fill(work, row, mirror)  # F_i*
+    augmented = augment_basis(work, row, basis, fill, settings.threshold, method)  # Ṽ = [V, V̄]
+    q, k = orthogonal_complement(work, augmented)  # Q̃ = [Ṽ, Ṽ⊥]; the paper has Ṽ⊥ first
     # Of Q̃ᵀ D Q̃ only the redundant rows are formed. The new fill, Fᵃ, stays inside their panel.
-    pivots = partial_lu(work, row, mirror, q, k, settings.norm, real_symmetric, general, out)
-    skeleton = columns(transform, 0, pivots.skeleton)
-    _project_basis(work, row, basis, skeleton, out)  # for Q̃ᵀ F Q̃, which the merge forms
-    if not is_prepared:
-        project_panels(work, row.inputs, row.turn, row.start.sides, skeleton, out.projected)
+    pivots, q_s = partial_lu(work, row, mirror, q, k, settings.norm, real_symmetric, general, out)
+    _project_basis(work, row, basis, q_s, out)  # these two for Q̃ᵀ F Q̃, which the merge forms
+    project_panels(work, row.inputs, row.turn, row.start.sides, q_s, out.projected)
     return pivots
 
 
@@ -83,9 +77,14 @@ def _skeletonize_color(
     for p in range(len(turns)):
         marked = mark(work)
         row, mirror = open_rows(work, known, span, sides, turns[p], turns[p], places)
-        pivots = _skeletonize(
-            work, row, mirror, waits[p], settings, method, real_symmetric, general, out
-        )
+        is_prepared, q, k = _prepared_directions(work, row)
+        if is_prepared or waits[p]:  # Q̃ is known: from `divided`, or as the identity
+            pivots, q_s = partial_lu(
+                work, row, mirror, q, k, settings.norm, real_symmetric, general, out
+            )
+            _project_basis(work, row, far_basis(work, row), q_s, out)
+        else:
+            pivots = _skeletonize(work, row, mirror, settings, method, real_symmetric, general, out)
         stats[p, SIZE], stats[p, SKELETON] = row.size, pivots.skeleton
         stats[p, POSITIVE], stats[p, LOG_ABS_DET] = pivots.positive, pivots.log_abs_det
         stats[p, TURNS] = pivots.turns

@@ -42,6 +42,7 @@ class DividedLevel(Level):
         for shard, clusters in own:
             read, neighbors = self.graph.read, self.plan.near.union(clusters)
             inputs = self.color_inputs(
+                color,
                 shard,
                 clusters,
                 diagonals=read(pivots, "diagonals", shard, clusters),
@@ -58,11 +59,12 @@ class DividedLevel(Level):
         active, read = clusters[~self.plan.waits[clusters]], self.graph.read
         sums = None
         if color > 1:
-            inputs = self.color_inputs(shard, clusters, before=color - 1)
+            inputs = self.color_inputs(color - 1, shard, clusters)
             until = np.full(len(active), (color - 1) << ROW_SHIFT)
             piece = self._prepare("sum", color, shard, active, until, inputs)
             sums = self._field([(clusters, piece)])
         inputs = self.color_inputs(
+            color,
             shard,
             clusters,
             sketches=read(sums, "sketches", shard, clusters),
@@ -94,26 +96,12 @@ class DividedLevel(Level):
             if not here.any():
                 continue
             givers, own = np.unique(rows[here]), np.unique(cols[here])
-            both, around = np.union1d(givers, own), plan.near.union(own)
-            common = np.intersect1d(plan.earlier.union(givers), around)
-            holders = children(both[both <= own[-1]], plan.span)
-            inputs = self.graph.record(
-                ColorInputs,
-                near=read(self.lists, "near", shard),
-                sizes=self.sizes(shard, both),
-                start=read(
-                    self.start.blocks, "blocks", shard, holders, touching=children(own, plan.span)
-                ),
-                layouts=read(self.done, "layouts", shard, common),
-                transforms=read(self.done, "transforms", shard, np.intersect1d(common, own)),
-                panels=read(self.done, "panels", shard, common),
-                lefts=read(pivots, "lefts", shard, givers),
-            )
+            lefts = read(pivots, "lefts", shard, givers)
             piece = self.graph.add(
                 Stage("strip", plan.level, color),
                 shard,
                 divided.strips,
-                inputs=inputs,
+                inputs=self._strip_inputs(color, shard, givers, own, lefts),
                 owed=read(pivots, "owed", shard, givers),
                 turns=plan.turns[rows[here]],
                 neighbors=plan.turns[cols[here]],
@@ -122,6 +110,25 @@ class DividedLevel(Level):
             )
             shares.append((own, piece))
         return self._field(shares)
+
+    def _strip_inputs(
+        self, color: int, shard: Shard, givers: Array, own: Array, lefts: Argument
+    ) -> Argument:
+        if self.joins:
+            return self.joins.inputs(color, lefts=lefts)
+        plan, read, both = self.plan, self.graph.read, np.union1d(givers, own)
+        common = np.intersect1d(plan.earlier.union(givers), plan.near.union(own))
+        holders, members = children(both[both <= own[-1]], plan.span), children(own, plan.span)
+        return self.graph.record(
+            ColorInputs,
+            near=read(self.lists, "near", shard),
+            sizes=self.sizes(shard, both),
+            start=read(self.start.blocks, "blocks", shard, holders, touching=members),
+            layouts=read(self.done, "layouts", shard, common),
+            transforms=read(self.done, "transforms", shard, np.intersect1d(common, own)),
+            panels=read(self.done, "panels", shard, common),
+            lefts=lefts,
+        )
 
     @cached_property
     def projected(self) -> Field:
@@ -133,10 +140,10 @@ class DividedLevel(Level):
                 near=read(self.lists, "near", shard),
                 sizes=self.sizes(shard, plan.near.union(shard.clusters)),
                 layouts=read(
-                    self.done, "layouts", shard, np.concatenate([earlier, shard.clusters])
+                    self.factor, "layouts", shard, np.concatenate([earlier, shard.clusters])
                 ),
-                transforms=read(self.done, "transforms", shard),
-                panels=read(self.done, "panels", shard, earlier),
+                transforms=read(self.factor, "transforms", shard),
+                panels=read(self.factor, "panels", shard, earlier),
             )
             piece = self.graph.add(
                 Stage("project", plan.level),

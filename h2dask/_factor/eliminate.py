@@ -180,8 +180,9 @@ def partial_lu(
     real_symmetric: bool | None,
     general: bool | None,
     out: ColorOutputs,
-) -> Pivots:
-    """Eliminate what is stable of q's columns from k on. If that is nothing, U is the identity.
+) -> tuple[Pivots, Mat]:
+    """Eliminate what is stable of q's columns from k on, and return the skeleton's columns Q_S
+    with the pivots. If nothing is stable, U is the identity.
 
     One of `real_symmetric` and `general` is None, and Numba then leaves its branch uncompiled.
     """
@@ -204,4 +205,4 @@ def partial_lu(
     emit(work.real, out.transforms, i, 0, m, sides * m)
     emit(work.real, out.panels, i, 0, m - pivots.skeleton, sides * width)
     lap(work, Phase.ELIMINATE.value)
-    return pivots
+    return pivots, columns(transforms, 0, pivots.skeleton)

@@ -12,12 +12,14 @@ from h2dask._factor.factoring import Factoring
 from h2dask._factor.watch import Watch
 from h2dask._matrix.data import H2Data
 from h2dask._matrix.memory import freeing_on_failure
+from h2dask._runtime.collector import young_collections_only
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.graph import Graph
 from h2dask._structure.schedule import fill_patterns, schedules
 
 
 @freeing_on_failure
+@young_collections_only
 def factor(
     matrix: H2Data,
     threshold: float,

@@ -36,7 +36,7 @@ def _forward(sweep: Sweep, b_hat: Field) -> None:
 def _backward(sweep: Sweep, ys: list[Field]) -> Field:
     above = None
     for level, y in zip(reversed(sweep.levels), reversed(ys), strict=True):
-        for color in level.colors:  # Dask takes them last to first, as they need each other
+        for color in reversed(level.colors):
             level.apply_backward(color, y, above)  # with diagonalBackward
         above = level  # downsweep: its members read their parts of x in place
     return sweep.levels[0].x

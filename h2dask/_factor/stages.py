@@ -15,12 +15,14 @@ from h2dask._factor.color import (
 from h2dask._factor.data import FACTOR_PARTS
 from h2dask._factor.factoring import IN_COLORS, Factoring, Start, Stowed
 from h2dask._factor.gather import ColorInputs
+from h2dask._factor.joins import Joins
 from h2dask._factor.merge import FarBlocks, MergeInputs, merge
 from h2dask._factor.rims import rims_and_interiors
 from h2dask._matrix.algebra.supply import Stored
 from h2dask._matrix.entries import Evaluated
 from h2dask._matrix.memory import watched
 from h2dask._runtime.arguments import Argument
+from h2dask._runtime.engine import by_worker
 from h2dask._runtime.field import Field, Piece, Shard, by_weight
 from h2dask._runtime.graph import bundled
 from h2dask._runtime.records import Stage
@@ -28,6 +30,8 @@ from h2dask._structure.lists import Lists, children
 from h2dask._structure.schedule import Fill, Schedule
 
 _PAIR = 3  # Schur terms that cost as much as projecting a block
+_WORTH_JOINING = 4  # shards
+_FOR_MERGE = ("projected", "maps", "weighted_maps", "stats")
 _WORTH_MOVING, _UNEVEN = 0.005, 1.15  # seconds of a cluster; the largest share over the mean
 
 
@@ -71,6 +75,14 @@ class Level:
                 for color, clusters in by_color.items()
             ),
         )
+        self.joins = self._joins()
+
+    def _joins(self) -> Joins | None:
+        engine, whole = self.graph.engine, Shard(0, 0, self.plan.count, None)
+        if not (engine.shares_memory and _WORTH_JOINING <= len(self.shards) <= engine.threads):
+            return None
+        first = self.graph.record(ColorInputs, **self._before_any_color(whole, whole.clusters))
+        return Joins(self.graph, self.plan, first, self.done, self.whole.dtype)
 
     def _lists(self, shard: Shard) -> Piece:
         lists = Bundle(
@@ -84,7 +96,7 @@ class Level:
     def skeletonize_color(self, color: int) -> None:
         for shard, by_color in self.colors:
             if (clusters := by_color.get(color)) is not None:
-                self.eliminate(color, shard, clusters, self.color_inputs(shard, clusters))
+                self.eliminate(color, shard, clusters, self.color_inputs(color, shard, clusters))
 
     def eliminate(self, color: int, shard: Shard, clusters: Array, inputs: Argument) -> None:
         self.graph.add(
@@ -100,8 +112,30 @@ class Level:
         )
 
     @cached_property
+    def stored(self) -> Field:
+        """Each shard's share of the factor, apart from what only the merge needs."""
+        return self._by_shard("store", FACTOR_PARTS)
+
+    @cached_property
+    def factor(self) -> Field:
+        """Where the merge finds the factor. With joins it names shards, not all their colors."""
+        return self.stored if self.joins else self.done
+
+    @cached_property
+    def rest(self) -> Field:
+        """Likewise for the other results."""
+        return self._by_shard("regroup", _FOR_MERGE) if self.joins else self.done
+
+    @cached_property
     def projected(self) -> Field:
-        return self.done
+        return self.rest
+
+    def _by_shard(self, name: str, parts: tuple[str, ...]) -> Field:
+        def piece(shard: Shard) -> Piece:
+            batches = [self.graph.read(self.done, part, shard) for part in parts]
+            return self.graph.add(Stage(name, self.plan.level), shard, bundled, parts, *batches)
+
+        return Field.of(self.plan.count, [(shard.clusters, piece(shard)) for shard in self.shards])
 
     def sizes(self, shard: Shard, clusters: Array) -> Argument:
         """Of the members of these clusters."""
@@ -109,14 +143,17 @@ class Level:
         return self.graph.read(self.start.sizes, self.start.sizes_part, shard, members)
 
     def color_inputs(
-        self, shard: Shard, clusters: Array, before: int | None = None, **prepared: Argument
+        self, color: int, shard: Shard, clusters: Array, **prepared: Argument
     ) -> Argument:
-        """With what all earlier neighbors left, or only those of colors `before` this one."""
+        """With what the neighbors of colors before this one left."""
+        if self.joins:
+            return self.joins.inputs(color, **prepared)
         plan, read = self.plan, self.graph.read
         earlier = plan.earlier.union(clusters)
-        earlier = earlier if before is None else earlier[plan.colors[earlier] < before]
+        earlier = earlier[plan.colors[earlier] < color]
         if shard.number not in self._settled:
-            self._settled[shard.number] = self._before_any_color(shard)
+            own = np.sort(np.concatenate([*self.colors[shard.number][1].values()]))
+            self._settled[shard.number] = self._before_any_color(shard, own)
         return self.graph.record(
             ColorInputs,
             **self._settled[shard.number],
@@ -126,10 +163,9 @@ class Level:
             **prepared,
         )
 
-    def _before_any_color(self, shard: Shard) -> dict[str, Argument]:
+    def _before_any_color(self, shard: Shard, clusters: Array) -> dict[str, Argument]:
         """The inputs that all colors of a shard have in common."""
         plan, start, read = self.plan, self.start, self.graph.read
-        clusters = np.sort(np.concatenate([*self.colors[shard.number][1].values()]))
         around, members = self.started.union(clusters), children(clusters, plan.span)
         holders = children(around[around <= clusters[-1]], plan.span)
         evaluated = self.bases if self.whole.matrix.on_demand else None
@@ -152,15 +188,10 @@ class Level:
         return batches if factor == 1 else self.graph.record(_times, batches=batches, factor=factor)
 
     def add_factor(self) -> Stowed:
-        """Each shard's share of the factor, apart from what only the merge needs."""
-        graph, number, shares, summaries = self.graph, self.plan.level, [], []
-        for shard in self.shards:
-            parts = [graph.read(self.done, part, shard) for part in FACTOR_PARTS]
-            piece = graph.add(Stage("store", number), shard, bundled, FACTOR_PARTS, *parts)
-            shares.append((shard.clusters, piece))
-            stats = graph.read(self.done, "stats", shard)
-            summaries.append(graph.add(Stage("summary", number), shard, _summary, stats))
-        return Stowed(self.plan, Field.of(self.plan.count, shares), summaries)
+        graph, stage, stored = self.graph, Stage("summary", self.plan.level), self.stored
+        shards = by_worker(stored) if self.joins else self.shards
+        stats = [graph.add(stage, s, _summary, graph.read(self.rest, "stats", s)) for s in shards]
+        return Stowed(self.plan, stored, stats)
 
     def merge(self) -> Start:
         plan, shares = self.plan, []
@@ -174,7 +205,7 @@ class Level:
                 merge,
                 inputs=self._merge_inputs(shard),
                 far=self._far_blocks(shard, couplings),
-                maps=self.graph.read(self.done, "maps", shard),
+                maps=self.graph.read(self.rest, "maps", shard),
                 clusters=shard.clusters,
                 count=plan.count,
                 span=plan.span,
@@ -217,9 +248,9 @@ class Level:
             reach=read(lists, "reach", shard),
             sizes=self.sizes(shard, reach),
             start=read(start.blocks, "blocks", shard, children(own, plan.span)),
-            layouts=read(self.done, "layouts", shard, np.concatenate([near, reach])),
-            transforms=read(self.done, "transforms", shard, started[started >= shard.start]),
-            panels=read(self.done, "panels", shard, near),
+            layouts=read(self.factor, "layouts", shard, np.concatenate([near, reach])),
+            transforms=read(self.factor, "transforms", shard, started[started >= shard.start]),
+            panels=read(self.factor, "panels", shard, near),
             projected=read(self.projected, "projected", shard, reach, touching=near),
         )
 
@@ -242,5 +273,5 @@ class Level:
             supply=supply,
             level=self.plan.level,
             pairs=graph.constant(self.far.pairs(shard.clusters), shard.home),
-            maps=graph.read(self.done, part, shard, around),
+            maps=graph.read(self.rest, part, shard, around),
         )

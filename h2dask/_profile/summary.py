@@ -13,8 +13,7 @@ from h2dask._runtime.records import COMPILE, OVERHEAD, Ceilings, Cost, Run
 PHASES = [*(phase.name.lower() for phase in Phase), COMPILE, OVERHEAD]
 FAR_BELOW = 0.25  # of both ceilings: neither explains the time
 
-_REGROUPS = "store"  # a stage whose results are blocks that another stage made
-_HALO = "halo"
+_PASSING_ON = ("store", "regroup", "halo")  # stages whose results are blocks that another made
 
 
 def total(costs: Iterable[Cost]) -> Cost:
@@ -51,7 +50,7 @@ class Summary:
             stage, volume = record.stage, volumes[record.stage.level]
             for phase, cost in record.phases.items():
                 costs[stage.level, phase].append(cost)
-            volume[0] += 0 if stage.name in (_REGROUPS, _HALO) else record.nbytes
+            volume[0] += 0 if stage.name in _PASSING_ON else record.nbytes
             volume[1] += record.nbytes if stage in run.kept else 0
             volume[2] += record.received
         self.volumes = {level: Volume(*volume) for level, volume in volumes.items()}

@@ -41,8 +41,10 @@ class Picked(Deferred):
         self.part, self.keys, self.at_hand = part, keys, at_hand
 
     def resolve(self, results: Mapping[Key, Any]) -> list[Blocks]:
-        part = self.part
-        return self.at_hand + [batch for key in self.keys for batch in results[key][part]]
+        batches, part = self.at_hand.copy(), self.part
+        for key in self.keys:
+            batches += results[key][part]
+        return batches
 
 
 class Call(Deferred):

@@ -137,6 +137,11 @@ class Engine:
         """Whether work is cut for workers. Homes without a client rehearse a cluster's graph."""
         return self.client is not None or self.homes != (None,)
 
+    @property
+    def shares_memory(self) -> bool:
+        """Whether tasks read each other's results where they lie, without a copy."""
+        return not self.remote and getattr(self.get, "__module__", "") != "dask.multiprocessing"
+
     def _on_threads(self, seconds: float) -> float:
         """How many tasks a stage of this much work should have. Threads pay their tolls in turn,
         so p tasks take seconds / p + p * toll. That is least at the root below."""

@@ -150,9 +150,9 @@ class Graph:
             return Call(getitem, self.constant(array), slice(start, stop))
         return self.constant(array[start:stop], home)
 
-    def record(self, kind: Callable[..., Any], /, **fields: Argument) -> Call:
-        """An argument that reaches the task as the named record `kind(**fields)`."""
-        return Call(kind, **fields)
+    def record(self, kind: Callable[..., Any], /, *args: Argument, **fields: Argument) -> Call:
+        """An argument that reaches the task as the named record `kind(*args, **fields)`."""
+        return Call(kind, *args, **fields)
 
     def whole(self, piece: Piece, home: str | None = None) -> Argument:
         """A piece's whole result, as an argument."""

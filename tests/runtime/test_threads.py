@@ -16,7 +16,7 @@ from scipy.spatial.distance import cdist
 import h2dask
 from h2dask._batch.workspace import borrowed_workspace
 from h2dask._build.tree import tree_on
-from h2dask._factor import watch
+from h2dask._factor import divided_stages, watch
 from h2dask._matrix.source import Source
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.graph import Graph
@@ -67,6 +67,36 @@ def test_a_stage_is_cut_no_finer_than_pays(seconds):
     assert counts == sorted(counts)
     assert counts[-1] == 1 or seconds / counts[-1] > 1e-3
     assert seconds < 1 or counts[1] >= 16
+
+
+@pytest.mark.parametrize("divided", [False, True])
+def test_on_many_threads_a_task_names_few_others(factors, divided, monkeypatch):
+    monkeypatch.setattr(divided_stages, "pays_to_divide", lambda *_: divided)
+    monkeypatch.setattr(Engine, "_on_threads", lambda engine, _: engine.threads)
+    with dask.config.set(scheduler="threads", num_workers=8), collecting_runs() as runs:
+        F = h2dask.factorize(factors[0])
+    leaves = max(stage.level for stage in runs[0].planned)
+    needs = [
+        len(needs)
+        for (stage, _), needs in runs[0].needs.items()
+        if stage.level == leaves and stage.name in ("eliminate", "pivot")
+    ]
+    assert len(needs) > 16 and max(needs) <= 2
+    assert (F.solve(normal(N)) == factors[1].solve(normal(N))).all()
+
+
+def test_a_graph_sets_off_no_full_collection_and_leaves_the_thresholds_alone():
+    before, seen = gc.get_threshold(), set()
+
+    def kernel(x, y):
+        seen.add(gc.get_threshold())
+        return exponential(x, y)
+
+    A = h2dask.from_kernel(POINTS, kernel, nugget=0.1, store=False)
+    seen.clear()
+    h2dask.factorize(A, 1e-6)
+    assert all(young == before[0] and middle > 1e6 for young, middle, _ in seen) and seen
+    assert gc.get_threshold() == before
 
 
 def test_a_built_in_kernel_never_comes_back_to_python_in_a_task(factors, monkeypatch):
