@@ -2,13 +2,14 @@
 
 Numba's own files trust their contents, and share an index that two processes can each rewrite, so
 that one signature ends up with the code of another. Here each signature has a file to itself, named
-by a hash and checked by one.
+by a hash and checked by one. It relies on Numba's private classes, so importing it may fail.
 """
 
 import hashlib
 import logging
 import os
 import pickle
+import sys
 import uuid
 from collections.abc import Callable
 from pathlib import Path
@@ -18,18 +19,21 @@ import numba
 from numba.core.caching import FunctionCache
 from numba.core.serialize import dumps
 
+from h2dask._batch.fingerprint import fingerprint
+
 _DIGEST = hashlib.sha256().digest_size
 _logger = logging.getLogger("h2dask")
 
 
 class _Files:
-    """In the place of Numba's index and data files. `stem` must change with the sources."""
+    """In the place of Numba's index and data files."""
 
-    def __init__(self, folder: str, stem: str) -> None:
-        self._folder, self._stem = Path(folder), stem
+    def __init__(self, folder: str, function: Callable[..., Any], options: Any) -> None:
+        self._folder, self._function, self._options = Path(folder), function, options
+        self._stem = f"{function.__module__.rpartition('.')[2]}.{function.__name__}"
 
     def _path(self, key: Any) -> Path:
-        name = hashlib.sha256(repr((numba.__version__, key)).encode()).hexdigest()[:16]
+        name = fingerprint((numba.__version__, sys.version, self._options, self._function, key))
         return self._folder / f"{self._stem}.{name}.nbc"
 
     def load(self, key: Any) -> Any:
@@ -58,11 +62,12 @@ class _Files:
 
 
 class CheckedCache(FunctionCache):
-    """Raises RuntimeError if no folder is writable."""
+    """Raises RuntimeError if no folder is writable, and AttributeError if Numba has changed."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., Any], options: Any) -> None:
         super().__init__(function)
-        self._cache_file = _Files(self.cache_path, self._impl.filename_base)
+        del self._cache_file  # fails if Numba has renamed it, and would pass over ours
+        self._cache_file = _Files(self.cache_path, function, options)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:

@@ -1,7 +1,11 @@
-"""How functions are compiled and cached."""
+"""How functions are compiled and cached.
+
+`cache` and `linking` improve on Numba through its private classes. Where those have changed, each
+gives way to what Numba does by itself, which takes longer and may round differently.
+"""
 
 import hashlib
-import inspect
+import logging
 import os
 from collections.abc import Callable
 from contextlib import suppress
@@ -12,8 +16,6 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.extending import register_jitable
 
-from h2dask._batch.cache import CheckedCache
-from h2dask._batch.linking import linking_options
 from h2dask._batch.native import BLAS_BITS, BLAS_COPIES_SMALL_BLOCKS, HAS_AVX512
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -25,25 +27,52 @@ _OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz"}, "error_m
 CHECKED = os.environ.get("H2DASK_CHECK_BOUNDS", "0") != "0"
 _OPTIONS["boundscheck"] = CHECKED
 
+_logger = logging.getLogger("h2dask")
+
 
 @cache
-def _fingerprint(folder: Path) -> str:
-    """A hash of the compiled sources that a function in `folder` may call, and of their BLAS."""
+def _inner_options() -> dict[str, Any]:
+    try:
+        from h2dask._batch.linking import linking_options
+
+        return linking_options() | _OPTIONS
+    except (ImportError, AttributeError, TypeError) as error:
+        _logger.info("h2dask: Numba has changed, so compiling takes longer: %s", error)
+        return _OPTIONS
+
+
+@cache
+def _package_hash() -> str:
+    """A hash of all the package's sources, and of what they assume of this machine."""
     digest = hashlib.sha256(bytes([BLAS_BITS, CHECKED, BLAS_COPIES_SMALL_BLOCKS, HAS_AVX512]))
-    for path in sorted({*folder.glob("*.py"), *Path(__file__).parent.glob("*.py")}):
-        text = path.read_bytes()
-        if b"_batch.jit import" in text or b"numba" in text:
-            digest.update(text)
-    return digest.hexdigest()[:8]
+    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()[:16]
+
+
+def _with_checked_cache(function: Callable[..., Any], options: dict[str, Any]) -> Any:
+    from h2dask._batch.cache import CheckedCache
+
+    dispatcher: Any = numba.njit(**options)(function)
+    del dispatcher._cache  # fails if Numba has renamed it, and would pass over ours
+    dispatcher._cache = CheckedCache(function, (options, _inner_options()))
+    return dispatcher
+
+
+def _with_numbas_cache(function: Callable[..., Any], options: dict[str, Any]) -> Any:
+    # It misses a change to a callee or a constant, but it is filed by name.
+    function.__qualname__ += "_" + _package_hash()
+    return numba.njit(cache=True, **options)(function)
 
 
 def _entry_point(function: Function, *, nogil: bool) -> Function:
-    # Numba's cache misses an edit to a callee in another file, but it is filed by name.
-    function.__qualname__ += "_" + _fingerprint(Path(inspect.getfile(function)).parent)
-    dispatcher: Any = numba.njit(nogil=nogil, **_OPTIONS)(function)
+    options = {"nogil": nogil, **_OPTIONS}
     with suppress(RuntimeError, OSError):  # no folder is writable, so every process compiles
-        dispatcher._cache = CheckedCache(function)
-    return cast(Function, dispatcher)
+        try:
+            return cast(Function, _with_checked_cache(function, options))
+        except (ImportError, AttributeError, TypeError):
+            return cast(Function, _with_numbas_cache(function, options))
+    return cast(Function, numba.njit(**options)(function))
 
 
 def compiled(function: Function) -> Function:
@@ -58,5 +87,4 @@ def brief(function: Function) -> Function:
 
 def inner(function: Function) -> Function:
     """A function for compiled callers only. It cannot allocate arrays, and compiles faster."""
-    options = {"_nrt": False, "no_cfunc_wrapper": True, **linking_options(), **_OPTIONS}
-    return cast(Function, register_jitable(**options)(function))
+    return cast(Function, register_jitable(**_inner_options())(function))

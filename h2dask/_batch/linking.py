@@ -3,13 +3,21 @@
 Numba optimizes each function together with all its callees, and makes machine code of the lot. Ours
 nest eight deep, so most of that work would be repeated and thrown away. Here such a function stays
 as it was lowered until an entry point links it in, which halves the first run.
+It relies on Numba's private classes, so importing it may fail.
 """
 
+import inspect
 from typing import Any
 
-from numba.core import codegen, compiler
+from numba.core import codegen, compiler, registry
 
-_HOOKS = ("_optimize_final_module", "_finalize_final_module")
+_METHODS = (
+    "_optimize_final_module",
+    "_finalize_final_module",
+    "_ensure_finalized",
+    "get_pointer_to_function",
+)
+_LEAN = {"_nrt": False, "no_cfunc_wrapper": True}  # no reference counts, and no entry from C
 
 
 class _WithoutEnvironments:
@@ -37,13 +45,29 @@ class _ForLinking(codegen.JITCodeLibrary):
         return 0
 
 
+def _library(target: Any) -> Any:
+    """A library that is only linked. None lets Numba make its own."""
+    try:
+        library = _ForLinking(_WithoutEnvironments(target.codegen()), "h2dask")
+    except (AttributeError, TypeError):
+        return None
+    return library if hasattr(library, "_finalized") else None
+
+
 class _Pipeline(compiler.Compiler):
     def __init__(self, typing: Any, target: Any, library: Any, *rest: Any) -> None:
-        library = library or _ForLinking(_WithoutEnvironments(target.codegen()), "h2dask")
-        super().__init__(typing, target, library, *rest)
+        super().__init__(typing, target, library or _library(target), *rest)
 
 
 def linking_options() -> dict[str, Any]:
-    """For `numba.jit`. A Numba that is arranged otherwise compiles as it always does."""
-    known = all(hasattr(codegen.JITCodeLibrary, name) for name in _HOOKS)
-    return {"pipeline_class": _Pipeline} if known else {}
+    """The options for `numba.jit`, as far as this Numba has all that they rely on."""
+    options: dict[str, Any] = {
+        name: value for name, value in _LEAN.items() if hasattr(registry.cpu_target.options, name)
+    }
+    if (
+        all(hasattr(codegen.JITCodeLibrary, name) for name in _METHODS)
+        and hasattr(codegen.JITCPUCodegen, "set_env")
+        and [*inspect.signature(compiler.Compiler).parameters][2:3] == ["library"]
+    ):
+        options["pipeline_class"] = _Pipeline
+    return options

@@ -2,13 +2,13 @@
 
 import ctypes
 import time
+from contextlib import suppress
 from typing import Any
 
 import scipy.linalg
 from llvmlite import binding, ir
-from numba import types
+from numba import config, types
 from numba.core import cgutils
-from numba.core.codegen import get_host_cpu_features
 from numba.extending import get_cython_function_address
 from numba.extending import intrinsic as _intrinsic
 from threadpoolctl import threadpool_info
@@ -19,7 +19,16 @@ Pointer = Any  # a typed address, which exists only inside compiled code
 _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
 _ADDRESS = ir.IntType(8).as_pointer()
 
-_FEATURES = get_host_cpu_features().split(",")
+
+def _processor_features() -> list[str]:
+    """LLVM's names for them, such as "+avx2". There are none if Numba is told to avoid AVX."""
+    with suppress(RuntimeError):  # LLVM cannot tell on some systems
+        if getattr(config, "ENABLE_AVX", True):
+            return binding.get_host_cpu_features().flatten().split(",")
+    return []
+
+
+_FEATURES = _processor_features()
 HAS_AVX512 = "+avx512f" in _FEATURES
 # OpenBLAS has a path for small products only among its kernels for AVX-512.
 BLAS_COPIES_SMALL_BLOCKS = "+avx2" in _FEATURES and any(

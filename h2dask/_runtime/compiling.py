@@ -4,6 +4,7 @@ import logging
 import sys
 import threading
 import time
+from contextlib import suppress
 
 from numba.core import event
 from tqdm import tqdm
@@ -64,5 +65,6 @@ class _OnCompile(event.Listener):
         pass
 
 
-event.register("numba:compiler_lock", _OnLock())
-event.register("numba:compile", _OnCompile())
+for _kind, _listener in ("numba:compiler_lock", _OnLock()), ("numba:compile", _OnCompile()):
+    with suppress(ValueError):  # a Numba without this event compiles unannounced, or untimed
+        event.register(_kind, _listener)
