@@ -10,10 +10,10 @@ from graphlib import TopologicalSorter
 import dask.local
 
 from h2dask._bench.single import Case, Subject, timed, warm_up
-from h2dask._factor.augment import Augment
 from h2dask._factor.graph import factor
-from h2dask._matrix.data import FACTOR_SHARE
 from h2dask._matrix.h2matrix import data_of
+from h2dask._policy.plans import plan_factor
+from h2dask._policy.thresholds import FACTOR_RATIO
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.records import Run, TaskId
 
@@ -39,10 +39,10 @@ def parallelism(case: Case, threads: int) -> float:
     warm_up(case)
     subject = Subject(case)
     matrix, engine = data_of(subject.build()), Engine(dask.local.get_sync, None, threads)
-    threshold = matrix.scales.threshold(subject.factor_tol, FACTOR_SHARE, matrix.dtype)
+    threshold = matrix.scales.threshold(subject.factor_tol, FACTOR_RATIO, matrix.dtype)
     return statistics.median(
         work_over_critical_path(
-            factor(matrix, threshold, Augment.AUTO, matrix.dtype, engine).runs[0]
+            factor(matrix, plan_factor(matrix.scales, threshold, matrix.dtype), engine).runs[0]
         )
         for _ in range(case.repeats)
     )

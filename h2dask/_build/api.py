@@ -20,15 +20,14 @@ from h2dask._build.inputs import nugget_beside, points_on, summed
 from h2dask._build.sketching.graph import build_by_sketching
 from h2dask._build.sketching.products import Products
 from h2dask._build.subject import Construction, Subject
-from h2dask._matrix.data import BUILD_SHARE
 from h2dask._matrix.h2matrix import H2Matrix
 from h2dask._matrix.memory import free_memory, freeing_on_failure
 from h2dask._matrix.source import EntrySource, KernelFunction, KernelSource, Source
+from h2dask._policy.plans import LEAF_SIZE, prefers_storing
+from h2dask._policy.thresholds import BUILD_RATIO
 from h2dask._runtime.engine import Engine
 from h2dask.kernels import Kernel
 from h2dask.kernels._terms import tree_metric
-
-LEAF_SIZE, ETA = 64, None
 
 
 class Other(NamedTuple):
@@ -50,7 +49,7 @@ def from_kernel(
     method: str = "auto",
     order: int | None = None,
     leaf_size: int = LEAF_SIZE,
-    eta: float | None = ETA,
+    eta: float | None = None,
     dtype: DTypeLike = np.float64,
     store: bool | None = None,
     scheduler: Any = None,
@@ -135,7 +134,7 @@ def kernel_geometry(
     points: Array,
     kernel: KernelFunction,
     leaf_size: int = LEAF_SIZE,
-    eta: float | None = ETA,
+    eta: float | None = None,
     engine: Engine | None = None,
 ) -> Geometry:
     """The tree and structure, measured in the kernel's own lengths."""
@@ -150,12 +149,12 @@ def build_kernel_matrix(
     tol: float | None,
     dtype: np.dtype,
     engine: Engine,
-    share: float = BUILD_SHARE,
+    ratio: float = BUILD_RATIO,
 ) -> H2Matrix:
     """A matrix that is going to be factored. `nugget` is (n,), in the caller's order."""
     subject = Subject.of_kernel(geometry, kernel, nugget)
-    store = None if subject.prefers_storing(None) else False
-    return H2Matrix(subject.build(tol, dtype, engine, store=store, share=share, to_factor=True))
+    store = None if prefers_storing(subject, None) else False
+    return H2Matrix(subject.build(tol, dtype, engine, store=store, ratio=ratio, to_factor=True))
 
 
 def from_entries(
@@ -168,7 +167,7 @@ def from_entries(
     symmetric: bool = True,
     tol: float | None = None,
     leaf_size: int = LEAF_SIZE,
-    eta: float | None = ETA,
+    eta: float | None = None,
     dtype: DTypeLike = np.float64,
     store: bool | None = None,
     scheduler: Any = None,

@@ -16,10 +16,10 @@ from h2dask._build.axes import notice_period
 from h2dask._build.geometry import Geometry
 from h2dask._build.probe import RankProbe
 from h2dask._build.scales import estimate_scales
-from h2dask._matrix.data import BUILD_SHARE
 from h2dask._matrix.exact import spread
-from h2dask._matrix.outlook import Outlook
 from h2dask._matrix.source import EntrySource, Source
+from h2dask._policy.costs import CostModel
+from h2dask._policy.thresholds import BUILD_RATIO
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Shard
 from h2dask._runtime.graph import Graph
@@ -95,13 +95,13 @@ def _predicted(
 ) -> float:
     """The entries that a build would ask for, if ranks go on growing as on the lowest levels."""
     scales = estimate_scales(source, geometry.tree, diagonal, semidefinite=False)
-    threshold = scales.threshold(tol, BUILD_SHARE, source.dtype)
-    levels, outlook = geometry.partition.basis_levels, Outlook.of(geometry.partition, source.sides)
+    threshold = scales.threshold(tol, BUILD_RATIO, source.dtype)
+    levels, costs = geometry.partition.basis_levels, CostModel.of(geometry.partition, source.sides)
     ranks = RankProbe(geometry, source, threshold).ranks(threshold, levels[:_PROBED_LEVELS])
     for level in levels[_PROBED_LEVELS:]:
         ranks[level] = ranks[level + 1] * min(ranks[level + 1] / max(ranks[level + 2], 1), 2)
-    samples = outlook.samples(ranks, source.reaches_far) * (_THINNED if source.reaches_far else 1)
-    return source.sides * samples + outlook.blocks(ranks)
+    samples = costs.samples(ranks, source.reaches_far) * (_THINNED if source.reaches_far else 1)
+    return source.sides * samples + costs.blocks(ranks)
 
 
 def economical(

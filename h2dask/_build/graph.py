@@ -1,22 +1,22 @@
 """The graph of the default construction: skeletons level by level, near blocks, couplings."""
 
 from functools import partial
-from typing import Any, NamedTuple
-
-import numpy as np
+from typing import Any
 
 from h2dask._batch.blocks import Array, Batches
-from h2dask._build.effort import CAREFUL, Effort
 from h2dask._build.geometry import Geometry
 from h2dask._build.sample import Below, FlatFarField
 from h2dask._build.skeleton import skeletonize
-from h2dask._matrix.data import H2Data, Noise, Scales, source_field
+from h2dask._matrix.data import H2Data, source_field
 from h2dask._matrix.finish import finish_matrix, regroup
 from h2dask._matrix.memory import Budget, free_memory, watched
-from h2dask._matrix.outlook import Outlook
 from h2dask._matrix.source import Source
 from h2dask._matrix.stages import Wiring, coupling_stage, near_stage
 from h2dask._matrix.wiring import around, stage_of
+from h2dask._policy.costs import CostModel
+from h2dask._policy.plans import BuildPlan
+from h2dask._policy.sampling import CAREFUL, Oversampling
+from h2dask._policy.thresholds import Noise, Scales
 from h2dask._runtime.collector import young_collections_only
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Field, Shard
@@ -28,30 +28,17 @@ from h2dask._structure.lists import children
 _WITH_DECOMPOSING = 4
 
 
-class _Watch(NamedTuple):
-    """Stops a build once the ranks so far show that it cannot fit."""
-
-    outlook: Outlook
-    budget: Budget
-    store: bool
-
-    def is_needed(self, n: int, engine: Engine) -> bool:
-        """On a cluster, every worker would wait at each level for one that reads it all."""
-        return not engine.remote and 8 * n * n > self.budget.free
-
-    def judge(self, level: int, scales: Batches) -> None:
-        """Errs low: as if ranks grew no further, and had doubled with each level so far."""
-        rank = sum(batch.data.size for batch in scales) / (1 << level)
-        numbers = (each.number for each in self.outlook.levels[:-1])
-        ranks = {at: rank / 2 ** max(at - level, 0) for at in numbers}
-        self.budget.check(8 * self.outlook.matrix(ranks, self.store), 1.0)
+def _check_fit(costs: CostModel, budget: Budget, store: bool, level: int, scales: Batches) -> None:
+    """Stop a build once the ranks so far show that it cannot fit."""
+    rank = sum(batch.data.size for batch in scales) / (1 << level)
+    budget.check(8 * costs.least_matrix(level, rank, store), 1.0)
 
 
 def skeleton_stages(
     wiring: Wiring,
     geometry: Geometry,
     threshold: float,
-    effort: Effort = CAREFUL,
+    oversampling: Oversampling = CAREFUL,
     *,
     store: bool = False,
     noise: Noise | None = None,
@@ -60,9 +47,10 @@ def skeleton_stages(
     """Each level's `Skeletons`, in double precision."""
     graph, far_field = wiring.graph, wiring.graph.constant(FlatFarField.of(geometry))
     levels: dict[int, Field] = {}
-    watch = _Watch(
-        Outlook.of(wiring.partition, sides), Budget("the matrix", free_memory(graph.engine)), store
-    )
+    budget = Budget("the matrix", free_memory(graph.engine))
+    check = partial(_check_fit, CostModel.of(wiring.partition, sides), budget, store)
+    # On a cluster, every worker would wait at each level for one that reads it all.
+    may_not_fit = not graph.engine.remote and 8 * geometry.tree.size**2 > budget.free
 
     def inputs(shard: Shard) -> dict[str, Any]:
         own, ringed = children(shard.clusters), children(around(ring, shard))
@@ -79,10 +67,12 @@ def skeleton_stages(
     for level in wiring.partition.basis_levels:
         ring, below = geometry.far_field.ring[level], levels.get(level + 1)
         scales, part = below, "scales"
-        if below is not None and watch.is_needed(geometry.tree.size, graph.engine):
-            judge = partial(watch.judge, level + 1)
+        if below is not None and may_not_fit:
+            judge = partial(check, level + 1)
             scales, part = watched(graph, level + 1, below, part, judge), "watched"
-        read = min(len(ring.members), 2 * effort.ring * len(ring)) + 16 * effort.outer * len(ring)
+        read = min(
+            len(ring.members), 2 * oversampling.ring * len(ring)
+        ) + 16 * oversampling.outer * len(ring)
         entries = (read + 8 * len(ring)) * wiring.partition.typical_size(level) ** 2
         entries *= _WITH_DECOMPOSING if graph.engine.remote else 1
         levels[level] = stage_of(
@@ -96,7 +86,7 @@ def skeleton_stages(
             level=level,
             threshold=threshold,
             noise=noise or Noise(),
-            effort=effort,
+            oversampling=oversampling,
         )
     return levels
 
@@ -108,19 +98,22 @@ def build_by_skeletons(
     source: Source,
     nugget: Array,
     scales: Scales,
-    threshold: float,
-    dtype: np.dtype,
-    *,
-    effort: Effort = CAREFUL,
-    store: bool = True,
+    plan: BuildPlan,
 ) -> H2Data:
     """O(n) entries and work, for bounded ranks."""
+    threshold, dtype, store, oversampling, *_ = plan
     graph = Graph("build", engine)
     given = graph.given(source)
     seconds = source.sides * source.seconds_per_entry
     wiring = Wiring(graph, geometry.partition, graph.whole(given), dtype, seconds)
     skeletons = skeleton_stages(
-        wiring, geometry, threshold, effort, store=store, noise=scales.noise, sides=source.sides
+        wiring,
+        geometry,
+        threshold,
+        oversampling,
+        store=store,
+        noise=scales.noise,
+        sides=source.sides,
     )
     parts = {"blocks": "bases", "strengths": "strengths"}
     if not store:

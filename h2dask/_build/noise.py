@@ -10,8 +10,8 @@ import numpy as np
 from scipy.optimize import nnls
 
 from h2dask._build.geometry import Geometry
-from h2dask._matrix.data import Noise
 from h2dask._matrix.source import Source
+from h2dask._policy.thresholds import Noise
 
 _SIZE, _LEAST_SIZE, _CLUSTERS = 64, 32, 6
 # A square block of white noise has singular values near these, at a half and at three quarters

@@ -4,15 +4,16 @@ from dataclasses import replace
 
 from h2dask._build.geometry import Geometry
 from h2dask._build.subject import Subject
-from h2dask._matrix.data import BUILD_SHARE, H2Data
+from h2dask._matrix.data import H2Data
 from h2dask._matrix.memory import TooLarge
+from h2dask._policy.thresholds import BUILD_RATIO
 from h2dask._runtime.engine import Engine
 
 
 def may_rebuild(matrix: H2Data) -> bool:
     """Whether it is the default construction, with its true matrix, and no looser by the user's
     wish than the default."""
-    is_default = matrix.threshold <= matrix.scales.threshold(None, BUILD_SHARE, matrix.dtype)
+    is_default = matrix.threshold <= matrix.scales.threshold(None, BUILD_RATIO, matrix.dtype)
     has_truth = matrix.truth is not None and matrix.truth.coordinates is not None
     return is_default and has_truth and matrix.has_strengths and bool(matrix.bases)
 
@@ -24,8 +25,8 @@ def finer_matrix(
     noise leave little to gain, or memory is short."""
     if not may_rebuild(matrix):
         return None
-    scales = matrix.scales._replace(smallest=ratio * matrix.threshold / BUILD_SHARE)
-    if 2 * scales.threshold(None, BUILD_SHARE, matrix.dtype) > matrix.threshold:
+    scales = matrix.scales._replace(smallest=ratio * matrix.threshold / BUILD_RATIO)
+    if 2 * scales.threshold(None, BUILD_RATIO, matrix.dtype) > matrix.threshold:
         return None
     truth = matrix.truth
     assert truth is not None and truth.coordinates is not None

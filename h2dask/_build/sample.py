@@ -20,12 +20,12 @@ from h2dask._batch.native import Pointer
 from h2dask._batch.records import Integers, Numbers
 from h2dask._batch.table import get, integers
 from h2dask._batch.workspace import Phase, Work, lap, take
-from h2dask._build.effort import Effort
 from h2dask._build.geometry import Geometry
+from h2dask._policy.sampling import Oversampling
 from h2dask._structure.lists import Lists
 
 _BASE_SAMPLES = 32
-_EFFORT_STEP = 3.0  # from one attempt to the next
+_RETRY_STEP = 3.0  # from one attempt to the next
 _TEST_SHARE = 0.5
 _WORTH_THINNING = 3  # times the columns that would be left
 _LEAST_CHANCE = 1 / 32
@@ -313,7 +313,9 @@ def _room(work: Work, count: int) -> _Columns:
 
 
 @inner
-def choose_columns(work: Work, level: Level, i: int, effort: Effort, attempt: int) -> Sample:
+def choose_columns(
+    work: Work, level: Level, i: int, oversampling: Oversampling, attempt: int
+) -> Sample:
     """Cluster i's sample, in scratch. Each further attempt takes more columns."""
     far, node, m = level.far, (1 << level.number) - 1 + i, _candidate_count(level, i)
     rows, count = _room(work, m), 0
@@ -324,9 +326,12 @@ def choose_columns(work: Work, level: Level, i: int, effort: Effort, attempt: in
     for p in range(far.ring_offsets[node], far.ring_offsets[node + 1]):
         count = _candidates(work, level, far.ring[p], ring, count)
     box = _bound(work, level, dense(rows.points, m, 1))
-    is_flat, unit = box.size**0.5 < effort.flat_within, (_BASE_SAMPLES + m) * _EFFORT_STEP**attempt
-    of_ring = unit * (effort.flat_ring if is_flat else effort.ring)
-    of_outer = unit * (effort.flat_outer if is_flat else effort.outer)
+    is_flat, unit = (
+        box.size**0.5 < oversampling.flat_within,
+        (_BASE_SAMPLES + m) * _RETRY_STEP**attempt,
+    )
+    of_ring = unit * (oversampling.flat_ring if is_flat else oversampling.ring)
+    of_outer = unit * (oversampling.flat_outer if is_flat else oversampling.outer)
     chances = _chances(work, level, node, box, ring, count, of_ring)
     landmarks = far.landmark_offsets[1 << level.depth]
     cols = _room(work, 2 * (count + _outer_room(level, node, of_outer)) + landmarks)

@@ -1,4 +1,4 @@
-"""Both ends of the spectrum, estimated from a few small blocks, and the threshold they imply."""
+"""Both ends of the spectrum, estimated from a few small blocks."""
 
 import math
 from collections.abc import Callable
@@ -8,15 +8,21 @@ from typing import Any
 import numpy as np
 
 from h2dask._batch.blocks import Array
-from h2dask._matrix.data import Scales, imbalance
+from h2dask._matrix.data import imbalance
 from h2dask._matrix.source import KernelSource, Source
+from h2dask._policy.thresholds import (
+    COVARIANCE_MARGIN,
+    DEFINITE_MARGIN,
+    GENERAL_MARGIN,
+    INDEFINITE_MARGIN,
+    Scales,
+)
 from h2dask._runtime.task import one_blas_thread
 from h2dask._structure.tree import Tree
 
 _SAMPLE = 192
 _SPREAD = 12  # points that must share an eigenvector before it speaks for those not sampled
 _BLOCK, _TYPICAL_BLOCKS = 128, 8
-_DEFINITE_MARGIN, _UNKNOWN_MARGIN, _INDEFINITE_MARGIN, _GENERAL_MARGIN = 1.2, 3, 30, 4
 _MOST_ASYMMETRY = 1e-6  # relative; more than a callable in single precision makes
 
 
@@ -123,16 +129,16 @@ def estimate_scales(source: Source, tree: Tree, nugget: Array, *, semidefinite: 
     has_units = source.scale is not None
     uneven, scales = imbalance(source.scaling, has_units), partial(Scales, has_units=has_units)
     if not _is_real_symmetric(source):  # singular values cannot tell if any cross zero
-        return scales(norm, smallest * decline**2 / (_GENERAL_MARGIN * uneven), False, uneven)
+        return scales(norm, smallest * decline**2 / (GENERAL_MARGIN * uneven), False, uneven)
     if seen.min() < -rounding and seen.max() > rounding:
         # Eigenvalues cross zero, so the nearest is the nearer the more there are.
-        margin = _INDEFINITE_MARGIN * math.sqrt(n / len(values)) * uneven
+        margin = INDEFINITE_MARGIN * math.sqrt(n / len(values)) * uneven
         return scales(norm, smallest / margin, False, margin)
 
     # Blocks flatter. The step from quarters to blocks tells how much is still to come.
     smallest *= decline**2
     known = bool(semidefinite and nugget.min() >= 0)
-    smallest /= _DEFINITE_MARGIN if known else _UNKNOWN_MARGIN
+    smallest /= COVARIANCE_MARGIN if known else DEFINITE_MARGIN
     if known or 0 < nugget.min() <= seen.min() + rounding:
         smallest = max(smallest, _small_end(nugget, n))
     return scales(norm, smallest / uneven, known or (None if seen.max() > rounding else False))

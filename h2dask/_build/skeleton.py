@@ -52,7 +52,6 @@ from h2dask._batch.workspace import (
     release,
     take,
 )
-from h2dask._build.effort import Effort
 from h2dask._build.sample import (
     Below,
     FlatFarField,
@@ -61,8 +60,9 @@ from h2dask._build.sample import (
     candidate_count,
     choose_columns,
 )
-from h2dask._matrix.data import Noise
 from h2dask._matrix.source import Source
+from h2dask._policy.sampling import Oversampling
+from h2dask._policy.thresholds import Noise
 
 MOST_CANDIDATES = 8000
 _TEST_COLUMNS, _TEST_SLACK = 32, 3
@@ -229,15 +229,15 @@ def _skeletonize(
     clusters: Array,
     threshold: float,
     noise: Noise,
-    effort: Effort,
+    oversampling: Oversampling,
 ) -> None:
     work, (n, dimension), out = begin(state, like), far_field.coordinates.shape, pointers(outputs)
     points = block_in(far_field.coordinates, 0, dimension, n)
     level = Level(pointers(far_field), pointers(below), number, depth, points)
     for i in clusters:
         for attempt in range(_MOST_ATTEMPTS):
-            marked, sample = mark(work), choose_columns(work, level, i, effort, attempt)
-            is_final = attempt + 1 >= min(effort.attempts, _MOST_ATTEMPTS)
+            marked, sample = mark(work), choose_columns(work, level, i, oversampling, attempt)
+            is_final = attempt + 1 >= min(oversampling.attempts, _MOST_ATTEMPTS)
             passed = _decompose(work, entries, level, i, sample, threshold, noise, is_final, out)
             release(work, marked)
             lap(work, Phase.SKELETONIZE.value)
@@ -266,7 +266,7 @@ def skeletonize(
     clusters: Array,
     threshold: float,
     noise: Noise,
-    effort: Effort,
+    oversampling: Oversampling,
     below: Below,
 ) -> Bundle:
     """The `Skeletons` of one shard of one level.
@@ -303,6 +303,6 @@ def skeletonize(
         clusters=clusters,
         threshold=float(threshold),
         noise=noise,
-        effort=effort,
+        oversampling=oversampling,
     )
     return Bundle(**finished(writers))

@@ -1,15 +1,15 @@
-"""A true matrix that is ready to be compressed, and the choices that its default build makes."""
+"""A true matrix that is ready to be compressed, and the builds that carry out a plan for it."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array, diags_array
 
 from h2dask._batch.blocks import Array, like_kind
 from h2dask._build.balance import balanced_source, scaled_source
-from h2dask._build.effort import CAREFUL, DRAFT, SMOOTH, SPARING, Effort
 from h2dask._build.geometry import Geometry
 from h2dask._build.graph import build_by_skeletons
 from h2dask._build.noise import find_noise
@@ -18,23 +18,23 @@ from h2dask._build.scales import estimate_scales
 from h2dask._build.verify import verified, with_true_threshold
 from h2dask._errors import warn_inaccurate
 from h2dask._matrix import limits
-from h2dask._matrix.data import BUILD_SHARE, FACTOR_SHARE, H2Data, Scales, Truth
+from h2dask._matrix.data import H2Data, Truth
 from h2dask._matrix.memory import Budget, free_memory
-from h2dask._matrix.outlook import Outlook
-from h2dask._matrix.source import EntrySource, KernelFunction, KernelSource, Source
+from h2dask._matrix.source import KernelFunction, KernelSource, Source
+from h2dask._policy.costs import CostModel
+from h2dask._policy.plans import BuildPlan, exact_columns, plan_build
+from h2dask._policy.thresholds import BUILD_RATIO, Scales
 from h2dask._runtime.beside import beside_data
 from h2dask._runtime.blas import one_blas_thread
 from h2dask._runtime.engine import Engine
 from h2dask.kernels import Kernel
 from h2dask.kernels._terms import is_definite
 
-Construction = Callable[..., H2Data]  # with the first arguments of `build_by_skeletons`
+Construction = Callable[
+    ..., H2Data
+]  # of (engine, geometry, source, nugget, scales, threshold, dtype)
 
-SMOOTH_COLUMNS, _ROUGH_COLUMNS = 96, 256  # exact ones, on which a build is checked
-_CHEAP_ENTRIES = 1 << 23
-# Past this many near entries, a compiled kernel is evaluated sooner than fresh memory is filled.
-_WORTH_STORING = 1 << 24
-_MOST_BYTES_PER_NEAR_ENTRY = 200  # of a matrix and its factor, for kernels that compress
+_SAMPLE = 96  # rows and columns
 
 
 def _check_symmetric(correction: csr_array, order: Array) -> None:
@@ -102,13 +102,10 @@ class Subject:
         nugget = diagonal[order] * (1 if source.scale is None else source.scale**2)
         return cls.of(geometry, source, nugget, semidefinite)
 
-    @property
-    def is_smooth(self) -> bool:
-        return self.source.is_smooth
-
     @cached_property
-    def outlook(self) -> Outlook:
-        return Outlook.of(self.geometry.partition, self.source.sides)
+    def costs(self) -> CostModel:
+        source, partition = self.source, self.geometry.partition
+        return CostModel.of(partition, source.sides, source.seconds_per_entry, source.is_smooth)
 
     @cached_property
     def singular(self) -> str | None:
@@ -117,15 +114,16 @@ class Subject:
     def probe(self, least: float) -> RankProbe:
         return RankProbe(self.geometry, self.source, least, self.scales.noise.per_row)
 
-    def may_fill(self, free: float) -> bool:
-        """Whether a job could come near to this much memory, so that a probe is worth its time."""
-        copies = (self.source.sides * (1 + self.source.is_complex)) ** 2  # ranks grow with them too
-        return self.geometry.partition.near_entries * copies * _MOST_BYTES_PER_NEAR_ENTRY > free
+    def fraction_above(self, size: float) -> float:
+        """Of all entries, from a sample, and a third more for the tiles that they only cross."""
+        rows, cols = np.random.default_rng(0).integers(self.costs.size, size=(2, _SAMPLE))
+        return min(1.33 * float((np.abs(self.source.block(rows, cols)) > size).mean()), 1.0)
 
-    def prefers_storing(self, tol: float | None) -> bool:
-        """A matrix without a `tol` is there to be factored, and is multiplied by little."""
-        is_large = self.geometry.partition.near_entries > _WORTH_STORING
-        return not (tol is None and self.source.is_compiled and is_large)
+    def with_eta(self, eta: float) -> "Subject":
+        return replace(self, geometry=self.geometry.with_eta(eta))
+
+    def with_larger_leaves(self) -> "Subject":
+        return replace(self, geometry=self.geometry.with_larger_leaves())
 
     def own(self, matrix: H2Data) -> H2Data:
         source, scaling = self.source, None
@@ -137,35 +135,14 @@ class Subject:
             matrix, truth=truth, singular=self.singular, sides=source.sides, scaling=scaling
         )
 
-    def build(
-        self,
-        tol: float | None,
-        dtype: np.dtype,
-        engine: Engine,
-        *,
-        store: bool | None = None,
-        share: float = BUILD_SHARE,
-        to_factor: bool = False,
-    ) -> H2Data:
-        """The default construction, by the leanest way if it must be. `to_factor` says that the
-        matrix is of no use without a factorization at the same `tol`."""
-        dtype = like_kind(dtype, self.source.dtype)
+    def build(self, tol: float | None, dtype: np.dtype, engine: Engine, **options: Any) -> H2Data:
+        """The default construction. The `options` are those of `plan_build`."""
+        dtype, free = like_kind(dtype, self.source.dtype), free_memory(engine)
         limits.check_range(self.scales, dtype)
-        threshold, free = self.scales.threshold(tol, share, dtype), free_memory(engine)
-        wanted = self.prefers_storing(tol) if store is None else store
-        if self.may_fill(free):
-            probe, outlook = self.probe(threshold), self.outlook
-            ranks, factor = probe.ranks(threshold), 0.0
-            lean, whole = (outlook.matrix(ranks, each) * dtype.itemsize for each in (False, True))
-            if tol is None or to_factor:
-                loose = probe.ranks(self.scales.threshold(tol, FACTOR_SHARE, dtype))
-                factor = outlook.factor_peak(outlook.skeletons(loose)) * dtype.itemsize
-            if store is None and whole + factor > free:
-                wanted = False
-            if to_factor or (store is None and tol is None and whole > free):
-                Budget("the matrix with its factorization", free).check(lean + factor)
-            Budget("the matrix", free).check(whole if wanted else lean)
-        matrix = self.checked(threshold, dtype, engine, wanted)
+        plan = plan_build(self, tol, dtype, free, **options)
+        for step, nbytes in plan.needs:
+            Budget(step, free).check(nbytes)
+        matrix = self.carry_out(plan, engine)
         if (
             tol is not None
             and self.scales.noise.per_row
@@ -177,27 +154,20 @@ class Subject:
             )
         return matrix
 
-    def checked(self, threshold: float, dtype: np.dtype, engine: Engine, store: bool) -> H2Data:
-        """The default construction, measured on exact rows."""
-        effort = self._effort if self.is_smooth else CAREFUL
-        if isinstance(self.source, EntrySource) and self.source.reaches_far:
-            effort = SPARING
-        if self.scales.noise.per_row > threshold / 30:  # no sample is large enough to fit noise
-            effort = effort._replace(attempts=3.0)
-
+    def carry_out(self, plan: BuildPlan, engine: Engine) -> H2Data:
         def build(factor: int, landmarks: Array) -> H2Data:
-            subject = self.with_landmarks(landmarks) if len(landmarks) else self
-            return subject._skeletons(threshold, dtype, engine, effort.times(factor), store)
+            geometry = (
+                replace(self.geometry, landmarks=landmarks) if len(landmarks) else self.geometry
+            )
+            samples = plan.oversampling.times(factor)._replace(flat_within=self.source.flat_within)
+            more = plan._replace(oversampling=samples)
+            return self.own(
+                build_by_skeletons(engine, geometry, self.source, self.nugget, self.scales, more)
+            )
 
-        return verified(build, self._exact_columns, engine)
-
-    def with_landmarks(self, landmarks: Array) -> "Subject":
-        return replace(self, geometry=replace(self.geometry, landmarks=landmarks))
-
-    def unchecked(self, threshold: float, engine: Engine, *, draft: bool = False) -> H2Data:
-        """On demand, for a caller that measures the error itself. A draft only preconditions."""
-        effort = DRAFT if draft else self._effort
-        return self._skeletons(threshold, self.source.dtype, engine, effort, False)
+        if not plan.exact_columns:
+            return build(1, self.geometry.landmarks)
+        return verified(build, plan.exact_columns, engine)
 
     def build_by(
         self, construct: Construction, tol: float | None, dtype: np.dtype, engine: Engine
@@ -205,41 +175,10 @@ class Subject:
         """Another construction, which always stores its blocks."""
         dtype = like_kind(dtype, self.source.dtype)
         limits.check_range(self.scales, dtype)
-        near = self.outlook.blocks({}) * dtype.itemsize
+        near = self.costs.blocks({}) * dtype.itemsize
         Budget("the matrix's near field alone", free_memory(engine)).check(near, 1.0)
-        threshold = self.scales.threshold(tol, BUILD_SHARE, dtype)
+        threshold = self.scales.threshold(tol, BUILD_RATIO, dtype)
         matrix = construct(
             engine, self.geometry, self.source, self.nugget, self.scales, threshold, dtype
         )
-        return with_true_threshold(self.own(matrix), self._exact_columns, engine)
-
-    @property
-    def _effort(self) -> Effort:
-        """For a smooth kernel. A sample can miss the few entries that are left of one that dies
-        away, and only a volume's rings are so large that they are thinned all the same."""
-        ring = SMOOTH.ring if self.geometry.partition.is_volume else np.inf
-        return SMOOTH._replace(ring=ring, outer=2.0) if self.source.flat_within else SMOOTH
-
-    @property
-    def _exact_columns(self) -> int:
-        source = self.source
-        if isinstance(source, EntrySource) and source.is_costly:
-            return SMOOTH_COLUMNS if source.reaches_far else _ROUGH_COLUMNS
-        rough = max(_ROUGH_COLUMNS, _CHEAP_ENTRIES // len(self.nugget) // source.sides)
-        return SMOOTH_COLUMNS if self.is_smooth else rough
-
-    def _skeletons(
-        self, threshold: float, dtype: np.dtype, engine: Engine, effort: Effort, store: bool
-    ) -> H2Data:
-        matrix = build_by_skeletons(
-            engine,
-            self.geometry,
-            self.source,
-            self.nugget,
-            self.scales,
-            threshold,
-            dtype,
-            effort=effort._replace(flat_within=self.source.flat_within),
-            store=store,
-        )
-        return self.own(matrix)
+        return with_true_threshold(self.own(matrix), exact_columns(self), engine)

@@ -8,18 +8,19 @@ from typing import Any
 import numpy as np
 
 from h2dask._batch.blocks import Array
-from h2dask._build.effort import CAREFUL, SMOOTH, Effort
 from h2dask._build.geometry import Geometry
 from h2dask._build.graph import build_by_skeletons
-from h2dask._build.verify import ROW_SLACK, Screen
-from h2dask._matrix.data import Scales, Truth
+from h2dask._build.verify import Screen
+from h2dask._matrix.data import Truth
 from h2dask._matrix.exact import product_on, rows_product, spread
 from h2dask._matrix.vectors import norms
+from h2dask._policy.plans import BuildPlan
+from h2dask._policy.sampling import CAREFUL, SMOOTH, Oversampling
+from h2dask._policy.thresholds import ROW_SLACK, SUMS, SUMS_RATIO, Scales
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.graph import Graph
 from h2dask._structure.between import between
 
-THRESHOLD_FACTOR = 0.1  # of the error that is allowed, for one cluster
 _CHECKED_TARGETS, _SCREENING_SOURCES = 256, 128
 _MOST_NUMBERS = 1 << 22  # in the vectors of one product, whose terms take many times as much
 
@@ -56,22 +57,22 @@ class Sums:
         some = order[order >= n][spread(m, _CHECKED_TARGETS)] - n
         exact, sizes = self.exact(charges, some), norms(charges)
         allowed = rtol * norms(exact) * math.sqrt(m / len(some)) + atol * sizes
-        threshold = THRESHOLD_FACTOR * (allowed[sizes > 0] / sizes[sizes > 0]).min(initial=np.inf)
+        threshold = SUMS_RATIO * (allowed[sizes > 0] / sizes[sizes > 0]).min(initial=np.inf)
         screen, in_order = Screen.of(n, _SCREENING_SOURCES, 1), order[order < n]
         columns = np.pad(charges, ((0, 0), (0, 1)))
         columns[in_order[screen.cols], k:] = screen.values
-        efforts = (SMOOTH if self.source.is_compiled else CAREFUL, CAREFUL.times(3))
-        for effort in efforts if 0 < threshold < np.inf else ():
-            values = np.hstack([*self._products(geometry, columns, threshold, effort)])
+        samples = SMOOTH if self.source.is_compiled else CAREFUL
+        for _ in range(SUMS.attempts if 0 < threshold < np.inf else 0):
+            values = np.hstack([*self._products(geometry, columns, threshold, samples)])
             errors = norms(values[some, :k] - exact) * math.sqrt(m / len(some))
-            if (errors <= allowed / 2).all():  # since the sample may flatter
+            if all(map(SUMS.accepts, errors, allowed)):
                 screened = self.exact(screen.values, None, in_order[screen.cols])
                 doubts = abs(values[:, k] - screened[:, 0]) * math.sqrt(n)
                 count = int((doubts > ROW_SLACK * threshold).sum())
                 suspects = np.argsort(-doubts, kind="stable")[:count]
                 allowed = np.minimum(allowed, rtol * norms(values[:, :k]) + atol * sizes)
                 return self._mended(values[:, :k].copy(), charges, suspects, allowed)
-            threshold *= 0.1 * (allowed[errors > 0] / errors[errors > 0]).min()
+            threshold, samples = threshold * min(map(SUMS.ratio, errors, allowed)), CAREFUL.times(3)
         return self.exact(charges)
 
     def _mended(self, values: Array, charges: Array, suspects: Array, allowed: Array) -> Array:
@@ -86,22 +87,13 @@ class Sums:
         return values
 
     def _products(
-        self, geometry: Geometry, charges: Array, threshold: float, effort: Effort
+        self, geometry: Geometry, charges: Array, threshold: float, oversampling: Oversampling
     ) -> Iterator[Array]:
         order, n = geometry.tree.order, self.n
         source = self.source.in_order(order)
         nugget, unknown = np.zeros(len(order)), Scales(0.0, 0.0)  # only factoring reads scales
-        matrix = build_by_skeletons(
-            self.engine,
-            geometry,
-            source,
-            nugget,
-            unknown,
-            threshold,
-            source.dtype,
-            effort=effort,
-            store=False,
-        )
+        plan = BuildPlan(threshold, source.dtype, False, oversampling, 0)
+        matrix = build_by_skeletons(self.engine, geometry, source, nugget, unknown, plan)
         joining = between(geometry.partition, n)
         times = product_on(
             replace(matrix, partition=joining, truth=Truth(source, nugget)), self.engine

@@ -29,14 +29,10 @@ from h2dask._matrix.exact import (
 from h2dask._matrix.transit import Vectors
 from h2dask._matrix.tree_vectors import Span, TreeVectors
 from h2dask._matrix.vectors import in_order_of
+from h2dask._policy.sampling import RETRIES
+from h2dask._policy.thresholds import BUILD_ACCEPTED, BUILD_TOLERATED, NOISY, ROW_SLACK
 from h2dask._runtime.engine import Engine
 
-# Multiples of the usual numbers of samples and of exact columns. Landmarks alone are tried first,
-# and what is missed after that is rarer, and takes more columns to find.
-_ATTEMPTS = (1, 1), (1, 8), (8, 8), (64, 64), (512, 512)
-_ACCEPTED, _TOLERATED = 1.5, 5.0  # thresholds; a sound build measures 0.1 to 1
-ROW_SLACK = 8  # how much worse than that one row may be
-_NOISY = 30  # times a row's noise, which each level's interpolation adds to
 _VECTORS = 2  # of each kind, so that an error seldom cancels in all
 _SUSPECTS, _MOST_LANDMARKS = 32, 256
 
@@ -147,32 +143,32 @@ class _Finding(NamedTuple):
 def with_true_threshold(matrix: H2Data, count: int, engine: Engine) -> H2Data:
     """For a construction with errors besides truncation, so that `factorize` knows of them."""
     found = _Finding.of(matrix, count, engine)
-    if found.typical > _ACCEPTED * matrix.threshold:
+    if found.typical > BUILD_ACCEPTED * matrix.threshold:
         matrix = replace(matrix, threshold=found.typical)
     return with_suspects(matrix, found.screening)
 
 
 def verified(build: Callable[[int, Array], H2Data], count: int, engine: Engine) -> H2Data:
-    """Call `build` with ever more effort and landmarks until its error is in line with its
+    """Call `build` with ever more samples and landmarks until its error is in line with its
     threshold. The first check has `count` exact columns."""
     landmarks = np.zeros(0, np.int64)
-    for effort, columns in _ATTEMPTS:
-        if effort < columns and not len(landmarks):
+    for oversampling, columns in RETRIES:
+        if oversampling < columns and not len(landmarks):
             continue
         matrix: Any = None  # two at once may not fit
-        matrix = build(effort, landmarks)
+        matrix = build(oversampling, landmarks)
         if not matrix.bases:
             return matrix
         found = _Finding.of(matrix, count * columns, engine)
         matrix = with_suspects(matrix, found.screening)
         error = max(found.typical, found.worst / ROW_SLACK)
-        if error <= _ACCEPTED * matrix.threshold:
+        if error <= BUILD_ACCEPTED * matrix.threshold:
             return matrix
-        if error <= _NOISY * matrix.scales.noise.per_row:  # more samples would find only more noise
+        if error <= NOISY * matrix.scales.noise.per_row:  # more samples would find only more noise
             return replace(matrix, threshold=max(found.typical, matrix.threshold))
         _, rows, errors = found.screening
         landmarks = np.union1d(landmarks, rows[errors > ROW_SLACK * matrix.threshold])
-    if error > _TOLERATED * matrix.threshold:
+    if error > BUILD_TOLERATED * matrix.threshold:
         warn_inaccurate(
             f"the H² matrix is off by {error / matrix.scales.norm:.1e} of its norm, where "
             f"{matrix.threshold / matrix.scales.norm:.1e} was asked for; the kernel is not smooth, "

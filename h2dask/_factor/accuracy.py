@@ -12,21 +12,24 @@ from h2dask._batch.blocks import Array, real_dtype
 from h2dask._build.rebuild import finer_matrix
 from h2dask._factor.data import FactorData
 from h2dask._factor.solve import solve
-from h2dask._matrix.data import FACTOR_SHARE, H2Data, felt_norms, judged_scaling
+from h2dask._matrix.data import H2Data, felt_norms, judged_scaling
 from h2dask._matrix.exact import build_error, noise_vectors, product_with
 from h2dask._matrix.orient import oriented
 from h2dask._matrix.vectors import Operator, norms
+from h2dask._policy.thresholds import (
+    FACTOR_RATIO,
+    FACTORIZATION,
+    LEAST_BUILD_ERROR,
+    NOISY,
+    PROMISE,
+    REBUILD,
+)
 from h2dask._runtime.beside import beside_data
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.records import Run
 from h2dask._runtime.remote import is_uniform
 
-PROMISE = 1e-4  # one sweep's residual for a random b, when no tolerance is given
-_ACCEPTED = 0.7 * PROMISE  # against the H² matrix, which has an error of its own
-_AIM = 0.2 * _ACCEPTED  # of another attempt
-_MOST_ATTEMPTS, _MOST_BUILDS = 3, 4
-_LEAST_BUILD_ERROR = 0.2  # of its threshold
-_ROUNDING_MATTERS, _WIDE_PROBE, _SPREAD_MARGIN = PROMISE, 16, 1.5
+_WIDE_PROBE, _SPREAD_MARGIN = 16, 1.5  # columns; how much worse than their worst another may be
 _HUGE_NUGGET = 1e6  # times the median one
 
 
@@ -126,13 +129,13 @@ def _largest_and_median(nugget: Array) -> tuple[float, float]:
 def remedy(matrix: H2Data, factor: FactorData) -> str:
     """What stands most in the way of a better answer."""
     scales = matrix.scales
-    if 30 * scales.noise.per_row > matrix.threshold:
+    if NOISY * scales.noise.per_row > matrix.threshold:
         return scales.noise.advice
-    if factor.threshold > 2 * scales.threshold(None, FACTOR_SHARE, factor.dtype):
+    if factor.threshold > 2 * scales.threshold(None, FACTOR_RATIO, factor.dtype):
         return (
             "lower `tol` or leave it out, both in the build and in `factorize`, or raise the nugget"
         )
-    if matrix.threshold > 2 * scales.threshold(None, FACTOR_SHARE, matrix.dtype):
+    if matrix.threshold > 2 * scales.threshold(None, FACTOR_RATIO, matrix.dtype):
         return "build the matrix with a lower `tol`, or with none, or raise the nugget"
     if np.float32 in (real_dtype(matrix.dtype), real_dtype(factor.dtype)):
         return "use float64, or raise the nugget"
@@ -180,7 +183,7 @@ def factor_within(matrix: H2Data, attempt: Attempt, threshold: float, engine: En
     if complaint or is_definite(factor) or threshold * scales.margin <= scales.safe:
         return Verdict(matrix, factor, complaint)
     left, size = _magnification(matrix, factor, engine)
-    floor = scales.threshold(0.0, 0.0, factor.dtype)
+    floor = scales.floor(factor.dtype)
     if left > threshold and is_indefinite and used > 2 * floor:
         runs = factor.runs
         del factor  # two at once may not fit
@@ -202,18 +205,19 @@ def accurate_factor(matrix: H2Data, attempt: Attempt, dtype: np.dtype, engine: E
     itself is too coarse, as near a resonance, build that again first."""
     # Near a resonance one direction holds most of the error, and one column may all but miss it.
     columns = 1 if matrix.scales.definite else 4
-    factor = attempt(matrix, matrix.scales.threshold(None, FACTOR_SHARE, dtype))
+    factor = attempt(matrix, matrix.scales.threshold(None, FACTOR_RATIO, dtype))
     probe, builds, factors = Probe.of(matrix, factor, engine, columns), 1, 1
     while True:
         missed, finer = _missed(probe, engine), None
-        if missed * probe.luck > _ACCEPTED and builds < _MOST_BUILDS:
-            finer = finer_matrix(matrix, _AIM / (missed * probe.luck), engine, to_factor=True)
-        unlucky = probe.residual * probe.luck
-        threshold = factor.threshold * _AIM / max(unlucky, _AIM)
-        threshold = max(threshold, matrix.scales.threshold(0.0, 0.0, dtype))
+        of_build, of_factor = missed * probe.luck, probe.residual * probe.luck
+        if not REBUILD.accepts(of_build, PROMISE) and builds < REBUILD.attempts:
+            finer = finer_matrix(matrix, REBUILD.ratio(of_build, PROMISE), engine, to_factor=True)
+        threshold = factor.threshold * FACTORIZATION.ratio(of_factor, PROMISE)
+        threshold = max(threshold, matrix.scales.floor(dtype))
+        may_tighten = factors < FACTORIZATION.attempts and 2 * threshold <= factor.threshold
         if finer is not None:
             matrix, builds = finer, builds + 1
-        elif unlucky > _ACCEPTED and factors < _MOST_ATTEMPTS and 2 * threshold <= factor.threshold:
+        elif may_tighten and not FACTORIZATION.accepts(of_factor, PROMISE):
             factors += 1
         else:
             break
@@ -223,7 +227,7 @@ def accurate_factor(matrix: H2Data, attempt: Attempt, dtype: np.dtype, engine: E
         factor = replace(factor, runs=runs + factor.runs)
         probe = Probe.of(matrix, factor, engine, columns)
         if finer is None and before / 2 < probe.residual < 0.1:
-            factors = _MOST_ATTEMPTS  # something else limits it
+            factors = FACTORIZATION.attempts  # something else limits it
     return Verdict(matrix, factor, _complaint(matrix, factor, probe, missed, engine))
 
 
@@ -233,7 +237,7 @@ def _missed(probe: Probe, engine: Engine) -> float:
     matrix = probe.matrix
     at_most = max(matrix.threshold, np.finfo(matrix.dtype).eps * matrix.scales.norm) * probe.size
     if matrix.truth is None:
-        return _LEAST_BUILD_ERROR * matrix.threshold * probe.size
+        return LEAST_BUILD_ERROR * matrix.threshold * probe.size
     return probe.build_error(engine) if math.hypot(probe.residual, 2 * at_most) > PROMISE else 0.0
 
 
@@ -247,13 +251,13 @@ def _complaint(
             f"{residual:.1e}. Very close points or a very smooth kernel do this; {advice}"
         )
     rounding = np.finfo(matrix.dtype).eps * norm
-    if rounding * probe.size > _ROUNDING_MATTERS and residual <= PROMISE:
+    if rounding * probe.size > PROMISE and residual <= PROMISE:
         # Rounding's errors can gather at a few points, and then differ widely between solves.
         spread = Probe.of(matrix, factor, engine, _WIDE_PROBE)
         residual = max(residual, _SPREAD_MARGIN * spread.worst)
     factor_suffices = residual <= PROMISE
     residual = max(residual, math.hypot(probe.residual, missed))
-    is_coarse = matrix.threshold > max(0.1 * rounding, 30 * matrix.scales.noise.per_row)
+    is_coarse = matrix.threshold > max(0.1 * rounding, NOISY * matrix.scales.noise.per_row)
     if factor_suffices and is_coarse:
         tol = matrix.threshold / norm * 0.1 * PROMISE / max(residual, PROMISE)
         advice = f"the H² matrix itself is too coarse, so build it with tol={tol:.0e}"

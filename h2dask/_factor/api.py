@@ -18,6 +18,7 @@ from h2dask._matrix.data import H2Data
 from h2dask._matrix.h2matrix import H2Matrix, data_of
 from h2dask._matrix.limits import check_range
 from h2dask._matrix.memory import freeing_on_failure
+from h2dask._policy.plans import plan_factor
 from h2dask._runtime.engine import Engine
 
 
@@ -80,7 +81,7 @@ def judged_factorization(
 
     def attempt(matrix: H2Data, threshold: float) -> FactorData:
         try:
-            return factor(matrix, threshold, augment, precision, engine)
+            return factor(matrix, plan_factor(matrix.scales, threshold, precision, augment), engine)
         except LinAlgError as error:
             if real_dtype(precision) == np.float64:
                 raise

@@ -19,7 +19,7 @@ from h2dask._factor.eliminate import ColorOutputs, partial_lu
 from h2dask._factor.gather import ColorInputs, Row, close_row, no_places, open_rows, sketch_fill
 from h2dask._factor.panel import cluster_of, panel_part, part_of
 from h2dask._factor.pivot import Pivots
-from h2dask._matrix.outlook import LEAST_GAIN
+from h2dask._policy.costs import LEAST_GAIN
 
 # A cluster's "stats", and their number.
 SIZE, SKELETON, POSITIVE, LOG_ABS_DET, TURNS, STATS = range(6)

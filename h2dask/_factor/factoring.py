@@ -23,12 +23,13 @@ from h2dask._matrix.algebra.strengths import with_strengths
 from h2dask._matrix.data import H2Data
 from h2dask._matrix.finish import regroup
 from h2dask._matrix.stages import Wiring, near_stage
+from h2dask._policy.costs import SECONDS_PER_FLOP
+from h2dask._policy.plans import FactorPlan
 from h2dask._runtime.field import Field, Piece, Shard
 from h2dask._runtime.graph import Graph
 from h2dask._runtime.records import Stage
 from h2dask._structure.schedule import Schedule
 
-_SECONDS_PER_FLOP = 4e-11
 IN_COLORS = 0.6  # of a level's work; the rest is the merge
 
 
@@ -53,19 +54,12 @@ class Stowed(NamedTuple):
 class Factoring:
     graph: Graph
     matrix: H2Data
-    threshold: float
-    augment: int
-    dtype: np.dtype
-    only_preconditions: bool
+    plan: FactorPlan
     watch: Watch
 
     @property
-    def emphasis(self) -> float:
-        """How much more finely than the fill the far field is truncated. Near the small end of the
-        spectrum its loss costs definiteness, and the fill's does not."""
-        if self.only_preconditions or not self.threshold:
-            return 1.0
-        return self.threshold / self.matrix.scales.spared(self.threshold)
+    def dtype(self) -> np.dtype:
+        return self.plan.dtype
 
     def cast(self, name: str, level: int, field: Field, parts: tuple[str, ...]) -> Field:
         if self.dtype == self.matrix.dtype:
@@ -93,7 +87,7 @@ class Factoring:
 
     @property
     def method(self) -> int | None:
-        return None if self.augment == Augment.AUTO else int(self.augment)
+        return None if self.plan.augment == Augment.AUTO else int(self.plan.augment)
 
     def _size(self, plan: Schedule) -> float:
         """A guess at a cluster's rows."""
@@ -107,7 +101,7 @@ class Factoring:
         degree = len(plan.near.members) / plan.count
         numbers = self.matrix.sides * (2 if self.dtype.kind == "c" else 1)
         flops = numbers**1.5 * self._size(plan) ** 3 * (degree**2 / 8 + 2 * degree + 16)
-        return plan.count * (flops * _SECONDS_PER_FLOP + 2e-5)
+        return plan.count * (flops * SECONDS_PER_FLOP + 2e-5)
 
     def shards(self, plan: Schedule, share: float) -> list[Shard]:
         """For a stage with this share of a level's work."""
@@ -135,7 +129,7 @@ class Factoring:
             tree=self.matrix.partition.tree,
             dtype=self.dtype,
             levels=tuple(map(finish, levels)),
-            threshold=self.threshold,
+            threshold=self.plan.threshold,
             runs=(outcome.run,),
             sides=self.matrix.sides,
             scaling=self.matrix.scaling,

@@ -4,14 +4,13 @@ A task depends on nearby shards only, so there is no barrier between colors or l
 O(n) for bounded ranks and sparsity constants.
 """
 
-import numpy as np
-
 from h2dask._factor.data import FactorData
 from h2dask._factor.divided_stages import level_of
 from h2dask._factor.factoring import Factoring
 from h2dask._factor.watch import Watch
 from h2dask._matrix.data import H2Data
 from h2dask._matrix.memory import freeing_on_failure
+from h2dask._policy.plans import FactorPlan
 from h2dask._runtime.collector import young_collections_only
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.graph import Graph
@@ -20,18 +19,9 @@ from h2dask._structure.schedule import fill_patterns, schedules
 
 @freeing_on_failure
 @young_collections_only
-def factor(
-    matrix: H2Data,
-    threshold: float,
-    augment: int,
-    dtype: np.dtype,
-    engine: Engine,
-    *,
-    only_preconditions: bool = False,
-) -> FactorData:
-    watch = Watch.of(matrix, threshold, dtype, engine)
-    graph = Graph("factor", watch.affordable(engine))
-    factoring = Factoring(graph, matrix, threshold, augment, dtype, only_preconditions, watch)
+def factor(matrix: H2Data, plan: FactorPlan, engine: Engine) -> FactorData:
+    watch = Watch.of(matrix, plan.threshold, plan.dtype, engine)
+    factoring = Factoring(Graph("factor", watch.affordable(engine)), matrix, plan, watch)
     colorings = schedules(matrix.partition)
     blocks, factors = factoring.inadmissible(colorings[0]), []  # D, and from the next level on, F
     for coloring, fill_in in zip(colorings, fill_patterns(colorings), strict=True):

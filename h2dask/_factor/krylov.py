@@ -94,7 +94,7 @@ def descend(
     goal: Array,
     *,
     definite: bool,
-    impatient: bool,
+    impatient: bool = False,
     swept: Array | None = None,
 ) -> Descent:
     """One cycle toward A x = r. A caller who can make a better preconditioner is `impatient`, and
@@ -121,13 +121,13 @@ def _refine(
     r = b - product(x)
     left = norms(r)
     # CG can stall if the matrix is not as definite as its factor, so GMRES has the last word.
-    for method in (_cg, _gmres) if definite else (_gmres,):
+    for by_cg in (True, False) if definite else (False,):
         active = np.flatnonzero(left > goal)
         for _ in range(_MOST_CYCLES):
             if not len(active):
                 break
             before = left[active]
-            found = _cycle(method, product, sweep, r[:, active], 0.9 * goal[active], math.inf)
+            found = descend(product, sweep, r[:, active], 0.9 * goal[active], definite=by_cg)
             trial = x[:, active] + found.x
             residual = b[:, active] - product(trial)  # afresh, since recurrences drift
             after = norms(residual)

@@ -14,10 +14,8 @@ from h2dask._factor.data import FactorData
 from h2dask._matrix.data import H2Data, felt_norms
 from h2dask._matrix.exact import build_error, product_with
 from h2dask._matrix.vectors import Operator, norms, worst_ratio
+from h2dask._policy.thresholds import PROMISE, REFINEMENT
 from h2dask._runtime.engine import Engine
-
-_AIM = 0.3  # of what is allowed, for a finer matrix's own error
-_MOST_BUILDS = 3
 
 
 class Refinement:
@@ -36,18 +34,19 @@ class Refinement:
 
         def missed(allowed: float) -> float:
             """What the matrix's own error adds to the relative residual, if that could matter."""
-            if worst_ratio(2 * matrix.threshold * _felt(matrix, x, trans), b) <= allowed:
+            at_most = worst_ratio(2 * matrix.threshold * _felt(matrix, x, trans), b)
+            if REFINEMENT.accepts(at_most, allowed):
                 return 0.0
             return worst_ratio(build_error(matrix, x, b - r, engine, trans), b)
 
-        (x, r), allowed, error = refined(rtol), max(rtol, accuracy.PROMISE), 0.0
-        if may_rebuild(matrix) and (error := missed(allowed / 2)) > allowed / 2:
-            for _ in range(_MOST_BUILDS):
-                if (finer := self._finer(matrix, _AIM * rtol / error, engine)) is None:
+        (x, r), allowed, error = refined(rtol), max(rtol, PROMISE), 0.0
+        if may_rebuild(matrix) and not REFINEMENT.accepts(error := missed(allowed), allowed):
+            for _ in range(REFINEMENT.attempts):
+                if (finer := self._finer(matrix, REFINEMENT.ratio(error, rtol), engine)) is None:
                     break
                 matrix = finer
                 x, r = refined(rtol / 2)
-                if (error := missed(rtol / 2)) <= rtol / 2:
+                if REFINEMENT.accepts(error := missed(rtol), rtol):
                     break
         reached = worst_ratio(norms(r), b)
         rounding = np.finfo(matrix.dtype).eps * matrix.scales.norm * _felt(matrix, x, trans)

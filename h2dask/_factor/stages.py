@@ -62,7 +62,7 @@ class Level:
             clusters=plan.count,
             span=plan.span,
             sides=whole.matrix.sides,
-            threshold=float(whole.threshold),
+            threshold=float(whole.plan.threshold),
             norm=whole.matrix.scales.norm,
         )
         self.colors = rims_and_interiors(plan, shards)
@@ -183,7 +183,7 @@ class Level:
     def _strengths(self, shard: Shard, clusters: Array) -> Argument:
         batches, factor = (
             self.graph.read(self.bases, "strengths", shard, clusters),
-            self.whole.emphasis,
+            self.whole.plan.far_field_weight,
         )
         return batches if factor == 1 else self.graph.record(_times, batches=batches, factor=factor)
 

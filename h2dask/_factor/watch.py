@@ -8,7 +8,7 @@ import numpy as np
 from h2dask._batch.blocks import Batches
 from h2dask._matrix.data import H2Data
 from h2dask._matrix.memory import DOUBT, Budget, free_memory
-from h2dask._matrix.outlook import Outlook, Ranks, revised
+from h2dask._policy.costs import CostModel, Ranks, revised
 from h2dask._runtime.engine import Engine
 
 # A running task's scratch and unfinished output. 64 threads took 1/50 of the peak each, in 3D.
@@ -23,22 +23,22 @@ def _ranks_at(matrix: H2Data, threshold: float) -> dict[int, float]:
 
 
 class Watch(NamedTuple):
-    outlook: Outlook
+    costs: CostModel
     skeletons: Ranks  # as they are expected
     itemsize: int
     budget: Budget
 
     @classmethod
     def of(cls, matrix: H2Data, threshold: float, dtype: np.dtype, engine: Engine) -> "Watch":
-        outlook, budget = (
-            Outlook.of(matrix.partition, matrix.sides),
+        costs, budget = (
+            CostModel.of(matrix.partition, matrix.sides),
             Budget("the factorization", free_memory(engine)),
         )
-        return cls(outlook, outlook.skeletons(_ranks_at(matrix, threshold)), dtype.itemsize, budget)
+        return cls(costs, costs.skeletons(_ranks_at(matrix, threshold)), dtype.itemsize, budget)
 
     @property
     def nbytes(self) -> float:
-        return self.outlook.factor_peak(self.skeletons) * self.itemsize
+        return self.costs.factor_peak(self.skeletons) * self.itemsize
 
     @property
     def is_needed(self) -> bool:
@@ -56,4 +56,4 @@ class Watch(NamedTuple):
     def judge(self, level: int, sizes: Batches) -> None:
         found = sum(int(batch.data.sum()) for batch in sizes) / (1 << level)
         skeletons = revised(self.skeletons, level, found)
-        self.budget.check(self.outlook.factor_peak(skeletons, level - 1) * self.itemsize, 1.15)
+        self.budget.check(self.costs.factor_peak(skeletons, level - 1) * self.itemsize, 1.15)

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,17 +10,17 @@ from numpy.typing import ArrayLike
 from h2dask import _checks as checks
 from h2dask._build.api import KernelFunction, kernel_geometry
 from h2dask._build.subject import Subject
-from h2dask._jobs import split
-from h2dask._matrix.data import BUILD_SHARE, FACTOR_SHARE
 from h2dask._matrix.memory import free_memory
+from h2dask._policy import plans
+from h2dask._policy.costs import SECONDS_PER_FLOP, SECONDS_PER_FRESH_BYTE, SECONDS_PER_POINT
+from h2dask._policy.plans import BuildPlan, FactorPlan
+from h2dask._policy.thresholds import FACTOR_RATIO, PRODUCT_RATIO
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.room import room_on
 
 _DOUBLE = np.dtype(np.float64)
 _VECTORS = 16  # arrays of n doubles that a job holds beside its blocks
-_SECONDS_PER_BYTE = 5e-10  # of fresh memory
-_SECONDS_PER_POINT = 4e-6  # of the tree, its lists and the graphs
-_PARALLEL_SHARE = 0.9
+_SCALING = 0.9  # the speed grows as this power of the threads
 
 
 @dataclass(frozen=True)
@@ -32,12 +32,17 @@ class Forecast:
     seconds: float
     nbytes: int
     free: float
+    _plan = tuple[str, ...]()  # in words; it is no field, so a changed copy is without it
 
     @property
     def fits(self) -> bool:
         return self.nbytes <= self.free
 
     def __str__(self) -> str:
+        return "\n  ".join([self._cost, *self._plan])
+
+    @property
+    def _cost(self) -> str:
         time = f"{self.seconds / 60:,.0f} min" if self.seconds > 150 else f"{self.seconds:.2g} s"
         time = f"{self.seconds:.0f} s" if 10 <= self.seconds <= 150 else time
         need = f"about {time} and {self.nbytes / 1e9:,.2f} GB"
@@ -46,33 +51,49 @@ class Forecast:
         return f"{need}, {'of' if self.fits else 'but only'} {self.free / 1e9:,.1f} GB free"
 
 
-def _factoring(subject: Subject, tol: float | None, free: float) -> tuple[float, float]:
-    """Seconds on one thread, and entries."""
-    build, factor = (subject.scales.threshold(tol, x, _DOUBLE) for x in (BUILD_SHARE, FACTOR_SHARE))
-    probe, outlook = subject.probe(build), subject.outlook
-    ranks, skeletons = probe.ranks(build), outlook.skeletons(probe.ranks(factor))
-    peak = outlook.factor_peak(skeletons)
-    store = subject.prefers_storing(tol) and 8 * (outlook.matrix(ranks, True) + peak) < free
-    blocks = outlook.blocks(ranks) * subject.source.seconds_per_entry * (1 if store else 3)
-    flops = outlook.factor_flops(skeletons) * split.SECONDS_PER_FLOP
-    return split.build_seconds(subject, ranks) + blocks + flops, outlook.matrix(ranks, store) + peak
+class _Price(NamedTuple):
+    seconds: float  # on one thread
+    entries: float  # in double precision
+    plan: tuple[str, ...]
 
 
-def _solving(subject: Subject, rtol: float, free: float) -> tuple[float, float]:
-    outlook, loose = subject.outlook, split.loose_threshold(subject, 1, free)
-    tight = subject.scales.threshold(None, split.PRODUCT_SHARE * rtol, _DOUBLE)
-    draft = subject.probe(loose).ranks(loose)
-    factor = split.factor_entries(outlook, draft)
-    factor *= split.factor_precision(subject.scales, factor, loose).itemsize / 8
-    seconds = outlook.factor_flops(outlook.skeletons(draft)) * split.SECONDS_PER_FLOP
-    seconds += split.build_seconds(subject, draft)
-    subject = split.for_products(subject)
-    if split.prefers_pairwise(subject, tight, 1, free):
-        return seconds + split.pairwise_seconds(subject, tight, 1), factor
-    subject = split.with_paying_leaves(subject, tight)
-    ranks = subject.probe(tight).ranks(tight)
-    seconds += split.hierarchical_seconds(subject, ranks, 1)
-    return seconds, factor + subject.outlook.bases(ranks)
+def _in_words(name: str, subject: Subject, plan: BuildPlan | FactorPlan) -> str:
+    tol = plan.threshold / (subject.scales.norm or 1)
+    words = f"{name}: threshold {plan.threshold:.1e} ({tol:.0e} of the norm), {plan.dtype}"
+    if isinstance(plan, FactorPlan):
+        return words
+    storage = "stored" if plan.store else "evaluated on demand"
+    return f"{words}, leaves of {subject.costs.leaf_size:.0f}, {storage}"
+
+
+def _factoring(subject: Subject, tol: float | None, free: float) -> _Price:
+    build, costs = plans.plan_build(subject, tol, _DOUBLE, free), subject.costs
+    factor = FactorPlan(subject.scales.threshold(tol, FACTOR_RATIO, _DOUBLE), _DOUBLE)
+    probe = subject.probe(build.threshold)
+    ranks, skeletons = probe.ranks(build.threshold), costs.skeletons(probe.ranks(factor.threshold))
+    blocks = costs.blocks(ranks) * costs.seconds_per_entry * (1 if build.store else 3)
+    return _Price(
+        costs.build_seconds(ranks) + blocks + costs.factor_flops(skeletons) * SECONDS_PER_FLOP,
+        costs.matrix(ranks, build.store) + costs.factor_peak(skeletons),
+        (_in_words("matrix", subject, build), _in_words("factorization", subject, factor)),
+    )
+
+
+def _solving(subject: Subject, rtol: float, free: float) -> _Price:
+    loose, costs = plans.first_preconditioner(subject, 1, free), subject.costs
+    ranks = subject.probe(loose).ranks(loose)
+    factor, skeletons = plans.plan_preconditioner(subject, loose, ranks), costs.skeletons(ranks)
+    seconds = costs.factor_flops(skeletons) * SECONDS_PER_FLOP + costs.build_seconds(ranks)
+    entries = costs.factor_peak(skeletons) * factor.dtype.itemsize / 8
+    tight = subject.scales.threshold(None, PRODUCT_RATIO * rtol, _DOUBLE)  # as ‖x‖ = ‖b‖ / s
+    first = _in_words("preconditioner", subject, factor)
+    subject, build = plans.plan_product(subject, tight, 1, free)
+    if build is None:
+        seconds += plans.pairwise_seconds(subject, tight, 1)
+        return _Price(seconds, entries, (first, "product: exact, pair by pair"))
+    ranks, costs = subject.probe(tight).ranks(tight), subject.costs
+    seconds, entries = seconds + costs.hierarchical_seconds(ranks, 1), entries + costs.bases(ranks)
+    return _Price(seconds, entries, (first, _in_words("product", subject, build)))
 
 
 def forecast(
@@ -87,7 +108,8 @@ def forecast(
     """The time and memory of `from_kernel` and `factorize`, or with `rtol`, of `solve`.
 
     It takes the ranks from a few sampled blocks, in seconds. Times are those of a present-day
-    server core, and leave out the first run's compilation.
+    server core, and leave out the first run's compilation. `print` also shows the plan: the
+    thresholds, precision, leaf size and storage that the job would choose.
 
     Parameters
     ----------
@@ -112,11 +134,13 @@ def forecast(
         raise ValueError("`tol` is for a factorization and `rtol` for `solve`; pass one of them")
     subject = Subject.of_kernel(kernel_geometry(points, kernel), kernel, nugget)
     free, n = free_memory(engine), len(points)
-    work, entries = (
+    work, entries, plan = (
         _factoring(subject, tol, free) if rtol is None else _solving(subject, rtol, free)
     )
     nbytes = 8 * (entries + _VECTORS * n)
-    work = (work + nbytes * _SECONDS_PER_BYTE) / engine.threads**_PARALLEL_SHARE
+    work = (work + nbytes * SECONDS_PER_FRESH_BYTE) / engine.threads**_SCALING
     if engine.client is not None:  # what does not fit there would spill, and take far longer
         free = room_on(engine.client).memory
-    return Forecast(float(work + n * _SECONDS_PER_POINT), int(nbytes), free)
+    result = Forecast(float(work + n * SECONDS_PER_POINT), int(nbytes), free)
+    vars(result)["_plan"] = plan
+    return result

@@ -21,20 +21,7 @@ from h2dask._structure.partition import Partition
 from h2dask._structure.tree import Tree
 
 _LEAST_TILE, _MOST_DEPTH = 128, 8
-_SAMPLE = 96
 _MOST_STORED = 1.5e9  # bytes
-
-
-def _negligible(subject: Subject, threshold: float) -> float:
-    """An entry so small that dropping all such changes no product by more than the threshold."""
-    return threshold / subject.geometry.tree.size
-
-
-def share_that_matters(subject: Subject, threshold: float) -> float:
-    """Of all pairs, from a sample. Tiles on the edge of the support add about a third."""
-    rows, cols = np.random.default_rng(0).integers(subject.geometry.tree.size, size=(2, _SAMPLE))
-    matters = np.abs(subject.source.block(rows, cols)) > _negligible(subject, threshold)
-    return min(1.33 * float(matters.mean()), 1.0)
 
 
 def _survey(source: Source, tree: Tree, pairs: Lists, least: float, engine: Engine) -> Lists:
@@ -64,8 +51,9 @@ def pairwise_matrix(subject: Subject, threshold: float, engine: Engine) -> H2Dat
     depth = min(max((tree.size // _LEAST_TILE).bit_length() - 1, 0), _MOST_DEPTH, tree.depth)
     tree, count = Tree(tree.order, tree.offsets(depth).copy()), 1 << depth
     pairs = Lists.from_pairs(count, *np.divmod(np.arange(count * count), count))
-    if share_that_matters(subject, threshold) < 0.7:
-        pairs = _survey(subject.source, tree, pairs, _negligible(subject, threshold), engine)
+    negligible = threshold / tree.size  # all such entries together stay within the threshold
+    if subject.fraction_above(negligible) < 0.7:
+        pairs = _survey(subject.source, tree, pairs, negligible, engine)
     nothing = np.zeros(0, np.int64)
     none = tuple(Lists.from_pairs(1 << level, nothing, nothing) for level in range(depth + 1))
     own = tuple(Lists.from_pairs(1 << at, *[np.arange(1 << at)] * 2) for at in range(depth))

@@ -96,7 +96,7 @@ def solve(
     if not (reached := worst_ratio(solution.residuals, given)) <= rtol:
         rounding = solver.rounding(solution.x)
         cause = "the matrix is too close to singular for that in double precision, so"
-        if reached > 100 * worst_ratio(rounding, given) and not subject.is_smooth:
+        if reached > 100 * worst_ratio(rounding, given) and not subject.source.is_smooth:
             cause = "check that the kernel is symmetric and gives a pair one value in any block, or"
         cause += " raise the nugget, or `rtol`"
         if reached > 100 * worst_ratio(rounding, given) and subject.scales.noise.per_row:

@@ -1,35 +1,23 @@
 """A loose factor joined to a tight product by Krylov steps.
 
-A factor's cost falls steeply with its threshold, while the steps hardly rise. So the factor starts
-about as loose as the small end of the spectrum, and is tightened only if the steps stall. The
-product alone carries the accuracy, and evaluates its blocks on demand.
+The factor is tightened only if the steps stall. The product alone carries the accuracy, and
+evaluates its blocks on demand. `_policy/thresholds.py` says how both thresholds are chosen.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from h2dask._batch.blocks import Array, like_kind
-from h2dask._build.subject import SMOOTH_COLUMNS, Subject
+from h2dask._batch.blocks import Array
+from h2dask._build.subject import Subject
 from h2dask._build.verify import Screen, scaled, unscaled, with_suspects
 from h2dask._factor.accuracy import is_definite, sweep_with
-from h2dask._factor.augment import Augment
 from h2dask._factor.data import FactorData
 from h2dask._factor.factorization import Factorization
 from h2dask._factor.graph import factor
 from h2dask._factor.krylov import descend
 from h2dask._jobs.pairwise import pairwise_matrix
-from h2dask._jobs.split import (
-    PRODUCT_SHARE,
-    factor_entries,
-    factor_precision,
-    for_products,
-    loose_threshold,
-    prefers_pairwise,
-    with_paying_leaves,
-)
 from h2dask._matrix.data import H2Data, felt_norms
 from h2dask._matrix.exact import build_error, product_with
 from h2dask._matrix.h2matrix import H2Matrix
@@ -37,14 +25,14 @@ from h2dask._matrix.limits import check_range
 from h2dask._matrix.memory import free_memory, freeing_on_failure
 from h2dask._matrix.shuffle import as_numpy, in_tree_order
 from h2dask._matrix.transit import Vectors
-from h2dask._matrix.vectors import Operator, norms, ratios
+from h2dask._matrix.vectors import Operator, norms
+from h2dask._policy import plans
+from h2dask._policy.sampling import SMOOTH_COLUMNS
+from h2dask._policy.thresholds import AFTER_STALL, KRYLOV_GOAL, PRODUCT, product_threshold
 from h2dask._runtime.engine import Engine
 
 _DOUBLE = np.dtype(np.float64)
 _EPSILON = float(np.finfo(float).eps)
-_STEPS_SHARE = 0.6  # of the residual that is allowed
-_DRAFT = 0.5  # the loose build's threshold, over the factor's
-_TIGHTER, _MOST_ROUNDS = 1 / 40, 10
 
 
 class Solution(NamedTuple):
@@ -63,12 +51,11 @@ class Solver:
         self.subject, self.engine, self._columns = subject, engine, columns
         self._tight: H2Data | None = None
         self._is_unscreened = False
-        self._factor_at(loose_threshold(subject, columns, free_memory(engine)))
+        self._factor_at(plans.first_preconditioner(subject, columns, free_memory(engine)))
 
     @property
     def _floor(self) -> float:
-        """The threshold below which there is only rounding, or the entries' own noise."""
-        return self.subject.scales.threshold(0.0, 0.0, _DOUBLE)
+        return self.subject.scales.floor(_DOUBLE)
 
     @property
     def _can_tighten(self) -> bool:
@@ -90,37 +77,33 @@ class Solver:
         return _EPSILON * self.subject.scales.norm * felt_norms(self._loose.scaling, x)
 
     @freeing_on_failure
-    def _factor_at(self, threshold: float, single: bool = True) -> None:
+    def _factor_at(self, threshold: float, is_first: bool = True) -> None:
         self.__dict__.pop("_factor", None)  # two at once may not fit
-        loose = self._loose = self.subject.unchecked(_DRAFT * threshold, self.engine, draft=True)
-        entries = factor_entries(self.subject.outlook, loose.mean_ranks)
-        dtype = factor_precision(loose.scales, entries, threshold) if single else _DOUBLE
-        dtype = like_kind(dtype, loose.dtype)
-        self._factor: FactorData = factor(
-            loose, threshold, Augment.AUTO, dtype, self.engine, only_preconditions=True
-        )
+        subject, engine = self.subject, self.engine
+        self._loose = subject.carry_out(plans.plan_preconditioner_build(subject, threshold), engine)
+        ranks = self._loose.mean_ranks
+        plan = plans.plan_preconditioner(subject, threshold, ranks, is_first=is_first)
+        self._factor: FactorData = factor(self._loose, plan, engine)
 
     def tighten(self) -> bool:
         """Make the factor tighter, unless it is at rounding already."""
         if not self._can_tighten:
             return False
-        self._factor_at(max(_TIGHTER * self._factor.threshold, self._floor), single=False)
+        self._factor_at(max(AFTER_STALL * self._factor.threshold, self._floor), is_first=False)
         return True
 
     def _product_at(self, threshold: float) -> H2Data:
-        subject, engine = self.subject, self.engine
-        threshold = max(threshold, self._floor)
+        threshold, engine = max(threshold, self._floor), self.engine
         if self._tight is None or threshold < 0.7 * self._tight.threshold:
-            is_first, self._tight, self._is_unscreened = self._tight is None, None, False
-            subject = for_products(subject)
-            if prefers_pairwise(subject, threshold, self._columns, free_memory(engine)):
+            is_first, self._tight = self._tight is None, None
+            subject, build = plans.plan_product(
+                self.subject, threshold, self._columns, free_memory(engine), is_first=is_first
+            )
+            self._is_unscreened = build is not None and not build.exact_columns
+            if build is None:
                 self._tight = pairwise_matrix(subject, threshold, engine)
-                return self._tight
-            subject = with_paying_leaves(subject, threshold)
-            if subject.is_smooth and is_first:  # the solution itself will check it
-                self._tight, self._is_unscreened = subject.unchecked(threshold, engine), True
             else:
-                self._tight = subject.checked(threshold, subject.source.dtype, engine, store=False)
+                self._tight = subject.carry_out(build, engine)
         return self._tight
 
     def _screening(self, matrix: H2Data, product: Operator) -> Operator:
@@ -151,15 +134,15 @@ class Solver:
         x, r = np.zeros_like(b), b
         first = sweep_with(self._factor, self.engine)(b)
         size = felt_norms(self._factor.scaling, first)
-        threshold = PRODUCT_SHARE * _least_ratio(allowed, size)
+        threshold = product_threshold(allowed, size)
         at_rounding = False
-        for number in range(_MOST_ROUNDS):
+        for number in range(PRODUCT.attempts):
             matrix = self._product_at(threshold)
             product = product_with(matrix, self.engine)
             if self._is_unscreened:
                 product = self._screening(matrix, product)
             r = b - product(x) if x.any() else r
-            goal = np.maximum(_STEPS_SHARE * allowed, 0.1 * self.rounding(x))
+            goal = np.maximum(KRYLOV_GOAL * allowed, 0.1 * self.rounding(x))
             step, r, stalled = descend(
                 product,
                 sweep_with(self._factor, self.engine),
@@ -182,10 +165,10 @@ class Solver:
             if not (unmet & (reached > 0.1 * rounding)).any():
                 break
             at_rounding = not (unmet & (reached > rounding)).any()
-            excess = ratios(missed, 0.4 * allowed).max()
-            coarse = excess > 1 and matrix.threshold > 2 * self._floor
-            if coarse:
-                threshold = min(threshold, matrix.threshold) / (2 * excess)
+            coarse = not all(map(PRODUCT.accepts, missed, allowed))
+            if coarse := coarse and matrix.threshold > 2 * self._floor:
+                ratio = min(map(PRODUCT.ratio, missed, allowed))
+                threshold = ratio * min(threshold, matrix.threshold)
             del matrix, product
             if stalled and not at_rounding and self.tighten():
                 x = best.x
@@ -193,7 +176,3 @@ class Solver:
             elif not (progress or coarse):
                 break
         return best
-
-
-def _least_ratio(allowed: Array, size: Array) -> float:
-    return float(np.divide(allowed, size, out=np.full(len(size), math.inf), where=size > 0).min())

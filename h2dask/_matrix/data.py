@@ -10,6 +10,7 @@ import numpy as np
 from h2dask._batch.blocks import Array
 from h2dask._matrix.source import Source
 from h2dask._matrix.vectors import in_order_of, norms
+from h2dask._policy.thresholds import Noise, Scales  # noqa: F401  (where old pickles look)
 from h2dask._runtime.arguments import Argument
 from h2dask._runtime.field import Field, Piece
 from h2dask._runtime.graph import Graph
@@ -18,56 +19,9 @@ from h2dask._runtime.remote import RemoteArray, is_uniform
 from h2dask._structure.partition import Partition
 from h2dask.kernels import Kernel
 
-# One sweep leaves a residual of c * threshold / smallest, with c measured at up to 1 for the
-# build and 0.25 for the factorization. These aim at half of 1e-4.
-BUILD_SHARE, FACTOR_SHARE = 4e-5, 1.4e-4
-_SAFE_SHARE, _MOST_SPARED = 0.05, 10
 # Rows that differ by up to the first are judged as they are, which rounding still allows. Beyond
 # that, a margin of the second is left for points that the scaling has taken for small ones.
 _ALIKE, _UNITS_MARGIN = 1e6, 1e4
-
-
-class Noise(NamedTuple):
-    """An entry a is off by about hypot(absolute, relative * a)."""
-
-    absolute: float = 0.0
-    relative: float = 0.0
-    per_row: float = 0.0  # what that does to the product with a vector of norm 1
-
-    @property
-    def advice(self) -> str:
-        size = f"{self.relative:.0e} of their size" if self.relative else f"{self.absolute:.0e}"
-        return (
-            f"the entries are noisy, by about {size}, and noise does not compress; compute them "
-            "more accurately, or accept this with a larger `tol` or `rtol`"
-        )
-
-
-class Scales(NamedTuple):
-    """Estimates of the spectrum's ends, in magnitude. `smallest` is the end as a solve feels it:
-    ‖b‖ / ‖A⁻¹ b‖ for a random b. That is at most √n times the least eigenvalue."""
-
-    norm: float
-    smallest: float
-    definite: bool | None = False  # True if known to be positive; None if only the leaves say so
-    margin: float = 1.0  # by which `smallest` was lowered, to be safe
-    noise: Noise = Noise()
-    has_units: bool = False  # whether its scaling evens out units; see `judged_scaling`
-
-    @property
-    def safe(self) -> float:
-        """The largest threshold that stays well clear of the small end of the spectrum."""
-        return _SAFE_SHARE * self.margin * self.smallest
-
-    def spared(self, threshold: float) -> float:
-        """A safe threshold, if that is at most ten times lower than this one."""
-        return min(threshold, max(self.safe, threshold / _MOST_SPARED))
-
-    def threshold(self, tol: float | None, share: float, dtype: np.dtype) -> float:
-        """The singular value below which to drop: `tol` of the norm, else `share` of the
-        small end, but not what noise, or rounding to `dtype`, has already blurred."""
-        wanted = share * self.smallest if tol is None else tol * self.norm
-        return max(wanted, self.noise.per_row, 0.01 * float(np.finfo(dtype).eps) * self.norm)
 
 
 class Truth(NamedTuple):

@@ -7,7 +7,8 @@ import numpy as np
 
 from h2dask._batch.blocks import Array, Batches, Blocks, Bundle
 from h2dask._batch.workspace import Workspace
-from h2dask._matrix.data import H2Data, Scales, level_facts
+from h2dask._matrix.data import H2Data, level_facts
+from h2dask._policy.thresholds import Scales
 from h2dask._runtime.engine import by_worker
 from h2dask._runtime.field import Field, Piece, Shard
 from h2dask._runtime.graph import Graph

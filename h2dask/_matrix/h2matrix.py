@@ -10,9 +10,10 @@ from h2dask._batch.blocks import Array
 from h2dask._checks import check_tolerance, check_vectors, is_dask_array
 from h2dask._matrix.algebra.operations import compress, update
 from h2dask._matrix.dask_arrays import by_dask_columns
-from h2dask._matrix.data import BUILD_SHARE, H2Data
+from h2dask._matrix.data import H2Data
 from h2dask._matrix.exact import product_on
 from h2dask._matrix.stages import stored
+from h2dask._policy.thresholds import BUILD_RATIO
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Field
 from h2dask._runtime.remote import fetched
@@ -88,7 +89,7 @@ class H2Matrix(LinearOperator):
         It shares its dense blocks with this one. ``None`` is as in `from_kernel`.
         """
         data = self._data
-        threshold = data.scales.threshold(check_tolerance(tol), BUILD_SHARE, data.dtype)
+        threshold = data.scales.threshold(check_tolerance(tol), BUILD_RATIO, data.dtype)
         return H2Matrix(compress(data, threshold, Engine.choose(scheduler, data.fields)))
 
     def update(

@@ -3,8 +3,8 @@
 import numpy as np
 
 from h2dask._batch.blocks import Array, real_dtype
-from h2dask._matrix.data import Scales
 from h2dask._matrix.source import KernelSource, Source
+from h2dask._policy.thresholds import Scales
 from h2dask._runtime.beside import beside_data
 
 # Squares of the entries, and of what truncation drops from them, must stay in range.

@@ -54,6 +54,7 @@ class Source(ABC):
     balance: Array | None = None
     scale: Array | None = None
     correction: csr_array | None = None
+    is_costly = reaches_far = False  # an `EntrySource` may be found to be so
 
     @abstractmethod
     def _call(self, rows: Array, cols: Array) -> Any:

@@ -8,8 +8,9 @@ import numpy as np
 from h2dask._batch.blocks import Array, Batches, Blocks, block_ids, prefix_sum
 from h2dask._batch.workspace import Workspace
 from h2dask._build.scales import estimate_scales
-from h2dask._matrix.data import H2Data, Noise, Scales, Truth, basis_parts, source_field
+from h2dask._matrix.data import H2Data, Truth, basis_parts, source_field
 from h2dask._matrix.stages import storing
+from h2dask._policy.thresholds import Noise, Scales
 from h2dask._runtime.field import Field, Piece, Shard
 from h2dask._runtime.graph import Graph
 from h2dask._runtime.records import Stage

@@ -18,22 +18,24 @@ from h2dask._factor.factorization import Factorization, parts_of
 from h2dask._factor.solve import solve_backward, solve_forward
 from h2dask._jobs.forecast import Forecast, forecast
 from h2dask._jobs.solver import Solver
-from h2dask._matrix.data import BUILD_SHARE, Scales
 from h2dask._matrix.exact import product_with
 from h2dask._matrix.h2matrix import data_of
 from h2dask._matrix.vectors import Operator, by_columns, norms
+from h2dask._policy.thresholds import (
+    BUILD_RATIO,
+    FEW_SITES,
+    FEW_SITES_RATIO,
+    LEAST_RTOL,
+    LIKELIHOOD_RATIO,
+    MOST_RTOL,
+    ROUGH_RTOL,
+    Scales,
+)
 from h2dask._runtime.engine import Engine
 from h2dask.kernels import Kernel
 from h2dask.kernels._intrinsic import lifted
 
-# So few sites are cheap at any accuracy, and their likelihood gets compared with a dense one.
-FEW_SITES, _SMALL_SHARE = 8192, 2e-6
-# A log-likelihood's error is about share * sqrt(n) / 10, and a search can bear 0.05.
-_LIKELIHOOD_SHARE = 0.5
 _TRIAL_COST = 0.6  # of the tight factors' time
-# A solve's residual: of the right-hand side's rough part, which is what kriging cannot predict,
-# but between these shares of the whole.
-_ROUGH_SHARE, _LEAST_SHARE, _MOST_SHARE = 5e-4, 1e-6, 5e-5
 _DOUBLE = np.dtype(np.float64)
 
 
@@ -50,18 +52,18 @@ def factor_covariance(
     nugget: Array,
     tol: float | None,
     engine: Engine,
-    share: float | None = None,
+    ratio: float | None = None,
 ) -> Factorization:
     """Raises `LinAlgError` unless the matrix is positive definite.
 
-    Without `tol`, the threshold is `share` of the spectrum's small end, or else the default.
+    Without `tol`, the threshold is `ratio` of the spectrum's small end, or else the default.
     """
     remedy = "raise `nugget`" if tol is None else "lower `tol`, or raise `nugget`"
-    share = _SMALL_SHARE if len(nugget) <= FEW_SITES else share
+    ratio = FEW_SITES_RATIO if len(nugget) <= FEW_SITES else ratio
     matrix = build_kernel_matrix(
-        geometry, kernel, nugget, tol, _DOUBLE, engine, share or BUILD_SHARE
+        geometry, kernel, nugget, tol, _DOUBLE, engine, ratio or BUILD_RATIO
     )
-    if tol is None and share:
+    if tol is None and ratio:
         tol = data_of(matrix).threshold / data_of(matrix).scales.norm
     # The process judges its own fit, and a trial that fails is no cause for a warning.
     factors, _ = judged_factorization(matrix, tol, Augment.AUTO, matrix.dtype, engine)
@@ -77,8 +79,8 @@ def factor_for_likelihood(
     geometry: Geometry, kernel: KernelFunction, nugget: Array, tol: float | None, engine: Engine
 ) -> tuple[Operator, float]:
     """K⁻¹ and log det K, well enough to compare likelihoods."""
-    share = _LIKELIHOOD_SHARE / len(nugget) ** 0.5
-    factors = factor_covariance(geometry, kernel, nugget, tol, engine, share)
+    ratio = LIKELIHOOD_RATIO / len(nugget) ** 0.5
+    factors = factor_covariance(geometry, kernel, nugget, tol, engine, ratio)
     return sweep_with(parts_of(factors).factor, engine), factors.logdet()
 
 
@@ -111,8 +113,8 @@ class Covariance:
     @property
     def threshold(self) -> float:
         """For products with the kernel that are as accurate as the fit."""
-        share = _SMALL_SHARE if len(self.sites) <= FEW_SITES else BUILD_SHARE
-        return self.scales.threshold(self.tol, share, _DOUBLE)
+        ratio = FEW_SITES_RATIO if len(self.sites) <= FEW_SITES else BUILD_RATIO
+        return self.scales.threshold(self.tol, ratio, _DOUBLE)
 
     @property
     def _is_direct(self) -> bool:
@@ -135,7 +137,7 @@ class Covariance:
         tight = of(tol=self.tol)
         seconds, nbytes = (1 + _TRIAL_COST * trials) * tight.seconds, tight.nbytes
         if not self._is_direct:
-            solve = of(rtol=_MOST_SHARE)
+            solve = of(rtol=MOST_RTOL)
             seconds, nbytes = seconds + solve.seconds, nbytes + solve.nbytes
         return replace(tight, seconds=seconds, nbytes=nbytes)
 
@@ -156,7 +158,7 @@ class Covariance:
             return self.sweep(engine)(b)
         solver = self._loose(engine, b.shape[1])
         rough = self.scales.smallest * norms(sweep_with(parts_of(solver.factors).factor, engine)(b))
-        allowed = np.clip(_ROUGH_SHARE * rough, _LEAST_SHARE * norms(b), _MOST_SHARE * norms(b))
+        allowed = np.clip(ROUGH_RTOL * rough, LEAST_RTOL * norms(b), MOST_RTOL * norms(b))
         return solver.solve(b, allowed).x
 
     def sweep(self, engine: Engine) -> Operator:

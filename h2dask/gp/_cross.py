@@ -6,8 +6,9 @@ from h2dask._batch.blocks import Array, runs
 from h2dask._batch.requests import Request
 from h2dask._batch.workspace import Workspace
 from h2dask._build.api import KernelFunction, kernel_geometry
-from h2dask._build.sums import THRESHOLD_FACTOR, Sums
+from h2dask._build.sums import Sums
 from h2dask._matrix.source import KernelSource
+from h2dask._policy.thresholds import SUMS_RATIO
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.graph import Graph
 from h2dask._runtime.records import Stage
@@ -142,4 +143,4 @@ def cross_product(
         return out + exact_product(kernel, targets, sites, weights, engine)
     sums = _sums(kernel, targets, sites, engine)
     geometry = kernel_geometry(sums.source.points, kernel)
-    return out + sums.fast(geometry, weights, 0.0, threshold / THRESHOLD_FACTOR)
+    return out + sums.fast(geometry, weights, 0.0, threshold / SUMS_RATIO)

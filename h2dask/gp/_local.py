@@ -22,6 +22,7 @@ from scipy.spatial import KDTree
 from h2dask._batch.blocks import Array
 from h2dask._batch.workspace import Workspace
 from h2dask._build.api import KernelFunction
+from h2dask._policy.costs import SECONDS_PER_FLOP
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.graph import Graph
 from h2dask._runtime.records import Stage
@@ -37,7 +38,7 @@ DRAWS = 32
 _NEIGHBORS = ((192, 1), (384, 8), (640, 1), (1024, 8))
 _TILE = 1 << 17  # entries that are averaged while they are in cache
 _LARGEST_GROUP, _SPAN = 2048, 1.15  # points; a group's diameter over its neighborhood's radius
-_SECONDS_PER_FLOP, _FLOPS_PER_ENTRY = 4e-11, 50
+_FLOPS_PER_ENTRY = 50
 
 
 class Group(NamedTuple):
@@ -179,7 +180,7 @@ class Neighborhoods:
                 nearby = np.concatenate([chosen, nearby[~np.isin(nearby, chosen)]])
             groups.append(Group(points[chosen], nearby, drawn[chosen]))
         graph, columns = Graph("predict", self.engine), len(rows) + size * each * len(groups)
-        seconds = columns * size * (size + _FLOPS_PER_ENTRY * each) * _SECONDS_PER_FLOP
+        seconds = columns * size * (size + _FLOPS_PER_ENTRY * each) * SECONDS_PER_FLOP
         shared = graph.constant(averages)
         pieces = [
             graph.add(

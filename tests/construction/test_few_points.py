@@ -53,7 +53,7 @@ def transect_and_strays():
 
 
 def test_solve_finds_strays_that_its_rows_would_miss(monkeypatch):
-    monkeypatch.setattr("h2dask._jobs.solver.prefers_pairwise", lambda *_: False)
+    monkeypatch.setattr("h2dask._policy.plans.prefers_pairwise", lambda *_: False)
     (points, kernel), b = transect_and_strays(), normal(6002)
     x = h2dask.solve(points, kernel, b, nugget=0.01, rtol=1e-8)
     assert norm(kernel(points, points) @ x + 0.01 * x - b) < 1e-8 * norm(b)

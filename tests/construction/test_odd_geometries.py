@@ -89,9 +89,9 @@ def in_one_call(rng, bodies, surface):
 )
 @pytest.mark.parametrize("seed", range(DRAWS))
 def test_the_promise(seed, construct, monkeypatch):
-    monkeypatch.setattr("h2dask._jobs.solver.prefers_pairwise", lambda *_: False)
+    monkeypatch.setattr("h2dask._policy.plans.prefers_pairwise", lambda *_: False)
     monkeypatch.setattr("h2dask._matrix.exact._ALL_ROWS_UP_TO", 0)  # as at a larger size
-    monkeypatch.setattr("h2dask._build.subject._CHEAP_ENTRIES", 0)
+    monkeypatch.setattr("h2dask._policy.sampling.CHEAP_ENTRIES", 0)
     rng = np.random.default_rng([seed, *construct.__name__.encode()])
     bodies = drawn(rng, 1500)
     solve, matrix, row_units = construct(rng, bodies, joined(bodies))

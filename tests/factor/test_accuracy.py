@@ -12,7 +12,7 @@ from scipy.sparse.linalg import cg
 
 import h2dask
 from h2dask import AccuracyWarning, kernels
-from h2dask._matrix.data import Scales
+from h2dask._policy.thresholds import Scales
 
 N = 1200
 POINTS, B = uniform(N), normal(N, 3)

@@ -40,7 +40,7 @@ def test_dividing_changes_no_bit(points, kernel, symmetric, client, monkeypatch)
     assert residual(dense(points, kernel, 0.01), whole.solve(b), b) < 0.02
     monkeypatch.setattr(divided_stages, "pays_to_divide", lambda *_: True)
     monkeypatch.setattr(stages, "_WORTH_MOVING", 0)
-    monkeypatch.setattr("h2dask._factor.factoring._SECONDS_PER_FLOP", 1e-9)  # so that it is sharded
+    monkeypatch.setattr("h2dask._factor.factoring.SECONDS_PER_FLOP", 1e-9)  # so that it is sharded
     for scheduler in ("threads", client):
         with dask.config.set(num_workers=3):
             F = h2dask.factorize(A, 1e-7, scheduler=scheduler)

@@ -111,7 +111,7 @@ def test_compress_and_update(kind):
 @EVERY_KIND
 def test_whole_solves(kind, monkeypatch):
     for pairwise in False, True:
-        monkeypatch.setattr("h2dask._jobs.solver.prefers_pairwise", lambda *_, p=pairwise: p)
+        monkeypatch.setattr("h2dask._policy.plans.prefers_pairwise", lambda *_, p=pairwise: p)
         options = {"nugget": NUGGET, "rtol": 1e-9, "symmetric": "nonsymmetric" not in kind}
         for b in B, B.real[:, 0]:
             assert (

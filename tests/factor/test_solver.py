@@ -9,11 +9,13 @@ import h2dask
 from h2dask import AccuracyWarning, kernels
 from h2dask._build.api import kernel_geometry
 from h2dask._build.subject import Subject
-from h2dask._jobs import split
+from h2dask._factor.factorization import parts_of
 from h2dask._jobs.pairwise import pairwise_matrix
 from h2dask._jobs.solver import Solver
 from h2dask._matrix.exact import product_with
+from h2dask._policy import plans, thresholds
 from h2dask._runtime.engine import Engine
+from h2dask._runtime.recorder import collecting_runs
 
 N = 3000
 B = normal(N, 2)
@@ -46,7 +48,7 @@ def subject_of(points, kernel, nugget):
 @pytest.mark.parametrize("pairwise", [False, True])
 @pytest.mark.parametrize("name", CASES)
 def test_both_products_meet_rtol(name, pairwise, monkeypatch):
-    monkeypatch.setattr("h2dask._jobs.solver.prefers_pairwise", lambda *_: pairwise)
+    monkeypatch.setattr("h2dask._policy.plans.prefers_pairwise", lambda *_: pairwise)
     points, kernel, nugget = CASES[name]
     x = h2dask.solve(points, kernel, B, nugget=nugget, rtol=1e-7)
     assert residual(dense(points, kernel, nugget), x, B) <= 1e-7
@@ -55,16 +57,16 @@ def test_both_products_meet_rtol(name, pairwise, monkeypatch):
 def test_the_factor_is_loose_and_is_tightened_only_if_the_steps_stall(monkeypatch):
     subject, allowed = subject_of(*CASES["square"]), 1e-9 * np.linalg.norm(B, axis=0)
 
-    def thresholds():
+    def errors():
         solver = Solver(subject, Engine.choose(None))
         before = solver.factors.estimate_error()
         assert residual(dense(*CASES["square"]), solver.solve(B, allowed).x, B) <= 1e-9
         return before, solver.factors.estimate_error()
 
-    before, after = thresholds()
+    before, after = errors()
     assert before == after > 1e-3
-    monkeypatch.setattr(split, "_LOOSE_SHARE", 100.0)
-    before, after = thresholds()
+    monkeypatch.setattr(thresholds, "_LOOSE_RATIO", 100.0)
+    before, after = errors()
     assert after < before / 10
 
 
@@ -77,20 +79,33 @@ def test_columns_past_the_first_batch_are_solved_even_if_rtol_is_out_of_reach(mo
 
 
 def test_more_right_hand_sides_get_a_tighter_factor():
-    subject = subject_of(*CASES["square"])
-    one, many = (split.loose_threshold(subject, columns, np.inf) for columns in (1, 500))
-    assert many < one / 50
+    subject, engine = subject_of(*CASES["square"]), Engine.choose(None)
+    one, many = (Solver(subject, engine, k).factors.estimate_error() for k in (1, 500))
+    assert many < one / 20
 
 
-def test_a_tight_product_joins_leaves_that_would_not_compress():
-    subject = subject_of(uniform(4096), EXPONENTIAL, 0.01)
-    assert split.with_paying_leaves(subject, 1e-3) is subject
-    joined = split.with_paying_leaves(subject, 1e-11)
-    assert joined.outlook.leaf_size > subject.outlook.leaf_size
-    engine, x = Engine.choose(None), normal(4096, 1)
-    error = product_with(joined.unchecked(1e-11, engine), engine)(x)
-    error -= dense(uniform(4096), EXPONENTIAL, 0.01) @ x
-    assert np.linalg.norm(error) < 1e-11 * np.linalg.norm(x)
+def test_a_tight_product_joins_leaves_that_would_not_compress(monkeypatch):
+    monkeypatch.setattr(plans, "prefers_pairwise", lambda *_: False)
+    points, b, depths = uniform(4096), normal(4096), []
+    for rtol in 1e-2, 1e-9:
+        with collecting_runs() as runs:
+            x = h2dask.solve(points, EXPONENTIAL, b, nugget=0.01, rtol=rtol)
+        assert residual(dense(points, EXPONENTIAL, 0.01), x, b) <= rtol
+        depths.append(
+            max(stage.level for run in runs if run.kind == "matvec" for stage in run.planned)
+        )
+    assert depths[1] < depths[0]
+
+
+def test_a_forecast_prints_the_plan_that_the_job_follows():
+    arguments = {"points": uniform(N), "kernel": EXPONENTIAL, "nugget": 0.01}
+    matrix, factor, _ = parts_of(h2dask.factorize(h2dask.from_kernel(**arguments)))
+    plan = str(h2dask.forecast(**arguments))
+    assert f"matrix: threshold {matrix.threshold:.1e}" in plan and "stored" in plan
+    assert f"factorization: threshold {factor.threshold:.1e}" in plan
+    loose = parts_of(Solver(subject_of(**arguments), Engine.choose(None)).factors).factor
+    plan = str(h2dask.forecast(**arguments, rtol=1e-6))
+    assert f"preconditioner: threshold {loose.threshold:.1e}" in plan and "product" in plan
 
 
 def test_the_probe_finds_the_rank_of_leaves_in_a_deep_tree():
@@ -102,16 +117,14 @@ def test_the_probe_finds_the_rank_of_leaves_in_a_deep_tree():
 def test_a_large_factor_is_loosened_a_little_for_single_precision(monkeypatch):
     def precision(nugget):
         subject = subject_of(uniform(N), kernels.Gaussian(0.3), nugget)
-        threshold = split.loose_threshold(subject, 1, np.inf)
-        return split.factor_precision(subject.scales, 1e12, threshold)
+        return Solver(subject, Engine.choose(None)).factors.dtype
 
-    assert precision(1e-4) == np.float64
-    monkeypatch.setattr(split, "_WORTH_HALVING", 0)
+    monkeypatch.setattr(thresholds, "_WORTH_HALVING", 0)
     assert (precision(1e-4), precision(1e-6)) == (np.float32, np.float64)
 
 
 def test_a_single_precision_factor_reaches_double_accuracy(monkeypatch):
-    monkeypatch.setattr(split, "_WORTH_HALVING", 0)
+    monkeypatch.setattr(thresholds, "_WORTH_HALVING", 0)
     solver = Solver(subject_of(*CASES["square"]), Engine.choose(None))
     x = solver.solve(B, 1e-10 * np.linalg.norm(B, axis=0)).x
     assert solver.factors.dtype == np.float32

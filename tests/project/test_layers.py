@@ -10,7 +10,7 @@ ROOT = Path(h2dask.__file__).parent
 LAYERS = [
     {"_errors", "_disk", "_batch"},
     {"_checks", "_structure", "kernels"},
-    {"_runtime", "_profile"},
+    {"_policy", "_runtime", "_profile"},
     {"_matrix"},
     {"_build"},
     {"_factor"},

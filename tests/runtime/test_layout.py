@@ -13,6 +13,7 @@ from h2dask._batch.blocks import Blocks, Bundle
 from h2dask._factor.graph import factor
 from h2dask._factor.solve import solve, solve_backward, solve_forward
 from h2dask._matrix.matvec import matvec
+from h2dask._policy.plans import FactorPlan
 from h2dask._runtime import engine as rules
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Field, Piece, Shard
@@ -45,7 +46,7 @@ def test_rounds_and_waves_change_no_bit(monkeypatch, workers, threads, room):
     def results(engine):
         monkeypatch.setattr(Engine, "_local", lambda _: engine)
         A = h2dask.from_kernel(POINTS, kernel, nugget=0.1, tol=1e-7, leaf_size=32)._data
-        F = factor(A, 1e-5, 0, A.dtype, engine)
+        F = factor(A, FactorPlan(1e-5, A.dtype), engine)
         halves = solve_forward(F, B, engine), solve_backward(F, B, engine)
         narrow = B[:, :1].copy()
         return F, (

@@ -9,7 +9,6 @@ import pytest
 
 import h2dask
 from h2dask._build import inputs
-from h2dask._jobs import solver
 from h2dask._matrix import tree_vectors
 from h2dask._runtime import parcels
 from h2dask._runtime.graph import Graph
@@ -40,7 +39,7 @@ def unfetched(monkeypatch):
 def test_a_solve_fetches_no_point_and_no_vector(client, unfetched, kind):
     """A nonsymmetric callable is scaled, and its scaling is still kept on the client."""
     sizes, run, options = [], Graph.run, {"rtol": 1e-9}
-    unfetched.setattr(solver, "prefers_pairwise", lambda *_: False)
+    unfetched.setattr("h2dask._policy.plans.prefers_pairwise", lambda *_: False)
     kernel, b = KERNEL, DASK_B[:, 0] + 1j * DASK_B[:, 1]
     if kind == "general":
         kernel, options["symmetric"] = lambda X, Y: KERNEL(X, Y) * (1 + 0.5j * Y[:, 0]), False

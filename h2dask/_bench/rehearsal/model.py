@@ -25,11 +25,11 @@ from h2dask._batch.blocks import COLUMN_MASK, Array, Blocks, Bundle, block_ids
 from h2dask._build.api import kernel_geometry
 from h2dask._build.subject import Subject
 from h2dask._factor import divided_stages
-from h2dask._factor.augment import Augment
 from h2dask._factor.color import SIZE, SKELETON, STATS
 from h2dask._factor.graph import factor
 from h2dask._factor.solve import solve
-from h2dask._matrix.data import BUILD_SHARE, FACTOR_SHARE
+from h2dask._policy.plans import FactorPlan, plan_on_demand
+from h2dask._policy.thresholds import BUILD_RATIO, FACTOR_RATIO
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Piece, Shard
 from h2dask._runtime.graph import Graph, Outcome
@@ -58,16 +58,18 @@ class Job:
         self.share = 1.0  # the largest of the latest factor, as a multiple of the even one
         self.thresholds = [
             self.subject.scales.threshold(None, each, DOUBLE)
-            for each in (BUILD_SHARE, FACTOR_SHARE)
+            for each in (BUILD_RATIO, FACTOR_RATIO)
         ]
         self.ranks = self.subject.probe(self.thresholds[0]).ranks(self.thresholds[0])
-        self.skeletons = self.subject.outlook.skeletons(self.ranks)
+        self.skeletons = self.subject.costs.skeletons(self.ranks)
 
     def steps(self, engine: Engine) -> Iterator[str]:
         """Do one part after another, and name each when it is done."""
-        matrix = self.subject.unchecked(self.thresholds[0], engine)
+        matrix = self.subject.carry_out(
+            plan_on_demand(self.subject, self.thresholds[0])._replace(exact_columns=0), engine
+        )
         yield "build"
-        factors = factor(matrix, self.thresholds[1], Augment.AUTO, DOUBLE, engine)
+        factors = factor(matrix, FactorPlan(self.thresholds[1], DOUBLE), engine)
         yield "factor"
         for kind in ("first solve", "solve"):
             solve(factors, np.ones((self.n, 1)), engine)

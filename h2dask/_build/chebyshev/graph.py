@@ -10,11 +10,12 @@ from h2dask._build.chebyshev.order import check_size, fit_order
 from h2dask._build.geometry import Geometry
 from h2dask._matrix.algebra.couplings import Kind
 from h2dask._matrix.algebra.graph import Rebasing
-from h2dask._matrix.data import H2Data, Scales
+from h2dask._matrix.data import H2Data
 from h2dask._matrix.finish import finish_matrix, recast
 from h2dask._matrix.source import KernelSource, Source
 from h2dask._matrix.stages import Wiring, near_stage
 from h2dask._matrix.wiring import stage_of
+from h2dask._policy.thresholds import Scales
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Field, Shard
 from h2dask._runtime.graph import Graph

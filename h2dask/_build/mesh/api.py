@@ -7,13 +7,14 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from h2dask import _checks as checks
-from h2dask._build.api import ETA, LEAF_SIZE, from_source
+from h2dask._build.api import from_source
 from h2dask._build.mesh.mesh import Mesh, source_on
 from h2dask._build.mesh.source import reaches
 from h2dask._build.surface.api import balance_of
 from h2dask._build.surface.inputs import check_layers
 from h2dask._build.surface.reach import within_reach
 from h2dask._matrix.h2matrix import H2Matrix
+from h2dask._policy.plans import LEAF_SIZE
 from h2dask.kernels import Kernel
 
 
@@ -27,7 +28,7 @@ def from_mesh(
     correction: Any = 0,
     tol: float | None = None,
     leaf_size: int = LEAF_SIZE,
-    eta: float | None = ETA,
+    eta: float | None = None,
     dtype: DTypeLike = np.float64,
     store: bool | None = None,
     scheduler: Any = None,

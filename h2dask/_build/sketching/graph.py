@@ -14,12 +14,13 @@ from h2dask._build.sketching.samples import BLOCK, Chosen, decompose, peel, samp
 from h2dask._matrix import product
 from h2dask._matrix.algebra.couplings import Kind
 from h2dask._matrix.algebra.graph import FarPart, Rebasing
-from h2dask._matrix.data import H2Data, Scales, Truth
+from h2dask._matrix.data import H2Data, Truth
 from h2dask._matrix.finish import count_ranks, finish_matrix, recast, store_bases
 from h2dask._matrix.source import Source
 from h2dask._matrix.stages import Wiring, coupling_stage, near_stage
 from h2dask._matrix.transit import give
 from h2dask._matrix.wiring import around, read_rows, stage_of
+from h2dask._policy.thresholds import Scales
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Field, Shard
 from h2dask._runtime.graph import Graph, Outcome

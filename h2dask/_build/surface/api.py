@@ -6,11 +6,12 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from h2dask._batch.blocks import Array
-from h2dask._build.api import ETA, LEAF_SIZE, from_source
+from h2dask._build.api import from_source
 from h2dask._build.geometry import Geometry
 from h2dask._build.surface.inputs import check_distinct, check_layers, check_surface
 from h2dask._build.surface.source import SurfaceSource
 from h2dask._matrix.h2matrix import H2Matrix
+from h2dask._policy.plans import LEAF_SIZE
 from h2dask.kernels import Kernel
 
 
@@ -26,7 +27,7 @@ def from_surface(
     correction: Any = 0,
     tol: float | None = None,
     leaf_size: int = LEAF_SIZE,
-    eta: float | None = ETA,
+    eta: float | None = None,
     dtype: DTypeLike = np.float64,
     store: bool | None = None,
     scheduler: Any = None,

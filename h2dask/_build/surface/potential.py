@@ -7,18 +7,17 @@ from numpy.typing import ArrayLike
 
 from h2dask import _checks as checks
 from h2dask._batch.blocks import Array
-from h2dask._build.api import ETA
 from h2dask._build.geometry import Geometry
 from h2dask._build.sums import Sums
 from h2dask._build.surface.inputs import Layers, Surface, check_layers, check_places, check_surface
 from h2dask._build.surface.reach import within_reach
 from h2dask._build.surface.source import SurfaceSource
 from h2dask._matrix.source import Source
+from h2dask._policy.plans import SUMS_LEAF_SIZE
 from h2dask._runtime.engine import Engine
 from h2dask.kernels import Kernel
 
 _MOST_DIRECT = 15_000  # entries for each point and target, below which the plain sum is faster
-_LEAF_SIZE = 128
 
 
 def potential(
@@ -108,5 +107,5 @@ def layer_sums(
     sums = Sums(source, len(charges), engine, "potential")
     if not (rtol and charges.size and sums.n * sums.m > _MOST_DIRECT * len(places)):
         return sums.exact(charges)
-    joined = None if reaches is None else within_reach(places, reaches, _LEAF_SIZE)
-    return sums.fast(Geometry.of(places, _LEAF_SIZE, ETA, None, joined), charges, rtol)
+    joined = None if reaches is None else within_reach(places, reaches, SUMS_LEAF_SIZE)
+    return sums.fast(Geometry.of(places, SUMS_LEAF_SIZE, None, None, joined), charges, rtol)

@@ -10,7 +10,7 @@ from h2dask._batch.requests import Request
 from h2dask._batch.workspace import Phase, Workspace
 from h2dask._matrix.algebra.couplings import Kind, add_products
 from h2dask._matrix.algebra.graph import FarPart, Rebasing, Update, orthonormal_ranks
-from h2dask._matrix.data import BUILD_SHARE, H2Data
+from h2dask._matrix.data import H2Data
 from h2dask._matrix.finish import finish_matrix, recast
 from h2dask._matrix.matvec import matvec
 from h2dask._matrix.source import Source
@@ -18,6 +18,7 @@ from h2dask._matrix.stages import stored
 from h2dask._matrix.transit import give
 from h2dask._matrix.vectors import Operator
 from h2dask._matrix.wiring import around, stage_of
+from h2dask._policy.thresholds import BUILD_RATIO
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Shard
 from h2dask._runtime.graph import Graph
@@ -152,7 +153,7 @@ def update(data: H2Data, factor: Array, tol: float | None, engine: Engine) -> H2
         return matvec(data, x.astype(dtype), engine) + left @ (right.T @ x)
 
     scales = data.scales._replace(norm=spectral_norm(apply, tree.size))
-    threshold = scales.threshold(tol, BUILD_SHARE, dtype)
+    threshold = scales.threshold(tol, BUILD_RATIO, dtype)
 
     graph, shards, rank = Graph("update", engine), old_near.shards(), len(core)
     factors = give(graph, tree, columns.astype(real_dtype(dtype), copy=False), shards)

@@ -15,6 +15,11 @@ Ranks = Mapping[int, float]  # by level
 # it then causes no fill, and its blocks need no projection.
 LEAST_GAIN = 0.15
 _REACH = 1.4  # a cluster with N neighbors has blocks with about N to this power
+SECONDS_PER_FLOP = 4e-11  # on blocks of the usual sizes
+SECONDS_PER_FRESH_BYTE = 5e-10
+SECONDS_PER_POINT = 4e-6  # of the tree, its lists and the graphs
+INSTANT = 0.2  # seconds, which no probe or build could beat
+_PRODUCTS = 5  # that a solve takes, about
 
 
 class _Level(NamedTuple):
@@ -36,21 +41,32 @@ class _Step(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Outlook:
-    """A partition in a few numbers. Sizes are in entries, not bytes."""
+class CostModel:
+    """A partition and its entries in a few numbers. Sizes are in entries, not bytes."""
 
-    leaf_size: float
+    partition: Partition
     levels: tuple[_Level, ...]  # from the leaves up to the first without a far field
     sides: int
+    seconds_per_entry: float
+    is_smooth: bool
 
     @classmethod
-    def of(cls, partition: Partition, sides: int = 1) -> "Outlook":
-        depth = partition.tree.depth
+    def of(
+        cls, partition: Partition, sides: int, seconds_per_entry: float = 0, is_smooth: bool = False
+    ) -> "CostModel":
         levels = (
             _Level(level, partition.near[level].lengths.mean(), partition.far[level].lengths.mean())
-            for level in range(depth, partition.top - 2, -1)
+            for level in range(partition.tree.depth, partition.top - 2, -1)
         )
-        return cls(partition.tree.size / (1 << depth), tuple(levels), sides)
+        return cls(partition, tuple(levels), sides, seconds_per_entry, is_smooth)
+
+    @property
+    def size(self) -> int:
+        return self.partition.tree.size
+
+    @property
+    def leaf_size(self) -> float:
+        return self.size / self.levels[0].clusters
 
     def _steps(self, ranks: Ranks, least_gain: float = 0) -> Iterator[_Step]:
         m = self.leaf_size
@@ -111,6 +127,28 @@ class Outlook:
             projections = (k < m) * near * m * (2 * r * (2 * m + r) + 3 * k * (m + k))
             flops += level.clusters * (terms + projections + 10 * m**3 + 2 * level.far * k**3)
         return self.sides * flops
+
+    def build_seconds(self, ranks: Ranks) -> float:
+        samples = self.samples(ranks, self.is_smooth) * (self.seconds_per_entry + 1e-9)
+        return samples + self.build_flops(ranks) * SECONDS_PER_FLOP
+
+    def _seconds_per_use(self, columns: int) -> float:
+        """For one entry, in all the products of a solve."""
+        return _PRODUCTS * (self.seconds_per_entry + 4 * columns * SECONDS_PER_FLOP)
+
+    def hierarchical_seconds(self, ranks: Ranks, columns: int) -> float:
+        """For a build and a solve's products with it."""
+        return self.build_seconds(ranks) + self.blocks(ranks) * self._seconds_per_use(columns)
+
+    def pairwise_seconds(self, fraction: float, columns: int) -> float:
+        """For a look at every entry, and a solve's products with this fraction of them."""
+        each = self.seconds_per_entry + fraction * self._seconds_per_use(columns)
+        return self.size**2 / 2 * each
+
+    def least_matrix(self, level: int, rank: float, store: bool) -> float:
+        """Errs low: as if ranks grew no further, and had doubled with each level up to this."""
+        numbers = (each.number for each in self.levels[:-1])
+        return self.matrix({at: rank / 2 ** max(at - level, 0) for at in numbers}, store)
 
 
 def revised(ranks: Ranks, level: int, found: float) -> dict[int, float]:

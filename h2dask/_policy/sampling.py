@@ -1,0 +1,33 @@
+"""How much of a cluster's far field a build samples, and how many exact columns check it."""
+
+import math
+from typing import NamedTuple
+
+
+class Oversampling(NamedTuple):
+    """How many columns to sample, in multiples of a cluster's candidates and a few more."""
+
+    ring: float  # infinite to read it in full
+    outer: float  # of the nearest list; each ancestor's gets less
+    attempts: float = math.inf  # after which a skeleton stands, even if it fails its test
+    # The same two, for a cluster so narrow that the kernel changes little across it.
+    flat_ring: float = math.inf
+    flat_outer: float = 1.0
+    flat_within: float = 0.0
+
+    def times(self, factor: float) -> "Oversampling":
+        names = "ring", "outer", "flat_ring", "flat_outer"
+        return self._replace(**{name: factor * getattr(self, name) for name in names})
+
+
+CAREFUL = Oversampling(ring=math.inf, outer=1.0)  # for entries of which nothing is known
+SMOOTH = Oversampling(ring=8.0, outer=1.0, flat_ring=4.0, flat_outer=0.5)
+SPARING = Oversampling(ring=1.5, outer=0.2)  # for costly entries that fall slowly with distance
+PRECONDITIONING = Oversampling(ring=4.0, outer=0.7, attempts=2.0, flat_ring=1.5, flat_outer=0.25)
+
+# A smooth kernel's errors spread over many columns, and a rough one's may sit in few.
+SMOOTH_COLUMNS, ROUGH_COLUMNS = 96, 256
+CHEAP_ENTRIES = 1 << 23  # that a check of a rough kernel may take in any case
+# For each build until one passes, multiples of the samples and of the exact columns. Landmarks
+# alone are tried first. What is missed after that is rarer, and takes more columns to find.
+RETRIES = (1, 1), (1, 8), (8, 8), (64, 64), (512, 512)

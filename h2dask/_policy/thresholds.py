@@ -1,0 +1,185 @@
+"""Every default threshold, and why it is what it is.
+
+A threshold is the singular value below which a direction is dropped. Dropping changes the matrix by
+about that much, and a residual by that much times ‖x‖. So thresholds follow s = ‖b‖ / ‖A⁻¹ b‖ for
+a random b, the small end of the spectrum, and not the norm.
+
+    from_kernel and factorize   4e-5 s and 1.4e-4 s, so that one sweep keeps the promise
+    solve's preconditioner      0.06 s, or 0.15 s in a volume; see `preconditioner_threshold`
+    solve's product             0.45 rtol ‖b‖ / ‖x‖, with x from the first sweep
+
+Each result is then measured, and a `Tightening` says when that calls for a lower threshold.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from h2dask._policy.costs import INSTANT, SECONDS_PER_FLOP, CostModel, Ranks
+
+PROMISE = 1e-4  # one sweep's residual for a random b, when no tolerance is given
+# That residual is c * threshold / s, with c measured at up to 1 for the build and 0.25 for the
+# factorization. These ratios of threshold to s aim at half of the promise.
+BUILD_RATIO, FACTOR_RATIO = 4e-5, 1.4e-4
+
+# s comes from a few diagonal blocks, which flatter it, so it is divided by a margin.
+COVARIANCE_MARGIN = 1.2  # a built-in covariance, whose nugget also bounds s from below
+DEFINITE_MARGIN = 3  # a kernel that only looks definite
+GENERAL_MARGIN = 4  # complex or nonsymmetric; singular values do not show eigenvalues crossing zero
+INDEFINITE_MARGIN = 30  # and times √(n / eigenvalues seen), since more of them come nearer to zero
+
+_SAFE_RATIO = 0.05  # of s without its margin; larger errors in the far field cost definiteness
+_MOST_SPARED = 10  # how far below a user's threshold we go to stay safe; more costs too much
+
+# A Krylov step gains about two digits at the first ratio, and half a digit at the second.
+_LOOSE_RATIO, _LOOSEST_RATIO = 0.06, 1.0
+_LOOSER = 2.5  # a step between the two
+PRECONDITIONER_BUILD = 0.5  # its build's threshold over its factor's, so that both errors are alike
+AFTER_STALL = 1 / 40  # a stalled preconditioner's next threshold, which gains 1.6 digits a step
+PRODUCT_RATIO = 0.45  # of the error allowed, over ‖x‖; a build errs by half of its threshold
+KRYLOV_GOAL = 0.6  # of the residual allowed; the product's own error takes the rest
+SUMS_RATIO = 0.1  # of a potential's error, for one cluster; the errors of many clusters add up
+
+_WORTH_HALVING = 5e8  # bytes of a factor, above which single precision pays for compiling it
+_MOST_CONDITION = 1e8  # the norm over the threshold, up to which single precision preconditions
+
+# Kriging. So few sites are cheap at any accuracy, and users compare them with dense algebra.
+FEW_SITES, FEW_SITES_RATIO = 8192, 2e-6
+LIKELIHOOD_RATIO = 0.5  # over √n. A log-likelihood errs by ratio √n / 10, and a search bears 0.05.
+# A fit's residual: of the values' rough part, which is what kriging cannot predict, but between
+# these fractions of the whole.
+ROUGH_RTOL, LEAST_RTOL, MOST_RTOL = 5e-4, 1e-6, 5e-5
+
+
+class Tightening(NamedTuple):
+    """When a measured error calls for another attempt. Both fractions are of the error allowed."""
+
+    accepted: float
+    aim: float
+    attempts: int
+
+    def ratio(self, error: float, allowed: float) -> float:
+        """The next threshold over the last, since errors are proportional to thresholds."""
+        return min(self.aim * allowed / error, 1.0) if error else 1.0
+
+    def accepts(self, error: float, allowed: float) -> bool:
+        return error <= self.accepted * allowed
+
+
+# Each accepts less than is allowed, since the error is sampled or is only a part of the whole. The
+# dearer an attempt is, the further below that it aims.
+FACTORIZATION = Tightening(accepted=0.7, aim=0.14, attempts=3)
+REBUILD = Tightening(
+    accepted=0.7, aim=0.14, attempts=4
+)  # of a matrix that `factorize` finds coarse
+REFINEMENT = Tightening(accepted=0.5, aim=0.3, attempts=3)  # likewise, for one right-hand side
+PRODUCT = Tightening(accepted=0.4, aim=0.2, attempts=10)
+SUMS = Tightening(accepted=0.5, aim=0.1, attempts=2)  # after which they are summed exactly
+
+# A build's measured error, in thresholds. A sound build has 0.1 to 1.
+BUILD_ACCEPTED, BUILD_TOLERATED, LEAST_BUILD_ERROR = 1.5, 5.0, 0.2
+ROW_SLACK = 8  # how much worse than that one row may be
+NOISY = 30  # times a row's noise: what is left once each level's interpolation has added to it
+
+
+class Noise(NamedTuple):
+    """An entry a is off by about hypot(absolute, relative * a)."""
+
+    absolute: float = 0.0
+    relative: float = 0.0
+    per_row: float = 0.0  # what that does to the product with a vector of norm 1
+
+    @property
+    def advice(self) -> str:
+        size = f"{self.relative:.0e} of their size" if self.relative else f"{self.absolute:.0e}"
+        return (
+            f"the entries are noisy, by about {size}, and noise does not compress; compute them "
+            "more accurately, or accept this with a larger `tol` or `rtol`"
+        )
+
+
+class Scales(NamedTuple):
+    """Estimates of the spectrum's ends, in magnitude. `smallest` is s, which is at most √n times
+    the least eigenvalue."""
+
+    norm: float
+    smallest: float
+    definite: bool | None = False  # True if known to be positive; None if only the leaves say so
+    margin: float = 1.0  # by which `smallest` was lowered because eigenvalues may cross zero
+    noise: Noise = Noise()
+    has_units: bool = False  # whether its scaling evens out units; see `judged_scaling`
+
+    def floor(self, dtype: DTypeLike) -> float:
+        """The threshold below which there is only rounding to `dtype`, or the entries' noise."""
+        return max(self.noise.per_row, 0.01 * float(np.finfo(dtype).eps) * self.norm)
+
+    def threshold(self, tol: float | None, ratio: float, dtype: DTypeLike) -> float:
+        """`tol` times the norm, or without it `ratio` times s, but no less than the floor."""
+        return max(ratio * self.smallest if tol is None else tol * self.norm, self.floor(dtype))
+
+    @property
+    def safe(self) -> float:
+        """The largest threshold that stays well clear of the small end of the spectrum."""
+        return _SAFE_RATIO * self.margin * self.smallest
+
+    def spared(self, threshold: float) -> float:
+        """A safe threshold, if that is at most ten times lower than this one."""
+        return min(threshold, max(self.safe, threshold / _MOST_SPARED))
+
+
+def preconditioner_precision(scales: Scales, entries: float, threshold: float) -> np.dtype:
+    """Single, if the factor is large and its threshold is above that precision's rounding."""
+    fits = threshold > 1e-13 and scales.norm < min(_MOST_CONDITION * threshold, 1e18)
+    return np.dtype(np.float32 if fits and 8 * entries > _WORTH_HALVING else np.float64)
+
+
+def preconditioner_threshold(scales: Scales, costs: CostModel, columns: int) -> float:
+    """The threshold of `solve`'s factor, for so many right-hand sides.
+
+    A factor's cost falls steeply with its threshold, while the Krylov steps hardly rise. So it is
+    loose, and looser in a volume, where it costs more. Many right-hand sides pay for a tighter one.
+    """
+    ratio = _LOOSE_RATIO * (_LOOSER if costs.partition.is_volume else 1)
+    ratio = max(ratio / (1 + columns / 16) ** 1.5, PROMISE)
+    threshold = scales.threshold(None, ratio * scales.margin, np.float64)
+    in_single, most = 1.01 * scales.norm / _MOST_CONDITION, _LOOSER**2 * threshold
+    if 8 * costs.partition.near_entries > _WORTH_HALVING and threshold < in_single < min(
+        most, _loosest(scales)
+    ):
+        return in_single  # half the memory is worth a step or two
+    return threshold
+
+
+def _loosest(scales: Scales) -> float:
+    return _LOOSEST_RATIO * scales.margin * scales.smallest
+
+
+def loosened(
+    threshold: float,
+    scales: Scales,
+    costs: CostModel,
+    ranks_at: Callable[[float], Ranks],
+    columns: int,
+    free: float,
+) -> float:
+    """A preconditioner's threshold, raised while its factor would not fit in `free` bytes, or while
+    ranks fall steeply with it, as they do across a kink."""
+    while _LOOSER * threshold <= _loosest(scales):
+        now, looser = (costs.skeletons(ranks_at(at)) for at in (threshold, _LOOSER * threshold))
+        entries, flops, fewer = costs.factor_peak(now), *map(costs.factor_flops, (now, looser))
+        fits = entries * preconditioner_precision(scales, entries, threshold).itemsize < 0.7 * free
+        pays = flops > 1.6 * fewer and (flops - fewer) * SECONDS_PER_FLOP > INSTANT * columns
+        if fits and not pays:
+            break
+        threshold *= _LOOSER
+    return threshold
+
+
+def product_threshold(allowed: np.ndarray, sizes: np.ndarray) -> float:
+    """The threshold of `solve`'s product, for columns that may leave residuals of norm `allowed`
+    and whose solutions have these norms."""
+    ratios = np.divide(allowed, sizes, out=np.full(len(sizes), math.inf), where=sizes > 0)
+    return PRODUCT_RATIO * float(ratios.min())
