@@ -5,7 +5,20 @@ import warnings
 
 
 class AccuracyWarning(UserWarning):
-    """An accuracy that was asked for, or promised by default, was not reached."""
+    """An accuracy that was asked for, or promised by default, was not reached.
+
+    The message gives the accuracy that was reached, and the best result is still returned.
+
+    Examples
+    --------
+    Make it an error instead:
+
+    >>> import warnings, h2dask
+    >>> with warnings.catch_warnings(action="error", category=h2dask.AccuracyWarning):
+    ...     h2dask.solve(range(200), h2dask.kernels.Exponential(9), range(200), rtol=1e-30)
+    Traceback (most recent call last):
+    h2dask.AccuracyWarning: the relative residual against the true matrix is about ...
+    """
 
     __module__ = "h2dask"
 

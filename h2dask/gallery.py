@@ -72,7 +72,22 @@ def _grid(axes: list[Array]) -> Array:
 
 
 class Problem:
-    """One of the paper's problems at one size. Make it with `problem`."""
+    """One of the paper's problems at one size. Make it with `problem`.
+
+    Attributes
+    ----------
+    points : (n, d) array
+        The points of the grid.
+    factor_tol : float
+        The `tol` that the paper factors it with.
+
+    Examples
+    --------
+    >>> import numpy as np, h2dask
+    >>> problem = h2dask.gallery.problem("covariance-2d", 256)
+    >>> h2dask.factorize(problem.build(), problem.factor_tol).inertia
+    (256, 0)
+    """
 
     def __init__(self, recipe: _Recipe, n: int) -> None:
         self._recipe, self._shape = recipe, _grid_shape(n, recipe.dimension)
@@ -80,7 +95,23 @@ class Problem:
         self.factor_tol = recipe.factor_tol
 
     def build(self, *, scheduler: Any = None) -> H2Matrix:
-        """The H² matrix, by the paper's construction and with its parameters."""
+        """Build the matrix by the paper's construction, with the paper's parameters.
+
+        Parameters
+        ----------
+        scheduler : optional
+            As in Dask.
+
+        Returns
+        -------
+        H2Matrix
+
+        Examples
+        --------
+        >>> import h2dask
+        >>> h2dask.gallery.problem("covariance-2d", 256).build().shape
+        (256, 256)
+        """
         if self._recipe.order is None:
             return self._build_by(
                 partial(build_by_sketching, products=Products(self.matvec)), scheduler
@@ -119,7 +150,23 @@ class Problem:
         return fft.irfftn(spectrum, padded)[inside].ravel()
 
     def matvec(self, x: ArrayLike) -> Array:
-        """The product with the true matrix, by FFT."""
+        """Multiply by the true matrix, exactly, by FFT.
+
+        Parameters
+        ----------
+        x : (n,) or (n, k) array, real or complex
+
+        Returns
+        -------
+        array in the shape of x
+
+        Examples
+        --------
+        >>> import numpy as np, h2dask
+        >>> problem = h2dask.gallery.problem("covariance-2d", 256)
+        >>> problem.matvec(np.eye(256, 1))[:2, 0].round(2)
+        array([1.01, 0.51])
+        """
         vectors = check_vectors(x, len(self.points), "x")
         if np.iscomplexobj(vectors):
             return self.matvec(vectors.real) + 1j * self.matvec(vectors.imag)
@@ -147,6 +194,23 @@ def problem(name: str, n: int) -> Problem:
 
     The singular kernels are 0 at r = 0, which makes those two matrices indefinite. U is random,
     and scaled so that U Uᵀ has about the norm of the covariance matrix.
+
+    Parameters
+    ----------
+    name : str
+        One of the names above.
+    n : int
+        The number of unknowns.
+
+    Returns
+    -------
+    Problem
+
+    Examples
+    --------
+    >>> import h2dask
+    >>> h2dask.gallery.problem("covariance-3d", 512).points.shape
+    (512, 3)
     """
     recipe = RECIPES[check_choice(name, "the problem", tuple(RECIPES))]
     if not isinstance(n, int | np.integer) or n < 1:

@@ -18,11 +18,11 @@ from typing import Any, NamedTuple
 
 import dask
 import dask.local
-import networkx as nx
 import numba
 
 from h2dask._bench.jobs import Job, prepared
 from h2dask._bench.yardstick import gemm_gain
+from h2dask._profile.graphs import seconds_to_end, task_graph
 from h2dask._runtime.blas import one_blas_thread
 from h2dask._runtime.recorder import collecting_runs
 from h2dask._runtime.records import Run
@@ -40,19 +40,15 @@ class Bounds(NamedTuple):
 def schedule_length(run: Run, threads: int) -> float:
     """The seconds that a run's measured tasks would take if a free thread always took the ready
     task with the longest path after it."""
-    graph = nx.DiGraph({task: needs for task, needs in run.needs.items()}).reverse()
-    after: dict[Any, float] = {}
-    for task in reversed(list(nx.topological_sort(graph))):
-        after[task] = run.records[task].seconds + max(
-            map(after.__getitem__, graph[task]), default=0
-        )
+    graph = task_graph(run)
+    after = seconds_to_end(graph)
     missing, now = dict(graph.in_degree), 0.0
     ready = sorted((-after[task], task) for task in graph if not missing[task])
     running: list[tuple[float, Any]] = []
     while ready or running:
         if ready and len(running) < threads:
             task = heapq.heappop(ready)[1]
-            heapq.heappush(running, (now + run.records[task].seconds, task))
+            heapq.heappush(running, (now + graph.nodes[task]["seconds"], task))
             continue
         now, done = heapq.heappop(running)
         for task in graph[done]:

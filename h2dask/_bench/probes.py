@@ -5,7 +5,6 @@ import statistics
 import subprocess
 import sys
 import tempfile
-from graphlib import TopologicalSorter
 
 import dask.local
 
@@ -14,8 +13,9 @@ from h2dask._factor.graph import factor
 from h2dask._matrix.h2matrix import data_of
 from h2dask._policy.plans import plan_factor
 from h2dask._policy.thresholds import FACTOR_RATIO
+from h2dask._profile.graphs import seconds_to_end, task_graph
 from h2dask._runtime.engine import Engine
-from h2dask._runtime.records import Run, TaskId
+from h2dask._runtime.records import Run
 
 _FIRST_SOLVE = """
 import numpy as np, h2dask
@@ -27,11 +27,8 @@ h2dask.factorize(A).solve(np.ones(4096))
 
 def work_over_critical_path(run: Run) -> float:
     """The most that any number of threads could speed up a run, from its measured task times."""
-    ends: dict[TaskId, float] = {}
-    for task in TopologicalSorter(run.needs).static_order():
-        ready = max((ends[other] for other in run.needs[task]), default=0.0)
-        ends[task] = ready + run.records[task].seconds
-    return sum(record.seconds for record in run.records.values()) / max(ends.values())
+    critical_path = max(seconds_to_end(task_graph(run)).values())
+    return sum(record.seconds for record in run.records.values()) / critical_path
 
 
 def parallelism(case: Case, threads: int) -> float:

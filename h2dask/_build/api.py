@@ -93,6 +93,11 @@ def from_kernel(
     scheduler : optional
         As in Dask: by default the active ``Client``, or else threads.
 
+    Returns
+    -------
+    H2Matrix
+        Its rows and columns are in the order of `points`.
+
     Examples
     --------
     >>> import numpy as np, h2dask
@@ -174,11 +179,29 @@ def from_entries(
 ) -> H2Matrix:
     """The matrix whose block for two index arrays is ``entries(rows, cols)``.
 
-    `points` places each unknown in space; repeat a point that has several. With ``matvec(X)``, the
-    product with an (n, k) array, it is built by adaptive sketching. A nonsymmetric matrix then
-    needs ``rmatvec(X)`` too, the product with its conjugate transpose. Both include any
-    `correction`, and are called in the caller's thread. The other arguments are those of
-    `from_kernel`.
+    Parameters
+    ----------
+    points : (n, d) or (n,) array
+        The place of each unknown. Repeat a point that has several.
+    entries : callable
+        It returns a ``(len(rows), len(cols))`` array. Several threads may call it at once.
+    matvec, rmatvec : callable, optional
+        The products of the matrix, and of its conjugate transpose, with an (n, k) array. With
+        `matvec`, the matrix is built by adaptive sketching, and a nonsymmetric one needs `rmatvec`
+        too. Both include any `correction`, and are called in the caller's thread.
+    correction, symmetric, tol, leaf_size, eta, dtype, store, scheduler
+        As in `from_kernel`.
+
+    Returns
+    -------
+    H2Matrix
+
+    Examples
+    --------
+    >>> import numpy as np, h2dask
+    >>> A = h2dask.from_entries(range(200), lambda i, j: 1 / (1 + abs(i[:, None] - j)))
+    >>> (A @ np.eye(200, 1))[:3, 0].round(2)
+    array([1.  , 0.5 , 0.33])
     """
     points, symmetric = checks.check_points(points), checks.check_flag(symmetric, "symmetric")
     if not callable(entries):

@@ -35,6 +35,7 @@ def factorize(
     Parameters
     ----------
     A : H2Matrix
+        The matrix to factor.
     tol : float, optional
         Singular values of the fill below ``tol * norm(A, 2)`` are dropped. By default the
         threshold follows the small end of the spectrum, so that solves are accurate: one probe
@@ -42,11 +43,18 @@ def factorize(
         out of reach. A matrix that had no `tol` either is built again, if it proves too coarse.
         Other right-hand sides can do worse; `Factorization.solve` holds any to an `rtol`.
     augment : {"auto", "qr", "gram", "randomized"}
-        How the fill is compressed. "auto" takes, for each cluster, the fastest that is safe.
+        How a cluster's basis takes in its fill. "auto" truncates the two together, which gives the
+        lowest ranks. The others follow the paper: they keep the basis, and add the part of the
+        fill that lies outside it, which they compress by QR, a Gram matrix or a random sketch.
     dtype : float64 or float32, optional
         The factor's precision; by default that of A. It is complex if A is.
     scheduler : optional
         As in Dask. A matrix that is on a cluster is factored there.
+
+    Returns
+    -------
+    Factorization
+        It solves, and gives determinants and samples.
 
     Examples
     --------

@@ -31,7 +31,15 @@ from h2dask._runtime.remote import fetched
 
 
 class Factorization:
-    """A factored H² matrix, made by `factorize`. It may be used from several threads at once."""
+    """A factored H² matrix, made by `factorize`. Several threads may use it at once.
+
+    Examples
+    --------
+    >>> import numpy as np, h2dask
+    >>> F = h2dask.factorize(h2dask.from_kernel(range(200), h2dask.kernels.Exponential(9)))
+    >>> F.shape, F.inertia
+    ((200, 200), (200, 0))
+    """
 
     __module__ = "h2dask"
 
@@ -42,10 +50,12 @@ class Factorization:
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The shape of the matrix, ``(n, n)``."""
         return self._matrix.shape
 
     @property
     def dtype(self) -> np.dtype:
+        """The type of the factor's numbers."""
         return self._data.dtype
 
     @property
@@ -66,7 +76,22 @@ class Factorization:
         return Profile([*data_of(self._matrix).runs, *self._data.runs, *self._latest_solve])
 
     def slogdet(self) -> tuple[float | complex, float]:
-        """The determinant's sign, of modulus 1, and the logarithm of its magnitude."""
+        """The sign and the logarithm of the determinant, as in NumPy.
+
+        Returns
+        -------
+        sign : float or complex
+            Its modulus is 1.
+        logabsdet : float
+            The logarithm of the determinant's magnitude.
+
+        Examples
+        --------
+        >>> import numpy as np, h2dask
+        >>> A = h2dask.from_entries([0, 1], lambda i, j: np.diag([2, -0.5])[np.ix_(i, j)])
+        >>> np.allclose(h2dask.factorize(A).slogdet(), (-1, 0))
+        True
+        """
         data = self._data
         turns = math.fsum(x.turns for x in data.levels) + accuracy.negative_pivots(data) % 2 / 2
         sign = cmath.rect(1, math.tau * turns)
@@ -75,7 +100,24 @@ class Factorization:
         return sign if data.dtype.kind == "c" else math.copysign(1, sign.real), value
 
     def logdet(self) -> float:
-        """The logarithm of the determinant."""
+        """The logarithm of the determinant.
+
+        Returns
+        -------
+        float
+
+        Raises
+        ------
+        numpy.linalg.LinAlgError
+            If the determinant is negative or complex. Use `slogdet` then.
+
+        Examples
+        --------
+        >>> import numpy as np, h2dask
+        >>> A = h2dask.from_entries([0, 1], lambda i, j: np.diag([2, 3])[np.ix_(i, j)])
+        >>> np.allclose(h2dask.factorize(A).logdet(), np.log(6))
+        True
+        """
         sign, value = self.slogdet()
         if accuracy.negative_pivots(self._data) and data_of(self._matrix).scales.definite:
             self._require_definite()
@@ -106,10 +148,21 @@ class Factorization:
         scheduler : optional
             As in Dask.
 
+        Returns
+        -------
+        x : array in the shape of b
+
         Warns
         -----
         AccuracyWarning
             If `rtol` cannot be met. The best solution found is returned.
+
+        Examples
+        --------
+        >>> import numpy as np, h2dask
+        >>> A = h2dask.from_kernel(range(200), h2dask.kernels.Exponential(9))
+        >>> np.allclose(h2dask.factorize(A).solve(A @ np.ones(200), rtol=1e-10), 1)
+        True
         """
         trans, engine = checks.check_choice(trans, "trans", TRANS), self._engine(scheduler)
         if checks.is_dask_array(b):
@@ -130,7 +183,7 @@ class Factorization:
 
     @property
     def inverse(self) -> LinearOperator:
-        """One sweep as a ``LinearOperator``, for ``M=`` in SciPy's solvers."""
+        """A `solve` without `rtol` as a ``LinearOperator``, for ``M=`` in SciPy's solvers."""
         return self._operator(self.solve, partial(self.solve, trans="H"))
 
     @property
@@ -140,9 +193,27 @@ class Factorization:
         return self._operator(self._root, self._root_transposed)
 
     def sample(self, size: Any = None, rng: Any = None, *, scheduler: Any = None) -> Array:
-        """Draws from N(0, A), of shape ``(n,)``, or ``(*size, n)`` as in NumPy.
+        """Draw from the normal distribution with mean 0 and covariance A.
 
-        `rng` is a seed or a generator, as ``numpy.random.default_rng`` takes it.
+        Parameters
+        ----------
+        size : int or tuple of ints, optional
+            The number of draws, as in NumPy. By default there is one.
+        rng : int or Generator, optional
+            As ``numpy.random.default_rng`` takes it.
+        scheduler : optional
+            As in Dask.
+
+        Returns
+        -------
+        (n,) or (*size, n) array
+
+        Examples
+        --------
+        >>> import numpy as np, h2dask
+        >>> F = h2dask.factorize(h2dask.from_kernel(range(200), h2dask.kernels.Exponential(9)))
+        >>> F.sample(3, rng=0).shape
+        (3, 200)
         """
         shape = (*checks.check_size(size), self.shape[0])
         self._require_definite()
@@ -150,17 +221,52 @@ class Factorization:
         return self._root(white.T.astype(self._matrix.dtype), scheduler).T.reshape(shape)
 
     def estimate_error(self, *, scheduler: Any = None) -> float:
-        """The relative residual that one sweep leaves for a random b, against the true matrix.
+        """Estimate how well `solve` does without `rtol`, against the true matrix.
 
         It is measured on up to a few hundred exact rows. A matrix that no longer has its kernel,
         such as a loaded one, is judged by the threshold that it was built at.
+
+        Parameters
+        ----------
+        scheduler : optional
+            As in Dask.
+
+        Returns
+        -------
+        float
+            The relative residual for a random b.
+
+        Examples
+        --------
+        >>> import numpy as np, h2dask
+        >>> F = h2dask.factorize(h2dask.from_kernel(range(200), h2dask.kernels.Exponential(9)))
+        >>> F.estimate_error() < 1e-4
+        True
         """
         matrix, engine = data_of(self._matrix), self._engine(scheduler)
         probe = accuracy.Probe.of(matrix, self._data, engine, 4)
         return math.hypot(probe.residual, probe.build_error(engine))
 
     def estimate_condition(self, *, scheduler: Any = None) -> float:
-        """The condition number in the 2-norm, from below, by a few products and sweeps."""
+        """Estimate the condition number in the 2-norm, by a few products and solves.
+
+        Parameters
+        ----------
+        scheduler : optional
+            As in Dask.
+
+        Returns
+        -------
+        float
+            The estimate approaches the true value from below.
+
+        Examples
+        --------
+        >>> import numpy as np, h2dask
+        >>> A = h2dask.from_entries([0, 1], lambda i, j: np.diag([1, 50])[np.ix_(i, j)])
+        >>> round(h2dask.factorize(A).estimate_condition())
+        50
+        """
         engine, start = self._engine(scheduler), in_double(noise(self.shape[0]), self.dtype)
 
         def norm(operator: Callable[[str], Operator]) -> float:
@@ -229,7 +335,19 @@ class Factorization:
         return accuracy.sweep_with(self._data, engine, trans, note)
 
     def to_local(self) -> "Factorization":
-        """The same factorization in this process, so that it outlives its cluster."""
+        """Bring the blocks into this process, so that the factorization outlives its cluster.
+
+        Returns
+        -------
+        Factorization
+
+        Examples
+        --------
+        >>> import numpy as np, h2dask
+        >>> F = h2dask.factorize(h2dask.from_kernel(range(200), h2dask.kernels.Exponential(9)))
+        >>> F.to_local().logdet() == F.logdet()
+        True
+        """
         Engine.choose(None, self._data.fields)  # says so if the cluster is gone
         data = fetched(self._data).with_fields(Field.to_local)
         return Factorization(self._matrix.to_local(), data)

@@ -25,7 +25,23 @@ _SCALING = 0.9  # the speed grows as this power of the threads
 
 @dataclass(frozen=True)
 class Forecast:
-    """A job's wall time and peak memory, and the memory that is free for it now."""
+    """What `forecast` expects a job to take. Printing it also shows the plan.
+
+    Parameters
+    ----------
+    seconds : float
+        The wall time.
+    nbytes : int
+        The peak memory, in bytes.
+    free : float
+        The bytes that are free for the job now.
+
+    Examples
+    --------
+    >>> import h2dask
+    >>> print(h2dask.Forecast(seconds=40, nbytes=3 * 10**9, free=2e9))
+    about 40 s and 3.00 GB, but only 2.0 GB free
+    """
 
     __module__ = "h2dask"
 
@@ -36,6 +52,7 @@ class Forecast:
 
     @property
     def fits(self) -> bool:
+        """Whether the job's peak memory is free."""
         return self.nbytes <= self.free
 
     def __str__(self) -> str:
@@ -119,6 +136,11 @@ def forecast(
         As given to both `from_kernel` and `factorize`.
     rtol : float, optional
         As in `solve`, for one right-hand side.
+
+    Returns
+    -------
+    Forecast
+        It has `seconds`, `nbytes`, `free` and `fits`.
 
     Examples
     --------

@@ -61,6 +61,10 @@ def solve(
     as_dask : bool
         Whether to return a Dask array, with the chunks of b. It is computed all the same.
 
+    Returns
+    -------
+    x : array in the shape of b
+
     Warns
     -----
     AccuracyWarning

@@ -1,6 +1,6 @@
 """The matrix as users see it."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,12 +18,22 @@ from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Field
 from h2dask._runtime.remote import fetched
 
+if TYPE_CHECKING:
+    import networkx as nx
+
 
 class H2Matrix(LinearOperator):
-    """An H² matrix. It never changes once it is made.
+    """An H² matrix: a SciPy ``LinearOperator`` whose products take linear time.
 
-    Make one with `from_kernel`, `from_entries`, `from_surface` or `from_blocks`. It is a SciPy
-    ``LinearOperator``; ``A @ x`` takes linear time, and printing it shows a table per level.
+    Make one with `from_kernel`, `from_entries`, `from_mesh`, `from_surface` or `from_blocks`. It
+    never changes once it is made. Printing it shows a table with a row for each level.
+
+    Examples
+    --------
+    >>> import numpy as np, h2dask
+    >>> A = h2dask.from_kernel(range(200), h2dask.kernels.Exponential(9))
+    >>> A.shape, (A @ np.ones(200)).shape
+    ((200, 200), (200,))
     """
 
     __module__ = "h2dask"
@@ -50,7 +60,26 @@ class H2Matrix(LinearOperator):
         return max(map(partition.sparsity_constant, range(len(partition.near))))
 
     def matvec(self, x: ArrayLike, *, scheduler: Any = None) -> Array:
-        """``A @ x`` for x of shape ``(n,)`` or ``(n, k)``. A Dask array gives a Dask array."""
+        """Multiply by one vector or several, in linear time. This is ``A @ x``.
+
+        Parameters
+        ----------
+        x : (n,) or (n, k) array, real or complex
+        scheduler : optional
+            As in Dask.
+
+        Returns
+        -------
+        array in the shape of x
+            It is a Dask array if x is one.
+
+        Examples
+        --------
+        >>> import numpy as np, h2dask
+        >>> A = h2dask.from_kernel(range(200), h2dask.kernels.Exponential(9))
+        >>> A.matvec(np.eye(200, 1))[:3, 0].round(2)
+        array([1.  , 0.89, 0.8 ])
+        """
         data, engine = self._data, Engine.beside(scheduler, self._data.fields)
         if is_dask_array(x):
             return by_dask_columns(
@@ -64,6 +93,24 @@ class H2Matrix(LinearOperator):
         return product_on(data, engine)(check_vectors(x, self.shape[0], "x"))
 
     def dot(self, x: Any) -> Any:
+        """Multiply by an array, a number or another operator.
+
+        Parameters
+        ----------
+        x : (n,) or (n, k) array, number, or LinearOperator
+
+        Returns
+        -------
+        array or LinearOperator
+            An array gives what `matvec` does. The others give an operator for the product.
+
+        Examples
+        --------
+        >>> import numpy as np, h2dask
+        >>> A = h2dask.from_kernel(range(200), h2dask.kernels.Exponential(9))
+        >>> np.allclose(A.dot(2) @ np.ones(200), 2 * A.dot(np.ones(200)))
+        True
+        """
         if isinstance(x, LinearOperator) or np.isscalar(x):
             return super().dot(x)
         return self.matvec(x)
@@ -84,9 +131,26 @@ class H2Matrix(LinearOperator):
     _matvec, _rmatvec = _matmat, _rmatmat
 
     def compress(self, tol: float | None, *, scheduler: Any = None) -> "H2Matrix":
-        """A new matrix without the singular values below ``tol * norm(A, 2)``.
+        """Make a copy with lower ranks.
 
-        It shares its dense blocks with this one. ``None`` is as in `from_kernel`.
+        Parameters
+        ----------
+        tol : float or None
+            Singular values below ``tol * norm(A, 2)`` are dropped. None is as in `from_kernel`.
+        scheduler : optional
+            As in Dask.
+
+        Returns
+        -------
+        H2Matrix
+            It shares its dense blocks with this one.
+
+        Examples
+        --------
+        >>> import h2dask
+        >>> A = h2dask.from_kernel(range(500), h2dask.kernels.Gaussian(99), tol=1e-10)
+        >>> A.compress(1e-3).max_rank < A.max_rank
+        True
         """
         data = self._data
         threshold = data.scales.threshold(check_tolerance(tol), BUILD_RATIO, data.dtype)
@@ -95,9 +159,27 @@ class H2Matrix(LinearOperator):
     def update(
         self, U: ArrayLike, tol: float | None = None, *, scheduler: Any = None
     ) -> "H2Matrix":
-        """The new matrix ``A + U @ U.T``, for U of shape ``(n,)`` or ``(n, r)``.
+        """Add the low-rank matrix ``U @ U.T`` to a copy.
 
-        It is compressed to `tol`, which is as in `from_kernel`, relative to the new norm.
+        Parameters
+        ----------
+        U : (n,) or (n, r) array
+        tol : float, optional
+            As in `from_kernel`, relative to the norm of the sum.
+        scheduler : optional
+            As in Dask.
+
+        Returns
+        -------
+        H2Matrix
+
+        Examples
+        --------
+        >>> import numpy as np, h2dask
+        >>> A = h2dask.from_kernel(range(200), h2dask.kernels.Exponential(9))
+        >>> ones = np.ones(200)
+        >>> np.allclose(A.update(ones) @ ones, A @ ones + 200)
+        True
         """
         data, factor, tol = self._data, check_vectors(U, self.shape[0], "U"), check_tolerance(tol)
         if np.iscomplexobj(factor) and data.dtype.kind != "c":
@@ -106,8 +188,49 @@ class H2Matrix(LinearOperator):
         factor = factor[:, None] if factor.ndim == 1 else factor
         return H2Matrix(update(data, factor, tol, Engine.choose(scheduler, data.fields)))
 
+    def cluster_graph(self, level: int, *, indices: bool = False) -> "nx.Graph":
+        """The clusters of one level, with an edge between each two that are near.
+
+        Parameters
+        ----------
+        level : int
+            0 is the root, and level l has 2**l clusters. Printing the matrix lists its levels.
+        indices : bool
+            Also give each node the ``indices`` of its points, in the caller's numbering.
+
+        Returns
+        -------
+        networkx.Graph
+            It has no loops. Each node has its ``color``, its ``size`` in points, and the ``rank``
+            of its basis, which is 0 on a level that has no far field. Clusters of one color are
+            never near, so they are eliminated together.
+
+        Examples
+        --------
+        >>> import h2dask
+        >>> A = h2dask.from_kernel(range(256), h2dask.kernels.Exponential(9))
+        >>> graph = A.cluster_graph(2)
+        >>> list(graph.edges), dict(graph.nodes(data="color"))
+        ([(0, 1), (1, 2), (2, 3)], {0: 0, 1: 1, 2: 0, 3: 1})
+        """
+        from h2dask._matrix.cluster_graph import cluster_graph
+
+        return cluster_graph(self._data, level, indices)
+
     def to_local(self) -> "H2Matrix":
-        """The same matrix with its blocks in this process, so that it outlives its cluster."""
+        """Bring the blocks into this process, so that the matrix outlives its cluster.
+
+        Returns
+        -------
+        H2Matrix
+
+        Examples
+        --------
+        >>> import numpy as np, h2dask
+        >>> A = h2dask.from_kernel(range(200), h2dask.kernels.Exponential(9))
+        >>> A.to_local().nbytes == A.nbytes
+        True
+        """
         Engine.choose(None, self._data.fields)  # says so if the cluster is gone
         return H2Matrix(fetched(self._data).with_fields(Field.to_local))
 

@@ -4,12 +4,15 @@ import json
 from collections.abc import Iterable
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from h2dask._profile.ceilings import ceilings_for
 from h2dask._profile.summary import Summary, judge
 from h2dask._profile.text import table
 from h2dask._runtime.records import NO_COLOR, Ceilings, Cost, Record, Run
+
+if TYPE_CHECKING:
+    import networkx as nx
 
 _ABOUT = (
     "Seconds are measured; flops and bytes are counted from block shapes. Level 0 is the root. "
@@ -19,8 +22,18 @@ _ABOUT = (
 
 
 class Profile:
-    """Seconds, flops and bytes by level, color and phase: of the build, the factorization and
-    the latest solve. It prints as one table for each."""
+    """Seconds, flops and bytes by level, color and phase.
+
+    `Factorization.profile` covers the build, the factorization and the latest solve, and prints as
+    one table for each. `h2dask.profile` covers a block of your code.
+
+    Examples
+    --------
+    >>> import numpy as np, h2dask
+    >>> F = h2dask.factorize(h2dask.from_kernel(range(200), h2dask.kernels.Exponential(9)))
+    >>> "eliminate" in str(F.profile)
+    True
+    """
 
     def __init__(self, runs: Iterable[Run]) -> None:
         self._runs = list(runs)
@@ -29,19 +42,73 @@ class Profile:
         return "\n\n".join(table(Summary(run)) for run in self._runs) or "no runs were recorded"
 
     def to_json(self, path: str | PathLike[str]) -> None:
-        """Write every task's record, with totals and verdicts, as JSON with named fields.
+        """Write every task's record, with the totals and what limits each phase, as JSON.
 
-        The first file of either kind takes half a second more, to measure the ceilings.
+        The first call of this or `to_html` takes half a second more, to measure the machine's peak
+        flops and bandwidth.
+
+        Parameters
+        ----------
+        path : file name
+
+        Examples
+        --------
+        >>> import json, pathlib, tempfile, h2dask
+        >>> F = h2dask.factorize(h2dask.from_kernel(range(200), h2dask.kernels.Exponential(9)))
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     F.profile.to_json(path := pathlib.Path(folder, "profile.json"))
+        ...     json.loads(path.read_text())["runs"][-1]["kind"]
+        'factor'
         """
         runs = [_described(*each) for each in self._measured()]
         document = {"format": "h2dask-profile", "version": 1, "about": _ABOUT, "runs": runs}
         Path(path).write_text(json.dumps(document) + "\n", encoding="utf-8")
 
     def to_html(self, path: str | PathLike[str], *, title: str = "h2dask profile") -> None:
-        """Write the dashboard's views as one file that opens offline."""
+        """Write the dashboard's views as one file that opens offline.
+
+        Parameters
+        ----------
+        path : file name
+        title : str
+            The heading of the page.
+
+        Examples
+        --------
+        >>> import tempfile, h2dask
+        >>> F = h2dask.factorize(h2dask.from_kernel(range(200), h2dask.kernels.Exponential(9)))
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     F.profile.to_html(f"{folder}/profile.html", title="200 points on a line")
+        """
         from h2dask._profile.report import report  # Bokeh takes long to import
 
         Path(path).write_text(report(self._measured(), str(title)), encoding="utf-8")
+
+    def task_graph(self) -> "nx.DiGraph":
+        """The tasks of the factorization, or of a whole `profile` block, and what each needed.
+
+        Returns
+        -------
+        networkx.DiGraph
+            Tasks are numbered in the order of their starts, and an edge leads from a task to one
+            that needed its result. Each node has its ``stage``, ``level``, ``color``, ``shard``
+            and ``seconds``. The color is -1 in a stage that has none. If the matrix was factored
+            more than once, this is the last attempt. A loaded factorization has no tasks.
+
+        Examples
+        --------
+        >>> import networkx as nx, h2dask
+        >>> A = h2dask.from_kernel(range(500), h2dask.kernels.Exponential(9))
+        >>> tasks = h2dask.factorize(A).profile.task_graph()
+        >>> nx.is_directed_acyclic_graph(tasks), sorted(tasks.nodes[0])
+        (True, ['color', 'level', 'seconds', 'shard', 'stage'])
+        """
+        import networkx as nx
+
+        from h2dask._profile.graphs import task_graph
+
+        runs = [run for run in self._runs if run.kind == "factor" or run.graphs]
+        return task_graph(runs[-1]) if runs else nx.DiGraph()
 
     def _measured(self) -> list[tuple[Summary, Ceilings | None]]:
         return [(Summary(run), ceilings_for(run)) for run in self._runs]

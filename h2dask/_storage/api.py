@@ -76,12 +76,30 @@ def load(
     replace a lost worker, so leave the store in place while the object is in use. An estimator
     is read by the caller, and keeps `scheduler` as its own.
 
+    Parameters
+    ----------
+    path, storage_options, scheduler
+        As in `save`.
+
+    Returns
+    -------
+    H2Matrix, Factorization or GaussianProcess
+        It is of the type that was saved.
+
     Raises
     ------
     FileNotFoundError
         If nothing is at `path`, or a worker cannot see it.
     ValueError
         If it is not a store, or is unfinished, damaged, or of a newer format.
+
+    Examples
+    --------
+    >>> import tempfile, h2dask
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     h2dask.save(h2dask.from_kernel(range(50), h2dask.kernels.Exponential(9)), folder)
+    ...     h2dask.load(folder).shape
+    (50, 50)
     """
     from h2dask._storage.place import Place
     from h2dask._storage.store import load_blocks, read_store

@@ -13,14 +13,14 @@ from h2dask._matrix.source import KernelSource
 from h2dask._storage.content import Content
 from h2dask._storage.place import require
 from h2dask._structure.tree import Tree
-from h2dask.kernels import _kernels as kernels
+from h2dask.kernels import _covariances, _kernels
 
 # A kernel is stored under the names of its class and its fields. They are the format's, so a test
 # holds them.
 _KERNELS: dict[str, Any] = {
     name.lstrip("_").lower(): kind
-    for name, kind in vars(kernels).items()
-    if isinstance(kind, type) and is_dataclass(kind) and kind is not kernels.FromTerms
+    for name, kind in (vars(_covariances) | vars(_kernels)).items()
+    if isinstance(kind, type) and is_dataclass(kind) and kind is not _kernels.FromTerms
 }
 
 

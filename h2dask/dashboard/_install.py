@@ -30,6 +30,14 @@ def install(client: Client | Scheduler) -> str | None:
     str or None
         The page's address; for a ``Scheduler``, its path. None, with a `RuntimeWarning` that
         says why, if the page could not be added. The solver works either way.
+
+    Examples
+    --------
+    >>> import h2dask
+    >>> from distributed import Client
+    >>> with Client(n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0") as client:
+    ...     h2dask.dashboard.install(client)
+    'http://.../h2dask'
     """
     if isinstance(client, Scheduler):
         path, problem = _attach(client)

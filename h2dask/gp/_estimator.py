@@ -42,12 +42,47 @@ else:
                 return twin
 
             def get_params(self, deep: bool = True) -> dict[str, Any]:
-                """The arguments, and with `deep`, a built-in kernel's as ``kernel__length``."""
+                """The arguments of the estimator, as scikit-learn's tools ask for them.
+
+                Parameters
+                ----------
+                deep : bool
+                    Include those of the kernel, under names such as ``kernel__length``.
+
+                Returns
+                -------
+                dict
+
+                Examples
+                --------
+                >>> from h2dask.gp import GaussianProcess
+                >>> from h2dask.kernels import Gaussian
+                >>> GaussianProcess(Gaussian(2)).get_params()["kernel__length"]
+                2.0
+                """
                 fields = fields_of(self.kernel) if deep else {}
                 return super().get_params(deep) | {_PREFIX + k: v for k, v in fields.items()}
 
             def set_params(self, **params: Any) -> Any:
-                """Kernels never change, so ``kernel__length`` and the like make a new one."""
+                """Change some arguments of the estimator.
+
+                Parameters
+                ----------
+                **params
+                    Named as in `get_params`. A built-in kernel is replaced, and never changed.
+
+                Returns
+                -------
+                GaussianProcess
+                    The estimator itself.
+
+                Examples
+                --------
+                >>> from h2dask.gp import GaussianProcess
+                >>> from h2dask.kernels import Gaussian
+                >>> GaussianProcess(Gaussian(2)).set_params(kernel__length=3).kernel
+                Gaussian(length=3.0, variance=1.0)
+                """
                 kernel = params.get("kernel", self.kernel)
                 paths = [name for name in params if name.startswith(_PREFIX)]
                 if paths and not hasattr(kernel, "set_params"):
@@ -58,6 +93,29 @@ else:
             def score(
                 self, X: Any, y: Any, sample_weight: Any = None, covariates: Any = None
             ) -> Any:
-                """The coefficient of determination, R², of the predictions."""
+                """The coefficient of determination, R², of the predictions.
+
+                Parameters
+                ----------
+                X, covariates
+                    As in `predict`.
+                y : (m,) or (m, k) array
+                    The true values at X.
+                sample_weight : (m,) array, optional
+                    The weight of each target.
+
+                Returns
+                -------
+                float
+                    It is 1 if the predictions are perfect.
+
+                Examples
+                --------
+                >>> from h2dask.gp import GaussianProcess
+                >>> from h2dask.kernels import Gaussian
+                >>> gp = GaussianProcess(Gaussian(1)).fit([0, 1], [2, 3])
+                >>> round(gp.score([0, 1], [2, 3]), 3)
+                1.0
+                """
                 predicted = self.predict(X, covariates=covariates)
                 return r2_score(y, predicted, sample_weight=sample_weight)

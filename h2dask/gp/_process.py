@@ -79,19 +79,51 @@ class GaussianProcess(Estimator):
         *,
         nugget: ArrayLike | None = None,
     ) -> Self:
-        """Condition on values y, of shape ``(n,)`` or ``(n, k)``, at the ``(n, d)`` sites X.
+        """Fit the trend, and any parameters that `optimize` names, and condition on the values.
 
-        Several outputs share one factorization, and up to `output_scales_` the kernel and the
-        nugget. `covariates`, of shape ``(n, p)``, are further columns of the trend. A `nugget`
-        given here replaces the estimator's; scikit-learn splits it with the sites.
+        Parameters
+        ----------
+        X : (n, d) or (n,) array
+            The sites.
+        y : (n,) or (n, k) array
+            The values there. Several outputs share one factorization, kernel and nugget, up to
+            the factors in `output_scales_`.
+        covariates : (n, p) array, optional
+            Further columns of the trend.
+        nugget : number or (n,) array, optional
+            It replaces the estimator's. scikit-learn's cross-validation splits it with the sites.
+
+        Returns
+        -------
+        GaussianProcess
+            The estimator itself.
+
+        Examples
+        --------
+        >>> from h2dask.gp import GaussianProcess
+        >>> from h2dask.kernels import Gaussian
+        >>> GaussianProcess(Gaussian(1), trend="linear").fit([0, 1, 2], [1, 3, 5]).coef_.round(2)
+        array([2.])
         """
         fit_by_plan(self, X, y, covariates, nugget)
         return self
 
     def log_marginal_likelihood(self) -> float:
-        """The log-density of y under the fitted kernel, nugget and trend, summed over outputs.
+        """The log-density of the values under the fitted kernel, nugget and trend.
 
-        If `restricted`, it is that of y's part orthogonal to the trend.
+        Returns
+        -------
+        float
+            The sum over all outputs. If `restricted`, it is the density of the part of the values
+            that is orthogonal to the trend.
+
+        Examples
+        --------
+        >>> from h2dask.gp import GaussianProcess
+        >>> from h2dask.kernels import Gaussian
+        >>> gp = GaussianProcess(Gaussian(1), trend=None).fit([0, 99], [0, 0])
+        >>> round(gp.log_marginal_likelihood(), 3)  # -log(2 pi)
+        -1.838
         """
         fitted, engine = fit_of(self), engine_of(self)
         return fitted.log_likelihood(engine)
@@ -132,6 +164,15 @@ class GaussianProcess(Estimator):
         mean : (m,) or (m, k) array
         std or cov : array
             Only if it is asked for.
+
+        Examples
+        --------
+        >>> from h2dask.gp import GaussianProcess
+        >>> from h2dask.kernels import Gaussian
+        >>> gp = GaussianProcess(Gaussian(1), trend=None).fit([0, 1], [2, 3])
+        >>> mean, std = gp.predict([1, 99], return_std=True)
+        >>> mean.round(2), std.round(2)
+        (array([3., 0.]), array([0., 1.]))
         """
         if return_std and return_cov:
             raise RuntimeError(
@@ -162,9 +203,26 @@ class GaussianProcess(Estimator):
         return mean.reshape(shape), std.reshape(shape)
 
     def predict_slopes(self, X: ArrayLike) -> Array:
-        """The gradient of the posterior mean at the targets X, with any covariates held fixed.
+        """The gradient of the posterior mean, with any covariates held fixed.
 
-        The shape is ``(m, d)``, or ``(m, k, d)`` for k outputs. The kernel must be smooth.
+        The kernel must be built in, and smooth.
+
+        Parameters
+        ----------
+        X : (m, d) array
+            The targets.
+
+        Returns
+        -------
+        (m, d) array, or (m, k, d) for k outputs
+
+        Examples
+        --------
+        >>> from h2dask.gp import GaussianProcess
+        >>> from h2dask.kernels import Gaussian
+        >>> gp = GaussianProcess(Gaussian(5)).fit([0, 1, 2, 3], [0, 2, 4, 6])
+        >>> gp.predict_slopes([1.5]).round(1)
+        array([[2.]])
         """
         fitted, engine = fit_of(self), engine_of(self)
         targets = self._targets(X)
@@ -193,6 +251,7 @@ class GaussianProcess(Estimator):
 
         Examples
         --------
+        >>> from h2dask.gp import GaussianProcess
         >>> from h2dask.kernels import Exponential
         >>> gp = GaussianProcess(Exponential(1.0), 0.1).fit([0, 0.1, 9, 9.1], [1, 1, 3, 3])
         >>> gp.leave_one_out(groups=["a", "a", "b", "b"])[0].round(2)
@@ -213,9 +272,29 @@ class GaussianProcess(Estimator):
         *,
         covariates: ArrayLike | None = None,
     ) -> Array:
-        """Joint draws of trend + f from the posterior at the targets X, in O(n + m) each.
+        """Draw trend + f from the posterior at all m targets jointly, in O(n + m) for each draw.
 
-        The shape is ``(m, n_samples)``, or ``(m, k, n_samples)`` for k outputs.
+        Parameters
+        ----------
+        X : (m, d) array
+            The targets.
+        n_samples : int
+            The number of draws.
+        random_state : int or Generator, optional
+            Seeds the draws.
+        covariates : (m, p) array
+            If the fit had any.
+
+        Returns
+        -------
+        (m, n_samples) array, or (m, k, n_samples) for k outputs
+
+        Examples
+        --------
+        >>> from h2dask.gp import GaussianProcess
+        >>> from h2dask.kernels import Gaussian
+        >>> GaussianProcess(Gaussian(1)).fit([0, 1], [2, 3]).sample_y([0.5, 2, 3], 10).shape
+        (3, 10)
         """
         fitted, engine = fit_of(self), engine_of(self)
         targets, count = self._places(X, covariates), inputs.count(n_samples, "n_samples", 1)

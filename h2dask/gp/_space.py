@@ -11,8 +11,9 @@ from h2dask._batch.blocks import Array
 from h2dask.gp._chart import Box
 from h2dask.gp._parameters import Entry, Parameters
 from h2dask.kernels import Power, Spherical
+from h2dask.kernels._covariances import MOST_MATERN_ORDER
 from h2dask.kernels._intrinsic import typical_variance
-from h2dask.kernels._kernels import MOST_MATERN_ORDER, _Tied
+from h2dask.kernels._kernels import _Tied
 from h2dask.kernels._terms import Terms, tree_metric
 
 LONGEST = 1e3  # length, in extents of the sites

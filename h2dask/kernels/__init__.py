@@ -3,18 +3,8 @@
 ``k1 + k2``, ``k1 * k2`` and ``2.0 * k`` are kernels too.
 """
 
-from h2dask.kernels._kernels import (
-    Exponential,
-    Gaussian,
-    Helmholtz3D,
-    Kernel,
-    Laplace2D,
-    Laplace3D,
-    Matern,
-    Power,
-    Spherical,
-    ThinPlate,
-)
+from h2dask.kernels._covariances import Exponential, Gaussian, Matern, Power, Spherical, ThinPlate
+from h2dask.kernels._kernels import Helmholtz3D, Kernel, Laplace2D, Laplace3D
 from h2dask.kernels._waves import Wave2D, Wave3D
 
 __all__ = [

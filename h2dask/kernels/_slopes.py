@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from h2dask._batch.blocks import Array
-from h2dask.kernels._kernels import FromTerms, Kernel, Matern
+from h2dask.kernels._covariances import Matern
+from h2dask.kernels._kernels import FromTerms, Kernel
 from h2dask.kernels._terms import Factor, Shape
 
 

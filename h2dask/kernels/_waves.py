@@ -30,9 +30,18 @@ class _Wave(Kernel):
 
 @dataclass(frozen=True)
 class Wave2D(_Wave):
-    """``1j / 4 * hankel1(0, wavenumber * r)``, and zero at r = 0.
+    """An outgoing wave in the plane: ``1j / 4 * hankel1(0, wavenumber * r)``, and zero at r = 0.
 
-    A positive imaginary part of the wavenumber damps the wave.
+    Parameters
+    ----------
+    wavenumber : float or complex
+        2 pi over the wavelength. A positive imaginary part damps the wave.
+
+    Examples
+    --------
+    >>> from h2dask.kernels import Wave2D
+    >>> Wave2D(1)([[0, 0]], [[1, 0]]).round(3)
+    array([[-0.022+0.191j]])
     """
 
     def __post_init__(self) -> None:
@@ -51,9 +60,18 @@ class Wave2D(_Wave):
 
 @dataclass(frozen=True)
 class Wave3D(_Wave):
-    """``exp(1j * wavenumber * r) / (4 pi r)``, and zero at r = 0.
+    """An outgoing wave in space: ``exp(1j * wavenumber * r) / (4 pi r)``, and zero at r = 0.
 
-    A positive imaginary part of the wavenumber damps the wave.
+    Parameters
+    ----------
+    wavenumber : float or complex
+        2 pi over the wavelength. A positive imaginary part damps the wave.
+
+    Examples
+    --------
+    >>> from h2dask.kernels import Wave3D
+    >>> Wave3D(1)([[0, 0, 0]], [[1, 0, 0]]).round(3)
+    array([[0.043+0.067j]])
     """
 
     def _terms(self) -> Terms:

@@ -17,6 +17,7 @@ EXAMPLES = {
     "added_mass.py": ("ball.stl", {r"sway +\S+ +(\S+)": (2073, 2095)}),  # 2000 π / 3
     "capacitance.py": ("ball.stl", {r"all +(\S+) pF": (110.9, 111.3)}),  # 4 π ε₀
     "cluster.py": ("--n 2000", {r"residual (\S+)": (0, 1e-4), r"differs by (\S+)": (0, 1e-8)}),
+    "colors.py": ("4", {r"(\d+) clusters": (16, 16), r"in (\d+) colors": (4, 9)}),
     "namespaces.py": ("--n 8000", {}),  # it compares with threads, and exits with the verdict
     "preconditioner.py": (
         "--n 2000",

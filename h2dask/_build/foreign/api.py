@@ -99,6 +99,10 @@ def from_blocks(
     dtype, scheduler
         As in `from_kernel`.
 
+    Returns
+    -------
+    H2Matrix
+
     Examples
     --------
     >>> import numpy as np, h2dask

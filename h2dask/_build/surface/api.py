@@ -50,8 +50,12 @@ def from_surface(
     correction : number, (n,) array, or (n, n) SciPy sparse matrix
         The first two go on the diagonal. It holds the jump term, such as 1/2, and whatever your
         rule for singular integrals adds to the plain entries.
+    tol, leaf_size, eta, dtype, store, scheduler
+        As in `from_kernel`.
 
-    The other arguments are those of `from_kernel`.
+    Returns
+    -------
+    H2Matrix
 
     Examples
     --------

@@ -35,17 +35,20 @@ def potential(
 ) -> Array:
     """``sum((single G + double dG/dn_j) * weights[j] * density[j])`` at each of the `targets`.
 
-    The surface and the layers are as in `from_surface`. This is the plain quadrature rule, so it
-    is as good as the mesh only from a few mesh widths away. A point adds nothing to a target at
-    its own place.
+    This is the plain quadrature rule, so it is as good as the mesh only from a few mesh widths
+    away. A point adds nothing to a target at its own place.
 
     Parameters
     ----------
+    points, normals, weights, kernel, single, double
+        As in `from_surface`.
     density : (n,) or (n, k) array
     targets : (m, 2) or (m, 3) array
     rtol : float
         The error allowed in each column, relative to its norm. It is checked on some targets, and
         what the fast method cannot reach is summed directly.
+    scheduler : optional
+        As in Dask.
 
     Returns
     -------
