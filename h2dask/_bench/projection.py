@@ -1,10 +1,11 @@
-"""Project the default build, the factorization and a solve onto many one-thread workers.
+"""Project the default build, the factorization and a solve onto large clusters.
 
-    h2dask bench projection [--problem covariance-3d] [--plot scaling.png]
+    h2dask bench projection [--problem covariance-3d] [--plot scaling.png] [--check]
 
-Each step's seconds and bytes are fitted at small sizes. The graphs that a cluster would get are
-then rehearsed on a real scheduler, whose light workers sleep through each step and transfer. Where
-these workers would swamp this machine, the same graphs are replayed in a simulation of Dask.
+Each step's seconds and bytes are fitted at small sizes, and two real workers give Dask's costs. The
+graphs that a cluster would get are then replayed in a simulation of Dask. It is checked at a size
+to which nothing was fitted: against real workers, and against a rehearsal on a real scheduler,
+whose light workers sleep through each step and transfer.
 """
 
 import argparse
@@ -22,38 +23,37 @@ from h2dask._factor import divided_stages
 
 
 class Study(NamedTuple):
-    """Sizes, as powers of 2, and numbers of workers."""
+    """Sizes, as powers of 2."""
 
     fitted: list[int]  # whose trees have the same shape of leaf as the projected ones
     check: int  # to which nothing is fitted, and which two workers really run
-    rehearsed: dict[int, int]  # and replayed too, to compare
-    replayed: dict[int, list[int]]
+    projected: list[int]
 
 
 STUDIES = {
-    "covariance-2d": Study([14, 18], 20, {20: 8, 22: 16}, {20: [4, 16], 22: [4, 64], 24: [64]}),
-    "covariance-3d": Study([12, 15], 16, {18: 16}, {16: [4, 16], 18: [4, 64], 20: [64]}),
+    "covariance-2d": Study([14, 18], 20, [20, 22, 24]),
+    "covariance-3d": Study([12, 15], 16, [16, 18, 20]),
 }
+CLUSTERS = [(4, 1), (16, 1), (64, 1), (16, 16)]  # workers, and the threads of each
 HEADER = (
-    "       n workers  how        build  factor  client  speed-up  efficiency   solve  speed-up"
+    "       n  workers  how        build  factor  client  speed-up  efficiency   solve  speed-up"
     "  largest share"
 )
 
 
 def speed_up(job: Job, times: Times) -> float:
-    """Over one thread that does nothing but the tree and the steps."""
-    return (job.serial + times.work["build"] + times.work["factor"]) / times.total
+    """Over one thread that does nothing but the tree, the lists and the steps."""
+    return (job.serial + times.total_work) / times.total
 
 
-def row(job: Job, workers: int, how: str, times: Times) -> str:
+def row(job: Job, workers: int, threads: int, how: str, times: Times) -> str:
     seconds, client = times.seconds, times.client["build"] + times.client["factor"]
-    text = (
-        f"{job.n:8}{workers:8}  {how:9}{seconds['build']:7.1f}{seconds['factor']:8.1f}{client:8.1f}"
-    )
+    text = f"{job.n:8}{workers:4} x {threads:<2}  {how:9}"
+    text += f"{seconds['build']:7.1f}{seconds['factor']:8.1f}{client:8.1f}"
     if how == "real":
         return f"{text}{seconds['solve']:30.2f}"
     gain, load = speed_up(job, times), f"  (workers at {times.load:.0%} of a core)"
-    text += f"{gain:10.1f}{gain / workers:12.0%}{seconds['solve']:8.2f}"
+    text += f"{gain:10.1f}{gain / workers / threads:12.0%}{seconds['solve']:8.2f}"
     text += f"{times.work['solve'] / seconds['solve']:10.1f}{job.share:15.2f}"
     return text + (load if times.load else "")
 
@@ -64,11 +64,30 @@ def warm_up(name: str) -> None:
         list(Job(name, 4096).steps(planned(1)))
 
 
-def measure(job: Job) -> tuple[Costs, Times]:
+def measure(fitted: Job, job: Job, model: Model) -> tuple[Costs, Times]:
+    """Dask's costs, with the workers' slowdown at a fitted size, and the real times of `job`."""
     with Client(n_workers=2, threads_per_worker=1, memory_limit=0, **LOOPBACK) as client:
         really(Job(job.name, 4096), client)
         client.run(warm_up, job.name)
-        return calibrate(client), really(job, client)
+        costs = calibrate(client)
+        real, alone = really(fitted, client), replayed(fitted, model, 2, costs, Network())
+        slowdown = (real.cpu - costs.worker * real.tasks) / alone.total_work
+        return costs._replace(slowdown=slowdown), really(job, client)
+
+
+def check(job: Job, model: Model, costs: Costs, real: Times) -> None:
+    """On this machine's loopback."""
+    acted, simulated = (f(job, model, 2, costs, Network(0, 0)) for f in (rehearsed, replayed))
+    print(HEADER)
+    for how, times in ("real", real), ("rehearsed", acted), ("replayed", simulated):
+        print(row(job, 2, 1, how, times))
+    seconds = [times.total - times.before for times in (real, acted, simulated)]
+    print(
+        f"Over the replay's graphs, real workers take {seconds[0] / seconds[2]:.2f} times the "
+        f"seconds and {real.cpu / simulated.cpu:.2f} times the CPU, and the rehearsal "
+        f"{seconds[1] / seconds[2]:.2f} times the seconds.",
+        flush=True,
+    )
 
 
 def draw(title: str, gains: dict[int, dict[int, float]], path: Path) -> None:
@@ -94,28 +113,29 @@ def main(argv: list[str]) -> None:
     parser.add_argument("--gigabits", type=float, default=10, help="per second, of each worker")
     parser.add_argument("--latency", type=float, default=1e-4, help="in seconds")
     parser.add_argument("--plot", type=Path, help="draw the speed-ups here")
+    parser.add_argument("--check", action="store_true", help="stop after the model's check")
     o = parser.parse_args(argv)
     study, network = STUDIES[o.problem], Network(8e-9 / o.gigabits, o.latency)
 
     warm_up(o.problem)
-    model = Model([Job(o.problem, 1 << power) for power in study.fitted])
-    job = Job(o.problem, 1 << study.check)
-    costs, real = measure(job)
+    fitted, job = [Job(o.problem, 1 << p) for p in study.fitted], Job(o.problem, 1 << study.check)
+    model = Model(fitted)
+    costs, real = measure(fitted[-1], job, model)
     print(f"{o.problem} at {o.gigabits:g} Gbit/s and {o.latency * 1e3:g} ms. Dask's costs, in s:")
     print(", ".join(f"{name} {value:.2g}" for name, value in costs._asdict().items()))
-    print("Seconds; the client's are part of the build's and the factorization's.")
-    print(HEADER, row(job, 2, "real", real), sep="\n")
-    for perform in (rehearsed, replayed):
-        print(row(job, 2, perform.__name__, perform(job, model, 2, costs, network)), flush=True)
+    print("Seconds. The client's include the tree, and are part of the build's and the factor's.")
+    check(job, model, costs, real)
+    if o.check:
+        return
 
     print("", HEADER, sep="\n")
     gains: dict[int, dict[int, float]] = {}
-    for power in sorted({*study.rehearsed, *study.replayed}):
-        job, acted = Job(o.problem, 1 << power), study.rehearsed.get(power)
-        for workers in sorted({*study.replayed.get(power, []), *filter(None, [acted])}):
-            for perform in (rehearsed, replayed) if workers == acted else (replayed,):
-                times = perform(job, model, workers, costs, network)
-                print(row(job, workers, perform.__name__, times), flush=True)
-            gains.setdefault(job.n, {})[workers] = speed_up(job, times)
+    for power in study.projected:
+        job = Job(o.problem, 1 << power)
+        for workers, threads in CLUSTERS:
+            times = replayed(job, model, workers, costs, network, threads)
+            print(row(job, workers, threads, "replayed", times), flush=True)
+            if threads == 1:
+                gains.setdefault(job.n, {})[workers] = speed_up(job, times)
     if o.plot:
         draw(f"{o.problem}, projected", gains, o.plot)

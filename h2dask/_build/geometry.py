@@ -10,6 +10,7 @@ from h2dask._batch.blocks import Array
 from h2dask._build.tree import tree_on
 from h2dask._runtime.beside import beside_data
 from h2dask._runtime.engine import Engine
+from h2dask._runtime.replicas import replicate
 from h2dask._structure.farfield import FarField, split_far_field
 from h2dask._structure.partition import Partition, dual_traversal
 from h2dask._structure.tree import Boxes, Tree
@@ -47,6 +48,8 @@ class Geometry:
         tree, boxes = tree_on(engine, coordinates, leaf_size)
         plain, points = coordinates is points, _reordered(points, tree.order)
         coordinates = points if plain else _reordered(coordinates, tree.order)
+        if engine is not None:  # they travel while the lists are made
+            replicate([points, coordinates, tree.order], engine.homes)
         joined = None if correction is None else correction[tree.order][:, tree.order].nonzero()
         return cls(points, coordinates, boxes, dual_traversal(tree, boxes, eta, joined))
 

@@ -15,7 +15,7 @@ from h2dask._runtime.graph import Graph
 from h2dask._runtime.records import Stage
 from h2dask._runtime.remote import Aligned, RemoteArray, is_uniform
 
-_MANY = 1 << 19  # points, whose job is long enough to pay for more graphs
+MANY = 1 << 19  # points, whose job is long enough to pay for more graphs
 
 
 def _joined(_: Workspace, *chunks: Array) -> Aligned:
@@ -49,7 +49,7 @@ def points_on(engine: Engine, points: Any) -> Array:
     """As `check_points`. On a cluster the result may be a `RemoteArray`."""
     points = _checked_points(_gathered(points, "points", engine))
     is_here = engine.client is not None and not isinstance(points, RemoteArray)
-    return upload(engine, points) if is_here and len(points) >= _MANY else points
+    return upload(engine, points) if is_here and len(points) >= MANY else points
 
 
 def nugget_beside(points: Array, nugget: Any, engine: Engine) -> Array:

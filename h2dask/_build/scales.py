@@ -23,6 +23,7 @@ from h2dask._structure.tree import Tree
 _SAMPLE = 192
 _SPREAD = 12  # points that must share an eigenvector before it speaks for those not sampled
 _BLOCK, _TYPICAL_BLOCKS = 128, 8
+_CLUSTERS_AT_ONCE = 128  # so that temporaries stay in cache
 _MOST_ASYMMETRY = 1e-6  # relative; more than a callable in single precision makes
 
 
@@ -87,17 +88,24 @@ def _small_end(values: Array, count: int) -> float:
     return least / math.sqrt(((least / values) ** 2).sum() / count) if least else 0.0
 
 
+def _gaps(points: Array, offsets: Array) -> Array:
+    """For each cluster, the least squared step between its points, and under it the sum of all."""
+    steps, offsets = np.diff(points[offsets[0] : offsets[-1]], axis=0), offsets - offsets[0]
+    gaps = np.append(np.einsum("ij,ij->i", steps, steps), np.inf)
+    gaps[offsets[1:] - 1] = np.inf
+    least = np.minimum.reduceat(gaps, offsets[:-1])
+    return np.array([least, np.add.reduceat(np.where(gaps < np.inf, gaps, 0), offsets[:-1])])
+
+
 def _worst_clusters(source: Source, offsets: Array, nugget: Array) -> Array:
     """Where small eigenvalues hide from an even sample: the least noise, the tightest cluster,
     and the closest pair that is adjacent in the tree's order."""
     starts = offsets[:-1]
     worst = [np.minimum.reduceat(nugget, starts).argmin(), np.add.reduceat(nugget, starts).argmin()]
     if isinstance(source, KernelSource) and len(starts) > 1:
-        steps = np.diff(source.points, axis=0)
-        gaps = np.append(np.einsum("ij,ij->i", steps, steps), np.inf)
-        gaps[offsets[1:] - 1] = np.inf
-        worst.append(np.minimum.reduceat(gaps, starts).argmin())
-        worst.append(np.add.reduceat(np.where(gaps < np.inf, gaps, 0), starts).argmin())
+        runs = range(0, len(starts), _CLUSTERS_AT_ONCE)
+        gaps = [_gaps(source.points, offsets[at : at + _CLUSTERS_AT_ONCE + 1]) for at in runs]
+        worst.extend(np.hstack(gaps).argmin(1))
     return np.unique(worst)
 
 

@@ -22,7 +22,7 @@ SCRIPTS = {
     "accuracy": "what the default tolerances deliver",
     "kriging": "fits and maps, beside other packages",
     "cluster": "two workers against two threads",
-    "projection": "large clusters, rehearsed on Dask",
+    "projection": "large clusters, in a simulation of Dask",
     "metering": "what the meters cost",
 }
 

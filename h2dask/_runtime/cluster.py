@@ -2,7 +2,7 @@
 
 import uuid
 from collections import Counter, defaultdict
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -16,10 +16,12 @@ from distributed import Client, Future
 from h2dask._runtime.parcels import Parcel, pack, unpack
 from h2dask._runtime.placement import HOME, NOWHERE, PLACE
 from h2dask._runtime.remote import RemoteArray
+from h2dask._runtime.replicas import replicate
 from h2dask._runtime.waiting import wait_for
 
 _MESSAGE = 4 << 20  # bytes of input per submission, well below Dask's large-graph warning
 _SMALL = 1 << 20  # bytes of an input that may as well live as long as its graph
+_FEW_READERS = 3  # workers, to whom one can send an input in full
 
 
 class Plan(NamedTuple):
@@ -40,6 +42,14 @@ class _Share:
 
     steps: list[tuple[Task, tuple[Key, ...]]]
     inputs: dict[Key, Any]
+
+
+class _Packed(NamedTuple):
+    """An input as the keys of its parcel's chunks, and the remote arrays that it holds."""
+
+    buffers: Any
+    arrays: list[RemoteArray]
+    chunks: list[TaskRef]
 
 
 def _unpack(buffers: Any, count: int, *values: Any) -> Any:
@@ -64,7 +74,8 @@ class _Submission:
     the graph's own message goes ahead in small graphs.
     """
 
-    def __init__(self, client: Client, plan: Plan) -> None:
+    def __init__(self, client: Client, plan: Plan, workers: Sequence[str | None]) -> None:
+        self._workers, self._copies = workers, dict[Key, Future]()
         self._client, self._homes, self._token = client, dict(plan.homes), uuid.uuid4().hex
         self._priorities, self._places = dict.fromkeys(plan.urgent, 1), dict(plan.places)
         self._tasks: dict[Key, Any] = {}
@@ -74,28 +85,40 @@ class _Submission:
         self._receipt: Future | None = None
         self.futures: list[Future] = []
 
-    def _packed(self, value: Any) -> tuple[Parcel, list[TaskRef]]:
-        """The value without the arrays that are on this cluster already, and their keys."""
-        numbers: dict[Key, int] = {}
+    def _packed(self, value: Any) -> tuple[Parcel, list[RemoteArray]]:
+        """The value without the arrays that are on this cluster already, and those arrays."""
+        numbers, arrays = dict[Key, int](), list[RemoteArray]()
 
         def number_of(part: Any) -> int | None:
-            if type(part) is RemoteArray and part.client is self._client:
-                return numbers.setdefault(part.future.key, len(numbers))
-            return None
+            if type(part) is not RemoteArray or part.client is not self._client:
+                return None
+            if numbers.setdefault(part.future.key, len(arrays)) == len(arrays):
+                arrays.append(part)
+            return numbers[part.future.key]
 
         try:
-            return pack(value, number_of), [*map(TaskRef, numbers)]
+            return pack(value, number_of), arrays
         except Exception as error:
             raise TypeError(
                 f"an input cannot be sent to the workers ({error}); a kernel or other callable "
                 "must be picklable to run on a cluster, or else pass `scheduler='threads'`"
             ) from error
 
-    def _add_input(self, key: Key, value: Any) -> tuple[Any, ...] | None:
-        """If it holds remote arrays, return the arguments of `_unpack`. Each worker should unpack
-        it for itself, so that it has one copy of these for all its inputs."""
+    def _add_unpacking(self, key: Key, packed: _Packed) -> None:
+        """With the copies of the remote arrays that lie on the key's own worker."""
+        if home := self._homes.get(key):
+            replicate(packed.arrays, self._workers)
+        futures = [array.copies.get(home, array.future) for array in packed.arrays]
+        self._copies |= {future.key: future for future in futures}
+        arrays = [TaskRef(future.key) for future in futures]
+        self._tasks[key] = Task(key, _unpack, packed.buffers, len(arrays), *arrays, *packed.chunks)
+
+    def _add_input(self, key: Key, value: Any, readers: int = 1) -> _Packed | None:
+        """Return it if each worker should unpack it for itself: around its own copies of remote
+        arrays, or because it is large and is to travel compressed to many."""
         (buffers, data), arrays = self._packed(value)
-        if len(data) <= _MESSAGE and not arrays:
+        is_common = readers > _FEW_READERS and sum(nbytes for nbytes, _ in buffers) > _SMALL
+        if len(data) <= _MESSAGE and not arrays and not is_common:
             self._send(key, Task(key, _unpack, buffers, 0, data), len(data))
             return None
         parts = []
@@ -107,9 +130,8 @@ class _Submission:
             self._homes[part] = self._homes.get(key)
             self._send(part, DataNode(part, chunk), len(chunk))
             parts.append(TaskRef(part))
-        arguments = buffers, len(arrays), *arrays, *parts
-        self._tasks[key] = Task(key, _unpack, *arguments)
-        return arguments if arrays else None
+        self._add_unpacking(key, packed := _Packed(buffers, arrays, parts))
+        return packed if arrays or is_common else None
 
     def add_graph(
         self, tasks: Mapping[Key, Task], inputs: Mapping[Key, Any], keys: list[Key]
@@ -123,17 +145,18 @@ class _Submission:
         users = Counter(key for needed in needs for key in needed)
         private = {key for key in inputs if users[key] <= 1 and sizeof(inputs[key]) <= _SMALL}
         private.difference_update(keys)
-        shared = {key: self._add_input(key, inputs[key]) for key in inputs if key not in private}
+        shared = {k: self._add_input(k, inputs[k], users[k]) for k in inputs if k not in private}
         for number, (home, own) in enumerate(by_home.items()):
             name = (f"steps-{self._token}", number)
             steps = [(task, tuple(task.dependencies - private)) for task in own]
             self._homes[name] = home
             self._add_input(name, _Share(steps, {k: inputs[k] for k in needs[number] & private}))
             copies: dict[Key, Key] = {}
-            for key, arguments in shared.items():
-                if arguments and key in needs[number]:
+            for key, packed in shared.items():
+                if packed and key in needs[number]:
                     copy = copies[key] = (f"unpack-{self._token}", len(self._homes))
-                    self._homes[copy], self._tasks[copy] = home, Task(copy, _unpack, *arguments)
+                    self._homes[copy] = home
+                    self._add_unpacking(copy, packed)
             for step, (task, others) in enumerate(steps):
                 references = (TaskRef(copies.get(key, key)) for key in others)
                 self._tasks[task.key] = Task(task.key, _step, TaskRef(name), step, *references)
@@ -158,7 +181,7 @@ class _Submission:
     def run(self, keys: list[Key]) -> None:
         """The scheduler takes graphs in concurrently with each other and with releases. So what
         went ahead must be there first, and be held until a receipt shows that the graph is in."""
-        wait_for(self._client, self._ahead)
+        wait_for(self._client, [*self._ahead, *self._copies.values()])
         receipt = f"receipt-{self._token}"
         self._priorities[receipt] = 1
         tasks = {**self._unsent, **self._tasks, receipt: Task(receipt, _nothing)}
@@ -184,9 +207,11 @@ class _Submission:
             self._receipt.add_done_callback(release)
 
 
-def compute_on_cluster(client: Client, plan: Plan) -> tuple[list[tuple[Future, int]], list[Any]]:
+def compute_on_cluster(
+    client: Client, plan: Plan, workers: Sequence[str | None]
+) -> tuple[list[tuple[Future, int]], list[Any]]:
     """Futures and sizes of the keys to keep, and values of the keys to fetch."""
-    submission, keep, fetch = _Submission(client, plan), plan.keep, plan.fetch
+    submission, keep, fetch = _Submission(client, plan, workers), plan.keep, plan.fetch
     try:
         local = {key: value for key, value in plan.inputs.items() if not isinstance(value, Future)}
         submission.add_graph(plan.tasks, local, keep + fetch)

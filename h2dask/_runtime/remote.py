@@ -46,6 +46,7 @@ class RemoteArray(NDArrayOperatorsMixin):
         self.future, self.shape, self.dtype = future, shape, dtype
         self.ndim, self.size = len(shape), int(np.prod(shape))
         self.nbytes = self.size * dtype.itemsize
+        self.copies: dict[str | None, Future] = {}  # by worker; see `replicas`
 
     @property
     def client(self) -> Client:

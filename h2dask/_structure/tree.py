@@ -1,6 +1,6 @@
 """The cluster tree: a complete binary tree whose clusters are runs of the reordered points."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -8,6 +8,8 @@ import numpy as np
 
 from h2dask._batch.blocks import Array, native
 from h2dask._batch.jit import compiled
+
+_CHUNK = 1 << 12  # pairs
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,9 +48,12 @@ class Boxes:
 
     def center_distances(self, i: Array, j: Array) -> Array:
         centers = self.low + (self.high - self.low) / 2
-        return _lengths(centers.take(i, 0) - centers.take(j, 0))
+        return _in_chunks(lambda i, j: _lengths(centers.take(i, 0) - centers.take(j, 0)), i, j)
 
     def gaps(self, i: Array, j: Array) -> Array:
+        return _in_chunks(self._gaps, i, j)
+
+    def _gaps(self, i: Array, j: Array) -> Array:
         low, high = self.low, self.high
         apart = np.maximum(low.take(i, 0) - high.take(j, 0), low.take(j, 0) - high.take(i, 0))
         return _lengths(np.maximum(apart, 0))
@@ -56,6 +61,15 @@ class Boxes:
     def parents(self) -> "Boxes":
         low, high = self.low, self.high
         return Boxes(np.minimum(low[::2], low[1::2]), np.maximum(high[::2], high[1::2]))
+
+
+def _in_chunks(measure: Callable[[Array, Array], Array], i: Array, j: Array) -> Array:
+    """A number for each pair, with temporaries that stay in cache."""
+    out = np.empty(len(i))
+    for first in range(0, len(i), _CHUNK):
+        some = slice(first, first + _CHUNK)
+        out[some] = measure(i[some], j[some])
+    return out
 
 
 def _lengths(vectors: Array) -> Array:

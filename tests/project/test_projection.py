@@ -7,6 +7,7 @@ from h2dask._bench.rehearsal.costs import Costs, Network
 from h2dask._bench.rehearsal.model import Job, Model
 from h2dask._bench.rehearsal.replay import Part, replay
 from h2dask._runtime.graph import Graph
+from h2dask._runtime.replicas import relay
 
 
 def test_replay_counts_queues_hops_and_transfers():
@@ -23,6 +24,25 @@ def test_replay_counts_queues_hops_and_transfers():
     assert (
         replay(one, free._replace(scheduler=2, submit=0.25), instant) == 1 + 1 + 2 + 1 + 4 + 1 + 2
     )
+
+
+def test_replay_counts_the_gil_and_the_senders_link():
+    free, instant = Costs(*[0] * 8), Network(0, 0)
+    four = {n: Part("a", 1.0, 0, python=0.25) for n in range(4)}
+    assert [replay(four, free, instant, threads) for threads in (1, 4)] == [4, 1.75]
+    readers = {n: Part(str(n), 1.0, 0, ("input",)) for n in range(8)}
+    assert replay({"input": Part("a", None, 100)} | readers, free, Network(0.01, 0)) == 8 + 1
+
+
+@pytest.mark.parametrize(("workers", "rounds"), [(2, 1), (5, 3), (64, 6)])
+def test_an_arrays_holders_double_with_each_round(workers, rounds):
+    tasks, homes = relay("origin", [*map(str, range(workers))])
+    parts = {"origin": Part("0", None, 100)} | {
+        key: Part(homes[key], 0.0, 100 * ("relayed" not in key[0]), (*task.dependencies,))
+        for key, task in tasks.items()
+    }
+    assert [homes[key] for key in tasks][:workers] == [*map(str, range(workers))]
+    assert replay(parts, Costs(*[0] * 8), Network(0.01, 0)) == rounds
 
 
 @pytest.mark.slow

@@ -1,6 +1,8 @@
 """Points, nuggets and vectors that stay on the workers give the same bits as on threads."""
 
+import gc
 import pickle
+import time
 
 import dask.array as da
 import numpy as np
@@ -76,6 +78,28 @@ def test_the_kind_of_the_result_is_the_callers_choice(client, where):
         assert np.array_equal(x.compute(scheduler=options["scheduler"]), expected[:, : b.shape[1]])
 
 
+def test_points_go_to_each_worker_once_and_leave_with_their_matrix(client):
+    def copies():
+        held = client.has_what().values()
+        return sorted(sum(key[0].startswith("copy-") for key in keys) for keys in held)
+
+    def wait_until(expected):
+        deadline = time.monotonic() + 10
+        while copies() != expected and time.monotonic() < deadline:
+            gc.collect()
+        assert copies() == expected
+
+    wait_until([0, 0])
+    A = h2dask.from_kernel(DASK_POINTS, KERNEL, nugget=0.1, tol=1e-3, store=False, scheduler=client)
+    points = A._data.truth.source.points
+    before = dict(points.copies)
+    A @ B
+    assert points.copies == before and before.keys() == client.nthreads().keys()
+    wait_until([2, 2])  # the points and their order
+    del A, points, before
+    wait_until([0, 0])
+
+
 def test_a_matrix_of_remote_points_saves_loads_and_outlives_them(client, unfetched, tmp_path):
     here, there = (
         h2dask.factorize(h2dask.from_kernel(p, KERNEL, nugget=d, store=False, scheduler=s))
@@ -94,7 +118,7 @@ def test_a_matrix_of_remote_points_saves_loads_and_outlives_them(client, unfetch
 
 @pytest.mark.slow
 def test_all_that_a_matrix_can_do_works_with_remote_points(client, monkeypatch):
-    monkeypatch.setattr(inputs, "_MANY", 1000)
+    monkeypatch.setattr(inputs, "MANY", 1000)
     points, b = POINTS[:1500], B[:1500]
 
     def results(scheduler):

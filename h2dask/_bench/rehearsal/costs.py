@@ -29,6 +29,7 @@ class Costs(NamedTuple):
     fetch: float  # more, if that one is on another worker
     byte: float  # CPU to send and receive a byte between workers
     upload: float  # for a byte between the client and a worker
+    slowdown: float = 1.0  # a worker's CPU for its steps, over that of a thread that runs alone
 
 
 class _Timing(NamedTuple):

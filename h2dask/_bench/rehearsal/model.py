@@ -4,7 +4,7 @@ A step's cost is a polynomial without negative terms, in its clusters' numbers o
 level's ranks. The ranks come from the build's own probe, which takes any size.
 """
 
-import pickle
+import math
 import threading
 import time
 from collections import Counter, defaultdict
@@ -22,7 +22,9 @@ from scipy.optimize import nnls
 
 import h2dask
 from h2dask._batch.blocks import COLUMN_MASK, Array, Blocks, Bundle, block_ids
-from h2dask._build.api import kernel_geometry
+from h2dask._build import inputs
+from h2dask._build.api import ETA, LEAF_SIZE
+from h2dask._build.geometry import Geometry
 from h2dask._build.subject import Subject
 from h2dask._factor import divided_stages
 from h2dask._factor.color import SIZE, SKELETON, STATS
@@ -34,12 +36,14 @@ from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Piece, Shard
 from h2dask._runtime.graph import Graph, Outcome
 from h2dask._runtime.halos import Want
+from h2dask._runtime.parcels import pack
 from h2dask._runtime.records import Stage
+from h2dask._structure.partition import dual_traversal
+from h2dask._structure.tree import Cluster, kd_tree
 from h2dask.kernels import Exponential
 
 KERNELS = {"covariance-2d": Exponential(0.1), "covariance-3d": Exponential(0.2)}  # the paper's
 NUGGET, DOUBLE = 1e-2, np.dtype(np.float64)
-_BULK = 1 << 16  # bytes of an input that is replaced by its weight
 _SECONDS_PER_CUT, _SECONDS_PER_CUT_BYTE = 2e-4, 5e-10
 _POWERS = [(a, b) for a in range(4) for b in range(4 - a)]
 
@@ -49,12 +53,21 @@ class Job:
 
     def __init__(self, name: str, n: int) -> None:
         points, kernel = h2dask.gallery.problem(name, n).points, KERNELS[name]
-        self.name, self.n, start = name, n, time.perf_counter()
-        geometry = kernel_geometry(points, kernel)
-        self.subject = Subject.of_kernel(geometry, kernel, np.full(n, NUGGET))
-        self.partition, self.tree = geometry.partition, geometry.tree
-        _ = geometry.far_field, self.partition.colors
-        self.serial = time.perf_counter() - start  # before the first graph, whatever the workers
+        self.name, self.n, marks = name, n, [time.thread_time()]
+        Cluster.root(points).split_to(1, n)
+        marks.append(time.thread_time())
+        tree, boxes = kd_tree(points, LEAF_SIZE)
+        marks.append(time.thread_time())
+        self.partition, self.tree = dual_traversal(tree, boxes, ETA), tree
+        geometry = Geometry(points, points, boxes, self.partition)
+        far_field, _ = geometry.far_field, self.partition.colors
+        marks.append(time.thread_time())
+        points = points.take(tree.order, 0)
+        geometry = replace(geometry, points=points, coordinates=points)
+        vars(geometry)["far_field"] = far_field
+        self.subject = Subject.of_kernel(geometry, kernel, np.broadcast_to(NUGGET, n))
+        self._root, self._tree, self._lists, self._scales = np.diff([*marks, time.thread_time()])
+        self.serial = self._tree + self._lists + self._scales  # before one thread's first graph
         self.share = 1.0  # the largest of the latest factor, as a multiple of the even one
         self.thresholds = [
             self.subject.scales.threshold(None, each, DOUBLE)
@@ -62,6 +75,27 @@ class Job:
         ]
         self.ranks = self.subject.probe(self.thresholds[0]).ranks(self.thresholds[0])
         self.skeletons = self.subject.costs.skeletons(self.ranks)
+
+    def before(self, engine: Engine, per_byte: float) -> float:
+        """The seconds before a cluster's first graph. The top of the tree is split level by level,
+        one worker reorders the points, and they are passed on while the client makes the lists."""
+        if self.n < inputs.MANY:
+            return self.serial
+        points, order = self.subject.geometry.points.nbytes, self.tree.order.nbytes
+        top, whole = math.log2(engine.threads), (points + order) * per_byte
+        splits = self._root * (2 - 2 / engine.threads) + 2 * whole
+        subtrees = self._tree * (1 - top / self.tree.depth) / engine.threads + order * per_byte
+        passing = whole * math.ceil(math.log2(len(engine.homes)))
+        return splits + subtrees + self._scales + max(self._lists, passing)
+
+    def packed_bytes(self, value: Any) -> int:
+        """What travels of an input. Many points are on the workers already."""
+
+        def number_of(part: Any) -> int | None:
+            is_long = type(part) is np.ndarray and part.shape[:1] == (self.n,)
+            return 0 if is_long and self.n >= inputs.MANY else None
+
+        return len(pack(value, number_of).data)
 
     def steps(self, engine: Engine) -> Iterator[str]:
         """Do one part after another, and name each when it is done."""
@@ -111,13 +145,14 @@ def _clusters(shard: Shard, named: Mapping[str, Any]) -> Array:
     return named.get("clusters", shard.clusters)
 
 
-def planned(workers: int) -> Engine:
+def planned(workers: int, threads: int = 1) -> Engine:
     homes = tuple(map(str, range(workers)))
-    return Engine(dask.local.get_sync, None, workers, homes)
+    return Engine(dask.local.get_sync, None, workers * threads, homes)
 
 
 class Model:
-    """For each kind of run and stage, the coefficients of "seconds" and of each part's bytes."""
+    """For each kind of run and stage, the coefficients of "seconds", of those in "python", and of
+    each part's bytes."""
 
     def __init__(self, jobs: Sequence[Job], workers: int = 4) -> None:
         samples = defaultdict(list)
@@ -142,11 +177,13 @@ def _measure(job: Job, engine: Engine) -> list[tuple[tuple[str, str], Array, dic
     samples, add = [], Graph.add
 
     def timed(note: Callable[[dict], None], function: Callable, *args: Any, **named: Any) -> Any:
-        start = time.thread_time()
+        start, began = time.thread_time(), time.perf_counter()
         result = function(*args, **named)
+        seconds, passed = time.thread_time() - start, time.perf_counter() - began
+        python = seconds * max(1 - 1e-9 * args[0].meter[:, 0].sum() / passed, 0)
         parts = result.parts if isinstance(result, Bundle) else {}
         sizes = {part: sum(batch.nbytes for batch in batches) for part, batches in parts.items()}
-        note({"seconds": time.thread_time() - start, **sizes})
+        note({"seconds": seconds, "python": python, **sizes})
         return result
 
     def noted(
@@ -191,15 +228,15 @@ def _bundle(parts: Mapping[str, Any]) -> Bundle:
 class _Clock(threading.local):
     """Where steps spend their seconds: asleep, unless a replay collects them."""
 
-    def spend(self, seconds: float) -> None:
+    def spend(self, seconds: float, python: float) -> None:
         time.sleep(seconds)
 
 
 clock = _Clock()
 
 
-def _act(seconds: float, parts: Mapping[str, Weight], *_: Any, **__: Any) -> Bundle:
-    clock.spend(seconds)
+def _act(seconds: float, python: float, parts: Mapping[str, Weight], *_: Any, **__: Any) -> Bundle:
+    clock.spend(seconds, python)
     return _bundle({part: [weight] for part, weight in parts.items()})
 
 
@@ -213,25 +250,22 @@ def _act_cutting(_: Any, bundles: Sequence[Any], wants: Sequence[Mapping[str, Wa
         for part, want in own.items()
     }
     halo = _bundle(parts)
-    clock.spend(_SECONDS_PER_CUT * len(parts) + _SECONDS_PER_CUT_BYTE * halo.nbytes)
+    python = _SECONDS_PER_CUT * len(parts)
+    clock.spend(python + _SECONDS_PER_CUT_BYTE * halo.nbytes, python)
     return halo
 
 
-def _weighed(value: Any) -> Any:
-    if isinstance(value, Bundle):
-        return _bundle(
-            {
-                part: [Weight(batch.nbytes, len(batch)) for batch in batches]
-                for part, batches in value.parts.items()
-            }
-        )
-    return _bundle({"bulk": [Weight(_bytes_of(value), 1)]})
-
-
-def _bytes_of(value: Any) -> int:
-    buffers: list[pickle.PickleBuffer] = []
-    rest = pickle.dumps(value, 5, buffer_callback=buffers.append)
-    return len(rest) + sum(buffer.raw().nbytes for buffer in buffers)
+def _weighed(value: Any, nbytes: int) -> Any:
+    """An input that travels as so many bytes."""
+    if not isinstance(value, Bundle):
+        return _bundle({"bulk": [Weight(nbytes, 1)]})
+    ratio = nbytes / value.nbytes
+    return _bundle(
+        {
+            part: [Weight(int(ratio * batch.nbytes), len(batch)) for batch in batches]
+            for part, batches in value.parts.items()
+        }
+    )
 
 
 def _answer(job: Job, stage: Stage, clusters: Array) -> Any:
@@ -258,7 +292,7 @@ class Ledger:
 
 
 @contextmanager
-def acting(job: Job, model: Model) -> Iterator[Ledger]:
+def acting(job: Job, model: Model, slowdown: float) -> Iterator[Ledger]:
     """In this block graphs are wired as ever, but steps only take time and results only weigh."""
     ledger, add, given, run = Ledger(), Graph.add, Graph.given, Graph.run
     places: dict[Any, tuple[Stage, Array]] = {}
@@ -268,21 +302,21 @@ def acting(job: Job, model: Model) -> Iterator[Ledger]:
     ) -> Piece:
         if stage.name == "halo":
             return add(graph, stage, shard, _act_cutting, *args, **named)
-        start, clusters = time.perf_counter(), _clusters(shard, named)
+        start, clusters = time.thread_time(), _clusters(shard, named)
         terms = job.terms(graph.kind, stage.level, clusters)
         costs = {name: float(c @ terms) for name, c in model.stages[graph.kind, stage.name].items()}
-        ledger.work += (seconds := costs.pop("seconds"))
+        seconds, python = costs.pop("seconds"), costs.pop("python", 0)
+        ledger.work += seconds
+        seconds, python = slowdown * seconds, slowdown * min(python, seconds)
         parts = {part: Weight(int(nbytes), len(clusters)) for part, nbytes in costs.items()}
-        ledger.acting += time.perf_counter() - start
-        piece = add(graph, stage, shard, partial(_act, seconds, parts), *args, **named)
+        ledger.acting += time.thread_time() - start
+        piece = add(graph, stage, shard, partial(_act, seconds, python, parts), *args, **named)
         places[piece.key] = stage, clusters
         return piece
 
     def weighed(graph: Graph, value: Any, home: str | None = None) -> Piece:
-        if (nbytes := _bytes_of(value)) > _BULK or isinstance(value, Bundle):
-            ledger.client_bytes += nbytes
-            value = _weighed(value)
-        return given(graph, value, home)
+        ledger.client_bytes += (nbytes := job.packed_bytes(value))
+        return given(graph, _weighed(value, nbytes), home)
 
     def answered(graph: Graph, keep: Any = (), fetch: Any = (), levels: Any = None) -> Outcome:
         fetch = list(fetch)

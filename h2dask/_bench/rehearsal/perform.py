@@ -26,36 +26,51 @@ class Times(NamedTuple):
     work: dict[str, float]  # in steps
     client: dict[str, float]  # outside any graph, and moving bytes to and from the client
     tasks: int  # of the build and the factorization
+    before: float  # the part of the build that comes before its graph, and is never really run
+    cpu: float  # of the workers, in the build and the factorization
     load: float = 0.0  # the share of a core that the light workers took together
 
     @property
     def total(self) -> float:
         return self.seconds["build"] + self.seconds["factor"]
 
+    @property
+    def total_work(self) -> float:
+        return self.work["build"] + self.work["factor"]
+
+
+def _workers_cpu(engine: Engine) -> float:
+    return sum(engine.client.run(time.process_time).values()) if engine.client else 0.0
+
 
 def _walk(job: Job, engine: Engine, ledger: Ledger, per_byte: float, execute: Any) -> Times:
     """`execute` stands in for running a plan, and also returns the seconds to count for it."""
+    clock = time.thread_time if engine.client is None else time.perf_counter
     seconds, work, client, tasks, graph = {}, {}, {}, Counter[str](), defaultdict[str, float](float)
 
+    before, cpu = job.before(engine, per_byte), {"start": _workers_cpu(engine)}
+
     def noted(engine: Engine, plan: Plan) -> Any:
-        start = time.perf_counter()
+        start = clock()
         result, counted = execute(engine, plan)
-        graph["passed"] += time.perf_counter() - start
+        graph["passed"] += clock() - start
         graph["counted"] += counted
         graph["tasks"] += len(plan.tasks)
         return result
 
     with mock.patch.object(graphs, "execute", noted):
-        start = time.perf_counter()
+        start = clock()
         for kind in job.steps(engine):
-            own = time.perf_counter() - start - graph["passed"] - ledger.acting
-            client[kind] = own + ledger.client_bytes * per_byte + job.serial * (kind == "build")
+            own = clock() - start - graph["passed"] - ledger.acting
+            client[kind] = own + ledger.client_bytes * per_byte + before * (kind == "build")
             seconds[kind], work[kind] = client[kind] + graph["counted"], ledger.work
             tasks[kind] = int(graph["tasks"])
+            cpu[kind] = _workers_cpu(engine)
             graph.clear()
             ledger.clear()
-            start = time.perf_counter()
-    return Times(seconds, work, client, tasks["build"] + tasks["factor"])
+            start = clock()
+    count = tasks["build"] + tasks["factor"]
+    return Times(seconds, work, client, count, before, cpu["factor"] - cpu["start"])
 
 
 def _timed(execute: Any) -> Any:
@@ -74,17 +89,19 @@ def rehearsed(job: Job, model: Model, workers: int, costs: Costs, network: Netwo
     per_byte = max(network.seconds_per_byte, costs.byte)
     with (
         light_cluster(workers, per_byte, 2 * network.latency) as (client, process),
-        acting(job, model) as ledger,
+        acting(job, model, costs.slowdown) as ledger,
     ):
         upload = max(costs.upload, network.seconds_per_byte)
         process.cpu_percent()
         times = _walk(job, Engine.choose(client), ledger, upload, _timed(graphs.execute))
-        idle = sum(times.client.values()) - job.serial
-        passed = sum(times.seconds.values()) - job.serial
+        idle = sum(times.client.values()) - times.before
+        passed = sum(times.seconds.values()) - times.before
         return times._replace(load=process.cpu_percent() / 100 * passed / (passed - idle))
 
 
-def replayed(job: Job, model: Model, workers: int, costs: Costs, network: Network) -> Times:
+def replayed(
+    job: Job, model: Model, workers: int, costs: Costs, network: Network, threads: int = 1
+) -> Times:
     homes: dict[Any, str | None] = {}
     reference = Graph._reference
 
@@ -96,13 +113,18 @@ def replayed(job: Job, model: Model, workers: int, costs: Costs, network: Networ
         return piece.key
 
     def simulated(_: Engine, plan: Plan) -> tuple[Any, float]:
-        start = time.perf_counter()
+        start = time.thread_time()
         cloudpickle.dumps(list(plan.tasks.values()))  # as the client must
-        pickling = time.perf_counter() - start
+        pickling = time.thread_time() - start
         parts, values = act_out(plan, homes)
         held = [(values[key], values[key].nbytes) for key in plan.keep]
-        return (held, [values[key] for key in plan.fetch]), pickling + replay(parts, costs, network)
+        seconds = pickling + replay(parts, costs, network, threads)
+        return (held, [values[key] for key in plan.fetch]), seconds
 
-    with acting(job, model) as ledger, mock.patch.object(Graph, "_reference", where_it_lies):
+    with (
+        acting(job, model, costs.slowdown) as ledger,
+        mock.patch.object(Graph, "_reference", where_it_lies),
+    ):
         upload = max(costs.upload, network.seconds_per_byte)
-        return _walk(job, planned(workers), ledger, upload, simulated)
+        times = _walk(job, planned(workers, threads), ledger, upload, simulated)
+    return times._replace(cpu=costs.slowdown * times.total_work + costs.worker * times.tasks)

@@ -23,32 +23,46 @@ class Part(NamedTuple):
     nbytes: int
     needs: tuple[Key, ...] = ()
     urgent: bool = False
+    python: float = 0.0  # those of its seconds for which it holds the GIL
 
 
 def act_out(plan: Plan, homes: Mapping[Key, str | None]) -> tuple[dict[Key, Part], dict[Key, Any]]:
     """Each task's cost and result, without sleeping. `homes` are those of earlier results."""
-    values, spent = dict(plan.inputs), list[float]()
+    values, spent = dict(plan.inputs), list[tuple[float, float]]()
     parts = {
         key: Part(homes.get(key, plan.homes.get(key)), None, sizeof(value))
         for key, value in values.items()
     }
     needs = {key: task.dependencies for key, task in plan.tasks.items()}
-    clock.spend = spent.append  # type: ignore[assignment, method-assign]
+    clock.spend = lambda *both: spent.append(both)  # type: ignore[assignment, method-assign]
     try:
         for key in TopologicalSorter(needs).static_order():
             if key in plan.tasks:
                 values[key] = plan.tasks[key](values)
                 nbytes, urgent = sizeof(values[key]), key in plan.urgent
-                parts[key] = Part(plan.homes[key], sum(spent), nbytes, (*needs[key],), urgent)
+                seconds, python = map(sum, zip((0.0, 0.0), *spent, strict=True))
+                parts[key] = Part(plan.homes[key], seconds, nbytes, (*needs[key],), urgent, python)
                 spent.clear()
     finally:
         del clock.spend
     return {key: parts[key] for key in (*plan.inputs, *plan.tasks)}, values
 
 
-def replay(parts: Mapping[Key, Part], costs: Costs, network: Network) -> float:
-    """Seconds. The scheduler hears of tasks and transfers one at a time, a worker fetches one
-    result at a time, and its thread takes the most urgent task that it has the inputs of."""
+class _Queues(defaultdict[Any, float]):
+    """When each of some resources is free again. One serves its users in turn."""
+
+    def __init__(self) -> None:
+        super().__init__(float)
+
+    def serve(self, resource: Any, now: float, seconds: float) -> float:
+        self[resource] = max(self[resource], now) + seconds
+        return self[resource]
+
+
+def replay(parts: Mapping[Key, Part], costs: Costs, network: Network, threads: int = 1) -> float:
+    """Seconds, on workers of so many threads. The scheduler hears of tasks and transfers one at a
+    time. A worker sends one result at a time, receives one, and runs Python for one task. A free
+    thread takes the most urgent task that it has the inputs of."""
     tasks = {key: part for key, part in parts.items() if part.seconds is not None}
     ranks = {key: (not part.urgent, number) for number, (key, part) in enumerate(tasks.items())}
     missing, followers = Counter[Key](), defaultdict(list)
@@ -58,9 +72,9 @@ def replay(parts: Mapping[Key, Part], costs: Costs, network: Network) -> float:
             followers[need].append(key)
     events: list[tuple[float, int, str, Any]] = []
     queues: dict[str | None, list[tuple[Any, Key]]] = defaultdict(list)
-    numbers, busy = itertools.count(), set[str | None]()
+    numbers, busy = itertools.count(), Counter[str | None]()
     arrivals: dict[tuple[Key, str | None], float] = {}
-    line: dict[str | None, float] = defaultdict(float)
+    sending, receiving, gil = _Queues(), _Queues(), _Queues()
     delay, heard = max(costs.hop - costs.scheduler - costs.worker, 0), 0.0
     per_byte = max(network.seconds_per_byte, costs.byte)
 
@@ -68,10 +82,13 @@ def replay(parts: Mapping[Key, Part], costs: Costs, network: Network) -> float:
         nonlocal heard
         home, ready = tasks[key].home, now
         for need in tasks[key].needs:
-            if parts[need].home != home:
+            if (source := parts[need].home) != home:
                 if (need, home) not in arrivals:
-                    line[home] = max(line[home], now) + parts[need].nbytes * per_byte
-                    arrivals[need, home] = line[home] + costs.fetch + 2 * network.latency
+                    seconds = parts[need].nbytes * per_byte
+                    end = max(
+                        sending.serve(source, now, seconds), receiving.serve(home, now, seconds)
+                    )
+                    arrivals[need, home] = end + costs.fetch + 2 * network.latency
                     heard += costs.scheduler / 4  # to note the copy
                 ready = max(ready, arrivals[need, home])
         heapq.heappush(events, (ready, next(numbers), "ready", key))
@@ -85,15 +102,16 @@ def replay(parts: Mapping[Key, Part], costs: Costs, network: Network) -> float:
         if what == "ready":
             heapq.heappush(queues[home], (ranks[key], key))
         else:
-            busy.remove(home)
+            busy[home] -= 1
             heard = max(now, heard) + costs.scheduler
             for other in followers[key]:
                 missing[other] -= 1
                 if not missing[other]:
                     send(other, heard + delay)
-        if queues[home] and home not in busy:
-            busy.add(home)
+        if queues[home] and busy[home] < threads:
+            busy[home] += 1
             _, key = heapq.heappop(queues[home])
-            stop = now + (tasks[key].seconds or 0) + costs.worker
+            seconds, python = tasks[key].seconds or 0, tasks[key].python
+            stop = gil.serve(home, now, costs.worker + python) + seconds - python
             heapq.heappush(events, (stop, next(numbers), "ended", key))
     return costs.graph + costs.submit * len(tasks) + heard
