@@ -23,7 +23,7 @@ from scipy.optimize import nnls
 import h2dask
 from h2dask._batch.blocks import COLUMN_MASK, Array, Blocks, Bundle, block_ids
 from h2dask._build import inputs
-from h2dask._build.api import ETA, LEAF_SIZE
+from h2dask._build.api import LEAF_SIZE
 from h2dask._build.geometry import Geometry
 from h2dask._build.subject import Subject
 from h2dask._factor import divided_stages
@@ -58,7 +58,7 @@ class Job:
         marks.append(time.thread_time())
         tree, boxes = kd_tree(points, LEAF_SIZE)
         marks.append(time.thread_time())
-        self.partition, self.tree = dual_traversal(tree, boxes, ETA), tree
+        self.partition, self.tree = dual_traversal(tree, boxes, None), tree
         geometry = Geometry(points, points, boxes, self.partition)
         far_field, _ = geometry.far_field, self.partition.colors
         marks.append(time.thread_time())
