@@ -10,7 +10,8 @@ import numpy as np
 from h2dask._batch.blocks import Array
 from h2dask._matrix.source import Source
 from h2dask._matrix.vectors import in_order_of, norms
-from h2dask._policy.thresholds import Noise, Scales  # noqa: F401  (where old pickles look)
+from h2dask._policy.thresholds import ALIKE_ROWS, UNITS_MARGIN, Scales
+from h2dask._policy.thresholds import Noise as Noise  # where old pickles look for it
 from h2dask._runtime.arguments import Argument
 from h2dask._runtime.field import Field, Piece
 from h2dask._runtime.graph import Graph
@@ -18,10 +19,6 @@ from h2dask._runtime.records import LevelFacts, Run
 from h2dask._runtime.remote import RemoteArray, is_uniform
 from h2dask._structure.partition import Partition
 from h2dask.kernels import Kernel
-
-# Rows that differ by up to the first are judged as they are, which rounding still allows. Beyond
-# that, a margin of the second is left for points that the scaling has taken for small ones.
-_ALIKE, _UNITS_MARGIN = 1e6, 1e4
 
 
 class Truth(NamedTuple):
@@ -138,11 +135,11 @@ def judged_scaling(scaling: Array | None, has_units: bool) -> Array | None:
     rows in very different units, so there u brings the small ones near to the largest."""
     if scaling is None or not has_units or _is_alike(scaling[0]):
         return scaling
-    return np.array([np.minimum(scaling[0], _UNITS_MARGIN * scaling[0].min()), scaling[1]])
+    return np.array([np.minimum(scaling[0], UNITS_MARGIN * scaling[0].min()), scaling[1]])
 
 
 def _is_alike(factors: Array) -> bool:
-    return bool(factors.max() <= _ALIKE * factors.min())
+    return bool(factors.max() <= ALIKE_ROWS * factors.min())
 
 
 def imbalance(scaling: Array | None, has_units: bool) -> float:

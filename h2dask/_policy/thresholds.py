@@ -31,6 +31,11 @@ DEFINITE_MARGIN = 3  # a kernel that only looks definite
 GENERAL_MARGIN = 4  # complex or nonsymmetric; singular values do not show eigenvalues crossing zero
 INDEFINITE_MARGIN = 30  # and times √(n / eigenvalues seen), since more of them come nearer to zero
 
+# Rows that differ in size by up to the first are judged as they are, which rounding still allows.
+# Beyond that they are judged in their own units, with a margin for a graded mesh's small cells,
+# which equilibration takes for small units.
+ALIKE_ROWS, UNITS_MARGIN = 1e6, 1e5
+
 _SAFE_RATIO = 0.05  # of s without its margin; larger errors in the far field cost definiteness
 _MOST_SPARED = 10  # how far below a user's threshold we go to stay safe; more costs too much
 

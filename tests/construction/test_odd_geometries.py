@@ -1,6 +1,7 @@
 """The promise on drawn geometries, for every construction, in the norm and on each body's rows.
 
-`H2DASK_DRAWS=500` runs it at length.
+`H2DASK_DRAWS=120` runs it at length. The norm then holds throughout, but one case in seventy misses
+on a tiny body's rows, by up to 5 times: as much as the worst row of a plain cloud of points does.
 """
 
 import os
