@@ -24,7 +24,7 @@ _WITHOUT_RANGE = ("power", "linear")  # whose lengths only compare the axes
 
 
 def kernel_names(arguments: Namespace) -> list[str]:
-    """Of the terms of the sum."""
+    """The name of each term of the kernel's sum."""
 
     def named(option: str) -> bool:
         return getattr(arguments, option) is not None or option in (arguments.fit or ())
@@ -99,7 +99,7 @@ def _given_lengths(arguments: Namespace, names: list[str]) -> list[list[float] |
 
 
 def make_kernel(arguments: Namespace, coordinates: int, *, fits_lengths: bool) -> Kernel:
-    """With 1 for whatever is left to be estimated."""
+    """The kernel that the arguments describe, with 1 for whatever is left to be estimated."""
     names, axes = kernel_names(arguments), coordinates - arguments.sphere
     variances = arguments.variance or [1.0] * len(names)
     if len(variances) != len(names):

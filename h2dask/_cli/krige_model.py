@@ -22,7 +22,7 @@ _log = logging.getLogger("h2dask.gp")
 
 
 def _data(observed: Observed) -> dict[str, Any]:
-    """As `fit` takes it. The covariates have names, for its errors."""
+    """The observations as arguments of `fit`. The covariates have names, for its errors."""
     covariates = pd.DataFrame(observed.covariates, columns=observed.columns.drifts)
     X = observed.columns.points(observed.coordinates)
     return {"X": X, "y": observed.values, "covariates": covariates if covariates.size else None}
@@ -56,7 +56,7 @@ def unfitted(
 
 
 def forecast(gp: GaussianProcess, observed: Observed, plan: Plan) -> str:
-    """Of the fit and its likelihood. Parameters that are to be fitted get a quick estimate."""
+    """Forecast the fit and its likelihood, with a quick estimate of any free parameters."""
     (problem, _), trials = pose(gp, **_data(observed)), 0
     if plan.free:
         with one_blas_thread:

@@ -59,7 +59,7 @@ class Columns(NamedTuple):
         return np.column_stack([np.round([lon, lat], 11).T, points[:, 3:]])
 
     def slopes(self, coordinates: Array, gradient: Array) -> Array:
-        """From an (m, k, d) gradient in the points, that in the coordinates."""
+        """Convert an (m, k, d) gradient with respect to the points into one in the coordinates."""
         if not self.sphere:
             return gradient
         lon, lat = np.radians(coordinates[:, :2]).T

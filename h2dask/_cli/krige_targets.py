@@ -73,7 +73,7 @@ def _from_table(arguments: Namespace, columns: Columns) -> Table:
 
 
 def _on_shortest_arc(coordinates: Array) -> Array:
-    """With longitudes that run on past the date line, or past Greenwich, if the data do."""
+    """Let the longitudes run on past the date line, or past Greenwich, if the data do."""
     turned = np.sort((coordinates[:, 0] + 180) % 360 - 180)
     gaps = np.diff(turned, append=turned[0] + 360)
     if 360 - gaps.max() >= _MUCH_NARROWER * np.ptp(coordinates[:, 0]) - 1e-9:
@@ -96,7 +96,7 @@ def _own_grid(arguments: Namespace, observed: Observed, pole: float | None) -> G
 
 
 def _from_raster(arguments: Namespace, columns: Columns) -> tuple[Grid, Table, str | None]:
-    """Its grid, its cells, and the coordinate system."""
+    """Read the targets' raster, and return its grid, its cells and its coordinate system."""
     source, crs = arguments.at, columns.crs
     raster, notes = rasters.read_geotiff(source, columns.axes, columns.drifts, arguments.missing)
     grid, images, own = raster.grid, raster.images, raster.crs

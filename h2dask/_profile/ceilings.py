@@ -33,7 +33,7 @@ _logger = logging.getLogger("h2dask")
 
 
 def _cache_bytes() -> int:
-    """This host's last-level caches together, where Linux tells."""
+    """The total size of this host's last-level caches, where Linux tells it."""
     sizes = {}
     try:
         for folder in Path("/sys/devices/system/cpu").glob("cpu[0-9]*/cache/index[2-9]"):

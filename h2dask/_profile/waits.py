@@ -46,7 +46,7 @@ def _critical_path(run: Run, records: Sequence[Record]) -> list[Record]:
 
 
 def _stretches(path: list[Record], start: float, stop: float) -> Iterator[Stretch]:
-    """They tile the time from `start` to `stop`, even if the workers' clocks differ a little."""
+    """Divide the time from `start` to `stop` by cause, with no gaps even if clocks differ."""
     now = start
     for record in path:
         marks = record.start - record.fetching, record.start, record.stop
@@ -56,7 +56,7 @@ def _stretches(path: list[Record], start: float, stop: float) -> Iterator[Stretc
 
 
 def waits(run: Run, records: Sequence[Record], seconds: float) -> Waits:
-    """Of a run that has lasted `seconds`."""
+    """Find the critical path of a run that has lasted `seconds`, and explain its idle time."""
     stop, by_graph = run.start + seconds, defaultdict(list)
     graphs = [(start, min(end, stop)) for start, end in run.graphs] or [(run.start, stop)]
     starts = [start for start, _ in graphs]

@@ -92,7 +92,7 @@ def save_matrix(content: Content, matrix: H2Data) -> dict[str, Any]:
 
 
 def _save_skeletons(content: Content, matrix: H2Data) -> None:
-    """As structure, since they are indices and must be checked before they are used."""
+    """Save the skeletons with the structure, since indices must be checked before they are used."""
     graph, fetches = Graph("save", content.graph.engine), {}
     for level, field in matrix.bases.items():
         shapes = Shapes.of_clusters(matrix.ranks[level], np.ones_like(matrix.ranks[level]))

@@ -36,7 +36,7 @@ class Shapes(NamedTuple):
         return int(self.rows @ self.cols)
 
     def between(self, start: int, stop: int) -> "Shapes":
-        """Those of a run of clusters."""
+        """The shapes of the blocks of the clusters from `start` to `stop`."""
         chosen = slice(*np.searchsorted(self.ids, [start << ROW_SHIFT, stop << ROW_SHIFT]))
         return Shapes(self.ids[chosen], self.rows[chosen], self.cols[chosen])
 
@@ -49,7 +49,8 @@ def basis_rows(partition: Partition, ranks: Mapping[int, Array], level: int) -> 
 def matrix_shapes(
     partition: Partition, ranks: Mapping[int, Array], basis_parts: Collection[str], sides: int
 ) -> dict[tuple[str, int], Shapes]:
-    """By name and level. A matrix whose bases have weights stores no other blocks."""
+    """The shapes of the blocks, by name and level. If the bases have weights, only they are
+    stored."""
     depth, levels, shapes = partition.tree.depth, partition.basis_levels, {}
     on_demand = "weights" in basis_parts
     if not on_demand:

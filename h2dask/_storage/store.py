@@ -113,7 +113,7 @@ def _open(place: Place) -> dict[str, Any]:
 
 @contextmanager
 def well_formed() -> Iterator[None]:
-    """For code that reads a description, which may hold anything."""
+    """Report errors in reading a description, which may hold anything, as damage to the store."""
     try:
         yield
     except _MALFORMED as error:

@@ -14,7 +14,7 @@ _EPOCH, _MILLISECONDS = datetime(1970, 1, 1, tzinfo=UTC), 86_400_000
 
 
 def days_of(text: str) -> float | None:
-    """None unless the text is a date. A month stands for its first day."""
+    """The days since 1970, or None if the text is no date. A month stands for its first day."""
     if DATE.fullmatch(text := text.strip()):
         day, time = (text + "-01")[:10].replace("/", "-"), text[11:].replace(" ", "")
         with suppress(ValueError):
@@ -24,7 +24,7 @@ def days_of(text: str) -> float | None:
 
 
 def days_of_array(moments: Array) -> Array:
-    """From NumPy's datetime64. NaT becomes NaN."""
+    """The days since 1970 for an array of datetime64. NaT becomes NaN."""
     return (moments.astype("datetime64[us]") - np.datetime64(0, "us")) / np.timedelta64(1, "D")
 
 

@@ -67,7 +67,8 @@ def _stands_out(named: _Candidate, lines: list[str]) -> bool:
 def _by_number(
     lines: list[str], candidates: list[_Candidate], named: _Candidate | None, wanted: Sequence[str]
 ) -> Header:
-    """For names that are all numbers. A row of data may happen to hold them, as `named` does."""
+    """Find the header when columns are asked for by number. A row of data may happen to hold those
+    numbers, and `named` is such a row."""
     columns = [int(name) for name in wanted]
 
     def chosen(each: _Candidate) -> list[str]:
@@ -129,7 +130,7 @@ def _with_separator_of_rows(header: Header, lines: list[str]) -> Header:
 
 
 def _data_rows(rows: Rows, header: Header) -> pd.DataFrame:
-    """Without a row of units, and rows of totals."""
+    """The rows of data, without a row of units or rows of totals."""
     cells = rows.cells
     if len(cells) and header.names:
         row = cells[header.columns].iloc[0]

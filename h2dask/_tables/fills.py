@@ -13,7 +13,7 @@ _HUGE = 1e20  # and beyond, as the fills of NetCDF and of single precision are
 
 
 def _equal(numbers: Array, fill: float) -> Array:
-    """As the fill itself, or as it comes out of a file in single precision."""
+    """Which numbers equal the fill, either exactly or as single precision rounds it."""
     with np.errstate(over="ignore"):
         single = float(np.float32(fill))
     exact = numbers == fill

@@ -80,7 +80,7 @@ def _as_delimited(sheet: pd.DataFrame) -> bytes:
 
 
 def read_workbook(data: bytes, wanted: Sequence[str], form: Format, *, others: bool) -> Table:
-    """From the first sheet that has the columns."""
+    """Read the first sheet that has the wanted columns."""
     if data.startswith(WORKBOOKS[0]):
         require_library(".xlsx")
     with _reading("workbook"):

@@ -59,7 +59,7 @@ def _words(line: str, count: int) -> list[bool] | None:
 
 
 def _are_names(lines: list[str], row: list[bool], wanted: Sequence[str]) -> bool:
-    """And not the header or the rows of an ordinary table, under a title that has a number."""
+    """Whether the lines name columns, and are not an ordinary table's header or rows."""
     words = [re.split(r"[\s,;|]+", line.replace('"', "")) for line in lines]
     header = len(wanted) > 1 and any(all(matches(name, w) for name in wanted) for w in words)
     kinds = [_words(line, len(lines)) for line in lines]
@@ -116,7 +116,7 @@ def _as_tabs(rows: list[str], head: _Head, decimal: str | None) -> Iterator[str]
 def read_geoeas(
     data: bytes, wanted: Sequence[str], form: Format, *, others: bool, labels: Sequence[str] = ()
 ) -> Table | None:
-    """None if the file is not of this kind. It is read as tab-separated text, line for line."""
+    """Read a GeoEAS file as tab-separated text, line for line. Another kind of file gives None."""
     text, notes = decode(data, form.encoding, wanted, copied=others)
     if (head := _head(text[: 1 << 18].split("\n"), wanted)) is None:
         return None

@@ -28,8 +28,8 @@ class Grid(NamedTuple):
         shape: Sequence[float] | None,
         bounds: Sequence[float] | None,
     ) -> "Grid":
-        """Of this cell size or shape. Without `bounds` it covers the points, and cells of a given
-        size start at a multiple of it."""
+        """A grid with this cell size or shape. Without `bounds` it covers the points, and cells of
+        a given size start at a multiple of it."""
         d = points.shape[1]
         given, flag = (cell_size, "--cell-size") if cell_size else (shape or (), "--shape")
         if len(given) not in (1, d) or not all(0 < number < math.inf for number in given):

@@ -69,7 +69,7 @@ class _Column(NamedTuple):
         return f"{self.unit} {line} has {shown(self.cells[line])} in column {shown(self.name)}"
 
     def days(self) -> pd.Series | None:
-        """None unless the column's first cell is a date."""
+        """The column as days since 1970, or None if its first cell is no date."""
         if not (len(self.cells) and DATE.fullmatch(self.cells.iloc[0])):
             return None
         days = self.cells.map({cell: days_of(cell) for cell in self.cells.unique()})

@@ -121,7 +121,7 @@ def _write_geotiff(path: Path, raster: Raster) -> None:
 
 
 def _variable_names(names: Sequence[str]) -> list[str]:
-    """As the CF conventions allow them, and all different."""
+    """The names, changed so that the CF conventions allow them and no two are equal."""
     taken = ["crs"]
     for name in names:
         plain = re.sub(r"[^A-Za-z0-9_]+", "_", name).strip("_")
@@ -163,7 +163,7 @@ def write_raster(path: Path, raster: Raster) -> None:
 
 
 def _bands(titles: Sequence[str | None], wanted: Sequence[str]) -> list[int]:
-    """By their descriptions, or if none fits, in order."""
+    """Find the wanted bands by their descriptions, or if none fits, take them in order."""
     found = [matches(name, [title or "" for title in titles]) for name in wanted]
     if all(len(each) == 1 for each in found):
         return [each[0] for each in found]

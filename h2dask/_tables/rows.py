@@ -29,7 +29,7 @@ class Header(NamedTuple):
 
     @property
     def width(self) -> int:
-        """Its number of columns, without nameless ones at the end."""
+        """The number of columns, without nameless ones at the end."""
         named = [c for c, title in enumerate(self.cells) if title.strip() or not self.names]
         return max(named + self.columns) + 1
 
@@ -145,7 +145,7 @@ class Rows:
         return typed, start + 1
 
     def _lines_from(self, start: int) -> Iterator[str]:
-        """With one line past the end, which only an open quote reaches."""
+        """The lines from `start` on, and then an empty one, which only an open quote reaches."""
         for number in range(start, len(self._lines)):
             yield _tidy(self._lines[number], self._header.separator) + "\n"
         yield ""

@@ -70,7 +70,7 @@ def _as_text(cell: str) -> str:
 
 
 def _distinct(names: list[str]) -> list[str]:
-    """Of equal names the last stays, since results come last."""
+    """Make the names distinct. Of equal ones the last is kept as it is, since results come last."""
     taken: list[str] = []
     for name in reversed(names):
         while name in taken:
@@ -80,7 +80,7 @@ def _distinct(names: list[str]) -> list[str]:
 
 
 def write_table(path: Path, frame: pd.DataFrame) -> None:
-    """In the format that the suffix names. .npy has no room for text columns or names."""
+    """Write in the format that the suffix names. .npy has no room for text columns or names."""
     frame, suffix = frame.set_axis(_distinct(list(frame)), axis=1), path.suffix.lower()
     text = [name for name in frame if frame[name].dtype != np.float64]
     with path.open("wb") as file:

@@ -40,7 +40,7 @@ class Hill:
     _heights: dict[bytes, float] = field(default_factory=dict)
 
     def score(self, x: Array) -> Score | None:
-        """None where the covariance is singular."""
+        """The likelihood and its derivatives at x, or None if the covariance is singular there."""
         if x.tobytes() not in self._known:
             try:
                 self._known[x.tobytes()] = self.vecchia.score(self.parameters, x)

@@ -54,7 +54,7 @@ def factor_covariance(
     engine: Engine,
     ratio: float | None = None,
 ) -> Factorization:
-    """Raises `LinAlgError` unless the matrix is positive definite.
+    """Factor the covariance matrix, or raise `LinAlgError` if it is not positive definite.
 
     Without `tol`, the threshold is `ratio` of the spectrum's small end, or else the default.
     """
@@ -112,18 +112,18 @@ class Covariance:
 
     @property
     def threshold(self) -> float:
-        """For products with the kernel that are as accurate as the fit."""
+        """The threshold at which products with the kernel are as accurate as the fit."""
         ratio = FEW_SITES_RATIO if len(self.sites) <= FEW_SITES else BUILD_RATIO
         return self.scales.threshold(self.tol, ratio, _DOUBLE)
 
     @property
     def _is_direct(self) -> bool:
-        """Only tight factors can show that a callable is a covariance."""
+        """Whether solves use the tight factors. Only those show that a callable is a covariance."""
         small = len(self.sites) <= FEW_SITES
         return small or self.tol is not None or not isinstance(self.kernel, Kernel)
 
     def engine(self, scheduler: Any) -> Engine:
-        """Where the factors are, if there are any yet."""
+        """The engine that holds the factors, or if there are none yet, that of the scheduler."""
         held = self._factors or (self._solver and self._solver.factors)
         return (
             Engine.beside(scheduler, parts_of(held).factor.fields)
@@ -132,7 +132,7 @@ class Covariance:
         )
 
     def forecast(self, trials: int, scheduler: Any) -> Forecast:
-        """Of so many trials of a search, a solve, and the tight factors."""
+        """Forecast so many trials of a search, then a solve and the tight factors."""
         of = partial(forecast, self.sites, self.kernel, nugget=self.nugget, scheduler=scheduler)
         tight = of(tol=self.tol)
         seconds, nbytes = (1 + _TRIAL_COST * trials) * tight.seconds, tight.nbytes

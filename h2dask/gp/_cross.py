@@ -38,7 +38,7 @@ def _sums(kernel: KernelFunction, targets: Array, sites: Array, engine: Engine) 
 def exact_product(
     kernel: KernelFunction, targets: Array, sites: Array, weights: Array, engine: Engine
 ) -> Array:
-    """From every entry, a cache-sized tile at a time. O(n m)."""
+    """Multiply kernel(targets, sites) by the weights from every entry, in O(n m)."""
     return _sums(kernel, targets, sites, engine).exact(weights)
 
 
@@ -76,7 +76,7 @@ def _within_range(
     boxes: Boxes,
     leaves: list[tuple[Array, Boxes]],
 ) -> Array:
-    """For leaves of targets with their boxes, in units of the range."""
+    """Sum at each leaf of targets over the sites in range. Boxes are in units of the range."""
     fields = []
     for targets, box in leaves:
         gaps = np.maximum(np.maximum(boxes.low - box.high, box.low - boxes.high), 0)
@@ -127,7 +127,8 @@ def cross_product(
     threshold: float,
     engine: Engine,
 ) -> Array:
-    """For (n, k) weights. Singular values below `threshold` may be dropped."""
+    """Multiply kernel(targets, sites) by (n, k) weights. Singular values below `threshold` may be
+    dropped."""
     if min(len(sites), len(targets)) <= MOST_DIRECT:
         return exact_product(kernel, targets, sites, weights, engine)
     out = np.zeros((len(targets), weights.shape[1]))

@@ -10,7 +10,7 @@ _PREFIX = "kernel__"
 
 
 class _Plain:
-    """Without scikit-learn, fitting and predicting work, and `get_params` and `score` are gone."""
+    """The base without scikit-learn. It fits and predicts, but has no `get_params` or `score`."""
 
     def __getstate__(self) -> dict[str, Any]:
         """A connection to a cluster cannot be copied, so a copy takes the default scheduler."""

@@ -151,7 +151,7 @@ class Fitted:
         )
 
     def by_given_rows(self, array: Array) -> Array:
-        """From one row for each observation of the problem, one for each that was given."""
+        """Repeat an array's rows for the copies that were left out, to match the caller's rows."""
         return array if self.rows is None or not array.ndim else array[self.rows]
 
     def coefficients(self) -> tuple[Array, Array]:
@@ -167,7 +167,7 @@ class Fitted:
         return values, errors
 
     def log_likelihood(self, engine: Engine) -> float:
-        """All from the tight factors, since n terms add up what a solve may leave."""
+        """The log-likelihood. It uses the tight factors, since a solve's errors would add up."""
         if self.likelihood is None:
             problem, K = self.problem, self.posterior.covariance
             fit = Regression.of(K.sweep(engine), problem.trend(problem.sites), problem.values)

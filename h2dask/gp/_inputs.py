@@ -74,7 +74,7 @@ def column_names(table: Any) -> list[str] | None:
 
 
 def group_numbers(groups: ArrayLike, n: int) -> Array:
-    """From a label, or a row of labels, for each of n observations."""
+    """Number the groups from 0, given a label or a row of labels for each of n observations."""
     import pandas as pd  # which is slow to import
 
     if np.ndim(groups) not in (1, 2) or np.shape(groups)[0] != n or not np.size(groups):
@@ -109,7 +109,7 @@ def generator(random_state: Any) -> np.random.Generator:
 
 
 def degree(kernel: KernelFunction) -> int:
-    """Of the polynomial trend that the kernel needs, or -1 if it needs none."""
+    """The degree of the polynomial trend that the kernel needs, or -1 if it needs none."""
     needed = trend_degree(kernel._terms()) if isinstance(kernel, Kernel) else -1
     if needed is None:
         raise ValueError(

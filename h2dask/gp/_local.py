@@ -54,7 +54,7 @@ class Averages(NamedTuple):
 
     kernel: KernelFunction
     sites: Array  # (s, count, d)
-    shares: Array  # (s, count)
+    weights: Array  # (s, count)
     nugget: Array
     draws: Array
 
@@ -67,31 +67,31 @@ class Averages(NamedTuple):
         sizes = tree.sizes(tree.depth)
         places = np.arange(sizes.max())[:, None]
         members = tree.order[tree.leaf_offsets[:-1] + places % sizes]
-        shares = (places < sizes) / (nugget[members] + covariance.scales.smallest + 1e-100)
-        shares /= shares.sum(axis=0)
+        weights = (places < sizes) / (nugget[members] + covariance.scales.smallest + 1e-100)
+        weights /= weights.sum(axis=0)
         noise, drawn = (
-            (shares**2 * nugget[members]).sum(axis=0),
-            np.einsum("sl,slk->lk", shares, draws[members]),
+            (weights**2 * nugget[members]).sum(axis=0),
+            np.einsum("sl,slk->lk", weights, draws[members]),
         )
-        return cls(covariance.kernel, sites[members], shares, noise, drawn)
+        return cls(covariance.kernel, sites[members], weights, noise, drawn)
 
     def with_points(self, workspace: Workspace, chosen: Array, points: Array) -> Array:
         """The covariance of the chosen averages with the field at these points, column-major."""
-        sites, shares = np.concatenate(self.sites[:, chosen]), self.shares[:, chosen]
-        if len(shares) == 1:
+        sites, weights = np.concatenate(self.sites[:, chosen]), self.weights[:, chosen]
+        if len(weights) == 1:
             return block_in_task(workspace, self.kernel, sites, points)
         out, step = np.empty((len(points), len(chosen))), max(_TILE // len(sites), 32)
         for first in range(0, len(points), step):
             block = block_in_task(workspace, self.kernel, sites, points[first : first + step]).T
             out[first : first + step] = np.einsum(
-                "jsl,sl->jl", block.reshape(-1, *shares.shape), shares
+                "jsl,sl->jl", block.reshape(-1, *weights.shape), weights
             )
         return out.T
 
     def root(self, workspace: Workspace, chosen: Array) -> Array:
         """L, for the covariance L Lᵀ of the chosen averages."""
-        layers = zip(self.sites[:, chosen], self.shares[:, chosen], strict=True)
-        block = sum(self.with_points(workspace, chosen, at) * shares for at, shares in layers)
+        layers = zip(self.sites[:, chosen], self.weights[:, chosen], strict=True)
+        block = sum(self.with_points(workspace, chosen, at) * weights for at, weights in layers)
         assert isinstance(block, np.ndarray)
         diagonal = block.diagonal().copy()
         for jitter in (0, 1e-14, 1e-12):  # the whole matrix is definite, but may be only just

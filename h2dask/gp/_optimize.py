@@ -88,8 +88,8 @@ class Search:
         return WideSearch(self.space, sample, self._here, self.space.given)
 
     def per_axis(self) -> "tuple[Search, float] | None":
-        """If a length for each axis is clearly more likely than one for all: the search over
-        those, and the gain in log-likelihood on a sample of the sites."""
+        """Try a length for each axis. If that is clearly more likely than one for all, return its
+        search and its gain in log-likelihood on a sample of the sites."""
         one, free = self._wide.best(), self.parameters.free
         model = self.parameters.at(one.x)
         kernel = with_a_length_per_axis(model.kernel, self.data.sites.shape[1])
@@ -109,14 +109,14 @@ class Search:
         return self.parameters.at(self._wide.summits[0].x)
 
     def _hill(self, x: Array) -> Hill:
-        """With neighbors in the metric of x."""
-        effort = (DENSE, 0) if self._is_dense else _FINE
-        vecchia = Vecchia(self.data, self.space.metric(x), *effort, self._here)
+        """The likelihood of the close search, with neighbors chosen in the metric of x."""
+        sizes = (DENSE, 0) if self._is_dense else _FINE
+        vecchia = Vecchia(self.data, self.space.metric(x), *sizes, self._here)
         return Hill(vecchia, self.parameters, self.space.box)
 
     def _highest(self, hill: Hill, starts: list[Array]) -> Array:
-        """Of the summits above these starts. A dense likelihood is one task, so then the climbs
-        are tasks; else each of their steps is a graph."""
+        """Climb from each start, and return the highest summit. For a dense likelihood each climb
+        is a task, and otherwise each of its steps is a graph."""
         if len(starts) == 1:
             return starts[0]
         engine = self._here if self._is_dense else None
@@ -141,8 +141,8 @@ class Search:
         return hill, x
 
     def _centered(self, hill: Hill, x: Array) -> Array:
-        """Toward the summit for all groups, if the hill reads only a sample of them. That costs a
-        fraction of the trial that it saves."""
+        """Move x toward the summit for all groups, if the hill reads only a sample of them. That
+        costs a fraction of the trial that it saves."""
         if not (len(x) and hill.vecchia.is_sampled):
             return x
         every = Vecchia(self.data, hill.vecchia.metric, _FINE[0], len(self.data.y), self._here)

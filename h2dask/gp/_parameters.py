@@ -137,7 +137,7 @@ class Parameters:
         return np.array([e.kind for e in self.entries for _ in range(e.free.sum())], str)
 
     def vector(self, values: Array | None = None) -> Array:
-        """For these values, or the given ones."""
+        """The search's coordinates for these values, or by default for the given model."""
         if values is None:
             values = np.concatenate([[], *(e.value.ravel()[e.free] for e in self.entries)])
         logs = np.log(np.maximum(values, np.finfo(float).tiny))
@@ -161,7 +161,7 @@ class Parameters:
 
     @cached_property
     def _kernels(self) -> dict[bytes, Kernel]:
-        """Those made so far. Making one takes long, and many vectors differ only in the nugget."""
+        """A cache of kernels. Making one is slow, and many vectors differ only in the nugget."""
         return {}
 
     def at(self, x: Array) -> Model:

@@ -30,7 +30,7 @@ class Problem(NamedTuple):
     tol: float | None
 
     def take(self, rows: Array) -> "Problem":
-        """With these observations only. The trend keeps its functions."""
+        """The same problem with only these observations. The trend keeps its functions."""
         nugget = self.nugget[rows] if self.nugget.ndim else self.nugget
         return self._replace(sites=self.sites.take(rows), values=self.values[rows], nugget=nugget)
 

@@ -46,7 +46,7 @@ class _Cell(NamedTuple):
         return self.center + np.stack(grid, -1).reshape(-1, len(grid)) @ self.axes
 
     def interpolate(self, values: Array, points: Array) -> Array:
-        """From (nodes, k) values, by contracting one axis at a time."""
+        """Interpolate (nodes, k) values at the points, by contracting one axis at a time."""
         places = np.linalg.solve(self.axes.T, (points - self.center).T)
         bases = [
             chebvander(x, order - 1) @ np.linalg.inv(chebvander(chebpts1(order), order - 1))
@@ -61,7 +61,7 @@ def _contract(values: Array, basis: Array) -> Array:
 
 
 def _cells(kernel: Kernel, targets: Array, sites: Array, columns: int) -> list[_Cell]:
-    """Those that are worth it."""
+    """The cells of targets in which interpolating the far field is cheaper than summing it."""
     (m, d), rng = targets.shape, np.random.default_rng(0)
     nodes = _ORDERS[d] ** d
     # Larger cells have fewer nodes in all, and more nearby sites each. This balances the two.

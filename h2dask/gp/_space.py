@@ -92,7 +92,7 @@ class Space:
         return bool((x > self.box.high - 1e-2)[self._scaling].any())
 
     def _squeezed(self, x: Array, axis: int, amount: float) -> Array:
-        """With every length along this axis shorter by that logarithm."""
+        """A copy of x in which the logarithm of every length on this axis is lower by `amount`."""
         x = x.copy()
         for entry, place in self._lengths:
             if len(entry.free) > max(axis, 1):
@@ -129,7 +129,7 @@ class Space:
             yield [self.box.clip(shape + step) for step in steps]
 
     def retreat(self, x: Array) -> Array:
-        """Toward a definite matrix. Small blocks stay definite longer than large ones."""
+        """Raise the nugget and shorten the lengths, which brings the matrix closer to definite."""
         return self.box.clip(x + 4 * (self.kinds == "nugget") - 0.7 * self._scaling)
 
     def turns(self, x: Array) -> list[Array]:

@@ -92,7 +92,7 @@ class WideSearch:
         return self.summits[0]
 
     def hill(self, x: Array) -> Hill:
-        """With neighbors in the metric of x."""
+        """The likelihood of the sample, with neighbors chosen in the metric of x."""
         vecchia = Vecchia(self.sample, self.space.metric(x), _FIRST_RUN, _SAMPLE, None)
         return Hill(vecchia, self.space.parameters, self.space.box)
 
@@ -125,7 +125,7 @@ class WideSearch:
         kept = [self.best()]
 
         def is_apart(a: Summit, b: Summit) -> bool:
-            """By over two standard errors, as both of them see it."""
+            """Whether two summits are over two standard errors apart, as each of them sees it."""
             return min((a.x - b.x) @ each.information @ (a.x - b.x) for each in (a, b)) > 4
 
         for summit in self.summits:

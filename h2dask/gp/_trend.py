@@ -75,8 +75,8 @@ class Trend:
 
 
 def log_density(logdet: float, squares: Array, count: int, scales: Array | float) -> float:
-    """Of normal vectors of `count` values with the covariances `scales` K, given log det K and
-    their quadratic forms in K⁻¹."""
+    """The log-density of normal vectors of `count` values with the covariances `scales` K, given
+    log det K and their quadratic forms in K⁻¹."""
     return -0.5 * float(np.sum(squares / scales + logdet + count * np.log(2 * np.pi * scales)))
 
 

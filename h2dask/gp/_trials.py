@@ -40,7 +40,8 @@ class _Difference(NamedTuple):
 
 
 def _difference(chart: Chart, trials: list[Trial], best: Trial, noise: float) -> _Difference:
-    """By Bayesian regression. Far trials count less, since a quadratic holds only nearby."""
+    """Fit the true likelihood minus Vecchia's, by Bayesian regression. Far trials count less, since
+    a quadratic holds only nearby."""
     center, known = chart.place(best.x), [t for t in trials if math.isfinite(t.value)]
     steps = np.array([chart.place(trial.x) - center for trial in known])
     missed = np.array([trial.value - chart.hill.height(trial.x) for trial in known])

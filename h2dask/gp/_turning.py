@@ -81,7 +81,7 @@ def in_other_units(kernel: Kernel, factors: Array, like: Kernel) -> Kernel:
 
 
 class TurningSearch(Search):
-    """For parameters that turn freely. Its models are in the caller's units."""
+    """A search in which all lengths and angles are free. Its models are in the caller's units."""
 
     def __init__(self, parameters: Parameters, data: Observations, engine: Engine) -> None:
         given, free = parameters.given, parameters.free

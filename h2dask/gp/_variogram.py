@@ -41,9 +41,9 @@ def _pairs(points: Array) -> Array:
 
 
 def variogram(post: Posterior, scale: float = 1.0) -> Variogram:
-    """Of the first output, less its trend, whose covariance is `scale` times the model's. Where
-    the lengths differ, a lag is the distance along the kernel's first axis that correlates as
-    much, or along the first whose length is finite."""
+    """The variogram of the first output less its trend, whose covariance is `scale` times the
+    model's. Where the lengths differ, a lag is the distance along the kernel's first finite axis
+    that correlates as much."""
     kernel, sites = post.kernel, post.sites.points
     assert isinstance(kernel, Kernel)
     first, d = kernel._terms()[0][0], sites.shape[1]

@@ -137,7 +137,8 @@ class Vecchia:
         return sums
 
     def _sums(self, models: list[Model]) -> Sums:
-        """For the first model, with the changes toward each of the others per unit of step."""
+        """The sums for the first model, with their changes toward each other one per unit of
+        step."""
         differs = np.array([model.kernel != models[0].kernel for model in models])
         which = np.cumsum(differs, dtype=np.int64) * differs
         distinct = (models[m].kernel for m in (0, *np.flatnonzero(differs)))
@@ -153,8 +154,8 @@ class Vecchia:
         return Sums(logdet, gram, traces / _STEP, halves / _STEP, information / _STEP**2)
 
     def score(self, parameters: Parameters, x: Array, *, derivatives: bool = True) -> Score:
-        """Raises `LinAlgError` if the covariance is singular there. If the scale is profiled, each
-        output has its own, and their mean is returned."""
+        """The likelihood at x; it raises `LinAlgError` if the covariance is singular there. If the
+        scale is profiled, each output has its own, and their mean is returned."""
         (n, p), outputs = self.data.H.shape, self.data.y.shape[1]
         steps = _STEP * np.eye(len(x) if derivatives else 0, len(x))
         sums = self._sums([parameters.at(point) for point in (x, *(x + steps))])

@@ -56,7 +56,7 @@ _turned_plane, _turned_space = (_over_axes(axes, rotated=True) for axes in (2, 3
 
 @inner
 def squared_distances(metric: Mat, rotated: bool, x: Mat, y: Mat, spare: Mat, out: Mat) -> None:
-    """From the rows of x, which is padded to whole registers, to the columns of y."""
+    """Write the squared distances from the rows of x, padded to registers, to the columns of y."""
     if x.cols == 1:
         _line(metric.start, x, y, out)
     elif x.cols == 2 and rotated:

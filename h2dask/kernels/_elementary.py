@@ -80,20 +80,20 @@ def cosine(turns: Lanes) -> Lanes:
 
 
 def small_atanh(x: Lanes) -> Lanes:
-    """For x² ≤ 1/8."""
+    """The inverse hyperbolic tangent, for x² ≤ 1/8."""
     return x * (x * x).polynomial(_SMALL_ATANH)
 
 
 def tiny_atanh(x: Lanes) -> Lanes:
-    """For x² ≤ 1/49."""
+    """The inverse hyperbolic tangent, for x² ≤ 1/49."""
     return x * (x * x).polynomial(_TINY_ATANH)
 
 
 def tiny_atan(x: Lanes) -> Lanes:
-    """For x² ≤ 5e-5."""
+    """The inverse tangent, for x² ≤ 5e-5."""
     return x * (x * x).polynomial(_TINY_ATAN)
 
 
 def small_atan(x: Lanes) -> Lanes:
-    """For x² ≤ 1/32."""
+    """The inverse tangent, for x² ≤ 1/32."""
     return x * (x * x).polynomial(_SMALL_ATAN)

@@ -235,13 +235,13 @@ def _over_simplices(f: Integrand, rows: Mat, x: Mat, count: int, tile: _Tile) ->
 
 @inner
 def _is_fan(form: int, rows: Mat) -> bool:
-    """Only for a wave are triangles divided, so for Laplace four make a warped quadrilateral."""
+    """Whether the rows are a warped quadrilateral's. A wave's may be a divided triangle's."""
     return rows.cols == _IN_FAN and form % DERIVATIVES == LAPLACE_3D and not form & COMPLEX
 
 
 @inner
 def _over_fan(f: Integrand, rows: Mat, x: Mat, count: int, tile: _Tile, spare: _Tile) -> None:
-    """As `_over_simplices`, which only the targets within reach of the whole face need."""
+    """Integrate over a warped quadrilateral: as a whole from afar, and by triangles nearby."""
     total, center, reach, found = column(tile.lines, 0), vector(rows.start, CORNERS), 0.0, 0
     some = rows_of(x, 0, _padded(count, REGISTER))
     beyond_reach_of_fan(rows.start, pointer(f.coefficients), total, some)
@@ -259,7 +259,7 @@ def _over_fan(f: Integrand, rows: Mat, x: Mat, count: int, tile: _Tile, spare: _
 
 @inner
 def _simplices(faces: Faces, face: int) -> Mat:
-    """Their rows of the table, a column each."""
+    """The rows of the table that hold this face's simplices, as the columns of a block."""
     first = faces.starts[face]
     return block_in(faces.table, first * WIDTH, WIDTH, faces.starts[face + 1] - first)
 

@@ -95,8 +95,8 @@ _BEYOND_FAN = _Zone(lambda a, b: tiny_atanh(a / b), lambda a, b: tiny_atan(a / b
 
 
 def _denominator(r: Vector, squares: Vector, lengths: Vector) -> Lanes:
-    """Of Van Oosterom and Strackee's tangent of Ω / 2, its dot products by the law of cosines. The
-    numerator is four times the area times the height."""
+    """The denominator of Van Oosterom and Strackee's tangent of Ω / 2, with its dot products by the
+    law of cosines. The numerator is four times the area times the height."""
     total = reduce(mul, r) * 2.0
     for e, length in enumerate(lengths):
         total = total + (squares[e] + squares[e - 2] - length * length) * r[e - 1]
@@ -106,7 +106,8 @@ def _denominator(r: Vector, squares: Vector, lengths: Vector) -> Lanes:
 def _laplace(
     row: Memory, _: Memory, *, triangles: Triangles = _ALONE, zone: _Zone = _BEYOND
 ) -> Formula:
-    """Over triangles in consecutive rows. What they share is computed once."""
+    """The formula for Laplace's layers over triangles in consecutive rows. What they share is
+    computed once."""
     rows = [row.after(t * WIDTH) for t in range(len(triangles))]
 
     def layers(x: Vector, facing: Vector) -> tuple[Pair, ...]:
@@ -168,7 +169,7 @@ class _Node(NamedTuple):
 
 
 def _wave(row: Memory, parameters: Memory, *, is_within: bool = False) -> Formula:
-    """For a real wavenumber."""
+    """The formula for a wave's layers over a triangle, for a real wavenumber."""
     edges = [_minus(_vector(row, CORNERS + 3 * e), _vector(row, CORNERS)) for e in (1, 2)]
     nodes = []
     for *place, weight in gauss_rule(3).tolist():

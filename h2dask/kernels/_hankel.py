@@ -27,7 +27,7 @@ def _table(direction: complex) -> Array:
 
 @lru_cache(maxsize=8)
 def wave_parameters(wavenumber: complex, *, tabulated: bool) -> Array:
-    """They are shared between callers, so do not change them."""
+    """The numbers that compiled code needs of a wave. Callers share them, so do not change them."""
     head = np.zeros(TABLE)
     head[:3] = wavenumber.real, wavenumber.imag, abs(wavenumber) ** 2
     return aligned([head, _table(wavenumber / abs(wavenumber))]) if tabulated else head

@@ -31,12 +31,12 @@ def trend_degree(terms: Terms) -> int | None:
 
 
 def radius_of(points: Array) -> float:
-    """Of a ball that holds the points."""
+    """The radius of a ball that holds the points."""
     return float(np.linalg.norm(np.ptp(points, axis=0))) / 2 or 1.0
 
 
 def _radius(f: Factor, extents: Array) -> float:
-    """Of a ball that holds a box with these sides, in the factor's own lengths."""
+    """The radius of a ball that holds a box with these sides, in the factor's own lengths."""
     return float(np.linalg.norm(np.abs(f.metric(len(extents))) @ extents)) / 2 or 1.0
 
 

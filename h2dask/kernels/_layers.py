@@ -146,7 +146,7 @@ def evaluate(form: int, known: Pointer, factors: Pointer, x: Mat, y: Mat, out: M
 
 @inner
 def _gather(points: Array, side: Side, indices: Mat, out: Mat) -> None:
-    """These points, a row each. The last is repeated to fill `out`."""
+    """Copy these points to the rows of `out`. The last is repeated to fill it."""
     dimension, has_normals, has_weights = points.shape[1], len(side.normals), len(side.weights)
     for i in range(out.rows):
         index = indices.start[min(i, indices.rows - 1)]

@@ -31,7 +31,7 @@ _NEGLIGIBLE = 1e-24  # the square of a series' last term, beside its first
 
 
 class _Layers(NamedTuple):
-    """Of G, and of its derivatives along the simplex's normal and along the target's."""
+    """The integrals of G, and of its derivatives along the simplex's normal and the target's."""
 
     single: complex
     double: complex
@@ -78,7 +78,7 @@ def _wave_rest_3d(k: complex, r: float) -> tuple[complex, complex]:
 
 @inner
 def over_triangle(row: Pointer, x: Vector, facing: Vector, k: complex, rule: Array) -> _Layers:
-    """For G = exp(i κ r) / r, and a target x with the normal `facing`."""
+    """Integrate G = exp(i κ r) / r over a triangle, for a target x with the normal `facing`."""
     normal, z = vector(row, NORMAL), _height(row, x)
     inverse = distance = angle = inverse_slope = distance_slope = 0.0
     for e in range(3):
@@ -117,7 +117,7 @@ def _wave_rest_2d(k: complex, r: float) -> tuple[complex, complex]:
 
 @inner
 def over_segment(row: Pointer, x: Vector, facing: Vector, k: complex, rule: Array) -> _Layers:
-    """For G = log r if κ is 0, and else i H₀(κ r)."""
+    """Integrate over a segment, where G is log r if κ is 0, and else i H₀(κ r)."""
     normal, z, length = vector(row, NORMAL), _height(row, x), row[SIZE]
     tangent = -normal[1], normal[0], 0.0
     s = dot(tangent, minus(vector(row, CORNERS), x))

@@ -75,7 +75,7 @@ class Factor(NamedTuple):
         return np.where(inverses, inverses, _FLAT * inverses.max())
 
     def metric(self, dimension: int) -> Array:
-        """Its rows are the kernel's axes, each over its length."""
+        """The matrix whose rows are the kernel's axes, each divided by its length."""
         scales = np.diag(self.inverse_lengths(dimension))
         return scales if self.angles is None else scales @ rotation(self.angles).T
 
@@ -84,7 +84,7 @@ Terms = list[list[Factor]]
 
 
 def rotation(angles: float | tuple[float, ...]) -> Array:
-    """Its columns are the turned axes: about z, then the new y, then the newest x."""
+    """The matrix whose columns are the axes, turned about z, then the new y, then the newest x."""
     radians = np.radians(np.atleast_1d(angles))
     axes = np.eye(2 if len(radians) == 1 else 3)
     for angle, plane in zip(radians, ([0, 1], [2, 0], [1, 2]), strict=False):
@@ -179,7 +179,8 @@ def is_definite(terms: Terms) -> bool:
 
 
 def shortest_length(terms: Terms) -> float:
-    """Over which the kernel decays or turns, in the tree's metric. Some have none."""
+    """The shortest distance over which the kernel decays or oscillates, in the tree's metric. It is
+    infinite for a kernel that does neither."""
     factors = [f for product in terms for f in product]
     waves = [f for f in factors if f.is_wave or f.shape == Shape.COSINE_OVER_R]
     lengths = [float(np.min(f.length)) for f in factors if f.shape in _DEFINITE]

@@ -115,7 +115,7 @@ def with_repeats_last(faces: Array, welded: Array) -> tuple[Array, Array]:
 
 
 def describe_face(corners: Array, face: int) -> str:
-    """Its number and its place, by which a user can find it."""
+    """Name a face by its number and its place, so that a user can find it."""
     return f"face {face}, at ({', '.join(f'{x:.6g}' for x in corners[face].mean(axis=0))}),"
 
 

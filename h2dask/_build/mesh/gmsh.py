@@ -26,7 +26,7 @@ def _section(name: str, data: bytes) -> re.Match[bytes] | None:
 
 
 def _names(data: bytes) -> dict[tuple[int, int], str]:
-    """By dimension and number."""
+    """The names of the physical groups, by dimension and number."""
     section = _section("PhysicalNames", data)
     rows = re.findall(rb'(\d+)\s+-?(\d+)\s+"(.*)"', section[1]) if section else []
     return {(int(d), int(tag)): name.decode(errors="surrogateescape") for d, tag, name in rows}

@@ -82,7 +82,7 @@ def _evened(quads: Array, centers: Array, normals: Array) -> tuple[Array, Array]
 
 
 def _quadrilaterals(quads: Array, numbers: Array) -> tuple[Shapes, Array]:
-    """Their shapes, and which of them are sound. `numbers` are those of the faces."""
+    """The shapes of the quadrilaterals, and which are sound. `numbers` are those of the faces."""
     doubled = np.cross(quads[:, 2] - quads[:, 0], quads[:, 3] - quads[:, 1])
     areas = np.linalg.norm(doubled, axis=1) / 2
     normals = doubled / (2 * areas[:, None])
@@ -111,7 +111,7 @@ def _quadrilaterals(quads: Array, numbers: Array) -> tuple[Shapes, Array]:
 
 
 def shapes_of(corners: Array) -> Shapes:
-    """Of faces that have an area, with these (n, 2, 2), (n, 3, 3) or (n, 4, 3) corners."""
+    """The shapes of faces with these (n, 2, 2), (n, 3, 3) or (n, 4, 3) corners and some area."""
     n, width, d = corners.shape
     is_quad = (corners[:, -1] != corners[:, -2]).any(axis=1) & (width == 4)
     plain, quads = np.flatnonzero(~is_quad), np.flatnonzero(is_quad)

@@ -112,7 +112,7 @@ class MeshSource(LayerSource):
         )
 
     def _call(self, rows: Array, cols: Array) -> NoReturn:
-        """It is reached only when the closure has found a value that is not finite."""
+        """Raise an error, since this is reached only when the closure found a value not finite."""
         raise ValueError(
             f"{self.kernel} is not finite across this mesh; check that the wavenumber is in the "
             "mesh's unit, and that its imaginary part is not negative"
