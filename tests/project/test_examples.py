@@ -36,7 +36,7 @@ EXAMPLES = {
     "water_waves.py": ("--n 1500", {r"differ by (\S+)": (0, 1e-3)}),
 }
 # The last two compile a number type of their own.
-SLOW = {"added_mass.py", "scattering.py", "water_waves.py"}
+SLOW = {"added_mass.py", "colors.py", "scattering.py", "water_waves.py"}
 
 
 def python(folder, *arguments):
