@@ -12,9 +12,10 @@ from h2dask import kernels
 from h2dask._batch.blocks import Array
 from h2dask._build.chebyshev.graph import build_by_chebyshev
 from h2dask._build.geometry import Geometry
+from h2dask._build.problem import Construction
+from h2dask._build.problem import Problem as BuildProblem
 from h2dask._build.sketching.graph import build_by_sketching
 from h2dask._build.sketching.products import Products
-from h2dask._build.subject import Construction, Subject
 from h2dask._checks import check_choice, check_vectors
 from h2dask._matrix.algebra.operations import UpdatedSource
 from h2dask._matrix.h2matrix import H2Matrix
@@ -125,8 +126,8 @@ class Problem:
         source: Source = KernelSource(order, geometry.points, r.kernel)
         if r.update_rank:
             source = UpdatedSource.of(source, self._update[order])
-        subject = Subject.of(geometry, source, nugget, is_definite(r.kernel._terms()))
-        return H2Matrix(subject.build_by(construct, r.build_tol, np.dtype(np.float64), engine))
+        problem = BuildProblem.of(geometry, source, nugget, is_definite(r.kernel._terms()))
+        return H2Matrix(problem.build_by(construct, r.build_tol, np.dtype(np.float64), engine))
 
     @cached_property
     def _update(self) -> Array:

@@ -4,12 +4,13 @@ import argparse
 import sys
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures.process import BrokenProcessPool
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from h2dask import gallery
-from h2dask._bench import augmentations
+from h2dask._bench import augmentations, plots
 from h2dask._bench.single import Case, Measurement, apart, measure
 from h2dask._bench.yardstick import gemm_unit
 from h2dask._factor.factorization import parts_of
@@ -92,7 +93,7 @@ def _size(case: Case) -> str:
     return f"2^{case.n.bit_length() - 1}"
 
 
-def _sweep(cases: list[Case], largest: dict[str, tuple[Case, _Result]]) -> Iterator[list[str]]:
+def _sweep(cases: list[Case], results: dict[Case, _Result]) -> Iterator[list[str]]:
     for case in cases:
         try:
             result = apart(_measure, case)
@@ -100,7 +101,7 @@ def _sweep(cases: list[Case], largest: dict[str, tuple[Case, _Result]]) -> Itera
             print(f"{case.problem} at n = {_size(case)}: {error}", file=sys.stderr)
             yield [case.problem, _size(case), "did not finish"]
             continue
-        largest[case.problem] = case, result
+        results[case] = result
         m, (rank, sparsity) = result.figures, _PUBLISHED[case.problem]
         yield [
             case.problem,
@@ -118,13 +119,19 @@ def _shares(case: Case, result: _Result) -> list[str]:
     return [case.problem, _size(case), *(f"{x:.0%}" for x in (*shares, 1 - sum(shares)))]
 
 
-def _problems(cases: list[Case]) -> None:
-    largest: dict[str, tuple[Case, _Result]] = {}
+def _problems(cases: list[Case], plot: Path | None) -> None:
+    results: dict[Case, _Result] = {}
     columns = (
         "problem, n, largest rank (paper), sparsity constant (paper), backward error, allowed by "
         "threshold, true residual, build s, factor s, solve s, matrix GB, factor GB, peak GB"
     )
-    _table("Ranks, errors, time and memory", columns.split(", "), _sweep(cases, largest))
+    _table("Ranks, errors, time and memory", columns.split(", "), _sweep(cases, results))
+    largest = {case.problem: (case, result) for case, result in results.items()}
+    if plot:
+        series = {
+            x: {c.n: r.figures for c, r in results.items() if c.problem == x} for x in largest
+        }
+        plots.compare(series, plot)
     shares = (_shares(*each) for each in largest.values())
     _table("Shares of the factorization", ["problem", "n", *_PHASES, "other"], shares)
     for name, (case, result) in largest.items():
@@ -153,6 +160,6 @@ def run(args: argparse.Namespace) -> None:
         for power in sorted(args.powers or _POWERS[gallery.RECIPES[name].dimension])
     ]
     if cases:
-        _problems(cases)
+        _problems(cases, args.plot)
     if _AUGMENTATIONS in args.only:
         _augmentations(min([*(args.powers or ()), _COMPARED_POWER]))

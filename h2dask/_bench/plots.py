@@ -18,6 +18,32 @@ _PANELS = {
 }
 
 
+_COMPARED = {
+    "factorization, seconds": ("factor", 1.0),
+    "factorization, GB": ("factor_bytes", 1e-9),
+    "backward error": ("backward_error", 1.0),
+}
+
+
+def compare(series: Mapping[str, Mapping[int, Measurement]], path: Path) -> None:
+    """One row of panels, with a curve for each series."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(12, 3.8), layout="constrained")
+    for axes, (label, (field, scale)) in zip(figure.subplots(1, 3), _COMPARED.items(), strict=True):
+        for name, by_size in series.items():
+            values = [scale * getattr(each, field) for each in by_size.values()]
+            axes.loglog(list(by_size), values, "o-", label=name)
+        if field != "backward_error":
+            sizes, least = axes.get_xlim(), axes.get_ylim()[0]
+            axes.loglog(sizes, [least * n / sizes[0] for n in sizes], "k:", label="linear")
+        axes.set_xscale("log", base=2)
+        axes.set(xlabel="n", title=label)
+        axes.grid(alpha=0.3)
+    figure.axes[0].legend(fontsize="small")
+    figure.savefig(path, dpi=90)
+
+
 def draw(series: Mapping[str, Mapping[int, Measurement]], path: Path) -> None:
     """One row of panels for each series."""
     from matplotlib.figure import Figure

@@ -8,7 +8,7 @@ import tempfile
 
 import dask.local
 
-from h2dask._bench.single import Case, Subject, timed, warm_up
+from h2dask._bench.single import Case, Setup, timed, warm_up
 from h2dask._factor.graph import factor
 from h2dask._matrix.h2matrix import data_of
 from h2dask._policy.plans import plan_factor
@@ -34,9 +34,9 @@ def work_over_critical_path(run: Run) -> float:
 def parallelism(case: Case, threads: int) -> float:
     """Of the factor graph that is made for `threads`, with its tasks timed one at a time."""
     warm_up(case)
-    subject = Subject(case)
-    matrix, engine = data_of(subject.build()), Engine(dask.local.get_sync, None, threads)
-    threshold = matrix.scales.threshold(subject.factor_tol, FACTOR_RATIO, matrix.dtype)
+    setup = Setup(case)
+    matrix, engine = data_of(setup.build()), Engine(dask.local.get_sync, None, threads)
+    threshold = matrix.scales.threshold(setup.factor_tol, FACTOR_RATIO, matrix.dtype)
     return statistics.median(
         work_over_critical_path(
             factor(matrix, plan_factor(matrix.scales, threshold, matrix.dtype), engine).runs[0]

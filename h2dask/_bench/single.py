@@ -92,8 +92,8 @@ def sampled_residual(
     return _relative(_exact_rows(points, kernel, nugget, rows, x) - b[rows], b[rows])
 
 
-class Subject:
-    """A case's points, its matrix and its truth."""
+class Setup:
+    """A case's points, its H² matrix and its true product."""
 
     def __init__(self, case: Case) -> None:
         self.case, self.problem = case, gallery.problem(case.problem, case.n)
@@ -124,9 +124,9 @@ def _relative(error: Array, b: Array) -> float:
 
 def warm_up(case: Case) -> None:
     """Compile, or load the compiled code, so that neither is timed."""
-    subject = Subject(replace(case, n=_WARM_UP_SIZE))
-    matrix = subject.build()
-    factorize(matrix, subject.factor_tol).solve(matrix @ np.ones(_WARM_UP_SIZE))
+    setup = Setup(replace(case, n=_WARM_UP_SIZE))
+    matrix = setup.build()
+    factorize(matrix, setup.factor_tol).solve(matrix @ np.ones(_WARM_UP_SIZE))
 
 
 def load_rarer_kernels() -> None:
@@ -141,29 +141,29 @@ def measure(case: Case) -> tuple[Measurement, Factorization]:
     """Measure in this process, on the active client if there is one."""
     with dask.config.set(num_workers=case.threads):
         warm_up(case)
-        subject, builds, factors, peaks = Subject(case), [], [], []
+        setup, builds, factors, peaks = Setup(case), [], [], []
         for _ in range(case.repeats):
             A: Any = None  # frees the last round's blocks first
             F: Any = None
-            A, seconds = timed(subject.build)
+            A, seconds = timed(setup.build)
             builds.append(seconds)
-            F, seconds = timed(partial(factorize, A, subject.factor_tol))
+            F, seconds = timed(partial(factorize, A, setup.factor_tol))
             factors.append(seconds)
             peaks.append(peak_bytes())
 
-        rng, rows, many = np.random.default_rng(1), subject.rows, None
+        rng, rows, many = np.random.default_rng(1), setup.rows, None
         if case.columns:
             block = rng.standard_normal((case.n, case.columns))
             many = statistics.median(timed(lambda: F.solve(block))[1] for _ in range(3))
         x = rng.standard_normal(case.n)
         product = A @ x
-        b = product if case.scattered else subject.true_rows(x)
+        b = product if case.scattered else setup.true_rows(x)
         measurement = Measurement(
             build=statistics.median(builds),
             factor=statistics.median(factors),
             solve_columns=many,
-            residual=_relative(subject.true_rows(F.solve(b)) - b[rows], b[rows]),
-            random_residual=_relative(subject.true_rows(F.solve(x)) - x[rows], x[rows]),
+            residual=_relative(setup.true_rows(F.solve(b)) - b[rows], b[rows]),
+            random_residual=_relative(setup.true_rows(F.solve(x)) - x[rows], x[rows]),
             backward_error=_relative(A @ F.solve(product) - product, product),
             solve=statistics.median(timed(lambda: F.solve(b))[1] for _ in range(_SOLVE_REPEATS)),
             matrix_bytes=A.nbytes,

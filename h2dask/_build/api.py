@@ -17,9 +17,9 @@ from h2dask._build.chebyshev.order import check_order
 from h2dask._build.economy import economical
 from h2dask._build.geometry import Geometry
 from h2dask._build.inputs import nugget_beside, points_on, summed
+from h2dask._build.problem import Construction, Problem
 from h2dask._build.sketching.graph import build_by_sketching
 from h2dask._build.sketching.products import Products
-from h2dask._build.subject import Construction, Subject
 from h2dask._matrix.h2matrix import H2Matrix
 from h2dask._matrix.memory import free_memory, freeing_on_failure
 from h2dask._matrix.source import EntrySource, KernelFunction, KernelSource, Source
@@ -157,9 +157,9 @@ def build_kernel_matrix(
     ratio: float = BUILD_RATIO,
 ) -> H2Matrix:
     """A matrix that is going to be factored. `nugget` is (n,), in the caller's order."""
-    subject = Subject.of_kernel(geometry, kernel, nugget)
-    store = None if prefers_storing(subject, None) else False
-    return H2Matrix(subject.build(tol, dtype, engine, store=store, ratio=ratio, to_factor=True))
+    problem = Problem.of_kernel(geometry, kernel, nugget)
+    store = None if prefers_storing(problem, None) else False
+    return H2Matrix(problem.build(tol, dtype, engine, store=store, ratio=ratio, to_factor=True))
 
 
 def from_entries(
@@ -269,7 +269,7 @@ def from_source(
         source = economical(geometry, source, diagonal, tol, room, engine)
     elif how is None and not source.is_compiled:
         notice_period(replace(source, is_complex=True), geometry.coordinates)
-    subject = Subject.of_source(
+    problem = Problem.of_source(
         geometry,
         source,
         diagonal,
@@ -278,5 +278,5 @@ def from_source(
         may_balance=how is None or how.may_balance,
     )
     if how is None:
-        return H2Matrix(subject.build(tol, dtype, engine, store=store))
-    return H2Matrix(subject.build_by(how.construct, tol, dtype, engine))
+        return H2Matrix(problem.build(tol, dtype, engine, store=store))
+    return H2Matrix(problem.build_by(how.construct, tol, dtype, engine))

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from h2dask._build.geometry import Geometry
-from h2dask._build.subject import Subject
+from h2dask._build.problem import Problem
 from h2dask._matrix.data import H2Data
 from h2dask._matrix.memory import TooLarge
 from h2dask._policy.thresholds import BUILD_RATIO
@@ -14,8 +14,8 @@ def may_rebuild(matrix: H2Data) -> bool:
     """Whether it is the default construction, with its true matrix, and no looser by the user's
     wish than the default."""
     is_default = matrix.threshold <= matrix.scales.threshold(None, BUILD_RATIO, matrix.dtype)
-    has_truth = matrix.truth is not None and matrix.truth.coordinates is not None
-    return is_default and has_truth and matrix.has_strengths and bool(matrix.bases)
+    has_exact = matrix.exact is not None and matrix.exact.coordinates is not None
+    return is_default and has_exact and matrix.has_strengths and bool(matrix.bases)
 
 
 def finer_matrix(
@@ -28,13 +28,13 @@ def finer_matrix(
     scales = matrix.scales._replace(smallest=ratio * matrix.threshold / BUILD_RATIO)
     if 2 * scales.threshold(None, BUILD_RATIO, matrix.dtype) > matrix.threshold:
         return None
-    truth = matrix.truth
-    assert truth is not None and truth.coordinates is not None
-    geometry = Geometry.around(matrix.partition, truth.coordinates)
-    subject = Subject(geometry, truth.source, truth.nugget, scales)
-    store = False if matrix.on_demand or (truth.source.is_compiled and not to_factor) else None
+    exact = matrix.exact
+    assert exact is not None and exact.coordinates is not None
+    geometry = Geometry.around(matrix.partition, exact.coordinates)
+    problem = Problem(geometry, exact.source, exact.nugget, scales)
+    store = False if matrix.on_demand or (exact.source.is_compiled and not to_factor) else None
     try:
-        finer = subject.build(None, matrix.dtype, engine, store=store, to_factor=to_factor)
+        finer = problem.build(None, matrix.dtype, engine, store=store, to_factor=to_factor)
     except TooLarge:
         return None
     return replace(finer, runs=matrix.runs + finer.runs)

@@ -11,7 +11,7 @@ from h2dask._batch.blocks import Array
 from h2dask._build.geometry import Geometry
 from h2dask._build.graph import build_by_skeletons
 from h2dask._build.verify import Screen
-from h2dask._matrix.data import Truth
+from h2dask._matrix.data import ExactOperator
 from h2dask._matrix.exact import product_on, rows_product, spread
 from h2dask._matrix.vectors import norms
 from h2dask._policy.plans import BuildPlan
@@ -96,7 +96,7 @@ class Sums:
         matrix = build_by_skeletons(self.engine, geometry, source, nugget, unknown, plan)
         joining = between(geometry.partition, n)
         times = product_on(
-            replace(matrix, partition=joining, truth=Truth(source, nugget)), self.engine
+            replace(matrix, partition=joining, exact=ExactOperator(source, nugget)), self.engine
         )
         step = max(_MOST_NUMBERS // len(order), 2)
         for first in range(0, charges.shape[1], step):

@@ -107,8 +107,8 @@ def scaled(matrix: H2Data, y: Vectors, side: int = 0) -> TreeVectors:
 
 def with_suspects(matrix: H2Data, screening: Screening) -> H2Data:
     """The matrix, with a note of its worst rows."""
-    assert matrix.truth is not None
-    return replace(matrix, truth=matrix.truth._replace(suspects=screening.suspects))
+    assert matrix.exact is not None
+    return replace(matrix, exact=matrix.exact._replace(suspects=screening.suspects))
 
 
 class _Finding(NamedTuple):

@@ -71,6 +71,9 @@ def add_parser(subparsers: Any) -> None:
     parser = choices.add_parser("paper", help="the paper's experiments, as Markdown tables")
     paper.add_arguments(parser)
     parser.add_argument("--threads", type=_positive, metavar="T", help="default: all cores")
+    parser.add_argument(
+        "--plot", type=_output, metavar="F.png", help="draw time, memory and error against n"
+    )
     parser.set_defaults(run=paper.run)
 
     parser = choices.add_parser("suite", help="the speed table, beside other solvers")

@@ -12,7 +12,7 @@ from h2dask._batch.blocks import Array, real_dtype
 from h2dask._build.rebuild import finer_matrix
 from h2dask._factor.data import FactorData
 from h2dask._factor.solve import solve
-from h2dask._matrix.data import H2Data, felt_norms, judged_scaling
+from h2dask._matrix.data import H2Data, judged_scaling, scaled_norms
 from h2dask._matrix.exact import build_error, noise_vectors, product_with
 from h2dask._matrix.orient import oriented
 from h2dask._matrix.vectors import Operator, norms
@@ -80,7 +80,7 @@ class Probe(NamedTuple):
     @property
     def size(self) -> float:
         """How far an error of norm 1 in the scaled matrix would move the residual."""
-        return _mean(felt_norms(self.matrix.scaling, self.x))
+        return _mean(scaled_norms(self.matrix.scaling, self.x))
 
     @property
     def luck(self) -> float:
@@ -139,7 +139,7 @@ def remedy(matrix: H2Data, factor: FactorData) -> str:
         return "build the matrix with a lower `tol`, or with none, or raise the nugget"
     if np.float32 in (real_dtype(matrix.dtype), real_dtype(factor.dtype)):
         return "use float64, or raise the nugget"
-    largest, median = (0.0, 0.0) if matrix.truth is None else _largest_and_median(matrix.nugget)
+    largest, median = (0.0, 0.0) if matrix.exact is None else _largest_and_median(matrix.nugget)
     if largest > 0.5 * scales.norm > _HUGE_NUGGET * median:
         return (
             f"nuggets of up to {largest:.0e} drown their neighbors in rounding, "
@@ -236,7 +236,7 @@ def _missed(probe: Probe, engine: Engine) -> float:
     rows, it is what a sound build leaves at the least."""
     matrix = probe.matrix
     at_most = max(matrix.threshold, np.finfo(matrix.dtype).eps * matrix.scales.norm) * probe.size
-    if matrix.truth is None:
+    if matrix.exact is None:
         return LEAST_BUILD_ERROR * matrix.threshold * probe.size
     return probe.build_error(engine) if math.hypot(probe.residual, 2 * at_most) > PROMISE else 0.0
 

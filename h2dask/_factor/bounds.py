@@ -29,13 +29,13 @@ def _sizes_only(sizes: Array, span: int) -> Start:
 
 
 @brief
-def _sums(near: Array, sizes: Array, turns: Array, span: int) -> tuple[int, int, int, int]:
+def _sums(near: Array, sizes: Array, ordinals: Array, span: int) -> tuple[int, int, int, int]:
     start = _sizes_only(sizes, span)
     height = diagonal = blocks = entries = 0
-    for turn in turns:
+    for ordinal in ordinals:
         size, neighbors = (
-            cluster_size(start, cluster_of(turn)),
-            integers(pointer(near), cluster_of(turn)),
+            cluster_size(start, cluster_of(ordinal)),
+            integers(pointer(near), cluster_of(ordinal)),
         )
         height, diagonal, blocks = height + size, diagonal + size * size, blocks + neighbors.rows
         for p in range(neighbors.rows):
@@ -44,19 +44,19 @@ def _sums(near: Array, sizes: Array, turns: Array, span: int) -> tuple[int, int,
 
 
 @brief
-def pair_entries(sizes: Array, turns: Array, others: Array, span: int) -> int:
+def pair_entries(sizes: Array, ordinals: Array, others: Array, span: int) -> int:
     """The entries of one side of the blocks between these pairs of clusters."""
     start, entries = _sizes_only(sizes, span), 0
-    for p in range(len(turns)):
-        entries += cluster_size(start, cluster_of(turns[p])) * cluster_size(
+    for p in range(len(ordinals)):
+        entries += cluster_size(start, cluster_of(ordinals[p])) * cluster_size(
             start, cluster_of(others[p])
         )
     return entries
 
 
-def block_rows(tables: ColorInputs, turns: Array, span: int) -> Rows:
+def block_rows(tables: ColorInputs, ordinals: Array, span: int) -> Rows:
     """The sizes of one side of these clusters' rows, from the `tables` of a task's inputs."""
-    return Rows(*_sums(tables.near, tables.sizes, turns, span))
+    return Rows(*_sums(tables.near, tables.sizes, ordinals, span))
 
 
 def color_writers(

@@ -22,7 +22,7 @@ from h2dask._factor.pivot import Pivots
 from h2dask._policy.costs import LEAST_GAIN
 
 # A cluster's "stats", and their number.
-SIZE, SKELETON, POSITIVE, LOG_ABS_DET, TURNS, STATS = range(6)
+SIZE, SKELETON, POSITIVE, LOG_ABS_DET, DET_PHASE, STATS = range(6)
 
 
 class Settings(NamedTuple):
@@ -54,7 +54,7 @@ def _skeletonize(
     # Of Q̃ᵀ D Q̃ only the redundant rows are formed. The new fill, Fᵃ, stays inside their panel.
     pivots, q_s = partial_lu(work, row, mirror, q, k, settings.norm, real_symmetric, general, out)
     _project_basis(work, row, basis, q_s, out)  # these two for Q̃ᵀ F Q̃, which the merge forms
-    project_panels(work, row.inputs, row.turn, row.start.sides, q_s, out.projected)
+    project_panels(work, row.inputs, row.ordinal, row.start.sides, q_s, out.projected)
     return pivots
 
 
@@ -64,8 +64,8 @@ def _skeletonize_color(
     like: Array,
     inputs: ColorInputs,
     outputs: ColorOutputs,
-    turns: Array,
-    waits: Array,
+    ordinals: Array,
+    deferred: Array,
     settings: Settings,
     method: int | None,
     real_symmetric: bool | None,
@@ -74,11 +74,11 @@ def _skeletonize_color(
 ) -> None:
     work, known, out = begin(state, like), pointers(inputs), pointers(outputs)
     places, span, sides = no_places(work, settings.clusters), settings.span, settings.sides
-    for p in range(len(turns)):
+    for p in range(len(ordinals)):
         marked = mark(work)
-        row, mirror = open_rows(work, known, span, sides, turns[p], turns[p], places)
+        row, mirror = open_rows(work, known, span, sides, ordinals[p], ordinals[p], places)
         is_prepared, q, k = _prepared_directions(work, row)
-        if is_prepared or waits[p]:  # Q̃ is known: from `divided`, or as the identity
+        if is_prepared or deferred[p]:  # Q̃ is known: from `divided`, or as the identity
             pivots, q_s = partial_lu(
                 work, row, mirror, q, k, settings.norm, real_symmetric, general, out
             )
@@ -87,14 +87,14 @@ def _skeletonize_color(
             pivots = _skeletonize(work, row, mirror, settings, method, real_symmetric, general, out)
         stats[p, SIZE], stats[p, SKELETON] = row.size, pivots.skeleton
         stats[p, POSITIVE], stats[p, LOG_ABS_DET] = pivots.positive, pivots.log_abs_det
-        stats[p, TURNS] = pivots.turns
+        stats[p, DET_PHASE] = pivots.det_phase
         close_row(row)
         release(work, marked)
 
 
 @inner
 def _prepared_directions(work: Work, row: Row) -> tuple[bool, Mat, int]:
-    i = cluster_of(row.turn)
+    i = cluster_of(row.ordinal)
     if not row_length(row.inputs.directions, i):
         return False, scratch(work, row.size, 0), row.size
     k, q = row_block(work.real, row.inputs.directions, i, 0)
@@ -104,7 +104,7 @@ def _prepared_directions(work: Work, row: Row) -> tuple[bool, Mat, int]:
 @inner
 def far_basis(work: Work, row: Row) -> Mat:
     """The matrix's basis, in terms of the members' skeletons."""
-    i, span = cluster_of(row.turn), row.start.span
+    i, span = cluster_of(row.ordinal), row.start.span
     basis = find(work, row.inputs.bases, i, 0)
     if basis.rows == ABSENT:
         return scratch(work, row.size, 0)
@@ -124,7 +124,7 @@ def augment_basis(
     work: Work, row: Row, basis: Mat, fill: Mat, threshold: float, method: int | None
 ) -> Mat:
     """Real columns, whatever the matrix is."""
-    i = cluster_of(row.turn)
+    i = cluster_of(row.ordinal)
     strengths = real_columns(work, find(work, row.inputs.strengths, i, 0), 1)
     basis, fill = real_columns(work, basis, 1), real_columns(work, fill, 2)
     return truncated(real_work(work), basis, strengths, fill, threshold, method, i)
@@ -144,7 +144,7 @@ def orthogonal_complement(work: Work, augmented: Mat) -> tuple[Mat, int]:
 
 @inner
 def _project_basis(work: Work, row: Row, basis: Mat, skeleton: Mat, out: ColorOutputs) -> None:
-    i, k = cluster_of(row.turn), skeleton.cols
+    i, k = cluster_of(row.ordinal), skeleton.cols
     into = emit(work.real, out.maps, i, 0, k, basis.cols)
     if k == row.size:
         copy(work, basis, into)
@@ -158,18 +158,18 @@ def _project_basis(work: Work, row: Row, basis: Mat, skeleton: Mat, out: ColorOu
 
 @inner
 def project_panels(
-    work: Work, inputs: ColorInputs, turn: int, sides: int, skeleton: Mat, out: Pointer
+    work: Work, inputs: ColorInputs, ordinal: int, sides: int, skeleton: Mat, out: Pointer
 ) -> None:
     """Bring a cluster's parts of earlier panels to its skeleton."""
-    i, k = cluster_of(turn), skeleton.cols
+    i, k = cluster_of(ordinal), skeleton.cols
     near = integers(inputs.near, i)
     for q in range(near.rows if k < skeleton.rows else 0):
-        if near.start[q] < turn:
+        if near.start[q] < ordinal:
             c = cluster_of(near.start[q])
             panel, layout = get(work, inputs.panels, c, 0), integers(inputs.layouts, c)
             projected = emit(work.real, out, i, c, panel.rows, sides * k)
             for side in range(sides):
-                part = panel_part(side_of(panel, side, sides), layout, part_of(layout, turn))
+                part = panel_part(side_of(panel, side, sides), layout, part_of(layout, ordinal))
                 gemm(work, 1.0, part, skeleton, 0.0, side_of(projected, side, sides))
     lap(work, Phase.PROJECT.value)
 
@@ -184,27 +184,31 @@ def skeletonize_color(
     workspace: Workspace,
     *,
     inputs: ColorInputs,
-    turns: Array,
-    waits: Array,
+    ordinals: Array,
+    deferred: Array,
     settings: Settings,
     method: int | None,
     dtype: np.dtype,
 ) -> Bundle:
     """One shard's clusters of one color."""
-    found, turns, stats = tables(inputs, dtype), native(turns), np.empty((len(turns), STATS))
-    rows = block_rows(found, turns, settings.span)
-    writers = color_writers(inputs, rows, len(turns), settings.sides, dtype)
+    found, ordinals, stats = (
+        tables(inputs, dtype),
+        native(ordinals),
+        np.empty((len(ordinals), STATS)),
+    )
+    rows = block_rows(found, ordinals, settings.span)
+    writers = color_writers(inputs, rows, len(ordinals), settings.sides, dtype)
     workspace.call(
         _skeletonize_color,
         dtype,
         inputs=found,
         outputs=states(writers),
-        turns=turns,
-        waits=native(waits),
+        ordinals=ordinals,
+        deferred=native(deferred),
         settings=settings,
         method=method,
         stats=stats,
         **kinds(settings, dtype),
     )
-    summary = Blocks.over(stats.ravel(), block_ids(turns & COLUMN_MASK), STATS, 1)
+    summary = Blocks.over(stats.ravel(), block_ids(ordinals & COLUMN_MASK), STATS, 1)
     return Bundle(stats=summary, **finished(writers))

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from h2dask._batch.blocks import Array
+from h2dask._pickles import WithFormerNames
 from h2dask._runtime.field import Field
 from h2dask._runtime.records import LevelFacts, Run
 from h2dask._structure.schedule import Schedule
@@ -16,7 +17,7 @@ FACTOR_PARTS = ("layouts", "transforms", "panels")
 
 
 @dataclass(frozen=True, eq=False)
-class FactorLevel:
+class FactorLevel(WithFormerNames):
     """One level's record. The pieces of `field` are runs of clusters, with these parts:
 
     transforms  U_i = [Q_S, Q_R L⁻ᵀ], square.
@@ -32,7 +33,7 @@ class FactorLevel:
     skeleton_sizes: Array
     positive: int  # pivots
     log_abs_det: float
-    turns: float = 0.0  # the phase of its share of the determinant, beyond the signs in J
+    det_phase: float = 0.0  # the phase of its share of the determinant, beyond the signs in J
 
 
 @dataclass(frozen=True, eq=False)

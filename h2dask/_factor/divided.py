@@ -56,7 +56,7 @@ class Prepared(NamedTuple):
     diagonals: Numbers
     directions: Numbers
     lefts: Numbers
-    owed: Numbers  # (i, c) is left P_ciᵀ J
+    pending: Numbers  # (i, c) is left P_ciᵀ J
 
 
 @inner
@@ -87,19 +87,19 @@ def _first_transforms(
 
 @inner
 def _keep_lefts(work: Work, row: Row, mirror: Row, transforms: Mat, k: int, out: Prepared) -> None:
-    i, r, sides = cluster_of(row.turn), row.size - k, row.start.sides
+    i, r, sides = cluster_of(row.ordinal), row.size - k, row.start.sides
     lefts = emit(work.real, out.lefts, i, 0, r, sides * row.size)
-    owed, first = scratch(work, r, sides * row.owed.cols), 0
+    pending, first = scratch(work, r, sides * row.pending.cols), 0
     for side in range(sides):
         left = transposed(work, columns(side_of(transforms, side, sides), k, r))
         copy(work, left, side_of(lefts, side, sides))
-        gemm(work, 1.0, left, (mirror if side else row).owed, 0.0, side_of(owed, side, sides))
+        gemm(work, 1.0, left, (mirror if side else row).pending, 0.0, side_of(pending, side, sides))
     for q in range(row.earlier):
         c = cluster_of(row.near.start[q])
         width = get(work, row.inputs.panels, c, 0).rows
-        both = emit(work.real, out.owed, i, c, r, sides * width)
+        both = emit(work.real, out.pending, i, c, r, sides * width)
         for side in range(sides):
-            own = columns(side_of(owed, side, sides), first, width)
+            own = columns(side_of(pending, side, sides), first, width)
             copy(work, own, side_of(both, side, sides))
         first += width
 
@@ -110,7 +110,7 @@ def _prepare(
     like: Array,
     inputs: ColorInputs,
     outputs: Prepared,
-    turns: Array,
+    ordinals: Array,
     until: Array,
     settings: Settings,
     method: int | None,
@@ -119,12 +119,12 @@ def _prepare(
 ) -> None:
     work, known, out = begin(state, like), pointers(inputs), pointers(outputs)
     places, span, sides = no_places(work, settings.clusters), settings.span, settings.sides
-    for p in range(len(turns)):
-        marked, i = mark(work), cluster_of(turns[p])
-        row, mirror = open_rows(work, known, span, sides, turns[p], until[p], places)
+    for p in range(len(ordinals)):
+        marked, i = mark(work), cluster_of(ordinals[p])
+        row, mirror = open_rows(work, known, span, sides, ordinals[p], until[p], places)
         diagonal, fill = diagonal_block(work, row), sketch_fill(work, row, mirror)
         _keep(work, out.diagonals, i, row.earlier, diagonal)
-        if until[p] < turns[p]:
+        if until[p] < ordinals[p]:
             _keep(work, out.sketches, i, row.earlier, fill)
         else:
             basis = far_basis(work, row)
@@ -144,29 +144,29 @@ def prepare(
     workspace: Workspace,
     *,
     inputs: ColorInputs,
-    turns: Array,
+    ordinals: Array,
     until: Array,
     settings: Settings,
     method: int | None,
     dtype: np.dtype,
 ) -> Bundle:
-    """Sum the terms from before the turns `until`. Where these are the clusters' own, pivot too."""
-    found, turns, count = tables(inputs, dtype), native(turns), len(turns)
-    rows = block_rows(found, turns, settings.span)
+    """Sum the terms before the ordinals `until`. Where these are the clusters' own, pivot too."""
+    found, ordinals, count = tables(inputs, dtype), native(ordinals), len(ordinals)
+    rows = block_rows(found, ordinals, settings.span)
     square = settings.sides * (rows.diagonal + 24 * rows.height)  # a sketch has 24 columns more
     writers = Prepared(
         sketches=Writer(count, square, dtype),
         diagonals=Writer(count, square, dtype),
         directions=Writer(count, square, dtype),
         lefts=Writer(count, square, dtype),
-        owed=Writer(rows.blocks, settings.sides * rows.entries, dtype),
+        pending=Writer(rows.blocks, settings.sides * rows.entries, dtype),
     )
     workspace.call(
         _prepare,
         dtype,
         inputs=found,
         outputs=states(writers),
-        turns=turns,
+        ordinals=ordinals,
         until=native(until),
         settings=settings,
         method=method,
@@ -177,13 +177,13 @@ def prepare(
 
 @inner
 def _strip(
-    work: Work, inputs: ColorInputs, owed: Pointer, start: Start, i: int, j: int, out: Mat
+    work: Work, inputs: ColorInputs, pending: Pointer, start: Start, i: int, j: int, out: Mat
 ) -> None:
     near, left = integers(inputs.near, j), own_side(start, get(work, inputs.lefts, i, 0))
     whole = open_block(work, start, left, i, j, out)
     for q in range(near.rows):
         c = cluster_of(near.start[q])
-        own = own_side(start, find(work, owed, i, c))
+        own = own_side(start, find(work, pending, i, c))
         if own.rows != ABSENT:
             subtract_term(work, inputs, start, own, c, j, whole, out)
     close_block(work, inputs, j, whole, out)
@@ -194,24 +194,24 @@ def _strips(
     state: Array,
     like: Array,
     inputs: ColorInputs,
-    owed: Array,
+    pending: Array,
     writer: Array,
-    turns: Array,
+    ordinals: Array,
     neighbors: Array,
     settings: Settings,
 ) -> None:
     work, known, sides = begin(state, like), pointers(inputs), settings.sides
-    for p in range(len(turns)):
-        marked, i, j = mark(work), cluster_of(turns[p]), cluster_of(neighbors[p])
+    for p in range(len(ordinals)):
+        marked, i, j = mark(work), cluster_of(ordinals[p]), cluster_of(neighbors[p])
         rows = find(work, known.lefts, i, 0).rows
         width = cluster_size(Start(known.start, known.sizes, settings.span, 0, sides), j)
         if rows != ABSENT:
-            if neighbors[p] < turns[p]:
+            if neighbors[p] < ordinals[p]:
                 width = skeleton_size(integers(known.layouts, j))
             both = emit(work.real, pointer(writer), j, i, rows, sides * width)
             for side in range(sides):
                 start = Start(known.start, known.sizes, settings.span, side, sides)
-                _strip(work, known, pointer(owed), start, i, j, own_side(start, both))
+                _strip(work, known, pointer(pending), start, i, j, own_side(start, both))
         release(work, marked)
     lap(work, Phase.GATHER.value)
 
@@ -220,23 +220,23 @@ def strips(
     workspace: Workspace,
     *,
     inputs: ColorInputs,
-    owed: Batches,
-    turns: Array,
+    pending: Batches,
+    ordinals: Array,
     neighbors: Array,
     settings: Settings,
     dtype: np.dtype,
 ) -> Bundle:
-    """For each pair of a cluster's turn and a neighbor's, those columns of the cluster's panel."""
-    found, turns, neighbors = tables(inputs, dtype), native(turns), native(neighbors)
-    entries = pair_entries(found.sizes, turns, neighbors, settings.span)
-    writer = Writer(len(turns), settings.sides * entries, dtype)
+    """For each cluster and neighbor, given by ordinals, those columns of the cluster's panel."""
+    found, ordinals, neighbors = tables(inputs, dtype), native(ordinals), native(neighbors)
+    entries = pair_entries(found.sizes, ordinals, neighbors, settings.span)
+    writer = Writer(len(ordinals), settings.sides * entries, dtype)
     workspace.call(
         _strips,
         dtype,
         inputs=found,
-        owed=table(owed, dtype),
+        pending=table(pending, dtype),
         writer=writer.state,
-        turns=turns,
+        ordinals=ordinals,
         neighbors=neighbors,
         settings=settings,
     )
@@ -245,20 +245,25 @@ def strips(
 
 @compiled
 def _project(
-    state: Array, like: Array, inputs: ColorInputs, writer: Array, turns: Array, sides: int
+    state: Array, like: Array, inputs: ColorInputs, writer: Array, ordinals: Array, sides: int
 ) -> None:
     work, known = begin(state, like), pointers(inputs)
-    for turn in turns:
-        size = skeleton_size(integers(known.layouts, cluster_of(turn)))
-        skeleton = columns(get(work, known.transforms, cluster_of(turn), 0), 0, size)
-        project_panels(work, known, turn, sides, skeleton, pointer(writer))
+    for ordinal in ordinals:
+        size = skeleton_size(integers(known.layouts, cluster_of(ordinal)))
+        skeleton = columns(get(work, known.transforms, cluster_of(ordinal), 0), 0, size)
+        project_panels(work, known, ordinal, sides, skeleton, pointer(writer))
 
 
 def project(
-    workspace: Workspace, *, inputs: ColorInputs, turns: Array, settings: Settings, dtype: np.dtype
+    workspace: Workspace,
+    *,
+    inputs: ColorInputs,
+    ordinals: Array,
+    settings: Settings,
+    dtype: np.dtype,
 ) -> Bundle:
-    found, turns = tables(inputs, dtype), native(turns)
-    rows = block_rows(found, turns, settings.span)
+    found, ordinals = tables(inputs, dtype), native(ordinals)
+    rows = block_rows(found, ordinals, settings.span)
     writer = Writer(rows.blocks, settings.sides * rows.entries, dtype)
-    workspace.call(_project, dtype, found, writer.state, turns, settings.sides)
+    workspace.call(_project, dtype, found, writer.state, ordinals, settings.sides)
     return Bundle(projected=writer.finish())

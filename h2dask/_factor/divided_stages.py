@@ -56,7 +56,7 @@ class DividedLevel(Level):
         return Field.of(self.plan.count, shares)
 
     def _pivot(self, color: int, shard: Shard, clusters: Array) -> Piece:
-        active, read = clusters[~self.plan.waits[clusters]], self.graph.read
+        active, read = clusters[~self.plan.deferred[clusters]], self.graph.read
         sums = None
         if color > 1:
             inputs = self.color_inputs(color - 1, shard, clusters)
@@ -70,7 +70,7 @@ class DividedLevel(Level):
             sketches=read(sums, "sketches", shard, clusters),
             diagonals=read(sums, "diagonals", shard, clusters),
         )
-        return self._prepare("pivot", color, shard, active, self.plan.turns[active], inputs)
+        return self._prepare("pivot", color, shard, active, self.plan.ordinals[active], inputs)
 
     def _prepare(
         self, name: str, color: int, shard: Shard, clusters: Array, until: Array, inputs: Argument
@@ -80,7 +80,7 @@ class DividedLevel(Level):
             shard,
             divided.prepare,
             inputs=inputs,
-            turns=self.plan.turns[clusters],
+            ordinals=self.plan.ordinals[clusters],
             until=until,
             settings=self.settings,
             method=self.whole.method,
@@ -102,9 +102,9 @@ class DividedLevel(Level):
                 shard,
                 divided.strips,
                 inputs=self._strip_inputs(color, shard, givers, own, lefts),
-                owed=read(pivots, "owed", shard, givers),
-                turns=plan.turns[rows[here]],
-                neighbors=plan.turns[cols[here]],
+                pending=read(pivots, "pending", shard, givers),
+                ordinals=plan.ordinals[rows[here]],
+                neighbors=plan.ordinals[cols[here]],
                 settings=self.settings,
                 dtype=self.whole.dtype,
             )
@@ -150,7 +150,7 @@ class DividedLevel(Level):
                 shard,
                 divided.project,
                 inputs=inputs,
-                turns=plan.turns[shard.clusters],
+                ordinals=plan.ordinals[shard.clusters],
                 settings=self.settings,
                 dtype=self.whole.dtype,
             )

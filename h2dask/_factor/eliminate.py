@@ -60,7 +60,7 @@ def _panel(work: Work, row: Row, diagonal: Mat, skeleton: Mat, redundant: Mat, o
 @inner
 def _row_squares(work: Work, row: Row) -> float:
     """‖·‖²_F of the blocks that the cluster started with between itself and its neighbors."""
-    i, span, total = cluster_of(row.turn), row.start.span, 0.0
+    i, span, total = cluster_of(row.ordinal), row.start.span, 0.0
     for p in range(row.near.rows):
         j = cluster_of(row.near.start[p])
         for pair in range(span * span):
@@ -186,7 +186,7 @@ def partial_lu(
 
     One of `real_symmetric` and `general` is None, and Numba then leaves its branch uncompiled.
     """
-    i, m, sides = cluster_of(row.turn), row.size, row.start.sides
+    i, m, sides = cluster_of(row.ordinal), row.size, row.start.sides
     transforms, pivots = vacant(work.real, out.transforms, m, sides * m), Pivots(m, 0, 0.0, 0.0)
     if real_symmetric is not None and k < m:
         pivots = _stable_pivots(work, row, q, k, norm, transforms, out)
@@ -195,7 +195,7 @@ def partial_lu(
     for side in range(sides if pivots.skeleton == m else 0):
         identity(side_of(transforms, side, sides))
     layout = emit(work.state, out.layouts, i, 0, 2, row.near.rows + 1)
-    set_part(layout, 0, row.turn, 0)
+    set_part(layout, 0, row.ordinal, 0)
     width, part = pivots.skeleton, 1
     for p in range(row.near.rows):
         if p != row.earlier:

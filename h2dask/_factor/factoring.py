@@ -10,11 +10,11 @@ import numpy as np
 from h2dask._batch.blocks import Bundle
 from h2dask._factor.augment import Augment
 from h2dask._factor.color import (
+    DET_PHASE,
     LOG_ABS_DET,
     POSITIVE,
     SIZE,
     SKELETON,
-    TURNS,
 )
 from h2dask._factor.data import FactorData, FactorLevel
 from h2dask._factor.start import member_sizes
@@ -42,7 +42,7 @@ class Start(NamedTuple):
     sizes_part: str = "sizes"
 
 
-class Stowed(NamedTuple):
+class StoredLevel(NamedTuple):
     """A level's share of the factor, and the pieces that sum it up."""
 
     plan: Schedule
@@ -109,11 +109,11 @@ class Factoring:
         nbytes = entries * self.dtype.itemsize * self.matrix.sides
         return self.graph.engine.shards(plan.count, share * self.seconds(plan), nbytes)
 
-    def run(self, levels: list[Stowed]) -> FactorData:
+    def run(self, levels: list[StoredLevel]) -> FactorData:
         fetch = [piece for level in levels for piece in level.summaries]
         outcome = self.graph.run([level.field for level in levels], fetch, self.matrix.facts())
 
-        def finish(level: Stowed) -> FactorLevel:
+        def finish(level: StoredLevel) -> FactorLevel:
             stats = np.concatenate([outcome.value(piece) for piece in level.summaries])
             return FactorLevel(
                 schedule=level.plan,
@@ -122,7 +122,7 @@ class Factoring:
                 skeleton_sizes=stats[:, SKELETON].astype(np.int64),
                 positive=int(stats[:, POSITIVE].sum()),
                 log_abs_det=math.fsum(stats[:, LOG_ABS_DET]),
-                turns=math.fsum(stats[:, TURNS]) % 1,
+                det_phase=math.fsum(stats[:, DET_PHASE]) % 1,
             )
 
         return FactorData(

@@ -93,8 +93,10 @@ class Factorization:
         True
         """
         data = self._data
-        turns = math.fsum(x.turns for x in data.levels) + accuracy.negative_pivots(data) % 2 / 2
-        sign = cmath.rect(1, math.tau * turns)
+        det_phase = (
+            math.fsum(x.det_phase for x in data.levels) + accuracy.negative_pivots(data) % 2 / 2
+        )
+        sign = cmath.rect(1, math.tau * det_phase)
         value = math.fsum(level.log_abs_det for level in data.levels)
         value -= 0.0 if data.scaling is None else float(np.log(data.scaling).sum())
         return sign if data.dtype.kind == "c" else math.copysign(1, sign.real), value

@@ -1,4 +1,4 @@
-"""Gathering what a cluster is owed: the left-looking form of the paper's updates.
+"""Gathering a cluster's pending Schur updates: the left-looking form of the paper's updates.
 
 When its color comes, a cluster's block row is
 
@@ -33,7 +33,7 @@ from h2dask._factor.panel import (
     cluster_of,
     panel_part,
     part_of,
-    part_turn,
+    part_ordinal,
     parts,
     skeleton_size,
     write_signed_transpose,
@@ -53,7 +53,7 @@ from h2dask._factor.start import (
 class ColorInputs(NamedTuple):
     """What a color stage reads. Members are the clusters of the level below."""
 
-    near: Integers = ()  # for each cluster, its neighbors' turns
+    near: Integers = ()  # for each cluster, its neighbors' ordinals
     inherited: Integers = ()  # the other clusters with which its members may have blocks
     sizes: Integers = ()  # of members
     start: Numbers = ()  # blocks between members
@@ -77,47 +77,53 @@ class Row(NamedTuple):
 
     inputs: ColorInputs
     start: Start
-    turn: int
+    ordinal: int
     size: int
-    near: Mat  # turns, of which the first `earlier` come before its own
+    near: Mat  # ordinals, of which the first `earlier` come before its own
     earlier: int
-    owed: Mat  # P_ciᵀ J for each earlier c, side by side
+    pending: Mat  # P_ciᵀ J for each earlier c, side by side
     places: Pointer  # for each of the level's clusters, its place in `near`, or else ABSENT
 
 
 @inner
 def _open_row(
-    work: Work, inputs: ColorInputs, start: Start, turn: int, until: int, places: Pointer
+    work: Work, inputs: ColorInputs, start: Start, ordinal: int, until: int, places: Pointer
 ) -> Row:
-    """As it is before the turn `until`. `places` must be all ABSENT, and `close_row` makes it so
+    """As it is before the ordinal `until`. `places` must be all ABSENT, and `close_row` makes it so
     again."""
-    i = cluster_of(turn)
+    i = cluster_of(ordinal)
     near, earlier, width = integers(inputs.near, i), 0, 0
     for p in range(near.rows):
         places[cluster_of(near.start[p])] = p
         if near.start[p] < until:
             earlier += 1
             width += get(work, inputs.panels, cluster_of(near.start[p]), 0).rows
-    owed, first = scratch(work, cluster_size(start, i), width), 0
+    pending, first = scratch(work, cluster_size(start, i), width), 0
     for p in range(earlier):
         c = cluster_of(near.start[p])
         panel, layout = get(work, inputs.panels, c, 0), integers(inputs.layouts, c)
-        part = panel_part(other_side(start, panel), layout, part_of(layout, turn))
-        write_signed_transpose(work, part, layout, columns(owed, first, panel.rows))
+        part = panel_part(other_side(start, panel), layout, part_of(layout, ordinal))
+        write_signed_transpose(work, part, layout, columns(pending, first, panel.rows))
         first += panel.rows
-    return Row(inputs, start, turn, owed.rows, near, earlier, owed, places)
+    return Row(inputs, start, ordinal, pending.rows, near, earlier, pending, places)
 
 
 @inner
 def open_rows(
-    work: Work, inputs: ColorInputs, span: int, sides: int, turn: int, until: int, places: Pointer
+    work: Work,
+    inputs: ColorInputs,
+    span: int,
+    sides: int,
+    ordinal: int,
+    until: int,
+    places: Pointer,
 ) -> tuple[Row, Row]:
     """A cluster's row of A, and its mirror: its row of Aᵀ, which may be the same."""
     start = Start(inputs.start, inputs.sizes, span, 0, sides)
-    row = mirror = _open_row(work, inputs, start, turn, until, places)
+    row = mirror = _open_row(work, inputs, start, ordinal, until, places)
     for side in range(1, sides):
         start = Start(inputs.start, inputs.sizes, span, side, sides)
-        mirror = _open_row(work, inputs, start, turn, until, places)
+        mirror = _open_row(work, inputs, start, ordinal, until, places)
     return row, mirror
 
 
@@ -138,16 +144,16 @@ def close_row(row: Row) -> None:
 @inner
 def _resume(work: Work, row: Row, sums: Pointer, out: Mat) -> int:
     """Start `out` from another task's sum. Returns how many neighbors' terms it has, or ABSENT."""
-    if not row_length(sums, cluster_of(row.turn)):
+    if not row_length(sums, cluster_of(row.ordinal)):
         return ABSENT
-    done, block = row_block(work.real, sums, cluster_of(row.turn), 0)
+    done, block = row_block(work.real, sums, cluster_of(row.ordinal), 0)
     copy(work, block, out)
     return done
 
 
 @inner
 def _sketch_inherited(work: Work, row: Row, sketch: Mat) -> None:
-    i, start = cluster_of(row.turn), row.start
+    i, start = cluster_of(row.ordinal), row.start
     others = integers(row.inputs.inherited, i)
     for p in range(others.rows):
         j, first = others.start[p], 0
@@ -171,7 +177,7 @@ def _sketch_side(work: Work, row: Row, done: int, sketch: Mat) -> None:
     Ω's rows follow the column's cluster, so terms that meet in one block add up as they would
     there. Only terms from before and after that cluster's own turn are kept apart.
     """
-    i, inputs, first = cluster_of(row.turn), row.inputs, 0
+    i, inputs, first = cluster_of(row.ordinal), row.inputs, 0
     if done == ABSENT:
         _sketch_inherited(work, row, sketch)
     for q in range(row.earlier):
@@ -179,13 +185,13 @@ def _sketch_side(work: Work, row: Row, done: int, sketch: Mat) -> None:
         panel, layout = get(work, inputs.panels, c, 0), integers(inputs.layouts, c)
         folded, found = zeros(work, panel.rows, sketch.cols), False
         for p in range(1, parts(layout) if panel.rows and q >= done else 0):
-            j = cluster_of(part_turn(layout, p))
+            j = cluster_of(part_ordinal(layout, p))
             if row.places[j] == ABSENT:
-                seed = random_bits(i, 2 * j + (part_turn(layout, p) < part_turn(layout, 0)))
+                seed = random_bits(i, 2 * j + (part_ordinal(layout, p) < part_ordinal(layout, 0)))
                 fold_from(work, panel_part(own_side(row.start, panel), layout, p), 0, seed, folded)
                 found = True
         if found:
-            gemm(work, -1.0, columns(row.owed, first, panel.rows), folded, 1.0, sketch)
+            gemm(work, -1.0, columns(row.pending, first, panel.rows), folded, 1.0, sketch)
         first += panel.rows
         release(work, marked)
 
@@ -205,16 +211,16 @@ def sketch_fill(work: Work, row: Row, mirror: Row) -> Mat:
 @inner
 def diagonal_block(work: Work, row: Row) -> Mat:
     """D_ii, in scratch."""
-    i, block, first = cluster_of(row.turn), zeros(work, row.size, row.size), 0
+    i, block, first = cluster_of(row.ordinal), zeros(work, row.size, row.size), 0
     done = _resume(work, row, row.inputs.diagonals, block)
     if done == ABSENT:
         add_to_cluster(work, row.start, unchanged(work), i, i, block)
     for q in range(row.earlier):
         c = cluster_of(row.near.start[q])
         panel, layout = get(work, row.inputs.panels, c, 0), integers(row.inputs.layouts, c)
-        part = panel_part(own_side(row.start, panel), layout, part_of(layout, row.turn))
+        part = panel_part(own_side(row.start, panel), layout, part_of(layout, row.ordinal))
         if q >= done:
-            gemm(work, -1.0, columns(row.owed, first, panel.rows), part, 1.0, block)
+            gemm(work, -1.0, columns(row.pending, first, panel.rows), part, 1.0, block)
         first += panel.rows
     return block
 
@@ -249,14 +255,21 @@ def open_block(work: Work, start: Start, left: Mat, i: int, j: int, out: Mat) ->
 
 @inner
 def subtract_term(
-    work: Work, inputs: ColorInputs, start: Start, owed: Mat, c: int, j: int, whole: Mat, out: Mat
+    work: Work,
+    inputs: ColorInputs,
+    start: Start,
+    pending: Mat,
+    c: int,
+    j: int,
+    whole: Mat,
+    out: Mat,
 ) -> None:
-    """What c's elimination did to the block, if j is its neighbor too. `owed` is left P_ciᵀ J."""
+    """What eliminating c did to the block, if j is its neighbor too. `pending` is left P_ciᵀ J."""
     layout = integers(inputs.layouts, c)
-    for p in range(parts(layout) if owed.cols else 0):
-        if cluster_of(part_turn(layout, p)) == j:
+    for p in range(parts(layout) if pending.cols else 0):
+        if cluster_of(part_ordinal(layout, p)) == j:
             part = panel_part(own_side(start, get(work, inputs.panels, c, 0)), layout, p)
-            gemm(work, -1.0, owed, part, 1.0, whole if part.cols == whole.cols else out)
+            gemm(work, -1.0, pending, part, 1.0, whole if part.cols == whole.cols else out)
 
 
 @inner
@@ -267,29 +280,29 @@ def close_block(work: Work, inputs: ColorInputs, j: int, whole: Mat, out: Mat) -
 
 @inner
 def gather_rows(work: Work, row: Row, left: Mat, out: Mat) -> None:
-    """out = left D_i*, over the neighbors in turn."""
-    i, inputs, start, first = cluster_of(row.turn), row.inputs, row.start, 0
+    """out = left D_i*, over the neighbors in order."""
+    i, inputs, start, first = cluster_of(row.ordinal), row.inputs, row.start, 0
     is_gathered = equal(left, own_side(start, find(work, inputs.lefts, i, 0)))
-    marked, owed = mark(work), scratch(work, left.rows, row.owed.cols)
+    marked, pending = mark(work), scratch(work, left.rows, row.pending.cols)
     if not is_gathered:
-        gemm(work, 1.0, left, row.owed, 0.0, owed)
+        gemm(work, 1.0, left, row.pending, 0.0, pending)
     for p in range(row.near.rows):
         j, block = cluster_of(row.near.start[p]), columns(out, first, neighbor_width(row, p))
         if j != i and is_gathered:
             copy(work, own_side(start, get(work, inputs.strips, j, i)), block)
         elif j != i:
-            _gather_block(work, row, left, owed, j, block)
+            _gather_block(work, row, left, pending, j, block)
         first += block.cols
     release(work, marked)
 
 
 @inner
-def _gather_block(work: Work, row: Row, left: Mat, owed: Mat, j: int, out: Mat) -> None:
+def _gather_block(work: Work, row: Row, left: Mat, pending: Mat, j: int, out: Mat) -> None:
     marked, first = mark(work), 0
-    whole = open_block(work, row.start, left, cluster_of(row.turn), j, out)
+    whole = open_block(work, row.start, left, cluster_of(row.ordinal), j, out)
     for q in range(row.earlier):
         c = cluster_of(row.near.start[q])
-        own = columns(owed, first, get(work, row.inputs.panels, c, 0).rows)
+        own = columns(pending, first, get(work, row.inputs.panels, c, 0).rows)
         subtract_term(work, row.inputs, row.start, own, c, j, whole, out)
         first += own.cols
     close_block(work, row.inputs, j, whole, out)

@@ -104,13 +104,15 @@ def general_pivots(
     for side in range(sides):
         copy(work, q, side_of(transforms, side, sides))
     left, right = side_of(transforms, 0, sides), side_of(transforms, sides - 1, sides)
-    log_abs_det = turns = 0.0
+    log_abs_det = det_phase = 0.0
     if sides == 1:
         _by_congruence(work, block, columns(left, k, r), least, pivots)
     else:
-        turns = _by_lu(work, block, columns(left, k, r), columns(right, k, r), least, pivots) / 2
+        det_phase = (
+            _by_lu(work, block, columns(left, k, r), columns(right, k, r), least, pivots) / 2
+        )
     for p in range(r):
         lost[p] = not abs(pivots[p]) > least
         log_abs_det += math.log(max(1.0 * abs(pivots[p]), least))
-        turns += math.atan2(1.0 * pivots[p].imag, 1.0 * pivots[p].real) / math.tau
-    return Pivots(k, r, log_abs_det, turns % 1)
+        det_phase += math.atan2(1.0 * pivots[p].imag, 1.0 * pivots[p].real) / math.tau
+    return Pivots(k, r, log_abs_det, det_phase % 1)

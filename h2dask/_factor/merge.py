@@ -32,7 +32,7 @@ from h2dask._factor.panel import (
     cluster_of,
     panel_part,
     part_of,
-    part_turn,
+    part_ordinal,
     parts,
     skeleton_size,
     write_signed_transpose,
@@ -53,7 +53,7 @@ _WANTED = -2  # marks a block that exists, until it has its place
 
 
 class MergeInputs(NamedTuple):
-    near: Integers  # for each cluster, its neighbors' turns
+    near: Integers  # for each cluster, its neighbors' ordinals
     far: Integers  # the far clusters j > i
     reach: Integers  # all j ≥ i with which it may have a block
     sizes: Integers  # of members
@@ -87,7 +87,7 @@ def _lay_out(
         c = cluster_of(near.start[q])
         layout = integers(inputs.layouts, c)
         for p in range(parts(layout) if get(work, inputs.panels, c, 0).rows else 0):
-            starts[cluster_of(part_turn(layout, p))] = _WANTED
+            starts[cluster_of(part_ordinal(layout, p))] = _WANTED
     k, width = _size(inputs, i), 0
     origin = vacant(work.real, out, k, 0)
     for p in range(reach.rows):
@@ -130,7 +130,7 @@ def _skeleton_part(
     work: Work, inputs: MergeInputs, layout: Mat, panel: Mat, p: int, side: int, sides: int
 ) -> Mat:
     """P_cj Q_Sj. The panel holds it, unless j came later and had something to eliminate."""
-    c, j = cluster_of(part_turn(layout, 0)), cluster_of(part_turn(layout, p))
+    c, j = cluster_of(part_ordinal(layout, 0)), cluster_of(part_ordinal(layout, p))
     part = panel_part(side_of(panel, side, sides), layout, p)
     if part.cols == _size(inputs, j):
         return part
@@ -138,7 +138,7 @@ def _skeleton_part(
 
 
 class _Terms(NamedTuple):
-    """The Schur terms of one row, in a chain for each block. A chain is in the order of turns."""
+    """The Schur terms of one row, in a chain for each block, in the order of elimination."""
 
     lefts: Mat  # (P_ci Q_Si)ᵀ J for each neighbor c, side by side
     links: Mat  # a column for each term
@@ -166,11 +166,11 @@ def _chain_terms(work: Work, inputs: MergeInputs, start: Start, i: int, heads: P
     for q in range(near.rows - 1, -1, -1):
         c = cluster_of(near.start[q])
         panel, layout = get(work, inputs.panels, c, 0), integers(inputs.layouts, c)
-        width, mine = width - panel.rows, part_of(layout, part_turn(own, 0))
+        width, mine = width - panel.rows, part_of(layout, part_ordinal(own, 0))
         part = _skeleton_part(work, inputs, layout, panel, mine, mirror, start.sides)
         write_signed_transpose(work, part, layout, columns(lefts, width, panel.rows))
         for p in range(parts(layout) if panel.rows else 0):
-            j = cluster_of(part_turn(layout, p))
+            j = cluster_of(part_ordinal(layout, p))
             if j >= i:
                 count -= 1
                 link = column(links, count)

@@ -1,8 +1,8 @@
 """The panel P_c of an eliminated cluster, and its layout.
 
-A layout is a block of integers with one column for each part of the panel: the turn of the
+A layout is a block of integers with one column for each part of the panel: the ordinal of the
 cluster that the part belongs to, and where the part starts. The cluster's own skeleton comes
-first, then its neighbors in turn. A last column holds the number of positive pivots, which come
+first, then its neighbors in order. A last column holds the number of positive pivots, which come
 before the negative ones, and the panel's width.
 """
 
@@ -13,8 +13,8 @@ from h2dask._batch.workspace import Work
 
 
 @inner
-def cluster_of(turn: int) -> int:
-    return turn & COLUMN_MASK
+def cluster_of(ordinal: int) -> int:
+    return ordinal & COLUMN_MASK
 
 
 @inner
@@ -23,7 +23,7 @@ def parts(layout: Mat) -> int:
 
 
 @inner
-def part_turn(layout: Mat, p: int) -> int:
+def part_ordinal(layout: Mat, p: int) -> int:
     return layout.start[2 * p]
 
 
@@ -44,19 +44,19 @@ def skeleton_size(layout: Mat) -> int:
 
 @inner
 def positive_pivots(layout: Mat) -> int:
-    return part_turn(layout, parts(layout))
+    return part_ordinal(layout, parts(layout))
 
 
 @inner
-def set_part(layout: Mat, p: int, turn: int, start: int) -> None:
-    layout.start[2 * p], layout.start[2 * p + 1] = turn, start
+def set_part(layout: Mat, p: int, ordinal: int, start: int) -> None:
+    layout.start[2 * p], layout.start[2 * p + 1] = ordinal, start
 
 
 @inner
-def part_of(layout: Mat, turn: int) -> int:
-    """The part that belongs to the cluster with this turn."""
+def part_of(layout: Mat, ordinal: int) -> int:
+    """The part that belongs to the cluster with this ordinal."""
     for p in range(parts(layout)):
-        if part_turn(layout, p) == turn:
+        if part_ordinal(layout, p) == ordinal:
             return p
     raise LookupError("a panel lacks one of its parts")
 

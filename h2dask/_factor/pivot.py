@@ -42,7 +42,7 @@ class Pivots(NamedTuple):
     skeleton: int  # columns of U that stay; -1 if the factorization failed
     positive: int
     log_abs_det: float
-    turns: float  # the determinant's phase, beyond the signs in J
+    det_phase: float  # the determinant's phase over 2π, beyond the signs in J
 
 
 @inner

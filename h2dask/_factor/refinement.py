@@ -11,7 +11,7 @@ from h2dask._build.rebuild import finer_matrix, may_rebuild
 from h2dask._errors import warn_inaccurate
 from h2dask._factor import accuracy, krylov
 from h2dask._factor.data import FactorData
-from h2dask._matrix.data import H2Data, felt_norms
+from h2dask._matrix.data import H2Data, scaled_norms
 from h2dask._matrix.exact import build_error, product_with
 from h2dask._matrix.vectors import Operator, norms, worst_ratio
 from h2dask._policy.thresholds import PROMISE, REFINEMENT
@@ -34,7 +34,7 @@ class Refinement:
 
         def missed(allowed: float) -> float:
             """What the matrix's own error adds to the relative residual, if that could matter."""
-            at_most = worst_ratio(2 * matrix.threshold * _felt(matrix, x, trans), b)
+            at_most = worst_ratio(2 * matrix.threshold * _scaled_norms(matrix, x, trans), b)
             if REFINEMENT.accepts(at_most, allowed):
                 return 0.0
             return worst_ratio(build_error(matrix, x, b - r, engine, trans), b)
@@ -49,7 +49,7 @@ class Refinement:
                 if REFINEMENT.accepts(error := missed(rtol), rtol):
                     break
         reached = worst_ratio(norms(r), b)
-        rounding = np.finfo(matrix.dtype).eps * matrix.scales.norm * _felt(matrix, x, trans)
+        rounding = np.finfo(matrix.dtype).eps * matrix.scales.norm * _scaled_norms(matrix, x, trans)
         if not reached <= rtol:
             if reached > 10 * worst_ratio(rounding, b):
                 advice = accuracy.remedy(self._matrix, self._factor)
@@ -78,6 +78,6 @@ class Refinement:
         return finer
 
 
-def _felt(matrix: H2Data, x: Array, trans: str) -> Array:
+def _scaled_norms(matrix: H2Data, x: Array, trans: str) -> Array:
     scaling = matrix.scaling
-    return felt_norms(scaling if scaling is None or trans == "N" else scaling[::-1], x)
+    return scaled_norms(scaling if scaling is None or trans == "N" else scaling[::-1], x)

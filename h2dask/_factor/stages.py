@@ -13,7 +13,7 @@ from h2dask._factor.color import (
     skeletonize_color,
 )
 from h2dask._factor.data import FACTOR_PARTS
-from h2dask._factor.factoring import IN_COLORS, Factoring, Start, Stowed
+from h2dask._factor.factoring import IN_COLORS, Factoring, Start, StoredLevel
 from h2dask._factor.gather import ColorInputs
 from h2dask._factor.joins import Joins
 from h2dask._factor.merge import FarBlocks, MergeInputs, merge
@@ -86,7 +86,7 @@ class Level:
 
     def _lists(self, shard: Shard) -> Piece:
         lists = Bundle(
-            near=self.plan.in_turn(self.plan.near, shard.clusters),
+            near=self.plan.in_order(self.plan.near, shard.clusters),
             inherited=self.fill.inherited.blocks(shard.clusters),
             far=self.far.blocks(shard.clusters),
             reach=self.reach.blocks(shard.clusters),
@@ -104,8 +104,8 @@ class Level:
             shard,
             skeletonize_color,
             inputs=inputs,
-            turns=self.plan.turns[clusters],
-            waits=self.plan.waits[clusters],
+            ordinals=self.plan.ordinals[clusters],
+            deferred=self.plan.deferred[clusters],
             settings=self.settings,
             method=self.whole.method,
             dtype=self.whole.dtype,
@@ -187,11 +187,11 @@ class Level:
         )
         return batches if factor == 1 else self.graph.record(_times, batches=batches, factor=factor)
 
-    def add_factor(self) -> Stowed:
+    def add_factor(self) -> StoredLevel:
         graph, stage, stored = self.graph, Stage("summary", self.plan.level), self.stored
         shards = by_worker(stored) if self.joins else self.shards
         stats = [graph.add(stage, s, _summary, graph.read(self.rest, "stats", s)) for s in shards]
-        return Stowed(self.plan, stored, stats)
+        return StoredLevel(self.plan, stored, stats)
 
     def merge(self) -> Start:
         plan, shares = self.plan, []

@@ -43,9 +43,9 @@ def steps_of(plan: Schedule, shards: list[Shard]) -> list[Step]:
         return latest[1]
     stage, steps = waves(plan, shards), []
     for shard in shards:
-        in_turn = shard.clusters[np.argsort(plan.colors[shard.clusters], kind="stable")]
-        for number in np.flatnonzero(np.bincount(stage[in_turn])).tolist():
-            clusters = in_turn[stage[in_turn] == number]
+        in_order = shard.clusters[np.argsort(plan.colors[shard.clusters], kind="stable")]
+        for number in np.flatnonzero(np.bincount(stage[in_order])).tolist():
+            clusters = in_order[stage[in_order] == number]
             is_other = np.ones(plan.count, bool)
             is_other[clusters] = False
             both = plan.earlier.union(clusters), plan.later.union(clusters)

@@ -37,8 +37,8 @@ from h2dask._batch.table import get, integers, join_members, row_block, row_leng
 from h2dask._batch.workspace import Phase, Work, Workspace, begin, lap, mark, release
 from h2dask._factor.panel import (
     cluster_of,
+    part_ordinal,
     part_start,
-    part_turn,
     part_width,
     parts,
     positive_pivots,
@@ -99,8 +99,8 @@ def _forward(
         y = get(work, pointer(tables.y), i, 0)
         b = join_members(work, rhs, i, span, y.rows, transform.rows)
         for p in range(1, parts(layout)):
-            if part_turn(layout, p) < part_turn(layout, 0):
-                add(work, get(work, terms, cluster_of(part_turn(layout, p)), i), b)
+            if part_ordinal(layout, p) < part_ordinal(layout, 0):
+                add(work, get(work, terms, cluster_of(part_ordinal(layout, p)), i), b)
         rotated, own = scratch(work, b.rows, b.cols), get(work, terms, i, i)
         gemm(work, 1.0, b, transform, 0.0, rotated)
         redundant = columns(rotated, own.cols, y.cols)
@@ -120,7 +120,7 @@ def _lay_out_terms(layouts: Array, clusters: Array, count: int, index: Array) ->
     for i in clusters:
         layout, first = integers(pointer(layouts), i), end
         for p in range(parts(layout)):
-            key, place = i << ROW_SHIFT | cluster_of(part_turn(layout, p)), end
+            key, place = i << ROW_SHIFT | cluster_of(part_ordinal(layout, p)), end
             while place > first and index[place - 1, ID] > key:
                 for word in range(index.shape[1]):
                     index[place, word] = index[place - 1, word]
@@ -162,8 +162,8 @@ def _upsweep(
         layout, total = integers(pointer(layouts), i), get(work, pointer(out), i, 0)
         clear(total)
         for p in range(parts(layout)):
-            if part_turn(layout, p) >= part_turn(layout, 0):
-                add(work, get(work, pointer(terms), cluster_of(part_turn(layout, p)), i), total)
+            if part_ordinal(layout, p) >= part_ordinal(layout, 0):
+                add(work, get(work, pointer(terms), cluster_of(part_ordinal(layout, p)), i), total)
     lap(work, Phase.FORWARD.value)
 
 
@@ -183,8 +183,8 @@ def _known_solution(
 ) -> None:
     """x_*: skeleton values from the level above, and whole clusters that came later."""
     for p in range(parts(layout)):
-        j, left = cluster_of(part_turn(layout, p)), part_start(layout, p)
-        if part_turn(layout, p) > part_turn(layout, 0):
+        j, left = cluster_of(part_ordinal(layout, p)), part_start(layout, p)
+        if part_ordinal(layout, p) > part_ordinal(layout, 0):
             for position in range(row_length(solved, j)):
                 member = row_block(work.real, solved, j, position)[1]
                 copy(work, member, columns(out, left, member.cols))

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from h2dask import _checks as checks
 from h2dask._build.api import KernelFunction, kernel_geometry
-from h2dask._build.subject import Subject
+from h2dask._build.problem import Problem
 from h2dask._matrix.memory import free_memory
 from h2dask._policy import plans
 from h2dask._policy.costs import SECONDS_PER_FLOP, SECONDS_PER_FRESH_BYTE, SECONDS_PER_POINT
@@ -74,43 +74,43 @@ class _Price(NamedTuple):
     plan: tuple[str, ...]
 
 
-def _in_words(name: str, subject: Subject, plan: BuildPlan | FactorPlan) -> str:
-    tol = plan.threshold / (subject.scales.norm or 1)
+def _in_words(name: str, problem: Problem, plan: BuildPlan | FactorPlan) -> str:
+    tol = plan.threshold / (problem.scales.norm or 1)
     words = f"{name}: threshold {plan.threshold:.1e} ({tol:.0e} of the norm), {plan.dtype}"
     if isinstance(plan, FactorPlan):
         return words
     storage = "stored" if plan.store else "evaluated on demand"
-    return f"{words}, leaves of {subject.costs.leaf_size:.0f}, {storage}"
+    return f"{words}, leaves of {problem.costs.leaf_size:.0f}, {storage}"
 
 
-def _factoring(subject: Subject, tol: float | None, free: float) -> _Price:
-    build, costs = plans.plan_build(subject, tol, _DOUBLE, free), subject.costs
-    factor = FactorPlan(subject.scales.threshold(tol, FACTOR_RATIO, _DOUBLE), _DOUBLE)
-    probe = subject.probe(build.threshold)
+def _factoring(problem: Problem, tol: float | None, free: float) -> _Price:
+    build, costs = plans.plan_build(problem, tol, _DOUBLE, free), problem.costs
+    factor = FactorPlan(problem.scales.threshold(tol, FACTOR_RATIO, _DOUBLE), _DOUBLE)
+    probe = problem.probe(build.threshold)
     ranks, skeletons = probe.ranks(build.threshold), costs.skeletons(probe.ranks(factor.threshold))
     blocks = costs.blocks(ranks) * costs.seconds_per_entry * (1 if build.store else 3)
     return _Price(
         costs.build_seconds(ranks) + blocks + costs.factor_flops(skeletons) * SECONDS_PER_FLOP,
         costs.matrix(ranks, build.store) + costs.factor_peak(skeletons),
-        (_in_words("matrix", subject, build), _in_words("factorization", subject, factor)),
+        (_in_words("matrix", problem, build), _in_words("factorization", problem, factor)),
     )
 
 
-def _solving(subject: Subject, rtol: float, free: float) -> _Price:
-    loose, costs = plans.first_preconditioner(subject, 1, free), subject.costs
-    ranks = subject.probe(loose).ranks(loose)
-    factor, skeletons = plans.plan_preconditioner(subject, loose, ranks), costs.skeletons(ranks)
+def _solving(problem: Problem, rtol: float, free: float) -> _Price:
+    loose, costs = plans.first_preconditioner(problem, 1, free), problem.costs
+    ranks = problem.probe(loose).ranks(loose)
+    factor, skeletons = plans.plan_preconditioner(problem, loose, ranks), costs.skeletons(ranks)
     seconds = costs.factor_flops(skeletons) * SECONDS_PER_FLOP + costs.build_seconds(ranks)
     entries = costs.factor_peak(skeletons) * factor.dtype.itemsize / 8
-    tight = subject.scales.threshold(None, PRODUCT_RATIO * rtol, _DOUBLE)  # as ‖x‖ = ‖b‖ / s
-    first = _in_words("preconditioner", subject, factor)
-    subject, build = plans.plan_product(subject, tight, 1, free)
+    tight = problem.scales.threshold(None, PRODUCT_RATIO * rtol, _DOUBLE)  # as ‖x‖ = ‖b‖ / s
+    first = _in_words("preconditioner", problem, factor)
+    problem, build = plans.plan_product(problem, tight, 1, free)
     if build is None:
-        seconds += plans.pairwise_seconds(subject, tight, 1)
+        seconds += plans.pairwise_seconds(problem, tight, 1)
         return _Price(seconds, entries, (first, "product: exact, pair by pair"))
-    ranks, costs = subject.probe(tight).ranks(tight), subject.costs
+    ranks, costs = problem.probe(tight).ranks(tight), problem.costs
     seconds, entries = seconds + costs.hierarchical_seconds(ranks, 1), entries + costs.bases(ranks)
-    return _Price(seconds, entries, (first, _in_words("product", subject, build)))
+    return _Price(seconds, entries, (first, _in_words("product", problem, build)))
 
 
 def forecast(
@@ -154,10 +154,10 @@ def forecast(
     tol, rtol = checks.check_tolerance(tol), checks.check_tolerance(rtol, "rtol")
     if tol is not None and rtol is not None:
         raise ValueError("`tol` is for a factorization and `rtol` for `solve`; pass one of them")
-    subject = Subject.of_kernel(kernel_geometry(points, kernel), kernel, nugget)
+    problem = Problem.of_kernel(kernel_geometry(points, kernel), kernel, nugget)
     free, n = free_memory(engine), len(points)
     work, entries, plan = (
-        _factoring(subject, tol, free) if rtol is None else _solving(subject, rtol, free)
+        _factoring(problem, tol, free) if rtol is None else _solving(problem, rtol, free)
     )
     nbytes = 8 * (entries + _VECTORS * n)
     work = (work + nbytes * SECONDS_PER_FRESH_BYTE) / engine.threads**_SCALING

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from h2dask._build.subject import Subject
+from h2dask._build.problem import Problem
 from h2dask._matrix.data import H2Data, source_field
 from h2dask._matrix.entries import largest_entries
 from h2dask._matrix.memory import free_memory
@@ -45,26 +45,26 @@ def _survey(source: Source, tree: Tree, pairs: Lists, least: float, engine: Engi
     return Lists.from_pairs(len(pairs), np.r_[i[kept], j[off]], np.r_[j[kept], i[off]])
 
 
-def pairwise_matrix(subject: Subject, threshold: float, engine: Engine) -> H2Data:
+def pairwise_matrix(problem: Problem, threshold: float, engine: Engine) -> H2Data:
     """A matrix that is all near field, and good for products only."""
-    tree = subject.geometry.tree
+    tree = problem.geometry.tree
     depth = min(max((tree.size // _LEAST_TILE).bit_length() - 1, 0), _MOST_DEPTH, tree.depth)
     tree, count = Tree(tree.order, tree.offsets(depth).copy()), 1 << depth
     pairs = Lists.from_pairs(count, *np.divmod(np.arange(count * count), count))
     negligible = threshold / tree.size  # all such entries together stay within the threshold
-    if subject.fraction_above(negligible) < 0.7:
-        pairs = _survey(subject.source, tree, pairs, negligible, engine)
+    if problem.fraction_above(negligible) < 0.7:
+        pairs = _survey(problem.source, tree, pairs, negligible, engine)
     nothing = np.zeros(0, np.int64)
     none = tuple(Lists.from_pairs(1 << level, nothing, nothing) for level in range(depth + 1))
     own = tuple(Lists.from_pairs(1 << at, *[np.arange(1 << at)] * 2) for at in range(depth))
     partition, graph = Partition(tree, (*own, pairs), none), Graph("build", engine)
 
-    source = source_field(graph.given(subject.source))
-    matrix = H2Data(partition, subject.source.dtype, None, {}, {}, {}, subject.scales, 0.0)
-    matrix = subject.own(replace(matrix, source=graph.run([source]).kept(source)))
+    source = source_field(graph.given(problem.source))
+    matrix = H2Data(partition, problem.source.dtype, None, {}, {}, {}, problem.scales, 0.0)
+    matrix = problem.own(replace(matrix, source=graph.run([source]).kept(source)))
     room = min(_MOST_STORED, free_memory(engine) / 2)
     if (
-        not subject.source.is_compiled
+        not problem.source.is_compiled
         and matrix.sides * matrix.dtype.itemsize * partition.near_entries / 2 < room
     ):
         return stored(matrix, engine)

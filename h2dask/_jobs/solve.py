@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from h2dask import _checks as checks
 from h2dask._build.api import KernelFunction, kernel_geometry
 from h2dask._build.inputs import nugget_beside, points_on
-from h2dask._build.subject import Subject
+from h2dask._build.problem import Problem
 from h2dask._errors import warn_inaccurate
 from h2dask._jobs.solver import Solver
 from h2dask._matrix import shuffle
@@ -87,12 +87,12 @@ def solve(
     symmetric = checks.check_flag(symmetric, "symmetric")
     geometry = kernel_geometry(points, kernel, engine=engine)
     source = KernelSource(geometry.tree.order, geometry.points, kernel, symmetric=symmetric)
-    subject = Subject.of_source(geometry, source, nugget)
+    problem = Problem.of_source(geometry, source, nugget)
     given: Vectors = shuffle.in_tree_order(checked, geometry.tree.order, engine)
-    columns = in_double(given, subject.source.dtype)
+    columns = in_double(given, problem.source.dtype)
     try:
         with job("h2dask.solve"):
-            solver = Solver(subject, engine, columns.shape[1])
+            solver = Solver(problem, engine, columns.shape[1])
             solution = solver.solve(columns, rtol * norms(columns))
     except TooLarge as error:
         remedy = "Raise the nugget, use fewer points or dimensions, or use a Dask cluster"
@@ -100,11 +100,11 @@ def solve(
     if not (reached := worst_ratio(solution.residuals, given)) <= rtol:
         rounding = solver.rounding(solution.x)
         cause = "the matrix is too close to singular for that in double precision, so"
-        if reached > 100 * worst_ratio(rounding, given) and not subject.source.is_smooth:
+        if reached > 100 * worst_ratio(rounding, given) and not problem.source.is_smooth:
             cause = "check that the kernel is symmetric and gives a pair one value in any block, or"
         cause += " raise the nugget, or `rtol`"
-        if reached > 100 * worst_ratio(rounding, given) and subject.scales.noise.per_row:
-            cause = subject.scales.noise.advice
+        if reached > 100 * worst_ratio(rounding, given) and problem.scales.noise.per_row:
+            cause = problem.scales.noise.advice
         warn_inaccurate(
             f"the relative residual against the true matrix is about {reached:.1e}, above "
             f"rtol={rtol:.1e}; {cause}"

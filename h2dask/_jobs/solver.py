@@ -10,7 +10,7 @@ import numpy as np
 from numpy.linalg import LinAlgError
 
 from h2dask._batch.blocks import Array
-from h2dask._build.subject import Subject
+from h2dask._build.problem import Problem
 from h2dask._build.verify import Screen, scaled, unscaled, with_suspects
 from h2dask._factor.accuracy import is_definite, sweep_with
 from h2dask._factor.data import FactorData
@@ -18,7 +18,7 @@ from h2dask._factor.factorization import Factorization
 from h2dask._factor.graph import factor
 from h2dask._factor.krylov import descend
 from h2dask._jobs.pairwise import pairwise_matrix
-from h2dask._matrix.data import H2Data, felt_norms
+from h2dask._matrix.data import H2Data, scaled_norms
 from h2dask._matrix.exact import build_error, product_with
 from h2dask._matrix.h2matrix import H2Matrix
 from h2dask._matrix.limits import check_range
@@ -43,19 +43,19 @@ class Solution(NamedTuple):
 class Solver:
     """Solves with one matrix, and keeps its factor and product from call to call."""
 
-    def __init__(self, subject: Subject, engine: Engine, columns: int = 1) -> None:
+    def __init__(self, problem: Problem, engine: Engine, columns: int = 1) -> None:
         """`columns` is how many right-hand sides are to come in all."""
-        if subject.singular is not None:
-            raise LinAlgError(subject.singular)
-        check_range(subject.scales, _DOUBLE)
-        self.subject, self.engine, self._columns = subject, engine, columns
+        if problem.singular is not None:
+            raise LinAlgError(problem.singular)
+        check_range(problem.scales, _DOUBLE)
+        self.problem, self.engine, self._columns = problem, engine, columns
         self._tight: H2Data | None = None
         self._is_unscreened = False
-        self._factor_at(plans.first_preconditioner(subject, columns, free_memory(engine)))
+        self._factor_at(plans.first_preconditioner(problem, columns, free_memory(engine)))
 
     @property
     def _floor(self) -> float:
-        return self.subject.scales.floor(_DOUBLE)
+        return self.problem.scales.floor(_DOUBLE)
 
     @property
     def _can_tighten(self) -> bool:
@@ -74,15 +74,15 @@ class Solver:
 
     def rounding(self, x: Array) -> Array:
         """For each column, the residual that rounding leaves in a product."""
-        return _EPSILON * self.subject.scales.norm * felt_norms(self._loose.scaling, x)
+        return _EPSILON * self.problem.scales.norm * scaled_norms(self._loose.scaling, x)
 
     @freeing_on_failure
     def _factor_at(self, threshold: float, is_first: bool = True) -> None:
         self.__dict__.pop("_factor", None)  # two at once may not fit
-        subject, engine = self.subject, self.engine
-        self._loose = subject.carry_out(plans.plan_preconditioner_build(subject, threshold), engine)
+        problem, engine = self.problem, self.engine
+        self._loose = problem.carry_out(plans.plan_preconditioner_build(problem, threshold), engine)
         ranks = self._loose.mean_ranks
-        plan = plans.plan_preconditioner(subject, threshold, ranks, is_first=is_first)
+        plan = plans.plan_preconditioner(problem, threshold, ranks, is_first=is_first)
         self._factor: FactorData = factor(self._loose, plan, engine)
 
     def tighten(self) -> bool:
@@ -96,14 +96,14 @@ class Solver:
         threshold, engine = max(threshold, self._floor), self.engine
         if self._tight is None or threshold < 0.7 * self._tight.threshold:
             is_first, self._tight = self._tight is None, None
-            subject, build = plans.plan_product(
-                self.subject, threshold, self._columns, free_memory(engine), is_first=is_first
+            problem, build = plans.plan_product(
+                self.problem, threshold, self._columns, free_memory(engine), is_first=is_first
             )
             self._is_unscreened = build is not None and not build.exact_columns
             if build is None:
-                self._tight = pairwise_matrix(subject, threshold, engine)
+                self._tight = pairwise_matrix(problem, threshold, engine)
             else:
-                self._tight = subject.carry_out(build, engine)
+                self._tight = problem.carry_out(build, engine)
         return self._tight
 
     def _screening(self, matrix: H2Data, product: Operator) -> Operator:
@@ -126,14 +126,14 @@ class Solver:
         """For (n, k) vectors in double precision, and the norm that each column's residual may
         have. If that is out of reach, it gives the best solution found."""
         if type(b) is np.ndarray:
-            found = self.solve(in_tree_order(b, self.subject.source.order, self.engine), allowed)
+            found = self.solve(in_tree_order(b, self.problem.source.order, self.engine), allowed)
             return found._replace(x=as_numpy(found.x))
         best = Solution(np.zeros_like(b), norms(b))
         if (best.residuals <= allowed).all():
             return best
         x, r = np.zeros_like(b), b
         first = sweep_with(self._factor, self.engine)(b)
-        size = felt_norms(self._factor.scaling, first)
+        size = scaled_norms(self._factor.scaling, first)
         threshold = product_threshold(allowed, size)
         at_rounding = False
         for number in range(PRODUCT.attempts):

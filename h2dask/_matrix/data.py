@@ -10,6 +10,7 @@ import numpy as np
 from h2dask._batch.blocks import Array
 from h2dask._matrix.source import Source
 from h2dask._matrix.vectors import in_order_of, norms
+from h2dask._pickles import WithFormerNames
 from h2dask._policy.thresholds import ALIKE_ROWS, UNITS_MARGIN, Scales
 from h2dask._policy.thresholds import Noise as Noise  # where old pickles look for it
 from h2dask._runtime.arguments import Argument
@@ -21,7 +22,7 @@ from h2dask._structure.partition import Partition
 from h2dask.kernels import Kernel
 
 
-class Truth(NamedTuple):
+class ExactOperator(NamedTuple):
     """The matrix that was approximated: `source` plus diag(`nugget`), in the tree's order."""
 
     source: Source
@@ -35,11 +36,14 @@ class Truth(NamedTuple):
         return isinstance(getattr(self.source, "kernel", None), Kernel)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return (Truth, tuple(self)) if self.is_portable else (type(None), ())
+        return (ExactOperator, tuple(self)) if self.is_portable else (type(None), ())
+
+
+Truth = ExactOperator  # its name in old pickles
 
 
 @dataclass(frozen=True, eq=False)
-class H2Data:
+class H2Data(WithFormerNames):
     """A = near + Σ_levels U S Uᵀ in the tree's order. A field's pieces are runs of clusters, and
     have the part "blocks".
 
@@ -49,7 +53,7 @@ class H2Data:
     couplings  For the same levels, S_ij for far clusters i < j.
 
     A matrix that evaluates on demand has neither `near` nor `couplings`. Its `source` is a field of
-    one piece that holds `truth.source`, and its bases also have "skeletons" s and "weights" R, with
+    one piece that holds `exact.source`, and its bases also have "skeletons" s and "weights" R, with
     S_ij = R_i A[s_i, s_j] R_jᵀ.
 
     A nonsymmetric matrix has two `sides`: each of these blocks has that of Aᵀ beside it. Rows and
@@ -66,7 +70,7 @@ class H2Data:
     scales: Scales
     threshold: float  # at which it was truncated, or the error that was measured if that is more
     runs: tuple[Run, ...] = ()
-    truth: Truth | None = None
+    exact: ExactOperator | None = None
     singular: str | None = None  # why it cannot be factored, if the build could tell
     has_strengths: bool = False  # as a part of the bases; see `algebra.strengths`
     source: Field | None = None
@@ -87,8 +91,8 @@ class H2Data:
 
     @property
     def nugget(self) -> Array:
-        assert self.truth is not None
-        return self.truth.nugget
+        assert self.exact is not None
+        return self.exact.nugget
 
     @cached_property
     def callers_nugget(self) -> Array:
@@ -100,8 +104,8 @@ class H2Data:
     def source_in(self, graph: Graph) -> Argument:
         """The source as a task's argument. On a cluster it stays there between graphs."""
         assert self.source is not None
-        if self.truth and isinstance(self.truth.source.order, RemoteArray):
-            return graph.constant(self.truth.source)  # around the one copy that each worker has
+        if self.exact and isinstance(self.exact.source.order, RemoteArray):
+            return graph.constant(self.exact.source)  # around the one copy that each worker has
         return graph.whole(self.source.pieces[0])
 
     @property
@@ -149,11 +153,11 @@ def imbalance(scaling: Array | None, has_units: bool) -> float:
     if (scaling := judged_scaling(scaling, has_units)) is None:
         return 1.0
     sides = scaling[:1] if has_units and not _is_alike(scaling[1]) else scaling
-    felt = np.maximum(np.sqrt((sides**-2.0).mean(1)), 0.5 / sides.min(1))
-    return float((np.sqrt((sides**2).mean(1)) * felt).max())
+    magnified = np.maximum(np.sqrt((sides**-2.0).mean(1)), 0.5 / sides.min(1))
+    return float((np.sqrt((sides**2).mean(1)) * magnified).max())
 
 
-def felt_norms(scaling: Array | None, x: Array) -> Array:
+def scaled_norms(scaling: Array | None, x: Array) -> Array:
     """For each column, how far an error of norm 1 in the scaled matrix moves its product."""
     if scaling is None:
         return norms(x)

@@ -8,7 +8,7 @@ import numpy as np
 
 from h2dask._batch.blocks import Array
 from h2dask._batch.workspace import Workspace
-from h2dask._matrix.data import H2Data, felt_norms
+from h2dask._matrix.data import H2Data, scaled_norms
 from h2dask._matrix.matvec import matvec, with_corrections
 from h2dask._matrix.orient import oriented
 from h2dask._matrix.rows import rows_times
@@ -62,8 +62,8 @@ def exact_rows(
 ) -> Array:
     """A few rows of the true matrix times x, and with two sides those of its transpose under them.
     Everything is scaled, and in the tree's order. Each subdomain gives its own term."""
-    assert matrix.truth is not None
-    source, graph, count = matrix.truth.source, Graph("check", engine), len(x.bounds) - 1
+    assert matrix.exact is not None
+    source, graph, count = matrix.exact.source, Graph("check", engine), len(x.bounds) - 1
     entries, groups = graph.constant(source), list[list[Piece]]()
     for some in _in_groups(rows, len(x) // count):
         seconds = sides * len(some) * len(x) * source.seconds_per_entry
@@ -91,8 +91,8 @@ def exact_columns(
 ) -> list[TreeVectors]:
     """For each side, the true matrix times x, which is `values` at `cols` and 0 elsewhere.
     Everything is scaled, and in the tree's order."""
-    assert matrix.truth is not None
-    source, graph, k = matrix.truth.source, Graph("check", engine), x.shape[1]
+    assert matrix.exact is not None
+    source, graph, k = matrix.exact.source, Graph("check", engine), x.shape[1]
     args = *map(graph.constant, (source, cols, values)), sides
     seconds = sides * len(cols) * len(x) * source.seconds_per_entry
     work = Work(_all_sides, args, _step(len(cols)), seconds, sides * k, source.dtype)
@@ -144,11 +144,11 @@ def build_error(
     can be had, and else by what the build's threshold allows."""
     side = (trans != "N") * (matrix.sides - 1)
     scaling = None if matrix.scaling is None else matrix.scaling[[side, 1 - side]]
-    if matrix.truth is None:
-        return matrix.threshold * felt_norms(scaling, x)
+    if matrix.exact is None:
+        return matrix.threshold * scaled_norms(scaling, x)
     if trans == "H":
         x, product = x.conj(), product.conj()
-    n, order, suspects = len(x), matrix.partition.tree.order, matrix.truth.suspects
+    n, order, suspects = len(x), matrix.partition.tree.order, matrix.exact.suspects
     drawn = spread(n, n if n <= _ALL_ROWS_UP_TO else _ROWS - min(len(suspects), _ROWS // 2))
     rows = np.union1d(drawn, suspects)
     weights = np.where(np.isin(rows, suspects), 1.0, math.sqrt(n / len(drawn)))[:, None]

@@ -237,7 +237,7 @@ class H2Matrix(LinearOperator):
     def _portable(self) -> "H2Matrix":
         """The same matrix in a form that needs no callable, which may not pickle or load."""
         data = self._data
-        if data.truth is None or data.truth.is_portable:
+        if data.exact is None or data.exact.is_portable:
             return self
         return H2Matrix(stored(data, Engine.beside(None, data.fields)))
 

@@ -51,8 +51,8 @@ def _wire(data: H2Data, x: Vectors, engine: Engine, side: int) -> Wired:
 
 def with_corrections(data: H2Data, x: Vectors, y: Vectors, side: int) -> Vectors:
     """Add what stored near blocks would include."""
-    assert data.truth is not None
-    order, correction = data.partition.tree.order, data.truth.source.correction
+    assert data.exact is not None
+    order, correction = data.partition.tree.order, data.exact.source.correction
     if correction is not None and side:
         correction = correction.T
     if not isinstance(x, TreeVectors):
@@ -92,10 +92,10 @@ class _Stages:
         """To apply the blocks of these pairs, whether they are stored or not."""
         if blocks is not None:
             return sweep_seconds(blocks.nbytes, self.columns)
-        assert self.data.truth is not None
+        assert self.data.exact is not None
         i, j = pairs.pairs()
         entries = self.data.sides * int(sizes[i] @ sizes[j])
-        seconds = entries * self.data.truth.source.seconds_per_entry
+        seconds = entries * self.data.exact.source.seconds_per_entry
         return seconds + sweep_seconds(8 * entries, self.columns)
 
     @cached_property

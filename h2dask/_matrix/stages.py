@@ -35,8 +35,8 @@ class Wiring:
     @classmethod
     def of(cls, graph: Graph, matrix: H2Data, dtype: np.dtype) -> "Wiring":
         """For a matrix that evaluates its blocks on demand."""
-        assert matrix.truth is not None
-        seconds = matrix.sides * matrix.truth.source.seconds_per_entry
+        assert matrix.exact is not None
+        seconds = matrix.sides * matrix.exact.source.seconds_per_entry
         return cls(graph, matrix.partition, matrix.source_in(graph), dtype, seconds)
 
 

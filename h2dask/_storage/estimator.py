@@ -8,9 +8,9 @@ import numpy as np
 
 from h2dask._batch.blocks import Array
 from h2dask._storage.content import Content
+from h2dask._storage.exact import describe_kernel, restore_kernel
 from h2dask._storage.place import require
 from h2dask._storage.store import well_formed
-from h2dask._storage.truth import describe_kernel, restore_kernel
 from h2dask.gp import GaussianProcess
 from h2dask.gp._fitted import Fitted
 from h2dask.gp._problem import Problem

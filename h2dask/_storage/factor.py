@@ -49,7 +49,7 @@ def finish_factor(
         positive = found[2 * prefix_sum(plan.near.lengths + 1)[1:] - 2]
         rebuilt = layouts(plan, Pivots(level.sizes, level.skeleton_sizes, positive), 0, plan.count)
         assert np.array_equal(found, rebuilt.data), "the panels are not laid out as the format says"
-        table = np.c_[plan.colors, plan.waits, level.skeleton_sizes, positive]
+        table = np.c_[plan.colors, plan.deferred, level.skeleton_sizes, positive]
         content.put(f"clusters.{plan.level}", table)
     content.put("neighbors", pair_table({x.schedule.level: x.schedule.near for x in factor.levels}))
     return {
@@ -58,7 +58,7 @@ def finish_factor(
         "threshold": float(factor.threshold),
         "levels": [x.schedule.level for x in factor.levels],
         "log_abs_det": [x.log_abs_det for x in factor.levels],
-        "turns": [x.turns for x in factor.levels],
+        "turns": [x.det_phase for x in factor.levels],
     }
 
 
@@ -70,7 +70,7 @@ def _load_levels(
     neighbors, members = content.get("neighbors", None, 3), tree.sizes(tree.depth)
     for number in numbers:
         near, count = lists_of(neighbors, number), 1 << number
-        colors, waits, skeletons, positive = content.get(f"clusters.{number}", count, 4).T.copy()
+        colors, deferred, skeletons, positive = content.get(f"clusters.{number}", count, 4).T.copy()
         sizes, (i, j) = members.reshape(count, -1).sum(1), near.pairs()
         proper = ((colors[i] != colors[j]) | (i == j)).all() and is_reflexive(near)
         require(
@@ -80,7 +80,7 @@ def _load_levels(
         possible = (skeletons >= 0) & (skeletons <= left)
         possible &= (positive >= 0) & (positive <= sizes - skeletons)
         require(possible.all(), f"level {number} has impossible skeletons or pivots")
-        plan = Schedule(number, len(members) // count, near, colors, waits.astype(bool))
+        plan = Schedule(number, len(members) // count, near, colors, deferred.astype(bool))
         yield plan, Pivots(sizes, skeletons, positive)
         members = skeletons
 
@@ -101,16 +101,18 @@ def _level(
         name: (name, s) for name, s in factor_shapes(plan, sizes, skeleton_sizes, sides).items()
     }
     field = content.get_blocks(plan.level, dtype, parts, given)
-    log_abs_det, turns = map(float, determinant)
-    return FactorLevel(plan, field, sizes, skeleton_sizes, int(positive.sum()), log_abs_det, turns)
+    log_abs_det, det_phase = map(float, determinant)
+    return FactorLevel(
+        plan, field, sizes, skeleton_sizes, int(positive.sum()), log_abs_det, det_phase
+    )
 
 
 def load_factor(content: Content, description: dict[str, Any], tree: Tree) -> FactorData:
     """Read and check the structure. The fields are ready once the graph has run."""
     dtype, numbers = precision(description["dtype"]), description["levels"]
     sides, scaling = load_sides(content, description, tree)
-    turns = description.get("turns", [0.0] * len(numbers))
-    determinants = zip(description["log_abs_det"], turns, strict=True)
+    det_phase = description.get("turns", [0.0] * len(numbers))
+    determinants = zip(description["log_abs_det"], det_phase, strict=True)
     levels = tuple(
         _level(content, plan, pivots, dtype, sides, determinant)
         for (plan, pivots), determinant in zip(

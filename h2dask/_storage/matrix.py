@@ -8,16 +8,16 @@ import numpy as np
 from h2dask._batch.blocks import Array, Batches, Blocks, block_ids, prefix_sum
 from h2dask._batch.workspace import Workspace
 from h2dask._build.scales import estimate_scales
-from h2dask._matrix.data import H2Data, Truth, basis_parts, source_field
+from h2dask._matrix.data import ExactOperator, H2Data, basis_parts, source_field
 from h2dask._matrix.stages import storing
 from h2dask._policy.thresholds import Noise, Scales
 from h2dask._runtime.field import Field, Piece, Shard
 from h2dask._runtime.graph import Graph
 from h2dask._runtime.records import Stage
 from h2dask._storage.content import Content, in_order
+from h2dask._storage.exact import load_exact, save_exact
 from h2dask._storage.place import require
 from h2dask._storage.shapes import Shapes, basis_rows, matrix_shapes
-from h2dask._storage.truth import load_truth, save_truth
 from h2dask._structure.lists import Lists, child_pairs
 from h2dask._structure.partition import Partition
 from h2dask._structure.tree import Tree
@@ -54,9 +54,9 @@ def save_matrix(content: Content, matrix: H2Data) -> dict[str, Any]:
     content.put("far_pairs", pair_table(dict(enumerate(partition.far))))
     for level in partition.basis_levels:
         content.put(f"ranks.{level}", matrix.ranks[level])
-    source = matrix.truth and matrix.truth.source
+    source = matrix.exact and matrix.exact.source
     is_plain = source and source.symmetric and not source.is_complex and source.correction is None
-    kernel = save_truth(content, matrix.truth if is_plain else None)
+    kernel = save_exact(content, matrix.exact if is_plain else None)
     if matrix.scaling is not None:
         content.put("scaling", matrix.scaling, np.float64)
     if matrix.on_demand and kernel is None:  # without a kernel, the blocks must go into the store
@@ -168,11 +168,11 @@ def load_sides(
     return sides, content.get("scaling", 2, tree.size, dtype=np.float64)
 
 
-def _load_scales(description: dict[str, Any], truth: Truth | None, tree: Tree) -> Scales:
+def _load_scales(description: dict[str, Any], exact: ExactOperator | None, tree: Tree) -> Scales:
     """Early stores have no margin, but with a kernel it can be found again."""
     margin = description.get("margin", 1.0)
-    if "margin" not in description and truth is not None and description["definite"] is False:
-        margin = estimate_scales(truth.source, tree, truth.nugget, semidefinite=False).margin
+    if "margin" not in description and exact is not None and description["definite"] is False:
+        margin = estimate_scales(exact.source, tree, exact.nugget, semidefinite=False).margin
     return Scales(
         norm=float(description["norm"]),
         smallest=float(description["smallest"]),
@@ -190,12 +190,12 @@ def load_matrix(content: Content, description: dict[str, Any]) -> H2Data:
         ranks[level] = content.get(f"ranks.{level}", 1 << level)
         possible = (ranks[level] >= 0) & (ranks[level] <= basis_rows(partition, ranks, level))
         require(possible.all(), f"level {level} has impossible ranks")
-    tree, truth = partition.tree, load_truth(content, description["kernel"], partition.tree)
+    tree, exact = partition.tree, load_exact(content, description["kernel"], partition.tree)
     has_strengths, on_demand = (
         bool(description.get("strengths")),
         bool(description.get("on_demand")),
     )
-    require(not on_demand or (truth and has_strengths), "it has neither its blocks nor a kernel")
+    require(not on_demand or (exact and has_strengths), "it has neither its blocks nor a kernel")
     parts = basis_parts(has_strengths, on_demand)
     sides, scaling = load_sides(content, description, tree)
     require(
@@ -221,12 +221,12 @@ def load_matrix(content: Content, description: dict[str, Any]) -> H2Data:
         bases={level: bases(level) for level in ranks},
         couplings={level: blocks("couplings", level) for level in ranks if not on_demand},
         ranks=ranks,
-        scales=_load_scales(description, truth, tree),
+        scales=_load_scales(description, exact, tree),
         threshold=float(description["threshold"]),
-        truth=truth,
+        exact=exact,
         singular=description["singular"],
         has_strengths=has_strengths,
         sides=sides,
         scaling=scaling,
-        source=source_field(content.graph.given(truth.source)) if truth and on_demand else None,
+        source=source_field(content.graph.given(exact.source)) if exact and on_demand else None,
     )

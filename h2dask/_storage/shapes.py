@@ -81,11 +81,11 @@ def layouts(plan: Schedule, pivots: Pivots, start: int, stop: int) -> Blocks:
     """The layouts of a run of clusters, as `_factor.panel` describes them."""
     clusters = np.arange(start, stop)
     i, j = plan.near.pairs(clusters)
-    j = j[np.lexsort((plan.turns[j], i != j, i))]
+    j = j[np.lexsort((plan.ordinals[j], i != j, i))]
     later = plan.colors[j] > plan.colors[i]
     ends = prefix_sum(np.where(later, pivots.sizes[j], pivots.skeleton_sizes[j]))
     bounds = plan.near.offsets[start : stop + 1] - plan.near.offsets[start]
-    parts = np.stack([plan.turns[j], ends[:-1] - ends[bounds[i - start]]], axis=1)
+    parts = np.stack([plan.ordinals[j], ends[:-1] - ends[bounds[i - start]]], axis=1)
     closing = np.stack([pivots.positive[clusters], np.diff(ends[bounds])], axis=1)
     columns = np.insert(parts, bounds[1:], closing, axis=0)
     return Blocks.over(columns.ravel(), block_ids(clusters), 2, np.diff(bounds) + 1)

@@ -8,16 +8,17 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from h2dask._batch.blocks import ROW_SHIFT, Array, Blocks, block_ids
+from h2dask._pickles import WithFormerNames
 from h2dask._structure.lists import Lists
 from h2dask._structure.partition import Partition
 
 # A cluster with this many times the median number of neighbors, such as the leaf of a distant
-# outlier, would join them all by fill. It waits for a level where it is ordinary.
+# outlier, would join them all by fill. It is deferred to a level where it is ordinary.
 _HUB_FACTOR = 3
 
 
 @dataclass(frozen=True, eq=False)
-class Schedule:
+class Schedule(WithFormerNames):
     """One level of the factorization. Each cluster is made of `span` members: clusters of the
     level before, or at the leaves, itself."""
 
@@ -25,7 +26,7 @@ class Schedule:
     span: int
     near: Lists
     colors: Array
-    waits: Array  # hubs, which eliminate nothing here
+    deferred: Array  # hubs, which eliminate nothing here
 
     @property
     def count(self) -> int:
@@ -36,7 +37,7 @@ class Schedule:
         return int(self.colors.max()) + 1
 
     @cached_property
-    def turns(self) -> Array:
+    def ordinals(self) -> Array:
         """Color and cluster in one integer, which sorts in the order of elimination."""
         return self.colors.astype(np.int64) << ROW_SHIFT | np.arange(self.count)
 
@@ -61,13 +62,13 @@ class Schedule:
         colors = self.colors[clusters]
         return [(int(c), clusters[colors == c]) for c in np.flatnonzero(np.bincount(colors))]
 
-    def in_turn(self, lists: Lists, clusters: Array) -> Blocks:
-        """For each of `clusters`, a block that holds the turns of its list, in order."""
+    def in_order(self, lists: Lists, clusters: Array) -> Blocks:
+        """For each of `clusters`, a block that holds the ordinals of its list, in order."""
         i, j = lists.pairs(clusters)
-        turns = self.turns[j]
-        by_owner_then_turn = np.argsort(i * self.color_count + self.colors[j], kind="stable")
+        ordinals = self.ordinals[j]
+        by_owner_then_color = np.argsort(i * self.color_count + self.colors[j], kind="stable")
         lengths = lists.offsets[clusters + 1] - lists.offsets[clusters]
-        return Blocks.over(turns[by_owner_then_turn], block_ids(clusters), lengths, 1)
+        return Blocks.over(ordinals[by_owner_then_color], block_ids(clusters), lengths, 1)
 
 
 def schedules(partition: Partition) -> list[Schedule]:
@@ -77,9 +78,9 @@ def schedules(partition: Partition) -> list[Schedule]:
     plans = []
     for level in range(depth, last - 1, -1):
         near = partition.near[level]
-        waits = near.lengths > _HUB_FACTOR * np.median(near.lengths)
+        deferred = near.lengths > _HUB_FACTOR * np.median(near.lengths)
         plans.append(
-            Schedule(level, 1 if level == depth else 2, near, partition.colors[level], waits)
+            Schedule(level, 1 if level == depth else 2, near, partition.colors[level], deferred)
         )
     if last > 0:
         plans.append(
@@ -99,7 +100,7 @@ def fill_patterns(plans: list[Schedule]) -> list[Fill]:
     patterns, i, j = [], np.zeros(0, np.int64), np.zeros(0, np.int64)
     for plan in plans:
         near = plan.near.to_sparse()
-        active = near[np.flatnonzero(~plan.waits)]
+        active = near[np.flatnonzero(~plan.deferred)]
         below = csr_array((np.ones(len(i), bool), (i // plan.span, j // plan.span)), near.shape)
         fill = (active.T @ active + below).tocsr() > near
         patterns.append(Fill(Lists.from_sparse(below > near), Lists.from_sparse(fill)))

@@ -10,7 +10,7 @@ from numpy.linalg import LinAlgError
 from h2dask._batch.blocks import Array
 from h2dask._build.api import KernelFunction, build_kernel_matrix, kernel_geometry
 from h2dask._build.geometry import Geometry
-from h2dask._build.subject import Subject
+from h2dask._build.problem import Problem
 from h2dask._factor.accuracy import sweep_with
 from h2dask._factor.api import judged_factorization
 from h2dask._factor.augment import Augment
@@ -103,12 +103,12 @@ class Covariance:
         return Covariance, (self.sites, self.kernel, self.nugget, self.tol)
 
     @cached_property
-    def _subject(self) -> Subject:
-        return Subject.of_kernel(kernel_geometry(self.sites, self.kernel), self.kernel, self.nugget)
+    def _problem(self) -> Problem:
+        return Problem.of_kernel(kernel_geometry(self.sites, self.kernel), self.kernel, self.nugget)
 
     @property
     def scales(self) -> Scales:
-        return self._subject.scales
+        return self._problem.scales
 
     @property
     def threshold(self) -> float:
@@ -143,13 +143,13 @@ class Covariance:
 
     def factors(self, engine: Engine) -> Factorization:
         if self._factors is None:
-            geometry = self._subject.geometry
+            geometry = self._problem.geometry
             self._factors = factor_covariance(geometry, self.kernel, self.nugget, self.tol, engine)
         return self._factors
 
     def _loose(self, engine: Engine, columns: int = 1) -> Solver:
         if self._solver is None:
-            self._solver = Solver(self._subject, engine, columns)
+            self._solver = Solver(self._problem, engine, columns)
         self._solver.engine = engine
         return self._solver
 

@@ -218,7 +218,7 @@ def test_the_true_matrix_follows_updates_and_compression():
     U = np.random.default_rng(1).standard_normal((len(SQUARE), 3))
     matrix, A = dense("square") + U @ U.T, plain("square").update(U).compress(1e-4)
     U[:] = 0
-    source, nugget, *_ = pickle.loads(pickle.dumps(A))._data.truth
+    source, nugget, *_ = pickle.loads(pickle.dumps(A))._data.exact
     rows = np.arange(100)
     block = source.block(rows, rows) + np.diag(nugget[rows])
     np.testing.assert_allclose(

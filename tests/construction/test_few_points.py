@@ -150,12 +150,12 @@ def test_it_is_not_built_again_against_a_tol_or_without_memory(monkeypatch):
         raise TooLarge("it does not fit", "")
 
     A = dielectric(1e6)[0]
-    monkeypatch.setattr(rebuild.Subject, "build", refuse)
+    monkeypatch.setattr(rebuild.Problem, "build", refuse)
     with pytest.warns(h2dask.AccuracyWarning, match="too coarse, so build it with tol="):
         h2dask.factorize(A)
     monkeypatch.undo()
     F = h2dask.factorize(dielectric(100)[0])
-    monkeypatch.setattr(rebuild.Subject, "build", refuse)
+    monkeypatch.setattr(rebuild.Problem, "build", refuse)
     with pytest.warns(h2dask.AccuracyWarning, match="own error leaves this b"):
         F.solve(np.ones(1500), rtol=1e-8)
 

@@ -96,7 +96,7 @@ def test_solve_warns_when_it_cannot_get_there():
 
 def test_solve_tightens_when_the_spectrum_was_misjudged(monkeypatch):
     monkeypatch.setattr(
-        "h2dask._build.subject.estimate_scales", lambda *_, **__: Scales(60.0, 30.0)
+        "h2dask._build.problem.estimate_scales", lambda *_, **__: Scales(60.0, 30.0)
     )
     x = h2dask.solve(POINTS, EXPONENTIAL, B, nugget=0.01)
     assert residual(dense(POINTS, EXPONENTIAL, 0.01), x, B) <= 1e-6
@@ -104,7 +104,7 @@ def test_solve_tightens_when_the_spectrum_was_misjudged(monkeypatch):
 
 def test_factorize_tightens_when_the_spectrum_was_misjudged(monkeypatch):
     monkeypatch.setattr(
-        "h2dask._build.subject.estimate_scales", lambda *_, **__: Scales(60.0, 30.0)
+        "h2dask._build.problem.estimate_scales", lambda *_, **__: Scales(60.0, 30.0)
     )
     F = h2dask.factorize(build(tol=1e-9))
     assert len(F._data.runs) > 1

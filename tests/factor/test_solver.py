@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 import h2dask
 from h2dask import AccuracyWarning, kernels
 from h2dask._build.api import kernel_geometry
-from h2dask._build.subject import Subject
+from h2dask._build.problem import Problem
 from h2dask._factor.factorization import parts_of
 from h2dask._jobs.pairwise import pairwise_matrix
 from h2dask._jobs.solver import Solver
@@ -41,8 +41,8 @@ CASES = {
 }
 
 
-def subject_of(points, kernel, nugget):
-    return Subject.of_kernel(kernel_geometry(points, kernel), kernel, np.full(len(points), nugget))
+def problem_of(points, kernel, nugget):
+    return Problem.of_kernel(kernel_geometry(points, kernel), kernel, np.full(len(points), nugget))
 
 
 @pytest.mark.parametrize("pairwise", [False, True])
@@ -55,10 +55,10 @@ def test_both_products_meet_rtol(name, pairwise, monkeypatch):
 
 
 def test_the_factor_is_loose_and_is_tightened_only_if_the_steps_stall(monkeypatch):
-    subject, allowed = subject_of(*CASES["square"]), 1e-9 * np.linalg.norm(B, axis=0)
+    problem, allowed = problem_of(*CASES["square"]), 1e-9 * np.linalg.norm(B, axis=0)
 
     def errors():
-        solver = Solver(subject, Engine.choose(None))
+        solver = Solver(problem, Engine.choose(None))
         before = solver.factors.estimate_error()
         assert residual(dense(*CASES["square"]), solver.solve(B, allowed).x, B) <= 1e-9
         return before, solver.factors.estimate_error()
@@ -79,8 +79,8 @@ def test_columns_past_the_first_batch_are_solved_even_if_rtol_is_out_of_reach(mo
 
 
 def test_more_right_hand_sides_get_a_tighter_factor():
-    subject, engine = subject_of(*CASES["square"]), Engine.choose(None)
-    one, many = (Solver(subject, engine, k).factors.estimate_error() for k in (1, 500))
+    problem, engine = problem_of(*CASES["square"]), Engine.choose(None)
+    one, many = (Solver(problem, engine, k).factors.estimate_error() for k in (1, 500))
     assert many < one / 20
 
 
@@ -103,21 +103,21 @@ def test_a_forecast_prints_the_plan_that_the_job_follows():
     plan = str(h2dask.forecast(**arguments))
     assert f"matrix: threshold {matrix.threshold:.1e}" in plan and "stored" in plan
     assert f"factorization: threshold {factor.threshold:.1e}" in plan
-    loose = parts_of(Solver(subject_of(**arguments), Engine.choose(None)).factors).factor
+    loose = parts_of(Solver(problem_of(**arguments), Engine.choose(None)).factors).factor
     plan = str(h2dask.forecast(**arguments, rtol=1e-6))
     assert f"preconditioner: threshold {loose.threshold:.1e}" in plan and "product" in plan
 
 
 def test_the_probe_finds_the_rank_of_leaves_in_a_deep_tree():
     grid, depth = h2dask.gallery.problem("covariance-2d", 1 << 20).points, 14
-    ranks = subject_of(grid, EXPONENTIAL, 0.01).probe(6e-9).ranks(6e-9, range(depth, depth + 1))
+    ranks = problem_of(grid, EXPONENTIAL, 0.01).probe(6e-9).ranks(6e-9, range(depth, depth + 1))
     assert 50 <= ranks[depth] <= 60  # a build finds up to 60
 
 
 def test_a_large_factor_is_loosened_a_little_for_single_precision(monkeypatch):
     def precision(nugget):
-        subject = subject_of(uniform(N), kernels.Gaussian(0.3), nugget)
-        return Solver(subject, Engine.choose(None)).factors.dtype
+        problem = problem_of(uniform(N), kernels.Gaussian(0.3), nugget)
+        return Solver(problem, Engine.choose(None)).factors.dtype
 
     monkeypatch.setattr(thresholds, "_WORTH_HALVING", 0)
     assert (precision(1e-4), precision(1e-6)) == (np.float32, np.float64)
@@ -125,7 +125,7 @@ def test_a_large_factor_is_loosened_a_little_for_single_precision(monkeypatch):
 
 def test_a_single_precision_factor_reaches_double_accuracy(monkeypatch):
     monkeypatch.setattr(thresholds, "_WORTH_HALVING", 0)
-    solver = Solver(subject_of(*CASES["square"]), Engine.choose(None))
+    solver = Solver(problem_of(*CASES["square"]), Engine.choose(None))
     x = solver.solve(B, 1e-10 * np.linalg.norm(B, axis=0)).x
     assert solver.factors.dtype == np.float32
     assert residual(dense(*CASES["square"]), x, B) <= 1e-10
@@ -133,7 +133,7 @@ def test_a_single_precision_factor_reaches_double_accuracy(monkeypatch):
 
 def test_the_pairwise_product_leaves_out_only_what_is_zero():
     engine = Engine.choose(None)
-    matrix = pairwise_matrix(subject_of(*CASES["kink"]), 1e-9, engine)
+    matrix = pairwise_matrix(problem_of(*CASES["kink"]), 1e-9, engine)
     assert matrix.partition.near_entries < 0.6 * N * N
     np.testing.assert_allclose(
         product_with(matrix, engine)(B), dense(*CASES["kink"]) @ B, atol=1e-11

@@ -18,6 +18,7 @@ EXAMPLES = {
     "capacitance.py": ("ball.stl", {r"all +(\S+) pF": (110.9, 111.3)}),  # 4 π ε₀
     "cluster.py": ("--n 2000", {r"residual (\S+)": (0, 1e-4), r"differs by (\S+)": (0, 1e-8)}),
     "colors.py": ("4", {r"(\d+) clusters": (16, 16), r"in (\d+) colors": (4, 9)}),
+    "first_solve.py": ("3000", {r"residual (\S+)": (0, 2e-6)}),
     "namespaces.py": ("--n 8000", {}),  # it compares with threads, and exits with the verdict
     "preconditioner.py": (
         "--n 2000",

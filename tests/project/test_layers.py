@@ -8,7 +8,7 @@ import h2dask
 
 ROOT = Path(h2dask.__file__).parent
 LAYERS = [
-    {"_errors", "_disk", "_batch"},
+    {"_errors", "_disk", "_pickles", "_batch"},
     {"_checks", "_structure", "kernels"},
     {"_policy", "_runtime", "_profile"},
     {"_matrix"},

@@ -114,8 +114,11 @@ def test_a_single_precision_factor_refines_to_double_accuracy(name):
     assert relative(matrix @ refined - b, b) < 1e-7
 
 
-def test_the_command_prints_the_tables(capsys):
-    main(["bench", "paper", "--only", "covariance-2d", "--powers", "12"])
+@pytest.mark.slow
+def test_the_command_prints_the_tables(capsys, tmp_path):
+    plot = tmp_path / "paper.png"
+    main(["bench", "paper", "--only", "covariance-2d", "--powers", "12", "--plot", str(plot)])
+    assert plot.read_bytes().startswith(b"\x89PNG")
     rows = [x.strip("| ").split(" | ") for x in capsys.readouterr().out.splitlines() if "| " in x]
     sweep, shares = (row for row in rows if row[:2] == ["covariance-2d", "2^12"])
     assert sweep[2].endswith("(39)") and 0 < float(sweep[4]) < 1e-4

@@ -91,7 +91,7 @@ def test_points_go_to_each_worker_once_and_leave_with_their_matrix(client):
 
     wait_until([0, 0])
     A = h2dask.from_kernel(DASK_POINTS, KERNEL, nugget=0.1, tol=1e-3, store=False, scheduler=client)
-    points = A._data.truth.source.points
+    points = A._data.exact.source.points
     before = dict(points.copies)
     A @ B
     assert points.copies == before and before.keys() == client.nthreads().keys()
@@ -105,7 +105,7 @@ def test_a_matrix_of_remote_points_saves_loads_and_outlives_them(client, unfetch
         h2dask.factorize(h2dask.from_kernel(p, KERNEL, nugget=d, store=False, scheduler=s))
         for p, d, s in [(POINTS, NUGGET, "threads"), (DASK_POINTS, DASK_NUGGET, client)]
     )
-    assert isinstance(there._matrix._data.truth.source.points, RemoteArray)
+    assert isinstance(there._matrix._data.exact.source.points, RemoteArray)
     assert there.estimate_error() == here.estimate_error()
     unfetched.undo()
     h2dask.save(there, tmp_path)

@@ -61,7 +61,7 @@ def test_a_version_1_store_opens_without_pickle_and_solves(monkeypatch):
     assert np.allclose(dense @ h2dask.factorize(F._matrix, 1e-12).solve(b), b, atol=1e-8)
     assert np.allclose(F.slogdet(), np.linalg.slogdet(dense))
     assert F.inertia == ((eigenvalues > 0).sum(), (eigenvalues < 0).sum())
-    assert F._matrix._data.truth.source.kernel == kernels.Exponential(0.3)
+    assert F._matrix._data.exact.source.kernel == kernels.Exponential(0.3)
 
 
 @pytest.mark.parametrize(
@@ -78,7 +78,7 @@ def test_single_precision_and_distant_outliers(tmp_path):
     points = np.r_[np.random.default_rng(0).random((4000, 2)), [[90, 70]]]
     A = h2dask.from_kernel(points, KERNEL, nugget=1, tol=1e-5, leaf_size=16)
     F = h2dask.factorize(A, 1e-5, dtype=np.float32)
-    assert any(level.schedule.waits.any() for level in F._data.levels)
+    assert any(level.schedule.deferred.any() for level in F._data.levels)
     h2dask.save(F, tmp_path)
     assert_same(h2dask.load(tmp_path), F)
 
@@ -88,7 +88,7 @@ def test_a_matrix_comes_back_with_its_built_in_kernel(tmp_path):
     F = factored(600, kernel, nugget=np.linspace(0.1, 1, 600))
     h2dask.save(F._matrix, tmp_path)
     A = h2dask.load(tmp_path)
-    assert isinstance(A, h2dask.H2Matrix) and A._data.truth.source.kernel == kernel
+    assert isinstance(A, h2dask.H2Matrix) and A._data.exact.source.kernel == kernel
     again = h2dask.factorize(A, 1e-8)
     assert_same(again, F)
     assert again.estimate_error() == F.estimate_error()

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from h2dask import kernels
 from h2dask._batch.requests import Request
 from h2dask._batch.workspace import thread_workspace
-from h2dask._storage.truth import describe_kernel, restore_kernel
+from h2dask._storage.exact import describe_kernel, restore_kernel
 from h2dask.kernels._covariances import _Covariance
 from h2dask.kernels._kernels import FromTerms, _Tied
 from h2dask.kernels._radial import formula_of

@@ -116,4 +116,4 @@ def test_bad_parameters(make, message):
 def test_new_kernels_are_saved(tmp_path):
     kernel = k.Spherical((1, 2), 3, 40) + k.Matern((1, 2), 0.7, 1, -5) + k.Power() + k.ThinPlate()
     h2dask.save(h2dask.from_kernel(rng.random((50, 2)), kernel), tmp_path)
-    assert h2dask.load(tmp_path)._data.truth.source.kernel == kernel
+    assert h2dask.load(tmp_path)._data.exact.source.kernel == kernel

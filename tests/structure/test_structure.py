@@ -95,7 +95,7 @@ def test_the_fill_pattern_holds_every_pair_with_a_common_neighbor(drawn):
     for plan, fill in zip(plans, fill_patterns(plans), strict=True):
         near, fill = plan.near.to_sparse().toarray(), fill.pairs.to_sparse().toarray()
         assert not (near & fill).any()
-        assert ((near[:, ~plan.waits] @ near[~plan.waits]) <= (near | fill)).all()
+        assert ((near[:, ~plan.deferred] @ near[~plan.deferred]) <= (near | fill)).all()
 
 
 def test_upper_paths_count_the_terms_of_a_merge():

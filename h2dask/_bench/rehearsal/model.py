@@ -25,7 +25,7 @@ from h2dask._batch.blocks import COLUMN_MASK, Array, Blocks, Bundle, block_ids
 from h2dask._build import inputs
 from h2dask._build.api import LEAF_SIZE
 from h2dask._build.geometry import Geometry
-from h2dask._build.subject import Subject
+from h2dask._build.problem import Problem
 from h2dask._factor import divided_stages
 from h2dask._factor.color import SIZE, SKELETON, STATS
 from h2dask._factor.graph import factor
@@ -65,23 +65,23 @@ class Job:
         points = points.take(tree.order, 0)
         geometry = replace(geometry, points=points, coordinates=points)
         vars(geometry)["far_field"] = far_field
-        self.subject = Subject.of_kernel(geometry, kernel, np.broadcast_to(NUGGET, n))
+        self.problem = Problem.of_kernel(geometry, kernel, np.broadcast_to(NUGGET, n))
         self._root, self._tree, self._lists, self._scales = np.diff([*marks, time.thread_time()])
         self.serial = self._tree + self._lists + self._scales  # before one thread's first graph
         self.share = 1.0  # the largest of the latest factor, as a multiple of the even one
         self.thresholds = [
-            self.subject.scales.threshold(None, each, DOUBLE)
+            self.problem.scales.threshold(None, each, DOUBLE)
             for each in (BUILD_RATIO, FACTOR_RATIO)
         ]
-        self.ranks = self.subject.probe(self.thresholds[0]).ranks(self.thresholds[0])
-        self.skeletons = self.subject.costs.skeletons(self.ranks)
+        self.ranks = self.problem.probe(self.thresholds[0]).ranks(self.thresholds[0])
+        self.skeletons = self.problem.costs.skeletons(self.ranks)
 
     def before(self, engine: Engine, per_byte: float) -> float:
         """The seconds before a cluster's first graph. The top of the tree is split level by level,
         one worker reorders the points, and they are passed on while the client makes the lists."""
         if self.n < inputs.MANY:
             return self.serial
-        points, order = self.subject.geometry.points.nbytes, self.tree.order.nbytes
+        points, order = self.problem.geometry.points.nbytes, self.tree.order.nbytes
         top, whole = math.log2(engine.threads), (points + order) * per_byte
         splits = self._root * (2 - 2 / engine.threads) + 2 * whole
         subtrees = self._tree * (1 - top / self.tree.depth) / engine.threads + order * per_byte
@@ -99,8 +99,8 @@ class Job:
 
     def steps(self, engine: Engine) -> Iterator[str]:
         """Do one part after another, and name each when it is done."""
-        matrix = self.subject.carry_out(
-            plan_on_demand(self.subject, self.thresholds[0])._replace(exact_columns=0), engine
+        matrix = self.problem.carry_out(
+            plan_on_demand(self.problem, self.thresholds[0])._replace(exact_columns=0), engine
         )
         yield "build"
         factors = factor(matrix, FactorPlan(self.thresholds[1], DOUBLE), engine)
@@ -140,8 +140,8 @@ class Job:
 
 
 def _clusters(shard: Shard, named: Mapping[str, Any]) -> Array:
-    if "turns" in named:
-        return named["turns"] & COLUMN_MASK
+    if "ordinals" in named:
+        return named["ordinals"] & COLUMN_MASK
     return named.get("clusters", shard.clusters)
 
 

@@ -14,7 +14,7 @@ from h2dask._build.sketching.samples import BLOCK, Chosen, decompose, peel, samp
 from h2dask._matrix import product
 from h2dask._matrix.algebra.couplings import Kind
 from h2dask._matrix.algebra.graph import FarPart, Rebasing
-from h2dask._matrix.data import H2Data, Truth
+from h2dask._matrix.data import ExactOperator, H2Data
 from h2dask._matrix.finish import count_ranks, finish_matrix, recast, store_bases
 from h2dask._matrix.source import Source
 from h2dask._matrix.stages import Wiring, coupling_stage, near_stage
@@ -175,7 +175,7 @@ def build_by_sketching(
     share = min(_AT_LEAVES, _AT_TOP / rise)
     if partition.basis_levels:
         first = draw(products, source, 0)
-        floor = noise_floor(Truth(source, nugget), first, share * threshold)
+        floor = noise_floor(ExactOperator(source, nugget), first, share * threshold)
         threshold = max(threshold, floor / share)
         sketch.add(first)
         del first

@@ -9,7 +9,7 @@ from h2dask._batch.blocks import Array
 from h2dask._build.sketching.samples import BLOCK
 from h2dask._checks import numbers
 from h2dask._errors import warn_inaccurate
-from h2dask._matrix.data import Truth
+from h2dask._matrix.data import ExactOperator
 from h2dask._matrix.source import Source
 from h2dask._runtime.blas import one_blas_thread
 
@@ -49,14 +49,16 @@ def draw(products: Products, source: Source, number: int) -> Array:
     return np.hstack([*blocks, omega], dtype=source.dtype)
 
 
-def noise_floor(truth: Truth, samples: Array, threshold: float) -> float:
+def noise_floor(exact: ExactOperator, samples: Array, threshold: float) -> float:
     """The singular value below which samples show only the products' own error. It warns
     if that is above `threshold`."""
-    return max(_side_floor(truth, samples, side, threshold) for side in range(truth.source.sides))
+    return max(_side_floor(exact, samples, side, threshold) for side in range(exact.source.sides))
 
 
-def _side_floor(truth: Truth, samples: Array, side: int, threshold: float) -> float:
-    source, n, name = truth.source, len(samples), Products._fields[side]
+def _side_floor(
+    exact_operator: ExactOperator, samples: Array, side: int, threshold: float
+) -> float:
+    source, n, name = exact_operator.source, len(samples), Products._fields[side]
     rows = np.unique((np.arange(_CHECKED_ROWS) + 0.5) * n // _CHECKED_ROWS).astype(np.int64)
     omega, found = (
         samples[source.order, -BLOCK:],
@@ -64,7 +66,8 @@ def _side_floor(truth: Truth, samples: Array, side: int, threshold: float) -> fl
     )
     with one_blas_thread:
         exact = (
-            source.block(rows, np.arange(n), side) @ omega + truth.nugget[rows, None] * omega[rows]
+            source.block(rows, np.arange(n), side) @ omega
+            + exact_operator.nugget[rows, None] * omega[rows]
         )
     noise, size = (float(np.sqrt(np.mean(abs(x) ** 2))) for x in (found - exact, exact))
     finding = (

@@ -54,7 +54,7 @@ class UpdatedSource(Source):
 
     @property
     def kernel(self) -> Any:
-        """What `Truth` looks at to tell whether this source can be pickled."""
+        """What `ExactOperator` looks at to tell whether this source can be pickled."""
         return getattr(self.base, "kernel", None)
 
     @property
@@ -113,7 +113,7 @@ def _finish(graph: Graph, like: H2Data, far: FarPart) -> H2Data:
     return replace(
         data,
         runs=runs,
-        truth=like.truth,
+        exact=like.exact,
         singular=like.singular,
         sides=like.sides,
         scaling=like.scaling,
@@ -172,8 +172,8 @@ def update(data: H2Data, factor: Array, tol: float | None, engine: Engine) -> H2
     near = stage_of(
         graph, Stage("near", tree.depth), shards, add_products, inputs, core=cores, kind=kind
     )
-    if (truth := data.truth) is not None:
-        truth = truth._replace(source=UpdatedSource.of(truth.source, factor[tree.order]))
+    if (exact := data.exact) is not None:
+        exact = exact._replace(source=UpdatedSource.of(exact.source, factor[tree.order]))
     threshold = max(data.threshold, threshold)
-    like = replace(data, near=near, scales=scales, threshold=threshold, truth=truth, singular=None)
+    like = replace(data, near=near, scales=scales, threshold=threshold, exact=exact, singular=None)
     return _finish(graph, like, far)

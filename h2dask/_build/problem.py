@@ -18,7 +18,7 @@ from h2dask._build.scales import estimate_scales
 from h2dask._build.verify import verified, with_true_threshold
 from h2dask._errors import warn_inaccurate
 from h2dask._matrix import limits
-from h2dask._matrix.data import H2Data, Truth
+from h2dask._matrix.data import ExactOperator, H2Data
 from h2dask._matrix.memory import Budget, free_memory
 from h2dask._matrix.source import KernelFunction, KernelSource, Source
 from h2dask._policy.costs import CostModel
@@ -48,21 +48,21 @@ def _check_symmetric(correction: csr_array, order: Array) -> None:
 
 
 @dataclass(frozen=True, eq=False)
-class Subject:
+class Problem:
     geometry: Geometry
     source: Source
     nugget: Array  # in the tree's order
     scales: Scales
 
     @classmethod
-    def of(cls, geometry: Geometry, source: Source, nugget: Array, semidefinite: bool) -> "Subject":
+    def of(cls, geometry: Geometry, source: Source, nugget: Array, semidefinite: bool) -> "Problem":
         scales = estimate_scales(source, geometry.tree, nugget, semidefinite=semidefinite)
         with one_blas_thread:
             noise = find_noise(geometry, source)
         return cls(geometry, source, nugget, scales._replace(noise=noise))
 
     @classmethod
-    def of_kernel(cls, geometry: Geometry, kernel: KernelFunction, nugget: Array) -> "Subject":
+    def of_kernel(cls, geometry: Geometry, kernel: KernelFunction, nugget: Array) -> "Problem":
         """A symmetric matrix, never scaled. `nugget` is (n,), in the caller's order."""
         source = KernelSource(geometry.tree.order, geometry.points, kernel)
         return cls.of_source(geometry, source, nugget, may_balance=False)
@@ -78,7 +78,7 @@ class Subject:
         *,
         as_complex: bool = False,
         may_balance: bool = True,
-    ) -> "Subject":
+    ) -> "Problem":
         """The source plus a `diagonal` and an off-diagonal `correction`, which are in the caller's
         order. It is complex if any of them is."""
         order, kernel = geometry.tree.order, getattr(source, "kernel", None)
@@ -119,10 +119,10 @@ class Subject:
         rows, cols = np.random.default_rng(0).integers(self.costs.size, size=(2, _SAMPLE))
         return min(1.33 * float((np.abs(self.source.block(rows, cols)) > size).mean()), 1.0)
 
-    def with_eta(self, eta: float) -> "Subject":
+    def with_eta(self, eta: float) -> "Problem":
         return replace(self, geometry=self.geometry.with_eta(eta))
 
-    def with_larger_leaves(self) -> "Subject":
+    def with_larger_leaves(self) -> "Problem":
         return replace(self, geometry=self.geometry.with_larger_leaves())
 
     def own(self, matrix: H2Data) -> H2Data:
@@ -130,9 +130,9 @@ class Subject:
         if source.scaling is not None:
             scaling = np.empty_like(source.scaling)
             scaling[:, source.order] = source.scaling
-        truth = Truth(source, self.nugget, self.geometry.coordinates)
+        exact = ExactOperator(source, self.nugget, self.geometry.coordinates)
         return replace(
-            matrix, truth=truth, singular=self.singular, sides=source.sides, scaling=scaling
+            matrix, exact=exact, singular=self.singular, sides=source.sides, scaling=scaling
         )
 
     def build(self, tol: float | None, dtype: np.dtype, engine: Engine, **options: Any) -> H2Data:

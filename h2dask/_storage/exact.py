@@ -8,7 +8,7 @@ import numpy as np
 
 from h2dask._build.api import metric_of
 from h2dask._build.geometry import in_metric
-from h2dask._matrix.data import Truth
+from h2dask._matrix.data import ExactOperator
 from h2dask._matrix.source import KernelSource
 from h2dask._storage.content import Content
 from h2dask._storage.place import require
@@ -47,21 +47,21 @@ def restore_kernel(value: Any) -> Any:
     return kind(**{key: restore_kernel(value[key]) for key in given})
 
 
-def save_truth(content: Content, truth: Truth | None) -> Any:
+def save_exact(content: Content, exact: ExactOperator | None) -> Any:
     """Returns the kernel's description, or None."""
-    if truth is None or type(truth.source) is not KernelSource:
+    if exact is None or type(exact.source) is not KernelSource:
         return None
     try:
-        kernel = describe_kernel(truth.source.kernel)
+        kernel = describe_kernel(exact.source.kernel)
     except LookupError:
         return None
-    content.put("points", truth.source.points, np.float64)
-    content.put("nugget", truth.nugget, np.float64)
-    content.put("suspects", truth.suspects)
+    content.put("points", exact.source.points, np.float64)
+    content.put("nugget", exact.nugget, np.float64)
+    content.put("suspects", exact.suspects)
     return kernel
 
 
-def load_truth(content: Content, kernel: Any, tree: Tree) -> Truth | None:
+def load_exact(content: Content, kernel: Any, tree: Tree) -> ExactOperator | None:
     if kernel is None:
         return None
     points = content.get("points", tree.size, None, dtype=np.float64)
@@ -69,4 +69,6 @@ def load_truth(content: Content, kernel: Any, tree: Tree) -> Truth | None:
     suspects = content.get("suspects", None) if "suspects" in content.arrays else tree.order[:0]
     require(((suspects >= 0) & (suspects < tree.size)).all(), "it names rows that it does not have")
     source = KernelSource(tree.order, points, restore_kernel(kernel))
-    return Truth(source, nugget, in_metric(points, metric_of(source.kernel, points)), suspects)
+    return ExactOperator(
+        source, nugget, in_metric(points, metric_of(source.kernel, points)), suspects
+    )
