@@ -9,6 +9,8 @@ whose light workers sleep through each step and transfer.
 """
 
 import argparse
+import time
+from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 from unittest import mock
@@ -20,6 +22,7 @@ from h2dask._bench.rehearsal.light import LOOPBACK
 from h2dask._bench.rehearsal.model import Job, Model, planned
 from h2dask._bench.rehearsal.perform import Times, really, rehearsed, replayed
 from h2dask._factor import divided_stages
+from h2dask._runtime.engine import Engine
 
 
 class Study(NamedTuple):
@@ -34,6 +37,7 @@ STUDIES = {
     "covariance-2d": Study([14, 18], 20, [20, 22, 24]),
     "covariance-3d": Study([12, 15], 16, [16, 18, 20]),
 }
+_ROUNDS = 2
 CLUSTERS = [(4, 1), (16, 1), (64, 1), (16, 16)]  # workers, and the threads of each
 HEADER = (
     "       n  workers  how        build  factor  client  speed-up  efficiency   solve  speed-up"
@@ -70,9 +74,16 @@ def measure(fitted: Job, job: Job, model: Model) -> tuple[Costs, Times]:
         really(Job(job.name, 4096), client)
         client.run(warm_up, job.name)
         costs = calibrate(client)
-        real, alone = really(fitted, client), replayed(fitted, model, 2, costs, Network())
-        slowdown = (real.cpu - costs.worker * real.tasks) / alone.total_work
-        return costs._replace(slowdown=slowdown), really(job, client)
+        steps = replayed(fitted, model, 2, costs, Network()).total_work
+        alone, workers = 0.0, 0.0
+        for _ in range(_ROUNDS):  # in turn, so that a drifting machine slows both
+            start = time.thread_time()
+            list(islice(fitted.steps(Engine.choose("synchronous")), 2))
+            alone += time.thread_time() - start
+            real = really(fitted, client)
+            workers += real.cpu - costs.worker * real.tasks
+        costs = costs._replace(pace=alone / _ROUNDS / steps, slowdown=workers / alone)
+        return costs, really(job, client)
 
 
 def check(job: Job, model: Model, costs: Costs, real: Times) -> None:
@@ -107,6 +118,20 @@ def draw(title: str, gains: dict[int, dict[int, float]], path: Path) -> None:
     figure.savefig(path, dpi=80)
 
 
+def project(name: str, model: Model, costs: Costs, network: Network, plot: Path | None) -> None:
+    print("", HEADER, sep="\n")
+    gains: dict[int, dict[int, float]] = {}
+    for power in STUDIES[name].projected:
+        job = Job(name, 1 << power)
+        for workers, threads in CLUSTERS:
+            times = replayed(job, model, workers, costs, network, threads)
+            print(row(job, workers, threads, "replayed", times), flush=True)
+            if threads == 1:
+                gains.setdefault(job.n, {})[workers] = speed_up(job, times)
+    if plot:
+        draw(f"{name}, projected", gains, plot)
+
+
 def main(argv: list[str]) -> None:
     parser = argparse.ArgumentParser("h2dask bench projection", description=__doc__.splitlines()[0])
     parser.add_argument("--problem", choices=list(STUDIES), default="covariance-2d")
@@ -125,17 +150,5 @@ def main(argv: list[str]) -> None:
     print(", ".join(f"{name} {value:.2g}" for name, value in costs._asdict().items()))
     print("Seconds. The client's include the tree, and are part of the build's and the factor's.")
     check(job, model, costs, real)
-    if o.check:
-        return
-
-    print("", HEADER, sep="\n")
-    gains: dict[int, dict[int, float]] = {}
-    for power in study.projected:
-        job = Job(o.problem, 1 << power)
-        for workers, threads in CLUSTERS:
-            times = replayed(job, model, workers, costs, network, threads)
-            print(row(job, workers, threads, "replayed", times), flush=True)
-            if threads == 1:
-                gains.setdefault(job.n, {})[workers] = speed_up(job, times)
-    if o.plot:
-        draw(f"{o.problem}, projected", gains, o.plot)
+    if not o.check:
+        project(o.problem, model, costs, network, o.plot)

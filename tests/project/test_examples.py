@@ -35,9 +35,10 @@ EXAMPLES = {
     "scattering.py": ("ball.stl 3", {r"strength (\S+) dB": (-5.73, -5.57)}),  # the series: -5.65
     "terrain.py": ("--stride 12", {r"RMSE (\S+)": (0, 100), r"cover (\S+)%": (88, 100)}),
     "water_waves.py": ("--n 1500", {r"differ by (\S+)": (0, 1e-3)}),
+    "zarr_to_zarr.py": ("--n 6000", {r"residual of (\S+)": (0, 1e-6)}),
 }
-# The last two compile a number type of their own.
-SLOW = {"added_mass.py", "colors.py", "scattering.py", "water_waves.py"}
+# Those of waves compile a number type of their own.
+SLOW = {"added_mass.py", "colors.py", "scattering.py", "water_waves.py", "zarr_to_zarr.py"}
 
 
 def python(folder, *arguments):

@@ -10,6 +10,7 @@ from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 
 import dask
+import dask.array as da
 import numpy as np
 import psutil
 import pytest
@@ -179,6 +180,21 @@ def test_a_worker_killed_midway_costs_time_only(mortal, answer, stage):
     killer = Killer(mortal, stage)
     assert np.array_equal(factor(build(mortal)).solve(B), answer)
     assert killer.killed and killer.killed[0] not in mortal.nthreads()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("stage", "everyone"), [("relay", False), ("eliminate", False), ("couple", True)]
+)
+def test_points_and_vectors_on_the_workers_outlive_them(mortal, stage, everyone):
+    expected = h2dask.solve(POINTS, KERNEL, B, nugget=0.1)
+    killer, (points, b) = (
+        Killer(mortal, stage, everyone),
+        (da.from_array(x, 5000) for x in (POINTS, B)),
+    )
+    x = h2dask.solve(points, KERNEL, b, nugget=0.1, as_dask=True, scheduler=mortal)
+    assert np.array_equal(x.compute(scheduler=mortal), expected)
+    assert killer.killed and not set(killer.killed) & set(mortal.nthreads())
 
 
 def test_all_workers_killed_in_a_solve_and_one_between_solves(mortal, answer):

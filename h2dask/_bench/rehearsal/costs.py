@@ -29,6 +29,7 @@ class Costs(NamedTuple):
     fetch: float  # more, if that one is on another worker
     byte: float  # CPU to send and receive a byte between workers
     upload: float  # for a byte between the client and a worker
+    pace: float = 1.0  # the CPU of a whole job on one thread, over that of its fitted steps
     slowdown: float = 1.0  # a worker's CPU for its steps, over that of a thread that runs alone
 
 
@@ -67,7 +68,7 @@ def calibrate(client: Client) -> Costs:
         return _Timing(seconds, first, cpu, sum(client.run(time.process_time).values()) - busy)
 
     def best(*shape: Any, **sizes: Any) -> _Timing:
-        return min(lattice(*shape, **sizes) for _ in range(2))
+        return min(lattice(*shape, **sizes) for _ in range(3))
 
     def here(*_: int) -> int:
         return 0

@@ -22,15 +22,15 @@ from scipy.optimize import nnls
 
 import h2dask
 from h2dask._batch.blocks import COLUMN_MASK, Array, Blocks, Bundle, block_ids
+from h2dask._bench.rehearsal.costs import Costs
 from h2dask._build import inputs
-from h2dask._build.api import LEAF_SIZE
 from h2dask._build.geometry import Geometry
 from h2dask._build.problem import Problem
 from h2dask._factor import divided_stages
 from h2dask._factor.color import SIZE, SKELETON, STATS
 from h2dask._factor.graph import factor
 from h2dask._factor.solve import solve
-from h2dask._policy.plans import FactorPlan, plan_on_demand
+from h2dask._policy.plans import LEAF_SIZE, FactorPlan, plan_on_demand
 from h2dask._policy.thresholds import BUILD_RATIO, FACTOR_RATIO
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Piece, Shard
@@ -174,7 +174,13 @@ def _fit(terms: Array, costs: Array) -> Array:
 
 
 def _measure(job: Job, engine: Engine) -> list[tuple[tuple[str, str], Array, dict[str, float]]]:
-    samples, add = [], Graph.add
+    """Each step's terms and costs. One that comes twice counts by its faster run, since fresh pages
+    and other programs can double a step's time."""
+    samples, add = dict[Any, Any](), Graph.add
+
+    def keep(task: Any, key: tuple[str, str], terms: Array, costs: dict[str, float]) -> None:
+        if task not in samples or costs["seconds"] < samples[task][2]["seconds"]:
+            samples[task] = key, terms, costs
 
     def timed(note: Callable[[dict], None], function: Callable, *args: Any, **named: Any) -> Any:
         start, began = time.thread_time(), time.perf_counter()
@@ -192,7 +198,8 @@ def _measure(job: Job, engine: Engine) -> list[tuple[tuple[str, str], Array, dic
         if stage.name != "halo":
             key = graph.kind, stage.name
             terms = job.terms(graph.kind, stage.level, _clusters(shard, named))
-            function = partial(timed, lambda costs: samples.append((key, terms, costs)), function)
+            task = graph.kind, stage, shard.number, terms.tobytes()
+            function = partial(timed, partial(keep, task, key, terms), function)
         return add(graph, stage, shard, function, *args, **named)
 
     with mock.patch.object(Graph, "add", noted), _any_memory():
@@ -200,7 +207,7 @@ def _measure(job: Job, engine: Engine) -> list[tuple[tuple[str, str], Array, dic
             list(job.steps(engine))
         with mock.patch.object(divided_stages, "pays_to_divide", lambda _, x: x.count <= 128):
             list(islice(job.steps(engine), 2))
-    return samples
+    return list(samples.values())
 
 
 @contextmanager
@@ -292,7 +299,7 @@ class Ledger:
 
 
 @contextmanager
-def acting(job: Job, model: Model, slowdown: float) -> Iterator[Ledger]:
+def acting(job: Job, model: Model, dask_costs: Costs) -> Iterator[Ledger]:
     """In this block graphs are wired as ever, but steps only take time and results only weigh."""
     ledger, add, given, run = Ledger(), Graph.add, Graph.given, Graph.run
     places: dict[Any, tuple[Stage, Array]] = {}
@@ -306,7 +313,8 @@ def acting(job: Job, model: Model, slowdown: float) -> Iterator[Ledger]:
         terms = job.terms(graph.kind, stage.level, clusters)
         costs = {name: float(c @ terms) for name, c in model.stages[graph.kind, stage.name].items()}
         seconds, python = costs.pop("seconds"), costs.pop("python", 0)
-        ledger.work += seconds
+        ledger.work += dask_costs.pace * seconds
+        slowdown = dask_costs.pace * dask_costs.slowdown
         seconds, python = slowdown * seconds, slowdown * min(python, seconds)
         parts = {part: Weight(int(nbytes), len(clusters)) for part, nbytes in costs.items()}
         ledger.acting += time.thread_time() - start

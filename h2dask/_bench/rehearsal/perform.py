@@ -89,7 +89,7 @@ def rehearsed(job: Job, model: Model, workers: int, costs: Costs, network: Netwo
     per_byte = max(network.seconds_per_byte, costs.byte)
     with (
         light_cluster(workers, per_byte, 2 * network.latency) as (client, process),
-        acting(job, model, costs.slowdown) as ledger,
+        acting(job, model, costs) as ledger,
     ):
         upload = max(costs.upload, network.seconds_per_byte)
         process.cpu_percent()
@@ -122,7 +122,7 @@ def replayed(
         return (held, [values[key] for key in plan.fetch]), seconds
 
     with (
-        acting(job, model, costs.slowdown) as ledger,
+        acting(job, model, costs) as ledger,
         mock.patch.object(Graph, "_reference", where_it_lies),
     ):
         upload = max(costs.upload, network.seconds_per_byte)
