@@ -107,7 +107,8 @@ class Factoring:
         """For a stage with this share of a level's work."""
         entries = self._size(plan) ** 2 * (plan.count + len(plan.near.members) / 2)
         nbytes = entries * self.dtype.itemsize * self.matrix.sides
-        return self.graph.engine.shards(plan.count, share * self.seconds(plan), nbytes)
+        engine = self.graph.engine.narrowed(plan.count)
+        return engine.shards(plan.count, share * self.seconds(plan), nbytes)
 
     def run(self, levels: list[StoredLevel]) -> FactorData:
         fetch = [piece for level in levels for piece in level.summaries]

@@ -34,6 +34,7 @@ _LONGEST_REMOTE_TASK = 2.0
 _SHARD_TOLL = 0.003  # seconds of the scheduler for one shard's task and its halos
 _WORTH_SPREADING = 8 << 20  # bytes that are given to another worker for balance alone
 _FEW_WORKERS = 4  # whose toll is too small to weigh against balance
+_LEAST_CLUSTERS = 4  # of a level, for each worker that eliminates in it
 _GROWTH = 4  # how many times as many workers a cluster that may grow is cut for
 HOP, TASK_TOLL = 0.008, 0.001  # seconds from a task to one on another worker; of the scheduler
 _SECONDS_PER_MOVED_BYTE = 1e-9
@@ -155,6 +156,14 @@ class Engine:
         its share of the threads is enough to even them out."""
         threads = min(math.ceil(2 * share * self.threads), self.threads)
         return self if self.remote else dataclasses.replace(self, threads=max(threads, 1))
+
+    def narrowed(self, count: int) -> "Engine":
+        """For a level of so many clusters, whose results go to all their neighbors' workers. With
+        only a few clusters each, workers would spend more on sending than they gain."""
+        workers = len(self.homes)
+        width = min(max(count // _LEAST_CLUSTERS, _FEW_WORKERS), workers)
+        homes = tuple(self.homes[number * workers // width] for number in range(width))
+        return dataclasses.replace(self, homes=homes, threads=self.threads * width // workers)
 
     def step_seconds(self, width: int) -> float:
         """What one more stage in sequence costs, if it has up to so many tasks."""

@@ -62,6 +62,12 @@ def test_rounds_and_waves_change_no_bit(monkeypatch, workers, threads, room):
     np.testing.assert_equal(spread, results(Engine(dask.local.get_sync, None, 1))[1])
 
 
+def test_a_level_of_few_clusters_keeps_to_fewer_workers():
+    engine = Planned(8, threads=2).engine
+    assert engine.narrowed(32) == engine
+    assert (engine.narrowed(16).homes, engine.narrowed(16).threads) == (tuple("aceg"), 8)
+
+
 def test_one_task_cuts_all_that_a_stage_needs_of_another_worker():
     def rows(_, first):
         return Bundle(x=Blocks.of({(i, 0): np.full((1, 1), i) for i in (first, first + 1)}, float))
