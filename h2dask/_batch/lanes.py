@@ -107,7 +107,8 @@ class Lanes:
         return builder.extract_element(total, _INT32(0))
 
     def polynomial(self, coefficients: Sequence["Lanes | float"]) -> "Lanes":
-        """By Horner's rule. The constant comes first."""
+        """The polynomial with these coefficients at each lane, by Horner's rule. The constant comes
+        first."""
         total = self * coefficients[-1] + coefficients[-2]
         for coefficient in reversed(coefficients[:-2]):
             total = total * self + coefficient
@@ -169,7 +170,7 @@ class Memory:
 
 
 def _transposed(rows: list[Lanes]) -> list[Lanes]:
-    """Of a multiple of REGISTER rows that are each a register long."""
+    """The transpose of a multiple of REGISTER rows that are each a register long."""
     builder, vectors = rows[0].builder, [row.value for row in rows]
     for _ in range(REGISTER.bit_length() - 1):
         vectors = [

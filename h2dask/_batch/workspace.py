@@ -165,7 +165,7 @@ def hold(within_bounds: bool) -> None:
 
 @inner
 def _check_guards(work: Work, marked: int) -> int:
-    """Those of the scratch since `marked`. Returns the last guard before them."""
+    """Check the guards of the scratch taken since `marked`, and return the last one before them."""
     place = work.state[_GUARD]
     while place >= marked:
         hold(at(work.state, place)[0] == _CANARY)

@@ -56,7 +56,7 @@ class Geometry:
     @classmethod
     @beside_data
     def around(cls, partition: Partition, coordinates: Array) -> "Geometry":
-        """For a partition that exists, and coordinates in its tree's order."""
+        """The geometry of a partition that exists, from coordinates in its tree's order."""
         starts = partition.tree.leaf_offsets[:-1]
         boxes = [Boxes(*(side.reduceat(coordinates, starts) for side in (np.minimum, np.maximum)))]
         while len(boxes[0].low) > 1:

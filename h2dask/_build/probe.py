@@ -31,7 +31,8 @@ def _thin_root(state: Array, like: Array, rows: Array, least: float, out: Array)
 
 
 def _singular_values(block: Array, least: float) -> Array:
-    """All of them, with 0 for those well below `least`. That spares most of an SVD."""
+    """The block's singular values, with 0 for those well below `least`. That spares most of an
+    SVD."""
     values, root = np.zeros(min(block.shape)), np.empty((min(block.shape), len(block)))
     rank = thread_workspace().attempt(  # on a copy, which it overwrites
         lambda space: space.call(_thin_root, np.float64, block.copy(), float(least), root)

@@ -115,7 +115,8 @@ class Problem:
         return RankProbe(self.geometry, self.source, least, self.scales.noise.per_row)
 
     def fraction_above(self, size: float) -> float:
-        """Of all entries, from a sample, and a third more for the tiles that they only cross."""
+        """The fraction of entries above this size, from a sample, and a third more for the tiles
+        that they only cross."""
         rows, cols = np.random.default_rng(0).integers(self.costs.size, size=(2, _SAMPLE))
         return min(1.33 * float((np.abs(self.source.block(rows, cols)) > size).mean()), 1.0)
 

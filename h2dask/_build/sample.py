@@ -168,7 +168,7 @@ def _bound(work: Work, level: Level, chosen: Mat) -> _Box:
 
 @inner
 def _squared_gap(level: Level, point: int, box: _Box) -> float:
-    """It is never zero."""
+    """The squared distance from a point to a box, with a floor that keeps it above zero."""
     x, squares = column(level.points, point), box.size / 64 + 1e-300
     for a in range(level.points.rows):
         squares += max(max(box.low[a] - x[a], x[a] - box.high[a]), 0.0) ** 2
@@ -326,10 +326,8 @@ def choose_columns(
     for p in range(far.ring_offsets[node], far.ring_offsets[node + 1]):
         count = _candidates(work, level, far.ring[p], ring, count)
     box = _bound(work, level, dense(rows.points, m, 1))
-    is_flat, unit = (
-        box.size**0.5 < oversampling.flat_within,
-        (_BASE_SAMPLES + m) * _RETRY_STEP**attempt,
-    )
+    is_flat = box.size**0.5 < oversampling.flat_within
+    unit = (_BASE_SAMPLES + m) * _RETRY_STEP**attempt
     of_ring = unit * (oversampling.flat_ring if is_flat else oversampling.ring)
     of_outer = unit * (oversampling.flat_outer if is_flat else oversampling.outer)
     chances = _chances(work, level, node, box, ring, count, of_ring)

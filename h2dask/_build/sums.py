@@ -42,7 +42,7 @@ class Sums:
     def exact(
         self, charges: Array, targets: Array | None = None, sources: Array | None = None
     ) -> Array:
-        """From every entry. By default it is at all targets, from all sources."""
+        """The sums, from every entry. By default they are at all targets, from all sources."""
         source, targets = self.source, np.arange(self.m) if targets is None else targets
         if source.scale is not None:  # it is 1 at the targets, and cheaper here than on each entry
             scale = source.scale[slice(self.n) if sources is None else sources, None]

@@ -86,7 +86,7 @@ class Screen(NamedTuple):
         return like.map(_scattered, Span, *self)
 
     def apply(self, matrix: H2Data, products: list[TreeVectors], engine: Engine) -> Screening:
-        """From each side's products with the vectors."""
+        """Estimate the rows' errors, from each side's products with the vectors."""
         x, n = self.vectors(products[0]), len(products[0])
         exact = exact_columns(matrix, *self, x, engine, len(products))
         every = x.map(_row_norms, n, *map(operator.sub, exact, products))
@@ -141,7 +141,8 @@ class _Finding(NamedTuple):
 
 
 def with_true_threshold(matrix: H2Data, count: int, engine: Engine) -> H2Data:
-    """For a construction with errors besides truncation, so that `factorize` knows of them."""
+    """The matrix with its measured error as its threshold, if that is larger, so that `factorize`
+    knows of errors besides truncation."""
     found = _Finding.of(matrix, count, engine)
     if found.typical > BUILD_ACCEPTED * matrix.threshold:
         matrix = replace(matrix, threshold=found.typical)

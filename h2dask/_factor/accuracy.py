@@ -97,18 +97,14 @@ def _mean(errors: Array) -> float:
     return math.hypot(*errors) / math.sqrt(len(errors))
 
 
-def negative_pivots(factor: FactorData) -> int:
-    return factor.tree.size - sum(level.positive for level in factor.levels)
-
-
 def is_definite(factor: FactorData) -> bool:
-    """Positive or negative, so that conjugate gradients apply."""
-    return factor.is_real_symmetric and negative_pivots(factor) in (0, factor.tree.size)
+    """Whether the factor is positive or negative definite, so that conjugate gradients apply."""
+    return factor.is_real_symmetric and factor.negative_pivots in (0, factor.tree.size)
 
 
 def lost_definiteness(matrix: H2Data, factor: FactorData) -> str | None:
     """What to tell the user, if negative pivots may be the approximation's doing."""
-    count, scales = negative_pivots(factor), matrix.scales
+    count, scales = factor.negative_pivots, matrix.scales
     threshold = max(matrix.threshold, factor.threshold)
     suspect = scales.definite is None and threshold > 0.01 * scales.smallest
     if not count or not (scales.definite or suspect):

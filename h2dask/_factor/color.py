@@ -123,7 +123,7 @@ def far_basis(work: Work, row: Row) -> Mat:
 def augment_basis(
     work: Work, row: Row, basis: Mat, fill: Mat, threshold: float, method: int | None
 ) -> Mat:
-    """Real columns, whatever the matrix is."""
+    """Real columns that span the basis and the fill to the threshold, even for a complex matrix."""
     i = cluster_of(row.ordinal)
     strengths = real_columns(work, find(work, row.inputs.strengths, i, 0), 1)
     basis, fill = real_columns(work, basis, 1), real_columns(work, fill, 2)
@@ -190,7 +190,7 @@ def skeletonize_color(
     method: int | None,
     dtype: np.dtype,
 ) -> Bundle:
-    """One shard's clusters of one color."""
+    """Run Algorithm 2 on one shard's clusters of one color."""
     found, ordinals, stats = (
         tables(inputs, dtype),
         native(ordinals),

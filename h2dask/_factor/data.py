@@ -1,5 +1,7 @@
 """What a factorization is made of."""
 
+import cmath
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -62,7 +64,7 @@ class FactorData:
 
     @cached_property
     def facts(self) -> dict[int, LevelFacts]:
-        """For a solve's profile. Its ranks are the skeletons' sizes."""
+        """Each level's facts for a solve's profile, with the skeletons' sizes as ranks."""
         return {
             x.schedule.level: LevelFacts(
                 x.schedule.count,
@@ -75,3 +77,26 @@ class FactorData:
 
     def with_fields(self, change: Callable[[Field], Field]) -> "FactorData":
         return replace(self, levels=tuple(replace(x, field=change(x.field)) for x in self.levels))
+
+    @property
+    def negative_pivots(self) -> int:
+        return self.tree.size - sum(level.positive for level in self.levels)
+
+    def slogdet(self) -> tuple[float | complex, float]:
+        phase = math.fsum(level.det_phase for level in self.levels) + self.negative_pivots % 2 / 2
+        sign = cmath.rect(1, math.tau * phase)
+        value = math.fsum(level.log_abs_det for level in self.levels)
+        value -= 0.0 if self.scaling is None else float(np.log(self.scaling).sum())
+        return sign if self.dtype.kind == "c" else math.copysign(1, sign.real), value
+
+    def table(self) -> str:
+        """A line for each level."""
+        lines = ["level  clusters  colors   unknowns  skeletons  max skeleton        MB"]
+        for level in self.levels:
+            schedule, skeletons = level.schedule, level.skeleton_sizes
+            lines.append(
+                f"{schedule.level:5}{schedule.count:10}{schedule.color_count:8}"
+                f"{level.sizes.sum():11}{skeletons.sum():11}{skeletons.max():14}"
+                f"{level.field.nbytes / 1e6:10.1f}"
+            )
+        return "\n".join(lines)

@@ -74,7 +74,7 @@ def _first_transforms(
     real_symmetric: bool | None,
     general: bool | None,
 ) -> Mat:
-    """Those that `partial_lu` will try first."""
+    """The transforms that `partial_lu` will try first."""
     m = q.rows
     transforms = scratch(work, m, sides * m)
     if general is not None:

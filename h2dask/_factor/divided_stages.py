@@ -88,7 +88,8 @@ class DividedLevel(Level):
         )
 
     def _strips(self, color: int, pivots: Field) -> Field:
-        """By the neighbors' shards, which need most of the same blocks for themselves."""
+        """Gather a color's panels in its neighbors' shards, which need most of the same blocks
+        themselves."""
         plan, read, shares = self.plan, self.graph.read, []
         rows, cols = plan.near.pairs(np.flatnonzero(plan.colors == color))
         for shard in self.shards:

@@ -104,7 +104,7 @@ class Factoring:
         return plan.count * (flops * SECONDS_PER_FLOP + 2e-5)
 
     def shards(self, plan: Schedule, share: float) -> list[Shard]:
-        """For a stage with this share of a level's work."""
+        """The shards of a stage that has this share of a level's work."""
         entries = self._size(plan) ** 2 * (plan.count + len(plan.near.members) / 2)
         nbytes = entries * self.dtype.itemsize * self.matrix.sides
         engine = self.graph.engine.narrowed(plan.count)

@@ -1,8 +1,6 @@
 """The factorization as users see it."""
 
-import cmath
 import math
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,16 +11,17 @@ from scipy.sparse.linalg import LinearOperator
 
 from h2dask import _checks as checks
 from h2dask._batch.blocks import Array
-from h2dask._factor import accuracy, krylov
+from h2dask._factor import accuracy
+from h2dask._factor.condition import condition
 from h2dask._factor.data import FactorData
 from h2dask._factor.refinement import Refinement
 from h2dask._factor.solve import solve_backward, solve_forward
 from h2dask._matrix.dask_arrays import by_dask_columns
 from h2dask._matrix.data import H2Data
-from h2dask._matrix.exact import noise, product_with
+from h2dask._matrix.exact import product_with
 from h2dask._matrix.h2matrix import H2Matrix, data_of
 from h2dask._matrix.orient import TRANS
-from h2dask._matrix.vectors import Operator, by_columns, from_columns, in_double, norms
+from h2dask._matrix.vectors import Operator, by_columns, from_columns, in_double
 from h2dask._profile.profile import Profile
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Field
@@ -67,7 +66,7 @@ class Factorization:
     def inertia(self) -> tuple[int, int]:
         """The numbers of positive and of negative eigenvalues."""
         self._require_real_symmetric("an inertia")
-        negative = accuracy.negative_pivots(self._data)
+        negative = self._data.negative_pivots
         return self.shape[0] - negative, negative
 
     @property
@@ -92,14 +91,7 @@ class Factorization:
         >>> np.allclose(h2dask.factorize(A).slogdet(), (-1, 0))
         True
         """
-        data = self._data
-        det_phase = (
-            math.fsum(x.det_phase for x in data.levels) + accuracy.negative_pivots(data) % 2 / 2
-        )
-        sign = cmath.rect(1, math.tau * det_phase)
-        value = math.fsum(level.log_abs_det for level in data.levels)
-        value -= 0.0 if data.scaling is None else float(np.log(data.scaling).sum())
-        return sign if data.dtype.kind == "c" else math.copysign(1, sign.real), value
+        return self._data.slogdet()
 
     def logdet(self) -> float:
         """The logarithm of the determinant.
@@ -121,7 +113,7 @@ class Factorization:
         True
         """
         sign, value = self.slogdet()
-        if accuracy.negative_pivots(self._data) and data_of(self._matrix).scales.definite:
+        if self._data.negative_pivots and data_of(self._matrix).scales.definite:
             self._require_definite()
         if isinstance(sign, complex):
             raise LinAlgError(
@@ -269,28 +261,7 @@ class Factorization:
         >>> round(h2dask.factorize(A).estimate_condition())
         50
         """
-        engine, start = self._engine(scheduler), in_double(noise(self.shape[0]), self.dtype)
-
-        def norm(operator: Callable[[str], Operator]) -> float:
-            if self._data.is_real_symmetric:
-                return krylov.spectral_radius(operator("N"), start)
-            size = norms(operator("N")(start))[0] / norms(start)[0]  # its square may overflow
-            squared = krylov.spectral_radius(
-                lambda x: operator("H")(operator("N")(x) / size) / size, start
-            )
-            return size * math.sqrt(squared)
-
-        product = partial(product_with, data_of(self._matrix), engine)
-
-        def inverse(trans: str) -> Operator:
-            """Refined, since a loose factor has small singular values of its own."""
-            sweep, definite = (
-                accuracy.sweep_with(self._data, engine, trans),
-                accuracy.is_definite(self._data),
-            )
-            return lambda b: krylov.refine(product(trans), sweep, b, 0.02, definite=definite)[0]
-
-        return norm(product) * norm(inverse)
+        return condition(data_of(self._matrix), self._data, self._engine(scheduler))
 
     def _engine(self, scheduler: Any) -> Engine:
         return Engine.beside(scheduler, self._data.fields)
@@ -363,18 +334,7 @@ class Factorization:
         return f"<{n}x{n} Factorization of {self.dtype}, {self.nbytes / 1e6:,.1f} MB>"
 
     def __str__(self) -> str:
-        lines = [
-            repr(self),
-            "level  clusters  colors   unknowns  skeletons  max skeleton        MB",
-        ]
-        for level in self._data.levels:
-            plan = level.schedule
-            lines.append(
-                f"{plan.level:5}{plan.count:10}{plan.color_count:8}{level.sizes.sum():11}"
-                f"{level.skeleton_sizes.sum():11}{level.skeleton_sizes.max():14}"
-                f"{level.field.nbytes / 1e6:10.1f}"
-            )
-        return "\n".join(lines)
+        return f"{self!r}\n{self._data.table()}"
 
 
 class Parts(NamedTuple):

@@ -89,8 +89,8 @@ class Row(NamedTuple):
 def _open_row(
     work: Work, inputs: ColorInputs, start: Start, ordinal: int, until: int, places: Pointer
 ) -> Row:
-    """As it is before the ordinal `until`. `places` must be all ABSENT, and `close_row` makes it so
-    again."""
+    """A cluster's row as it is before the ordinal `until`. `places` must be all ABSENT, and
+    `close_row` makes it so again."""
     i = cluster_of(ordinal)
     near, earlier, width = integers(inputs.near, i), 0, 0
     for p in range(near.rows):

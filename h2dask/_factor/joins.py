@@ -40,6 +40,6 @@ class Joins:
             self._before.append(start := graph.whole(piece))
 
     def inputs(self, color: int, **others: Argument) -> Argument:
-        """With all that the colors before this one left."""
+        """A task's `ColorInputs`, with all that the colors before this one left."""
         before = self._before[color]
         return self._graph.record(ColorInputs._replace, before, **others) if others else before

@@ -15,7 +15,6 @@ from h2dask._matrix.vectors import Operator, dots, norms, ratios
 _CG_STEPS, _GMRES_STEPS, _MOST_CYCLES = 50, 20, 20
 _PROGRESS = 0.7  # a cycle that leaves more of the residual than this has stalled
 _MOST_ENTRIES = 1 << 22  # of the columns refined together; GMRES keeps two arrays for each step
-_LANCZOS_STEPS = 16
 _PATIENCE = 28  # steps that cost about as much as a tighter factor and its own steps
 
 Method = Callable[[Operator, Operator, Array, Array], Iterator[tuple[Array, Array]]]
@@ -149,18 +148,3 @@ def refine(
         goal = rtol * norms(b[:, part])
         x[:, part], r[:, part] = _refine(product, sweep, b[:, part], goal, definite)
     return x, r
-
-
-def spectral_radius(operator: Operator, start: Array) -> float:
-    """Of a Hermitian operator, from below, by Lanczos from an (n, 1) array."""
-    v, previous, beta = start / norms(start), np.zeros_like(start), 0.0
-    alphas, betas = [], []
-    for _ in range(min(_LANCZOS_STEPS, len(start))):
-        w = operator(v) - beta * previous
-        alphas.append(dots(v, w)[0].real)
-        w = w - alphas[-1] * v
-        betas.append(beta := norms(w)[0])
-        if beta <= 1e-10 * np.abs(alphas).max():
-            break
-        v, previous = w / beta, v
-    return float(np.abs(np.linalg.eigvalsh(np.diag(alphas) + np.diag(betas[:-1], -1))).max())

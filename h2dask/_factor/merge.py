@@ -196,7 +196,8 @@ def _subtract_terms(
 def _fill_row(
     work: Work, inputs: MergeInputs, start: Start, i: int, starts: Pointer, heads: Pointer, row: Mat
 ) -> None:
-    """One side of row i. A row outgrows the cache, so each block is finished before the next."""
+    """Form one side of row i. A row outgrows the cache, so each block is finished before the
+    next."""
     own, reach = _skeleton(work, inputs, i), integers(inputs.reach, i)
     left = unchanged(work) if own.rows == own.cols else transposed(work, own)
     terms = _chain_terms(work, inputs, start, i, heads)
@@ -280,7 +281,8 @@ def merge(
     sides: int,
     dtype: np.dtype,
 ) -> Bundle:
-    """One shard of a level of `count` clusters. Its own `maps` pass through, for the parents."""
+    """Merge one shard of a level of `count` clusters. Its own `maps` pass through, for the
+    parents."""
     found, clusters, sizes = (
         tables(inputs, dtype),
         native(clusters),

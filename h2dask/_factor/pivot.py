@@ -63,7 +63,7 @@ def rounding_of(work: Work, diagonal: Mat) -> float:
 
 @inner
 def definite_pivots(work: Work, diagonal: Mat, q: Mat, k: int, transform: Mat) -> Pivots:
-    """By Cholesky, if D_RR or its negative is safely positive definite."""
+    """Factor D_RR by Cholesky, if it or its negative is safely positive definite."""
     r = q.cols - k
     block = redundant_block(work, diagonal, columns(q, k, r))
     negative = r > 0 and block.start[0] < 0
@@ -104,8 +104,8 @@ def spectral_pivots(
     growth_limit: float,
     transform: Mat,
 ) -> Pivots:
-    """By eigenvectors, whose `rows` are given. A direction whose Schur term would pass
-    `growth_limit` joins the skeleton, and is left to the next level."""
+    """Factor D_RR by its eigenvectors, whose `rows` are given. A direction whose Schur term would
+    pass `growth_limit` joins the skeleton, and is left to the next level."""
     directions, values, k, r = spectrum.directions, spectrum.values, skeleton.cols, rows.rows
     rounding, fates = rounding_of(work, diagonal), take(work, work.state, r)
     for p in range(r):

@@ -25,7 +25,7 @@ class Refinement:
         self._matrix, self._factor, self._finest = matrix, factor, matrix
 
     def solve(self, b: Array, rtol: float, sweep: Operator, trans: str, engine: Engine) -> Array:
-        """For an (n, k) array in double precision."""
+        """Solve to `rtol` for an (n, k) array in double precision, or warn."""
         matrix, definite = self._matrix, accuracy.is_definite(self._factor)
 
         def refined(goal: float) -> tuple[Array, Array]:

@@ -68,7 +68,7 @@ class Solver:
 
     @property
     def product(self) -> Operator:
-        """With the tight matrix of the latest solve."""
+        """The product with the tight matrix of the latest solve."""
         assert self._tight is not None, "nothing has been solved yet"
         return product_with(self._tight, self.engine)
 

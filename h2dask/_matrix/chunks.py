@@ -20,7 +20,8 @@ def without_empty(sizes: Chunks) -> Chunks:
 
 
 def rechunked(x: Any, chunks: Any) -> Any:
-    """By plain tasks. Dask's other method needs its own extension on every worker."""
+    """The array in other chunks, by plain tasks. Dask's other method needs its own extension on
+    every worker."""
     return x.rechunk(chunks, method="tasks")
 
 
@@ -62,7 +63,7 @@ def with_chunks(columns: Any, chunks: tuple[Any, ...]) -> Any:
 
 
 def persisted(x: Any, client: Client) -> list[Piece]:
-    """Its chunks of whole rows, in order, once the workers have them."""
+    """Have the workers compute the array, and return its chunks of whole rows in order."""
     rows = rechunked(x, dict.fromkeys(range(1, x.ndim), -1))
     futures = sorted(futures_of(client.persist(rows)), key=lambda future: future.key[1])
     wait_for(client, futures)

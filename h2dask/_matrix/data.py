@@ -96,7 +96,8 @@ class H2Data(WithFormerNames):
 
     @cached_property
     def callers_nugget(self) -> Array:
-        """As a column in the caller's order, or as one number if it is the same everywhere."""
+        """The nugget as a column in the caller's order, or as one number if it is the same
+        everywhere."""
         if is_uniform(self.nugget):
             return self.nugget[:1, None].astype(self.dtype)
         return self.nugget.astype(self.dtype)[np.argsort(self.partition.tree.order), None]

@@ -23,7 +23,8 @@ _NOTHING = np.empty(0, np.int64)
 
 
 def points_of(clusters: Batches | Array) -> Points:
-    """From the clusters' skeletons, or from the leaves' offsets. It is valid while those are."""
+    """The clusters' `Points`, from their skeletons or from the leaves' offsets, and valid while
+    those are."""
     if isinstance(clusters, np.ndarray):
         return Points(offsets=native(clusters, np.int64), lists=_NOTHING)
     return Points(offsets=_NOTHING, lists=table(clusters, np.int64))

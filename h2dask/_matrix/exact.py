@@ -113,7 +113,7 @@ def product_with(matrix: H2Data, engine: Engine, trans: str = "N") -> Operator:
 
 
 def product_on(matrix: H2Data, engine: Engine, trans: str = "N") -> Operator:
-    """On this very engine, wherever the blocks are."""
+    """The product with the matrix, run on this very engine wherever the blocks are."""
     return oriented(
         lambda block, side: matvec(matrix, block, engine, side),
         dtype=matrix.dtype,

@@ -89,7 +89,7 @@ class _Stages:
         return self.graph.engine.follow(field, sweep_seconds(field.nbytes, self.columns))
 
     def _seconds(self, blocks: Field | None, pairs: Lists, sizes: Array) -> float:
-        """To apply the blocks of these pairs, whether they are stored or not."""
+        """The time that it takes to apply the blocks of these pairs, stored or not."""
         if blocks is not None:
             return sweep_seconds(blocks.nbytes, self.columns)
         assert self.data.exact is not None
@@ -104,7 +104,7 @@ class _Stages:
         return self._seconds(self.data.near, near.upper(), tree.sizes(tree.depth))
 
     def shards(self, blocks: Field | None, pairs: Lists, sizes: Array) -> list[Shard]:
-        """For the blocks of these pairs, which are applied while the near ones are."""
+        """The shards that apply the blocks of these pairs, while the near ones are applied too."""
         seconds = self._seconds(blocks, pairs, sizes)
         engine = self.graph.engine.with_share(seconds / (seconds + self._near_seconds or 1))
         if blocks is not None:
@@ -185,7 +185,7 @@ class _Stages:
         return stage_of(graph, stage, self._follow(bases), product.up, inputs, span=span)
 
     def _terms(self, field: Field, pairs: Lists, shard: Shard) -> Argument:
-        """Those that a shard's clusters are given, by themselves and by those before them."""
+        """The terms that a shard's clusters get from themselves and from earlier clusters."""
         givers = around(pairs, shard)
         return self.graph.read(field, "terms", shard, givers[givers < shard.stop], halo=False)
 

@@ -42,7 +42,7 @@ class Room(NamedTuple):
     entries: int
 
     def writer(self, like: Batches) -> Writer:
-        """For vectors as many and as precise as those in `like`."""
+        """A writer of this size, for vectors as many and as precise as those in `like`."""
         return Writer(self.blocks, self.entries * like[0].rows.item(0), like[0].data.dtype)
 
 

@@ -75,8 +75,8 @@ def no_columns(order: Array, engine: Engine) -> TreeVectors:
 
 
 def in_tree_order(x: Any, order: Array, engine: Engine) -> TreeVectors:
-    """From a checked (n, k) array of NumPy or Dask. On a cluster the vectors stay on the workers,
-    if x or the order is there."""
+    """A checked (n, k) array of NumPy or Dask as vectors in the tree's order. On a cluster the
+    vectors stay on the workers, if x or the order is there."""
     if engine.client is None or not (is_dask_array(x) or isinstance(order, RemoteArray)):
         return LocalVectors(order, np.asarray(x).take(order, 0))
     graph, places = Graph("shuffle", engine), _inverse(order)
@@ -120,7 +120,7 @@ def _dealt_back(x: RemoteVectors, graph: Graph, bounds: Array) -> Field:
 
 
 def as_numpy(x: TreeVectors) -> Array:
-    """As an (n, k) array in the caller's order."""
+    """The vectors as an (n, k) array in the caller's order."""
     if isinstance(x, LocalVectors):
         out = np.empty_like(x.array)
         out[np.asarray(x.order)] = x.array

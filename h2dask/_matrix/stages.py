@@ -34,7 +34,7 @@ class Wiring:
 
     @classmethod
     def of(cls, graph: Graph, matrix: H2Data, dtype: np.dtype) -> "Wiring":
-        """For a matrix that evaluates its blocks on demand."""
+        """The wiring of a matrix that evaluates its blocks on demand."""
         assert matrix.exact is not None
         seconds = matrix.sides * matrix.exact.source.seconds_per_entry
         return cls(graph, matrix.partition, matrix.source_in(graph), dtype, seconds)

@@ -104,7 +104,7 @@ class TreeVectors(ABC):
         """Run the graph, with a stage of this name for the work. The result lies where these do."""
 
     def whole(self) -> Array:
-        """As one array in this process, in the tree's order."""
+        """The vectors as one array in this process, in the tree's order."""
         return np.concatenate(self.summaries(np.asarray, self))
 
     @cached_property

@@ -27,13 +27,13 @@ def in_order_of(x: Any, array: Array) -> Any:
 
 @singledispatch
 def dots(a: Any, b: Any) -> Array:
-    """Of each pair of columns. BLAS's threads would change the last bits."""
+    """The inner product of each pair of columns. BLAS's threads would change the last bits."""
     return np.einsum("ij,ij->j", a.conj(), b)
 
 
 @singledispatch
 def norms(a: Any) -> Array:
-    """Of each column, even if its squares would overflow."""
+    """The norm of each column, even if its squares would overflow."""
     if a.dtype == np.float64:
         squares = np.einsum("ij,ij->j", a, a)
         if ((squares > 1e-250) & (squares < np.inf)).all():

@@ -35,7 +35,7 @@ class Lists:
 
     @classmethod
     def from_pairs(cls, count: int, i: Array, j: Array) -> "Lists":
-        """From distinct pairs in any order."""
+        """The lists that hold these distinct pairs, which may come in any order."""
         ids = np.sort(block_ids(i, j))
         lengths = np.bincount(ids >> ROW_SHIFT, minlength=count)
         return cls(prefix_sum(lengths), (ids & COLUMN_MASK).astype(np.int32))

@@ -195,6 +195,7 @@ def test_linear_time_deviations_and_their_estimated_error(holed, monkeypatch, ke
     assert_allclose(mean - values, exactly_left_out[0] - values, rtol=0.04)
 
 
+@pytest.mark.slow
 def test_many_sites_take_a_loose_factor_with_the_same_bits_on_a_cluster(holed, monkeypatch, client):
     sites, values, noise, drift = holed
     kernel, targets = Spherical((0.3, 0.1), 1, 20) + Power(), rng.random((400, 2))

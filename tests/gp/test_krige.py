@@ -141,6 +141,7 @@ def test_an_interrupted_map_leaves_no_table(monkeypatch):
     assert sorted(path.name for path in Path().iterdir()) == ["at.csv", "data.csv"]
 
 
+@pytest.mark.slow
 def test_the_process_exits_with_the_status(monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(Path(h2dask.__file__).parents[1]))
     command = [sys.executable, "-m", "h2dask", *JOB.split(), "--value", "salt"]

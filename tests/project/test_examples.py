@@ -37,8 +37,7 @@ EXAMPLES = {
     "water_waves.py": ("--n 1500", {r"differ by (\S+)": (0, 1e-3)}),
     "zarr_to_zarr.py": ("--n 6000", {r"residual of (\S+)": (0, 1e-6)}),
 }
-# Those of waves compile a number type of their own.
-SLOW = {"added_mass.py", "colors.py", "scattering.py", "water_waves.py", "zarr_to_zarr.py"}
+QUICK = {"first_solve.py", "namespaces.py"}  # the others run with the slow tests
 
 
 def python(folder, *arguments):
@@ -57,7 +56,7 @@ def python(folder, *arguments):
 @pytest.mark.parametrize(
     "name",
     [
-        pytest.param(path.name, marks=[pytest.mark.slow] if path.name in SLOW else [])
+        pytest.param(path.name, marks=[] if path.name in QUICK else [pytest.mark.slow])
         for path in sorted(ROOT.glob("examples/*.py"))
     ],
 )

@@ -11,6 +11,8 @@ from h2dask._bench.augmentations import BUILD_TOL, backward_errors
 from h2dask._build.geometry import Geometry
 from h2dask._build.graph import build_by_skeletons
 from h2dask._cli import main
+from h2dask._policy.plans import BuildPlan
+from h2dask._policy.sampling import CAREFUL
 
 AUGMENTS = ["auto", "qr", "gram", "randomized"]
 SCATTERED = {
@@ -54,7 +56,12 @@ def test_each_problem_has_the_papers_backward_error(name):
     assert relative(A @ h2dask.factorize(A, problem.factor_tol).solve(b) - b, b) < 1e-4
     # Order 4 limits the one problem, whatever the tolerance.
     assert relative(b - true, b) < (5e-4 if name == "covariance-3d" else 2e-5)
-    assert relative(problem._build_by(build_by_skeletons, None) @ x - true, b) < 2e-5
+    assert relative(problem._build_by(by_skeletons, None) @ x - true, b) < 2e-5
+
+
+def by_skeletons(*arguments):
+    *others, threshold, dtype = arguments
+    return build_by_skeletons(*others, BuildPlan(threshold, dtype, True, CAREFUL, 0))
 
 
 @cache

@@ -197,6 +197,7 @@ def test_points_and_vectors_on_the_workers_outlive_them(mortal, stage, everyone)
     assert killer.killed and not set(killer.killed) & set(mortal.nthreads())
 
 
+@pytest.mark.slow
 def test_all_workers_killed_in_a_solve_and_one_between_solves(mortal, answer):
     F = factor(build(mortal))
     killer = Killer(mortal, "forward_L", everyone=True)
