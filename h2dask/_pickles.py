@@ -2,7 +2,13 @@
 
 from typing import Any
 
-_RENAMED = {"truth": "exact", "turns": "det_phase", "waits": "deferred"}
+_RENAMED = {
+    "home": "worker",
+    "homes": "assignments",
+    "truth": "exact",
+    "turns": "det_phase",
+    "waits": "deferred",
+}
 
 
 class WithFormerNames:

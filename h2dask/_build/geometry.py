@@ -49,7 +49,7 @@ class Geometry:
         plain, points = coordinates is points, _reordered(points, tree.order)
         coordinates = points if plain else _reordered(coordinates, tree.order)
         if engine is not None:  # they travel while the lists are made
-            replicate([points, coordinates, tree.order], engine.homes)
+            replicate([points, coordinates, tree.order], engine.workers)
         joined = None if correction is None else correction[tree.order][:, tree.order].nonzero()
         return cls(points, coordinates, boxes, dual_traversal(tree, boxes, eta, joined))
 

@@ -35,10 +35,10 @@ def _leaves(_: Workspace, subtree: tuple[Array, Boxes]) -> Boxes:
 
 def _subtrees(graph: Graph, points: Array, top: int, depth: int) -> list[tuple[Shard, Piece]]:
     """The order and the leaves' boxes of each cluster of level `top`."""
-    n, homes = len(points), graph.engine.homes
+    n, workers = len(points), graph.engine.workers
 
     def shard(level: int, i: int) -> Shard:
-        return Shard(i, i, i + 1, homes[i * len(homes) >> level])
+        return Shard(i, i, i + 1, workers[i * len(workers) >> level])
 
     clusters = [graph.record(Cluster.root, points=graph.constant(points))]
     for level in range(top):

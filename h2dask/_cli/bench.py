@@ -108,7 +108,8 @@ def add_parser(subparsers: Any) -> None:
 
 
 def _run_script(arguments: argparse.Namespace) -> None:
-    import_module(f"h2dask._bench.{arguments.script}").main(arguments.options)
+    package = "h2dask._bench" if arguments.script in ("accuracy", "kriging") else "h2dask_devtools"
+    import_module(f"{package}.{arguments.script}").main(arguments.options)
 
 
 def _run_suite(arguments: argparse.Namespace) -> None:

@@ -19,15 +19,17 @@ _UNDIVIDED = 0.25  # of a cluster's work in its color
 _MORE_STEPS = 3  # in sequence, for each color
 
 
-def pays_to_divide(whole: Factoring, plan: Schedule) -> bool:
+def pays_to_divide(whole: Factoring, schedule: Schedule) -> bool:
     engine = whole.graph.engine
-    busy = plan.count / plan.color_count / engine.threads
-    saved = IN_COLORS * whole.seconds(plan) / plan.count * (1 - _UNDIVIDED) * (1 - busy)
-    return plan.count > 1 and saved > _MORE_STEPS * engine.step_seconds(plan.count)
+    busy = schedule.count / schedule.color_count / engine.threads
+    saved = IN_COLORS * whole.seconds(schedule) / schedule.count * (1 - _UNDIVIDED) * (1 - busy)
+    return schedule.count > 1 and saved > _MORE_STEPS * engine.step_seconds(schedule.count)
 
 
-def level_of(whole: Factoring, plan: Schedule, fill: Fill, start: Start) -> Level:
-    return (DividedLevel if pays_to_divide(whole, plan) else Level)(whole, plan, fill, start)
+def level_of(whole: Factoring, schedule: Schedule, fill: Fill, start: Start) -> Level:
+    return (DividedLevel if pays_to_divide(whole, schedule) else Level)(
+        whole, schedule, fill, start
+    )
 
 
 class DividedLevel(Level):
@@ -40,7 +42,7 @@ class DividedLevel(Level):
         )
         strips = self._strips(color, pivots)
         for shard, clusters in own:
-            read, neighbors = self.graph.read, self.plan.near.union(clusters)
+            read, neighbors = self.graph.read, self.schedule.near.union(clusters)
             inputs = self.color_inputs(
                 color,
                 shard,
@@ -53,10 +55,10 @@ class DividedLevel(Level):
             self.eliminate(color, shard, clusters, inputs)
 
     def _field(self, shares: list[tuple[Array, Piece]]) -> Field:
-        return Field.of(self.plan.count, shares)
+        return Field.of(self.schedule.count, shares)
 
     def _pivot(self, color: int, shard: Shard, clusters: Array) -> Piece:
-        active, read = clusters[~self.plan.deferred[clusters]], self.graph.read
+        active, read = clusters[~self.schedule.deferred[clusters]], self.graph.read
         sums = None
         if color > 1:
             inputs = self.color_inputs(color - 1, shard, clusters)
@@ -70,17 +72,17 @@ class DividedLevel(Level):
             sketches=read(sums, "sketches", shard, clusters),
             diagonals=read(sums, "diagonals", shard, clusters),
         )
-        return self._prepare("pivot", color, shard, active, self.plan.ordinals[active], inputs)
+        return self._prepare("pivot", color, shard, active, self.schedule.ordinals[active], inputs)
 
     def _prepare(
         self, name: str, color: int, shard: Shard, clusters: Array, until: Array, inputs: Argument
     ) -> Piece:
         return self.graph.add(
-            Stage(name, self.plan.level, color),
+            Stage(name, self.schedule.level, color),
             shard,
             divided.prepare,
             inputs=inputs,
-            ordinals=self.plan.ordinals[clusters],
+            ordinals=self.schedule.ordinals[clusters],
             until=until,
             settings=self.settings,
             method=self.whole.method,
@@ -90,8 +92,8 @@ class DividedLevel(Level):
     def _strips(self, color: int, pivots: Field) -> Field:
         """Gather a color's panels in its neighbors' shards, which need most of the same blocks
         themselves."""
-        plan, read, shares = self.plan, self.graph.read, []
-        rows, cols = plan.near.pairs(np.flatnonzero(plan.colors == color))
+        schedule, read, shares = self.schedule, self.graph.read, []
+        rows, cols = schedule.near.pairs(np.flatnonzero(schedule.colors == color))
         for shard in self.shards:
             here = (rows != cols) & (shard.start <= cols) & (cols < shard.stop)
             if not here.any():
@@ -99,13 +101,13 @@ class DividedLevel(Level):
             givers, own = np.unique(rows[here]), np.unique(cols[here])
             lefts = read(pivots, "lefts", shard, givers)
             piece = self.graph.add(
-                Stage("strip", plan.level, color),
+                Stage("strip", schedule.level, color),
                 shard,
                 divided.strips,
                 inputs=self._strip_inputs(color, shard, givers, own, lefts),
                 pending=read(pivots, "pending", shard, givers),
-                ordinals=plan.ordinals[rows[here]],
-                neighbors=plan.ordinals[cols[here]],
+                ordinals=schedule.ordinals[rows[here]],
+                neighbors=schedule.ordinals[cols[here]],
                 settings=self.settings,
                 dtype=self.whole.dtype,
             )
@@ -117,9 +119,12 @@ class DividedLevel(Level):
     ) -> Argument:
         if self.joins:
             return self.joins.inputs(color, lefts=lefts)
-        plan, read, both = self.plan, self.graph.read, np.union1d(givers, own)
-        common = np.intersect1d(plan.earlier.union(givers), plan.near.union(own))
-        holders, members = children(both[both <= own[-1]], plan.span), children(own, plan.span)
+        schedule, read, both = self.schedule, self.graph.read, np.union1d(givers, own)
+        common = np.intersect1d(schedule.earlier.union(givers), schedule.near.union(own))
+        holders, members = (
+            children(both[both <= own[-1]], schedule.span),
+            children(own, schedule.span),
+        )
         return self.graph.record(
             ColorInputs,
             near=read(self.lists, "near", shard),
@@ -133,13 +138,13 @@ class DividedLevel(Level):
 
     @cached_property
     def projected(self) -> Field:
-        plan, read, shares = self.plan, self.graph.read, []
+        schedule, read, shares = self.schedule, self.graph.read, []
         for shard in self.shards:
-            earlier = plan.earlier.union(shard.clusters)
+            earlier = schedule.earlier.union(shard.clusters)
             inputs = self.graph.record(
                 ColorInputs,
                 near=read(self.lists, "near", shard),
-                sizes=self.sizes(shard, plan.near.union(shard.clusters)),
+                sizes=self.sizes(shard, schedule.near.union(shard.clusters)),
                 layouts=read(
                     self.factor, "layouts", shard, np.concatenate([earlier, shard.clusters])
                 ),
@@ -147,11 +152,11 @@ class DividedLevel(Level):
                 panels=read(self.factor, "panels", shard, earlier),
             )
             piece = self.graph.add(
-                Stage("project", plan.level),
+                Stage("project", schedule.level),
                 shard,
                 divided.project,
                 inputs=inputs,
-                ordinals=plan.ordinals[shard.clusters],
+                ordinals=schedule.ordinals[shard.clusters],
                 settings=self.settings,
                 dtype=self.whole.dtype,
             )

@@ -45,7 +45,7 @@ class Start(NamedTuple):
 class StoredLevel(NamedTuple):
     """A level's share of the factor, and the pieces that sum it up."""
 
-    plan: Schedule
+    schedule: Schedule
     field: Field
     summaries: list[Piece]
 
@@ -89,26 +89,26 @@ class Factoring:
     def method(self) -> int | None:
         return None if self.plan.augment == Augment.AUTO else int(self.plan.augment)
 
-    def _size(self, plan: Schedule) -> float:
+    def _size(self, schedule: Schedule) -> float:
         """A guess at a cluster's rows."""
-        tree, below = self.matrix.partition.tree, self.watch.skeletons.get(plan.level + 1)
+        tree, below = self.matrix.partition.tree, self.watch.skeletons.get(schedule.level + 1)
         if below is not None:
-            return min(tree.size / plan.count, 2.0 * below + 8)
+            return min(tree.size / schedule.count, 2.0 * below + 8)
         # The root has only the unstable directions.
-        return 0.0 if plan.level < tree.depth else tree.size / plan.count
+        return 0.0 if schedule.level < tree.depth else tree.size / schedule.count
 
-    def seconds(self, plan: Schedule) -> float:
-        degree = len(plan.near.members) / plan.count
+    def seconds(self, schedule: Schedule) -> float:
+        degree = len(schedule.near.members) / schedule.count
         numbers = self.matrix.sides * (2 if self.dtype.kind == "c" else 1)
-        flops = numbers**1.5 * self._size(plan) ** 3 * (degree**2 / 8 + 2 * degree + 16)
-        return plan.count * (flops * SECONDS_PER_FLOP + 2e-5)
+        flops = numbers**1.5 * self._size(schedule) ** 3 * (degree**2 / 8 + 2 * degree + 16)
+        return schedule.count * (flops * SECONDS_PER_FLOP + 2e-5)
 
-    def shards(self, plan: Schedule, share: float) -> list[Shard]:
+    def shards(self, schedule: Schedule, share: float) -> list[Shard]:
         """The shards of a stage that has this share of a level's work."""
-        entries = self._size(plan) ** 2 * (plan.count + len(plan.near.members) / 2)
+        entries = self._size(schedule) ** 2 * (schedule.count + len(schedule.near.members) / 2)
         nbytes = entries * self.dtype.itemsize * self.matrix.sides
-        engine = self.graph.engine.narrowed(plan.count)
-        return engine.shards(plan.count, share * self.seconds(plan), nbytes)
+        engine = self.graph.engine.narrowed(schedule.count)
+        return engine.shards(schedule.count, share * self.seconds(schedule), nbytes)
 
     def run(self, levels: list[StoredLevel]) -> FactorData:
         fetch = [piece for level in levels for piece in level.summaries]
@@ -117,7 +117,7 @@ class Factoring:
         def finish(level: StoredLevel) -> FactorLevel:
             stats = np.concatenate([outcome.value(piece) for piece in level.summaries])
             return FactorLevel(
-                schedule=level.plan,
+                schedule=level.schedule,
                 field=outcome.kept(level.field),
                 sizes=stats[:, SIZE].astype(np.int64),
                 skeleton_sizes=stats[:, SKELETON].astype(np.int64),

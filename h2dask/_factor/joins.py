@@ -28,14 +28,14 @@ class Joins:
     """A level's joins. `start` is its `ColorInputs` before any color, and `done` its results."""
 
     def __init__(
-        self, graph: Graph, plan: Schedule, start: Argument, done: Field, dtype: np.dtype
+        self, graph: Graph, schedule: Schedule, start: Argument, done: Field, dtype: np.dtype
     ) -> None:
-        self._graph, self._before, everything = graph, [], Shard(0, 0, plan.count, None)
-        for color in range(plan.color_count):
-            last = np.flatnonzero(plan.colors == color - 1)
+        self._graph, self._before, everything = graph, [], Shard(0, 0, schedule.count, None)
+        for color in range(schedule.color_count):
+            last = np.flatnonzero(schedule.colors == color - 1)
             added = {part: graph.read(done, part, everything, last) for part in FACTOR_PARTS}
             piece = graph.add(
-                Stage("join", plan.level, color), everything, _join, start, dtype, **added
+                Stage("join", schedule.level, color), everything, _join, start, dtype, **added
             )
             self._before.append(start := graph.whole(piece))
 

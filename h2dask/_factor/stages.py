@@ -7,6 +7,7 @@ import numpy as np
 
 from h2dask._batch.blocks import Array, Batches, Blocks, Bundle
 from h2dask._batch.workspace import Workspace
+from h2dask._factor.boundaries import boundaries_and_interiors
 from h2dask._factor.color import (
     STATS,
     Settings,
@@ -17,7 +18,6 @@ from h2dask._factor.factoring import IN_COLORS, Factoring, Start, StoredLevel
 from h2dask._factor.gather import ColorInputs
 from h2dask._factor.joins import Joins
 from h2dask._factor.merge import FarBlocks, MergeInputs, merge
-from h2dask._factor.rims import rims_and_interiors
 from h2dask._matrix.algebra.supply import Stored
 from h2dask._matrix.entries import Evaluated
 from h2dask._matrix.memory import watched
@@ -49,28 +49,28 @@ class Level:
 
     eliminating = "eliminate"  # the stage that leaves the panels
 
-    def __init__(self, whole: Factoring, plan: Schedule, fill: Fill, start: Start) -> None:
-        shards = whole.shards(plan, 1 / plan.color_count)
-        self.whole, self.graph, self.plan, self.fill = whole, whole.graph, plan, fill
-        self.start, self.shards, self.bases = start, shards, whole.bases.get(plan.level)
-        self.far = whole.matrix.partition.far[plan.level].upper()
-        self.reach = Lists.joined(plan.near.upper(), fill.pairs.upper(), self.far)
-        self.started = Lists.joined(plan.near, fill.inherited)  # may have blocks from the start
+    def __init__(self, whole: Factoring, schedule: Schedule, fill: Fill, start: Start) -> None:
+        shards = whole.shards(schedule, 1 / schedule.color_count)
+        self.whole, self.graph, self.schedule, self.fill = whole, whole.graph, schedule, fill
+        self.start, self.shards, self.bases = start, shards, whole.bases.get(schedule.level)
+        self.far = whole.matrix.partition.far[schedule.level].upper()
+        self.reach = Lists.joined(schedule.near.upper(), fill.pairs.upper(), self.far)
+        self.started = Lists.joined(schedule.near, fill.inherited)  # may have blocks from the start
         self._settled: dict[int, dict[str, Argument]] = {}
-        self.lists = Field.of(plan.count, [(s.clusters, self._lists(s)) for s in shards])
+        self.lists = Field.of(schedule.count, [(s.clusters, self._lists(s)) for s in shards])
         self.settings = Settings(
-            clusters=plan.count,
-            span=plan.span,
+            clusters=schedule.count,
+            span=schedule.span,
             sides=whole.matrix.sides,
             threshold=float(whole.plan.threshold),
             norm=whole.matrix.scales.norm,
         )
-        self.colors = rims_and_interiors(plan, shards)
+        self.colors = boundaries_and_interiors(schedule, shards)
         # The field names its pieces ahead; each task reads only those of earlier colors.
         self.done = Field.of(
-            plan.count,
+            schedule.count,
             (
-                (clusters, self.graph.piece(Stage(self.eliminating, plan.level, color), shard))
+                (clusters, self.graph.piece(Stage(self.eliminating, schedule.level, color), shard))
                 for shard, by_color in self.colors
                 for color, clusters in by_color.items()
             ),
@@ -78,20 +78,20 @@ class Level:
         self.joins = self._joins()
 
     def _joins(self) -> Joins | None:
-        engine, whole = self.graph.engine, Shard(0, 0, self.plan.count, None)
+        engine, whole = self.graph.engine, Shard(0, 0, self.schedule.count, None)
         if not (engine.shares_memory and _WORTH_JOINING <= len(self.shards) <= engine.threads):
             return None
         first = self.graph.record(ColorInputs, **self._before_any_color(whole, whole.clusters))
-        return Joins(self.graph, self.plan, first, self.done, self.whole.dtype)
+        return Joins(self.graph, self.schedule, first, self.done, self.whole.dtype)
 
     def _lists(self, shard: Shard) -> Piece:
         lists = Bundle(
-            near=self.plan.in_order(self.plan.near, shard.clusters),
+            near=self.schedule.in_order(self.schedule.near, shard.clusters),
             inherited=self.fill.inherited.blocks(shard.clusters),
             far=self.far.blocks(shard.clusters),
             reach=self.reach.blocks(shard.clusters),
         )
-        return self.graph.given(lists, shard.home)
+        return self.graph.given(lists, shard.worker)
 
     def skeletonize_color(self, color: int) -> None:
         for shard, by_color in self.colors:
@@ -100,12 +100,12 @@ class Level:
 
     def eliminate(self, color: int, shard: Shard, clusters: Array, inputs: Argument) -> None:
         self.graph.add(
-            Stage(self.eliminating, self.plan.level, color),
+            Stage(self.eliminating, self.schedule.level, color),
             shard,
             skeletonize_color,
             inputs=inputs,
-            ordinals=self.plan.ordinals[clusters],
-            deferred=self.plan.deferred[clusters],
+            ordinals=self.schedule.ordinals[clusters],
+            deferred=self.schedule.deferred[clusters],
             settings=self.settings,
             method=self.whole.method,
             dtype=self.whole.dtype,
@@ -133,13 +133,15 @@ class Level:
     def _by_shard(self, name: str, parts: tuple[str, ...]) -> Field:
         def piece(shard: Shard) -> Piece:
             batches = [self.graph.read(self.done, part, shard) for part in parts]
-            return self.graph.add(Stage(name, self.plan.level), shard, bundled, parts, *batches)
+            return self.graph.add(Stage(name, self.schedule.level), shard, bundled, parts, *batches)
 
-        return Field.of(self.plan.count, [(shard.clusters, piece(shard)) for shard in self.shards])
+        return Field.of(
+            self.schedule.count, [(shard.clusters, piece(shard)) for shard in self.shards]
+        )
 
     def sizes(self, shard: Shard, clusters: Array) -> Argument:
         """Of the members of these clusters."""
-        members = children(clusters, self.plan.span)
+        members = children(clusters, self.schedule.span)
         return self.graph.read(self.start.sizes, self.start.sizes_part, shard, members)
 
     def color_inputs(
@@ -148,9 +150,9 @@ class Level:
         """With what the neighbors of colors before this one left."""
         if self.joins:
             return self.joins.inputs(color, **prepared)
-        plan, read = self.plan, self.graph.read
-        earlier = plan.earlier.union(clusters)
-        earlier = earlier[plan.colors[earlier] < color]
+        schedule, read = self.schedule, self.graph.read
+        earlier = schedule.earlier.union(clusters)
+        earlier = earlier[schedule.colors[earlier] < color]
         if shard.number not in self._settled:
             own = np.sort(np.concatenate([*self.colors[shard.number][1].values()]))
             self._settled[shard.number] = self._before_any_color(shard, own)
@@ -165,9 +167,9 @@ class Level:
 
     def _before_any_color(self, shard: Shard, clusters: Array) -> dict[str, Argument]:
         """The inputs that all colors of a shard have in common."""
-        plan, start, read = self.plan, self.start, self.graph.read
-        around, members = self.started.union(clusters), children(clusters, plan.span)
-        holders = children(around[around <= clusters[-1]], plan.span)
+        schedule, start, read = self.schedule, self.start, self.graph.read
+        around, members = self.started.union(clusters), children(clusters, schedule.span)
+        holders = children(around[around <= clusters[-1]], schedule.span)
         evaluated = self.bases if self.whole.matrix.on_demand else None
         return {
             "near": read(self.lists, "near", shard),
@@ -188,58 +190,61 @@ class Level:
         return batches if factor == 1 else self.graph.record(_times, batches=batches, factor=factor)
 
     def add_factor(self) -> StoredLevel:
-        graph, stage, stored = self.graph, Stage("summary", self.plan.level), self.stored
+        graph, stage, stored = self.graph, Stage("summary", self.schedule.level), self.stored
         shards = by_worker(stored) if self.joins else self.shards
         stats = [graph.add(stage, s, _summary, graph.read(self.rest, "stats", s)) for s in shards]
-        return StoredLevel(self.plan, stored, stats)
+        return StoredLevel(self.schedule, stored, stats)
 
     def merge(self) -> Start:
-        plan, shares = self.plan, []
-        couplings = self.whole.matrix.couplings.get(plan.level)
+        schedule, shares = self.schedule, []
+        couplings = self.whole.matrix.couplings.get(schedule.level)
         if couplings is not None:
-            couplings = self.whole.cast("far", plan.level, couplings, ("blocks",))
+            couplings = self.whole.cast("far", schedule.level, couplings, ("blocks",))
         for shard in self._merge_shards():
             piece = self.graph.add(
-                Stage("merge", plan.level),
+                Stage("merge", schedule.level),
                 shard,
                 merge,
                 inputs=self._merge_inputs(shard),
                 far=self._far_blocks(shard, couplings),
                 maps=self.graph.read(self.rest, "maps", shard),
                 clusters=shard.clusters,
-                count=plan.count,
-                span=plan.span,
+                count=schedule.count,
+                span=schedule.span,
                 sides=self.whole.matrix.sides,
                 dtype=self.whole.dtype,
             )
             shares.append((shard.clusters, piece))
-        merged = Field.of(plan.count, shares)
+        merged = Field.of(schedule.count, shares)
         if not self.whole.watch.is_needed:
             return Start(merged, merged, merged)
-        judge = partial(self.whole.watch.judge, plan.level)
+        judge = partial(self.whole.watch.judge, schedule.level)
         return Start(
-            watched(self.graph, plan.level, merged, "sizes", judge), merged, merged, "watched"
+            watched(self.graph, schedule.level, merged, "sizes", judge), merged, merged, "watched"
         )
 
     def _merge_shards(self) -> list[Shard]:
         """A row has only the blocks from its diagonal on, so the first rows are the most work."""
-        weights, count = self.plan.near.upper_paths() + _PAIR * self.reach.lengths, self.plan.count
+        weights, count = (
+            self.schedule.near.upper_paths() + _PAIR * self.reach.lengths,
+            self.schedule.count,
+        )
         # It is one stage with the work of many colors. One thread keeps the colors' shards, whose
         # blocks are then freed sooner.
         if not self.graph.engine.remote and self.graph.engine.threads > 1:
-            return by_weight(self.whole.shards(self.plan, 1 - IN_COLORS), weights)
-        starts = [next(run).start for _, run in groupby(self.shards, lambda shard: shard.home)]
+            return by_weight(self.whole.shards(self.schedule, 1 - IN_COLORS), weights)
+        starts = [next(run).start for _, run in groupby(self.shards, lambda shard: shard.worker)]
         loads = np.add.reduceat(weights, starts)
-        is_heavy = self.whole.seconds(self.plan) > count * _WORTH_MOVING
+        is_heavy = self.whole.seconds(self.schedule) > count * _WORTH_MOVING
         is_uneven = loads.max() > _UNEVEN * loads.mean()
         return by_weight(self.shards, weights) if is_heavy and is_uneven else self.shards
 
     def _merge_inputs(self, shard: Shard) -> Argument:
-        plan, start, read, own = self.plan, self.start, self.graph.read, shard.clusters
-        near, reach = plan.near.union(own), self.reach.union(own)
+        schedule, start, read, own = self.schedule, self.start, self.graph.read, shard.clusters
+        near, reach = schedule.near.union(own), self.reach.union(own)
         lists = self.lists
         if self.graph.engine.remote and shard not in self.shards:
-            lists = Field.of(plan.count, [(own, self._lists(shard))])
+            lists = Field.of(schedule.count, [(own, self._lists(shard))])
         started = self.started.union(own)
         return self.graph.record(
             MergeInputs,
@@ -247,7 +252,7 @@ class Level:
             far=read(lists, "far", shard),
             reach=read(lists, "reach", shard),
             sizes=self.sizes(shard, reach),
-            start=read(start.blocks, "blocks", shard, children(own, plan.span)),
+            start=read(start.blocks, "blocks", shard, children(own, schedule.span)),
             layouts=read(self.factor, "layouts", shard, np.concatenate([near, reach])),
             transforms=read(self.factor, "transforms", shard, started[started >= shard.start]),
             panels=read(self.factor, "panels", shard, near),
@@ -263,7 +268,7 @@ class Level:
             supply = graph.record(
                 Evaluated,
                 source=matrix.source_in(graph),
-                skeletons=graph.read(matrix.bases[self.plan.level], "skeletons", shard, around),
+                skeletons=graph.read(matrix.bases[self.schedule.level], "skeletons", shard, around),
             )
         else:
             supply = graph.record(Stored, batches=graph.read(couplings, "blocks", shard))
@@ -271,7 +276,7 @@ class Level:
         return graph.record(
             FarBlocks,
             supply=supply,
-            level=self.plan.level,
-            pairs=graph.constant(self.far.pairs(shard.clusters), shard.home),
+            level=self.schedule.level,
+            pairs=graph.constant(self.far.pairs(shard.clusters), shard.worker),
             maps=graph.read(self.rest, part, shard, around),
         )

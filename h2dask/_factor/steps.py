@@ -22,35 +22,35 @@ class Step(NamedTuple):
 _latest: WeakKeyDictionary[Schedule, tuple[list[Shard], list[Step]]] = WeakKeyDictionary()
 
 
-def waves(plan: Schedule, shards: list[Shard]) -> Array:
+def waves(schedule: Schedule, shards: list[Shard]) -> Array:
     """For each cluster, the most borders between shards that a chain of earlier neighbors crosses.
 
     Wave 0 is all that a shard can do on its own, which is most of it. The later ones lie along its
     borders, and there are at most as many as colors.
     """
-    wave = np.zeros(plan.count, np.int64)
+    wave = np.zeros(schedule.count, np.int64)
     owner = np.repeat(np.arange(len(shards)), [shard.stop - shard.start for shard in shards])
-    for _, clusters in plan.by_color(np.arange(plan.count)) if len(shards) > 1 else ():
-        i, j = plan.earlier.pairs(clusters)
+    for _, clusters in schedule.by_color(np.arange(schedule.count)) if len(shards) > 1 else ():
+        i, j = schedule.earlier.pairs(clusters)
         np.maximum.at(wave, i, wave[j] + (owner[i] != owner[j]))
     return wave
 
 
-def steps_of(plan: Schedule, shards: list[Shard]) -> list[Step]:
+def steps_of(schedule: Schedule, shards: list[Shard]) -> list[Step]:
     """A step for each shard and wave. The bits are those of one for each color."""
-    latest = _latest.get(plan)
+    latest = _latest.get(schedule)
     if latest and latest[0] == shards:
         return latest[1]
-    stage, steps = waves(plan, shards), []
+    stage, steps = waves(schedule, shards), []
     for shard in shards:
-        in_order = shard.clusters[np.argsort(plan.colors[shard.clusters], kind="stable")]
+        in_order = shard.clusters[np.argsort(schedule.colors[shard.clusters], kind="stable")]
         for number in np.flatnonzero(np.bincount(stage[in_order])).tolist():
             clusters = in_order[stage[in_order] == number]
-            is_other = np.ones(plan.count, bool)
+            is_other = np.ones(schedule.count, bool)
             is_other[clusters] = False
-            both = plan.earlier.union(clusters), plan.later.union(clusters)
+            both = schedule.earlier.union(clusters), schedule.later.union(clusters)
             earlier, later = (neighbors[is_other[neighbors]] for neighbors in both)
             color = NO_COLOR if len(shards) == 1 else number
             steps.append(Step(color, shard, clusters, earlier, later))
-    _latest[plan] = shards, steps
+    _latest[schedule] = shards, steps
     return steps

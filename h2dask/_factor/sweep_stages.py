@@ -50,11 +50,11 @@ class SweepLevel:
 
     def _field(self, name: str) -> Field:
         """It names its pieces ahead; each task reads only those that come before it."""
-        plan, piece = self.level.schedule, self.graph.piece
+        schedule, piece = self.level.schedule, self.graph.piece
         shares = (
-            (s.clusters, piece(Stage(name, plan.level, s.color), s.shard)) for s in self.colors
+            (s.clusters, piece(Stage(name, schedule.level, s.color), s.shard)) for s in self.colors
         )
-        return Field.of(plan.count, shares)
+        return Field.of(schedule.count, shares)
 
     @cached_property
     def y(self) -> Field:
@@ -81,46 +81,53 @@ class SweepLevel:
         return self.graph.read(field, part, shard, rows, halo=False)
 
     def apply_forward(self, step: Step, b_hat: Field) -> None:
-        level, plan, shard, clusters = self.level, self.level.schedule, step.shard, step.clusters
+        level, schedule, shard, clusters = (
+            self.level,
+            self.level.schedule,
+            step.shard,
+            step.clusters,
+        )
         self.graph.add(
-            Stage("forward", plan.level, step.color),
+            Stage("forward", schedule.level, step.color),
             shard,
             sweeps.forward,
             factor=self._blocks(step),
             clusters=clusters,
             redundant_sizes=level.sizes[clusters] - level.skeleton_sizes[clusters],
-            near_blocks=int((plan.near.offsets[clusters + 1] - plan.near.offsets[clusters]).sum()),
-            span=plan.span,
-            rhs=self._vectors(b_hat, "vectors", shard, children(clusters, plan.span)),
+            near_blocks=int(
+                (schedule.near.offsets[clusters + 1] - schedule.near.offsets[clusters]).sum()
+            ),
+            span=schedule.span,
+            rhs=self._vectors(b_hat, "vectors", shard, children(clusters, schedule.span)),
             terms=self._vectors(self.y, "terms", shard, step.earlier),
         )
 
     def upsweep(self) -> Field:
-        level, plan = self.level, self.level.schedule
+        level, schedule = self.level, self.level.schedule
 
         def inputs(shard: Shard) -> dict[str, Any]:
             return {
                 "clusters": shard.clusters,
                 "skeleton_sizes": level.skeleton_sizes[shard.clusters],
                 "layouts": self.graph.read(level.field, "layouts", shard),
-                "terms": self._vectors(self.y, "terms", shard, around(plan.later, shard)),
+                "terms": self._vectors(self.y, "terms", shard, around(schedule.later, shard)),
             }
 
         return stage_of(
-            self.graph, Stage("upsweep", plan.level), self.shards, sweeps.upsweep, inputs
+            self.graph, Stage("upsweep", schedule.level), self.shards, sweeps.upsweep, inputs
         )
 
     def apply_backward(self, step: Step, y: Field, above: "SweepLevel | None") -> None:
-        plan, shard, clusters = self.level.schedule, step.shard, step.clusters[::-1]
+        schedule, shard, clusters = self.level.schedule, step.shard, step.clusters[::-1]
         parent_span = above.level.schedule.span if above else 1
         parents = np.concatenate([clusters, step.earlier]) // parent_span
         self.graph.add(
-            Stage("backward", plan.level, step.color),
+            Stage("backward", schedule.level, step.color),
             shard,
             sweeps.backward,
             factor=self._blocks(step),
             clusters=clusters,
-            member_sizes=self.member_sizes[children(clusters, plan.span)],
+            member_sizes=self.member_sizes[children(clusters, schedule.span)],
             parent_span=parent_span,
             y=self._vectors(y, "y", shard, clusters),
             above=self._vectors(above.x if above else None, "vectors", shard, parents),
@@ -160,7 +167,7 @@ class Sweep:
             bounds = offsets[shard.start : shard.stop + 1]
             data = y[bounds[0] : bounds[-1]].ravel()
             blocks = Blocks.over(data, block_ids(shard.clusters), y.shape[1], np.diff(bounds))
-            return shard.clusters, self.graph.given(Bundle(y=blocks), shard.home)
+            return shard.clusters, self.graph.given(Bundle(y=blocks), shard.worker)
 
         return [
             Field.of(len(offsets) - 1, [piece(shard, offsets) for shard in level.shards])

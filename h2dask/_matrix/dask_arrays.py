@@ -33,7 +33,7 @@ def by_dask_columns(
     columns, client = checked_columns(x, len(order), name), engine.client
     if not x.size:
         return da.from_array(here(np.empty(x.shape, x.dtype)), x.chunks)
-    step, parts = max(_MOST_ENTRIES * (len(engine.homes) if there else 1) // len(order), 1), []
+    step, parts = max(_MOST_ENTRIES * (len(engine.workers) if there else 1) // len(order), 1), []
     for first in range(0, columns.shape[1], step):
         some = columns[:, first : first + step]
         if client is not None and there is not None:

@@ -158,7 +158,7 @@ class _Stages:
             return {
                 "points": read("points") if leaf_offsets is None else leaf_offsets,
                 "x": read("at_points" if leaf_offsets is None else "vectors"),
-                "pairs": self.graph.constant(pairs.pairs(shard.clusters), shard.home),
+                "pairs": self.graph.constant(pairs.pairs(shard.clusters), shard.worker),
                 "clusters": shard.clusters,
                 "room": _terms_room(pairs, sizes, shard),
             }

@@ -119,7 +119,7 @@ class RemoteVectors(TreeVectors):
     def read(self, graph: Graph, shard: Shard) -> Argument:
         if not isinstance(self.value, Field | _Step):
             bounds = self.bounds_of(shard)
-            rows = graph.rows(self.value, bounds[0], bounds[-1], shard.home)
+            rows = graph.rows(self.value, bounds[0], bounds[-1], shard.worker)
             return graph.record(_cut, rows=rows, bounds=bounds)
         batches = graph.read(self._field(graph), "rows", shard)
         return graph.record(_subdomains, batches=batches, start=shard.start, stop=shard.stop)

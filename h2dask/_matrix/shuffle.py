@@ -86,15 +86,15 @@ def in_tree_order(x: Any, order: Array, engine: Engine) -> TreeVectors:
     sources: list[tuple[str | None, Argument]]
     if is_dask_array(x):
         starts, pieces = prefix_sum(x.chunks[0]), persisted(x, engine.client)
-        sources = [(piece.home, graph.whole(piece)) for piece in pieces]
+        sources = [(piece.worker, graph.whole(piece)) for piece in pieces]
     else:
         starts, own = bounds, zip(targets, pairwise(bounds), strict=True)
-        sources = [(run.home, graph.rows(x, a, b, run.home)) for run, (a, b) in own]
+        sources = [(run.worker, graph.rows(x, a, b, run.worker)) for run, (a, b) in own]
     dealers = []
-    for number, (home, rows) in enumerate(sources):
-        where = graph.rows(places, starts[number], starts[number + 1], home)
+    for number, (worker, rows) in enumerate(sources):
+        where = graph.rows(places, starts[number], starts[number + 1], worker)
         parts = graph.record(_alone, rows=rows)
-        dealers.append(graph.add(stage, Shard(number, 0, 0, home), _deal, parts, where, bounds))
+        dealers.append(graph.add(stage, Shard(number, 0, 0, worker), _deal, parts, where, bounds))
     stage, shares = out.stage("collect", graph), []
     for run in targets:
         dealt = _dealt(graph, dealers, run, len(targets))
@@ -107,13 +107,18 @@ def in_tree_order(x: Any, order: Array, engine: Engine) -> TreeVectors:
 
 def _dealt_back(x: RemoteVectors, graph: Graph, bounds: Array) -> Field:
     """The chunks between these bounds of the caller's order."""
-    stage, dealers, homes, count = x.stage("deal", graph), [], graph.engine.homes, len(bounds) - 1
+    stage, dealers, workers, count = (
+        x.stage("deal", graph),
+        [],
+        graph.engine.workers,
+        len(bounds) - 1,
+    )
     for run in x.runs(graph):
-        places = graph.rows(x.order, x.bounds[run.start], x.bounds[run.stop], run.home)
+        places = graph.rows(x.order, x.bounds[run.start], x.bounds[run.stop], run.worker)
         dealers.append(graph.add(stage, run, _deal, x.read(graph, run), places, bounds))
     stage, pieces = Stage("collect", stage.level), []
     for number in range(count):
-        shard = Shard(number, 0, 0, homes[number * len(homes) // count])
+        shard = Shard(number, 0, 0, workers[number * len(workers) // count])
         dealt, own = _dealt(graph, dealers, shard, count), bounds[number : number + 2]
         pieces.append(graph.add(stage, shard, _chunk, bounds=own, **dealt))
     return Field(np.arange(count), tuple(pieces))

@@ -51,8 +51,10 @@ def near_stage(wiring: Wiring, nugget: Array, readers: Sequence[Shard] = ()) -> 
     def inputs(shard: Shard) -> dict[str, Any]:
         start, stop = tree.leaf_offsets[[shard.start, shard.stop]]
         return {
-            "pairs": graph.constant(upper.pairs(shard.clusters), shard.home),
-            "nugget": nugget[0].item() if uniform else graph.rows(nugget, start, stop, shard.home),
+            "pairs": graph.constant(upper.pairs(shard.clusters), shard.worker),
+            "nugget": nugget[0].item()
+            if uniform
+            else graph.rows(nugget, start, stop, shard.worker),
             "offsets": offsets,
         }
 
@@ -70,7 +72,7 @@ def coupling_stage(wiring: Wiring, level: int, skeletons: Field) -> Field:
 
     def inputs(shard: Shard) -> dict[str, Any]:
         return {
-            "pairs": graph.constant(upper.pairs(shard.clusters), shard.home),
+            "pairs": graph.constant(upper.pairs(shard.clusters), shard.worker),
             "skeletons": graph.read(skeletons, "skeletons", shard, around(upper, shard)),
             "weights": graph.read(skeletons, "weights", shard, around(upper, shard)),
         }

@@ -49,7 +49,7 @@ def give(graph: Graph, tree: Tree, x: Vectors, shards: list[Shard]) -> Field:
             stage = Stage("cut", tree.depth)
             piece = graph.add(stage, shard, _cut, rows, x.bounds[start], shard.start, offsets)
         else:
-            piece = graph.variable(leaf_vectors(tree, x, shard), shard.home)
+            piece = graph.variable(leaf_vectors(tree, x, shard), shard.worker)
         shares.append((shard.clusters, piece))
     return Field.of(1 << tree.depth, shares)
 

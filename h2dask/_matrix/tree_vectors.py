@@ -192,7 +192,7 @@ class LocalVectors(TreeVectors):
 
     def read(self, graph: Graph, shard: Shard) -> Argument:
         spans = self._spans()[shard.start : shard.stop]
-        return graph.constant([self.array[span] for span in spans], shard.home)
+        return graph.constant([self.array[span] for span in spans], shard.worker)
 
     def computed(self, graph: Graph, name: str, work: Work) -> TreeVectors:
         starts, stage = steps_within(self.bounds, work.step), Stage(name, 0)

@@ -14,7 +14,7 @@ from dask.typing import Key
 from distributed import Client, Future
 
 from h2dask._runtime.parcels import Parcel, pack, unpack
-from h2dask._runtime.placement import HOME, NOWHERE, PLACE
+from h2dask._runtime.placement import ASSIGNED, NOWHERE, PLACE
 from h2dask._runtime.remote import RemoteArray
 from h2dask._runtime.replicas import replicate
 from h2dask._runtime.waiting import wait_for
@@ -29,7 +29,7 @@ class Plan(NamedTuple):
 
     tasks: Mapping[Key, Task]
     inputs: Mapping[Key, Any]  # values, or futures
-    homes: Mapping[Key, str | None]
+    assignments: Mapping[Key, str | None]
     urgent: Collection[Key]  # tasks that go first, since another worker waits for them
     keep: list[Key]
     fetch: list[Key]
@@ -76,7 +76,11 @@ class _Submission:
 
     def __init__(self, client: Client, plan: Plan, workers: Sequence[str | None]) -> None:
         self._workers, self._copies = workers, dict[Key, Future]()
-        self._client, self._homes, self._token = client, dict(plan.homes), uuid.uuid4().hex
+        self._client, self._assignments, self._token = (
+            client,
+            dict(plan.assignments),
+            uuid.uuid4().hex,
+        )
         self._priorities, self._places = dict.fromkeys(plan.urgent, 1), dict(plan.places)
         self._tasks: dict[Key, Any] = {}
         self._unsent: dict[Key, Any] = {}
@@ -106,9 +110,9 @@ class _Submission:
 
     def _add_unpacking(self, key: Key, packed: _Packed) -> None:
         """With the copies of the remote arrays that lie on the key's own worker."""
-        if home := self._homes.get(key):
+        if worker := self._assignments.get(key):
             replicate(packed.arrays, self._workers)
-        futures = [array.copies.get(home, array.future) for array in packed.arrays]
+        futures = [array.copies.get(worker, array.future) for array in packed.arrays]
         self._copies |= {future.key: future for future in futures}
         arrays = [TaskRef(future.key) for future in futures]
         self._tasks[key] = Task(key, _unpack, packed.buffers, len(arrays), *arrays, *packed.chunks)
@@ -124,10 +128,10 @@ class _Submission:
         parts = []
         for start in range(0, len(data), _MESSAGE):
             part, chunk = (
-                (f"upload-{self._token}", len(self._homes)),
+                (f"upload-{self._token}", len(self._assignments)),
                 data[start : start + _MESSAGE],
             )
-            self._homes[part] = self._homes.get(key)
+            self._assignments[part] = self._assignments.get(key)
             self._send(part, DataNode(part, chunk), len(chunk))
             parts.append(TaskRef(part))
         self._add_unpacking(key, packed := _Packed(buffers, arrays, parts))
@@ -138,24 +142,24 @@ class _Submission:
     ) -> None:
         """Each worker gets its tasks' arguments as one input, with the small inputs that no other
         needs. The scheduler then sees keys only, and has nothing to unpickle and pickle again."""
-        by_home: dict[str | None, list[Task]] = defaultdict(list)
+        by_worker: dict[str | None, list[Task]] = defaultdict(list)
         for key, task in tasks.items():
-            by_home[self._homes.get(key)].append(task)
-        needs = [set().union(*(task.dependencies for task in own)) for own in by_home.values()]
+            by_worker[self._assignments.get(key)].append(task)
+        needs = [set().union(*(task.dependencies for task in own)) for own in by_worker.values()]
         users = Counter(key for needed in needs for key in needed)
         private = {key for key in inputs if users[key] <= 1 and sizeof(inputs[key]) <= _SMALL}
         private.difference_update(keys)
         shared = {k: self._add_input(k, inputs[k], users[k]) for k in inputs if k not in private}
-        for number, (home, own) in enumerate(by_home.items()):
+        for number, (worker, own) in enumerate(by_worker.items()):
             name = (f"steps-{self._token}", number)
             steps = [(task, tuple(task.dependencies - private)) for task in own]
-            self._homes[name] = home
+            self._assignments[name] = worker
             self._add_input(name, _Share(steps, {k: inputs[k] for k in needs[number] & private}))
             copies: dict[Key, Key] = {}
             for key, packed in shared.items():
                 if packed and key in needs[number]:
-                    copy = copies[key] = (f"unpack-{self._token}", len(self._homes))
-                    self._homes[copy] = home
+                    copy = copies[key] = (f"unpack-{self._token}", len(self._assignments))
+                    self._assignments[copy] = worker
                     self._add_unpacking(copy, packed)
             for step, (task, others) in enumerate(steps):
                 references = (TaskRef(copies.get(key, key)) for key in others)
@@ -169,11 +173,11 @@ class _Submission:
         self._unsent_bytes += nbytes
 
     def _submit(self, tasks: dict[Key, Any], keys: list[Key]) -> list[Future]:
-        homes = {key: home for key in tasks if (home := self._homes.get(key))}
-        annotations: dict[str, Any] = {"workers": homes.get, "allow_other_workers": True}
+        assignments = {key: worker for key in tasks if (worker := self._assignments.get(key))}
+        annotations: dict[str, Any] = {"workers": assignments.get, "allow_other_workers": True}
         places = {key: self._places[key] for key in tasks if key in self._places}
-        planned = dict.fromkeys(places, NOWHERE) | homes
-        annotations |= {HOME: planned.get, PLACE: places.get, "priority": self._priorities.get}
+        planned = dict.fromkeys(places, NOWHERE) | assignments
+        annotations |= {ASSIGNED: planned.get, PLACE: places.get, "priority": self._priorities.get}
         layer = MaterializedLayer(tasks, annotations=annotations)
         graph = HighLevelGraph({"h2dask": layer}, {"h2dask": set()})
         return self._client.get(graph, keys, sync=False)

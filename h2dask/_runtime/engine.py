@@ -23,20 +23,20 @@ from h2dask._runtime.survey import survey
 from h2dask._runtime.waiting import check_alive, check_running, wait_for
 
 # The seconds for which a task on threads holds the GIL: to be wired, scheduled and set up.
-_THREAD_TOLL = 0.0004
-_SHARDS_PER_THREAD = 4  # at most, to even out the threads, and only while the toll is slight
+_THREAD_OVERHEAD = 0.0004
+_SHARDS_PER_THREAD = 4  # at most, to even out the threads, and only while the overhead is slight
 # Seconds of work that pay for a task on a cluster, and the most that keep Ctrl-C prompt here.
 _CLUSTER_GRAIN, _LONGEST_TASK = 0.05, 0.25
 _MAPPED_PER_THREAD = 150e6  # bytes of address space: a stack, a heap, a workspace, BLAS's buffer
 _LARGEST_PIECE = 128 << 20  # bytes; a worker spills and loads whole pieces
 # On a cluster a task costs milliseconds, and Ctrl-C does not wait for it.
 _LONGEST_REMOTE_TASK = 2.0
-_SHARD_TOLL = 0.003  # seconds of the scheduler for one shard's task and its halos
+_SHARD_OVERHEAD = 0.003  # seconds of the scheduler for one shard's task and its halos
 _WORTH_SPREADING = 8 << 20  # bytes that are given to another worker for balance alone
-_FEW_WORKERS = 4  # whose toll is too small to weigh against balance
+_FEW_WORKERS = 4  # whose overhead is too small to weigh against balance
 _LEAST_CLUSTERS = 4  # of a level, for each worker that eliminates in it
 _GROWTH = 4  # how many times as many workers a cluster that may grow is cut for
-HOP, TASK_TOLL = 0.008, 0.001  # seconds from a task to one on another worker; of the scheduler
+HOP, TASK_OVERHEAD = 0.008, 0.001  # seconds from a task to one on another worker; of the scheduler
 _SECONDS_PER_MOVED_BYTE = 1e-9
 _SHARING = 5  # times its bytes that a shared halo costs: to each neighbor, and not in idle time
 _LITTLE = 4 << 20  # bytes of a piece that a worker may hold in vain
@@ -45,12 +45,12 @@ _THE_CLUSTER = (None, "distributed", "dask.distributed")  # as Dask's setting "s
 
 @dataclass(frozen=True)
 class Engine:
-    """A local Dask scheduler `get`, or a `client` with its workers as `homes`."""
+    """A local Dask scheduler `get`, or a `client` with its `workers`."""
 
     get: Callable[..., Any]
     client: Client | None
     threads: int
-    homes: tuple[str | None, ...] = (None,)
+    workers: tuple[str | None, ...] = (None,)
     room: float = math.inf  # bytes of blocks that one task may need in memory at once
     is_capped: bool = False  # whether `threads` is fewer than Dask's pool would have
     may_grow: bool = False  # whether more workers are likely to come
@@ -122,21 +122,21 @@ class Engine:
         workers, may_grow = survey(self.client, [p for field in inputs for p in field.pieces])
         # Those that hold the inputs keep their order, so that new shards fall where the old lie.
         widest = max(inputs, key=lambda field: (field.width, field.nbytes), default=None)
-        known = *(piece.home for piece in (widest.pieces if widest else ())), *self.homes
-        homes = tuple(dict.fromkeys(w for w in (*known, *sorted(workers)) if w in workers))
+        known = *(piece.worker for piece in (widest.pieces if widest else ())), *self.workers
+        assigned = tuple(dict.fromkeys(w for w in (*known, *sorted(workers)) if w in workers))
         rooms = (w.memory / w.threads / 4 for w in workers.values() if w.memory)
         return dataclasses.replace(
             self,
             threads=max(sum(worker.threads for worker in workers.values()), 1),
-            homes=homes or (None,),  # none may be there yet
+            workers=assigned or (None,),  # none may be there yet
             room=min(rooms, default=math.inf),
             may_grow=may_grow,
         )
 
     @property
     def remote(self) -> bool:
-        """Whether work is cut for workers. Homes without a client rehearse a cluster's graph."""
-        return self.client is not None or self.homes != (None,)
+        """Whether work is cut for workers. Workers without a client rehearse a cluster's graph."""
+        return self.client is not None or self.workers != (None,)
 
     @property
     def shares_memory(self) -> bool:
@@ -144,10 +144,10 @@ class Engine:
         return not self.remote and getattr(self.get, "__module__", "") != "dask.multiprocessing"
 
     def _on_threads(self, seconds: float) -> float:
-        """How many tasks a stage of this much work should have. Threads pay their tolls in turn,
-        so p tasks take seconds / p + p * toll. That is least at the root below."""
-        spare = min(_SHARDS_PER_THREAD * self.threads, seconds / (200 * _THREAD_TOLL))
-        paying = math.sqrt(seconds / _THREAD_TOLL / 2)  # halved, since callers round up to 2**k
+        """How many tasks a stage of this much work should have. Threads pay their overhead in turn,
+        so p tasks take seconds / p + p * overhead. That is least at the root below."""
+        spare = min(_SHARDS_PER_THREAD * self.threads, seconds / (200 * _THREAD_OVERHEAD))
+        paying = math.sqrt(seconds / _THREAD_OVERHEAD / 2)  # halved, since callers round up to 2**k
         useful = min(paying, max(self.threads, spare)) if self.threads > 1 else 1
         return max(useful, seconds / _LONGEST_TASK, 1)
 
@@ -160,16 +160,16 @@ class Engine:
     def narrowed(self, count: int) -> "Engine":
         """For a level of so many clusters, whose results go to all their neighbors' workers. With
         only a few clusters each, workers would spend more on sending than they gain."""
-        workers = len(self.homes)
+        workers = len(self.workers)
         width = min(max(count // _LEAST_CLUSTERS, _FEW_WORKERS), workers)
-        homes = tuple(self.homes[number * workers // width] for number in range(width))
-        return dataclasses.replace(self, homes=homes, threads=self.threads * width // workers)
+        assigned = tuple(self.workers[number * workers // width] for number in range(width))
+        return dataclasses.replace(self, workers=assigned, threads=self.threads * width // workers)
 
     def step_seconds(self, width: int) -> float:
         """What one more stage in sequence costs, if it has up to so many tasks."""
         if self.remote:
-            return HOP + min(width, len(self.homes)) * TASK_TOLL / 2
-        return (1 + min(width, self.threads) / 2) * _THREAD_TOLL
+            return HOP + min(width, len(self.workers)) * TASK_OVERHEAD / 2
+        return (1 + min(width, self.threads) / 2) * _THREAD_OVERHEAD
 
     @property
     def _largest_piece(self) -> float:
@@ -178,13 +178,15 @@ class Engine:
 
     def shards(self, count: int, seconds: float, nbytes: float = 0) -> list[Shard]:
         """Cut `count` clusters for a stage of about `seconds`, whose results take `nbytes`."""
-        workers = len(self.homes)
+        workers = len(self.workers)
         if self.remote:
-            # One scheduler hears of all shards in turn, so a stage takes seconds / p + p * toll.
+            # One scheduler hears of all shards in turn: a stage takes seconds / p + p * overhead.
             # Spare shards even out the threads of one worker; between workers nothing is stolen.
             growth = _GROWTH if self.may_grow else 1
-            useful = min(growth * (2 * self.threads - workers), math.sqrt(seconds / _SHARD_TOLL))
-            # Balance pays the same toll: past a few workers, twice as many take 4 times the bytes.
+            useful = min(
+                growth * (2 * self.threads - workers), math.sqrt(seconds / _SHARD_OVERHEAD)
+            )
+            # Balance pays that too: past a few workers, twice as many take 4 times the bytes.
             portions = nbytes / _WORTH_SPREADING
             balanced = min(portions, max(math.sqrt(portions), _FEW_WORKERS), growth * workers)
             wanted = max(seconds / _LONGEST_REMOTE_TASK, balanced)
@@ -200,26 +202,26 @@ class Engine:
 
     def runs(self, count: int, nbytes: float) -> list[Shard]:
         """Cut `count` subdomains for vectors of `nbytes`: a run for each worker, if that fits."""
-        workers = len(self.homes)
+        workers = len(self.workers)
         number = min(workers * math.ceil(max(nbytes / workers / _LARGEST_PIECE, 1)), count)
         return self._cut(count, number, nbytes)
 
     def _cut(self, count: int, number: int, nbytes: float) -> list[Shard]:
-        bounds, workers = (np.arange(number + 1) * count // number).tolist(), len(self.homes)
+        bounds, workers = (np.arange(number + 1) * count // number).tolist(), len(self.workers)
         return [
-            Shard(s, bounds[s], bounds[s + 1], self.homes[s * workers // number], nbytes / count)
+            Shard(s, bounds[s], bounds[s + 1], self.workers[s * workers // number], nbytes / count)
             for s in range(number)
         ]
 
     def is_worth_cutting(self, wanted: float, spare: float) -> bool:
         """Whether a task should cut `wanted` bytes out of a piece, or `spare` ones travel along.
         All workers send at once, but the scheduler hears of their tasks in turn."""
-        seconds = HOP / 2 + len(self.homes) * TASK_TOLL
+        seconds = HOP / 2 + len(self.workers) * TASK_OVERHEAD
         return spare * _SECONDS_PER_MOVED_BYTE > seconds or spare > max(1.5 * wanted, _LITTLE)
 
     def is_worth_sharing(self, nbytes: float) -> bool:
         """Whether a halo of this size should go to all of a worker's neighbors, to spare a task."""
-        spared = (len(self.homes) - _FEW_WORKERS) * TASK_TOLL
+        spared = (len(self.workers) - _FEW_WORKERS) * TASK_OVERHEAD
         return _SHARING * nbytes * _SECONDS_PER_MOVED_BYTE < spared
 
     def follow(self, field: Field, seconds: float) -> list[Shard]:
@@ -238,9 +240,9 @@ class Engine:
     def strips(self, field: Field, seconds: float, steps: int) -> list[Shard]:
         """As `follow`, for work of about `seconds` in which shards wait `steps` times for each
         other: on a worker, at most one for each thread, unless it would not fit in memory."""
-        if not self.remote or field.pieces[0].home is None:
+        if not self.remote or field.pieces[0].worker is None:
             return self.follow(field, seconds / steps)
-        threads = self.threads * field.width / len(self.homes)
+        threads = self.threads * field.width / len(self.workers)
         wanted = max(min(seconds / (steps * HOP), threads), field.nbytes / self.room, 1)
         if wanted <= field.width:
             return by_worker(field)
@@ -248,29 +250,29 @@ class Engine:
 
     def best_width(self, field: Field, seconds: float, steps: int, uses: int) -> int | None:
         """On how many workers `field` should lie for such work, if `uses` pay for the move."""
-        if not self.remote or field.pieces[0].home is None:
+        if not self.remote or field.pieces[0].worker is None:
             return None
 
         def cost(width: int) -> float:
-            waiting = steps * (HOP + width * TASK_TOLL) if width > 1 else 0
-            return seconds / (width * self.threads / len(self.homes)) + waiting
+            waiting = steps * (HOP + width * TASK_OVERHEAD) if width > 1 else 0
+            return seconds / (width * self.threads / len(self.workers)) + waiting
 
-        most = min(len(field.pieces), len(self.homes))
+        most = min(len(field.pieces), len(self.workers))
         best = min({most, *(1 << power for power in range(most.bit_length()))}, key=cost)
         moving = field.nbytes * _SECONDS_PER_MOVED_BYTE * abs(1 / best - 1 / field.width)
         return best if uses * (cost(field.width) - cost(best)) > moving else None
 
     def settle(self, fields: Sequence[Field], widths: Mapping[Field, int] | None = None) -> None:
         """Even out the workers' shares of these finished fields, and give some other `widths`."""
-        workers = [home for home in self.homes if home]
-        held = [field for field in fields if all(piece.home for piece in field.pieces)]
+        workers = [worker for worker in self.workers if worker]
+        held = [field for field in fields if all(piece.worker for piece in field.pieces)]
         if not workers or not (moves := plan_moves(held, workers, widths or {})):
             return
         if self.client is not None:
             survey(self.client, list(moves), moves)
             return
-        for piece, home in moves.items():
-            piece.home = home
+        for piece, worker in moves.items():
+            piece.worker = worker
 
 
 def _address_space() -> float:
@@ -294,7 +296,7 @@ def _joined(stored: list[Shard], most_clusters: float) -> list[Shard]:
     shards: list[Shard] = []
     for shard in stored:
         last = shards[-1] if shards else None
-        if last and last.home == shard.home and shard.stop - last.start <= most_clusters:
+        if last and last.worker == shard.worker and shard.stop - last.start <= most_clusters:
             shards[-1] = last._replace(stop=shard.stop)
         else:
             shards.append(shard._replace(number=len(shards)))

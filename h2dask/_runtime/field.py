@@ -9,6 +9,7 @@ from dask.typing import Key
 from distributed import Future
 
 from h2dask._batch.blocks import Array, Bundle
+from h2dask._pickles import WithFormerNames
 
 
 class Shard(NamedTuple):
@@ -17,7 +18,7 @@ class Shard(NamedTuple):
     number: int
     start: int
     stop: int
-    home: str | None
+    worker: str | None
     weight: float = 0.0  # about the bytes of a stage's results for each cluster, if that is known
 
     @property
@@ -36,14 +37,14 @@ def by_weight(shards: list[Shard], weights: Array) -> list[Shard]:
 
 
 @dataclass(eq=False)
-class Piece:
+class Piece(WithFormerNames):
     """One task's result. Once it is computed, `value` holds it or a future of it.
 
-    Only `home` ever changes, when the piece is found on or moved to another worker.
+    Only `worker` ever changes, when the piece is found on or moved to another worker.
     """
 
     key: Key
-    home: str | None
+    worker: str | None
     value: Any = None
     nbytes: int = 0
 
@@ -76,7 +77,7 @@ class Field:
     @property
     def width(self) -> int:
         """On how many workers it lies."""
-        return len({piece.home for piece in self.pieces})
+        return len({piece.worker for piece in self.pieces})
 
     @property
     def futures(self) -> list[Future]:
@@ -89,8 +90,8 @@ class Field:
     def shards(self) -> list[Shard]:
         """One shard for each piece, of a field whose pieces are runs of clusters."""
         bounds = np.searchsorted(self.owner, np.arange(len(self.pieces) + 1)).tolist()
-        return [Shard(s, bounds[s], bounds[s + 1], p.home) for s, p in enumerate(self.pieces)]
+        return [Shard(s, bounds[s], bounds[s + 1], p.worker) for s, p in enumerate(self.pieces)]
 
     def to_local(self) -> "Field":
-        pieces = (replace(piece, home=None, value=piece.bundle()) for piece in self.pieces)
+        pieces = (replace(piece, worker=None, value=piece.bundle()) for piece in self.pieces)
         return Field(self.owner, tuple(pieces))

@@ -21,15 +21,15 @@ from h2dask._runtime.cluster import Plan
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.execute import execute
 from h2dask._runtime.field import Field, Piece, Shard
+from h2dask._runtime.fusion import Fusion, Lane, Steps
 from h2dask._runtime.halos import Need, Unpacked, Want, cut, share, shipments
 from h2dask._runtime.progress import showing_progress
 from h2dask._runtime.recorder import recording
 from h2dask._runtime.records import NO_COLOR, LevelFacts, Run, Stage, TaskId
 from h2dask._runtime.remote import RemoteArray
-from h2dask._runtime.rounds import Lane, Rounds, Steps
 from h2dask._runtime.task import perform
 
-_IN_ROUNDS = ("solve", "matvec")  # the kinds whose steps are on vectors
+_FUSED = ("solve", "matvec")  # the kinds whose steps are on vectors
 _RESTING = ("build", "factor", "load")  # the kinds whose results are held for long
 _LIGHT_ROWS, _LIGHT_WIDE_ROWS = 256, 16  # clusters whose vectors travel faster than they are cut
 _LIGHT_BYTES = 1 << 16  # where their size is known
@@ -81,10 +81,10 @@ class Graph:
         self._given: dict[Key, Key] = {}
         self._constants: dict[int, tuple[Whole, Any]] = {}  # by the value's id
         self._repeats = Counter[str]()
-        self._homes: dict[Key, str | None] = {}
+        self._assignments: dict[Key, str | None] = {}
         self._places: dict[Key, float] = {}  # in the tree's order, for a worker that joins
         self._needs: dict[tuple[Key, str | None], Need] = {}
-        self._in_rounds = engine.remote and kind in _IN_ROUNDS
+        self._is_fused = engine.remote and kind in _FUSED
         self._lanes: dict[Key, Lane] = {}
         self._urgent: set[Key] = set()  # since another worker waits for them
         self._weights: dict[Key, float] = {}
@@ -101,7 +101,7 @@ class Graph:
 
     def piece(self, stage: Stage, shard: Shard) -> Piece:
         """The piece that `add` will return, for stages that read their own field."""
-        return Piece((stage.group(self._token), shard.number), shard.home)
+        return Piece((stage.group(self._token), shard.number), shard.worker)
 
     def add(
         self, stage: Stage, shard: Shard, function: Callable[..., Any], /, *args: Any, **named: Any
@@ -111,67 +111,67 @@ class Graph:
         assert key not in self._tasks, key
         identity = self._token, stage, shard.number
         self._tasks[key] = Call(perform, *identity, function, *args, **named).as_task(key)
-        self._ids[key], self._homes[key] = (stage, shard.number), shard.home
+        self._ids[key], self._assignments[key] = (stage, shard.number), shard.worker
         if self.engine.remote:
             # Shards that cover the same points at different levels share a thread.
-            threads = self.engine.threads * (self.engine.threads > len(self.engine.homes))
-            self._lanes[key] = Lane(shard.home, shard.start * threads >> stage.level)
+            threads = self.engine.threads * (self.engine.threads > len(self.engine.workers))
+            self._lanes[key] = Lane(shard.worker, shard.start * threads >> stage.level)
             self._weights[key] = shard.weight
             if shard.start < shard.stop:
                 self._places[key] = shard.start / (1 << stage.level)
-        return Piece(key, shard.home)
+        return Piece(key, shard.worker)
 
-    def given(self, value: Any, home: str | None = None) -> Piece:
+    def given(self, value: Any, worker: str | None = None) -> Piece:
         """Bulk data from this process, as a piece. It is sent once, and keeps its lineage."""
         if self.engine.remote:
-            return self.variable(value, home)
-        return Piece((f"given-{self._token}", id(value)), home, value)
+            return self.variable(value, worker)
+        return Piece((f"given-{self._token}", id(value)), worker, value)
 
-    def variable(self, value: Any, home: str | None = None) -> Piece:
+    def variable(self, value: Any, worker: str | None = None) -> Piece:
         """As `given`, for data that `assign` may change before the graph runs again."""
         key = (f"input-{self._token}", len(self._inputs))
-        self._inputs[key], self._homes[key] = value, home
-        return Piece(key, home)
+        self._inputs[key], self._assignments[key] = value, worker
+        return Piece(key, worker)
 
     def assign(self, variable: Piece, value: Any) -> None:
         self._inputs[variable.key] = value
 
-    def constant(self, value: Any, home: str | None = None) -> Argument:
+    def constant(self, value: Any, worker: str | None = None) -> Argument:
         """Bulk data from this process, as an argument for any number of tasks."""
         if not self.engine.remote:
             return value
         if id(value) not in self._constants:
-            self._constants[id(value)] = Whole(self.given(value, home).key), value
+            self._constants[id(value)] = Whole(self.given(value, worker).key), value
         return self._constants[id(value)][0]
 
-    def rows(self, array: Array, start: int, stop: int, home: str | None) -> Argument:
+    def rows(self, array: Array, start: int, stop: int, worker: str | None) -> Argument:
         """A run of an array's rows as an argument, wherever the array is."""
         if isinstance(array, RemoteArray):
             return Call(getitem, self.constant(array), slice(start, stop))
-        return self.constant(array[start:stop], home)
+        return self.constant(array[start:stop], worker)
 
     def record(self, kind: Callable[..., Any], /, *args: Argument, **fields: Argument) -> Call:
         """An argument that reaches the task as the named record `kind(*args, **fields)`."""
         return Call(kind, *args, **fields)
 
-    def whole(self, piece: Piece, home: str | None = None) -> Argument:
+    def whole(self, piece: Piece, worker: str | None = None) -> Argument:
         """A piece's whole result, as an argument."""
         if piece.value is not None and not self.engine.remote:
             return piece.value
-        return Whole(self._whole_key(piece, home))
+        return Whole(self._whole_key(piece, worker))
 
-    def _whole_key(self, piece: Piece, home: str | None = None) -> Key:
+    def _whole_key(self, piece: Piece, worker: str | None = None) -> Key:
         self._parts[piece.key] = None
-        return self._reference(piece, home)
+        return self._reference(piece, worker)
 
-    def _reference(self, piece: Piece, home: str | None) -> Key:
+    def _reference(self, piece: Piece, worker: str | None) -> Key:
         """The key by which this graph knows a piece."""
         if isinstance(piece.value, Future):
             self._inputs[piece.key], self._input_bytes[piece.key] = piece.value, piece.nbytes
         elif piece.value is not None:  # its own key may still be alive on a cluster
             if piece.key not in self._given:
                 give = self.given if self.engine.remote else self.variable
-                self._given[piece.key] = give(piece.value, home).key
+                self._given[piece.key] = give(piece.value, worker).key
             return self._given[piece.key]
         return piece.key
 
@@ -190,7 +190,7 @@ class Graph:
 
         `touching` narrows that to blocks with i or j among these clusters. Vectors pass
         `halo=False`, since they cost less to send whole than to cut, unless the graph is `wide`
-        or runs in rounds, where cutting needs no task of its own.
+        or is fused, where cutting needs no task of its own.
         """
         if field is None:
             return []
@@ -203,14 +203,14 @@ class Graph:
             return Picked(part, keys, at_hand) if keys else at_hand
         rows, keys = shard.clusters if rows is None else rows, []
         for number in numbers:
-            piece, cutting = field.pieces[number], halo or self.wide or self._in_rounds
+            piece, cutting = field.pieces[number], halo or self.wide or self._is_fused
             self._note_reading(field, number, part)
-            away = piece.home is not None and piece.home != shard.home
-            if away and cutting and not (self._in_rounds and self._is_light([piece.key])):
+            away = piece.worker is not None and piece.worker != shard.worker
+            if away and cutting and not (self._is_fused and self._is_light([piece.key])):
                 want = Want(rows[owners == number], touching)
-                keys.append(self._need(field, number, shard.home, part, want))
+                keys.append(self._need(field, number, shard.worker, part, want))
             else:
-                keys.append(self._reference(piece, shard.home))
+                keys.append(self._reference(piece, shard.worker))
         return Picked(part, keys, [])
 
     def read_all(self, fields: Iterable[Field], part: str, shard: Shard, rows: Array) -> Call:
@@ -232,13 +232,13 @@ class Graph:
         nbytes = sum(self._weights.get(key, 0) * count for key, count in rows.items())
         return sum(rows.values()) <= most and nbytes <= _LIGHT_BYTES
 
-    def _need(self, field: Field, number: int, home: str | None, part: str, want: Want) -> Key:
+    def _need(self, field: Field, number: int, worker: str | None, part: str, want: Want) -> Key:
         piece = field.pieces[number]
-        if (piece.key, home) not in self._needs:
+        if (piece.key, worker) not in self._needs:
             level = len(field.owner).bit_length() - 1
             rows, name = self._counts[field][number], ("need", len(self._needs))
-            self._needs[piece.key, home] = Need(piece, rows, home, level, name)
-        need = self._needs[piece.key, home]
+            self._needs[piece.key, worker] = Need(piece, rows, worker, level, name)
+        need = self._needs[piece.key, worker]
         need.wants.setdefault(part, []).append(want)
         return need.stand_in
 
@@ -260,12 +260,12 @@ class Graph:
                     need.is_small = self.engine.is_worth_sharing(wanted)
                     to_cut.append((need, position, stage))
         positions = {key: position for position, key in enumerate(self._tasks)}
-        loads = [[each[0]] for each in to_cut] if self._in_rounds else shipments(to_cut, positions)
+        loads = [[each[0]] for each in to_cut] if self._is_fused else shipments(to_cut, positions)
         for number, load in enumerate(loads):
             first = load[0]
             key = self.add(
                 Stage("halo", first.level),
-                Shard(number, 0, 0, first.source.home),
+                Shard(number, 0, 0, first.source.worker),
                 cut,
                 bundles=Call(_listed, *(Whole(self._reference(n.source, None)) for n in load)),
                 wants=[wants[need] for need in load],
@@ -320,7 +320,7 @@ class Graph:
             ids = self._ids
             planned = dict(Counter(stage for stage, _ in ids.values()))
             run = self._run = Run(self._token, self.kind, 0.0, self.engine.threads, planned)
-            run.homes = {task: self._homes[key] for key, task in ids.items()}
+            run.assignments = {task: self._assignments[key] for key, task in ids.items()}
             run.needs = {
                 ids[key]: tuple([ids[other] for other in task.dependencies if other in ids])
                 for key, task in self._tasks.items()
@@ -330,14 +330,14 @@ class Graph:
     def _compute(
         self, keep: list[Key], fetch: list[Key]
     ) -> tuple[list[tuple[Any, int]], list[Any]]:
-        if not self._in_rounds:
-            plan = Plan(self._tasks, self._inputs, self._homes, self._urgent, keep, fetch)
+        if not self._is_fused:
+            plan = Plan(self._tasks, self._inputs, self._assignments, self._urgent, keep, fetch)
             return execute(self.engine, plan._replace(places=self._places))
         steps = Steps(self._tasks, self._lanes, self._parts, self._input_bytes, self._is_light)
-        rounds = Rounds(steps, keep, fetch, self.engine.room)
-        holders = list(dict.fromkeys(rounds.holders.values()))
-        homes = self._homes | rounds.homes
-        plan = Plan(rounds.tasks, self._inputs, homes, rounds.outboxes, keep, holders)
+        fused = Fusion(steps, keep, fetch, self.engine.room)
+        holders = list(dict.fromkeys(fused.holders.values()))
+        assignments = self._assignments | fused.assignments
+        plan = Plan(fused.tasks, self._inputs, assignments, fused.outboxes, keep, holders)
         held, values = execute(self.engine, plan)
         results = {key: value for each in values for key, value in each.items()}
         return held, [results[key] for key in fetch]

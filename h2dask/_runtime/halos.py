@@ -31,11 +31,11 @@ class Want(NamedTuple):
 
 @dataclass(eq=False)
 class Need:
-    """All that the tasks of the worker `home` want of `source`, by part."""
+    """All that the tasks of `worker` want of `source`, by part."""
 
     source: Piece
     rows: int  # that the source has
-    home: str | None
+    worker: str | None
     level: int
     stand_in: Key  # which the readers refer to, until it is settled how the blocks travel
     wants: dict[str, list[Want]] = field(default_factory=dict)
@@ -80,7 +80,7 @@ def shipments(
     loading: dict[tuple[str | None, str | None, Stage], tuple[int, list[Need]]] = {}
     loads: dict[int, list[Need]] = defaultdict(list)
     for need, position, stage in needs:
-        route = need.source.home, None if need.is_small else need.home, stage
+        route = need.source.worker, None if need.is_small else need.worker, stage
         if route not in loading or positions.get(need.source.key, -1) >= loading[route][0]:
             loading[route] = position, loads[len(loads)]
         loading[route][1].append(need)

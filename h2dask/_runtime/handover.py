@@ -2,7 +2,7 @@
 
 Dask hands a retiring worker's results over only if another worker is running at that moment, and
 drops its running tasks. Workers that start together also reach their `--lifetime` together. So
-those with our blocks leave one at a time, each after its tasks have ended and an heir has them.
+those with our blocks leave one at a time, each after its tasks have ended and a successor has them.
 """
 
 import asyncio
@@ -18,7 +18,7 @@ from dask.utils import parse_timedelta
 from distributed import Scheduler
 
 from h2dask._runtime.internals import convenience
-from h2dask._runtime.placement import Placement, planned_home
+from h2dask._runtime.placement import Placement, assigned_worker
 
 if TYPE_CHECKING:
     from distributed.scheduler import WorkerState
@@ -59,7 +59,7 @@ async def _fetch(scheduler: Scheduler, address: str, keys: list[Key]) -> None:
 
 
 def _only_here(worker: "WorkerState") -> list[Key]:
-    ours = filter(planned_home, worker.has_what)
+    ours = filter(assigned_worker, worker.has_what)
     return [task.key for task in ours if task.who_has == {worker}]
 
 
@@ -117,11 +117,11 @@ class Handover:
         deadline = time.monotonic() + patience
         while by_itself and self._awaits_newcomer(leaving) and time.monotonic() < deadline:
             await asyncio.sleep(_POLL)
-        await asyncio.gather(*(self._bequeath(w, leaving, patience) for w in leaving))
+        await asyncio.gather(*(self._migrate(w, leaving, patience) for w in leaving))
 
     def _is_ours(self, address: str) -> bool:
         worker = self._scheduler.workers[address]
-        return any(map(planned_home, (*worker.has_what, *worker.processing)))
+        return any(map(assigned_worker, (*worker.has_what, *worker.processing)))
 
     def _awaits_newcomer(self, leaving: set[str]) -> bool:
         """Whether no other worker is running and staying, but one may soon be. Either one has left
@@ -132,17 +132,19 @@ class Handover:
         is_coming = self._placement.has_vacancy or bool(workers.keys() - self._queued)
         return needed and not staying and is_coming
 
-    async def _bequeath(self, address: str, leaving: set[str], patience: float) -> None:
+    async def _migrate(self, address: str, leaving: set[str], patience: float) -> None:
         scheduler, deadline = self._scheduler, time.monotonic() + patience
         others = [worker for worker in scheduler.running if worker.address not in leaving]
         if not others or (worker := scheduler.workers.get(address)) is None:
             return
-        heirs = self._placement.heirs_of_leavers
-        heir = min(others, key=lambda w: (w.address in self._queued, heirs[w.address], w.nbytes))
-        self._placement.bequeath(address, heir.address)
-        while address in scheduler.workers and heir in scheduler.running:
-            busy = any(map(planned_home, worker.processing))
-            await move(scheduler, dict.fromkeys(_only_here(worker), heir.address))
+        successors = self._placement.successors_of_leavers
+        successor = min(
+            others, key=lambda w: (w.address in self._queued, successors[w.address], w.nbytes)
+        )
+        self._placement.migrate(address, successor.address)
+        while address in scheduler.workers and successor in scheduler.running:
+            busy = any(map(assigned_worker, worker.processing))
+            await move(scheduler, dict.fromkeys(_only_here(worker), successor.address))
             if not busy or time.monotonic() > deadline:
                 return
             await asyncio.sleep(_POLL)

@@ -1,6 +1,6 @@
 """A scheduler plugin that keeps each shard's tasks together on one worker.
 
-Tasks are restricted to their home loosely, so that Dask runs them whatever happens to it. That
+Tasks are restricted to their worker loosely, so that Dask runs them whatever happens to it. That
 leaves four things to mend. An idle worker would steal tasks and pull whole pieces after them.
 The tasks of a dead worker would scatter, though halos were cut for them to be together. A task that
 found no worker at all is never offered to a newcomer outside its restrictions. And a newcomer would
@@ -22,14 +22,14 @@ from h2dask._runtime.internals import convenience
 if TYPE_CHECKING:
     from distributed.scheduler import TaskState
 
-HOME = "h2dask-home"  # the annotation that names the worker for which a task was planned,
+ASSIGNED = "h2dask-worker"  # the annotation that names the worker for which a task was planned,
 NOWHERE = "nowhere"  # or this, if there was none
 PLACE = "h2dask-place"  # where in the tree's order its clusters start, from 0 to 1
 _TASKS_TIMED = 64
 
 
-def planned_home(task: "TaskState") -> str | None:
-    return task.annotations.get(HOME) if task.annotations else None
+def assigned_worker(task: "TaskState") -> str | None:
+    return task.annotations.get(ASSIGNED) if task.annotations else None
 
 
 def _place(task: "TaskState") -> float | None:
@@ -43,9 +43,9 @@ class Placement(SchedulerPlugin):
 
     def __init__(self, scheduler: Scheduler) -> None:
         self.scheduler = scheduler
-        self._heirs: dict[str, str] = {}  # who stands in for each home that has gone
-        self._vacant: list[str] = []  # homes that no newcomer has taken over
-        self._leaving: dict[str, str] = {}  # the heir of each worker that is about to go
+        self._successors: dict[str, str] = {}  # for each assigned worker that has gone
+        self._vacant: list[str] = []  # assigned workers that no newcomer has taken over
+        self._leaving: dict[str, str] = {}  # the successor of each worker that is about to go
         self._seconds: deque[float] = deque(maxlen=_TASKS_TIMED)  # of the latest tasks
         self._is_broken = False
 
@@ -62,7 +62,7 @@ class Placement(SchedulerPlugin):
         if "processing" not in (start, finish):
             return
         with self._guarded():
-            if planned_home(task := self.scheduler.tasks[key]):
+            if assigned_worker(task := self.scheduler.tasks[key]):
                 task.loose_restrictions = True
                 worker, wanted = task.processing_on, task.worker_restrictions or ()
                 if worker is not None and worker.address in wanted and not self._is_broken:
@@ -75,20 +75,30 @@ class Placement(SchedulerPlugin):
             self._settle(scheduler.tasks[key] for key in tasks)
 
     def remove_worker(self, scheduler: Scheduler, worker: str, **_: Any) -> None:
-        inherited = [home for home, heir in self._heirs.items() if heir == worker]
-        self._vacant += [home for home in (worker, *inherited) if home not in self._vacant]
+        inherited = [
+            assigned for assigned, successor in self._successors.items() if successor == worker
+        ]
+        self._vacant += [
+            assigned for assigned in (worker, *inherited) if assigned not in self._vacant
+        ]
         with self._guarded():
             self._settle(scheduler.tasks.values())
-            stranded = {t.key: "processing" for t in scheduler.unrunnable if planned_home(t)}
+            stranded = {t.key: "processing" for t in scheduler.unrunnable if assigned_worker(t)}
             scheduler.transitions(stranded, f"h2dask-settle-{uuid.uuid4().hex}")  # type: ignore[arg-type]
 
     def add_worker(self, scheduler: Scheduler, worker: str) -> None:
         with self._guarded():
-            planned = set(map(planned_home, scheduler.tasks.values()))
-            self._heirs = {home: heir for home, heir in self._heirs.items() if home in planned}
-            self._vacant = [home for home in self._vacant if home in planned and home != worker]
+            planned = set(map(assigned_worker, scheduler.tasks.values()))
+            self._successors = {
+                assigned: successor
+                for assigned, successor in self._successors.items()
+                if assigned in planned
+            }
+            self._vacant = [
+                assigned for assigned in self._vacant if assigned in planned and assigned != worker
+            ]
             if self._vacant:
-                self._heirs[self._vacant.pop(0)] = worker
+                self._successors[self._vacant.pop(0)] = worker
             elif len(scheduler.workers) > 1:
                 self._share_with(worker)
             self._settle(scheduler.tasks.values())
@@ -101,13 +111,13 @@ class Placement(SchedulerPlugin):
         """Give it the later half of the shards of the worker that has the most of them."""
         by_worker = defaultdict(list)
         for task in self._waiting():
-            by_worker[self._stand_in(planned_home(task) or NOWHERE)].append(task)
+            by_worker[self._stand_in(assigned_worker(task) or NOWHERE)].append(task)
         tasks = max(by_worker.values(), key=lambda own: len({*map(_place, own)}), default=[])
         places = sorted({_place(task) or 0.0 for task in tasks})
         given = set(places[(len(places) + 1) // 2 :])
         for task in tasks:
             if task.annotations and _place(task) in given:
-                task.annotations[HOME] = newcomer
+                task.annotations[ASSIGNED] = newcomer
 
     def backlog(self) -> tuple[float, int]:
         """About the seconds of the tasks that wait for others, and the threads they can use."""
@@ -123,14 +133,14 @@ class Placement(SchedulerPlugin):
         return bool(self._vacant)
 
     @property
-    def heirs_of_leavers(self) -> Counter[str]:
+    def successors_of_leavers(self) -> Counter[str]:
         return Counter(self._leaving.values())
 
-    def bequeath(self, address: str, heir: str) -> None:
-        """From now on, what was planned for a worker that is about to retire runs on `heir`."""
-        self._leaving[address] = heir
-        inherited = [home for home, other in self._heirs.items() if other == address]
-        self._heirs |= dict.fromkeys([address, *inherited], heir)
+    def migrate(self, address: str, successor: str) -> None:
+        """From now on, what was planned for a retiring worker runs on `successor`."""
+        self._leaving[address] = successor
+        inherited = [worker for worker, other in self._successors.items() if other == address]
+        self._successors |= dict.fromkeys([address, *inherited], successor)
         self._settle(self.scheduler.tasks.values())
 
     def stay(self, addresses: Iterable[str]) -> None:
@@ -142,20 +152,20 @@ class Placement(SchedulerPlugin):
 
     def _settle(self, tasks: Iterable["TaskState"]) -> None:
         for task in tasks:
-            if home := planned_home(task):
-                worker = self._stand_in(home)
+            if assigned := assigned_worker(task):
+                worker = self._stand_in(assigned)
                 task.worker_restrictions = {worker} if worker else None
 
-    def _stand_in(self, home: str) -> str | None:
-        """The worker that runs what was planned for `home`."""
-        if self.is_staying(home):
-            return home
-        if not self.is_staying(self._heirs.get(home, "")):
+    def _stand_in(self, worker: str) -> str | None:
+        """The worker that runs what was planned for `worker`."""
+        if self.is_staying(worker):
+            return worker
+        if not self.is_staying(self._successors.get(worker, "")):
             staying = [w for w in self.scheduler.workers.values() if self.is_staying(w.address)]
             if not staying:
                 return None
-            burdens, running = list(self._heirs.values()), self.scheduler.running
-            self._heirs[home] = min(
+            burdens, running = list(self._successors.values()), self.scheduler.running
+            self._successors[worker] = min(
                 staying, key=lambda w: (w not in running, burdens.count(w.address), w.nbytes)
             ).address
-        return self._heirs[home]
+        return self._successors[worker]

@@ -190,7 +190,7 @@ def _on_cluster(run: Run, client: Client) -> Iterator[None]:
     run.cluster = _clusters[client]
     if job := open_job.get():
         run.job, job.on_end[run.cluster] = job.membership(), partial(_close_job, client, job.token)
-    _call(client, "open_run", pickled=pickle.dumps(replace(run, homes={})), owner=client.id)
+    _call(client, "open_run", pickled=pickle.dumps(replace(run, assignments={})), owner=client.id)
     try:
         with in_span(run.kind):
             yield

@@ -5,6 +5,8 @@ from collections import Counter
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
+from h2dask._pickles import WithFormerNames
+
 OVERHEAD, COMPILE = "overhead", "compile"  # the phases that no kernel books
 NO_COLOR = -1
 
@@ -84,7 +86,7 @@ TaskId = tuple[Stage, int]
 
 
 @dataclass
-class Run:
+class Run(WithFormerNames):
     """One graph: "build", "matvec", "factor", "solve" and so on."""
 
     token: str
@@ -96,7 +98,7 @@ class Run:
     seconds: float | None = None  # wall time, once it has ended
     records: dict[TaskId, Record] = field(default_factory=dict)
     needs: dict[TaskId, tuple[TaskId, ...]] = field(default_factory=dict)
-    homes: dict[TaskId, str | None] = field(default_factory=dict)  # as planned
+    assignments: dict[TaskId, str | None] = field(default_factory=dict)  # as planned
     kept: frozenset[Stage] = frozenset()  # the stages whose results outlive the run
     interrupted: bool = False
     cluster: str | None = None  # its scheduler's id

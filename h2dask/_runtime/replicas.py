@@ -12,7 +12,7 @@ from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import Task, TaskRef
 from dask.typing import Key
 
-from h2dask._runtime.placement import HOME
+from h2dask._runtime.placement import ASSIGNED
 from h2dask._runtime.remote import RemoteArray
 
 
@@ -25,13 +25,13 @@ def _done(_: Any) -> None:
 
 
 def relay(origin: Key, workers: Sequence[str]) -> tuple[dict[Key, Task], dict[Key, str]]:
-    """Tasks that bring a result to all these workers, with their homes. The first tasks are the
-    copies, in the workers' order. No worker has to send two at a time."""
-    token, tasks, homes = uuid.uuid4().hex, dict[Key, Task](), dict[Key, str]()
+    """Tasks that bring a result to all these workers, with their assignments. The first tasks are
+    the copies, in the workers' order. No worker has to send two at a time."""
+    token, tasks, assignments = uuid.uuid4().hex, dict[Key, Task](), dict[Key, str]()
 
     def add(name: str, number: int, function: Callable[..., Any], *needs: Key) -> Key:
         key = f"{name}-{token}", number
-        tasks[key], homes[key] = Task(key, function, *map(TaskRef, needs)), workers[number]
+        tasks[key], assignments[key] = Task(key, function, *map(TaskRef, needs)), workers[number]
         return key
 
     # What is kept is never sent, since Dask might drop it here in favor of the receiver's replica.
@@ -46,7 +46,7 @@ def relay(origin: Key, workers: Sequence[str]) -> tuple[dict[Key, Task], dict[Ke
         receipts = [add("relayed", other, _done, passing[other]) for other in before]
         add("relay", number, _same, passing[sender], *receipts)
         latest[sender] = number
-    return tasks, homes
+    return tasks, assignments
 
 
 def replicate(arrays: Iterable[Any], workers: Sequence[str | None]) -> None:
@@ -56,8 +56,12 @@ def replicate(arrays: Iterable[Any], workers: Sequence[str | None]) -> None:
             continue
         copies = {w: array.copies[w] for w in workers if w in array.copies}
         if lacking := [w for w in workers if w and w not in copies]:
-            tasks, homes = relay(array.future.key, lacking)
-            annotations = {"workers": homes.get, "allow_other_workers": True, HOME: homes.get}
+            tasks, assignments = relay(array.future.key, lacking)
+            annotations = {
+                "workers": assignments.get,
+                "allow_other_workers": True,
+                ASSIGNED: assignments.get,
+            }
             layer = MaterializedLayer(tasks, annotations=annotations)
             graph = HighLevelGraph({"h2dask": layer}, {"h2dask": set()})
             futures = array.client.get(graph, list(tasks)[: len(lacking)], sync=False)

@@ -36,7 +36,7 @@ def _by_public_calls(client: Client, futures: list[Future]) -> dict[str, Any]:
 def survey(
     client: Client, pieces: Sequence[Piece] = (), moves: Mapping[Piece, str] | None = None
 ) -> Survey:
-    """The workers, after any `moves`. The pieces' homes are brought up to date."""
+    """The workers, after any `moves`. The pieces' workers are brought up to date."""
     if client not in _has_survey:
         is_installed = False
         with convenience("the scheduler's survey"):
@@ -44,14 +44,14 @@ def survey(
             is_installed = True
         _has_survey[client] = is_installed
     held = [piece for piece in pieces if isinstance(piece.value, Future)]
-    targets = {piece.key: home for piece, home in (moves or {}).items()}
+    targets = {piece.key: worker for piece, worker in (moves or {}).items()}
     keys, answer = [piece.value.key for piece in held], None
     if _has_survey[client]:
         answer = client.sync(client.scheduler.h2dask_survey, keys=keys, moves=[*targets.items()])
     answer = answer or _by_public_calls(client, [piece.value for piece in held])
     for piece, holders in zip(held, answer["holders"], strict=True):
-        wanted = targets.get(piece.key, piece.home)
+        wanted = targets.get(piece.key, piece.worker)
         if holders:
-            piece.home = wanted if wanted in holders else min(holders)
+            piece.worker = wanted if wanted in holders else min(holders)
     workers = {address: Capacity(*each) for address, each in answer["workers"].items()}
     return Survey(workers, answer["is_adaptive"] or not workers)

@@ -109,7 +109,7 @@ class Content:
         number = min(2 ** math.ceil(math.log2(wanted)), count)
         bounds = self.segments[f"{name}.{level}"] = list(range(0, count + 1, count // number))
         for s, (start, stop) in enumerate(pairwise(bounds)):
-            shard = Shard(s, start, stop, source.pieces[source.owner[start]].home)
+            shard = Shard(s, start, stop, source.pieces[source.owner[start]].worker)
             array = f"{name}.{level}.{s}"
             self.writes[array] = self.graph.add(
                 Stage(f"save_{name}", level),

@@ -29,13 +29,13 @@ def start_factor(content: Content, factor: FactorData) -> list[list[Piece]]:
     """Add the tasks that write the blocks, and return those that fetch each level's layouts."""
     graph, fetches = content.graph, []
     for level in factor.levels:
-        plan, field = level.schedule, level.field
+        schedule, field = level.schedule, level.field
         for name, shapes in factor_shapes(
-            plan, level.sizes, level.skeleton_sizes, factor.sides
+            schedule, level.sizes, level.skeleton_sizes, factor.sides
         ).items():
-            content.put_blocks(name, plan.level, shapes, factor.dtype, field, name)
-        stage = Stage("layouts", plan.level)
-        shapes = Shapes.of_clusters(np.full(plan.count, 2), plan.near.lengths + 1)
+            content.put_blocks(name, schedule.level, shapes, factor.dtype, field, name)
+        stage = Stage("layouts", schedule.level)
+        shapes = Shapes.of_clusters(np.full(schedule.count, 2), schedule.near.lengths + 1)
         fetches.append(fetch_in_order(graph, stage, field, "layouts", shapes))
     return fetches
 
@@ -45,12 +45,14 @@ def finish_factor(
 ) -> dict[str, Any]:
     """Write the structure, and return the description."""
     for level, pieces in zip(factor.levels, fetches, strict=True):
-        plan, found = level.schedule, np.concatenate([*map(outcome.value, pieces)])
-        positive = found[2 * prefix_sum(plan.near.lengths + 1)[1:] - 2]
-        rebuilt = layouts(plan, Pivots(level.sizes, level.skeleton_sizes, positive), 0, plan.count)
+        schedule, found = level.schedule, np.concatenate([*map(outcome.value, pieces)])
+        positive = found[2 * prefix_sum(schedule.near.lengths + 1)[1:] - 2]
+        rebuilt = layouts(
+            schedule, Pivots(level.sizes, level.skeleton_sizes, positive), 0, schedule.count
+        )
         assert np.array_equal(found, rebuilt.data), "the panels are not laid out as the format says"
-        table = np.c_[plan.colors, plan.deferred, level.skeleton_sizes, positive]
-        content.put(f"clusters.{plan.level}", table)
+        table = np.c_[schedule.colors, schedule.deferred, level.skeleton_sizes, positive]
+        content.put(f"clusters.{schedule.level}", table)
     content.put("neighbors", pair_table({x.schedule.level: x.schedule.near for x in factor.levels}))
     return {
         "dtype": factor.dtype.name,
@@ -80,30 +82,30 @@ def _load_levels(
         possible = (skeletons >= 0) & (skeletons <= left)
         possible &= (positive >= 0) & (positive <= sizes - skeletons)
         require(possible.all(), f"level {number} has impossible skeletons or pivots")
-        plan = Schedule(number, len(members) // count, near, colors, deferred.astype(bool))
-        yield plan, Pivots(sizes, skeletons, positive)
+        schedule = Schedule(number, len(members) // count, near, colors, deferred.astype(bool))
+        yield schedule, Pivots(sizes, skeletons, positive)
         members = skeletons
 
 
 def _level(
     content: Content,
-    plan: Schedule,
+    schedule: Schedule,
     pivots: Pivots,
     dtype: np.dtype,
     sides: int,
     determinant: tuple[float, float],
 ) -> FactorLevel:
     def given(shard: Shard) -> dict[str, Blocks]:
-        return {"layouts": layouts(plan, pivots, shard.start, shard.stop)}
+        return {"layouts": layouts(schedule, pivots, shard.start, shard.stop)}
 
     sizes, skeleton_sizes, positive = pivots
     parts = {
-        name: (name, s) for name, s in factor_shapes(plan, sizes, skeleton_sizes, sides).items()
+        name: (name, s) for name, s in factor_shapes(schedule, sizes, skeleton_sizes, sides).items()
     }
-    field = content.get_blocks(plan.level, dtype, parts, given)
+    field = content.get_blocks(schedule.level, dtype, parts, given)
     log_abs_det, det_phase = map(float, determinant)
     return FactorLevel(
-        plan, field, sizes, skeleton_sizes, int(positive.sum()), log_abs_det, det_phase
+        schedule, field, sizes, skeleton_sizes, int(positive.sum()), log_abs_det, det_phase
     )
 
 
@@ -114,8 +116,8 @@ def load_factor(content: Content, description: dict[str, Any], tree: Tree) -> Fa
     det_phase = description.get("turns", [0.0] * len(numbers))
     determinants = zip(description["log_abs_det"], det_phase, strict=True)
     levels = tuple(
-        _level(content, plan, pivots, dtype, sides, determinant)
-        for (plan, pivots), determinant in zip(
+        _level(content, schedule, pivots, dtype, sides, determinant)
+        for (schedule, pivots), determinant in zip(
             _load_levels(content, numbers, tree), determinants, strict=True
         )
     )

@@ -77,26 +77,26 @@ class Pivots(NamedTuple):
     positive: Array
 
 
-def layouts(plan: Schedule, pivots: Pivots, start: int, stop: int) -> Blocks:
+def layouts(schedule: Schedule, pivots: Pivots, start: int, stop: int) -> Blocks:
     """The layouts of a run of clusters, as `_factor.panel` describes them."""
     clusters = np.arange(start, stop)
-    i, j = plan.near.pairs(clusters)
-    j = j[np.lexsort((plan.ordinals[j], i != j, i))]
-    later = plan.colors[j] > plan.colors[i]
+    i, j = schedule.near.pairs(clusters)
+    j = j[np.lexsort((schedule.ordinals[j], i != j, i))]
+    later = schedule.colors[j] > schedule.colors[i]
     ends = prefix_sum(np.where(later, pivots.sizes[j], pivots.skeleton_sizes[j]))
-    bounds = plan.near.offsets[start : stop + 1] - plan.near.offsets[start]
-    parts = np.stack([plan.ordinals[j], ends[:-1] - ends[bounds[i - start]]], axis=1)
+    bounds = schedule.near.offsets[start : stop + 1] - schedule.near.offsets[start]
+    parts = np.stack([schedule.ordinals[j], ends[:-1] - ends[bounds[i - start]]], axis=1)
     closing = np.stack([pivots.positive[clusters], np.diff(ends[bounds])], axis=1)
     columns = np.insert(parts, bounds[1:], closing, axis=0)
     return Blocks.over(columns.ravel(), block_ids(clusters), 2, np.diff(bounds) + 1)
 
 
 def factor_shapes(
-    plan: Schedule, sizes: Array, skeleton_sizes: Array, sides: int
+    schedule: Schedule, sizes: Array, skeleton_sizes: Array, sides: int
 ) -> dict[str, Shapes]:
-    i, j = plan.near.pairs()
-    parts = np.where(plan.colors[j] > plan.colors[i], sizes[j], skeleton_sizes[j])
-    widths = np.diff(prefix_sum(parts)[plan.near.offsets])
+    i, j = schedule.near.pairs()
+    parts = np.where(schedule.colors[j] > schedule.colors[i], sizes[j], skeleton_sizes[j])
+    widths = np.diff(prefix_sum(parts)[schedule.near.offsets])
     return {
         "transforms": Shapes.of_clusters(sizes, sides * sizes),
         "panels": Shapes.of_clusters(sizes - skeleton_sizes, sides * widths),

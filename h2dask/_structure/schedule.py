@@ -75,18 +75,18 @@ def schedules(partition: Partition) -> list[Schedule]:
     """The levels from the leaves up. The first with no far field eliminates all that it stably
     can, and the root takes what is left."""
     depth, last = partition.tree.depth, partition.top - 1
-    plans = []
+    levels = []
     for level in range(depth, last - 1, -1):
         near = partition.near[level]
         deferred = near.lengths > _HUB_FACTOR * np.median(near.lengths)
-        plans.append(
+        levels.append(
             Schedule(level, 1 if level == depth else 2, near, partition.colors[level], deferred)
         )
     if last > 0:
-        plans.append(
+        levels.append(
             Schedule(0, 1 << last, partition.near[0], partition.colors[0], np.zeros(1, bool))
         )
-    return plans
+    return levels
 
 
 class Fill(NamedTuple):
@@ -96,12 +96,14 @@ class Fill(NamedTuple):
     pairs: Lists  # and with them, those that share a neighbor
 
 
-def fill_patterns(plans: list[Schedule]) -> list[Fill]:
+def fill_patterns(levels: list[Schedule]) -> list[Fill]:
     patterns, i, j = [], np.zeros(0, np.int64), np.zeros(0, np.int64)
-    for plan in plans:
-        near = plan.near.to_sparse()
-        active = near[np.flatnonzero(~plan.deferred)]
-        below = csr_array((np.ones(len(i), bool), (i // plan.span, j // plan.span)), near.shape)
+    for schedule in levels:
+        near = schedule.near.to_sparse()
+        active = near[np.flatnonzero(~schedule.deferred)]
+        below = csr_array(
+            (np.ones(len(i), bool), (i // schedule.span, j // schedule.span)), near.shape
+        )
         fill = (active.T @ active + below).tocsr() > near
         patterns.append(Fill(Lists.from_sparse(below > near), Lists.from_sparse(fill)))
         i, j = fill.nonzero()

@@ -109,7 +109,7 @@ def _compact_product(
             shard,
             _within_range,
             kernel=FromTerms.of([product]),
-            leaves=graph.constant(leaves[shard.start : shard.stop], shard.home),
+            leaves=graph.constant(leaves[shard.start : shard.stop], shard.worker),
             **shared,
         )
         for shard in engine.shards(len(leaves), seconds)

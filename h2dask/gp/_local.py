@@ -189,7 +189,7 @@ class Neighborhoods:
                 _for_groups,
                 part=part,
                 averages=shared,
-                groups=graph.constant(groups[shard.start : shard.stop], shard.home),
+                groups=graph.constant(groups[shard.start : shard.stop], shard.worker),
             )
             for shard in self.engine.shards(len(groups), seconds)
         ]

@@ -133,7 +133,7 @@ def field_at(
             shard,
             _fill_cells,
             kernel=kernel,
-            cells=graph.constant(work[shard.start : shard.stop], shard.home),
+            cells=graph.constant(work[shard.start : shard.stop], shard.worker),
             **shared,
         )
         for shard in engine.shards(len(cells), entries * SECONDS_PER_ENTRY)

@@ -2,19 +2,22 @@
 
 import pytest
 
-from h2dask._bench.rehearsal import perform
-from h2dask._bench.rehearsal.costs import Costs, Network
-from h2dask._bench.rehearsal.model import Job, Model
-from h2dask._bench.rehearsal.replay import Part, replay
 from h2dask._runtime.graph import Graph
 from h2dask._runtime.replicas import relay
+from h2dask_devtools.rehearsal import perform
+from h2dask_devtools.rehearsal.costs import Costs, Network
+from h2dask_devtools.rehearsal.model import Job, Model
+from h2dask_devtools.rehearsal.replay import Part, replay
 
 
 def test_replay_counts_queues_hops_and_transfers():
     """One task, then two, then one. Each takes a second and makes 100 bytes."""
     one, two = (
-        {n: Part(homes[n], 1.0, 100, needs) for n, needs in enumerate([(), (0,), (0,), (1, 2)])}
-        for homes in ("aaaa", "aaba")
+        {
+            n: Part(assignments[n], 1.0, 100, needs)
+            for n, needs in enumerate([(), (0,), (0,), (1, 2)])
+        }
+        for assignments in ("aaaa", "aaba")
     )
     free, instant = Costs(*[0] * 8), Network(0, 0)
     assert (replay(one, free, instant), replay(two, free, instant)) == (4, 3)
@@ -36,12 +39,12 @@ def test_replay_counts_the_gil_and_the_senders_link():
 
 @pytest.mark.parametrize(("workers", "rounds"), [(2, 1), (5, 3), (64, 6)])
 def test_an_arrays_holders_double_with_each_round(workers, rounds):
-    tasks, homes = relay("origin", [*map(str, range(workers))])
+    tasks, assignments = relay("origin", [*map(str, range(workers))])
     parts = {"origin": Part("0", None, 100)} | {
-        key: Part(homes[key], 0.0, 100 * ("relayed" not in key[0]), (*task.dependencies,))
+        key: Part(assignments[key], 0.0, 100 * ("relayed" not in key[0]), (*task.dependencies,))
         for key, task in tasks.items()
     }
-    assert [homes[key] for key in tasks][:workers] == [*map(str, range(workers))]
+    assert [assignments[key] for key in tasks][:workers] == [*map(str, range(workers))]
     assert replay(parts, Costs(*[0] * 8), Network(0.01, 0)) == rounds
 
 

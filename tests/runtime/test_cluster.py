@@ -121,7 +121,7 @@ def test_blocks_stay_in_balanced_shares_and_little_travels(client, answer):
     assert factored - before < 0.6 * F.nbytes  # the border is long at this size
     assert solved - settled < 0.05 * F.nbytes
     run = F._data.runs[0]
-    assert all(record.worker == run.homes[task] for task, record in run.records.items())
+    assert all(record.worker == run.assignments[task] for task, record in run.records.items())
 
 
 def test_many_columns_travel_as_halos(client, answer):
@@ -206,11 +206,11 @@ def test_all_workers_killed_in_a_solve_and_one_between_solves(mortal, answer):
 
     victim = F._data.fields[0].pieces[0].value
     until(lambda: mortal.who_has([victim])[victim.key])
-    (home, *_) = mortal.who_has([victim])[victim.key]
-    psutil.Process(mortal.run(os.getpid)[home]).kill()
+    (worker, *_) = mortal.who_has([victim])[victim.key]
+    psutil.Process(mortal.run(os.getpid)[worker]).kill()
     assert np.array_equal(F.solve(B), answer)
     until(lambda: sum(shares(mortal, F._data)) < 1.01)  # Dask drops the recovery's spare copies
-    F.solve(B)  # which may seat the levels anew, among the copies that are left
+    F.solve(B)  # which may assign the levels anew, among the copies that are left
     before = sent(mortal)
     assert np.array_equal(F.solve(B), answer)
     assert sent(mortal) - before < 0.05 * F.nbytes  # the solve has followed the blocks
@@ -299,7 +299,7 @@ def test_a_piece_can_move_while_a_task_is_reading_it():
         piece = Piece(future.key, here, future)
         survey(client, [piece], {piece: there})
         moved.set()
-        assert reader.result(20)[1] and piece.home == there and here in client.nthreads()
+        assert reader.result(20)[1] and piece.worker == there and here in client.nthreads()
 
 
 @pytest.mark.parametrize("how", ["scale", "number"])

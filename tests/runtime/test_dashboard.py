@@ -280,7 +280,7 @@ def counted(workspace, *after):
 
 def test_transfers_are_counted_once_for_the_level_that_needs_them(client):
     graph = Graph("factor", Engine.choose(client))
-    here, there = graph.engine.homes
+    here, there = graph.engine.workers
     source = graph.whole(graph.add(Stage("merge", 2), Shard(0, 0, 1, here), counted))
     readers = [graph.add(Stage("merge", 1), Shard(s, 0, 1, there), counted, source) for s in (0, 1)]
     summary = Summary(graph.run(fetch=readers).run)
@@ -303,7 +303,7 @@ def die_once(workspace, log, _):
 
 def test_a_task_that_runs_again_is_counted_once(client, tmp_path):
     graph, log = Graph("factor", Engine.choose(client)), tmp_path / "log"
-    shard = Shard(0, 0, 1, graph.engine.homes[0])
+    shard = Shard(0, 0, 1, graph.engine.workers[0])
     first = graph.add(Stage("merge", 1), shard, noted, log)
     second = graph.add(Stage("merge", 0), shard, die_once, log, graph.whole(first))
     summary = Summary(graph.run(fetch=[second]).run)

@@ -1,4 +1,4 @@
-"""How steps are joined and blocks are seated, on clusters that are only planned."""
+"""How steps are joined and blocks are assigned, on clusters that are only planned."""
 
 from collections import Counter
 
@@ -38,8 +38,8 @@ class Planned:
 
 
 @pytest.mark.parametrize(("workers", "threads", "room"), [(3, 1, np.inf), (8, 1, 1e5), (2, 4, 1e6)])
-def test_rounds_and_waves_change_no_bit(monkeypatch, workers, threads, room):
-    for cost in ("HOP", "TASK_TOLL", "_CLUSTER_GRAIN", "_SHARD_TOLL"):  # so that all is spread
+def test_fusion_and_waves_change_no_bit(monkeypatch, workers, threads, room):
+    for cost in ("HOP", "TASK_OVERHEAD", "_CLUSTER_GRAIN", "_SHARD_TOLL"):  # so that all is spread
         monkeypatch.setattr(rules, cost, 1e-9)
     kernel, planned = h2dask.kernels.Exponential(0.1), Planned(workers, threads, room)
 
@@ -58,14 +58,14 @@ def test_rounds_and_waves_change_no_bit(monkeypatch, workers, threads, room):
 
     F, spread = results(planned.engine)
     assert F.fields[0].width == workers
-    assert any(key[0].startswith("forward") and key[-1] == "round" for key in planned.graph)
+    assert any(key[0].startswith("forward") and key[-1] == "fused" for key in planned.graph)
     np.testing.assert_equal(spread, results(Engine(dask.local.get_sync, None, 1))[1])
 
 
 def test_a_level_of_few_clusters_keeps_to_fewer_workers():
     engine = Planned(8, threads=2).engine
     assert engine.narrowed(32) == engine
-    assert (engine.narrowed(16).homes, engine.narrowed(16).threads) == (tuple("aceg"), 8)
+    assert (engine.narrowed(16).workers, engine.narrowed(16).threads) == (tuple("aceg"), 8)
 
 
 def test_one_task_cuts_all_that_a_stage_needs_of_another_worker():
@@ -88,17 +88,19 @@ def test_one_task_cuts_all_that_a_stage_needs_of_another_worker():
     assert outcome.run.planned[Stage("halo", 3)] == 1
 
 
-def level(number, nbytes, homes):
-    pieces = (Piece((number, p), home, None, nbytes // len(homes)) for p, home in enumerate(homes))
-    return Field(np.arange(len(homes)), tuple(pieces))
+def level(number, nbytes, workers):
+    pieces = (
+        Piece((number, p), worker, None, nbytes // len(workers)) for p, worker in enumerate(workers)
+    )
+    return Field(np.arange(len(workers)), tuple(pieces))
 
 
 def settle(fields, workers, widths):
-    for piece, home in plan_moves(fields, workers, widths).items():
-        piece.home = home
+    for piece, worker in plan_moves(fields, workers, widths).items():
+        piece.worker = worker
     loads = Counter()
     for piece in (piece for field in fields for piece in field.pieces):
-        loads[piece.home] += piece.nbytes
+        loads[piece.worker] += piece.nbytes
     return max(loads.values()) * len(workers) / loads.total()
 
 
@@ -117,7 +119,7 @@ def test_shares_become_even_and_stay(before, after, ratio, gathered):
 def test_a_small_level_comes_together_though_a_large_one_cannot_be_spread():
     fields = [level(0, 10**9, "a"), level(1, 10**7, "abcd")]
     settle(fields, "abcd", {fields[1]: 1})
-    assert [field.width for field in fields] == [1, 1] and fields[1].pieces[0].home != "a"
+    assert [field.width for field in fields] == [1, 1] and fields[1].pieces[0].worker != "a"
 
 
 def test_wanting_a_pieces_sizes_is_no_reason_to_send_its_blocks():
@@ -130,4 +132,4 @@ def test_small_levels_come_together_on_one_worker():
     fields = [level(n, 10**9 >> 2 * n, "aabb") for n in range(6)]
     settle(fields, "ab", dict.fromkeys(fields[2:], 1))
     assert [field.width for field in fields] == [2, 2, 1, 1, 1, 1]
-    assert len({field.pieces[0].home for field in fields[2:]}) == 1
+    assert len({field.pieces[0].worker for field in fields[2:]}) == 1

@@ -121,7 +121,7 @@ def test_a_store_is_the_same_whoever_wrote_it_and_loads_anywhere(tmp_path, clien
 
     monkeypatch.setattr(content, "_SECONDS_PER_BYTE", 1e-7)  # shards that split segments
     remote = h2dask.load(tmp_path / "threads", scheduler=client)
-    assert {piece.home for piece in remote._data.fields[0].pieces} == set(client.nthreads())
+    assert {piece.worker for piece in remote._data.fields[0].pieces} == set(client.nthreads())
     assert_same(remote, local)
 
 

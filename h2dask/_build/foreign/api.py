@@ -55,7 +55,7 @@ def _give(graph: Graph, blocks: Keyed, count: int, dtype: np.dtype) -> Field:
     for i, j in sorted(blocks):
         shares[owner[i]][i, j] = blocks[i, j]
     pieces = (
-        (shard.clusters, graph.given(Bundle(blocks=Blocks.of(share, dtype)), shard.home))
+        (shard.clusters, graph.given(Bundle(blocks=Blocks.of(share, dtype)), shard.worker))
         for shard, share in zip(shards, shares, strict=True)
     )
     return Field.of(count, pieces)

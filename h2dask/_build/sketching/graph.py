@@ -80,7 +80,7 @@ class _Sketch:
                 "samples": graph.read(samples, "vectors", shard, around(lists, shard)),
                 "clusters": shard.clusters,
                 "sizes": sizes[shard.clusters],
-                "pairs": graph.constant(lists.pairs(shard.clusters), shard.home),
+                "pairs": graph.constant(lists.pairs(shard.clusters), shard.worker),
             }
 
         return stage_of(graph, stage, blocks.shards(), peel, inputs, kind=self.kind)

@@ -65,7 +65,7 @@ class Rebasing:
         def inputs(shard: Shard) -> dict[str, Any]:
             return {
                 "supply": self._own(old, "couplings", stage.level, shard),
-                "pairs": graph.constant(upper.pairs(shard.clusters), shard.home),
+                "pairs": graph.constant(upper.pairs(shard.clusters), shard.worker),
                 "maps": graph.read(maps, "maps", shard, around(upper, shard)),
             }
 
@@ -171,7 +171,7 @@ class Rebasing:
             return {
                 "bases": self._own(old, "bases", level, shard),
                 "couplings": couplings,
-                "pairs": graph.constant(far.pairs(clusters), shard.home),
+                "pairs": graph.constant(far.pairs(clusters), shard.worker),
                 "clusters": clusters,
                 "sizes": self.sizes[level][clusters],
                 "child_sizes": clusters[:0] if below is None else below[children(clusters)],

@@ -95,7 +95,7 @@ def with_strengths(graph: Graph, matrix: H2Data) -> dict[int, Field]:
                 bases=graph.read(bases, "blocks", shard),
                 couplings=read_rows(graph, matrix.couplings[level], far, shard),
                 above=graph.read(made.get(level - 1), "inherited", shard, clusters // 2),
-                pairs=graph.constant(far.pairs(clusters), shard.home),
+                pairs=graph.constant(far.pairs(clusters), shard.worker),
                 clusters=clusters,
                 ranks=matrix.ranks[level][clusters],
                 first_ranks=None if below is None else below[2 * clusters],

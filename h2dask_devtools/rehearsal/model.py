@@ -22,7 +22,6 @@ from scipy.optimize import nnls
 
 import h2dask
 from h2dask._batch.blocks import COLUMN_MASK, Array, Blocks, Bundle, block_ids
-from h2dask._bench.rehearsal.costs import Costs
 from h2dask._build import inputs
 from h2dask._build.geometry import Geometry
 from h2dask._build.problem import Problem
@@ -41,6 +40,7 @@ from h2dask._runtime.records import Stage
 from h2dask._structure.partition import dual_traversal
 from h2dask._structure.tree import Cluster, kd_tree
 from h2dask.kernels import Exponential
+from h2dask_devtools.rehearsal.costs import Costs
 
 KERNELS = {"covariance-2d": Exponential(0.1), "covariance-3d": Exponential(0.2)}  # the paper's
 NUGGET, DOUBLE = 1e-2, np.dtype(np.float64)
@@ -85,7 +85,7 @@ class Job:
         top, whole = math.log2(engine.threads), (points + order) * per_byte
         splits = self._root * (2 - 2 / engine.threads) + 2 * whole
         subtrees = self._tree * (1 - top / self.tree.depth) / engine.threads + order * per_byte
-        passing = whole * math.ceil(math.log2(len(engine.homes)))
+        passing = whole * math.ceil(math.log2(len(engine.workers)))
         return splits + subtrees + self._scales + max(self._lists, passing)
 
     def packed_bytes(self, value: Any) -> int:
@@ -110,8 +110,8 @@ class Job:
             yield kind
         held = Counter[str | None]()
         for piece in (piece for field in factors.fields for piece in field.pieces):
-            held[piece.home] += piece.nbytes
-        self.share = max(held.values()) * len(engine.homes) / held.total()
+            held[piece.worker] += piece.nbytes
+        self.share = max(held.values()) * len(engine.workers) / held.total()
 
     def shape(self, kind: str, level: int) -> tuple[float, float]:
         """A cluster's directions as it enters a level, and as it leaves it."""
@@ -146,8 +146,8 @@ def _clusters(shard: Shard, named: Mapping[str, Any]) -> Array:
 
 
 def planned(workers: int, threads: int = 1) -> Engine:
-    homes = tuple(map(str, range(workers)))
-    return Engine(dask.local.get_sync, None, workers * threads, homes)
+    assigned = tuple(map(str, range(workers)))
+    return Engine(dask.local.get_sync, None, workers * threads, assigned)
 
 
 class Model:
@@ -322,9 +322,9 @@ def acting(job: Job, model: Model, dask_costs: Costs) -> Iterator[Ledger]:
         places[piece.key] = stage, clusters
         return piece
 
-    def weighed(graph: Graph, value: Any, home: str | None = None) -> Piece:
+    def weighed(graph: Graph, value: Any, worker: str | None = None) -> Piece:
         ledger.client_bytes += (nbytes := job.packed_bytes(value))
-        return given(graph, _weighed(value, nbytes), home)
+        return given(graph, _weighed(value, nbytes), worker)
 
     def answered(graph: Graph, keep: Any = (), fetch: Any = (), levels: Any = None) -> Outcome:
         fetch = list(fetch)

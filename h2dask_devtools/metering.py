@@ -27,9 +27,9 @@ from scipy import stats
 
 import h2dask
 from h2dask._batch import workspace
-from h2dask._bench.unmetered import skip_three, skip_two
 from h2dask._runtime import graph, task
 from h2dask._runtime.records import Run
+from h2dask_devtools.unmetered import skip_three, skip_two
 
 STEPS = ("build", "factor", "solve", "all")
 

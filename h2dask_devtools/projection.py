@@ -17,12 +17,12 @@ from unittest import mock
 
 from distributed import Client
 
-from h2dask._bench.rehearsal.costs import Costs, Network, calibrate
-from h2dask._bench.rehearsal.light import LOOPBACK
-from h2dask._bench.rehearsal.model import Job, Model, planned
-from h2dask._bench.rehearsal.perform import Times, really, rehearsed, replayed
 from h2dask._factor import divided_stages
 from h2dask._runtime.engine import Engine
+from h2dask_devtools.rehearsal.costs import Costs, Network, calibrate
+from h2dask_devtools.rehearsal.light import LOOPBACK
+from h2dask_devtools.rehearsal.model import Job, Model, planned
+from h2dask_devtools.rehearsal.perform import Times, really, rehearsed, replayed
 
 
 class Study(NamedTuple):

@@ -20,11 +20,11 @@ import numpy as np
 from distributed import Client
 
 import h2dask
-from h2dask._bench.footprint import print_clients_part, print_shares
-from h2dask._bench.rehearsal.light import LOOPBACK
-from h2dask._bench.rehearsal.model import KERNELS, NUGGET
 from h2dask._bench.single import load_rarer_kernels, peak_bytes, timed
 from h2dask._factor.factorization import parts_of
+from h2dask_devtools.footprint import print_clients_part, print_shares
+from h2dask_devtools.rehearsal.light import LOOPBACK
+from h2dask_devtools.rehearsal.model import KERNELS, NUGGET
 
 _SOLVES = 3  # after the first
 

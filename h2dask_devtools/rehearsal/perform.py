@@ -8,15 +8,15 @@ from unittest import mock
 import cloudpickle
 from distributed import Client
 
-from h2dask._bench.rehearsal.costs import Costs, Network
-from h2dask._bench.rehearsal.light import light_cluster
-from h2dask._bench.rehearsal.model import Job, Ledger, Model, acting, planned
-from h2dask._bench.rehearsal.replay import act_out, replay
 from h2dask._runtime import graph as graphs
 from h2dask._runtime.cluster import Plan
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Piece
 from h2dask._runtime.graph import Graph
+from h2dask_devtools.rehearsal.costs import Costs, Network
+from h2dask_devtools.rehearsal.light import light_cluster
+from h2dask_devtools.rehearsal.model import Job, Ledger, Model, acting, planned
+from h2dask_devtools.rehearsal.replay import act_out, replay
 
 
 class Times(NamedTuple):
@@ -102,21 +102,21 @@ def rehearsed(job: Job, model: Model, workers: int, costs: Costs, network: Netwo
 def replayed(
     job: Job, model: Model, workers: int, costs: Costs, network: Network, threads: int = 1
 ) -> Times:
-    homes: dict[Any, str | None] = {}
+    assignments: dict[Any, str | None] = {}
     reference = Graph._reference
 
-    def where_it_lies(graph: Graph, piece: Piece, home: str | None) -> Any:
+    def where_it_lies(graph: Graph, piece: Piece, worker: str | None) -> Any:
         """A finished piece stays on its worker, as it does behind a future."""
         if piece.value is None:
-            return reference(graph, piece, home)
-        graph._inputs[piece.key], homes[piece.key] = piece.value, piece.home
+            return reference(graph, piece, worker)
+        graph._inputs[piece.key], assignments[piece.key] = piece.value, piece.worker
         return piece.key
 
     def simulated(_: Engine, plan: Plan) -> tuple[Any, float]:
         start = time.thread_time()
         cloudpickle.dumps(list(plan.tasks.values()))  # as the client must
         pickling = time.thread_time() - start
-        parts, values = act_out(plan, homes)
+        parts, values = act_out(plan, assignments)
         held = [(values[key], values[key].nbytes) for key in plan.keep]
         seconds = pickling + replay(parts, costs, network, threads)
         return (held, [values[key] for key in plan.fetch]), seconds

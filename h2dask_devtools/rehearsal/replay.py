@@ -10,15 +10,15 @@ from typing import Any, NamedTuple
 from dask.sizeof import sizeof
 from dask.typing import Key
 
-from h2dask._bench.rehearsal.costs import Costs, Network
-from h2dask._bench.rehearsal.model import clock
 from h2dask._runtime.cluster import Plan
+from h2dask_devtools.rehearsal.costs import Costs, Network
+from h2dask_devtools.rehearsal.model import clock
 
 
 class Part(NamedTuple):
     """A task, or with no seconds, an input."""
 
-    home: str | None
+    worker: str | None
     seconds: float | None
     nbytes: int
     needs: tuple[Key, ...] = ()
@@ -26,11 +26,13 @@ class Part(NamedTuple):
     python: float = 0.0  # those of its seconds for which it holds the GIL
 
 
-def act_out(plan: Plan, homes: Mapping[Key, str | None]) -> tuple[dict[Key, Part], dict[Key, Any]]:
-    """Each task's cost and result, without sleeping. `homes` are those of earlier results."""
+def act_out(
+    plan: Plan, assignments: Mapping[Key, str | None]
+) -> tuple[dict[Key, Part], dict[Key, Any]]:
+    """Each task's cost and result, without sleeping. `assignments` are those of earlier results."""
     values, spent = dict(plan.inputs), list[tuple[float, float]]()
     parts = {
-        key: Part(homes.get(key, plan.homes.get(key)), None, sizeof(value))
+        key: Part(assignments.get(key, plan.assignments.get(key)), None, sizeof(value))
         for key, value in values.items()
     }
     needs = {key: task.dependencies for key, task in plan.tasks.items()}
@@ -41,7 +43,9 @@ def act_out(plan: Plan, homes: Mapping[Key, str | None]) -> tuple[dict[Key, Part
                 values[key] = plan.tasks[key](values)
                 nbytes, urgent = sizeof(values[key]), key in plan.urgent
                 seconds, python = map(sum, zip((0.0, 0.0), *spent, strict=True))
-                parts[key] = Part(plan.homes[key], seconds, nbytes, (*needs[key],), urgent, python)
+                parts[key] = Part(
+                    plan.assignments[key], seconds, nbytes, (*needs[key],), urgent, python
+                )
                 spent.clear()
     finally:
         del clock.spend
@@ -80,17 +84,17 @@ def replay(parts: Mapping[Key, Part], costs: Costs, network: Network, threads: i
 
     def send(key: Key, now: float) -> None:
         nonlocal heard
-        home, ready = tasks[key].home, now
+        worker, ready = tasks[key].worker, now
         for need in tasks[key].needs:
-            if (source := parts[need].home) != home:
-                if (need, home) not in arrivals:
+            if (source := parts[need].worker) != worker:
+                if (need, worker) not in arrivals:
                     seconds = parts[need].nbytes * per_byte
                     end = max(
-                        sending.serve(source, now, seconds), receiving.serve(home, now, seconds)
+                        sending.serve(source, now, seconds), receiving.serve(worker, now, seconds)
                     )
-                    arrivals[need, home] = end + costs.fetch + 2 * network.latency
+                    arrivals[need, worker] = end + costs.fetch + 2 * network.latency
                     heard += costs.scheduler / 4  # to note the copy
-                ready = max(ready, arrivals[need, home])
+                ready = max(ready, arrivals[need, worker])
         heapq.heappush(events, (ready, next(numbers), "ready", key))
 
     for key in tasks:
@@ -98,20 +102,20 @@ def replay(parts: Mapping[Key, Part], costs: Costs, network: Network, threads: i
             send(key, 0.0)
     while events:
         now, _, what, key = heapq.heappop(events)
-        home = tasks[key].home
+        worker = tasks[key].worker
         if what == "ready":
-            heapq.heappush(queues[home], (ranks[key], key))
+            heapq.heappush(queues[worker], (ranks[key], key))
         else:
-            busy[home] -= 1
+            busy[worker] -= 1
             heard = max(now, heard) + costs.scheduler
             for other in followers[key]:
                 missing[other] -= 1
                 if not missing[other]:
                     send(other, heard + delay)
-        if queues[home] and busy[home] < threads:
-            busy[home] += 1
-            _, key = heapq.heappop(queues[home])
+        if queues[worker] and busy[worker] < threads:
+            busy[worker] += 1
+            _, key = heapq.heappop(queues[worker])
             seconds, python = tasks[key].seconds or 0, tasks[key].python
-            stop = gil.serve(home, now, costs.worker + python) + seconds - python
+            stop = gil.serve(worker, now, costs.worker + python) + seconds - python
             heapq.heappush(events, (stop, next(numbers), "ended", key))
     return costs.graph + costs.submit * len(tasks) + heard

@@ -49,16 +49,16 @@ def calibrate(client: Client) -> Costs:
     engine = Engine.choose(client)
 
     def lattice(
-        stages: int, width: int, home: Callable[[int, int], int], size: int = 1, given: int = 1
+        stages: int, width: int, worker: Callable[[int, int], int], size: int = 1, given: int = 1
     ) -> _Timing:
         """Each task needs a few of those before."""
         busy, cpu = sum(client.run(time.process_time).values()), time.process_time()
         start, graph, rows = time.time(), Graph("calibrate", engine), [list[Piece]()]
-        rows[0].append(graph.given(np.ones(given, np.uint8), engine.homes[0]))
+        rows[0].append(graph.given(np.ones(given, np.uint8), engine.workers[0]))
         for stage in range(stages):
             rows.append([])
             for s in range(width):
-                shard = Shard(s, 0, 0, engine.homes[home(stage, s)])
+                shard = Shard(s, 0, 0, engine.workers[worker(stage, s)])
                 needs = [graph.whole(p) for row in rows[-3:-1] for p in row[max(s - 1, 0) : s + 2]]
                 result = size * (stage < stages - 1)
                 rows[-1].append(graph.add(Stage("empty", 0, stage), shard, _filler, result, *needs))
@@ -77,7 +77,7 @@ def calibrate(client: Client) -> Costs:
         return stage % 2
 
     alone, wide = best(1, 1, here).seconds, best(10, 50, lambda _, s: s // 25)
-    hop, far = ((best(31, 1, home).seconds - alone) / 30 for home in (here, in_turn))
+    hop, far = ((best(31, 1, worker).seconds - alone) / 30 for worker in (here, in_turn))
     large = (best(9, 1, in_turn, size=16 << 20).seconds - alone) / 8
     return Costs(
         submit=wide.before_first / 500,

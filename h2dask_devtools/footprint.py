@@ -14,9 +14,9 @@ import psutil
 from distributed import Client
 
 import h2dask
-from h2dask._bench.rehearsal.light import LOOPBACK
-from h2dask._bench.rehearsal.model import KERNELS, NUGGET
 from h2dask._bench.single import peak_bytes
+from h2dask_devtools.rehearsal.light import LOOPBACK
+from h2dask_devtools.rehearsal.model import KERNELS, NUGGET
 
 _CHUNK, _WARM_UP, _REST = 1 << 18, 1 << 15, 2.0  # points, points, seconds
 

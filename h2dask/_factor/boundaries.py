@@ -1,0 +1,34 @@
+"""A shard's boundary, which other workers wait for, apart from its interior."""
+
+import numpy as np
+
+from h2dask._batch.blocks import Array
+from h2dask._runtime.field import Shard
+from h2dask._structure.schedule import Schedule
+
+_LEAST_INTERIOR = 0.3  # of a shard; less hides too little to pay for a second task of each color
+
+
+def boundaries_and_interiors(
+    schedule: Schedule, shards: list[Shard]
+) -> list[tuple[Shard, dict[int, Array]]]:
+    """The parts that have a task for each color, with their clusters by color.
+
+    A boundary has the clusters with a later neighbor on another worker. It is done first, and
+    travels while the interior is worked on.
+    """
+    workers = {worker: number for number, worker in enumerate({shard.worker for shard in shards})}
+    is_boundary = np.zeros(schedule.count, bool)
+    if len(workers) > 1:
+        owners = np.repeat([workers[s.worker] for s in shards], [s.stop - s.start for s in shards])
+        i, j = schedule.later.pairs()
+        is_boundary[i[owners[i] != owners[j]]] = True
+    parts: list[tuple[Shard, dict[int, Array]]] = []
+    for shard in shards:
+        boundary = is_boundary[shard.start : shard.stop]
+        is_split = 0 < boundary.mean() <= 1 - _LEAST_INTERIOR
+        for clusters in (
+            [shard.clusters[boundary], shard.clusters[~boundary]] if is_split else [shard.clusters]
+        ):
+            parts.append((shard._replace(number=len(parts)), dict(schedule.by_color(clusters))))
+    return parts
