@@ -353,7 +353,7 @@ def test_a_job_goes_on_if_dasks_internals_have_changed(changed, monkeypatch, cap
             monkeypatch.setattr(client.cluster.scheduler, "add_plugin", gone)
         else:
             for module in (placement, handover):
-                monkeypatch.setattr(module, "planned_home", gone)
+                monkeypatch.setattr(module, "assigned_worker", gone)
         A = build(client, 4096)
         client.cluster.scale(1)
         until(lambda: len(client.nthreads()) == 1)
