@@ -39,7 +39,7 @@ class Planned:
 
 @pytest.mark.parametrize(("workers", "threads", "room"), [(3, 1, np.inf), (8, 1, 1e5), (2, 4, 1e6)])
 def test_fusion_and_waves_change_no_bit(monkeypatch, workers, threads, room):
-    for cost in ("HOP", "TASK_OVERHEAD", "_CLUSTER_GRAIN", "_SHARD_OVERHEAD"):  # so that all is spread
+    for cost in ("HOP", "TASK_OVERHEAD", "_CLUSTER_GRAIN", "_SHARD_OVERHEAD"):  # to spread all
         monkeypatch.setattr(rules, cost, 1e-9)
     kernel, planned = h2dask.kernels.Exponential(0.1), Planned(workers, threads, room)
 
