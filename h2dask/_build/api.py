@@ -277,6 +277,7 @@ def from_source(
         as_complex=dtype.kind == "c",
         may_balance=how is None or how.may_balance,
     )
+    problem = problem.for_every_body() if tol is None else problem
     if how is None:
         return H2Matrix(problem.build(tol, dtype, engine, store=store))
     return H2Matrix(problem.build_by(how.construct, tol, dtype, engine))

@@ -5,7 +5,8 @@ is computed once instead, and looked up from then on.
 """
 
 import math
-from dataclasses import dataclass, replace
+from collections import defaultdict
+from dataclasses import dataclass, field, replace
 from itertools import product
 
 import numpy as np
@@ -39,6 +40,37 @@ class _Lookup:
 
     def __call__(self, rows: Array, cols: Array) -> Array:
         return self.table[rows[:, None], cols]
+
+
+@dataclass(frozen=True, eq=False)
+class _Remembering:
+    """Entries that are never asked for twice. `known` has the rows, columns and values so far."""
+
+    source: EntrySource  # in the caller's order
+    known: list[tuple[Array, Array, Array]] = field(default_factory=list)
+    is_learning: bool = True
+
+    def __call__(self, rows: Array, cols: Array) -> Array:
+        places, parts = np.full((2, len(self.source.order)), -1), []
+        places[0, rows], places[1, cols] = np.arange(len(rows)), np.arange(len(cols))
+        is_missing = np.ones((len(rows), len(cols)), bool)
+        for known_rows, known_cols, values in self.known:
+            i, j = places[0, known_rows], places[1, known_cols]
+            if i.max() >= 0 and j.max() >= 0:
+                parts.append((np.ix_(i[i >= 0], j[j >= 0]), values[i >= 0][:, j >= 0]))
+                is_missing[parts[-1][0]] = False
+        alike = defaultdict(list)  # rows that lack the same columns share a call
+        for i, pattern in enumerate(np.packbits(is_missing, axis=1)):
+            alike[pattern.tobytes()].append(i)
+        for some in alike.values():
+            if len(j := is_missing[some[0]].nonzero()[0]):
+                parts.append((np.ix_(some, j), self.source._checked(rows[some], cols[j]).copy()))
+        block = np.empty(is_missing.shape, np.result_type(*{values.dtype for _, values in parts}))
+        for where, values in parts:
+            block[where] = values
+        if self.is_learning:
+            self.known.append((rows, cols, block))
+        return block
 
 
 def _tile(workspace: Workspace, source: Source, rows: Array, cols: Array) -> Array:
@@ -123,11 +155,14 @@ def economical(
         source = _tabulated(source, sites, engine)
         notice_period(replace(source, is_complex=True), geometry.coordinates)
         return source
-    typed = replace(source, is_complex=source.gives_complex() or np.iscomplexobj(diagonal))
+    probed = _Remembering(replace(source, order=np.arange(n), is_complex=True))
+    typed = source if sites is None else replace(source, entries=probed)
+    typed = replace(typed, is_complex=typed.gives_complex() or np.iscomplexobj(diagonal))
     is_periodic = notice_period(typed, geometry.coordinates)
     typed = replace(typed, reaches_far=not is_periodic and _reaches_far(geometry, typed))
     if sites is not None and (
         is_periodic or _predicted(geometry, typed, diagonal[source.order], tol) > affordable
     ):
-        return _tabulated(source, sites, engine)
+        the_rest = replace(probed, is_learning=False)
+        return _tabulated(replace(source, entries=the_rest), sites, engine)
     return replace(source, is_costly=True, reaches_far=typed.reaches_far)

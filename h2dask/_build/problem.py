@@ -1,7 +1,7 @@
 """A true matrix that is ready to be compressed, and the builds that carry out a plan for it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +10,7 @@ from scipy.sparse import csr_array, diags_array
 
 from h2dask._batch.blocks import Array, like_kind
 from h2dask._build.balance import balanced_source, scaled_source
+from h2dask._build.bodies import small_bodies
 from h2dask._build.geometry import Geometry
 from h2dask._build.graph import build_by_skeletons
 from h2dask._build.noise import find_noise
@@ -23,16 +24,15 @@ from h2dask._matrix.memory import Budget, free_memory
 from h2dask._matrix.source import KernelFunction, KernelSource, Source
 from h2dask._policy.costs import CostModel
 from h2dask._policy.plans import BuildPlan, exact_columns, plan_build
-from h2dask._policy.thresholds import BUILD_RATIO, Scales
+from h2dask._policy.thresholds import BODY_MARGIN, BUILD_RATIO, Scales
 from h2dask._runtime.beside import beside_data
 from h2dask._runtime.blas import one_blas_thread
 from h2dask._runtime.engine import Engine
 from h2dask.kernels import Kernel
 from h2dask.kernels._terms import is_definite
 
-Construction = Callable[
-    ..., H2Data
-]  # of (engine, geometry, source, nugget, scales, threshold, dtype)
+# Of (engine, geometry, source, nugget, scales, threshold, dtype).
+Construction = Callable[..., H2Data]
 
 _SAMPLE = 96  # rows and columns
 
@@ -53,6 +53,7 @@ class Problem:
     source: Source
     nugget: Array  # in the tree's order
     scales: Scales
+    _probes: dict[float, RankProbe] = field(default_factory=dict, init=False)
 
     @classmethod
     def of(cls, geometry: Geometry, source: Source, nugget: Array, semidefinite: bool) -> "Problem":
@@ -112,13 +113,21 @@ class Problem:
         return limits.repeated_sites(self.source, self.nugget)
 
     def probe(self, least: float) -> RankProbe:
-        return RankProbe(self.geometry, self.source, least, self.scales.noise.per_row)
+        new = RankProbe(self.geometry, self.source, least, self.scales.noise.per_row)
+        return self._probes.setdefault(least, new)
 
     def fraction_above(self, size: float) -> float:
         """The fraction of entries above this size, from a sample, and a third more for the tiles
         that they only cross."""
         rows, cols = np.random.default_rng(0).integers(self.costs.size, size=(2, _SAMPLE))
         return min(1.33 * float((np.abs(self.source.block(rows, cols)) > size).mean()), 1.0)
+
+    def for_every_body(self) -> "Problem":
+        """The problem whose default thresholds keep the promise on each body's own rows."""
+        if not (found := small_bodies(self.geometry.coordinates)):
+            return self
+        geometry = replace(self.geometry, landmarks=np.array(found))
+        return replace(self, geometry=geometry, scales=self.scales.with_margin(BODY_MARGIN))
 
     def with_eta(self, eta: float) -> "Problem":
         return replace(self, geometry=self.geometry.with_eta(eta))
@@ -157,9 +166,9 @@ class Problem:
 
     def carry_out(self, plan: BuildPlan, engine: Engine) -> H2Data:
         def build(factor: int, landmarks: Array) -> H2Data:
-            geometry = (
-                replace(self.geometry, landmarks=landmarks) if len(landmarks) else self.geometry
-            )
+            geometry = self.geometry
+            if len(landmarks):
+                geometry = replace(geometry, landmarks=np.union1d(geometry.landmarks, landmarks))
             samples = plan.oversampling.times(factor)._replace(flat_within=self.source.flat_within)
             more = plan._replace(oversampling=samples)
             return self.own(
@@ -167,7 +176,7 @@ class Problem:
             )
 
         if not plan.exact_columns:
-            return build(1, self.geometry.landmarks)
+            return build(1, np.zeros(0, np.int64))
         return verified(build, plan.exact_columns, engine)
 
     def build_by(

@@ -84,6 +84,7 @@ def _in_words(name: str, problem: Problem, plan: BuildPlan | FactorPlan) -> str:
 
 
 def _factoring(problem: Problem, tol: float | None, free: float) -> _Price:
+    problem = problem.for_every_body() if tol is None else problem
     build, costs = plans.plan_build(problem, tol, _DOUBLE, free), problem.costs
     factor = FactorPlan(problem.scales.threshold(tol, FACTOR_RATIO, _DOUBLE), _DOUBLE)
     probe = problem.probe(build.threshold)

@@ -165,8 +165,8 @@ class Solver:
             if not (unmet & (reached > 0.1 * rounding)).any():
                 break
             at_rounding = not (unmet & (reached > rounding)).any()
-            coarse = not all(map(PRODUCT.accepts, missed, allowed))
-            if coarse := coarse and matrix.threshold > 2 * self._floor:
+            is_fine = all(map(PRODUCT.accepts, missed, allowed))
+            if coarse := not is_fine and matrix.threshold > 2 * self._floor:
                 ratio = min(map(PRODUCT.ratio, missed, allowed))
                 threshold = ratio * min(threshold, matrix.threshold)
             del matrix, product

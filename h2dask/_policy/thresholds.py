@@ -30,6 +30,7 @@ COVARIANCE_MARGIN = 1.2  # a built-in covariance, whose nugget also bounds s fro
 DEFINITE_MARGIN = 3  # a kernel that only looks definite
 GENERAL_MARGIN = 4  # complex or nonsymmetric; singular values do not show eigenvalues crossing zero
 INDEFINITE_MARGIN = 30  # and times √(n / eigenvalues seen), since more of them come nearer to zero
+BODY_MARGIN = 3  # more, if a small body's few rows may take all of a cluster's error
 
 # Rows that differ in size by up to the first are judged as they are, which rounding still allows.
 # Beyond that they are judged in their own units, with a margin for a graded mesh's small cells,
@@ -77,9 +78,7 @@ class Tightening(NamedTuple):
 # Each accepts less than is allowed, since the error is sampled or is only a part of the whole. The
 # dearer an attempt is, the further below that it aims.
 FACTORIZATION = Tightening(accepted=0.7, aim=0.14, attempts=3)
-REBUILD = Tightening(
-    accepted=0.7, aim=0.14, attempts=4
-)  # of a matrix that `factorize` finds coarse
+REBUILD = Tightening(accepted=0.7, aim=0.14, attempts=4)  # of a matrix that proves too coarse
 REFINEMENT = Tightening(accepted=0.5, aim=0.3, attempts=3)  # likewise, for one right-hand side
 PRODUCT = Tightening(accepted=0.4, aim=0.2, attempts=10)
 SUMS = Tightening(accepted=0.5, aim=0.1, attempts=2)  # after which they are summed exactly
@@ -113,7 +112,9 @@ class Scales(NamedTuple):
     norm: float
     smallest: float
     definite: bool | None = False  # True if known to be positive; None if only the leaves say so
-    margin: float = 1.0  # by which `smallest` was lowered because eigenvalues may cross zero
+    margin: float = (
+        1.0  # by which `smallest` was lowered for eigenvalues near zero, or for single rows
+    )
     noise: Noise = Noise()
     has_units: bool = False  # whether its scaling evens out units; see `judged_scaling`
 
@@ -124,6 +125,9 @@ class Scales(NamedTuple):
     def threshold(self, tol: float | None, ratio: float, dtype: DTypeLike) -> float:
         """`tol` times the norm, or without it `ratio` times s, but no less than the floor."""
         return max(ratio * self.smallest if tol is None else tol * self.norm, self.floor(dtype))
+
+    def with_margin(self, margin: float) -> "Scales":
+        return self._replace(smallest=self.smallest / margin, margin=self.margin * margin)
 
     @property
     def safe(self) -> float:

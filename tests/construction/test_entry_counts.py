@@ -51,6 +51,19 @@ def test_the_unknowns_of_an_element_are_asked_for_together(count):
     assert share == 1 and residual(matrix, F.solve(b), b) < 1e-4
 
 
+def test_what_the_probes_asked_for_is_not_asked_again(monkeypatch):
+    monkeypatch.setattr("h2dask._build.economy._GUESSED_BYTES", 0)
+    body, b = sphere(1500), normal(1500)
+    matrix, times = layers(body, body, single=1) + np.eye(1500) / 40, np.zeros((1500, 1500), int)
+
+    def entries(rows, cols):
+        np.add.at(times, np.ix_(rows, cols), 1)
+        return matrix[np.ix_(rows, cols)]
+
+    F = h2dask.factorize(h2dask.from_entries(body.points, entries, symmetric=False))
+    assert (times == 1).all() and residual(matrix, F.solve(b), b) < 1e-4
+
+
 def test_a_periodic_greens_function_is_noticed():
     n = 2000
     x = (np.arange(n) + 0.5) / n

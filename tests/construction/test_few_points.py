@@ -13,8 +13,10 @@ import h2dask
 from h2dask import kernels
 from h2dask._build import rebuild
 from h2dask._build.api import metric_of
+from h2dask._build.bodies import small_bodies
 from h2dask._build.surface import potential
 from h2dask._matrix.memory import TooLarge
+from h2dask._structure.tree import kd_tree
 from h2dask.gp import GaussianProcess, _cross
 
 LAPLACE = kernels.Laplace3D()
@@ -191,3 +193,14 @@ def test_where_they_do_it_is_said():
 @pytest.mark.slow
 def test_the_papers_indefinite_problem_at_a_large_size():
     assert backward_error(1e-6, 1 << 18) < 1
+
+
+@pytest.mark.parametrize("dimension", [1, 2, 3])
+def test_a_small_body_is_told_from_a_random_cloud(dimension):
+    def shows_body(points):
+        return small_bodies(points[kd_tree(points, 64)[0].order])
+
+    rng = np.random.default_rng(0)
+    cloud = rng.random((20_000, dimension))
+    assert not shows_body(cloud) and not shows_body(cloud.repeat(3, 0))
+    assert shows_body(np.vstack([cloud, 1.1 + 1e-4 * rng.random((4, dimension))]))

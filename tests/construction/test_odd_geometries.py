@@ -1,10 +1,10 @@
 """The promise on drawn geometries, for every construction, in the norm and on each body's rows.
 
-`H2DASK_DRAWS=120` runs it at length. The norm then holds throughout, but one case in seventy misses
-on a tiny body's rows, by up to 5 times: as much as the worst row of a plain cloud of points does.
+`H2DASK_DRAWS=120` runs it at length.
 """
 
 import os
+from itertools import product
 
 import numpy as np
 import pytest
@@ -85,10 +85,13 @@ def in_one_call(rng, bodies, surface):
     return lambda b: h2dask.solve(surface.points, kernel, b, nugget=0.01, rtol=1e-5), matrix, 1.0
 
 
+EVERY = from_surface, from_entries, from_callable, from_kernel, by_products, in_one_call
+HARDEST = (81, from_kernel), (94, from_entries)  # which fail unless their small bodies are found
+
+
 @pytest.mark.parametrize(
-    "construct", [from_surface, from_entries, from_callable, from_kernel, by_products, in_one_call]
+    ("seed", "construct"), dict.fromkeys([*product(range(DRAWS), EVERY), *HARDEST])
 )
-@pytest.mark.parametrize("seed", range(DRAWS))
 def test_the_promise(seed, construct, monkeypatch):
     monkeypatch.setattr("h2dask._policy.plans.prefers_pairwise", lambda *_: False)
     monkeypatch.setattr("h2dask._matrix.exact._ALL_ROWS_UP_TO", 0)  # as at a larger size
