@@ -53,23 +53,29 @@ def numbers(value: Any, name: str, *, allow_complex: bool = False, origin: Array
 def check_points(points: Any, name: str = "points") -> Array:
     """An (n, d) array of doubles."""
     array = numbers(points, name).astype(np.float64, copy=False)
-    if array.ndim not in (1, 2):
-        raise ValueError(f"{name} has shape {array.shape}; it must be (n, d), or (n,) in 1D")
-    if not array.size:
-        raise ValueError(f"{name} is empty, with shape {array.shape}; pass at least one point")
-    array = array.reshape(len(array), -1)
-    if array.shape[1] > (3 if len(array) <= 3 else 100 * len(array)):
+    check_shape_of_points(array.shape, name)
+    check_extent(max(array.max(), -array.min()), name)
+    return array.reshape(len(array), -1)
+
+
+def check_shape_of_points(shape: tuple[int, ...], name: str = "points") -> None:
+    if len(shape) not in (1, 2):
+        raise ValueError(f"{name} has shape {shape}; it must be (n, d), or (n,) in 1D")
+    if not all(shape):
+        raise ValueError(f"{name} is empty, with shape {shape}; pass at least one point")
+    if len(shape) == 2 and shape[1] > (3 if shape[0] <= 3 else 100 * shape[0]):
         raise ValueError(
-            f"{name} has shape {array.shape}, which looks transposed; pass one point per row, "
+            f"{name} has shape {shape}, which looks transposed; pass one point per row, "
             f"as `{name}.T`"
         )
-    largest = max(array.max(), -array.min())
+
+
+def check_extent(largest: float, name: str = "points") -> None:
     if largest and not 1e-140 < largest < 1e140:
         raise ValueError(
             f"{name} has coordinates of up to {largest:.0e}, whose squares a double cannot hold; "
             "change their unit, and that of the kernel's length"
         )
-    return array
 
 
 def check_kernel(kernel: Any) -> Any:

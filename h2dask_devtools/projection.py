@@ -71,7 +71,7 @@ def warm_up(name: str) -> None:
 def measure(fitted: Job, job: Job, model: Model) -> tuple[Costs, Times]:
     """Dask's costs, with the workers' slowdown at a fitted size, and the real times of `job`."""
     with Client(n_workers=2, threads_per_worker=1, memory_limit=0, **LOOPBACK) as client:
-        really(Job(job.name, 4096), client)
+        really(Job(job.name, 4096), client, Costs(*[0] * 8))
         client.run(warm_up, job.name)
         costs = calibrate(client)
         steps = replayed(fitted, model, 2, costs, Network()).total_work
@@ -80,10 +80,10 @@ def measure(fitted: Job, job: Job, model: Model) -> tuple[Costs, Times]:
             start = time.thread_time()
             list(islice(fitted.steps(Engine.choose("synchronous")), 2))
             alone += time.thread_time() - start
-            real = really(fitted, client)
+            real = really(fitted, client, costs)
             workers += real.cpu - costs.worker * real.tasks
         costs = costs._replace(pace=alone / _ROUNDS / steps, slowdown=workers / alone)
-        return costs, really(job, client)
+        return costs, really(job, client, costs)
 
 
 def check(job: Job, model: Model, costs: Costs, real: Times) -> None:

@@ -8,9 +8,10 @@ import numpy as np
 
 from h2dask._batch.blocks import Array
 from h2dask._errors import warn
+from h2dask._matrix.exact import spread
 from h2dask._matrix.source import KernelFunction, KernelSource, Source
-from h2dask._runtime.beside import beside_data
 from h2dask._runtime.blas import one_blas_thread
+from h2dask._runtime.remote import MOST_PICKED
 
 _GROUP = 40  # points
 _LEAST_SIZE = 8 * _GROUP
@@ -60,19 +61,18 @@ def _is_label(source: Source, points: Array, axis: int) -> bool:
     return False
 
 
-@beside_data
 def metric_without_labels(kernel: KernelFunction, points: Array) -> Array | None:
     """A metric that ignores each coordinate whose few values do not set points apart, if there is
     one."""
     n, dimension = points.shape
     if n < _LEAST_SIZE or dimension < 2:
         return None
-    source = KernelSource(np.arange(n), points, kernel, symmetric=False, is_complex=True)
+    points = points[some := spread(n, MOST_PICKED)]
+    source = KernelSource(some, points, kernel, symmetric=False, is_complex=True)
     is_label = np.array([_is_label(source, points, axis) for axis in range(dimension)])
     return np.diag(1.0 - is_label) if is_label.any() and not is_label.all() else None
 
 
-@beside_data
 def _periodic_axis(source: Source, points: Array) -> int | None:
     everything = np.arange(len(points))
     for axis, x in enumerate(points.T if len(points) >= _LEAST_SIZE else ()):
@@ -87,6 +87,9 @@ def _periodic_axis(source: Source, points: Array) -> int | None:
 
 def notice_period(source: Source, points: Array) -> bool:
     """Warn if the two ends of a coordinate act as neighbors, and return whether they do."""
+    if isinstance(source, KernelSource):  # its points may be on the workers
+        some = spread(len(points), MOST_PICKED)
+        source, points = source.among(some), points[some]
     if (axis := _periodic_axis(source, points)) is not None:
         warn(
             f"{source.name} treats the two ends of coordinate {axis} as neighbors, as a periodic "

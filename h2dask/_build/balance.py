@@ -10,13 +10,16 @@ two have different spans, and a shared basis needs twice the rank. d shares them
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from h2dask._batch.blocks import Array
 from h2dask._build.geometry import Geometry
 from h2dask._build.probe import RankProbe
+from h2dask._matrix.holdings import source_summaries
 from h2dask._matrix.source import Source
+from h2dask._runtime.remote import fetched
 
 _ANCHORS, _CHUNK, _SWEEPS = 48, 1 << 12, 20
 _LEAST_SIZE = 1024
@@ -28,10 +31,10 @@ _EVEN = 1.2  # a balance with a smaller range can change nothing
 _MOST_RATIO = 1e30
 
 
-def _diagonal_blocks(source: Source, diagonal: Array) -> Iterator[Array]:
-    """The magnitudes of small blocks that cover the diagonal."""
+def _diagonal_blocks(source: Source, own: Array, diagonal: Array) -> Iterator[Array]:
+    """The magnitudes of small blocks that cover the diagonal at these positions."""
     for run in np.array_split(np.arange(len(diagonal)), -(-len(diagonal) // _BLOCK)):
-        yield abs(source.block(run, run) + np.diag(diagonal[run]))
+        yield abs(source.block(own[run], own[run]) + np.diag(diagonal[run]))
 
 
 def _ratio_of_norms(rows: Array, cols: Array) -> Array:
@@ -60,24 +63,50 @@ def _equilibrated(block: Array) -> tuple[Array, Array]:
     return s, d / np.exp(np.log(d).mean())
 
 
-def _has_units(source: Source, diagonal: Array) -> bool:
-    """Whether some unknown's entries differ widely from another's, or from their mirror images."""
+def _range_of_sizes(source: Source, own: Array, _: Array, diagonal: Array) -> tuple[float, float]:
     low, high = np.inf, 0.0
-    for block in _diagonal_blocks(source, diagonal):
+    for block in _diagonal_blocks(source, own, diagonal):
         sizes = (block if source.symmetric else _two_sided(block)).max(1)
         low, high = min(low, sizes.min(where=sizes > 0, initial=np.inf)), max(high, block.max())
-    return high > _WIDELY * low
+    return low, high
+
+
+def _has_units(source: Source, diagonal: Array) -> bool:
+    """Whether some unknown's entries differ widely from another's, or from their mirror images."""
+    ranges = np.array(source_summaries(_range_of_sizes, source, np.arange(0), diagonal))
+    return ranges[:, 1].max() > _WIDELY * ranges[:, 0].min()
 
 
 def scaled_source(source: Source, diagonal: Array) -> Source:
     """The source, equilibrated if its unknowns are in different units."""
     if source.is_compiled or not _has_units(source, diagonal):
         return source
-    s, d = map(
-        np.concatenate, zip(*map(_equilibrated, _diagonal_blocks(source, diagonal)), strict=True)
-    )
+    source, diagonal = fetched(source), fetched(diagonal)
+    blocks = _diagonal_blocks(source, np.arange(len(diagonal)), diagonal)
+    s, d = map(np.concatenate, zip(*map(_equilibrated, blocks), strict=True))
     scale = np.clip(s / np.median(s), 1 / _MOST_RATIO, _MOST_RATIO)
     return replace(source, scale=scale, balance=None if source.symmetric else d)
+
+
+def _squares(
+    source: Source, points: Array, anchors: Array, distances: Array, extent: float
+) -> Array:
+    """Each side's squared entries with the anchors, from vectors to them."""
+    squares = (distances**2).sum(2)
+    sides = np.array([source.block(points, anchors, side) for side in range(2)])
+    return (abs(sides) * (squares / (squares + extent)) ** 2) ** 2
+
+
+def _norms(both: Array, at_anchors: Array) -> Array:
+    return np.array([both[0] @ at_anchors**-2, both[1] @ at_anchors**2, both.sum((0, 2))])
+
+
+def _own_norms(
+    y: Array, at_anchors: Array, extent: float, source: Source, own: Array, anchors: Array, x: Array
+) -> Array:
+    chunks = (slice(first, first + _CHUNK) for first in range(0, len(own), _CHUNK))
+    squares = (_squares(source, own[c], anchors, x[c, None] - y, extent) for c in chunks)
+    return np.hstack([_norms(both, at_anchors) for both in squares])
 
 
 def _estimate(geometry: Geometry, source: Source) -> tuple[Array, float, float]:
@@ -87,20 +116,12 @@ def _estimate(geometry: Geometry, source: Source) -> tuple[Array, float, float]:
     count = min(_ANCHORS, n)
     anchors = ((np.arange(count) + 0.5) * n / count).astype(np.int64)
     extent = geometry.boxes[0].diameters[0] ** 2 / 16 + 1e-300
-
-    def squares(points: Array) -> Array:
-        distances = ((x[points, None] - x[anchors]) ** 2).sum(2)
-        sides = np.array([source.block(points, anchors, side) for side in range(2)])
-        return (abs(sides) * (distances / (distances + extent)) ** 2) ** 2
-
-    def norms(both: Array, at_anchors: Array) -> Array:
-        return np.array([both[0] @ at_anchors**-2, both[1] @ at_anchors**2, both.sum((0, 2))])
-
-    among, at_anchors = squares(anchors), np.ones(count)
+    y, at_anchors = x[anchors], np.ones(count)
+    among = _squares(source, anchors, anchors, y[:, None] - y, extent)
     for _ in range(_SWEEPS):
-        at_anchors = np.sqrt(at_anchors * _ratio_of_norms(*norms(among, at_anchors)[:2]))
-    chunks = np.split(np.arange(n), range(_CHUNK, n, _CHUNK))
-    rows, cols, unbalanced = np.hstack([norms(squares(points), at_anchors) for points in chunks])
+        at_anchors = np.sqrt(at_anchors * _ratio_of_norms(*_norms(among, at_anchors)[:2]))
+    norms = source_summaries(partial(_own_norms, y, at_anchors, extent), source, anchors, x)
+    rows, cols, unbalanced = np.hstack(norms)
     d = _ratio_of_norms(rows, cols)
     before, after = np.sqrt([unbalanced.mean() / 2 / count, (rows * d**2).mean() / count])
     return np.clip(d / np.median(d), 1 / _MOST_RATIO, _MOST_RATIO), before, after

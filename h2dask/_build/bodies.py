@@ -4,13 +4,15 @@ Truncation bounds an error in the norm. Most clusters spread it over their rows,
 directions are its own, so its few rows take all of it, and its columns take that of many clusters.
 """
 
+from functools import partial
+
 import numpy as np
 from scipy.spatial.distance import cdist
 
 from h2dask._batch.blocks import Array
-from h2dask._runtime.beside import beside_data
+from h2dask._runtime.summaries import summaries
 
-_RUN, _RUNS_AT_ONCE = 256, 128  # points that are looked at together; runs that stay in cache
+_RUN = 256  # points that are looked at together
 _EXAMINED, _MOST_POINTS = 16, 128  # runs, of those with the widest gaps; points that are reported
 _LARGEST = 64  # sites of a body; more fill a leaf, and share its error
 _LEAST_GAP, _LEAST_SPACINGS = 6, 2  # around a body: in its diameters, and in its run's spacings
@@ -37,14 +39,20 @@ def _in_bodies(points: Array) -> Array:
     return np.sort(numbers[(is_apart & (beyond > ratios * within)).any(1)])
 
 
-@beside_data
+def _own_gaps(count: int, n: int, span: slice, points: Array) -> Array:
+    """For a subdomain's share of so many runs."""
+    first, stop = (((end + 1) * count - 1) // n for end in (span.start, span.stop))
+    own = np.arange(first, stop) * n // count - span.start
+    return _widest_gaps(points[own[:, None] + np.arange(n // count)])
+
+
 def small_bodies(points: Array) -> list[int]:
     """For points in a tree's order, the positions of some that lie in small bodies. O(n)."""
     n = len(points)
     count = 1 << ((n - 1) // _RUN).bit_length()
     starts, steps = np.arange(count) * n // count, np.arange(n // count)
-    chunks = np.split(starts, range(_RUNS_AT_ONCE, count, _RUNS_AT_ONCE))
-    gaps = np.concatenate([_widest_gaps(points[some[:, None] + steps]) for some in chunks])
+    gaps = np.concatenate(summaries(partial(_own_gaps, count, n), points))
     suspects = np.sort(starts[np.argsort(-gaps, kind="stable")[:_EXAMINED]])
-    found = np.concatenate([start + _in_bodies(points[start + steps]) for start in suspects])
+    runs = np.split(points[(suspects[:, None] + steps).ravel()], len(suspects))
+    found = np.concatenate([at + _in_bodies(run) for at, run in zip(suspects, runs, strict=True)])
     return found[:: len(found) // _MOST_POINTS + 1].tolist()

@@ -2,26 +2,19 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from h2dask._batch.blocks import Array
+from h2dask._build.spread_tree import boxes_of, table_of
 from h2dask._build.tree import tree_on
-from h2dask._runtime.beside import beside_data
 from h2dask._runtime.engine import Engine
-from h2dask._runtime.replicas import replicate
+from h2dask._runtime.remote import RemoteArray
 from h2dask._structure.farfield import FarField, split_far_field
 from h2dask._structure.partition import Partition, dual_traversal
-from h2dask._structure.tree import Boxes, Tree
-
-
-@beside_data
-def in_metric(points: Array, metric: Array | None) -> Array:
-    """The points as the tree sees them. They are the same array if the metric changes nothing."""
-    if metric is None or np.array_equal(metric, np.eye(len(metric))):
-        return points
-    return np.einsum("ij,jk->ik", points, metric)  # BLAS's threads could change bits
+from h2dask._structure.tree import Boxes, Tree, all_levels, in_metric, tree_depth
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,23 +37,27 @@ class Geometry:
         engine: Engine | None = None,
     ) -> "Geometry":
         """The entries of `correction`, in the caller's order, all come to lie in near blocks."""
-        coordinates = in_metric(points, metric)
-        tree, boxes = tree_on(engine, coordinates, leaf_size)
-        plain, points = coordinates is points, _reordered(points, tree.order)
-        coordinates = points if plain else _reordered(coordinates, tree.order)
-        if engine is not None:  # they travel while the lists are made
-            replicate([points, coordinates, tree.order], engine.workers)
+        if isinstance(points, RemoteArray):
+            depth, d = tree_depth(len(points), leaf_size), points.shape[1]
+            table: Any = table_of(points, depth, metric)
+            points, coordinates = table.columns(slice(-2 - d, -2)), table.columns(slice(d))
+            tree = Tree.even(table.columns(-2, np.int64), depth)
+            boxes = boxes_of(coordinates, depth)
+        else:
+            coordinates = in_metric(points, metric)
+            tree, boxes = tree_on(engine, coordinates, leaf_size)
+            plain, points = coordinates is points, points.take(tree.order, 0)
+            coordinates = points if plain else coordinates.take(tree.order, 0)
         joined = None if correction is None else correction[tree.order][:, tree.order].nonzero()
         return cls(points, coordinates, boxes, dual_traversal(tree, boxes, eta, joined))
 
     @classmethod
-    @beside_data
     def around(cls, partition: Partition, coordinates: Array) -> "Geometry":
         """The geometry of a partition that exists, from coordinates in its tree's order."""
-        starts = partition.tree.leaf_offsets[:-1]
-        boxes = [Boxes(*(side.reduceat(coordinates, starts) for side in (np.minimum, np.maximum)))]
-        while len(boxes[0].low) > 1:
-            boxes.insert(0, boxes[0].parents())
+        if isinstance(coordinates, RemoteArray):
+            boxes = boxes_of(coordinates, partition.tree.depth)
+        else:
+            boxes = all_levels([Boxes.around(coordinates, partition.tree.leaf_offsets[:-1])])
         return cls(coordinates, coordinates, boxes, partition)
 
     def with_eta(self, eta: float) -> "Geometry":
@@ -82,8 +79,3 @@ class Geometry:
     @cached_property
     def far_field(self) -> FarField:
         return split_far_field(self.partition, self.boxes)
-
-
-@beside_data
-def _reordered(points: Array, order: Array) -> Array:
-    return points.take(order, 0)

@@ -1,14 +1,18 @@
 """The graph of the default construction: skeletons level by level, near blocks, couplings."""
 
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
 from h2dask._batch.blocks import Array, Batches
+from h2dask._build.far_field import FlatFarField, TooFewPoints
 from h2dask._build.geometry import Geometry
-from h2dask._build.sample import Below, FlatFarField
+from h2dask._build.sample import Below
 from h2dask._build.skeleton import skeletonize
+from h2dask._build.spread_skeletons import HeldPoints, skeletonize_held
 from h2dask._matrix.data import H2Data, source_field
 from h2dask._matrix.finish import finish_matrix, regroup
+from h2dask._matrix.holdings import Spread, holdings, numbered
 from h2dask._matrix.memory import Budget, free_memory, watched
 from h2dask._matrix.source import Source
 from h2dask._matrix.stages import Wiring, coupling_stage, near_stage
@@ -26,6 +30,7 @@ from h2dask._structure.lists import children
 
 # A skeleton's work over that of its entries. Threads have tasks enough without counting it.
 _WITH_DECOMPOSING = 4
+_MORE_RESERVE = 27  # for a build that starts again, since its tasks held too few distant points
 
 
 def _check_fit(costs: CostModel, budget: Budget, store: bool, level: int, scales: Batches) -> None:
@@ -43,9 +48,14 @@ def skeleton_stages(
     store: bool = False,
     noise: Noise | None = None,
     sides: int = 1,
+    reserve: float = 1,
 ) -> dict[int, Field]:
     """Each level's `Skeletons`, in double precision."""
-    graph, far_field = wiring.graph, wiring.graph.constant(FlatFarField.of(geometry))
+    graph, source, held, shared = wiring.graph, wiring.source, None, {}
+    if isinstance(source, Spread):
+        held = HeldPoints(source, geometry, oversampling, reserve)
+    else:
+        shared = {"source": source.source, "far_field": graph.constant(FlatFarField.of(geometry))}
     levels: dict[int, Field] = {}
     budget = Budget("the matrix", free_memory(graph.engine))
     check = partial(_check_fit, CostModel.of(wiring.partition, sides), budget, store)
@@ -54,11 +64,12 @@ def skeleton_stages(
 
     def inputs(shard: Shard) -> dict[str, Any]:
         own, ringed = children(shard.clusters), children(around(ring, shard))
-        return {
+        skeletons = graph.read(below, source.part, shard, ringed)
+        return (held.inputs(level, shard, skeletons) if held else shared) | {
             "clusters": shard.clusters,
             "below": graph.record(
                 Below,
-                skeletons=graph.read(below, "skeletons", shard, ringed),
+                skeletons=graph.record(numbered, skeletons) if held else skeletons,
                 scales=graph.read(scales, part, shard, ringed),
                 weights=graph.read(below, "weights", shard, own),
             ),
@@ -79,10 +90,8 @@ def skeleton_stages(
             graph,
             Stage("skeletonize", level),
             graph.engine.shards(len(ring), entries * wiring.seconds_per_entry),
-            skeletonize,
+            skeletonize_held if held else skeletonize,
             inputs,
-            source=wiring.source,
-            far_field=far_field,
             level=level,
             threshold=threshold,
             noise=noise or Noise(),
@@ -101,11 +110,26 @@ def build_by_skeletons(
     plan: BuildPlan,
 ) -> H2Data:
     """O(n) entries and work, for bounded ranks."""
+    reserve = 1
+    while True:  # it ends at the latest when each task holds all points
+        with suppress(TooFewPoints):
+            return _build(Graph("build", engine), geometry, source, nugget, scales, plan, reserve)
+        reserve *= _MORE_RESERVE
+
+
+def _build(
+    graph: Graph,
+    geometry: Geometry,
+    source: Source,
+    nugget: Array,
+    scales: Scales,
+    plan: BuildPlan,
+    reserve: float,
+) -> H2Data:
     threshold, dtype, store, oversampling, *_ = plan
-    graph = Graph("build", engine)
-    given = graph.given(source)
-    seconds = source.sides * source.seconds_per_entry
-    wiring = Wiring(graph, geometry.partition, graph.whole(given), dtype, seconds)
+    whole, seconds = source_field(graph, source), source.sides * source.seconds_per_entry
+    held = holdings(graph, source, whole and graph.whole(whole.pieces[0]))
+    wiring = Wiring(graph, geometry.partition, held, dtype, seconds)
     skeletons = skeleton_stages(
         wiring,
         geometry,
@@ -114,10 +138,11 @@ def build_by_skeletons(
         store=store,
         noise=scales.noise,
         sides=source.sides,
+        reserve=reserve,
     )
     parts = {"blocks": "bases", "strengths": "strengths"}
     if not store:
-        parts |= {"skeletons": "skeletons", "weights": "weights"}
+        parts |= {"skeletons": "skeletons", "weights": "weights", held.part: held.part}
     stored = skeletons if store else {}
     return finish_matrix(
         graph,
@@ -132,5 +157,5 @@ def build_by_skeletons(
         scales=scales,
         threshold=threshold,
         has_strengths=True,
-        source=None if store else source_field(given),
+        source=None if store else whole,
     )

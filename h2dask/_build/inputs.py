@@ -8,61 +8,97 @@ import numpy as np
 from h2dask import _checks as checks
 from h2dask._batch.blocks import Array
 from h2dask._batch.workspace import Workspace
-from h2dask._matrix.chunks import checked_chunks, persisted, with_known_chunks
-from h2dask._runtime.beside import ANYWHERE, alone, beside_data, remote_array, upload
+from h2dask._matrix.chunks import checked_chunks, persisted, rechunked, with_known_chunks
 from h2dask._runtime.engine import Engine
+from h2dask._runtime.field import Field, Shard
 from h2dask._runtime.graph import Graph
 from h2dask._runtime.records import Stage
-from h2dask._runtime.remote import Aligned, RemoteArray, is_uniform
+from h2dask._runtime.remote import RemoteArray, is_uniform, rows_bundle
+from h2dask._runtime.summaries import summaries
+from h2dask._structure.subdomains import subdomain_bounds
 
 MANY = 1 << 19  # points, whose job is long enough to pay for more graphs
+_WORTH_DEALING = 1 << 18  # rows; each run is dealt out to every worker, which takes a task
 
 
-def _joined(_: Workspace, *chunks: Array) -> Aligned:
-    return Aligned(np.concatenate(chunks))
+def _as_run(_: Workspace, rows: Array, dtype: np.dtype, first: int, bounds: Array) -> Any:
+    return rows_bundle(np.asarray(rows, dtype).reshape(len(rows), -1), first, bounds)
 
 
-def _gathered(x: Any, name: str, engine: Engine) -> Any:
-    """A Dask array as a remote one. What has no rows of numbers is left for the checks to name."""
+def input_runs(engine: Engine, n: int, nbytes: int) -> list[Shard]:
+    """The runs of subdomains in which an input waits for the tree."""
+    return engine.narrowed(n // _WORTH_DEALING).runs(len(subdomain_bounds(n)) - 1, nbytes)
+
+
+def spread_out(x: Any, engine: Engine) -> RemoteArray:
+    """A checked array of Dask or NumPy as (n, k) doubles on the workers, in the same order."""
+    graph, bounds = Graph("upload", engine), subdomain_bounds(len(x))
+    dtype, count = np.result_type(x.dtype, np.float64), len(bounds) - 1
+    runs = input_runs(graph.engine, len(x), x.size * dtype.itemsize)
+    ends = bounds[[*(run.start for run in runs), -1]]
+    if engine.client is not None and checks.is_dask_array(x):
+        rows = rechunked(x, {0: tuple(np.diff(ends).tolist())})
+        chunks = [*map(graph.whole, persisted(rows, engine.client))]
+    else:
+        chunks = [*map(graph.constant, np.split(x, ends[1:-1]), (run.worker for run in runs))]
+    stage, shares = Stage("gather", count.bit_length() - 1), []
+    for run, chunk in zip(runs, chunks, strict=True):
+        own = dtype, run.start, bounds[run.start : run.stop + 1]
+        shares.append((run.clusters, graph.add(stage, run, _as_run, chunk, *own)))
+    field = Field.of(count, shares)
+    shape = len(x), x.size // len(x)
+    return RemoteArray(graph.engine, graph.run([field]).kept(field), shape, dtype)
+
+
+def _lazy(x: Any, engine: Engine) -> Any:
+    """A Dask array that is to stay on the cluster, with its chunks known. What has no rows of
+    numbers is computed, for the checks to name."""
     if engine.client is None or not checks.is_dask_array(x):
         return x
     x = with_known_chunks(x, engine.client)
-    if not x.ndim or not x.size or x.dtype.kind not in "biufc":
-        return x.compute(scheduler=engine.client)
-    graph, x = Graph("upload", engine), checked_chunks(x, name)
-    chunks = map(graph.whole, persisted(x, engine.client))
-    piece = graph.add(Stage("gather", 0), ANYWHERE, _joined, *chunks)
-    return remote_array(graph.run([alone(piece)]), piece, x.shape, x.dtype)
+    has_rows = x.ndim and x.size and x.dtype.kind in "biufc"
+    return x if has_rows else x.compute(scheduler=engine.client)
 
 
-@beside_data
-def _checked_points(points: Any) -> Array:
-    return checks.check_points(points)
+def _largest(_: slice, rows: Array) -> float:
+    return abs(rows).max()
 
 
-@beside_data
-def _checked_nugget(nugget: Any, n: int) -> Array:
-    return checks.check_nugget(nugget, n, allow_complex=True)
-
-
-def points_on(engine: Engine, points: Any) -> Array:
+def points_on(engine: Engine, points: Any) -> Any:
     """As `check_points`. On a cluster the result may be a `RemoteArray`."""
-    points = _checked_points(_gathered(points, "points", engine))
-    is_here = engine.client is not None and not isinstance(points, RemoteArray)
-    return upload(engine, points) if is_here and len(points) >= MANY else points
+    points = _lazy(points, engine)
+    if engine.client is None or not checks.is_dask_array(points):
+        points = checks.check_points(points)
+        return spread_out(points, engine) if engine.client and len(points) >= MANY else points
+    checks.numbers(np.empty(0, points.dtype), "points")
+    checks.check_shape_of_points(points.shape)
+    points = spread_out(checked_chunks(points, "points"), engine)
+    checks.check_extent(max(summaries(_largest, points)))
+    return points
 
 
-def nugget_beside(points: Array, nugget: Any, engine: Engine) -> Array:
-    """As `check_nugget`, with complex values allowed. It lies where the points do."""
-    nugget = _checked_nugget(_gathered(nugget, "nugget", engine), len(points))
-    if not isinstance(points, RemoteArray):
-        return np.asarray(nugget)
-    if isinstance(nugget, RemoteArray):
-        return nugget
-    return np.broadcast_to(nugget[0], len(points)) if is_uniform(nugget) else upload(engine, nugget)
+def _some_values(_: slice, rows: Array) -> Array:
+    return rows[[0, (rows != rows[0]).argmax()]]
+
+
+def nugget_beside(points: Array, nugget: Any, engine: Engine) -> Any:
+    """As `check_nugget`, with complex values allowed. A Dask array stays on the workers if the
+    points do, unless it is the same everywhere."""
+    nugget, n = _lazy(nugget, engine), len(points)
+    if not checks.is_dask_array(nugget) or engine.client is None:
+        return checks.check_nugget(nugget, n, allow_complex=True)
+    if not isinstance(points, RemoteArray) or nugget.shape != (n,):
+        return checks.check_nugget(nugget.compute(scheduler=engine.client), n, allow_complex=True)
+    nugget = spread_out(checked_chunks(nugget, "nugget"), engine).columns(0)
+    values = np.concatenate(summaries(_some_values, nugget))
+    return np.broadcast_to(values[0], n) if is_uniform(values) else nugget
 
 
 def summed(nugget: Array, diagonal: Array) -> Array:
     """Their sum. It is `nugget` itself, wherever that lies, if the other adds nothing."""
-    adds_nothing = is_uniform(diagonal) and not diagonal[0] and not np.iscomplexobj(diagonal)
-    return nugget if adds_nothing else nugget + diagonal
+    if not is_uniform(diagonal):
+        return nugget + diagonal
+    if not diagonal[0] and not np.iscomplexobj(diagonal):
+        return nugget
+    is_same = is_uniform(nugget)
+    return np.broadcast_to(nugget[0] + diagonal[0], len(nugget)) if is_same else nugget + diagonal

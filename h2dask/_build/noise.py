@@ -5,13 +5,17 @@ took it for rank would climb to full rank, and gain nothing.
 """
 
 import math
+from functools import partial
 
 import numpy as np
 from scipy.optimize import nnls
 
+from h2dask._batch.blocks import Array
 from h2dask._build.geometry import Geometry
 from h2dask._matrix.source import Source
 from h2dask._policy.thresholds import Noise
+from h2dask._runtime.summaries import summaries
+from h2dask._structure.tree import Boxes
 
 _SIZE, _LEAST_SIZE, _CLUSTERS = 64, 32, 6
 # A square block of white noise has singular values near these, at a half and at three quarters
@@ -21,14 +25,20 @@ _FLAT = 1.4  # how much steeper than that a tail may be
 _MOST = 1e-2  # of a block's entries; more is not noise, but a kernel that does not compress
 
 
+def _centers(size: int, span: slice, coordinates: Array) -> Array:
+    """Of the runs of `size` points that start in a subdomain, as far as they lie in it."""
+    boxes = Boxes.around(coordinates, np.arange(-span.start % size, len(coordinates), size))
+    return (boxes.low + boxes.high) / 2
+
+
 def find_noise(geometry: Geometry, source: Source) -> Noise:
     n, rng = geometry.tree.size, np.random.default_rng(0)
     size = min(_SIZE, n // 16)
     if source.is_compiled or size < _LEAST_SIZE:
         return Noise()
     starts = np.arange(n // size) * size
-    boxes = [side.reduceat(geometry.coordinates, starts) for side in (np.minimum, np.maximum)]
-    centers, squares, noises, tried = (boxes[0] + boxes[1]) / 2, [], [], 0
+    centers = np.concatenate(summaries(partial(_centers, size), geometry.coordinates))[: n // size]
+    squares, noises, tried = [], [], 0
     for own in rng.choice(len(starts), _CLUSTERS, replace=False):
         by_distance = np.argsort(((centers - centers[own]) ** 2).sum(1))
         for other in by_distance[[min(len(starts) // 2, 200), -1]]:

@@ -21,13 +21,14 @@ from h2dask._errors import warn_inaccurate
 from h2dask._matrix import limits
 from h2dask._matrix.data import ExactOperator, H2Data
 from h2dask._matrix.memory import Budget, free_memory
+from h2dask._matrix.shuffle import reordered
 from h2dask._matrix.source import KernelFunction, KernelSource, Source
 from h2dask._policy.costs import CostModel
 from h2dask._policy.plans import BuildPlan, exact_columns, plan_build
 from h2dask._policy.thresholds import BODY_MARGIN, BUILD_RATIO, Scales
-from h2dask._runtime.beside import beside_data
 from h2dask._runtime.blas import one_blas_thread
 from h2dask._runtime.engine import Engine
+from h2dask._runtime.remote import fetched
 from h2dask.kernels import Kernel
 from h2dask.kernels._terms import is_definite
 
@@ -69,7 +70,6 @@ class Problem:
         return cls.of_source(geometry, source, nugget, may_balance=False)
 
     @classmethod
-    @beside_data
     def of_source(
         cls,
         geometry: Geometry,
@@ -86,9 +86,10 @@ class Problem:
         given = diagonal, () if correction is None else correction.data
         if as_complex or any(map(np.iscomplexobj, given)) or source.gives_complex():
             source = replace(source, is_complex=True)
+        nugget = reordered(diagonal, order)
         if may_balance:
             with one_blas_thread:
-                source = balanced_source(geometry, scaled_source(source, diagonal[order]))
+                source = balanced_source(geometry, scaled_source(source, nugget))
         if correction is not None:
             correction = correction[order][:, order]
             if source.symmetric:
@@ -100,7 +101,9 @@ class Problem:
             source = replace(source, correction=csr_array(correction))
         plain = isinstance(source, KernelSource) and correction is None
         semidefinite = plain and isinstance(kernel, Kernel) and is_definite(kernel._terms())
-        nugget = diagonal[order] * (1 if source.scale is None else source.scale**2)
+        if source.scaling is not None or correction is not None:  # each task will need all of it
+            source = fetched(source)
+        nugget = nugget if source.scale is None else nugget * source.scale**2
         return cls.of(geometry, source, nugget, semidefinite)
 
     @cached_property

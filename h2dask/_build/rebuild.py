@@ -15,7 +15,9 @@ def may_rebuild(matrix: H2Data) -> bool:
     wish than the default."""
     is_default = matrix.threshold <= matrix.scales.threshold(None, BUILD_RATIO, matrix.dtype)
     has_exact = matrix.exact is not None and matrix.exact.coordinates is not None
-    return is_default and has_exact and matrix.has_strengths and bool(matrix.bases)
+    tree = matrix.partition.tree  # a store may hold any
+    is_even = (tree.leaf_offsets == tree.even(tree.order, tree.depth).leaf_offsets).all()
+    return is_default and has_exact and is_even and matrix.has_strengths and bool(matrix.bases)
 
 
 def finer_matrix(

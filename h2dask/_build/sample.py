@@ -10,9 +10,6 @@ no other speaks for, are in every sample.
 import math
 from typing import NamedTuple
 
-import numpy as np
-
-from h2dask._batch.blocks import Array, native, prefix_sum
 from h2dask._batch.jit import inner
 from h2dask._batch.lowrank import random_bits
 from h2dask._batch.mat import Mat, column, dense, rows_of
@@ -20,55 +17,16 @@ from h2dask._batch.native import Pointer
 from h2dask._batch.records import Integers, Numbers
 from h2dask._batch.table import get, integers
 from h2dask._batch.workspace import Phase, Work, lap, take
-from h2dask._build.geometry import Geometry
+from h2dask._build.far_field import LANDMARKS, FlatFarField
+from h2dask._build.outer import Columns, add_landmarks, outer_room, pool_outer, uniform
 from h2dask._policy.sampling import Oversampling
-from h2dask._structure.lists import Lists
 
 _BASE_SAMPLES = 32
 _RETRY_STEP = 3.0  # from one attempt to the next
 _TEST_SHARE = 0.5
 _WORTH_THINNING = 3  # times the columns that would be left
 _LEAST_CHANCE = 1 / 32
-_SPARE, _LISTS_WITH_SPARES = 8, 3
 _NEVER_CERTAIN = 0.999  # a point that stands for others must be tested
-
-
-class FlatFarField(NamedTuple):
-    """All levels' lists in one, where cluster i of a level has number 2**level - 1 + i."""
-
-    leaf_offsets: Array
-    ring_offsets: Array
-    ring: Array
-    outer_offsets: Array
-    outer: Array
-    coordinates: Array  # as the tree sees them
-    landmark_offsets: Array  # by leaf
-    landmarks: Array
-
-    @classmethod
-    def of(cls, geometry: Geometry) -> "FlatFarField":
-        def flat(levels: tuple[Lists, ...]) -> Lists:
-            lengths = np.concatenate([lists.lengths for lists in levels])
-            return Lists(prefix_sum(lengths), np.concatenate([lists.members for lists in levels]))
-
-        ring, outer = flat(geometry.far_field.ring), flat(geometry.far_field.outer)
-        return cls(
-            leaf_offsets=geometry.tree.leaf_offsets,
-            ring_offsets=ring.offsets,
-            ring=ring.members,
-            outer_offsets=outer.offsets,
-            outer=outer.members,
-            coordinates=geometry.coordinates,
-            landmark_offsets=np.searchsorted(geometry.landmarks, geometry.tree.leaf_offsets),
-            landmarks=geometry.landmarks,
-        )
-
-    @property
-    def depth(self) -> int:
-        return (len(self.leaf_offsets) - 1).bit_length() - 1
-
-    def aligned(self) -> "FlatFarField":
-        return FlatFarField(*map(native, self))
 
 
 class Below(NamedTuple):
@@ -89,11 +47,6 @@ class Sample(NamedTuple):
     tests_from: int  # the first column that is held back for the test
 
 
-class _Columns(NamedTuple):
-    points: Pointer
-    weights: Pointer
-
-
 class _Box(NamedTuple):
     low: Pointer
     high: Pointer
@@ -103,7 +56,7 @@ class _Box(NamedTuple):
 class _Pool(NamedTuple):
     """Columns, with the probability that each is read."""
 
-    columns: _Columns
+    columns: Columns
     chances: Pointer
     size: int
 
@@ -116,11 +69,6 @@ class Level(NamedTuple):
     number: int
     depth: int
     points: Mat  # `far.coordinates`, a column each
-
-
-@inner
-def _uniform(seed: int, counter: int) -> float:
-    return random_bits(seed, counter) * 2.0**-63
 
 
 @inner
@@ -137,7 +85,7 @@ def _candidate_count(level: Level, i: int) -> int:
 
 
 @inner
-def _candidates(work: Work, level: Level, i: int, out: _Columns, end: int) -> int:
+def _candidates(work: Work, level: Level, i: int, out: Columns, end: int) -> int:
     """Append cluster i's candidates at `end`, and return the new end."""
     if level.number == level.depth:
         for point in range(level.far.leaf_offsets[i], level.far.leaf_offsets[i + 1]):
@@ -181,7 +129,7 @@ def _chances(
     level: Level,
     node: int,
     box: _Box,
-    ring: _Columns,
+    ring: Columns,
     count: int,
     budget: float,
 ) -> Pointer:
@@ -215,9 +163,9 @@ def _chances(
 
 
 @inner
-def _thin(pool: _Pool, testing: int, seed: int, out: _Columns, end: int) -> int:
+def _thin(pool: _Pool, testing: int, seed: int, out: Columns, end: int) -> int:
     """Append a systematic sample. What is certain to be read needs no test."""
-    share, due, chances = _TEST_SHARE if testing else 1.0, _uniform(seed, -1), pool.chances
+    share, due, chances = _TEST_SHARE if testing else 1.0, uniform(seed, -1), pool.chances
     for p in range(pool.size):
         chance = share * chances[p]
         if chances[p] < 1:
@@ -228,49 +176,6 @@ def _thin(pool: _Pool, testing: int, seed: int, out: _Columns, end: int) -> int:
             out.weights[end] = pool.columns.weights[p] / chance**0.5
             end += 1
     return end
-
-
-@inner
-def _draw(first: int, size: int, expected: float, seed: int, out: _Columns, end: int) -> int:
-    """Append about `expected` of `size` points, one from each stratum."""
-    count, place = min(int(expected + _uniform(seed, -1)), size), _uniform(seed, 0)
-    weight, stratum = (size / expected) ** 0.5, size / max(count, 1)
-    for s in range(count):
-        place += 0.618034 - (place >= 0.381966)  # golden steps, which no grid keeps pace with
-        out.points[end] = first + min(int((s + place) * stratum), size - 1)
-        out.weights[end] = weight
-        end += 1
-    return end
-
-
-@inner
-def _outer_room(level: Level, node: int, budget: float) -> int:
-    """The most points that `_pool_outer` can give."""
-    offsets, room = level.far.outer_offsets, 0.0
-    for up in range(level.number):
-        ancestor = ((node + 1) >> up) - 1
-        room += _SPARE * budget + 1 + offsets[ancestor + 1] - offsets[ancestor]
-    return int(min(room, level.points.cols))
-
-
-@inner
-def _pool_outer(work: Work, level: Level, node: int, budget: float, seed: int) -> _Pool:
-    """Points from the outer lists of a cluster and its ancestors, with chances that spread about
-    `budget` evenly over each list. The first lists give spare points, for `_favor_closest`."""
-    far, room, end = level.far, _outer_room(level, node, budget), 0
-    out, chances = _room(work, room), take(work, work.real, room)
-    for up in range(level.number):
-        ancestor, shift = ((node + 1) >> up) - 1, level.depth - level.number + up
-        pieces = far.outer_offsets[ancestor + 1] - far.outer_offsets[ancestor]
-        expected = budget * 0.7**up / pieces  # the farther, the smoother
-        pooled = expected * (_SPARE if up < _LISTS_WITH_SPARES else 1)
-        for p in range(far.outer_offsets[ancestor], far.outer_offsets[ancestor + 1]):
-            first, start = far.leaf_offsets[far.outer[p] << shift], end
-            size = far.leaf_offsets[(far.outer[p] + 1) << shift] - first
-            end = _draw(first, size, min(pooled, size), random_bits(seed, p), out, end)
-            for q in range(start, end):
-                chances[q] = expected / min(pooled, size)
-    return _Pool(out, chances, end)
 
 
 @inner
@@ -290,26 +195,8 @@ def _favor_closest(work: Work, level: Level, box: _Box, pool: _Pool, budget: flo
 
 
 @inner
-def _add_landmarks(level: Level, node: int, out: _Columns, end: int) -> int:
-    """Append those in a cluster's far field. Their weight holds the errors that all the level's
-    clusters leave in one of them, together, to the threshold."""
-    far, weight = level.far, 2.0 ** (level.number / 2)
-    for list_number in range(level.number + 1):
-        up = max(list_number - 1, 0)
-        offsets = far.outer_offsets if list_number else far.ring_offsets
-        members = far.outer if list_number else far.ring
-        ancestor, shift = ((node + 1) >> up) - 1, level.depth - level.number + up
-        for p in range(offsets[ancestor], offsets[ancestor + 1]):
-            first, stop = members[p] << shift, (members[p] + 1) << shift
-            for q in range(far.landmark_offsets[first], far.landmark_offsets[stop]):
-                out.points[end], out.weights[end] = far.landmarks[q], weight
-                end += 1
-    return end
-
-
-@inner
-def _room(work: Work, count: int) -> _Columns:
-    return _Columns(take(work, work.state, count), take(work, work.real, count))
+def _room(work: Work, count: int) -> Columns:
+    return Columns(take(work, work.state, count), take(work, work.real, count))
 
 
 @inner
@@ -317,7 +204,7 @@ def choose_columns(
     work: Work, level: Level, i: int, oversampling: Oversampling, attempt: int
 ) -> Sample:
     """Cluster i's sample, in scratch. Each further attempt takes more columns."""
-    far, node, m = level.far, (1 << level.number) - 1 + i, _candidate_count(level, i)
+    far, node, m = level.far, level.far.nodes[level.number] + i, _candidate_count(level, i)
     rows, count = _room(work, m), 0
     _candidates(work, level, i, rows, 0)
     for p in range(far.ring_offsets[node], far.ring_offsets[node + 1]):
@@ -331,13 +218,16 @@ def choose_columns(
     of_ring = unit * (oversampling.flat_ring if is_flat else oversampling.ring)
     of_outer = unit * (oversampling.flat_outer if is_flat else oversampling.outer)
     chances = _chances(work, level, node, box, ring, count, of_ring)
-    landmarks = far.landmark_offsets[1 << level.depth]
-    cols = _room(work, 2 * (count + _outer_room(level, node, of_outer)) + landmarks)
-    split = end = _add_landmarks(level, node, cols, 0) if landmarks else 0
+    landmarks, most = far.counts[LANDMARKS], outer_room(far, level.number, i, of_outer)
+    most = min(most, level.points.cols)
+    cols = _room(work, 2 * (count + most) + landmarks)
+    split = end = add_landmarks(far, level.number, i, cols) if landmarks else 0
     for testing in range(2):
-        split, seed = end, random_bits(node, 2 * attempt + testing)
+        split, seed = end, random_bits((1 << level.number) - 1 + i, 2 * attempt + testing)
         end = _thin(_Pool(ring, chances, count), testing, seed, cols, end)
-        outer = _pool_outer(work, level, node, of_outer, seed)
+        pooled, odds = _room(work, most), take(work, work.real, most)
+        size = pool_outer(far, level.number, i, of_outer, seed, testing, pooled, odds)
+        outer = _Pool(pooled, odds, size)
         _favor_closest(work, level, box, outer, of_outer)
         end = _thin(outer, testing, seed + 1, cols, end)
     lap(work, Phase.SKETCH.value)

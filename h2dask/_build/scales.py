@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,13 +17,13 @@ from h2dask._policy.thresholds import (
     INDEFINITE_MARGIN,
     Scales,
 )
+from h2dask._runtime.summaries import summaries
 from h2dask._runtime.task import one_blas_thread
 from h2dask._structure.tree import Tree
 
 _SAMPLE = 192
 _SPREAD = 12  # points that must share an eigenvector before it speaks for those not sampled
 _BLOCK, _TYPICAL_BLOCKS = 128, 8
-_CLUSTERS_AT_ONCE = 128  # so that temporaries stay in cache
 _MOST_ASYMMETRY = 1e-6  # relative; more than a callable in single precision makes
 
 
@@ -97,16 +97,31 @@ def _gaps(points: Array, offsets: Array) -> Array:
     return np.array([least, np.add.reduceat(np.where(gaps < np.inf, gaps, 0), offsets[:-1])])
 
 
-def _worst_clusters(source: Source, offsets: Array, nugget: Array) -> Array:
-    """Where small eigenvalues hide from an even sample: the least noise, the tightest cluster,
-    and the closest pair that is adjacent in the tree's order."""
-    starts = offsets[:-1]
-    worst = [np.minimum.reduceat(nugget, starts).argmin(), np.add.reduceat(nugget, starts).argmin()]
-    if isinstance(source, KernelSource) and len(starts) > 1:
-        runs = range(0, len(starts), _CLUSTERS_AT_ONCE)
-        gaps = [_gaps(source.points, offsets[at : at + _CLUSTERS_AT_ONCE + 1]) for at in runs]
-        worst.extend(np.hstack(gaps).argmin(1))
-    return np.unique(worst)
+class _Extremes(NamedTuple):
+    """What has to be looked for among all points. Small eigenvalues hide from an even sample in the
+    clusters with the least noise, the tightest, and that with the closest adjacent pair."""
+
+    scores: Array  # the least by each of these measures,
+    clusters: Array  # and which cluster has it
+    least_nugget: float
+    small_end: float  # of the nugget, with a count of 1
+
+    @classmethod
+    def within(cls, count: int, n: int, span: slice, nugget: Array, *points: Array) -> "_Extremes":
+        """For a subdomain's share of `count` clusters."""
+        first, stop = (((end + 1) * count - 1) // n for end in (span.start, span.stop))
+        offsets, real = np.arange(first, stop + 1) * n // count - span.start, nugget.real
+        noises = [each.reduceat(real, offsets[:-1]) for each in (np.minimum, np.add)]
+        scores = np.vstack([*noises, *(_gaps(x, offsets) for x in points)])
+        return cls(scores.min(1), first + scores.argmin(1), real.min(), _small_end(real, 1))
+
+    @classmethod
+    def of(cls, source: Source, count: int, nugget: Array) -> "_Extremes":
+        points = [source.points] if isinstance(source, KernelSource) and count > 1 else []
+        found = summaries(partial(cls.within, count, len(nugget)), nugget, *points)
+        scores, clusters, least, ends = map(np.array, zip(*found, strict=True))
+        worst = np.unique(np.take_along_axis(clusters, scores.argmin(0)[None], 0))
+        return cls(scores.min(0), worst, least.min(), _small_end(ends, 1))
 
 
 def estimate_scales(source: Source, tree: Tree, nugget: Array, *, semidefinite: bool) -> Scales:
@@ -126,9 +141,8 @@ def estimate_scales(source: Source, tree: Tree, nugget: Array, *, semidefinite: 
             if count > 1
             else 1.0
         )
-        blocks = _diagonal_blocks(
-            source, offsets, nugget, _worst_clusters(source, offsets, nugget.real)
-        )
+        extremes = _Extremes.of(source, count, nugget)
+        blocks = _diagonal_blocks(source, offsets, nugget, extremes.clusters)
         values, worst = np.concatenate(spectra), np.concatenate([*map(spectrum, blocks)])
     seen = np.concatenate([values, worst])
     norm = float(max(norm, np.abs(seen).max()))
@@ -145,8 +159,8 @@ def estimate_scales(source: Source, tree: Tree, nugget: Array, *, semidefinite: 
 
     # Blocks flatter. The step from quarters to blocks tells how much is still to come.
     smallest *= decline**2
-    known = bool(semidefinite and nugget.min() >= 0)
+    known = bool(semidefinite and extremes.least_nugget >= 0)
     smallest /= COVARIANCE_MARGIN if known else DEFINITE_MARGIN
-    if known or 0 < nugget.min() <= seen.min() + rounding:
-        smallest = max(smallest, _small_end(nugget, n))
+    if known or 0 < extremes.least_nugget <= seen.min() + rounding:
+        smallest = max(smallest, extremes.small_end * math.sqrt(n))
     return scales(norm, smallest / uneven, known or (None if seen.max() > rounding else False))

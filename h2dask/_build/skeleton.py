@@ -52,14 +52,8 @@ from h2dask._batch.workspace import (
     release,
     take,
 )
-from h2dask._build.sample import (
-    Below,
-    FlatFarField,
-    Level,
-    Sample,
-    candidate_count,
-    choose_columns,
-)
+from h2dask._build.far_field import FlatFarField
+from h2dask._build.sample import Below, Level, Sample, candidate_count, choose_columns
 from h2dask._matrix.source import Source
 from h2dask._policy.sampling import Oversampling
 from h2dask._policy.thresholds import Noise

@@ -24,10 +24,9 @@ from h2dask._policy.thresholds import (
     PROMISE,
     REBUILD,
 )
-from h2dask._runtime.beside import beside_data
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.records import Run
-from h2dask._runtime.remote import is_uniform
+from h2dask._runtime.summaries import summaries
 
 _WIDE_PROBE, _SPREAD_MARGIN = 16, 1.5  # columns; how much worse than their worst another may be
 _HUGE_NUGGET = 1e6  # times the median one
@@ -116,10 +115,14 @@ def lost_definiteness(matrix: H2Data, factor: FactorData) -> str | None:
     )
 
 
-@beside_data
 def _largest_and_median(nugget: Array) -> tuple[float, float]:
-    sizes = abs(nugget[:1] if is_uniform(nugget) else nugget)
-    return sizes.max(), float(np.median(sizes))
+    """The second is that of the subdomains' medians."""
+    largest, medians = np.transpose(summaries(_own_largest_and_median, nugget))
+    return largest.max(), float(np.median(medians))
+
+
+def _own_largest_and_median(_: slice, nugget: Array) -> Array:
+    return np.quantile(abs(nugget), [1, 0.5])
 
 
 def remedy(matrix: H2Data, factor: FactorData) -> str:

@@ -265,11 +265,9 @@ class Level:
         graph, matrix = self.graph, self.whole.matrix
         around = self.far.union(shard.clusters, with_own=True)
         if matrix.on_demand:
-            supply = graph.record(
-                Evaluated,
-                source=matrix.source_in(graph),
-                skeletons=graph.read(matrix.bases[self.schedule.level], "skeletons", shard, around),
-            )
+            held, bases = matrix.source_in(graph), matrix.bases[self.schedule.level]
+            skeletons = graph.read(bases, held.part, shard, around)
+            supply = graph.record(Evaluated, *held.at_skeletons(skeletons))
         else:
             supply = graph.record(Stored, batches=graph.read(couplings, "blocks", shard))
         part = "weighted_maps" if matrix.on_demand else "maps"

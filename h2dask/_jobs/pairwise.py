@@ -10,6 +10,7 @@ import numpy as np
 from h2dask._build.problem import Problem
 from h2dask._matrix.data import H2Data, source_field
 from h2dask._matrix.entries import largest_entries
+from h2dask._matrix.holdings import holdings
 from h2dask._matrix.memory import free_memory
 from h2dask._matrix.source import Source
 from h2dask._matrix.stages import stored
@@ -27,14 +28,13 @@ _MOST_STORED = 1.5e9  # bytes
 def _survey(source: Source, tree: Tree, pairs: Lists, least: float, engine: Engine) -> Lists:
     """The pairs of tiles that have an entry above `least`. It evaluates every entry once."""
     graph, upper = Graph("survey", engine), pairs.upper()
-    entries, offsets = graph.constant(source), graph.constant(tree.leaf_offsets)
+    held = holdings(graph, source)
     pieces = [
         graph.add(
             Stage("survey", tree.depth),
             shard,
             largest_entries,
-            source=entries,
-            offsets=offsets,
+            *held.at_leaves(tree, upper, shard),
             pairs=upper.pairs(shard.clusters),
         )
         for shard in engine.shards(len(pairs), tree.size**2 / 2 * source.seconds_per_entry)
@@ -59,9 +59,9 @@ def pairwise_matrix(problem: Problem, threshold: float, engine: Engine) -> H2Dat
     own = tuple(Lists.from_pairs(1 << at, *[np.arange(1 << at)] * 2) for at in range(depth))
     partition, graph = Partition(tree, (*own, pairs), none), Graph("build", engine)
 
-    source = source_field(graph.given(problem.source))
+    source = source_field(graph, problem.source)
     matrix = H2Data(partition, problem.source.dtype, None, {}, {}, {}, problem.scales, 0.0)
-    matrix = problem.own(replace(matrix, source=graph.run([source]).kept(source)))
+    matrix = problem.own(replace(matrix, source=source and graph.run([source]).kept(source)))
     room = min(_MOST_STORED, free_memory(engine) / 2)
     if (
         not problem.source.is_compiled

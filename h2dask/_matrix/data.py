@@ -8,16 +8,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from h2dask._batch.blocks import Array
+from h2dask._matrix.holdings import Holdings, holdings
 from h2dask._matrix.source import Source
 from h2dask._matrix.vectors import in_order_of, norms
 from h2dask._pickles import WithFormerNames
 from h2dask._policy.thresholds import ALIKE_ROWS, UNITS_MARGIN, Scales
 from h2dask._policy.thresholds import Noise as Noise  # where old pickles look for it
-from h2dask._runtime.arguments import Argument
-from h2dask._runtime.field import Field, Piece
+from h2dask._runtime.field import Field
 from h2dask._runtime.graph import Graph
 from h2dask._runtime.records import LevelFacts, Run
-from h2dask._runtime.remote import RemoteArray, is_uniform
+from h2dask._runtime.remote import is_uniform
 from h2dask._structure.partition import Partition
 from h2dask.kernels import Kernel
 
@@ -54,7 +54,8 @@ class H2Data(WithFormerNames):
 
     A matrix that evaluates on demand has neither `near` nor `couplings`. Its `source` is a field of
     one piece that holds `exact.source`, and its bases also have "skeletons" s and "weights" R, with
-    S_ij = R_i A[s_i, s_j] R_jᵀ.
+    S_ij = R_i A[s_i, s_j] R_jᵀ. If the points are spread over the workers, there is no such field,
+    and the bases have "sites"; see `holdings`.
 
     A nonsymmetric matrix has two `sides`: each of these blocks has that of Aᵀ beside it. Rows and
     columns share the bases, which are real in value even if their type is complex. With a
@@ -102,12 +103,11 @@ class H2Data(WithFormerNames):
             return self.nugget[:1, None].astype(self.dtype)
         return self.nugget.astype(self.dtype)[np.argsort(self.partition.tree.order), None]
 
-    def source_in(self, graph: Graph) -> Argument:
-        """The source as a task's argument. On a cluster it stays there between graphs."""
-        assert self.source is not None
-        if self.exact and isinstance(self.exact.source.order, RemoteArray):
-            return graph.constant(self.exact.source)  # around the one copy that each worker has
-        return graph.whole(self.source.pieces[0])
+    def source_in(self, graph: Graph) -> Holdings:
+        """How tasks get the source. On a cluster it stays there between graphs."""
+        assert self.exact is not None
+        whole = self.source and graph.whole(self.source.pieces[0])
+        return holdings(graph, self.exact.source, whole)
 
     @property
     def _blocks(self) -> list[Field]:
@@ -116,7 +116,9 @@ class H2Data(WithFormerNames):
 
     @property
     def fields(self) -> list[Field]:
-        return self._blocks if self.source is None else [*self._blocks, self.source]
+        table = getattr(self.exact and self.exact.source, "table", None)
+        source = self.source if table is None else table.field
+        return self._blocks if source is None else [*self._blocks, source]
 
     @property
     def nbytes(self) -> int:
@@ -172,8 +174,11 @@ def basis_parts(has_strengths: bool, on_demand: bool) -> tuple[str, ...]:
     return (*parts, "skeletons", "weights") if on_demand else parts
 
 
-def source_field(piece: Piece) -> Field:
-    return Field(np.zeros(1, np.int32), (piece,))
+def source_field(graph: Graph, source: Source) -> Field | None:
+    """The whole source for an `H2Data`, unless its points are spread over the workers."""
+    if getattr(source, "table", None) is not None:
+        return None
+    return Field(np.zeros(1, np.int32), (graph.given(source),))
 
 
 def level_facts(partition: Partition, ranks: Mapping[int, Array]) -> dict[int, LevelFacts]:

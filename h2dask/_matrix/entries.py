@@ -68,9 +68,10 @@ def near_blocks(
     dtype: DTypeLike,
 ) -> Bundle:
     """The dense blocks of these leaf pairs. `nugget` is for the points of their rows."""
-    (i, j), sizes = native_pairs(pairs), offsets[1:] - offsets[:-1]
+    i, j = native_pairs(pairs)
+    rows, cols = (offsets[side + 1] - offsets[side] for side in (i, j))
     precision = dtype if source.correction is None else source.dtype  # its entries may cancel ours
-    writer = Writer(len(i), source.sides * int(sizes[i] @ sizes[j]), precision)
+    writer = Writer(len(i), source.sides * int(rows @ cols), precision)
     workspace.call(
         _near,
         precision,
@@ -185,7 +186,7 @@ def _largest(
         release(work, marked)
 
 
-def largest_entries(workspace: Workspace, *, source: Source, offsets: Array, pairs: Pairs) -> Array:
+def largest_entries(workspace: Workspace, source: Source, offsets: Array, pairs: Pairs) -> Array:
     """The largest magnitude in the block of each pair of leaves."""
     (i, j), out = native_pairs(pairs), np.zeros(len(pairs[0]))
     workspace.call(_largest, source.dtype, source.evaluator(), points_of(offsets), i, j, out)

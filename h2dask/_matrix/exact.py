@@ -9,6 +9,7 @@ import numpy as np
 from h2dask._batch.blocks import Array
 from h2dask._batch.workspace import Workspace
 from h2dask._matrix.data import H2Data, scaled_norms
+from h2dask._matrix.holdings import holdings
 from h2dask._matrix.matvec import matvec, with_corrections
 from h2dask._matrix.orient import oriented
 from h2dask._matrix.rows import rows_times
@@ -49,9 +50,15 @@ def rows_product(
 
 
 def _subdomain_terms(
-    workspace: Workspace, source: Source, rows: Array, bounds: Array, x: list[Array], sides: int
+    workspace: Workspace,
+    source: Source,
+    shift: int,
+    rows: Array,
+    bounds: Array,
+    x: list[Array],
+    sides: int,
 ) -> Array:
-    spans = zip(pairwise(bounds), x, strict=True)
+    spans = zip(pairwise(bounds - shift), x, strict=True)
     return np.array(
         [rows_times(workspace, source, rows, np.arange(*ends), own, sides) for ends, own in spans]
     )
@@ -64,13 +71,15 @@ def exact_rows(
     Everything is scaled, and in the tree's order. Each subdomain gives its own term."""
     assert matrix.exact is not None
     source, graph, count = matrix.exact.source, Graph("check", engine), len(x.bounds) - 1
-    entries, groups = graph.constant(source), list[list[Piece]]()
+    entries, groups = holdings(graph, source), list[list[Piece]]()
     for some in _in_groups(rows, len(x) // count):
         seconds = sides * len(some) * len(x) * source.seconds_per_entry
         stage, pieces = graph.fresh("exact", count.bit_length() - 1), []
+        held = entries.with_others(some)
         for s in graph.engine.shards(count, seconds):
-            own = some, x.bounds[s.start : s.stop + 1], x.read(graph, s), sides
-            pieces.append(graph.add(stage, s, _subdomain_terms, entries, *own))
+            bounds = x.bounds[s.start : s.stop + 1]
+            own = *held(s, bounds[0], bounds[-1]), bounds, x.read(graph, s), sides
+            pieces.append(graph.add(stage, s, _subdomain_terms, *own))
         groups.append(pieces)
     outcome = graph.run(fetch=sum(groups, []))
     terms = (np.concatenate([*map(outcome.value, pieces)]) for pieces in groups)
@@ -82,8 +91,8 @@ def exact_rows(
     return products
 
 
-def _all_sides(workspace: Workspace, rows: Array, source: Source, *others: Any) -> Array:
-    return np.hstack([*rows_times(workspace, source, rows, *others)])
+def _all_sides(workspace: Workspace, rows: Array, source: Source, shift: int, *rest: Any) -> Array:
+    return np.hstack([*rows_times(workspace, source, rows - shift, *rest)])
 
 
 def exact_columns(
@@ -93,7 +102,11 @@ def exact_columns(
     Everything is scaled, and in the tree's order."""
     assert matrix.exact is not None
     source, graph, k = matrix.exact.source, Graph("check", engine), x.shape[1]
-    args = *map(graph.constant, (source, cols, values)), sides
+    held, shared = holdings(graph, source).with_others(cols), (graph.constant(values), sides)
+
+    def args(shard: Shard, start: int, stop: int) -> tuple[Any, ...]:
+        return *held(shard, start, stop), *shared
+
     seconds = sides * len(cols) * len(x) * source.seconds_per_entry
     work = Work(_all_sides, args, _step(len(cols)), seconds, sides * k, source.dtype)
     both = x.computed(graph, "exact", work)

@@ -118,8 +118,7 @@ class _Stages:
         stage = Stage("near", tree.depth)
         if self.data.near is not None:
             return self._stored(stage, shards, self.data.near, pairs, tree.sizes(tree.depth), x)
-        offsets = self.graph.constant(tree.leaf_offsets)
-        return self._evaluated(stage, shards, pairs, tree.sizes(tree.depth), x, offsets)
+        return self._evaluated(stage, shards, pairs, tree.sizes(tree.depth), x)
 
     def couple(self, level: int, x_hat: Field) -> Field:
         data, stage = self.data, Stage("couple", level)
@@ -127,7 +126,7 @@ class _Stages:
         shards = self.shards(blocks, pairs, data.ranks[level])
         if blocks is not None:
             return self._stored(stage, shards, blocks, pairs, data.ranks[level], x_hat)
-        return self._evaluated(stage, shards, pairs, data.ranks[level], x_hat, None)
+        return self._evaluated(stage, shards, pairs, data.ranks[level], x_hat)
 
     def _stored(
         self, stage: Stage, shards: list[Shard], blocks: Field, pairs: Lists, sizes: Array, x: Field
@@ -145,33 +144,35 @@ class _Stages:
         )
 
     def _evaluated(
-        self,
-        stage: Stage,
-        shards: list[Shard],
-        pairs: Lists,
-        sizes: Array,
-        x: Field,
-        leaf_offsets: Any,
+        self, stage: Stage, shards: list[Shard], pairs: Lists, sizes: Array, x: Field
     ) -> Field:
+        held, tree = self.data.source_in(self.graph), self.data.partition.tree
+
         def inputs(shard: Shard) -> dict[str, Any]:
             read = partial(self.graph.read, x, shard=shard, rows=around(pairs, shard), halo=False)
+            if stage.name == "near":
+                (source, points), part = held.at_leaves(tree, pairs, shard), "vectors"
+            else:
+                (source, points), part = held.at_skeletons(read("points")), "at_points"
             return {
-                "points": read("points") if leaf_offsets is None else leaf_offsets,
-                "x": read("at_points" if leaf_offsets is None else "vectors"),
+                "source": source,
+                "points": points,
+                "x": read(part),
                 "pairs": self.graph.constant(pairs.pairs(shard.clusters), shard.worker),
                 "clusters": shard.clusters,
                 "room": _terms_room(pairs, sizes, shard),
             }
 
-        source, function = self.data.source_in(self.graph), product.across_evaluated
-        return stage_of(self.graph, stage, shards, function, inputs, source=source, side=self.side)
+        return stage_of(self.graph, stage, shards, product.across_evaluated, inputs, side=self.side)
 
     def up(self, level: int, below: Field) -> Field:
         graph, data, bases = self.graph, self.data, self.data.bases[level]
         span = 1 if level == data.partition.tree.depth else 2
+        parts = {}
+        if data.on_demand:
+            parts = {"weights": "weights", "skeletons": data.source_in(graph).part}
 
         def inputs(shard: Shard) -> dict[str, Any]:
-            parts = ("weights", "skeletons") if data.on_demand else ()
             return {
                 "bases": graph.read(bases, "blocks", shard),
                 "x": graph.read(
@@ -179,7 +180,7 @@ class _Stages:
                 ),
                 "clusters": shard.clusters,
                 "ranks": data.ranks[level][shard.clusters],
-            } | {part: graph.read(bases, part, shard) for part in parts}
+            } | {name: graph.read(bases, part, shard) for name, part in parts.items()}
 
         stage = Stage("up", level)
         return stage_of(graph, stage, self._follow(bases), product.up, inputs, span=span)

@@ -11,7 +11,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from h2dask._batch.blocks import Array, Batches, Blocks, Bundle, block_ids
+from h2dask._batch.blocks import Array, Batches, Bundle
 from h2dask._batch.workspace import Workspace
 from h2dask._matrix import vectors
 from h2dask._matrix.tree_vectors import Span, TreeVectors, Work, in_steps, steps_within
@@ -20,14 +20,9 @@ from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Field, Piece, Shard
 from h2dask._runtime.graph import Graph, Outcome
 from h2dask._runtime.records import Stage
+from h2dask._runtime.remote import read_run, rows_bundle
 
 _MOST_DEFERRED = 12  # operations in sequence, each of which keeps its operands alive
-
-
-def rows_bundle(rows: Array, first: int, bounds: Array) -> Bundle:
-    """The subdomains from number `first` on, which lie between these `bounds`, as blocks."""
-    ids = block_ids(first + np.arange(len(bounds) - 1))
-    return Bundle(rows=Blocks.over(rows.ravel(), ids, rows.shape[1], np.diff(bounds)))
 
 
 def _subdomains(batches: Batches, start: int, stop: int) -> list[Array]:
@@ -119,7 +114,7 @@ class RemoteVectors(TreeVectors):
     def read(self, graph: Graph, shard: Shard) -> Argument:
         if not isinstance(self.value, Field | _Step):
             bounds = self.bounds_of(shard)
-            rows = graph.rows(self.value, bounds[0], bounds[-1], shard.worker)
+            rows = read_run(graph, self.value, shard, bounds)
             return graph.record(_cut, rows=rows, bounds=bounds)
         batches = graph.read(self._field(graph), "rows", shard)
         return graph.record(_subdomains, batches=batches, start=shard.start, stop=shard.stop)
@@ -129,9 +124,8 @@ class RemoteVectors(TreeVectors):
         for shard in graph.engine.shards(count, work.seconds):
             bounds = self.bounds_of(shard)
             arguments = shard.start, bounds, work.function, steps_within(bounds, work.step)
-            shares.append(
-                (shard.clusters, graph.add(stage, shard, _compute, *arguments, *work.args))
-            )
+            own = work.args(shard, bounds[0], bounds[-1])
+            shares.append((shard.clusters, graph.add(stage, shard, _compute, *arguments, *own)))
         field = Field.of(count, shares)
         field = graph.run([field]).kept(field)
         return RemoteVectors(self.order, graph.engine, work.columns, work.dtype, field)

@@ -16,7 +16,7 @@ from h2dask._batch.evaluator import Evaluator
 from h2dask._batch.jit import compiled
 from h2dask._batch.requests import Request, fill_blocks, rescale_blocks
 from h2dask._batch.workspace import Phase, Workspace, borrowed_workspace, thread_workspace
-from h2dask._runtime.beside import beside_data
+from h2dask._runtime.remote import RemoteArray
 from h2dask.kernels import Kernel
 from h2dask.kernels._filling import closure_of
 from h2dask.kernels._terms import has_kink, shortest_length
@@ -150,7 +150,6 @@ class Source(ABC):
         with workspace.phase(Phase.EVALUATE):
             _side_by_side(sides, native(sizes, np.int64), out)
 
-    @beside_data
     def block(self, rows: Array, cols: Array, side: int = 0) -> Array:
         """One block with its correction, outside of any task."""
         out = np.empty(len(rows) * len(cols), self.dtype)
@@ -235,6 +234,40 @@ class KernelSource(Source):
     def in_order(self, order: Array) -> "KernelSource":
         """A source in the caller's order, brought into another."""
         return replace(self, order=order, points=self.points[order])
+
+    @property
+    def table(self) -> RemoteArray | None:
+        """If tasks can do with a few of its points, the rows on the workers that hold them: each
+        ends with a point, its number in the caller's order, and its position."""
+        is_plain = self.balance is None and self.scale is None and self.correction is None
+        return self.points.base if is_plain and isinstance(self.points, RemoteArray) else None
+
+    @cached_property
+    def bare(self) -> "KernelSource":
+        """The source without its points, which `of_rows` gives it."""
+        return replace(
+            self, order=np.empty(0, np.int64), points=np.empty((0, self.points.shape[1]))
+        )
+
+    def of_rows(self, *parts: Array) -> "KernelSource":
+        """The source among the points in these rows of a `table`."""
+        rows, d = np.concatenate(parts) if len(parts) > 1 else parts[0], self.points.shape[1]
+        return replace(
+            self, order=rows[:, -2].astype(np.int64), points=native(rows[:, -2 - d : -2])
+        )
+
+    def among(self, positions: Array) -> "KernelSource":
+        """An unscaled source among a few of its points, in this process."""
+        if self.table is not None:
+            return self.of_rows(self.table[positions])
+        return replace(self, order=self.order[positions], points=self.points[positions])
+
+    def block(self, rows: Array, cols: Array, side: int = 0) -> Array:
+        if self.table is None:
+            return super().block(rows, cols, side)
+        both = np.concatenate([rows, cols])
+        numbers = np.arange(len(both))
+        return self.among(both).block(numbers[: len(rows)], numbers[len(rows) :], side)
 
     @property
     def is_compiled(self) -> bool:

@@ -10,13 +10,13 @@ from h2dask._batch.blocks import Array
 from h2dask._matrix.data import H2Data
 from h2dask._matrix.entries import couplings, near_blocks
 from h2dask._matrix.finish import regroup
+from h2dask._matrix.holdings import Holdings
 from h2dask._matrix.wiring import around, stage_of
-from h2dask._runtime.arguments import Argument
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Field, Shard
 from h2dask._runtime.graph import Graph
 from h2dask._runtime.records import Stage
-from h2dask._runtime.remote import is_uniform
+from h2dask._runtime.remote import is_uniform, read_run
 from h2dask._structure.partition import Partition
 
 SECONDS_PER_ENTRY = 3e-9
@@ -28,7 +28,7 @@ class Wiring:
 
     graph: Graph
     partition: Partition
-    source: Argument
+    source: Holdings
     dtype: np.dtype
     seconds_per_entry: float = SECONDS_PER_ENTRY / 2  # to evaluate it, on all sides
 
@@ -45,16 +45,15 @@ def near_stage(wiring: Wiring, nugget: Array, readers: Sequence[Shard] = ()) -> 
     they are made on the workers of their `readers`, if those are known."""
     graph, partition = wiring.graph, wiring.partition
     tree, upper = partition.tree, partition.near[-1].upper()
-    entries, offsets = partition.near_entries / 2, graph.constant(tree.leaf_offsets)
-    uniform = is_uniform(nugget)
+    entries, uniform = partition.near_entries / 2, is_uniform(nugget)
 
     def inputs(shard: Shard) -> dict[str, Any]:
-        start, stop = tree.leaf_offsets[[shard.start, shard.stop]]
+        ends = tree.leaf_offsets[[shard.start, shard.stop]]
+        source, offsets = wiring.source.at_leaves(tree, upper, shard)
         return {
             "pairs": graph.constant(upper.pairs(shard.clusters), shard.worker),
-            "nugget": nugget[0].item()
-            if uniform
-            else graph.rows(nugget, start, stop, shard.worker),
+            "nugget": nugget[0].item() if uniform else read_run(graph, nugget, shard, ends),
+            "source": source,
             "offsets": offsets,
         }
 
@@ -62,25 +61,24 @@ def near_stage(wiring: Wiring, nugget: Array, readers: Sequence[Shard] = ()) -> 
     stage, shards = Stage("near", tree.depth), graph.engine.shards(len(upper), seconds, 8 * entries)
     if graph.engine.remote and len(readers) > len(shards):
         shards = list(readers)
-    return stage_of(
-        graph, stage, shards, near_blocks, inputs, source=wiring.source, dtype=wiring.dtype
-    )
+    return stage_of(graph, stage, shards, near_blocks, inputs, dtype=wiring.dtype)
 
 
 def coupling_stage(wiring: Wiring, level: int, skeletons: Field) -> Field:
     graph, upper = wiring.graph, wiring.partition.far[level].upper()
 
     def inputs(shard: Shard) -> dict[str, Any]:
+        rows, held = around(upper, shard), wiring.source
+        source, points = held.at_skeletons(graph.read(skeletons, held.part, shard, rows))
         return {
             "pairs": graph.constant(upper.pairs(shard.clusters), shard.worker),
-            "skeletons": graph.read(skeletons, "skeletons", shard, around(upper, shard)),
-            "weights": graph.read(skeletons, "weights", shard, around(upper, shard)),
+            "source": source,
+            "skeletons": points,
+            "weights": graph.read(skeletons, "weights", shard, rows),
         }
 
     stage, shards = Stage("couple", level), skeletons.shards()
-    return stage_of(
-        graph, stage, shards, couplings, inputs, source=wiring.source, dtype=wiring.dtype
-    )
+    return stage_of(graph, stage, shards, couplings, inputs, dtype=wiring.dtype)
 
 
 def storing(graph: Graph, matrix: H2Data) -> H2Data:

@@ -7,11 +7,12 @@ import numpy as np
 
 from h2dask._batch.blocks import OFFSET, Array, Batches, Blocks, Bundle, block_ids, runs
 from h2dask._batch.workspace import Workspace
-from h2dask._matrix.remote_vectors import RemoteVectors, rows_bundle
+from h2dask._matrix.remote_vectors import RemoteVectors
 from h2dask._matrix.tree_vectors import LocalVectors
 from h2dask._runtime.field import Field, Shard
 from h2dask._runtime.graph import Graph
 from h2dask._runtime.records import LevelFacts, Run, Stage
+from h2dask._runtime.remote import rows_bundle
 from h2dask._structure.tree import Tree
 
 Vectors = Any  # an (n, k) array in the caller's order, or `TreeVectors`

@@ -1,8 +1,4 @@
-"""Vectors in the tree's order, for Krylov steps and checks. They can stay on the workers.
-
-Their rows are cut into subdomains, whose bounds follow from n alone. Whatever is summed over rows
-is summed in each subdomain first, so that it has the same bits wherever the vectors lie.
-"""
+"""Vectors in the tree's order, for Krylov steps and checks. They can stay on the workers."""
 
 import operator
 from abc import ABC, abstractmethod
@@ -20,8 +16,7 @@ from h2dask._runtime.arguments import Argument
 from h2dask._runtime.field import Shard
 from h2dask._runtime.graph import Graph
 from h2dask._runtime.records import Stage
-
-_SUBDOMAIN = 1 << 15  # the most points
+from h2dask._structure.subdomains import subdomain_bounds
 
 RowTask = Callable[..., Array]  # (workspace, positions, *args), with a row for each position
 
@@ -30,17 +25,11 @@ class Work(NamedTuple):
     """Vectors whose rows take so long that they need tasks of their own."""
 
     function: RowTask
-    args: tuple[Argument, ...]
+    args: Callable[[Shard, int, int], tuple[Argument, ...]]  # for a shard's run of positions
     step: int  # rows for each call
     seconds: float
     columns: int
     dtype: np.dtype
-
-
-def subdomain_bounds(n: int) -> Array:
-    """Where each subdomain starts, with n at the end. They are the clusters of one level."""
-    count = 1 << ((n - 1) // _SUBDOMAIN).bit_length()
-    return np.arange(count + 1) * n // count
 
 
 def _side_by_side(*parts: Array) -> Array:
@@ -196,10 +185,11 @@ class LocalVectors(TreeVectors):
 
     def computed(self, graph: Graph, name: str, work: Work) -> TreeVectors:
         starts, stage = steps_within(self.bounds, work.step), Stage(name, 0)
-        pieces = [
-            graph.add(stage, s, in_steps, work.function, starts[s.start : s.stop + 1], *work.args)
-            for s in graph.engine.shards(len(starts) - 1, work.seconds)
-        ]
+        pieces = []
+        for s in graph.engine.shards(len(starts) - 1, work.seconds):
+            own = starts[s.start : s.stop + 1]
+            args = work.args(s, own[0], own[-1])
+            pieces.append(graph.add(stage, s, in_steps, work.function, own, *args))
         return self.like(np.concatenate([*map(graph.run(fetch=pieces).value, pieces)]))
 
 

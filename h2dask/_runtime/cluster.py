@@ -2,7 +2,7 @@
 
 import uuid
 from collections import Counter, defaultdict
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -15,8 +15,6 @@ from distributed import Client, Future
 
 from h2dask._runtime.parcels import Parcel, pack, unpack
 from h2dask._runtime.placement import ASSIGNED, NOWHERE, PLACE
-from h2dask._runtime.remote import RemoteArray
-from h2dask._runtime.replicas import replicate
 from h2dask._runtime.waiting import wait_for
 
 _MESSAGE = 4 << 20  # bytes of input per submission, well below Dask's large-graph warning
@@ -44,18 +42,8 @@ class _Share:
     inputs: dict[Key, Any]
 
 
-class _Packed(NamedTuple):
-    """An input as the keys of its parcel's chunks, and the remote arrays that it holds."""
-
-    buffers: Any
-    arrays: list[RemoteArray]
-    chunks: list[TaskRef]
-
-
-def _unpack(buffers: Any, count: int, *values: Any) -> Any:
-    """From the results of `count` remote arrays, and then the chunks of a parcel."""
-    arrays, chunks = values[:count], values[count:]
-    return unpack(Parcel(buffers, np.concatenate(chunks)), [each.array for each in arrays])
+def _unpack(buffers: Any, *chunks: Any) -> Any:
+    return unpack(Parcel(buffers, np.concatenate(chunks)))
 
 
 def _step(share: _Share, number: int, *values: Any) -> Any:
@@ -74,13 +62,9 @@ class _Submission:
     the graph's own message goes ahead in small graphs.
     """
 
-    def __init__(self, client: Client, plan: Plan, workers: Sequence[str | None]) -> None:
-        self._workers, self._copies = workers, dict[Key, Future]()
-        self._client, self._assignments, self._token = (
-            client,
-            dict(plan.assignments),
-            uuid.uuid4().hex,
-        )
+    def __init__(self, client: Client, plan: Plan) -> None:
+        self._client, self._token = client, uuid.uuid4().hex
+        self._assignments = dict(plan.assignments)
         self._priorities, self._places = dict.fromkeys(plan.urgent, 1), dict(plan.places)
         self._tasks: dict[Key, Any] = {}
         self._unsent: dict[Key, Any] = {}
@@ -89,41 +73,19 @@ class _Submission:
         self._receipt: Future | None = None
         self.futures: list[Future] = []
 
-    def _packed(self, value: Any) -> tuple[Parcel, list[RemoteArray]]:
-        """The value without the arrays that are on this cluster already, and those arrays."""
-        numbers, arrays = dict[Key, int](), list[RemoteArray]()
-
-        def number_of(part: Any) -> int | None:
-            if type(part) is not RemoteArray or part.client is not self._client:
-                return None
-            if numbers.setdefault(part.future.key, len(arrays)) == len(arrays):
-                arrays.append(part)
-            return numbers[part.future.key]
-
+    def _add_input(self, key: Key, value: Any, readers: int = 1) -> tuple[Any, ...] | None:
+        """Return the arguments of `_unpack` if each worker should call it for itself, because the
+        value is large and is to travel compressed to many."""
         try:
-            return pack(value, number_of), arrays
+            buffers, data = pack(value)
         except Exception as error:
             raise TypeError(
                 f"an input cannot be sent to the workers ({error}); a kernel or other callable "
                 "must be picklable to run on a cluster, or else pass `scheduler='threads'`"
             ) from error
-
-    def _add_unpacking(self, key: Key, packed: _Packed) -> None:
-        """With the copies of the remote arrays that lie on the key's own worker."""
-        if worker := self._assignments.get(key):
-            replicate(packed.arrays, self._workers)
-        futures = [array.copies.get(worker, array.future) for array in packed.arrays]
-        self._copies |= {future.key: future for future in futures}
-        arrays = [TaskRef(future.key) for future in futures]
-        self._tasks[key] = Task(key, _unpack, packed.buffers, len(arrays), *arrays, *packed.chunks)
-
-    def _add_input(self, key: Key, value: Any, readers: int = 1) -> _Packed | None:
-        """Return it if each worker should unpack it for itself: around its own copies of remote
-        arrays, or because it is large and is to travel compressed to many."""
-        (buffers, data), arrays = self._packed(value)
         is_common = readers > _FEW_READERS and sum(nbytes for nbytes, _ in buffers) > _SMALL
-        if len(data) <= _MESSAGE and not arrays and not is_common:
-            self._send(key, Task(key, _unpack, buffers, 0, data), len(data))
+        if len(data) <= _MESSAGE and not is_common:
+            self._send(key, Task(key, _unpack, buffers, data), len(data))
             return None
         parts = []
         for start in range(0, len(data), _MESSAGE):
@@ -134,8 +96,8 @@ class _Submission:
             self._assignments[part] = self._assignments.get(key)
             self._send(part, DataNode(part, chunk), len(chunk))
             parts.append(TaskRef(part))
-        self._add_unpacking(key, packed := _Packed(buffers, arrays, parts))
-        return packed if arrays or is_common else None
+        self._tasks[key] = Task(key, _unpack, buffers, *parts)
+        return (buffers, *parts) if is_common else None
 
     def add_graph(
         self, tasks: Mapping[Key, Task], inputs: Mapping[Key, Any], keys: list[Key]
@@ -160,7 +122,7 @@ class _Submission:
                 if packed and key in needs[number]:
                     copy = copies[key] = (f"unpack-{self._token}", len(self._assignments))
                     self._assignments[copy] = worker
-                    self._add_unpacking(copy, packed)
+                    self._tasks[copy] = Task(copy, _unpack, *packed)
             for step, (task, others) in enumerate(steps):
                 references = (TaskRef(copies.get(key, key)) for key in others)
                 self._tasks[task.key] = Task(task.key, _step, TaskRef(name), step, *references)
@@ -185,7 +147,7 @@ class _Submission:
     def run(self, keys: list[Key]) -> None:
         """The scheduler takes graphs in concurrently with each other and with releases. So what
         went ahead must be there first, and be held until a receipt shows that the graph is in."""
-        wait_for(self._client, [*self._ahead, *self._copies.values()])
+        wait_for(self._client, self._ahead)
         receipt = f"receipt-{self._token}"
         self._priorities[receipt] = 1
         tasks = {**self._unsent, **self._tasks, receipt: Task(receipt, _nothing)}
@@ -211,11 +173,9 @@ class _Submission:
             self._receipt.add_done_callback(release)
 
 
-def compute_on_cluster(
-    client: Client, plan: Plan, workers: Sequence[str | None]
-) -> tuple[list[tuple[Future, int]], list[Any]]:
+def compute_on_cluster(client: Client, plan: Plan) -> tuple[list[tuple[Future, int]], list[Any]]:
     """Futures and sizes of the keys to keep, and values of the keys to fetch."""
-    submission, keep, fetch = _Submission(client, plan, workers), plan.keep, plan.fetch
+    submission, keep, fetch = _Submission(client, plan), plan.keep, plan.fetch
     try:
         local = {key: value for key, value in plan.inputs.items() if not isinstance(value, Future)}
         submission.add_graph(plan.tasks, local, keep + fetch)

@@ -13,7 +13,7 @@ from h2dask._runtime.engine import Engine
 def execute(engine: Engine, plan: Plan) -> tuple[list[tuple[Any, int]], list[Any]]:
     """Each result to keep, or a future of it, with its size; and the results to fetch."""
     if engine.client is not None:
-        return compute_on_cluster(engine.client, plan, engine.workers)
+        return compute_on_cluster(engine.client, plan)
     assert not any(isinstance(value, Future) for value in plan.inputs.values())
     inputs = {key: DataNode(key, value) for key, value in plan.inputs.items()}
     options = {"num_workers": engine.threads} if engine.is_capped else {}

@@ -6,7 +6,6 @@ import uuid
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from operator import getitem
 from typing import Any
 
 import numpy as np
@@ -26,7 +25,6 @@ from h2dask._runtime.halos import Need, Unpacked, Want, cut, share, shipments
 from h2dask._runtime.progress import showing_progress
 from h2dask._runtime.recorder import recording
 from h2dask._runtime.records import NO_COLOR, LevelFacts, Run, Stage, TaskId
-from h2dask._runtime.remote import RemoteArray
 from h2dask._runtime.task import perform
 
 _FUSED = ("solve", "matvec")  # the kinds whose steps are on vectors
@@ -143,12 +141,6 @@ class Graph:
         if id(value) not in self._constants:
             self._constants[id(value)] = Whole(self.given(value, worker).key), value
         return self._constants[id(value)][0]
-
-    def rows(self, array: Array, start: int, stop: int, worker: str | None) -> Argument:
-        """A run of an array's rows as an argument, wherever the array is."""
-        if isinstance(array, RemoteArray):
-            return Call(getitem, self.constant(array), slice(start, stop))
-        return self.constant(array[start:stop], worker)
 
     def record(self, kind: Callable[..., Any], /, *args: Argument, **fields: Argument) -> Call:
         """An argument that reaches the task as the named record `kind(*args, **fields)`."""

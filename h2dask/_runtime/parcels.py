@@ -6,7 +6,6 @@ keeps each input for recovery, and lists of clusters shrink about tenfold.
 
 import io
 import pickle
-from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -16,8 +15,6 @@ import numpy as np
 from h2dask._batch.blocks import Array
 
 _OWN_BUFFER, _SEGMENT = 1 << 14, 1 << 22  # bytes
-
-Numbering = Callable[[Any], int | None]
 
 
 class Parcel(NamedTuple):
@@ -35,28 +32,13 @@ def _codec() -> Any:
 
 
 class _Pickler(cloudpickle.Pickler):
-    def __init__(self, stream: io.BytesIO, stays_inside: Any, number_of: Numbering) -> None:
-        self._number_of = number_of
-        super().__init__(stream, 5, stays_inside)
-
-    def persistent_id(self, value: Any) -> int | None:
-        return self._number_of(value)
-
     def reducer_override(self, value: Any) -> Any:
         if type(value) is np.ndarray and value.ndim and len(value) > 1 and not value.strides[0]:
             return np.broadcast_to, (value[0], value.shape)
         return super().reducer_override(value)
 
 
-class _Unpickler(pickle.Unpickler):
-    numbered: Sequence[Any]
-
-    def persistent_load(self, number: int) -> Any:
-        return self.numbered[number]
-
-
-def pack(value: Any, number_of: Numbering) -> Parcel:
-    """Objects that have a number are left out. The receiver must have them."""
+def pack(value: Any) -> Parcel:
     stream, buffers = io.BytesIO(), list[Array]()
 
     def stays_inside(buffer: pickle.PickleBuffer) -> bool:
@@ -65,7 +47,7 @@ def pack(value: Any, number_of: Numbering) -> Parcel:
             buffers.append(np.frombuffer(raw, {4: np.uint32, 8: np.uint64}.get(size, np.uint8)))
         return raw.nbytes < _OWN_BUFFER
 
-    _Pickler(stream, stays_inside, number_of).dump(value)
+    _Pickler(stream, 5, stays_inside).dump(value)
     layout, segments = [], []
     for buffer in (np.frombuffer(stream.getbuffer(), np.uint8), *buffers):
         step = _SEGMENT // buffer.itemsize
@@ -75,13 +57,11 @@ def pack(value: Any, number_of: Numbering) -> Parcel:
     return Parcel(layout, np.frombuffer(b"".join(segments), np.uint8))
 
 
-def unpack(parcel: Parcel, numbered: Sequence[Any]) -> Any:
+def unpack(parcel: Parcel) -> Any:
     buffers, at = [], 0
     for nbytes, sizes in parcel.buffers:
         buffers.append(buffer := np.empty(nbytes, np.uint8))
         for start, size in zip(range(0, nbytes, _SEGMENT), sizes, strict=True):
             _codec().decode(parcel.data[at : at + size], buffer[start : start + _SEGMENT])
             at += size
-    unpickler = _Unpickler(io.BytesIO(buffers[0].data), buffers=buffers[1:])
-    unpickler.numbered = numbered
-    return unpickler.load()
+    return pickle.loads(buffers[0].data, buffers=buffers[1:])

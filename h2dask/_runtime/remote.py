@@ -1,76 +1,139 @@
-"""Arrays with a row for each point that lie on a worker, and not on the client.
+"""Arrays with a row for each point, of which each worker holds a run, and the client none.
 
-Tasks get them from worker to worker, wherever one stands in their arguments. To any other code one
-acts as the NumPy array, which is then fetched. So forgetting one costs memory, and nothing else.
+Tasks read the rows that they need, and the client can pick a few. To any other code one acts as the
+NumPy array, which is then fetched. So forgetting one costs memory, and nothing else.
 """
 
 import dataclasses
+from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
-from dask.sizeof import sizeof
-from distributed import Client, Future
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from h2dask._batch.blocks import Array, native
-from h2dask._runtime.waiting import wait_for
+from h2dask._batch.blocks import OFFSET, Array, Batches, Blocks, Bundle, block_ids, prefix_sum, runs
+from h2dask._runtime.arguments import Argument
+from h2dask._runtime.engine import Engine
+from h2dask._runtime.field import Field, Shard
+from h2dask._runtime.graph import Graph
+from h2dask._runtime.waiting import check_alive, wait_for
 
 Value = TypeVar("Value")
+MOST_PICKED = 1 << 18  # rows; for more, the whole array is fetched
 
 
-class Aligned:
-    """An array as a task's result. It is aligned once on arrival, and not by each reader."""
-
-    def __init__(self, array: Array) -> None:
-        self.array = native(array)
-        self.nbytes = self.array.nbytes
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Aligned, (self.array,)
+def rows_bundle(rows: Array, first: int, bounds: Array) -> Bundle:
+    """The rows between these `bounds`, as blocks from number `first` on."""
+    ids = block_ids(first + np.arange(len(bounds) - 1))
+    return Bundle(rows=Blocks.over(rows.ravel(), ids, rows.shape[1], np.diff(bounds)))
 
 
-@sizeof.register(Aligned)
-def _sizeof_aligned(aligned: Aligned) -> int:
-    return aligned.nbytes
+class Layout(NamedTuple):
+    """Rows in `count` blocks of equal height, and the `columns` of them that an array has."""
+
+    height: int
+    count: int  # type: ignore[assignment]
+    columns: slice | int
+    dtype: np.dtype
+
+    def start(self, block: Any) -> Any:
+        return block * self.height // self.count
+
+    def block(self, row: Any) -> Any:
+        return ((row + 1) * self.count - 1) // self.height
+
+    def view(self, rows: Array) -> Array:
+        return np.ascontiguousarray(rows[:, self.columns], self.dtype)
+
+    def take(self, batches: Batches, starts: Array, stops: Array) -> Array:
+        """These runs of rows one after another, from batches that each hold some of the blocks."""
+        batches, places, taken = [*filter(len, batches)], prefix_sum(stops - starts), 0
+        out = np.empty((places[-1], width := batches[0].rows[0]), batches[0].data.dtype)
+        row = np.dtype((np.void, out.itemsize * width))  # NumPy is slow to index short rows
+        for batch in batches:
+            blocks = batch.i
+            low = np.maximum(starts, self.start(blocks[0]))
+            lengths = np.minimum(stops, self.start(blocks[-1] + 1)) - low
+            low, lengths, targets = (x[lengths > 0] for x in (low, lengths, places[:-1] - starts))
+            at = blocks.searchsorted(first := self.block(low))
+            last = self.block(low + lengths - 1)
+            if (blocks.take(at + last - first, mode="clip") != last).any():
+                break
+            sources = batch.index[at, OFFSET] // width + low - self.start(first)
+            values = batch.data.view(row)[runs(sources, lengths)]
+            out.view(row)[:, 0][runs(targets + low, lengths)] = values
+            taken += len(values)
+        if taken != len(out):
+            raise LookupError("a task lacks some of its rows")
+        return self.view(out)
 
 
-def _pick(aligned: Aligned, index: Any) -> Array:
-    return aligned.array[index]
+def _pick(bundle: Bundle, layout: Layout, starts: Array, stops: Array) -> Array:
+    return layout.take(bundle["rows"], starts, stops)
 
 
 class RemoteArray(NDArrayOperatorsMixin):
-    """The array of the `Aligned` that is the result of `future`."""
+    """The pieces of `field` are runs of subdomains, and have the part "rows"."""
 
-    def __init__(self, future: Future, shape: tuple[int, ...], dtype: np.dtype) -> None:
-        self.future, self.shape, self.dtype = future, shape, dtype
+    def __init__(
+        self, engine: Engine, field: Field, shape: tuple[int, ...], dtype: Any, columns: Any = None
+    ) -> None:
+        self.engine, self.field, self.shape, self.dtype = engine, field, shape, np.dtype(dtype)
         self.ndim, self.size = len(shape), int(np.prod(shape))
-        self.nbytes = self.size * dtype.itemsize
-        self.copies: dict[str | None, Future] = {}  # by worker; see `replicas`
+        self.nbytes, self.base = self.size * self.dtype.itemsize, None
+        columns = slice(None) if columns is None else columns
+        self.layout = Layout(shape[0], len(field.owner), columns, self.dtype)
 
-    @property
-    def client(self) -> Client:
-        return self.future.client
+    def columns(self, chosen: slice | int, dtype: Any = None) -> "RemoteArray":
+        """Some of its columns, as an array whose `base` it is."""
+        shape = len(self), *np.arange(self.shape[1])[chosen].shape
+        view: Any = RemoteArray(self.engine, self.field, shape, dtype or self.dtype, chosen)
+        view.base = self
+        return view
 
-    def _result(self, future: Future) -> Any:
-        wait_for(self.client, [future])
-        return future.result()
+    def read(
+        self, graph: Graph, shard: Shard, starts: Any, stops: Any, *, halo: bool = True
+    ) -> Argument:
+        """These runs of rows one after another, as an argument for a task of `shard`."""
+        starts, stops = (np.array(each, np.int64, ndmin=1) for each in (starts, stops))
+        first, last = self.layout.block(starts), self.layout.block(stops - 1)
+        blocks = np.unique(runs(first, last + 1 - first))
+        batches = graph.read(self.field, "rows", shard, blocks, halo=halo)
+        return graph.record(Layout.take, self.layout, batches, starts, stops)
+
+    def _picked(self, starts: Array, stops: Array) -> Array:
+        """These runs of rows, which ascend, and each lie in one piece."""
+        check_alive(self.field.futures)
+        numbers, at = np.unique(self.field.owner[self.layout.block(starts)], return_index=True)
+        own = zip(numbers, np.split(starts, at[1:]), np.split(stops, at[1:]), strict=True)
+        calls: Any = [
+            (self.field.pieces[number].value, self.layout, *ends) for number, *ends in own
+        ]
+        if (client := self.engine.client) is None:
+            return np.concatenate([_pick(*call) for call in calls])
+        wait_for(client, self.field.futures)
+        futures = [client.submit(_pick, *call, pure=False) for call in calls]
+        wait_for(client, futures)
+        return np.concatenate(client.gather(futures))
 
     @cached_property
     def fetched(self) -> Array:
-        return self._result(self.future).array
+        ends = self.layout.start(np.array([(s.start, s.stop) for s in self.field.shards()]))
+        return self._picked(*ends.T)
 
     def __len__(self) -> int:
         return self.shape[0]
 
     def __getitem__(self, index: Any) -> Array:
-        """A few rows are picked where the array lies."""
-        rows = index[0] if isinstance(index, tuple) else index
-        is_few = isinstance(rows, np.ndarray) and rows.nbytes < 1 << 20
-        if "fetched" in vars(self) or not is_few:
+        """A few rows are picked where they lie."""
+        rows, *rest = index if isinstance(index, tuple) else (index,)
+        is_few = isinstance(rows, np.ndarray) and rows.ndim == 1 and len(rows) <= MOST_PICKED
+        if "fetched" in vars(self) or not is_few or rows.dtype.kind != "i":
             return self.fetched[index]
-        wait_for(self.client, [self.future])
-        return self._result(self.client.submit(_pick, self.future, index, pure=False))
+        distinct, places = np.unique(rows.astype(np.int64), return_inverse=True)
+        nothing = np.empty((0, *self.shape[1:]), self.dtype)
+        return (self._picked(distinct, distinct + 1) if len(rows) else nothing)[(places, *rest)]
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         return np.array(self.fetched, dtype, copy=copy)
@@ -88,6 +151,13 @@ class RemoteArray(NDArrayOperatorsMixin):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return np.asarray, (self.fetched,)
+
+
+def read_run(graph: Graph, array: Array, shard: Shard, ends: Sequence[int] | Array) -> Argument:
+    """The rows from the first to the last of `ends` as an argument, wherever the array is."""
+    if isinstance(array, RemoteArray):
+        return array.read(graph, shard, ends[0], ends[-1])
+    return graph.constant(array[ends[0] : ends[-1]], shard.worker)
 
 
 def fetched(value: Value) -> Value:

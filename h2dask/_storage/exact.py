@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 
 from h2dask._build.api import metric_of
-from h2dask._build.geometry import in_metric
 from h2dask._matrix.data import ExactOperator
 from h2dask._matrix.source import KernelSource
 from h2dask._storage.content import Content
 from h2dask._storage.place import require
-from h2dask._structure.tree import Tree
+from h2dask._structure.tree import Tree, in_metric
 from h2dask.kernels import _covariances, _kernels
 
 # A kernel is stored under the names of its class and its fields. They are the format's, so a test

@@ -228,5 +228,5 @@ def load_matrix(content: Content, description: dict[str, Any]) -> H2Data:
         has_strengths=has_strengths,
         sides=sides,
         scaling=scaling,
-        source=source_field(content.graph.given(exact.source)) if exact and on_demand else None,
+        source=source_field(content.graph, exact.source) if exact and on_demand else None,
     )

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from h2dask._batch.blocks import Array, native
 from h2dask._batch.jit import compiled
+from h2dask._structure.subdomains import subdomain_level
 
 _CHUNK = 1 << 12  # pairs
 
@@ -18,6 +20,11 @@ class Tree:
 
     order: Array  # the caller's index of the point at each position
     leaf_offsets: Array
+
+    @classmethod
+    def even(cls, order: Array, depth: int) -> "Tree":
+        """The tree in which cluster i of a level starts at `i * n >> level`."""
+        return cls(order, np.arange((1 << depth) + 1) * len(order) >> depth)
 
     @property
     def size(self) -> int:
@@ -41,6 +48,11 @@ class Boxes:
 
     low: Array
     high: Array
+
+    @classmethod
+    def around(cls, coordinates: Array, starts: Array) -> "Boxes":
+        """Of the runs of points that begin at `starts`."""
+        return cls(*(side.reduceat(coordinates, starts) for side in (np.minimum, np.maximum)))
 
     @property
     def diameters(self) -> Array:
@@ -113,6 +125,13 @@ def _halve(coordinates: Array, order: Array, offsets: Array, first: int) -> None
                 break
 
 
+def _sort(coordinates: Array, order: Array) -> None:
+    """Bring some points into the caller's order, in place."""
+    bits = len(order).bit_length()
+    keys = np.sort(order << bits | np.arange(len(order)))  # several times as fast as `argsort`
+    order[:], coordinates[:] = keys >> bits, coordinates.take(keys & (1 << bits) - 1, 1)
+
+
 class Cluster(NamedTuple):
     """The points of one cluster, while the tree is being made."""
 
@@ -120,10 +139,11 @@ class Cluster(NamedTuple):
     number: int
     order: Array
     coordinates: Array  # a row for each axis
+    subdomains: int  # their level
 
     @classmethod
     def root(cls, points: Array) -> "Cluster":
-        return cls(0, 0, np.arange(len(points)), points.T)
+        return cls(0, 0, np.arange(len(points)), points.T, subdomain_level(len(points)))
 
     def _offsets(self, level: int, n: int) -> Array:
         """Where its descendants on a level start among its own points, in a tree of n."""
@@ -136,21 +156,28 @@ class Cluster(NamedTuple):
         order, coordinates = self.order.copy(), np.array(self.coordinates, np.float64, order="C")
         for level in range(self.level + 1, depth + 1):
             first = self.number << level - 1 - self.level
-            _halve(coordinates, order, self._offsets(level, n), first)
+            _halve(coordinates, order, offsets := self._offsets(level, n), first)
+            for start, stop in pairwise(offsets) if level == self.subdomains else ():
+                _sort(coordinates[:, start:stop], order[start:stop])
         return self._replace(order=order, coordinates=coordinates)
 
     def child(self, side: int, n: int) -> "Cluster":
         """The left or right half of a cluster that has been split."""
         own = slice(*self._offsets(self.level + 1, n)[side : side + 2])
-        return Cluster(
-            self.level + 1, 2 * self.number + side, self.order[own], self.coordinates[:, own]
-        )
+        number, coordinates = 2 * self.number + side, self.coordinates[:, own]
+        return Cluster(self.level + 1, number, self.order[own], coordinates, self.subdomains)
 
     def subtree(self, depth: int, n: int) -> tuple[Array, Boxes]:
         """The order of its points in a tree of this depth, and the boxes of its leaves."""
-        (*_, order, coordinates), starts = self.split_to(depth, n), self._offsets(depth, n)[:-1]
-        corners = (side.reduceat(coordinates, starts, 1).T for side in (np.minimum, np.maximum))
-        return order, Boxes(*corners)
+        split = self.split_to(depth, n)
+        return split.order, Boxes.around(split.coordinates.T, self._offsets(depth, n)[:-1])
+
+
+def in_metric(points: Array, metric: Array | None) -> Array:
+    """The points as the tree sees them. They are the same array if the metric changes nothing."""
+    if metric is None or np.array_equal(metric, np.eye(len(metric))):
+        return points
+    return np.einsum("ij,jk->ik", native(points), metric)  # BLAS's threads could change bits
 
 
 def tree_depth(n: int, leaf_size: int) -> int:
@@ -158,14 +185,13 @@ def tree_depth(n: int, leaf_size: int) -> int:
     return min(((n - 1) // leaf_size).bit_length(), n.bit_length() - 1)
 
 
-def joined_subtrees(order: Array, leaves: Sequence[Boxes]) -> tuple[Tree, list[Boxes]]:
-    """The tree and each level's boxes, from the leaves' boxes in all subtrees of one level."""
+def all_levels(leaves: Sequence[Boxes]) -> list[Boxes]:
+    """Each level's boxes, from the leaves' boxes in all subtrees of one level."""
     corners = zip(*((each.low, each.high) for each in leaves), strict=True)
     boxes = [Boxes(*(native(np.concatenate(c)) for c in corners))]
-    count = len(boxes[0].low)
     while len(boxes[0].low) > 1:
         boxes.insert(0, boxes[0].parents())
-    return Tree(order, np.arange(count + 1) * len(order) // count), boxes
+    return boxes
 
 
 def kd_tree(points: Array, leaf_size: int) -> tuple[Tree, list[Boxes]]:
@@ -173,6 +199,6 @@ def kd_tree(points: Array, leaf_size: int) -> tuple[Tree, list[Boxes]]:
 
     O(n log n), with a small constant.
     """
-    n = len(points)
-    order, leaves = Cluster.root(points).subtree(tree_depth(n, leaf_size), n)
-    return joined_subtrees(order, [leaves])
+    depth = tree_depth(len(points), leaf_size)
+    order, leaves = Cluster.root(points).subtree(depth, len(points))
+    return Tree.even(order, depth), all_levels([leaves])

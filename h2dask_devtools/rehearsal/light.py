@@ -12,7 +12,7 @@ import psutil
 from dask.typing import Key
 from distributed import Client, Worker
 
-import h2dask_devtools.rehearsal.model  # noqa: F401  (so that the workers do not load it during a rehearsal)
+import h2dask_devtools.rehearsal.acting  # noqa: F401  (so that the workers do not load it during a rehearsal)
 
 LOOPBACK: dict[str, Any] = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
 # What a worker does for its own upkeep would count many times in one process.

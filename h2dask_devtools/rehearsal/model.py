@@ -1,11 +1,9 @@
-"""The seconds and bytes of each step, fitted at sizes that run, and jobs that only act them out.
+"""The seconds and bytes of each step, fitted at sizes that run.
 
 A step's cost is a polynomial without negative terms, in its clusters' numbers of neighbors and its
 level's ranks. The ranks come from the build's own probe, which takes any size.
 """
 
-import math
-import threading
 import time
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -13,7 +11,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property, partial
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import Any
 from unittest import mock
 
 import dask.local
@@ -21,30 +19,32 @@ import numpy as np
 from scipy.optimize import nnls
 
 import h2dask
-from h2dask._batch.blocks import COLUMN_MASK, Array, Blocks, Bundle, block_ids
+from h2dask._batch.blocks import COLUMN_MASK, Array, Bundle
 from h2dask._build import inputs
 from h2dask._build.geometry import Geometry
 from h2dask._build.problem import Problem
+from h2dask._build.spread_tree import table_of, top_level
 from h2dask._factor import divided_stages
-from h2dask._factor.color import SIZE, SKELETON, STATS
 from h2dask._factor.graph import factor
 from h2dask._factor.solve import solve
 from h2dask._policy.plans import LEAF_SIZE, FactorPlan, plan_on_demand
 from h2dask._policy.thresholds import BUILD_RATIO, FACTOR_RATIO
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Piece, Shard
-from h2dask._runtime.graph import Graph, Outcome
-from h2dask._runtime.halos import Want
-from h2dask._runtime.parcels import pack
+from h2dask._runtime.graph import Graph
 from h2dask._runtime.records import Stage
+from h2dask._runtime.remote import RemoteArray
+from h2dask._structure.medians import Bracket, Histogram, Median, Sample
 from h2dask._structure.partition import dual_traversal
-from h2dask._structure.tree import Cluster, kd_tree
+from h2dask._structure.tree import kd_tree
 from h2dask.kernels import Exponential
 from h2dask_devtools.rehearsal.costs import Costs
 
 KERNELS = {"covariance-2d": Exponential(0.1), "covariance-3d": Exponential(0.2)}  # the paper's
 NUGGET, DOUBLE = 1e-2, np.dtype(np.float64)
-_SECONDS_PER_CUT, _SECONDS_PER_CUT_BYTE = 2e-4, 5e-10
+_FIRST_GRAPHS = (
+    12  # small ones, and picks of a few rows that cost as much, for the checks and scales
+)
 _POWERS = [(a, b) for a in range(4) for b in range(4 - a)]
 
 
@@ -53,8 +53,9 @@ class Job:
 
     def __init__(self, name: str, n: int) -> None:
         points, kernel = h2dask.gallery.problem(name, n).points, KERNELS[name]
-        self.name, self.n, marks = name, n, [time.thread_time()]
-        Cluster.root(points).split_to(1, n)
+        self.name, self.n, self.points, marks = name, n, points, [time.thread_time()]
+        bracket = Bracket.of([Sample.of(points)], n // 2)
+        np.concatenate(Median.of([Histogram.of(points, bracket)], bracket).halves(points, 0))
         marks.append(time.thread_time())
         tree, boxes = kd_tree(points, LEAF_SIZE)
         marks.append(time.thread_time())
@@ -76,32 +77,36 @@ class Job:
         self.ranks = self.problem.probe(self.thresholds[0]).ranks(self.thresholds[0])
         self.skeletons = self.problem.costs.skeletons(self.ranks)
 
-    def before(self, engine: Engine, per_byte: float) -> float:
-        """The seconds before a cluster's first graph. The top of the tree is split level by level,
-        one worker reorders the points, and they are passed on while the client makes the lists."""
-        if self.n < inputs.MANY:
-            return self.serial
-        points, order = self.problem.geometry.points.nbytes, self.tree.order.nbytes
-        top, whole = math.log2(engine.threads), (points + order) * per_byte
-        splits = self._root * (2 - 2 / engine.threads) + 2 * whole
-        subtrees = self._tree * (1 - top / self.tree.depth) / engine.threads + order * per_byte
-        passing = whole * math.ceil(math.log2(len(engine.workers)))
-        return splits + subtrees + self._scales + max(self._lists, passing)
+    def before(self, engine: Engine, costs: Costs, per_byte: float) -> float:
+        """The seconds before a cluster's first graph, for points that lie on its workers: rounds
+        for the top of the tree, the exchange, the subtrees, and then the client's lists."""
+        width = self.points.shape[1] + 2
+        chunks = len(inputs.input_runs(engine, self.n, self.points.nbytes))
+        top, task = top_level(engine, self.n, width), costs.submit + costs.scheduler
+        rounds = top * (5 * costs.hop + (3 * chunks + 2) * task + self._root / chunks)
+        exchange = (chunks << top) * task + 8 * width * self.n / chunks * per_byte
+        subtrees = self._tree * (1 - top / self.tree.depth) / min(1 << top, engine.threads)
+        scales = self._scales / min(1 << top, engine.threads) + _FIRST_GRAPHS * costs.graph
+        return rounds + exchange + subtrees + scales + self._lists
 
-    def packed_bytes(self, value: Any) -> int:
-        """What travels of an input. Many points are on the workers already."""
-
-        def number_of(part: Any) -> int | None:
-            is_long = type(part) is np.ndarray and part.shape[:1] == (self.n,)
-            return 0 if is_long and self.n >= inputs.MANY else None
-
-        return len(pack(value, number_of).data)
+    def table_on(self, engine: Engine) -> RemoteArray:
+        return table_of(inputs.spread_out(self.points, engine), self.tree.depth, None)
 
     def steps(self, engine: Engine) -> Iterator[str]:
-        """Do one part after another, and name each when it is done."""
-        matrix = self.problem.carry_out(
-            plan_on_demand(self.problem, self.thresholds[0])._replace(exact_columns=0), engine
-        )
+        """Place the points. The iterator does one part after another, and names each when done."""
+        problem, d = self.problem, self.points.shape[1]
+        if engine.remote:
+            table: Any = self.table_on(engine)
+            points, order = table.columns(slice(d)), table.columns(-2, np.int64)
+            geometry = replace(problem.geometry, points=points, coordinates=points)
+            vars(geometry)["far_field"] = problem.geometry.far_field
+            source = replace(problem.source, order=order, points=points)  # type: ignore[call-arg]
+            problem = replace(problem, geometry=geometry, source=source)
+        return self._steps(problem, engine)
+
+    def _steps(self, problem: Problem, engine: Engine) -> Iterator[str]:
+        plan = plan_on_demand(self.problem, self.thresholds[0])._replace(exact_columns=0)
+        matrix = problem.carry_out(plan, engine)
         yield "build"
         factors = factor(matrix, FactorPlan(self.thresholds[1], DOUBLE), engine)
         yield "factor"
@@ -139,7 +144,7 @@ class Job:
         return np.append(1, np.outer(self._features[level][clusters].sum(0), powers))
 
 
-def _clusters(shard: Shard, named: Mapping[str, Any]) -> Array:
+def clusters_of(shard: Shard, named: Mapping[str, Any]) -> Array:
     if "ordinals" in named:
         return named["ordinals"] & COLUMN_MASK
     return named.get("clusters", shard.clusters)
@@ -195,14 +200,14 @@ def _measure(job: Job, engine: Engine) -> list[tuple[tuple[str, str], Array, dic
     def noted(
         graph: Graph, stage: Stage, shard: Shard, function: Callable, /, *args: Any, **named: Any
     ) -> Piece:
-        if stage.name != "halo":
+        if graph.kind not in ("upload", "tree") and stage.name not in ("halo", "thin"):
             key = graph.kind, stage.name
-            terms = job.terms(graph.kind, stage.level, _clusters(shard, named))
+            terms = job.terms(graph.kind, stage.level, clusters_of(shard, named))
             task = graph.kind, stage, shard.number, terms.tobytes()
             function = partial(timed, partial(keep, task, key, terms), function)
         return add(graph, stage, shard, function, *args, **named)
 
-    with mock.patch.object(Graph, "add", noted), _any_memory():
+    with mock.patch.object(Graph, "add", noted), any_memory():
         with mock.patch.object(divided_stages, "pays_to_divide", lambda *_: False):
             list(job.steps(engine))
         with mock.patch.object(divided_stages, "pays_to_divide", lambda _, x: x.count <= 128):
@@ -211,128 +216,10 @@ def _measure(job: Job, engine: Engine) -> list[tuple[tuple[str, str], Array, dic
 
 
 @contextmanager
-def _any_memory() -> Iterator[None]:
+def any_memory() -> Iterator[None]:
     """As on a cluster, where nothing is forecast."""
     with (
         mock.patch("h2dask._build.graph.free_memory", lambda _: np.inf),
         mock.patch("h2dask._factor.watch.free_memory", lambda _: np.inf),
     ):
         yield
-
-
-class Weight(NamedTuple):
-    """In the place of a batch."""
-
-    nbytes: int
-    rows: int
-
-
-def _bundle(parts: Mapping[str, Any]) -> Bundle:
-    """Of lists of weights."""
-    return Bundle(**parts)
-
-
-class _Clock(threading.local):
-    """Where steps spend their seconds: asleep, unless a replay collects them."""
-
-    def spend(self, seconds: float, python: float) -> None:
-        time.sleep(seconds)
-
-
-clock = _Clock()
-
-
-def _act(seconds: float, python: float, parts: Mapping[str, Weight], *_: Any, **__: Any) -> Bundle:
-    clock.spend(seconds, python)
-    return _bundle({part: [weight] for part, weight in parts.items()})
-
-
-def _act_cutting(_: Any, bundles: Sequence[Any], wants: Sequence[Mapping[str, Want]]) -> Bundle:
-    parts = {
-        f"{number}.{part}": [
-            Weight(int(batch.nbytes * want.share(batch.rows)), len(want.rows))
-            for batch in bundle[part]
-        ]
-        for number, (bundle, own) in enumerate(zip(bundles, wants, strict=True))
-        for part, want in own.items()
-    }
-    halo = _bundle(parts)
-    python = _SECONDS_PER_CUT * len(parts)
-    clock.spend(python + _SECONDS_PER_CUT_BYTE * halo.nbytes, python)
-    return halo
-
-
-def _weighed(value: Any, nbytes: int) -> Any:
-    """An input that travels as so many bytes."""
-    if not isinstance(value, Bundle):
-        return _bundle({"bulk": [Weight(nbytes, 1)]})
-    ratio = nbytes / value.nbytes
-    return _bundle(
-        {
-            part: [Weight(int(ratio * batch.nbytes), len(batch)) for batch in batches]
-            for part, batches in value.parts.items()
-        }
-    )
-
-
-def _answer(job: Job, stage: Stage, clusters: Array) -> Any:
-    """What the client would have fetched."""
-    size, rank = map(round, job.shape("build" if stage.name == "ranks" else "factor", stage.level))
-    if stage.name == "ranks":
-        return np.full(len(clusters), rank)
-    if stage.name == "summary":
-        stats = np.zeros((len(clusters), STATS))
-        stats[:, SIZE], stats[:, SKELETON] = size, rank
-        return stats
-    sizes = job.tree.sizes(stage.level)[clusters]
-    return Bundle(vectors=Blocks.over(np.zeros(sizes.sum()), block_ids(clusters), 1, sizes))
-
-
-class Ledger:
-    """What the client has sent and fetched, and the seconds that the steps were given."""
-
-    def __init__(self) -> None:
-        self.clear()
-
-    def clear(self) -> None:
-        self.client_bytes, self.work, self.acting = 0, 0.0, 0.0  # `acting` is this file's own
-
-
-@contextmanager
-def acting(job: Job, model: Model, dask_costs: Costs) -> Iterator[Ledger]:
-    """In this block graphs are wired as ever, but steps only take time and results only weigh."""
-    ledger, add, given, run = Ledger(), Graph.add, Graph.given, Graph.run
-    places: dict[Any, tuple[Stage, Array]] = {}
-
-    def acted(
-        graph: Graph, stage: Stage, shard: Shard, _: Callable, /, *args: Any, **named: Any
-    ) -> Piece:
-        if stage.name == "halo":
-            return add(graph, stage, shard, _act_cutting, *args, **named)
-        start, clusters = time.thread_time(), _clusters(shard, named)
-        terms = job.terms(graph.kind, stage.level, clusters)
-        costs = {name: float(c @ terms) for name, c in model.stages[graph.kind, stage.name].items()}
-        seconds, python = costs.pop("seconds"), costs.pop("python", 0)
-        ledger.work += dask_costs.pace * seconds
-        slowdown = dask_costs.pace * dask_costs.slowdown
-        seconds, python = slowdown * seconds, slowdown * min(python, seconds)
-        parts = {part: Weight(int(nbytes), len(clusters)) for part, nbytes in costs.items()}
-        ledger.acting += time.thread_time() - start
-        piece = add(graph, stage, shard, partial(_act, seconds, python, parts), *args, **named)
-        places[piece.key] = stage, clusters
-        return piece
-
-    def weighed(graph: Graph, value: Any, worker: str | None = None) -> Piece:
-        ledger.client_bytes += (nbytes := job.packed_bytes(value))
-        return given(graph, _weighed(value, nbytes), worker)
-
-    def answered(graph: Graph, keep: Any = (), fetch: Any = (), levels: Any = None) -> Outcome:
-        fetch = list(fetch)
-        outcome = run(graph, keep, fetch, levels)
-        answers = {piece.key: _answer(job, *places[piece.key]) for piece in fetch}
-        ledger.client_bytes += sum(answer.nbytes for answer in answers.values())
-        places.clear()
-        return replace(outcome, _values=answers)
-
-    with mock.patch.multiple(Graph, add=acted, given=weighed, run=answered), _any_memory():
-        yield ledger

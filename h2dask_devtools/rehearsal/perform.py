@@ -13,9 +13,10 @@ from h2dask._runtime.cluster import Plan
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Piece
 from h2dask._runtime.graph import Graph
+from h2dask_devtools.rehearsal.acting import Ledger, acting
 from h2dask_devtools.rehearsal.costs import Costs, Network
 from h2dask_devtools.rehearsal.light import light_cluster
-from h2dask_devtools.rehearsal.model import Job, Ledger, Model, acting, planned
+from h2dask_devtools.rehearsal.model import Job, Model, planned
 from h2dask_devtools.rehearsal.replay import act_out, replay
 
 
@@ -43,12 +44,15 @@ def _workers_cpu(engine: Engine) -> float:
     return sum(engine.client.run(time.process_time).values()) if engine.client else 0.0
 
 
-def _walk(job: Job, engine: Engine, ledger: Ledger, per_byte: float, execute: Any) -> Times:
+def _walk(
+    job: Job, engine: Engine, ledger: Ledger, costs: Costs, per_byte: float, execute: Any
+) -> Times:
     """`execute` stands in for running a plan, and also returns the seconds to count for it."""
     clock = time.thread_time if engine.client is None else time.perf_counter
     seconds, work, client, tasks, graph = {}, {}, {}, Counter[str](), defaultdict[str, float](float)
 
-    before, cpu = job.before(engine, per_byte), {"start": _workers_cpu(engine)}
+    steps = job.steps(engine)
+    before, cpu = job.before(engine, costs, per_byte), {"start": _workers_cpu(engine)}
 
     def noted(engine: Engine, plan: Plan) -> Any:
         start = clock()
@@ -60,7 +64,7 @@ def _walk(job: Job, engine: Engine, ledger: Ledger, per_byte: float, execute: An
 
     with mock.patch.object(graphs, "execute", noted):
         start = clock()
-        for kind in job.steps(engine):
+        for kind in steps:
             own = clock() - start - graph["passed"] - ledger.acting
             client[kind] = own + ledger.client_bytes * per_byte + before * (kind == "build")
             seconds[kind], work[kind] = client[kind] + graph["counted"], ledger.work
@@ -81,8 +85,8 @@ def _timed(execute: Any) -> Any:
     return timed
 
 
-def really(job: Job, client: Client) -> Times:
-    return _walk(job, Engine.choose(client), Ledger(), 0, _timed(graphs.execute))
+def really(job: Job, client: Client, costs: Costs) -> Times:
+    return _walk(job, Engine.choose(client), Ledger(), costs, 0, _timed(graphs.execute))
 
 
 def rehearsed(job: Job, model: Model, workers: int, costs: Costs, network: Network) -> Times:
@@ -93,7 +97,7 @@ def rehearsed(job: Job, model: Model, workers: int, costs: Costs, network: Netwo
     ):
         upload = max(costs.upload, network.seconds_per_byte)
         process.cpu_percent()
-        times = _walk(job, Engine.choose(client), ledger, upload, _timed(graphs.execute))
+        times = _walk(job, Engine.choose(client), ledger, costs, upload, _timed(graphs.execute))
         idle = sum(times.client.values()) - times.before
         passed = sum(times.seconds.values()) - times.before
         return times._replace(load=process.cpu_percent() / 100 * passed / (passed - idle))
@@ -126,5 +130,5 @@ def replayed(
         mock.patch.object(Graph, "_reference", where_it_lies),
     ):
         upload = max(costs.upload, network.seconds_per_byte)
-        times = _walk(job, planned(workers, threads), ledger, upload, simulated)
+        times = _walk(job, planned(workers, threads), ledger, costs, upload, simulated)
     return times._replace(cpu=costs.slowdown * times.total_work + costs.worker * times.tasks)

@@ -11,8 +11,8 @@ from dask.sizeof import sizeof
 from dask.typing import Key
 
 from h2dask._runtime.cluster import Plan
+from h2dask_devtools.rehearsal.acting import clock
 from h2dask_devtools.rehearsal.costs import Costs, Network
-from h2dask_devtools.rehearsal.model import clock
 
 
 class Part(NamedTuple):

@@ -3,7 +3,6 @@
 import pytest
 
 from h2dask._runtime.graph import Graph
-from h2dask._runtime.replicas import relay
 from h2dask_devtools.rehearsal import perform
 from h2dask_devtools.rehearsal.costs import Costs, Network
 from h2dask_devtools.rehearsal.model import Job, Model
@@ -37,17 +36,6 @@ def test_replay_counts_the_gil_and_the_senders_link():
     assert replay({"input": Part("a", None, 100)} | readers, free, Network(0.01, 0)) == 8 + 1
 
 
-@pytest.mark.parametrize(("workers", "rounds"), [(2, 1), (5, 3), (64, 6)])
-def test_an_arrays_holders_double_with_each_round(workers, rounds):
-    tasks, assignments = relay("origin", [*map(str, range(workers))])
-    parts = {"origin": Part("0", None, 100)} | {
-        key: Part(assignments[key], 0.0, 100 * ("relayed" not in key[0]), (*task.dependencies,))
-        for key, task in tasks.items()
-    }
-    assert [assignments[key] for key in tasks][:workers] == [*map(str, range(workers))]
-    assert replay(parts, Costs(*[0] * 8), Network(0.01, 0)) == rounds
-
-
 @pytest.mark.slow
 def test_a_rehearsal_has_the_tasks_and_bytes_of_a_real_cluster(client, monkeypatch):
     runs, run = [], Graph.run
@@ -60,7 +48,7 @@ def test_a_rehearsal_has_the_tasks_and_bytes_of_a_real_cluster(client, monkeypat
     monkeypatch.setattr(Graph, "run", noted)
     job, costs = Job("covariance-2d", 1 << 15), Costs(*[0] * 8)
     arguments = job, model, 2, costs, Network()
-    real = perform.really(job, client)
+    real = perform.really(job, client, costs)
     rehearsed, replayed = perform.rehearsed(*arguments), perform.replayed(*arguments)
     assert rehearsed.tasks == replayed.tasks == pytest.approx(real.tasks, rel=0.2)
     kept = [

@@ -1,8 +1,6 @@
 """Points, nuggets and vectors that stay on the workers give the same bits as on threads."""
 
-import gc
 import pickle
-import time
 
 import dask.array as da
 import numpy as np
@@ -15,6 +13,7 @@ from h2dask._matrix import tree_vectors
 from h2dask._runtime import parcels
 from h2dask._runtime.graph import Graph
 from h2dask._runtime.remote import RemoteArray
+from h2dask._structure import subdomains
 
 N, KERNEL = 4500, h2dask.kernels.Exponential(0.1)
 _RNG = np.random.default_rng(0)
@@ -26,7 +25,7 @@ FETCH = vars(RemoteArray)["fetched"]
 
 @pytest.fixture(autouse=True)
 def small_subdomains(monkeypatch):
-    monkeypatch.setattr(tree_vectors, "_SUBDOMAIN", 1000)
+    monkeypatch.setattr(subdomains, "_MOST_POINTS", 1000)
 
 
 @pytest.fixture
@@ -48,7 +47,7 @@ def test_a_solve_fetches_no_point_and_no_vector(client, unfetched, kind):
 
     def noting(graph, *args, **named):
         outcome = run(graph, *args, **named)
-        if graph.kind != "probe":  # which fetches small blocks of the matrix
+        if graph.kind != "summary" or kind == "smooth":
             sizes.append(len(pickle.dumps(outcome._values)))
         return outcome
 
@@ -76,28 +75,6 @@ def test_the_kind_of_the_result_is_the_callers_choice(client, where):
         x = h2dask.solve(points, KERNEL, b, as_dask=True, **options)
         assert x.chunks == (chunks or b.chunks)
         assert np.array_equal(x.compute(scheduler=options["scheduler"]), expected[:, : b.shape[1]])
-
-
-def test_points_go_to_each_worker_once_and_leave_with_their_matrix(client):
-    def copies():
-        held = client.has_what().values()
-        return sorted(sum(key[0].startswith("copy-") for key in keys) for keys in held)
-
-    def wait_until(expected):
-        deadline = time.monotonic() + 10
-        while copies() != expected and time.monotonic() < deadline:
-            gc.collect()
-        assert copies() == expected
-
-    wait_until([0, 0])
-    A = h2dask.from_kernel(DASK_POINTS, KERNEL, nugget=0.1, tol=1e-3, store=False, scheduler=client)
-    points = A._data.exact.source.points
-    before = dict(points.copies)
-    A @ B
-    assert points.copies == before and before.keys() == client.nthreads().keys()
-    wait_until([2, 2])  # the points and their order
-    del A, points, before
-    wait_until([0, 0])
 
 
 def test_a_matrix_of_remote_points_saves_loads_and_outlives_them(client, unfetched, tmp_path):
@@ -157,13 +134,9 @@ def test_bad_remote_input_is_named(client):
 
 def test_a_parcel_keeps_its_arrays_and_shrinks_lists(monkeypatch):
     monkeypatch.setattr(parcels, "_SEGMENT", 1 << 15)
-    lists, known = np.repeat(np.arange(N), 9), object()
-    value = lists, POINTS.T, B + 1j, np.broadcast_to(0.5, 10**9), known
-    *arrays, uniform, same = parcels.unpack(parcels.pack(value, _numbering(known)), [known])
+    lists = np.repeat(np.arange(N), 9)
+    value = lists, POINTS.T, B + 1j, np.broadcast_to(0.5, 10**9)
+    *arrays, uniform = parcels.unpack(parcels.pack(value))
     np.testing.assert_equal(arrays, value[:3])
-    assert same is known and uniform.shape == (10**9,) and uniform[-1] == 0.5
-    assert len(parcels.pack(lists, _numbering(known)).data) < lists.nbytes / 10
-
-
-def _numbering(known):
-    return lambda value: 0 if value is known else None
+    assert uniform.shape == (10**9,) and uniform[-1] == 0.5
+    assert len(parcels.pack(lists).data) < lists.nbytes / 10

@@ -12,6 +12,7 @@ from h2dask._matrix.algebra.couplings import Kind
 from h2dask._matrix.algebra.graph import Rebasing
 from h2dask._matrix.data import H2Data
 from h2dask._matrix.finish import finish_matrix, recast
+from h2dask._matrix.holdings import holdings
 from h2dask._matrix.source import KernelSource, Source
 from h2dask._matrix.stages import Wiring, near_stage
 from h2dask._matrix.wiring import stage_of
@@ -62,7 +63,7 @@ def build_by_chebyshev(
     return finish_matrix(
         graph,
         partition,
-        near=near_stage(Wiring(graph, partition, graph.constant(source), dtype), nugget),
+        near=near_stage(Wiring(graph, partition, holdings(graph, source), dtype), nugget),
         bases=far.bases,
         couplings=far.couplings,
         dtype=dtype,

@@ -16,6 +16,7 @@ from h2dask._matrix.algebra.couplings import Kind
 from h2dask._matrix.algebra.graph import FarPart, Rebasing
 from h2dask._matrix.data import ExactOperator, H2Data
 from h2dask._matrix.finish import count_ranks, finish_matrix, recast, store_bases
+from h2dask._matrix.holdings import holdings
 from h2dask._matrix.source import Source
 from h2dask._matrix.stages import Wiring, coupling_stage, near_stage
 from h2dask._matrix.transit import give
@@ -58,7 +59,7 @@ class _Sketch:
         self.near = self._run(graph, [near]).kept(near)
 
     def _wiring(self, graph: Graph) -> Wiring:
-        return Wiring(graph, self.partition, graph.constant(self.source), self.kind.dtype)
+        return Wiring(graph, self.partition, holdings(graph, self.source), self.kind.dtype)
 
     def _run(self, graph: Graph, keep: list[Field], fetch: Any = ()) -> Outcome:
         outcome = graph.run(keep, fetch)

@@ -1,0 +1,124 @@
+"""The far lists as compiled code reads them, and the representatives that they can lead to.
+
+A sample of a distant cluster takes only positions that are multiples of a power of 3, the largest
+that leaves it enough to choose from. So a task on a cluster holds few distant points, and it is
+known beforehand which.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from h2dask._batch.blocks import Array, native, prefix_sum
+from h2dask._build.geometry import Geometry
+from h2dask._structure.lists import Lists
+from h2dask._structure.subdomains import strides
+
+SIZE, COARSEST, LANDMARKS, IS_WHOLE = range(4)  # the words of `FlatFarField.counts`
+FALL = 0.7  # of the sample from one ancestor's list to the next: the farther, the smoother
+SPARE, LISTS_WITH_SPARES = 8, 3
+LEAST_CHOICE = 32  # representatives of a cluster
+_NOTHING = np.empty(0, np.int64)
+
+
+class TooFewPoints(LookupError):
+    """A sample has outgrown the representatives that its task holds."""
+
+
+class FlatFarField(NamedTuple):
+    """The lists of a run of clusters and of their ancestors. Cluster i of a level has the list
+    number `nodes[level] + i`. Points have the numbers that the task's source gives them."""
+
+    nodes: Array
+    ring_offsets: Array
+    ring: Array
+    outer_offsets: Array
+    outer: Array
+    skipped: Array  # for each level, the members of `outer` before its own that were left out
+    counts: Array
+    landmarks: Array  # as positions
+    landmark_points: Array = _NOTHING
+    leaf_offsets: Array = _NOTHING
+    coordinates: Array = _NOTHING  # as the tree sees them
+    # Unless it is whole, position x of member p of a list is point `bases[p] + x // held[list]`.
+    held: Array = _NOTHING
+    bases: Array = _NOTHING
+
+    @classmethod
+    def lists(cls, geometry: Geometry, level: int, start: int, stop: int) -> "FlatFarField":
+        """Without any points."""
+        ups, n, far = np.arange(level, -1, -1), geometry.tree.size, geometry.far_field
+        starts, stops = start >> ups, (stop - 1 >> ups) + 1
+
+        def flat(levels: tuple[Lists, ...]) -> tuple[Array, Array]:
+            ends = [x.offsets[a : b + 1] for x, a, b in zip(levels, starts, stops, strict=False)]
+            members = [x.members[e[0] : e[-1]] for x, e in zip(levels, ends, strict=False)]
+            lengths = np.concatenate([e[1:] - e[:-1] for e in ends])
+            return prefix_sum(lengths), np.concatenate(members)
+
+        firsts, (offsets, outer) = prefix_sum(stops - starts)[:-1], flat(far.outer)
+        skipped = prefix_sum([len(x.members) for x in far.outer[:level]]) - offsets[firsts]
+        skipped += [x.offsets[a] for x, a in zip(far.outer, starts, strict=False)]
+        counts = np.array([n, strides(n)[-1], len(geometry.landmarks), False])
+        return cls(
+            firsts - starts, *flat(far.ring), offsets, outer, skipped, counts, geometry.landmarks
+        )
+
+    @classmethod
+    def of(cls, geometry: Geometry) -> "FlatFarField":
+        """For all clusters, and a source that has all points."""
+        tree = geometry.tree
+        lists = cls.lists(geometry, tree.depth, 0, 1 << tree.depth)
+        lists.counts[IS_WHOLE] = True
+        return lists._replace(
+            landmark_points=geometry.landmarks,
+            leaf_offsets=tree.leaf_offsets,
+            coordinates=np.asarray(geometry.coordinates),
+        )
+
+    @property
+    def depth(self) -> int:
+        return (len(self.leaf_offsets) - 1).bit_length() - 1
+
+    def aligned(self) -> "FlatFarField":
+        return FlatFarField(*map(native, self))
+
+
+class Representatives(NamedTuple):
+    """Those of the distant clusters that a run of clusters may sample, as runs of rows. Tier t has
+    a row for every 3**t positions."""
+
+    codes: Array  # for each list, what makes a key of each member: 2**level, and above it the tier
+    keys: Array  # distinct and ascending
+    shift: int  # of the tier in a key
+
+    @classmethod
+    def of(cls, far: FlatFarField, start: int, budget: float) -> "Representatives":
+        """For clusters from number `start` on, whose samples keep within this budget."""
+        n, lengths, shift = far.counts[SIZE], np.diff(far.outer_offsets), len(far.nodes)
+        firsts = far.nodes + (start >> np.arange(shift - 1, -1, -1))
+        levels = np.repeat(np.arange(shift), np.diff(firsts, append=len(lengths)))
+        ups, steps = shift - 1 - levels, strides(n)
+        pooled = budget * FALL**ups * np.where(ups < LISTS_WITH_SPARES, SPARE, 1)
+        choice = np.maximum(2 * pooled / np.maximum(lengths, 1), LEAST_CHOICE)
+        tiers = steps[1:].searchsorted((n >> levels) / choice, "right")
+        codes, seen = tiers << shift | 1 << levels, np.zeros(len(steps) << shift, bool)
+        seen[np.repeat(codes, lengths) + far.outer] = True
+        return cls(codes, seen.nonzero()[0], shift)
+
+    def runs(self, n: int) -> tuple[Array, Array, Array]:
+        """For each key, its tier, and where its rows start and stop there."""
+        tiers, nodes = np.divmod(self.keys, 1 << self.shift)
+        levels = np.frexp(nodes)[1].astype(np.int64) - 1
+        starts, stops = (
+            -(-((nodes - (1 << levels) + e) * n >> levels) // 3**tiers) for e in (0, 1)
+        )
+        return tiers, starts, stops
+
+    def placed(self, far: FlatFarField, first: int) -> FlatFarField:
+        """The lists, for a source that has the runs one after another from point `first` on."""
+        _, starts, stops = self.runs(far.counts[SIZE])
+        bases = np.empty(self.keys.max(initial=0) + 1, np.int64)
+        bases[self.keys] = first + prefix_sum(stops - starts)[:-1] - starts
+        keys = np.repeat(self.codes, np.diff(far.outer_offsets)) + far.outer
+        return far._replace(held=3 ** (self.codes >> self.shift), bases=bases[keys])
