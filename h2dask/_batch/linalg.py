@@ -4,7 +4,19 @@ from numpy.linalg import LinAlgError
 
 from h2dask._batch.householder import MOST_COLUMNS, small_qr
 from h2dask._batch.jit import inner
-from h2dask._batch.mat import Mat, clear, clone, column, columns, identity, scratch, touch, window
+from h2dask._batch.mat import (
+    Mat,
+    clear,
+    clone,
+    column,
+    columns,
+    identity,
+    rows_of,
+    scratch,
+    touch,
+    transposed,
+    window,
+)
 from h2dask._batch.native import Pointer, as_blas_ints, routine
 from h2dask._batch.streaming import add_columns, add_dots, fetch
 from h2dask._batch.tiles import multiply, suits_tiles
@@ -17,6 +29,7 @@ _potrf, _pstrf, _geqrt, _gemqrt, _syevd, _gesdd = (
     routine("lapack", x) for x in ("potrf", "pstrf", "geqrt", "gemqrt", "syevd", "gesdd")
 )
 _PANEL = 32  # columns of work space per row that let LAPACK use its blocked code
+_BAND = 24  # columns of a triangle that are one product
 
 
 @inner
@@ -38,10 +51,13 @@ def _product(
             add_dots(alpha, b, a.start, c.start)
         else:
             add_columns(alpha, b, a.start, c.start)
-    elif op_a == _N and suits_tiles(a):
-        fetch(work, b)
-        down, along = (1, b.stride) if op_b == _N else (b.stride, 1)
-        multiply(alpha, a, b.start, down, along, beta, c)
+    elif suits_tiles(a, c.rows):
+        fetch(work, columns(b, 0, min(b.cols, 8)))  # the tiles ask for the rest
+        marked, (down, along) = mark(work), (1, b.stride) if op_b == _N else (b.stride, 1)
+        multiply(
+            work, alpha, a if op_a == _N else transposed(work, a), b.start, down, along, beta, c
+        )
+        release(work, marked)
     else:
         fetch(work, b)
         shape = op_a, op_b, c.rows, c.cols, depth
@@ -75,7 +91,17 @@ def gram(work: Work, a: Mat) -> Mat:
     """aᵀ a, both triangles, in scratch."""
     n = a.cols
     g = scratch(work, n, n)
-    _syrk((_L, _T, n, a.rows, 1.0, a.start, a.stride, 0.0, g.start, g.stride))
+    if a.rows and suits_tiles(a, n):
+        marked, rows = mark(work), transposed(work, a)
+        for first in range(0, n, _BAND):
+            top = max(min(first, n - _BAND), 0)  # so that no product is too short for a tile
+            band = window(g, top, first, n - top, min(_BAND, n - first))
+            multiply(
+                work, 1.0, rows_of(rows, top, band.rows), column(a, first), 1, a.stride, 0.0, band
+            )
+        release(work, marked)
+    else:
+        _syrk((_L, _T, n, a.rows, 1.0, a.start, a.stride, 0.0, g.start, g.stride))
     for j in range(n):
         for i in range(j):
             g.start[i + j * n] = g.start[j + i * n]

@@ -18,6 +18,7 @@ from h2dask._batch.mat import (
 )
 from h2dask._batch.native import Pointer, advance
 from h2dask._batch.short import axpy_each, axpy_squares, dot
+from h2dask._batch.streaming import fetch_ahead
 from h2dask._batch.workspace import Work, count_flops, mark, release, take
 
 SKETCH_COPIES = 4
@@ -76,6 +77,7 @@ def fold(work: Work, a: Mat, weights: Pointer, seed: int, sketch: Mat) -> None:
 def fold_from(work: Work, a: Mat, first: int, seed: int, sketch: Mat) -> None:
     """As `fold` without weights, for the columns of a wider block from `first` on."""
     for j in range(a.cols):
+        fetch_ahead(column(a, j), a.rows)
         scatter(column(a, j), a.rows, 0.5, random_bits(seed, first + j), sketch)
     count_flops(work, 2 * SKETCH_COPIES * a.rows * a.cols)
     touch(work, a)

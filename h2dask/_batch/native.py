@@ -187,14 +187,19 @@ def nanoseconds(_: Any) -> Any:
     return types.int64(), build
 
 
+def ask_for(builder: Any, start: Any) -> None:
+    """Write code that has a line brought to the second-level cache. Any address is safe."""
+    read, locality, data = _INT32(0), _INT32(2), _INT32(1)
+    where = builder.bitcast(start, _ADDRESS)
+    _call(builder, "llvm.prefetch.p0", ir.VoidType(), [where, read, locality, data])
+
+
 @intrinsic
 def prefetch(_: Any, start: Any) -> Any:
-    """Ask for a line to be brought to the second-level cache. Any address is safe."""
+    """`ask_for`, in compiled code."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        read, locality, data = _INT32(0), _INT32(2), _INT32(1)
-        where = builder.bitcast(args[0], _ADDRESS)
-        _call(builder, "llvm.prefetch.p0", ir.VoidType(), [where, read, locality, data])
+        ask_for(builder, args[0])
         return context.get_dummy_value()
 
     return types.none(start), build

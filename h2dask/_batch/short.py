@@ -32,8 +32,14 @@ def splat(builder: Any, value: Any, width: int = _WIDTH) -> Any:
     return builder.shuffle_vector(first, first, _lanes([0] * width))
 
 
+def first_lanes(builder: Any, count: Any, width: int = _WIDTH) -> Any:
+    """The mask that picks so many lanes."""
+    counts = splat(builder, builder.trunc(count, _INT32), width)
+    return builder.icmp_signed("<", _lanes(range(width)), counts)
+
+
 @dataclass(frozen=True)
-class _Step:
+class Step:
     """One step of a loop, in code that is being compiled. Only the last has a mask."""
 
     builder: Any
@@ -45,7 +51,7 @@ class _Step:
         return self.builder.bitcast(self.builder.gep(start, [self.offset]), self.kind.as_pointer())
 
     def _masked(self, name: str, result: Any, args: list[Any]) -> Any:
-        suffix = f"v{_WIDTH}f{64 if self.kind.element == _DOUBLE else 32}.p0"
+        suffix = f"v{self.kind.count}f{64 if self.kind.element == _DOUBLE else 32}.p0"
         signature = ir.FunctionType(result, [arg.type for arg in args])
         symbol = f"llvm.masked.{name}.{suffix}"
         function = cgutils.get_or_insert_function(self.builder.module, signature, symbol)
@@ -66,27 +72,25 @@ class _Step:
             )
 
 
-def _loop(builder: Any, element: Any, count: Any, body: Callable[[_Step], None]) -> None:
+def _loop(builder: Any, element: Any, count: Any, body: Callable[[Step], None]) -> None:
     kind, whole = ir.VectorType(element, _WIDTH), builder.and_(count, _INT64(-_WIDTH))
     with cgutils.for_range_slice(builder, _INT64(0), whole, _INT64(_WIDTH)) as (offset, _):
-        body(_Step(builder, kind, offset))
+        body(Step(builder, kind, offset))
     if HAS_AVX512:
         with builder.if_then(builder.icmp_signed(">", count, whole)):
-            left = splat(builder, builder.trunc(builder.sub(count, whole), _INT32))
-            mask = builder.icmp_signed("<", _lanes(range(_WIDTH)), left)
-            body(_Step(builder, kind, whole, mask))
+            body(Step(builder, kind, whole, first_lanes(builder, builder.sub(count, whole))))
         return
     for width in (_WIDTH >> k for k in range(1, _WIDTH.bit_length())):
         with builder.if_then(cgutils.is_true(builder, builder.and_(count, _INT64(width)))):
             offset = builder.and_(count, _INT64(-2 * width))
-            body(_Step(builder, ir.VectorType(element, width), offset))
+            body(Step(builder, ir.VectorType(element, width), offset))
 
 
-def _sum_of_products(builder: Any, element: Any, count: Any, pair: Callable[[_Step], Any]) -> Any:
+def _sum_of_products(builder: Any, element: Any, count: Any, pair: Callable[[Step], Any]) -> Any:
     wide = ir.VectorType(_DOUBLE, _WIDTH)
     sums = cgutils.alloca_once_value(builder, wide(None))
 
-    def body(step: _Step) -> None:
+    def body(step: Step) -> None:
         width = step.kind.count
         doubles = ir.VectorType(_DOUBLE, width)
         a, b = (x if element == _DOUBLE else builder.fpext(x, doubles) for x in pair(step))
@@ -112,7 +116,7 @@ def _as_reals(context: Any, builder: Any, kind: Any, count: Any, starts: Any) ->
     return count, [builder.bitcast(x, context.get_value_type(real).as_pointer()) for x in starts]
 
 
-def _updated(step: _Step, factor: Any, values: Any, y: Any) -> Any:
+def _updated(step: Step, factor: Any, values: Any, y: Any) -> Any:
     builder = step.builder
     scaled = builder.fmul(splat(builder, factor, step.kind.count), values, flags=_FLAGS)
     value = builder.fadd(step.load(y), scaled, flags=_FLAGS)
@@ -127,7 +131,7 @@ def axpy(_: Any, count: Any, factor: Any, x: Any, y: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         length, (source, target) = _as_reals(context, builder, x, args[0], args[2:])
 
-        def body(step: _Step) -> None:
+        def body(step: Step) -> None:
             _updated(step, args[1], step.load(source), target)
 
         _loop(builder, args[1].type, length, body)
@@ -145,7 +149,7 @@ def axpy_each(_: Any, count: Any, factors: Any, x: Any, ys: Any) -> Any:
         scales, starts = (cgutils.unpack_tuple(builder, args[k]) for k in (1, 3))
         length, (source, *targets) = _as_reals(context, builder, x, args[0], [args[2], *starts])
 
-        def body(step: _Step) -> None:
+        def body(step: Step) -> None:
             values = step.load(source)
             for scale, target in zip(scales, targets, strict=True):
                 _updated(step, scale, values, target)
@@ -161,7 +165,7 @@ def axpy_squares(_: Any, count: Any, factor: Any, x: Any, y: Any) -> Any:
     """y += factor x, and then ‖y‖²."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        def pair(step: _Step) -> list[Any]:
+        def pair(step: Step) -> list[Any]:
             return [_updated(step, args[1], step.load(args[2]), args[3])] * 2
 
         return _sum_of_products(builder, args[1].type, args[0], pair)
@@ -188,7 +192,7 @@ def scaled_copy(_: Any, count: Any, factor: Any, x: Any, y: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         length, (source, target) = _as_reals(context, builder, x, args[0], args[2:])
 
-        def body(step: _Step) -> None:
+        def body(step: Step) -> None:
             factors = splat(builder, args[1], step.kind.count)
             step.store(target, builder.fmul(factors, step.load(source)))
 

@@ -22,11 +22,17 @@ def fetch(work: Work, a: Mat) -> None:
 
 
 @inner
+def fetch_ahead(start: Pointer, count: int) -> None:
+    """While these entries are read, ask for as many that lie further on."""
+    size = itemsize(start)
+    for p in range(0, count, _LINE // size):
+        prefetch(advance(start, p + _AHEAD // size))
+
+
+@inner
 def _four_columns(a: Mat, j: int) -> tuple[Pointer, Pointer, Pointer, Pointer]:
-    first, size = column(a, j), itemsize(a.start)
-    for p in range(0, 4 * a.rows, _LINE // size):
-        prefetch(advance(first, p + _AHEAD // size))
-    return first, column(a, j + 1), column(a, j + 2), column(a, j + 3)
+    fetch_ahead(column(a, j), 4 * a.rows)
+    return column(a, j), column(a, j + 1), column(a, j + 2), column(a, j + 3)
 
 
 @inner

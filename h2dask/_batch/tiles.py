@@ -1,8 +1,9 @@
-"""Products of small real blocks, a tile of registers at a time.
+"""Products of small blocks, a tile of registers at a time.
 
 With its kernels for AVX2, OpenBLAS copies both operands of even the smallest product, into a
 buffer that it takes under one lock for the whole process. Blocks that fit the cache need no copy,
-and threads that multiply millions of them must not queue.
+and threads that multiply millions of them must not queue. It also takes those kernels on some
+processors that have AVX-512, whose wider registers double the speed.
 """
 
 from typing import Any
@@ -12,101 +13,142 @@ from numba import types
 from numba.core import cgutils
 
 from h2dask._batch.jit import inner
-from h2dask._batch.mat import Mat
+from h2dask._batch.mat import Mat, column, scratch
 from h2dask._batch.native import (
     BLAS_COPIES_SMALL_BLOCKS,
+    HAS_AVX512,
     Pointer,
     advance,
     as_reals,
+    ask_for,
     intrinsic,
     itemsize,
     prefetch,
     reals_per_number,
 )
-from h2dask._batch.short import splat
+from h2dask._batch.short import Step, first_lanes, splat
+from h2dask._batch.workspace import Work
 
-_REGISTER, _CACHED = 32, 48 << 10  # bytes: of a vector, and of a left operand at most
-_COLUMNS = 4  # of a tile. With three vectors to a column, its sums take 12 of the 16 registers.
+# A tile's sums take three quarters of the registers. Sizes are in bytes.
+_REGISTER, _VECTORS, _COLUMNS = (64, 4, 6) if HAS_AVX512 else (32, 3, 4)
+_LARGEST = 4 << 20 if HAS_AVX512 else 48 << 10  # left operand; BLAS does better on a larger one
+_CACHED, _LINE = 384 << 10, 64  # of it at a time
 _INT64, _FLAGS = ir.IntType(64), ("contract",)
 
 
-def _tile(vectors: int) -> Any:
-    """The compiled `f(alpha, beta, a, b, c, sizes)`, for c = alpha a b + beta c on one tile.
+def _tile(builder: Any, args: Any, width: int, vectors: int) -> None:
+    alpha, beta, a, b, c, sizes = args
+    rows, cols, depth, a_stride, c_stride, down, along = cgutils.unpack_tuple(builder, sizes)
+    kind, last = ir.VectorType(alpha.type, width), _INT64((vectors - 1) * width)
+    parts = [Step(builder, kind, _INT64(v * width)) for v in range(vectors - 1)]
+    if HAS_AVX512:
+        parts.append(
+            Step(builder, kind, last, first_lanes(builder, builder.sub(rows, last), width))
+        )
+    else:  # masks are slow, so the last vector overlaps another
+        parts.append(Step(builder, kind, builder.sub(rows, _INT64(width))))
 
-    `sizes` are the tile's rows, columns and depth, the strides of a and c, and b's steps down a
-    column and along a row. The last vector ends at the last row, and so may overlap another.
-    """
+    def after(start: Any, count: Any, stride: Any) -> Any:
+        return builder.gep(start, [builder.mul(count, stride)])
+
+    def add_product(total: Any, x: Any, y: Any) -> Any:
+        return builder.fadd(total, builder.fmul(x, y, flags=_FLAGS), flags=_FLAGS)
+
+    exists = [builder.icmp_signed("<", _INT64(j), cols) for j in range(_COLUMNS)]
+    starts = [
+        after(b, builder.select(e, _INT64(j), _INT64(0)), along) for j, e in enumerate(exists)
+    ]
+    sums = [[cgutils.alloca_once_value(builder, kind(None)) for _ in parts] for _ in starts]
+    # The next columns of b arrive from memory while these are used.
+    line = _INT64(_LINE * width // _REGISTER)
+    by_columns = builder.icmp_signed("==", down, _INT64(1))
+    ahead = builder.gep(b, [builder.select(by_columns, builder.mul(along, _INT64(_COLUMNS)), line)])
+    pace = builder.select(by_columns, _INT64(_COLUMNS), down)
+    with cgutils.for_range(builder, depth) as loop:
+        ask_for(builder, after(ahead, loop.index, pace))
+        xs = [part.load(after(a, loop.index, a_stride)) for part in parts]
+        for start, totals in zip(starts, sums, strict=True):
+            y = splat(builder, builder.load(after(start, loop.index, down)), width)
+            for x, total in zip(xs, totals, strict=True):
+                builder.store(add_product(builder.load(total), x, y), total)
+    adds = builder.fcmp_ordered("!=", beta, beta.type(0))
+    for j, totals in enumerate(sums):
+        with builder.if_then(exists[j], likely=True):
+            target = after(c, _INT64(j), c_stride)
+            old = [builder.select(adds, part.load(target), kind(None)) for part in parts]
+            for part, before, total in zip(parts, old, totals, strict=True):
+                value = add_product(before, builder.load(total), splat(builder, alpha, width))
+                part.store(target, value)
+
+
+@intrinsic
+def _any_tile(_: Any, alpha: Any, beta: Any, a: Any, b: Any, c: Any, sizes: Any) -> Any:
+    """c = alpha a b + beta c on one tile. `sizes` are its rows, columns and depth, the strides of a
+    and c, and b's steps down a column and along a row."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        alpha, beta, a, b, c, sizes = args
-        rows, cols, depth, a_stride, c_stride, down, along = cgutils.unpack_tuple(builder, sizes)
-        width = 8 * _REGISTER // signature.args[0].bitwidth
-        kind = ir.VectorType(alpha.type, width)
-        tops = [_INT64(v * width) for v in range(vectors - 1)] + [builder.sub(rows, _INT64(width))]
-
-        def places(start: Any, offset: Any) -> list[Any]:
-            starts = (builder.gep(start, [builder.add(offset, top)]) for top in tops)
-            return [builder.bitcast(each, kind.as_pointer()) for each in starts]
-
-        def add_product(total: Any, x: Any, y: Any) -> Any:
-            return builder.fadd(total, builder.fmul(x, y, flags=_FLAGS), flags=_FLAGS)
-
-        exists = [builder.icmp_signed("<", _INT64(j), cols) for j in range(_COLUMNS)]
-        lefts = (builder.select(e, _INT64(j), _INT64(0)) for j, e in enumerate(exists))
-        starts = [builder.gep(b, [builder.mul(j, along)]) for j in lefts]
-        sums = [[cgutils.alloca_once_value(builder, kind(None)) for _ in tops] for _ in starts]
-        with cgutils.for_range(builder, depth) as loop:
-            step = builder.mul(loop.index, down)
-            xs = [builder.load(p, align=4) for p in places(a, builder.mul(loop.index, a_stride))]
-            for start, column in zip(starts, sums, strict=True):
-                y = splat(builder, builder.load(builder.gep(start, [step])), width)
-                for x, total in zip(xs, column, strict=True):
-                    builder.store(add_product(builder.load(total), x, y), total)
-        adds = builder.fcmp_ordered("!=", beta, beta.type(0))
-        for j, column in enumerate(sums):
-            with builder.if_then(exists[j], likely=True):
-                targets = places(c, builder.mul(_INT64(j), c_stride))
-                old = [builder.select(adds, builder.load(p, align=4), kind(None)) for p in targets]
-                for before, total, target in zip(old, column, targets, strict=True):
-                    value = add_product(before, builder.load(total), splat(builder, alpha, width))
-                    builder.store(value, target, align=4)
+        width, done = 8 * _REGISTER // a.dtype.bitwidth, builder.append_basic_block()
+        rows = builder.add(builder.extract_value(args[-1], 0), _INT64(width - 1))
+        switch = builder.switch(builder.udiv(rows, _INT64(width)), done)
+        for vectors in range(1 if HAS_AVX512 else 2, _VECTORS + 1):
+            builder.position_at_end(builder.append_basic_block())
+            switch.add_case(_INT64(vectors), builder.block)
+            _tile(builder, args, width, vectors)
+            builder.branch(done)
+        builder.position_at_end(done)
         return context.get_dummy_value()
 
-    def typer(_: Any, alpha: Any, beta: Any, a: Any, b: Any, c: Any, sizes: Any) -> Any:
-        return types.none(a.dtype, a.dtype, a, a, a, types.UniTuple(types.int64, 7)), build
-
-    return intrinsic(typer)
-
-
-_short_tile, _tall_tile = _tile(2), _tile(3)
+    return types.none(a.dtype, a.dtype, a, a, a, types.UniTuple(types.int64, 7)), build
 
 
 @inner
-def suits_tiles(a: Mat) -> bool:
-    """Whether a product with this left operand is better done by `multiply` than by BLAS."""
+def suits_tiles(a: Mat, rows: int) -> bool:
+    """Whether a product of so many rows, with this left operand, is better done by `multiply` than
+    by BLAS."""
     size = itemsize(a.start)
-    fits = a.rows * size > _REGISTER and a.rows * a.cols * size <= _CACHED
-    return BLAS_COPIES_SMALL_BLOCKS and reals_per_number(a.start) == 1 and fits
+    fits = (HAS_AVX512 or rows * size > _REGISTER) and a.rows * a.cols * size <= _LARGEST
+    return BLAS_COPIES_SMALL_BLOCKS and fits
 
 
 @inner
-def multiply(alpha: float, a: Mat, b: Pointer, down: int, along: int, beta: float, c: Mat) -> None:
-    """c = alpha a b + beta c, for beta 0 or 1. Entry (k, j) of b is `b[k * down + j * along]`."""
-    x, y, z = as_reals(a.start), as_reals(b), as_reals(c.start)
-    width = _REGISTER // itemsize(x)
-    for j in range(0, c.cols, _COLUMNS):
-        right, top = advance(y, j * along), 0
-        for following in range(j + _COLUMNS, min(j + 2 * _COLUMNS, c.cols)):
-            for i in range(0, c.rows, 2 * width):  # a cache line
-                prefetch(advance(z, i + following * c.stride))
-        while top < c.rows:
-            left = c.rows - top
-            # Four vectors are two tiles of two, since one vector could not overlap its neighbor.
-            rows = min(left, (2 if 3 * width < left <= 4 * width else 3) * width)
-            sizes = rows, c.cols - j, a.cols, a.stride, c.stride, down, along
-            out = advance(z, top + j * c.stride)
-            if rows > 2 * width:
-                _tall_tile(alpha, beta, advance(x, top), right, out, sizes)
-            else:
-                _short_tile(alpha, beta, advance(x, top), right, out, sizes)
-            top += rows
+def _real(alpha: float, a: Mat, y: Pointer, down: int, along: int, beta: float, c: Mat) -> None:
+    x, z = a.start, c.start
+    width, passes = _REGISTER // itemsize(x), a.rows * a.cols * itemsize(x) // _CACHED + 1
+    vectors = (c.rows + width - 1) // width
+    tiles, step = (vectors + _VECTORS - 1) // _VECTORS, (a.cols + passes - 1) // passes
+    for k in range(0, a.cols, step):
+        for j in range(0, c.cols, _COLUMNS):
+            right, top = advance(y, k * down + j * along), 0
+            for following in range(j + _COLUMNS, min(j + 2 * _COLUMNS, c.cols)):
+                for i in range(0, c.rows, _LINE // itemsize(x)):
+                    prefetch(advance(z, i + following * c.stride))
+            for tile in range(tiles):  # as even as can be, so that none has too few sums
+                rows = min((vectors // tiles + (tile < vectors % tiles)) * width, c.rows - top)
+                sizes = rows, c.cols - j, min(step, a.cols - k), a.stride, c.stride, down, along
+                left, out = advance(x, top + k * a.stride), advance(z, top + j * c.stride)
+                _any_tile(alpha, 1.0 if k else beta, left, right, out, sizes)
+                top += rows
+
+
+@inner
+def _in_reals(a: Mat) -> Mat:
+    parts = reals_per_number(a.start)
+    return Mat(as_reals(a.start), parts * a.rows, a.cols, parts * a.stride)
+
+
+@inner
+def multiply(
+    work: Work, alpha: float, a: Mat, b: Pointer, down: int, along: int, beta: float, c: Mat
+) -> None:
+    """c = alpha a b + beta c, for beta 0 or 1. Entry (k, j) of b is `b[k * down + j * along]`.
+    Complex numbers take two real products, a Re b and (i a) Im b, and some scratch."""
+    parts, left = reals_per_number(b), _in_reals(a)
+    for part in range(parts):
+        if part:
+            given, left = left, _in_reals(scratch(work, a.rows, a.cols))
+            for j in range(a.cols):
+                source, target = column(given, j), column(left, j)
+                for i in range(a.rows):
+                    target[2 * i], target[2 * i + 1] = -source[2 * i + 1], source[2 * i]
+        right = advance(as_reals(b), part)
+        _real(alpha, left, right, parts * down, parts * along, 1.0 if part else beta, _in_reals(c))

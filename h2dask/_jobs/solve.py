@@ -17,6 +17,7 @@ from h2dask._matrix.memory import TooLarge
 from h2dask._matrix.source import KernelSource
 from h2dask._matrix.transit import Vectors
 from h2dask._matrix.vectors import from_columns, in_double, norms, worst_ratio
+from h2dask._runtime.collector import young_collections_only
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.jobs import job
 
@@ -91,7 +92,7 @@ def solve(
     given: Vectors = shuffle.in_tree_order(checked, geometry.tree.order, engine)
     columns = in_double(given, problem.source.dtype)
     try:
-        with job("h2dask.solve"):
+        with job("h2dask.solve"), young_collections_only:
             solver = Solver(problem, engine, columns.shape[1])
             solution = solver.solve(columns, rtol * norms(columns))
     except TooLarge as error:

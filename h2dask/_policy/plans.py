@@ -18,6 +18,7 @@ _PRODUCT_ETA = 0.6  # lowers ranks in a volume by a third, which halves a tight 
 # Past this many near entries, a compiled kernel is evaluated sooner than fresh memory is filled.
 _WORTH_STORING = 1 << 24
 _MOST_BYTES_PER_NEAR_ENTRY = 200  # of a matrix and its factor, for kernels that compress
+_LOOSE_SHARE = 0.25  # of that, for a preconditioner; 4 to 9 bytes are usual
 _SURELY_COMPRESSES = 200  # points for each near entry of a row
 
 
@@ -135,7 +136,7 @@ def first_preconditioner(problem: Problem, columns: int, free: float) -> float:
     """The threshold at which a solve factors first, for so many right-hand sides in all."""
     scales, costs = problem.scales, problem.costs
     threshold = thresholds.preconditioner_threshold(scales, costs, columns)
-    if problem.source.is_smooth and not _may_fill(problem, free):
+    if problem.source.is_smooth and not _may_fill(problem, free / _LOOSE_SHARE):
         return threshold
     ranks_at = problem.probe(threshold).ranks
     return thresholds.loosened(threshold, scales, costs, ranks_at, columns, free)

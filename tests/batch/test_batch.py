@@ -105,10 +105,11 @@ def test_products(m, n, k, dtype):
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_products_of_every_height_and_width_of_the_last_tile(dtype):
-    for m in range(1, 60):
-        a, b, c = normal(m, 5), normal(5, 1 + m % 9), normal(m, 1 + m % 9)
+    for m, k in [*((m, 5) for m in range(1, 140)), (100, 1200)]:  # the last outgrows the cache
+        a, b, c = normal(m, k), normal(k, 1 + m % 13), normal(m, 1 + m % 13)
         assert_close(run(NN, dtype, a, b, c)[2], c - 2 * a @ b, dtype)
         assert_close(run(NT, dtype, a, b.T, c)[2], c - 2 * a @ b, dtype)
+        assert_close(run(GRAM, dtype, a[:100])[-1], a[:100] @ a[:100].T, dtype)
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
