@@ -14,13 +14,19 @@ from collections import defaultdict
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import cache, partial
+from unittest import mock
 
 import dask
 import numpy as np
 from distributed import Client
 
 import h2dask
-from h2dask._bench.single import load_rarer_kernels, peak_bytes, timed
+from h2dask._bench.running import (
+    in_both_precisions,
+    peak_bytes,
+    timed,
+)
+from h2dask._factor import divided_stages
 from h2dask._factor.factorization import parts_of
 from h2dask_devtools.footprint import print_clients_part, print_shares
 from h2dask_devtools.rehearsal.light import LOOPBACK
@@ -76,7 +82,8 @@ def warm_up(name: str) -> None:
     """Load the compiled code, wherever tasks run."""
     with dask.config.set(scheduler="synchronous"):
         one_round(name, 1 << 13, 1)
-        load_rarer_kernels()
+        with mock.patch.object(divided_stages, "pays_to_divide", lambda *_: True):
+            in_both_precisions()
 
 
 def compare(

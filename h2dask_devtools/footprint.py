@@ -14,7 +14,7 @@ import psutil
 from distributed import Client
 
 import h2dask
-from h2dask._bench.single import peak_bytes
+from h2dask._bench.running import peak_bytes
 from h2dask_devtools.rehearsal.light import LOOPBACK
 from h2dask_devtools.rehearsal.model import KERNELS, NUGGET
 

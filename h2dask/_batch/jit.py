@@ -16,7 +16,7 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.extending import register_jitable
 
-from h2dask._batch.native import BLAS_BITS, BLAS_COPIES_SMALL_BLOCKS, HAS_AVX512
+from h2dask._batch.native import BLAS_BITS, HAS_AVX512, PREFERS_TILES
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -44,7 +44,7 @@ def _inner_options() -> dict[str, Any]:
 @cache
 def _package_hash() -> str:
     """A hash of all the package's sources, and of what they assume of this machine."""
-    digest = hashlib.sha256(bytes([BLAS_BITS, CHECKED, BLAS_COPIES_SMALL_BLOCKS, HAS_AVX512]))
+    digest = hashlib.sha256(bytes([BLAS_BITS, CHECKED, PREFERS_TILES, HAS_AVX512]))
     for path in sorted(Path(__file__).parents[1].rglob("*.py")):
         digest.update(path.read_bytes())
     return digest.hexdigest()[:16]

@@ -30,9 +30,10 @@ def _processor_features() -> list[str]:
 
 _FEATURES = _processor_features()
 HAS_AVX512 = "+avx512f" in _FEATURES
-# OpenBLAS has a path for small products only among its kernels for AVX-512.
-BLAS_COPIES_SMALL_BLOCKS = "+avx2" in _FEATURES and any(
-    library.get("architecture") in ("Haswell", "Zen") for library in threadpool_info()
+# Where `tiles` is faster than BLAS, for the reasons given there.
+PREFERS_TILES = HAS_AVX512 or (
+    "+avx2" in _FEATURES
+    and any(library.get("architecture") in ("Haswell", "Zen") for library in threadpool_info())
 )
 
 # From 1.18, SciPy can be built to export BLAS and LAPACK with 64-bit integers.
@@ -149,16 +150,6 @@ def itemsize(_: Any, start: Any) -> Any:
         return _INT64(start.dtype.bitwidth // 8)
 
     return types.int64(start), build
-
-
-@intrinsic
-def from_bits(_: Any, bits: Any) -> Any:
-    """The double with this bit pattern."""
-
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.bitcast(args[0], ir.DoubleType())
-
-    return types.float64(types.int64), build
 
 
 # The C library's clocks need no GIL. Windows has only the one of standard C.

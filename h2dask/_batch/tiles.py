@@ -2,8 +2,8 @@
 
 With its kernels for AVX2, OpenBLAS copies both operands of even the smallest product, into a
 buffer that it takes under one lock for the whole process. Blocks that fit the cache need no copy,
-and threads that multiply millions of them must not queue. It also takes those kernels on some
-processors that have AVX-512, whose wider registers double the speed.
+and threads that multiply millions of them must not queue. Its kernels for AVX-512 copy less, but
+wait for operands that come from memory. A tile asks for the next one's while it works.
 """
 
 from typing import Any
@@ -15,8 +15,8 @@ from numba.core import cgutils
 from h2dask._batch.jit import inner
 from h2dask._batch.mat import Mat, column, scratch
 from h2dask._batch.native import (
-    BLAS_COPIES_SMALL_BLOCKS,
     HAS_AVX512,
+    PREFERS_TILES,
     Pointer,
     advance,
     as_reals,
@@ -107,7 +107,7 @@ def suits_tiles(a: Mat, rows: int) -> bool:
     by BLAS."""
     size = itemsize(a.start)
     fits = (HAS_AVX512 or rows * size > _REGISTER) and a.rows * a.cols * size <= _LARGEST
-    return BLAS_COPIES_SMALL_BLOCKS and fits
+    return PREFERS_TILES and fits
 
 
 @inner

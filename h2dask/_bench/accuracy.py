@@ -7,14 +7,17 @@ argo2016.npz and california_housing.npz; docs/accuracy.md gives their sources.
 """
 
 import argparse
-import time
-from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
 import h2dask
-from h2dask import kernels
+from h2dask import gallery, kernels
+from h2dask._bench.running import (
+    relative,
+    sampled_residual,
+    timed,
+)
 from h2dask._factor.factorization import parts_of
 
 ROWS = 4000  # exact rows, for points that are not on a grid
@@ -41,29 +44,21 @@ def california(folder: Path) -> Case:
 DATA_SETS = {"heaton": heaton, "argo": argo, "california": california}
 
 
-def load(name: str, folder: Path) -> tuple[Case, Callable[[np.ndarray, np.ndarray], np.ndarray]]:
-    """The case, and a function that gives entries of the true A x - b."""
-    if name not in DATA_SETS:
-        dimension, power = name.split(":")
-        grid = h2dask.gallery.problem(f"covariance-{dimension}", 2 ** int(power))
-        covariance = kernels.Exponential({"2d": 0.1, "3d": 0.2}[dimension])
-        return (grid.points, covariance, 1e-2), lambda x, b: grid.matvec(x) - b
-    points, kernel, nugget = case = DATA_SETS[name](folder)
-
-    def residual(x: np.ndarray, b: np.ndarray) -> np.ndarray:
-        rows = np.random.default_rng(1).choice(len(x), ROWS, replace=False)
-        product = [kernel(points[some], points) @ x for some in np.array_split(rows, ROWS // 20)]
-        return np.concatenate(product) + nugget * x[rows] - b[rows]
-
-    return case, residual
-
-
 def measure(name: str, folder: Path, with_logdet: bool) -> str:
-    (points, kernel, nugget), residual = load(name, folder)
-    n, start = len(points), time.perf_counter()
-    F = h2dask.factorize(h2dask.from_kernel(points, kernel, nugget=nugget))
-    seconds, b = time.perf_counter() - start, np.random.default_rng(0).standard_normal(n)
-    true = np.sqrt(np.mean(residual(F.solve(b), b) ** 2) / np.mean(b**2))
+    grid = None
+    if name in DATA_SETS:
+        points, kernel, nugget = DATA_SETS[name](folder)
+    else:
+        problem, power = f"covariance-{name}".split(":")
+        grid, recipe = gallery.problem(problem, 2 ** int(power)), gallery.RECIPES[problem]
+        points, kernel, nugget = grid.points, recipe.kernel, recipe.nugget
+    F, seconds = timed(lambda: h2dask.factorize(h2dask.from_kernel(points, kernel, nugget=nugget)))
+    x = F.solve(b := np.random.default_rng(0).standard_normal(n := len(points)))
+    if grid is None:
+        rows = np.random.default_rng(1).choice(n, ROWS, replace=False)
+        true = sampled_residual(points, kernel, nugget, x, b, rows)
+    else:
+        true = relative(grid.matvec(x), b)
     row = f"| {name} | {n:,} | {true:.1e} | {F.estimate_error():.1e} | {F.logdet():.4f} |"
     if not with_logdet:
         return f"{row} | {seconds:.1f} |"

@@ -3,6 +3,9 @@
 import numpy as np
 
 from h2dask import gallery
+from h2dask._bench.running import (
+    relative,
+)
 from h2dask._factor.api import factorize
 from h2dask._matrix.h2matrix import H2Matrix
 
@@ -21,7 +24,7 @@ def backward_errors(A: H2Matrix, tol: float, dtype: str) -> dict[str, float]:
     b, errors = A @ np.random.default_rng(0).standard_normal(A.shape[0]), {}
     for method in METHODS:
         x = factorize(A, tol, augment=method, dtype=dtype).solve(b)
-        errors[method] = float(np.linalg.norm(A @ x - b) / np.linalg.norm(b))
+        errors[method] = relative(A @ x, b)
     return errors
 
 

@@ -10,7 +10,6 @@ import ctypes
 import heapq
 import signal
 import tempfile
-import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from statistics import median
@@ -21,9 +20,12 @@ import dask.local
 import numba
 
 from h2dask._bench.jobs import Job, prepared
+from h2dask._bench.running import (
+    timed,
+    warmed_up,
+)
 from h2dask._bench.yardstick import gemm_gain
 from h2dask._profile.graphs import seconds_to_end, task_graph
-from h2dask._runtime.blas import one_blas_thread
 from h2dask._runtime.recorder import collecting_runs
 from h2dask._runtime.records import Run
 
@@ -86,10 +88,8 @@ def gil_samples() -> Iterator[list[bool]]:
 
 
 def _seconds(work: Callable[[], Any], threads: int, scheduler: Any = "threads") -> float:
-    with dask.config.set(scheduler=scheduler, num_workers=threads), one_blas_thread:
-        start = time.perf_counter()
-        work()
-        return time.perf_counter() - start
+    with dask.config.set(scheduler=scheduler), warmed_up(threads=threads):
+        return timed(work)[1]
 
 
 def _in_turn(graph: Any, keys: Any, **_: Any) -> Any:

@@ -1,24 +1,32 @@
 """Whole jobs as a user types them: no options, a random right-hand side, one thread."""
 
-import os
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-import dask
 import numpy as np
 from scipy.spatial.distance import cdist
 
 from h2dask import gallery
 from h2dask._batch.blocks import Array
-from h2dask._bench.single import peak_bytes, sampled_residual, timed
+from h2dask._bench import peers
+from h2dask._bench.running import (
+    Outcome,
+    in_both_precisions,
+    peak_bytes,
+    relative,
+    sampled_residual,
+    timed,
+    warmed_up,
+)
 from h2dask._bench.surfaces import golden_spiral
 from h2dask._build.api import KernelFunction, from_kernel
 from h2dask._build.surface.api import from_surface
 from h2dask._factor.api import factorize
 from h2dask._jobs.solve import solve
-from h2dask.kernels import Exponential, Wave3D
+from h2dask.kernels import Wave3D
 
 _WARM_UP_SIZE = 1 << 14
 _MAY_HALVE = 1 << 15  # points, from which a solve may factor in single precision
@@ -50,12 +58,6 @@ class Job:
     data: Path | None = None  # the folder of Heaton's data, for that problem
 
 
-class Outcome(NamedTuple):
-    seconds: float
-    peak_bytes: int  # of the process
-    residual: float  # against the true matrix
-
-
 def _normal(n: int) -> Array:
     return np.random.default_rng(1).standard_normal(n)
 
@@ -79,7 +81,7 @@ def _run(job: Job) -> Outcome:
     peak = peak_bytes()
     if grid is None:
         return Outcome(seconds, peak, sampled_residual(points, kernel, nugget, x, b))
-    return Outcome(seconds, peak, float(np.linalg.norm(grid.matvec(x) - b) / np.linalg.norm(b)))
+    return Outcome(seconds, peak, relative(grid.matvec(x), b))
 
 
 def _sphere(n: int) -> Callable[[], Any]:
@@ -106,27 +108,11 @@ def prepared(job: Job) -> Callable[[], Any]:
 
 def run(job: Job) -> Outcome:
     """Once the compiled code is loaded. Call it in a fresh process, for the peak's sake."""
-    with dask.config.set(num_workers=1):
-        _run(replace(job, problem="covariance-2d", n=min(job.n, _WARM_UP_SIZE)))
-        if job.n >= _MAY_HALVE:
-            small = from_kernel(np.arange(1000.0), Exponential(1), store=False)
-            factorize(small, 1e-3, dtype=np.float32).solve(np.ones(1000))
+    small = replace(job, problem="covariance-2d", n=min(job.n, _WARM_UP_SIZE))
+    with warmed_up(partial(_run, small), *[in_both_precisions] * (job.n >= _MAY_HALVE)):
         return _run(job)
 
 
 def ferreus(job: Job) -> Outcome | None:
-    """ferreus_rbf on the points and values of a "distance-3d" job, if it is installed. It adds a
-    constant trend, as its linear kernel requires."""
-    os.environ["RAYON_NUM_THREADS"] = "1"
-    try:
-        from ferreus_rbf import RBFInterpolator
-        from ferreus_rbf import interpolant_config as config
-    except ImportError:
-        return None
-    points, b = _scattered(job), _normal(job.n)
-    accuracy = config.FittingAccuracy(job.rtol or 0.0, config.FittingAccuracyType.Relative)
-    settings = config.InterpolantSettings(config.RBFKernelType.Linear, fitting_accuracy=accuracy)
-    fit, seconds = timed(lambda: RBFInterpolator(points, b[:, None], settings))
-    x, trend = fit.coefficients.point_coefficients.ravel(), fit.coefficients.poly_coefficients
-    residual = sampled_residual(points, negative_distance, 0.0, x, b - np.asarray(trend).item(0))
-    return Outcome(seconds, peak_bytes(), residual)
+    """The peer, on the points and values of a "distance-3d" job."""
+    return peers.ferreus(_scattered(job), _normal(job.n), job.rtol or 0.0)

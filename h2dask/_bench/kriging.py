@@ -15,16 +15,19 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-import dask
 import numpy as np
 
 from h2dask._batch.blocks import Array
-from h2dask._bench.single import apart, peak_bytes
+from h2dask._bench import peers
+from h2dask._bench.running import (
+    apart,
+    peak_bytes,
+    warmed_up,
+)
 from h2dask._bench.surveys import study
 from h2dask._bench.yardstick import gemm_unit
 from h2dask._build.api import from_kernel
 from h2dask._factor.api import factorize
-from h2dask._runtime.blas import one_blas_thread
 from h2dask.gp import GaussianProcess
 from h2dask.kernels import Exponential, Matern, Power
 
@@ -163,19 +166,9 @@ def power(_: Path) -> None:
 
 
 def ferreus(_: Path) -> None:
-    from ferreus_rbf import RBFInterpolator
-    from ferreus_rbf import interpolant_config as config
-
-    (X, y), accuracy = (
-        noisy_cube(),
-        config.FittingAccuracy(1e-4, config.FittingAccuracyType.Relative),
-    )
-    settings = config.InterpolantSettings(config.RBFKernelType.Linear, fitting_accuracy=accuracy)
     with timed("ferreus_rbf, the same"):
-        found = RBFInterpolator(X, y[:, None], settings).coefficients
-    fitted = Power(1)(X[:1000], X) @ found.point_coefficients.ravel()
-    fitted += np.asarray(found.poly_coefficients).item()
-    print(f"  residual {rms(fitted - y[:1000]) / y.std():.1e}")
+        outcome = peers.ferreus(*noisy_cube(), 1e-4)
+    print(f"  residual {outcome and outcome.residual:.1e}")
 
 
 WITH_DATA = {"heaton": heaton, "noise-free": noise_free, "gpboost": gpboost}
@@ -190,11 +183,12 @@ JOBS = WITH_DATA | {
 PEERS = {"gpboost": "gpboost", "ferreus": "ferreus_rbf"}
 
 
+def _small_map() -> None:
+    GaussianProcess(Matern(0.2, 1.5), 0.01).fit(*square(9000)).predict(grid(65), return_std=True)
+
+
 def _run(name: str, folder: Path) -> None:
-    with dask.config.set(num_workers=1), one_blas_thread:
-        gp = GaussianProcess(Matern(0.2, 1.5), 0.01).fit(*square(9000))  # loads compiled code
-        gp.predict(grid(65), return_std=True)
-        del gp
+    with warmed_up(_small_map):
         JOBS[name](folder)
 
 

@@ -5,13 +5,16 @@ from collections.abc import Callable, Iterator
 from importlib.util import find_spec
 from typing import Any, NamedTuple
 
-import dask
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from h2dask._batch.blocks import Array
 from h2dask._bench.rows import Row
-from h2dask._bench.single import apart, peak_bytes, timed
+from h2dask._bench.running import (
+    apart,
+    peak_bytes,
+    timed,
+    warmed_up,
+)
 from h2dask._bench.yardstick import gemm_unit
 from h2dask._build.mesh.api import from_mesh
 from h2dask._build.mesh.mesh import Mesh
@@ -59,21 +62,20 @@ _EQUATIONS = (
 )
 
 
-class Outcome(NamedTuple):
+class _Answer(NamedTuple):
     answer: Any
     seconds: float
     units: float
     peak_bytes: int  # of the process
 
 
-def _run(job: Callable[..., Any], cells: int, *arguments: Any) -> Outcome:
+def _run(job: Callable[..., Any], cells: int, *arguments: Any) -> _Answer:
     """Once the compiled code is loaded."""
-    with dask.config.set(num_workers=1), threadpool_limits(1):
-        job(min(cells, _WARM_UP_CELLS), *arguments)
+    with warmed_up(lambda: job(min(cells, _WARM_UP_CELLS), *arguments)):
         before = gemm_unit()
         answer, seconds = timed(lambda: job(cells, *arguments))
         peak = peak_bytes()
-        return Outcome(answer, seconds, 2 * seconds / (before + gemm_unit()), peak)
+        return _Answer(answer, seconds, 2 * seconds / (before + gemm_unit()), peak)
 
 
 def _total_density(cells: int, equation: Equation, is_plain: bool) -> complex:

@@ -11,7 +11,10 @@ import numpy as np
 
 from h2dask import gallery
 from h2dask._bench import augmentations, plots
-from h2dask._bench.single import Case, Measurement, apart, measure
+from h2dask._bench.running import (
+    apart,
+)
+from h2dask._bench.single import Case, Measurement, measure
 from h2dask._bench.yardstick import gemm_unit
 from h2dask._factor.factorization import parts_of
 from h2dask._matrix.h2matrix import H2Matrix
@@ -26,7 +29,7 @@ _PUBLISHED = {
     "update-3d": (190, 39),
 }
 _POWERS = {2: (14, 16, 18, 20), 3: (14, 15, 16, 17)}  # of two, by dimension
-_AUGMENTATIONS = "augmentations"
+_AUGMENTATIONS, _MILLION = "augmentations", "million"  # the second in 3D and single precision
 _COMPARED_POWER = 14
 # The paper's partial LU both eliminates and applies the Schur updates, which we gather later.
 _PHASES = {
@@ -52,9 +55,14 @@ class _Result(NamedTuple):
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parts = [*_PUBLISHED, _AUGMENTATIONS]
+    parts = [*_PUBLISHED, _AUGMENTATIONS, _MILLION]
     parser.add_argument(
-        "--only", nargs="+", choices=parts, default=parts, metavar="NAME", help=", ".join(parts)
+        "--only",
+        nargs="+",
+        choices=parts,
+        default=parts[:-1],
+        metavar="NAME",
+        help=f"{', '.join(parts)} (14 GB, and not run by default)",
     )
     parser.add_argument(
         "--powers",
@@ -131,7 +139,7 @@ def _problems(cases: list[Case], plot: Path | None) -> None:
         series = {
             x: {c.n: r.figures for c, r in results.items() if c.problem == x} for x in largest
         }
-        plots.compare(series, plot)
+        plots.draw(series, plot)
     shares = (_shares(*each) for each in largest.values())
     _table("Shares of the factorization", ["problem", "n", *_PHASES, "other"], shares)
     for name, (case, result) in largest.items():
@@ -152,14 +160,18 @@ def _augmentations(power: int) -> None:
 
 def run(args: argparse.Namespace) -> None:
     """Print the tables. Each problem and size is measured in a fresh process."""
+    plots.check_available(args.plot)
     print(f"One unit is {gemm_unit():.4f} s here, and 0.0465 s on the paper's machine.\n")
     cases = [
         Case(name, 1 << power, args.threads)
         for name in args.only
-        if name != _AUGMENTATIONS
+        if name in _PUBLISHED
         for power in sorted(args.powers or _POWERS[gallery.RECIPES[name].dimension])
     ]
     if cases:
         _problems(cases, args.plot)
+    if _MILLION in args.only:
+        n = 1 << max(args.powers or [20])
+        _problems([Case("covariance-3d", n, args.threads, is_lean=True)], None)
     if _AUGMENTATIONS in args.only:
         _augmentations(min([*(args.powers or ()), _COMPARED_POWER]))

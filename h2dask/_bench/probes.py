@@ -8,11 +8,15 @@ import tempfile
 
 import dask.local
 
-from h2dask._bench.single import Case, Setup, timed, warm_up
+from h2dask import gallery
+from h2dask._bench.running import (
+    timed,
+    warmed_up,
+)
+from h2dask._bench.single import Case
 from h2dask._factor.graph import factor
 from h2dask._matrix.h2matrix import data_of
 from h2dask._policy.plans import plan_factor
-from h2dask._policy.thresholds import FACTOR_RATIO
 from h2dask._profile.graphs import seconds_to_end, task_graph
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.records import Run
@@ -33,16 +37,12 @@ def work_over_critical_path(run: Run) -> float:
 
 def parallelism(case: Case, threads: int) -> float:
     """Of the factor graph that is made for `threads`, with its tasks timed one at a time."""
-    warm_up(case)
-    setup = Setup(case)
-    matrix, engine = data_of(setup.build()), Engine(dask.local.get_sync, None, threads)
-    threshold = matrix.scales.threshold(setup.factor_tol, FACTOR_RATIO, matrix.dtype)
-    return statistics.median(
-        work_over_critical_path(
-            factor(matrix, plan_factor(matrix.scales, threshold, matrix.dtype), engine).runs[0]
-        )
-        for _ in range(case.repeats)
-    )
+    with warmed_up(case.in_small):
+        problem = gallery.problem(case.problem, case.n)
+        matrix, engine = data_of(problem.build()), Engine(dask.local.get_sync, None, threads)
+        plan = plan_factor(matrix.scales, problem.factor_tol * matrix.scales.norm, matrix.dtype)
+        runs = (factor(matrix, plan, engine).runs[0] for _ in range(case.repeats))
+        return statistics.median(map(work_over_critical_path, runs))
 
 
 def start_up(repeats: int) -> tuple[float, float]:

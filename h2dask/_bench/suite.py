@@ -4,7 +4,6 @@ import json
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import asdict, replace
 from functools import partial
-from importlib.util import find_spec
 from pathlib import Path
 from statistics import fmean
 from typing import Any, NamedTuple
@@ -12,7 +11,10 @@ from typing import Any, NamedTuple
 from h2dask._bench import cores, jobs, meshes, peers, plots, probes, surfaces
 from h2dask._bench.jobs import Job
 from h2dask._bench.rows import Row
-from h2dask._bench.single import Case, Measurement, apart, measure_apart
+from h2dask._bench.running import (
+    apart,
+)
+from h2dask._bench.single import Case, Measurement, measure_apart
 from h2dask._bench.yardstick import gemm_unit, read_bandwidth
 
 # Each job with the most units and GB that it should take. Sizes are before `shrink`.
@@ -43,8 +45,7 @@ _BOUNDED_JOBS = {
     Job("heaton", 105_569): (10, 6),
 }
 _CALLS = {"sphere": "from_surface + factorize", "heaton": "optimize=True"}
-# Of the build and the factor, for the residual that george reaches.
-_PEERS_TOLERANCES = (3e-8, 3e-8)
+_PEERS_TOLS = 3e-8, 3e-8  # for the residual that george reaches
 GROUPS = ("jobs", "scaling", "paper", "peers", "surfaces", "meshes", "cores", "threads", "start")
 _GEORGE_TOL = 1e-6
 _COLUMNS = 64
@@ -66,6 +67,11 @@ class _Suite:
         self.measured: dict[Case, Measurement] = {}
         self.machine: dict[Measurement, _Machine] = {}
 
+    def probed(self, work: Callable[[], Any]) -> tuple[Any, _Machine]:
+        """A shared machine drifts, so each result comes with the mean of the probes around it."""
+        before, result, self.latest = self.latest, work(), _Machine.now()
+        return result, _Machine(*map(fmean, zip(before, self.latest, strict=True)))
+
     def case(self, dimension: int, power: int, **changes: Any) -> Case:
         case = Case(f"covariance-{dimension}d", 1 << power - self.shrink, 1, self.repeats)
         return replace(case, **changes)
@@ -73,10 +79,8 @@ class _Suite:
     def measure(self, dimension: int, power: int, **changes: Any) -> Measurement:
         case = self.case(dimension, power, **changes)
         if case not in self.measured:
-            # A shared machine drifts, so each case has the mean of the probes around it.
-            before, result = self.latest, measure_apart(case)
-            self.latest, self.measured[case] = _Machine.now(), result
-            self.machine[result] = _Machine(*map(fmean, zip(before, self.latest, strict=True)))
+            result, machine = self.probed(lambda: measure_apart(case))
+            self.measured[case], self.machine[result] = result, machine
         return self.measured[case]
 
     def units(self, what: str, result: Measurement, seconds: float, most: float | None) -> Row:
@@ -91,11 +95,10 @@ class _Suite:
         """The median run, with its time in units. A peer that is not installed gives None."""
         job, outcomes = replace(job, n=job.n >> self.shrink), []
         for _ in range(repeats or self.repeats):
-            before, outcome = self.latest, apart(run, job)
+            outcome, machine = self.probed(partial(apart, run, job))
             if outcome is None:
                 return None
-            self.latest = _Machine.now()
-            outcomes.append((outcome.seconds / fmean([before.unit, self.latest.unit]), outcome))
+            outcomes.append((outcome.seconds / machine.unit, outcome))
         return sorted(outcomes)[(len(outcomes) - 1) // 2]
 
     def title(self, job: Job) -> str:
@@ -148,7 +151,7 @@ class _Suite:
         yield Row("  peak process memory", big.peak_bytes / 1e9, "GB", 12)
 
     def peer_rows(self) -> Iterator[Row]:
-        ours = self.measure(2, 14, tols=_PEERS_TOLERANCES)
+        ours = self.measure(2, 14, tols=_PEERS_TOLS)
         yield self.units(f"Build + factor, {self.name(2, 14)}", ours, _total(ours), None)
         yield Row("  true residual", ours.residual, "", 1e-6)
         seconds, _ = apart(peers.dense_cholesky, self.case(2, 14))
@@ -174,9 +177,7 @@ class _Suite:
             yield Row("  time on 64 threads, over that on two", crowding, "x", 1.3)
 
     def start_rows(self) -> Iterator[Row]:
-        before, (cold, warm) = self.latest, probes.start_up(self.repeats)
-        self.latest = _Machine.now()
-        unit = fmean([before.unit, self.latest.unit])
+        (cold, warm), (unit, _) = self.probed(lambda: probes.start_up(self.repeats))
         yield Row("First solve after install, n = 4,096, whole process", cold / unit, "units", 550)
         yield Row("  wall time", cold, "s")
         yield Row("  later processes", warm, "s", 4)
@@ -209,8 +210,7 @@ def run(
     data: Path | None = None,
 ) -> None:
     """Print the table as it is measured. The targets are for `shrink` 0."""
-    if plot_path and not find_spec("matplotlib"):
-        raise ValueError("--plot needs matplotlib; install it, or leave the option out")
+    plots.check_available(plot_path)
     if data and not (data / "heaton_simulated.npz").is_file():
         raise ValueError(f"{data} has no heaton_simulated.npz; leave --data out to simulate one")
     suite, rows = _Suite(repeats, shrink), []
@@ -239,7 +239,12 @@ def run(
         plots.draw(suite.series(), plot_path)
     if json_path:
         cases = [
-            {**asdict(case), **asdict(result), **suite.machine[result]._asdict()}
+            {
+                **asdict(case),
+                "scattered": False,
+                **asdict(result),
+                **suite.machine[result]._asdict(),
+            }
             for case, result in suite.measured.items()
         ]
         figures = {"cases": cases, "rows": [row._asdict() for row in rows]}

@@ -3,18 +3,23 @@ solver compares with a dense one. One thread throughout."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
-import dask
 import numpy as np
 import scipy.linalg
-from threadpoolctl import threadpool_limits
 
 from h2dask._batch.blocks import Array
 from h2dask._batch.requests import Request
 from h2dask._batch.workspace import thread_workspace
 from h2dask._bench.rows import Row
-from h2dask._bench.single import apart, peak_bytes, timed
+from h2dask._bench.running import (
+    Outcome,
+    apart,
+    checked_rows,
+    peak_bytes,
+    relative,
+    timed,
+    warmed_up,
+)
 from h2dask._build.api import from_kernel
 from h2dask._build.surface.api import from_surface
 from h2dask._build.surface.inputs import Layers, Surface
@@ -24,7 +29,7 @@ from h2dask._matrix.h2matrix import H2Matrix, data_of
 from h2dask.kernels import Laplace3D, Wave3D
 
 _AXES = np.array([1.0, 0.5, 0.5])
-_WARM_UP_SIZE, _CHECKED_ROWS, _COLUMNS = 4000, 200, 100
+_WARM_UP_SIZE, _COLUMNS = 4000, 100
 _TURN = (1 + 1j) / 2**0.5  # makes a real matrix complex, and leaves its ranks as they are
 
 
@@ -59,13 +64,6 @@ class Case:
         return cls(Layers(Wave3D(k), single=-1j * k, double=1, adjoint=0), n, columns)
 
 
-class Outcome(NamedTuple):
-    seconds: float
-    peak_bytes: int  # of the process
-    residual: float  # over all columns, on rows of the true matrix
-    rank: float = 0.0  # the mean over all clusters
-
-
 class _Problem:
     def __init__(self, case: Case) -> None:
         self.case, surface = case, ellipsoid(case.n)
@@ -97,10 +95,9 @@ class _Problem:
 
     def residual(self, x: Array) -> float:
         """By NumPy's entries, not the compiled ones."""
-        rows = np.random.default_rng(2).choice(len(x), min(_CHECKED_ROWS, len(x)), replace=False)
+        rows = checked_rows(len(x))
         parts = [self.source._call(row, self.source.order) @ x for row in rows[:, None]]
-        errors = np.vstack(parts) + self.diagonal[rows, None] * x[rows] - self.b[rows]
-        return float(np.linalg.norm(errors) / np.linalg.norm(self.b[rows]))
+        return relative(np.vstack(parts) + self.diagonal[rows, None] * x[rows], self.b[rows])
 
 
 def _run(case: Case) -> Outcome:
@@ -113,8 +110,7 @@ def _run(case: Case) -> Outcome:
 
 def run(case: Case) -> Outcome:
     """Build, factor and solve, once the compiled code is loaded."""
-    with dask.config.set(num_workers=1), threadpool_limits(1):
-        _run(replace(case, n=min(case.n, _WARM_UP_SIZE)))
+    with warmed_up(lambda: _run(replace(case, n=min(case.n, _WARM_UP_SIZE)))):
         return _run(case)
 
 
@@ -127,7 +123,7 @@ def run_dense(case: Case) -> Outcome:
         factors = scipy.linalg.lu_factor(matrix, overwrite_a=True, check_finite=False)
         return scipy.linalg.lu_solve(factors, problem.b, check_finite=False)
 
-    with threadpool_limits(1):
+    with warmed_up():
         x, seconds = timed(solve)
     return Outcome(seconds, peak_bytes(), problem.residual(x))
 

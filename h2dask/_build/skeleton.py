@@ -55,14 +55,11 @@ from h2dask._batch.workspace import (
 from h2dask._build.far_field import FlatFarField
 from h2dask._build.sample import Below, Level, Sample, candidate_count, choose_columns
 from h2dask._matrix.source import Source
-from h2dask._policy.sampling import Oversampling
-from h2dask._policy.thresholds import Noise
+from h2dask._policy.sampling import TEST_COLUMNS, Oversampling
+from h2dask._policy.thresholds import NOISE_MARGIN, ROUNDINGS, TEST_SLACK, Noise
 
 MOST_CANDIDATES = 8000
-_TEST_COLUMNS, _TEST_SLACK = 32, 3
 _MOST_ATTEMPTS = 40  # long before which a sample has every far point, and nothing left to test
-_NOISE = 32  # errors below this many roundings of the block cannot be told from rank
-_NOISE_MARGIN = 2.5  # and likewise, this many times the entries' own noise
 
 
 class Skeletons(NamedTuple):
@@ -113,7 +110,7 @@ def _sketches(
     m, split, parts = sample.rows.rows, sample.tests_from, entries.parts
     copies, step = entries.sides * parts, max(entries.chunk // max(m, 1), 1)
     fitted, tested = copies * split, copies * (sample.cols.rows - split)
-    sketch, test = _blank(work, m, min(width, fitted)), _blank(work, m, min(_TEST_COLUMNS, tested))
+    sketch, test = _blank(work, m, min(width, fitted)), _blank(work, m, min(TEST_COLUMNS, tested))
     for first in range(0, sample.cols.rows, step):
         marked, some = mark(work), rows_of(sample.cols, first, min(step, sample.cols.rows - first))
         block, part = evaluate(work, entries, sample.rows, some), scratch(work, m, 1).start
@@ -168,9 +165,9 @@ def _decompose(
     sketch = transposed(work, sketch)
     for p in range(m):
         scale(columns(sketch, p, 1), row_scales[p])
-    blur = max(_NOISE * epsilon(work), _NOISE_MARGIN * noise.relative) ** 2
+    blur = max(ROUNDINGS * epsilon(work), NOISE_MARGIN * noise.relative) ** 2
     count = dot(m, row_scales, row_scales) * dot(sample.tests_from, col_scales, col_scales) * copies
-    floor = blur * sum_of_squares(sketch) + (_NOISE_MARGIN * noise.absolute) ** 2 * count
+    floor = blur * sum_of_squares(sketch) + (NOISE_MARGIN * noise.absolute) ** 2 * count
     allowed = max(threshold**2, floor)
     order = take(work, work.state, m)
     lower = pivoted_gram_schmidt(work, sketch, allowed / 16, order)
@@ -193,7 +190,7 @@ def _decompose(
     error = _weighted(work, below, i, is_leaf, test)
     allowed = max(allowed, blur * sum_of_squares(error))
     gemm(work, -1.0, basis, coefficients, 1.0, error)
-    if not (is_final or k == m or sum_of_squares(error) <= _TEST_SLACK * allowed):
+    if not (is_final or k == m or sum_of_squares(error) <= TEST_SLACK * allowed):
         return False
 
     emit(work.real, out.bases, i, 0, m, k)

@@ -15,13 +15,18 @@ from h2dask._matrix.data import ExactOperator
 from h2dask._matrix.exact import product_on, rows_product, spread
 from h2dask._matrix.vectors import norms
 from h2dask._policy.plans import BuildPlan
-from h2dask._policy.sampling import CAREFUL, SMOOTH, Oversampling
-from h2dask._policy.thresholds import ROW_SLACK, SUMS, SUMS_RATIO, Scales
+from h2dask._policy.sampling import (
+    CAREFUL,
+    CHECKED_TARGETS,
+    SCREENING_SOURCES,
+    SMOOTH,
+    Oversampling,
+)
+from h2dask._policy.thresholds import ROW_SLACK, SUMS, SUMS_RATIO, Attempts, Scales
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.graph import Graph
 from h2dask._structure.between import between
 
-_CHECKED_TARGETS, _SCREENING_SOURCES = 256, 128
 _MOST_NUMBERS = 1 << 22  # in the vectors of one product, whose terms take many times as much
 
 
@@ -54,15 +59,15 @@ class Sums:
         """Each column errs by at most `rtol` of its own norm and `atol` of its charges'. What the
         hierarchy of this geometry cannot reach is summed exactly."""
         (n, k), m, order = charges.shape, self.m, geometry.tree.order
-        some = order[order >= n][spread(m, _CHECKED_TARGETS)] - n
+        some = order[order >= n][spread(m, CHECKED_TARGETS)] - n
         exact, sizes = self.exact(charges, some), norms(charges)
         allowed = rtol * norms(exact) * math.sqrt(m / len(some)) + atol * sizes
         threshold = SUMS_RATIO * (allowed[sizes > 0] / sizes[sizes > 0]).min(initial=np.inf)
-        screen, in_order = Screen.of(n, _SCREENING_SOURCES, 1), order[order < n]
+        screen, in_order = Screen.of(n, SCREENING_SOURCES, 1), order[order < n]
         columns = np.pad(charges, ((0, 0), (0, 1)))
         columns[in_order[screen.cols], k:] = screen.values
-        samples = SMOOTH if self.source.is_compiled else CAREFUL
-        for _ in range(SUMS.attempts if 0 < threshold < np.inf else 0):
+        samples, attempts = SMOOTH if self.source.is_compiled else CAREFUL, Attempts(SUMS)
+        while 0 < threshold < np.inf:
             values = np.hstack([*self._products(geometry, columns, threshold, samples)])
             errors = norms(values[some, :k] - exact) * math.sqrt(m / len(some))
             if all(map(SUMS.accepts, errors, allowed)):
@@ -72,14 +77,17 @@ class Sums:
                 suspects = np.argsort(-doubts, kind="stable")[:count]
                 allowed = np.minimum(allowed, rtol * norms(values[:, :k]) + atol * sizes)
                 return self._mended(values[:, :k].copy(), charges, suspects, allowed)
-            threshold, samples = threshold * min(map(SUMS.ratio, errors, allowed)), CAREFUL.times(3)
+            threshold, samples = (
+                threshold * (attempts.next_ratio(errors, allowed) or 0),
+                CAREFUL.times(3),
+            )
         return self.exact(charges)
 
     def _mended(self, values: Array, charges: Array, suspects: Array, allowed: Array) -> Array:
         """A few targets unlike the rest escape the samples of the build and of its check. So those
         most in doubt are summed exactly, twice as many each time, until that changes little."""
         done = 0
-        while len(some := suspects[done : 2 * done + _CHECKED_TARGETS]):
+        while len(some := suspects[done : 2 * done + CHECKED_TARGETS]):
             exact = self.exact(charges, some)
             changes, values[some], done = norms(values[some] - exact), exact, done + len(some)
             if (changes <= allowed / 4).all():

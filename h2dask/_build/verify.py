@@ -29,12 +29,11 @@ from h2dask._matrix.exact import (
 from h2dask._matrix.transit import Vectors
 from h2dask._matrix.tree_vectors import Span, TreeVectors
 from h2dask._matrix.vectors import in_order_of
-from h2dask._policy.sampling import RETRIES
+from h2dask._policy.sampling import MOST_LANDMARKS, RETRIES, SUSPECTS
 from h2dask._policy.thresholds import BUILD_ACCEPTED, BUILD_TOLERATED, NOISY, ROW_SLACK
 from h2dask._runtime.engine import Engine
 
 _VECTORS = 2  # of each kind, so that an error seldom cancels in all
-_SUSPECTS, _MOST_LANDMARKS = 32, 256
 
 
 def _scattered(span: slice, cols: Array, values: Array) -> Array:
@@ -55,7 +54,7 @@ def _largest(errors: Array, count: int) -> Array:
 
 
 def _worst_in(span: slice, errors: Array) -> tuple[Array, Array]:
-    chosen = _largest(errors[:, 0], _MOST_LANDMARKS)
+    chosen = _largest(errors[:, 0], MOST_LANDMARKS)
     return span.start + chosen, errors[chosen, 0]
 
 
@@ -68,7 +67,7 @@ class Screening(NamedTuple):
 
     @property
     def suspects(self) -> Array:
-        return self.rows[_largest(self.errors, _SUSPECTS)]
+        return self.rows[_largest(self.errors, SUSPECTS)]
 
 
 class Screen(NamedTuple):
@@ -91,7 +90,7 @@ class Screen(NamedTuple):
         exact = exact_columns(matrix, *self, x, engine, len(products))
         every = x.map(_row_norms, n, *map(operator.sub, exact, products))
         rows, errors = map(np.concatenate, zip(*x.summaries(_worst_in, Span, every), strict=True))
-        worst = _largest(errors, _MOST_LANDMARKS)
+        worst = _largest(errors, MOST_LANDMARKS)
         return Screening(every.norms[0] / math.sqrt(n), rows[worst], errors[worst])
 
 

@@ -23,6 +23,7 @@ from h2dask._policy.thresholds import (
     NOISY,
     PROMISE,
     REBUILD,
+    Attempts,
 )
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.records import Run
@@ -205,20 +206,17 @@ def accurate_factor(matrix: H2Data, attempt: Attempt, dtype: np.dtype, engine: E
     # Near a resonance one direction holds most of the error, and one column may all but miss it.
     columns = 1 if matrix.scales.definite else 4
     factor = attempt(matrix, matrix.scales.threshold(None, FACTOR_RATIO, dtype))
-    probe, builds, factors = Probe.of(matrix, factor, engine, columns), 1, 1
+    probe = Probe.of(matrix, factor, engine, columns)
+    builds, factors = Attempts(REBUILD), Attempts(FACTORIZATION)
     while True:
-        missed, finer = _missed(probe, engine), None
-        of_build, of_factor = missed * probe.luck, probe.residual * probe.luck
-        if not REBUILD.accepts(of_build, PROMISE) and builds < REBUILD.attempts:
-            finer = finer_matrix(matrix, REBUILD.ratio(of_build, PROMISE), engine, to_factor=True)
+        missed, of_factor = _missed(probe, engine), probe.residual * probe.luck
+        ratio = builds.next_ratio(missed * probe.luck, PROMISE)
+        finer = finer_matrix(matrix, ratio, engine, to_factor=True) if ratio else None
         threshold = factor.threshold * FACTORIZATION.ratio(of_factor, PROMISE)
         threshold = max(threshold, matrix.scales.floor(dtype))
-        may_tighten = factors < FACTORIZATION.attempts and 2 * threshold <= factor.threshold
         if finer is not None:
-            matrix, builds = finer, builds + 1
-        elif may_tighten and not FACTORIZATION.accepts(of_factor, PROMISE):
-            factors += 1
-        else:
+            matrix = finer
+        elif 2 * threshold > factor.threshold or not factors.next_ratio(of_factor, PROMISE):
             break
         runs, before = factor.runs, probe.residual
         del factor, probe  # two at once may not fit
@@ -226,7 +224,7 @@ def accurate_factor(matrix: H2Data, attempt: Attempt, dtype: np.dtype, engine: E
         factor = replace(factor, runs=runs + factor.runs)
         probe = Probe.of(matrix, factor, engine, columns)
         if finer is None and before / 2 < probe.residual < 0.1:
-            factors = FACTORIZATION.attempts  # something else limits it
+            factors.made = FACTORIZATION.attempts  # something else limits it
     return Verdict(matrix, factor, _complaint(matrix, factor, probe, missed, engine))
 
 

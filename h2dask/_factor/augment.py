@@ -35,6 +35,7 @@ from h2dask._batch.mat import (
     zeros,
 )
 from h2dask._batch.workspace import Work, take
+from h2dask._policy.thresholds import FAINT
 
 
 class Augment(IntEnum):
@@ -44,7 +45,6 @@ class Augment(IntEnum):
     RANDOMIZED = 3
 
 
-_FAINT = 1 / 32  # of the threshold: a basis column this weak cannot matter, even with many others
 _FIRST_SAMPLES, _OVERSAMPLING = 24, 12
 
 
@@ -150,7 +150,7 @@ def _stacked(work: Work, basis: Mat, strengths: Mat, fill: Mat, threshold: float
     """[V diag(strengths), F]ᵀ, in scratch."""
     far, count = scratch(work, basis.rows, basis.cols), 0
     for j in range(basis.cols):
-        if strengths.start[j] > _FAINT * threshold:
+        if strengths.start[j] > FAINT * threshold:
             copy(work, columns(basis, j, 1), columns(far, count, 1))
             scale(columns(far, count, 1), strengths.start[j])
             count += 1

@@ -7,7 +7,7 @@ import numpy as np
 from h2dask._batch.blocks import Array
 from h2dask._batch.jit import brief, inner
 from h2dask._batch.native import pointer
-from h2dask._batch.table import Writer, integers
+from h2dask._batch.table import Writer, integers, row_length
 from h2dask._factor.eliminate import ColorOutputs
 from h2dask._factor.gather import ColorInputs
 from h2dask._factor.panel import cluster_of
@@ -59,16 +59,26 @@ def block_rows(tables: ColorInputs, ordinals: Array, span: int) -> Rows:
     return Rows(*_sums(tables.near, tables.sizes, ordinals, span))
 
 
+@brief
+def _largest_rank(bases: Array, ordinals: Array) -> int:
+    rank = 0
+    for ordinal in ordinals:
+        if row_length(pointer(bases), cluster_of(ordinal)):
+            rank = max(rank, integers(pointer(bases), cluster_of(ordinal)).cols)  # only its shape
+    return rank
+
+
 def color_writers(
-    inputs: ColorInputs, rows: Rows, count: int, sides: int, dtype: np.dtype
+    tables: ColorInputs, ordinals: Array, span: int, sides: int, dtype: np.dtype
 ) -> ColorOutputs:
-    """Room for what `count` clusters leave."""
-    maps = rows.height * max([int(batch.cols.max(initial=0)) for batch in inputs.bases], default=0)
+    """Room for what these clusters leave."""
+    rows, count = block_rows(tables, ordinals, span), len(ordinals)
+    maps = rows.height * _largest_rank(tables.bases, ordinals)
     return ColorOutputs(
         layouts=Writer(count, 2 * (rows.blocks + count), np.int64),
         transforms=Writer(count, sides * rows.diagonal, dtype),
         panels=Writer(count, sides * rows.entries, dtype),
         projected=Writer(rows.blocks, sides * rows.entries, dtype),
         maps=Writer(count, maps, dtype),
-        weighted_maps=Writer(count, maps if inputs.weights else 0, dtype),
+        weighted_maps=Writer(count, maps, dtype),
     )

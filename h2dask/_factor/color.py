@@ -14,7 +14,7 @@ from h2dask._batch.records import finished, pointers, states, tables
 from h2dask._batch.table import ABSENT, emit, find, get, integers, row_block, row_length
 from h2dask._batch.workspace import Phase, Work, Workspace, begin, lap, mark, release
 from h2dask._factor.augment import complement, truncated
-from h2dask._factor.bounds import block_rows, color_writers
+from h2dask._factor.bounds import color_writers
 from h2dask._factor.eliminate import ColorOutputs, partial_lu
 from h2dask._factor.gather import ColorInputs, Row, close_row, no_places, open_rows, sketch_fill
 from h2dask._factor.panel import cluster_of, panel_part, part_of
@@ -191,13 +191,9 @@ def skeletonize_color(
     dtype: np.dtype,
 ) -> Bundle:
     """Run Algorithm 2 on one shard's clusters of one color."""
-    found, ordinals, stats = (
-        tables(inputs, dtype),
-        native(ordinals),
-        np.empty((len(ordinals), STATS)),
-    )
-    rows = block_rows(found, ordinals, settings.span)
-    writers = color_writers(inputs, rows, len(ordinals), settings.sides, dtype)
+    found, ordinals = tables(inputs, dtype), native(ordinals)
+    writers = color_writers(found, ordinals, settings.span, settings.sides, dtype)
+    stats = np.empty((len(ordinals), STATS))
     workspace.call(
         _skeletonize_color,
         dtype,

@@ -14,7 +14,7 @@ from h2dask._factor.data import FactorData
 from h2dask._matrix.data import H2Data, scaled_norms
 from h2dask._matrix.exact import build_error, product_with
 from h2dask._matrix.vectors import Operator, norms, worst_ratio
-from h2dask._policy.thresholds import PROMISE, REFINEMENT
+from h2dask._policy.thresholds import PROMISE, REFINEMENT, Attempts
 from h2dask._runtime.engine import Engine
 
 
@@ -39,15 +39,15 @@ class Refinement:
                 return 0.0
             return worst_ratio(build_error(matrix, x, b - r, engine, trans), b)
 
-        (x, r), allowed, error = refined(rtol), max(rtol, PROMISE), 0.0
-        if may_rebuild(matrix) and not REFINEMENT.accepts(error := missed(allowed), allowed):
-            for _ in range(REFINEMENT.attempts):
-                if (finer := self._finer(matrix, REFINEMENT.ratio(error, rtol), engine)) is None:
-                    break
-                matrix = finer
-                x, r = refined(rtol / 2)
-                if REFINEMENT.accepts(error := missed(rtol), rtol):
-                    break
+        (x, r), allowed, attempts = refined(rtol), max(rtol, PROMISE), Attempts(REFINEMENT)
+        error = missed(allowed) if may_rebuild(matrix) else 0.0
+        goal = allowed if REFINEMENT.accepts(error, allowed) else rtol
+        while (ratio := attempts.next_ratio(error, goal)) and (
+            finer := self._finer(matrix, ratio, engine)
+        ):
+            matrix = finer
+            x, r = refined(rtol / 2)
+            error = missed(rtol)
         reached = worst_ratio(norms(r), b)
         rounding = np.finfo(matrix.dtype).eps * matrix.scales.norm * _scaled_norms(matrix, x, trans)
         if not reached <= rtol:

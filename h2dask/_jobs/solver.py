@@ -28,7 +28,7 @@ from h2dask._matrix.transit import Vectors
 from h2dask._matrix.vectors import Operator, norms
 from h2dask._policy import plans
 from h2dask._policy.sampling import SMOOTH_COLUMNS
-from h2dask._policy.thresholds import AFTER_STALL, KRYLOV_GOAL, PRODUCT, product_threshold
+from h2dask._policy.thresholds import AFTER_STALL, KRYLOV_GOAL, PRODUCT, Attempts, product_threshold
 from h2dask._runtime.engine import Engine
 
 _DOUBLE = np.dtype(np.float64)
@@ -135,7 +135,7 @@ class Solver:
         first = sweep_with(self._factor, self.engine)(b)
         size = scaled_norms(self._factor.scaling, first)
         threshold = product_threshold(allowed, size)
-        at_rounding = False
+        at_rounding, attempts = False, Attempts(PRODUCT)
         for number in range(PRODUCT.attempts):
             matrix = self._product_at(threshold)
             product = product_with(matrix, self.engine)
@@ -165,14 +165,12 @@ class Solver:
             if not (unmet & (reached > 0.1 * rounding)).any():
                 break
             at_rounding = not (unmet & (reached > rounding)).any()
-            is_fine = all(map(PRODUCT.accepts, missed, allowed))
-            if coarse := not is_fine and matrix.threshold > 2 * self._floor:
-                ratio = min(map(PRODUCT.ratio, missed, allowed))
-                threshold = ratio * min(threshold, matrix.threshold)
+            ratio = matrix.threshold > 2 * self._floor and attempts.next_ratio(missed, allowed)
+            threshold = ratio * min(threshold, matrix.threshold) if ratio else threshold
             del matrix, product
             if stalled and not at_rounding and self.tighten():
                 x = best.x
                 r = r if x.any() else b
-            elif not (progress or coarse):
+            elif not (progress or ratio):
                 break
         return best

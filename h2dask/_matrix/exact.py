@@ -18,6 +18,7 @@ from h2dask._matrix.source import Source
 from h2dask._matrix.transit import Vectors
 from h2dask._matrix.tree_vectors import LocalVectors, Span, TreeVectors, Work
 from h2dask._matrix.vectors import Operator, in_order_of, norms
+from h2dask._policy.sampling import ALL_ROWS_UP_TO, EXACT_ROWS
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Piece, Shard
 from h2dask._runtime.graph import Graph
@@ -25,7 +26,6 @@ from h2dask._runtime.records import Stage
 
 _TASK = 1 << 23  # entries; fixed, so that workers do not change the sums
 _LEAST_ROWS, _MOST_ROWS = 16, 1 << 14
-_ROWS, _ALL_ROWS_UP_TO = 512, 4096
 
 
 def _step(columns: int) -> int:
@@ -162,7 +162,7 @@ def build_error(
     if trans == "H":
         x, product = x.conj(), product.conj()
     n, order, suspects = len(x), matrix.partition.tree.order, matrix.exact.suspects
-    drawn = spread(n, n if n <= _ALL_ROWS_UP_TO else _ROWS - min(len(suspects), _ROWS // 2))
+    drawn = spread(n, n if n <= ALL_ROWS_UP_TO else EXACT_ROWS - len(suspects))
     rows = np.union1d(drawn, suspects)
     weights = np.where(np.isin(rows, suspects), 1.0, math.sqrt(n / len(drawn)))[:, None]
     if isinstance(x, TreeVectors):

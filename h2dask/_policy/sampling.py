@@ -1,4 +1,4 @@
-"""How much of a cluster's far field a build samples, and how many exact columns check it."""
+"""How much of a far field a build samples, and how many exact rows and columns check it."""
 
 import math
 from typing import NamedTuple
@@ -31,3 +31,10 @@ CHEAP_ENTRIES = 1 << 23  # that a check of a rough kernel may take in any case
 # For each build until one passes, multiples of the samples and of the exact columns. Landmarks
 # alone are tried first. What is missed after that is rarer, and takes more columns to find.
 RETRIES = (1, 1), (1, 8), (8, 8), (64, 64), (512, 512)
+
+TEST_COLUMNS = 32  # of the sketch of a skeleton's second sample
+# A solution is checked on so many exact rows, which gives its residual to a few percent, or on all
+# if they cost less than the solve. The screen's worst rows are always among them.
+EXACT_ROWS, ALL_ROWS_UP_TO, SUSPECTS = 512, 4096, 32
+CHECKED_TARGETS, SCREENING_SOURCES = 256, 128  # the exact rows and columns of a potential
+MOST_LANDMARKS = 256  # that one check adds, since every sample reads them

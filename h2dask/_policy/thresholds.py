@@ -13,10 +13,11 @@ Each result is then measured, and a `Tightening` says when that calls for a lowe
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import DTypeLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from h2dask._policy.costs import INSTANT, SECONDS_PER_FLOP, CostModel, Ranks
 
@@ -75,11 +76,27 @@ class Tightening(NamedTuple):
         return error <= self.accepted * allowed
 
 
+@dataclass
+class Attempts:
+    """The tries at one result. Every loop that checks and tightens is steered by one."""
+
+    rule: Tightening
+    made: int = 1
+
+    def next_ratio(self, error: ArrayLike, allowed: ArrayLike) -> float | None:
+        """From each column's error, the next try's threshold over the last's, or None to stop."""
+        both = np.atleast_1d(error), np.atleast_1d(allowed)
+        if self.made >= self.rule.attempts or all(map(self.rule.accepts, *both)):
+            return None
+        self.made += 1
+        return min(map(self.rule.ratio, *both))
+
+
 # Each accepts less than is allowed, since the error is sampled or is only a part of the whole. The
 # dearer an attempt is, the further below that it aims.
 FACTORIZATION = Tightening(accepted=0.7, aim=0.14, attempts=3)
 REBUILD = Tightening(accepted=0.7, aim=0.14, attempts=4)  # of a matrix that proves too coarse
-REFINEMENT = Tightening(accepted=0.5, aim=0.3, attempts=3)  # likewise, for one right-hand side
+REFINEMENT = Tightening(accepted=0.5, aim=0.3, attempts=4)  # likewise, for one right-hand side
 PRODUCT = Tightening(accepted=0.4, aim=0.2, attempts=10)
 SUMS = Tightening(accepted=0.5, aim=0.1, attempts=2)  # after which they are summed exactly
 
@@ -87,6 +104,15 @@ SUMS = Tightening(accepted=0.5, aim=0.1, attempts=2)  # after which they are sum
 BUILD_ACCEPTED, BUILD_TOLERATED, LEAST_BUILD_ERROR = 1.5, 5.0, 0.2
 ROW_SLACK = 8  # how much worse than that one row may be
 NOISY = 30  # times a row's noise: what is left once each level's interpolation has added to it
+
+# A skeleton's test on a second sample: its squared error over the one allowed, at most. Errors
+# below so many roundings of a block, or so many times its entries' noise, cannot be told from rank.
+TEST_SLACK, ROUNDINGS, NOISE_MARGIN = 3, 32, 2.5
+# In adaptive sketching, what a level drops is noise to those above it, which would take it for
+# rank. So the threshold starts low and doubles with each level, up to these multiples of the one
+# asked for, and compression trims the excess at the end.
+SKETCH_AT_LEAVES, SKETCH_AT_TOP = 0.1, 2
+FAINT = 1 / 32  # of a factor's threshold: basis columns this weak cannot matter, even together
 
 
 class Noise(NamedTuple):

@@ -94,7 +94,7 @@ HARDEST = (81, from_kernel), (94, from_entries)  # which fail unless their small
 )
 def test_the_promise(seed, construct, monkeypatch):
     monkeypatch.setattr("h2dask._policy.plans.prefers_pairwise", lambda *_: False)
-    monkeypatch.setattr("h2dask._matrix.exact._ALL_ROWS_UP_TO", 0)  # as at a larger size
+    monkeypatch.setattr("h2dask._matrix.exact.ALL_ROWS_UP_TO", 0)  # as at a larger size
     monkeypatch.setattr("h2dask._policy.sampling.CHEAP_ENTRIES", 0)
     rng = np.random.default_rng([seed, *construct.__name__.encode()])
     bodies = drawn(rng, 1500)

@@ -9,10 +9,12 @@ import pytest
 
 from h2dask._bench import cores, peers
 from h2dask._bench.probes import work_over_critical_path
+from h2dask._bench.running import sampled_residual
 from h2dask._bench.single import Case, measure
 from h2dask._bench.suite import Row
 from h2dask._cli import main
 from h2dask._runtime.records import Record, Run, Stage
+from h2dask.kernels import Exponential
 
 
 @pytest.mark.parametrize("problem", ["covariance-2d", "covariance-3d"])
@@ -33,12 +35,16 @@ def test_bad_options_stop_before_any_work(option, capsys):
     assert repr(option[1]) in capsys.readouterr().err
 
 
-def test_scattered_points_are_checked_on_exact_rows():
-    loose, tight = (
-        measure(Case("covariance-2d", 3000, tols=(tol, tol), scattered=True))[0]
-        for tol in (1e-5, 1e-9)
-    )
-    assert tight.residual < 1e-7 < loose.residual
+def test_exact_rows_show_a_residual():
+    rng, kernel = np.random.default_rng(0), Exponential(0.1)
+    points, x = rng.random((3000, 2)), rng.standard_normal(3000)
+    b = kernel(points, points) @ x + 0.5 * x
+    assert sampled_residual(points, kernel, 0.5, 1.001 * x, b) == pytest.approx(1e-3)
+
+
+def test_the_lean_case_takes_less_memory_for_as_good_an_answer():
+    plain, lean = (measure(Case("covariance-2d", 4096, is_lean=x))[0] for x in (False, True))
+    assert lean.factor_bytes < 0.6 * plain.factor_bytes and lean.residual < 2 * plain.residual
 
 
 def test_the_dense_peer_solves_the_same_problem():

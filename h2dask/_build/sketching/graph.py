@@ -21,7 +21,7 @@ from h2dask._matrix.source import Source
 from h2dask._matrix.stages import Wiring, coupling_stage, near_stage
 from h2dask._matrix.transit import give
 from h2dask._matrix.wiring import around, read_rows, stage_of
-from h2dask._policy.thresholds import Scales
+from h2dask._policy.thresholds import SKETCH_AT_LEAVES, SKETCH_AT_TOP, Scales
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Field, Shard
 from h2dask._runtime.graph import Graph, Outcome
@@ -31,10 +31,6 @@ from h2dask._structure.partition import Partition
 
 _MOST_SAMPLES = 4096
 _SECONDS_PER_CUBE = 3e-9  # of a cluster's SVD
-# What a level drops is noise in the samples of those above it, which would take it for rank. So
-# the threshold starts low and doubles with each level, and compression trims the excess at the
-# end. These are the most that it may be, as multiples of the one asked for.
-_AT_LEAVES, _AT_TOP = 0.1, 2
 
 
 def _samples_needed(ranks: Array, sizes: Array) -> int:
@@ -173,7 +169,7 @@ def build_by_sketching(
         _Sketch(engine, partition, source, nugget),
         2 ** (partition.tree.depth - partition.top),
     )
-    share = min(_AT_LEAVES, _AT_TOP / rise)
+    share = min(SKETCH_AT_LEAVES, SKETCH_AT_TOP / rise)
     if partition.basis_levels:
         first = draw(products, source, 0)
         floor = noise_floor(ExactOperator(source, nugget), first, share * threshold)
