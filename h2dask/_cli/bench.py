@@ -42,25 +42,44 @@ def _output(text: str) -> Path:
     return path
 
 
+_THREADS = {"type": _positive, "metavar": "T", "help": "default: all cores"}
+_JSON = {"type": _output, "metavar": "F", "help": "write the figures"}
+_PLOT = {"type": _output, "metavar": "F.png", "help": "draw time, memory and error against n"}
+
+
+def _add_problem(choices: Any, name: str) -> None:
+    parser = choices.add_parser(name, help="build, factor and solve it with the paper's parameters")
+    parser.set_defaults(run=_run_problem, problem=name)
+    add, where = parser.add_argument, parser.add_mutually_exclusive_group().add_argument
+    add("--n", type=_positive, default=65536, help="unknowns (default: 65536)")
+    where("--threads", **_THREADS)
+    where("--workers", type=_positive, metavar="W", help="one-thread processes on loopback")
+    where("--scheduler", metavar="ADDRESS", help="a running Dask cluster")
+    add("--json", **_JSON)
+    add("--report", type=_output, metavar="F.html", help="write the profile's plots")
+
+
+def _add_suite(choices: Any) -> None:
+    parser = choices.add_parser("suite", help="the speed table, beside other solvers")
+    parser.set_defaults(run=_run_suite)
+    add, groups = parser.add_argument, suite.GROUPS
+    add("--repeats", type=_positive, default=3, help="runs per median (default: 3)")
+    about = "divide every n by 2**K, for a quick look"
+    add("--shrink", type=int, choices=range(9), default=0, metavar="K", help=about)
+    add("--json", **_JSON)
+    add("--plot", **_PLOT)
+    about = f"some of: {', '.join(groups)}"
+    add("--only", nargs="*", choices=groups, default=groups, metavar="GROUP", help=about)
+    add("--large", action="store_true", help="add a million points in 3D and four in 2D (15 GB)")
+    about = "with heaton_simulated.npz; see `bench kriging`"
+    add("--data", type=Path, metavar="FOLDER", help=about)
+
+
 def add_parser(subparsers: Any) -> None:
     bench = subparsers.add_parser("bench", help="time the solver on the paper's problems")
     choices = bench.add_subparsers(metavar="PROBLEM", required=True)
     for name in gallery.RECIPES:
-        parser = choices.add_parser(
-            name, help="build, factor and solve it with the paper's parameters"
-        )
-        parser.add_argument("--n", type=_positive, default=65536, help="unknowns (default: 65536)")
-        where = parser.add_mutually_exclusive_group()
-        where.add_argument("--threads", type=_positive, metavar="T", help="default: all cores")
-        where.add_argument(
-            "--workers", type=_positive, metavar="W", help="one-thread processes on loopback"
-        )
-        where.add_argument("--scheduler", metavar="ADDRESS", help="a running Dask cluster")
-        parser.add_argument("--json", type=_output, metavar="F", help="write the figures")
-        parser.add_argument(
-            "--report", type=_output, metavar="F.html", help="write the profile's plots"
-        )
-        parser.set_defaults(run=_run_problem, problem=name)
+        _add_problem(choices, name)
 
     for name, purpose in SCRIPTS.items():
         # With no prefix of its own, argparse leaves the script's options alone.
@@ -70,41 +89,11 @@ def add_parser(subparsers: Any) -> None:
 
     parser = choices.add_parser("paper", help="the paper's experiments, as Markdown tables")
     paper.add_arguments(parser)
-    parser.add_argument("--threads", type=_positive, metavar="T", help="default: all cores")
-    parser.add_argument(
-        "--plot", type=_output, metavar="F.png", help="draw time, memory and error against n"
-    )
+    parser.add_argument("--threads", **_THREADS)
+    parser.add_argument("--plot", **_PLOT)
     parser.set_defaults(run=paper.run)
 
-    parser = choices.add_parser("suite", help="the speed table, beside other solvers")
-    parser.add_argument("--repeats", type=_positive, default=3, help="runs per median (default: 3)")
-    parser.add_argument(
-        "--shrink",
-        type=int,
-        choices=range(9),
-        default=0,
-        metavar="K",
-        help="divide every n by 2**K, for a quick look",
-    )
-    parser.add_argument("--json", type=_output, metavar="F", help="write the figures")
-    parser.add_argument(
-        "--plot", type=_output, metavar="F.png", help="draw time, memory and error against n"
-    )
-    parser.add_argument(
-        "--only",
-        nargs="*",
-        choices=suite.GROUPS,
-        default=suite.GROUPS,
-        metavar="GROUP",
-        help=f"some of: {', '.join(suite.GROUPS)}",
-    )
-    parser.add_argument(
-        "--large", action="store_true", help="add a million points in 3D and four in 2D (15 GB)"
-    )
-    parser.add_argument(
-        "--data", type=Path, metavar="FOLDER", help="with heaton_simulated.npz; see `bench kriging`"
-    )
-    parser.set_defaults(run=_run_suite)
+    _add_suite(choices)
 
 
 def _run_script(arguments: argparse.Namespace) -> None:

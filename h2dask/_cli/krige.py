@@ -70,8 +70,10 @@ def add_parser(subparsers: Any) -> None:
     )
     parser.set_defaults(run=_run)
     parser.add_argument("data", type=Path, help="the observations, or a model from --save")
-    names, file = {"type": _names, "metavar": "NAMES"}, {"type": Path, "metavar": "FILE"}
+    names = {"type": _names, "default": [], "metavar": "NAMES"}
+    file = {"type": Path, "metavar": "FILE"}
     signed = {"type": _numbers, "nargs": "+", "action": _Joined}
+    edges = signed | {"type": _edges, "metavar": "EDGE"}
     add = parser.add_argument_group("input").add_argument
     add("--coords", **names, help="columns of coordinates, by name or from 0")
     add("--value", **names, help="the column to predict; several share one model")
@@ -89,12 +91,7 @@ def add_parser(subparsers: Any) -> None:
     add("--cell-size", type=_numbers, metavar="SIZE", help="a grid; one size, or one per axis")
     add("--shape", type=_numbers, metavar="NX,NY", help="a grid of so many cells")
     add = group.add_argument
-    add(
-        "--bounds",
-        **signed | {"type": _edges},
-        metavar="EDGE",
-        help="the grid's, as xmin ymin xmax ymax",
-    )
+    add("--bounds", **edges, help="the grid's, as xmin ymin xmax ymax")
     add("--at-coords", **names, help="the targets' coordinates, if their names differ")
 
     about = (
@@ -115,11 +112,8 @@ def add_parser(subparsers: Any) -> None:
     add("--restricted", action="store_true", help="use the restricted likelihood")
 
     add = parser.add_argument_group("output").add_argument
-    add(
-        "--output",
-        **file,
-        help=".csv, .tsv, .npy, .npz, .parquet or .xlsx; for a grid, also .tif or .nc",
-    )
+    formats = ".csv, .tsv, .npy, .npz, .parquet or .xlsx; for a grid, also .tif or .nc"
+    add("--output", **file, help=formats)
     add("--std", action="store_true", help="add standard deviations")
     add("--simulations", type=int, metavar="N", help="estimate them from N draws; 0 for exact")
     add("--slopes", action="store_true", help="add the slope along each coordinate")

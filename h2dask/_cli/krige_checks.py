@@ -20,8 +20,9 @@ def _flag(name: str) -> str:
 
 
 def _given(arguments: Namespace, names: str) -> list[str]:
+    """The flags that the user gave, among these options. A value of 0 counts as given."""
     values = ((name, getattr(arguments, name)) for name in names.split())
-    return [_flag(name) for name, value in values if value is not None and value is not False]
+    return [_flag(name) for name, value in values if value is not False and value not in (None, [])]
 
 
 def output_files(arguments: Namespace) -> dict[str, Path]:
@@ -40,9 +41,8 @@ def _check_files(arguments: Namespace) -> None:
         elif name == "leave_one_out" and is_raster(path):
             raise ValueError(f"--leave-one-out writes a table, not {path.suffix}; use .csv")
         elif name != "save" and not is_raster(path):
-            check_table_format(
-                path, _flag(name), ", or for a grid .tif or .nc" * (name == "output")
-            )
+            rasters = ", or for a grid .tif or .nc" if name == "output" else ""
+            check_table_format(path, _flag(name), rasters)
         if (other := taken.setdefault(path.resolve(), name)) != name:
             raise ValueError(f"{_flag(name)} and {_flag(other)} name one file; give each its own")
 
@@ -73,7 +73,7 @@ def check_arguments(arguments: Namespace) -> None:
         raise ValueError("name the columns of the observations, with --coords and --value")
     _check_targets(arguments)
     _check_files(arguments)
-    columns = [*(arguments.coords or ()), *(arguments.value or ()), *(arguments.covariates or ())]
+    columns = arguments.coords + arguments.value + arguments.covariates
     columns += [arguments.noise] if arguments.noise else []
     if len(set(columns)) < len(columns):
         raise ValueError(
@@ -87,5 +87,5 @@ def check_arguments(arguments: Namespace) -> None:
         raise ValueError(f"--nugget is {arguments.nugget}; it is a variance, so give 0 or more")
     if (arguments.simulations or 0) < 0:
         raise ValueError(f"--simulations is {arguments.simulations}; give 0 or more")
-    if unknown := set(arguments.fit or ()) - set(PARAMETERS):
+    if unknown := set(arguments.fit) - set(PARAMETERS):
         raise ValueError(f"--fit names {min(unknown)!r}; use some of {', '.join(PARAMETERS)}")

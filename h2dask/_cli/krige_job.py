@@ -79,7 +79,7 @@ def _predict(
 
 
 def _set_aside_companions(path: Path) -> None:
-    """Masks, overviews and statistics of an earlier map, which a GIS would apply to the new one."""
+    """Rename an earlier map's masks, overviews and statistics, which a GIS would apply to ours."""
     for stale in companions(path):
         names = (Path(f"{stale}.old{number or ''}") for number in itertools.count())
         try:
@@ -94,12 +94,8 @@ def _write(path: Path, observed: Observed, targets: Targets, columns: dict[str, 
     if is_raster(path):
         assert targets.grid is not None and targets.cells is not None
         images = {name: targets.grid.image(targets.cells, v) for name, v in columns.items()}
-        write_raster(
-            path,
-            Raster(
-                targets.grid, observed.columns.axes, images, targets.crs, observed.columns.dated
-            ),
-        )
+        axes, dated = observed.columns.axes, observed.columns.dated
+        write_raster(path, Raster(targets.grid, axes, images, targets.crs, dated))
     else:
         predicted = pd.DataFrame(columns, np.flatnonzero(targets.located))
         write_table(path, pd.concat([targets.frame, predicted], axis=1))
@@ -116,7 +112,7 @@ def _draw(path: Path, observed: Observed, targets: Targets, results: dict[str, A
 def _groups(arguments: Namespace, observed: Observed) -> Array | None:
     """A number for each observation's group, if groups are asked for."""
     axes, labels = observed.columns.axes, []
-    for name in arguments.groups or ():
+    for name in arguments.groups:
         if found := matches(name, axes):
             labels.append(observed.coordinates[:, found[0]])
         elif observed.labels is not None and name in observed.labels:
@@ -148,7 +144,7 @@ def _leave_out(
 
 
 def _krige(arguments: Namespace, files: dict[str, Path], scheduler: Any) -> dict[str, str]:
-    """Everything is read and checked before the fit starts."""
+    """Do the job, and return its summary. All input is read and checked before the fit starts."""
     gp, plan = None, Plan(())
     if arguments.data.is_dir():
         gp, observed = krige_model.loaded(arguments, scheduler)
@@ -166,11 +162,9 @@ def _krige(arguments: Namespace, files: dict[str, Path], scheduler: Any) -> dict
             return {"forecast": krige_model.forecast(gp, observed, plan)}
         krige_model.fit(gp, observed, plan)
     fitted, lines = fit_of(gp), krige_report.model_lines(gp, observed.columns)
-    if (
-        not plan.free
-        and (gp.output_scales_ == 1).all()
-        and (unlike := unlike_outputs(fitted.posterior))
-    ):
+    # A search for parameters has given this warning already.
+    has_one_scale = not plan.free and (gp.output_scales_ == 1).all()
+    if has_one_scale and (unlike := unlike_outputs(fitted.posterior)):
         note(arguments.data, unlike)
     if arguments.save:  # at once, so that a later failure does not cost the fit
         save(gp, arguments.save, overwrite=True)

@@ -1,4 +1,4 @@
-"""`h2dask krige`: kernels from their options, and back."""
+"""`h2dask krige`: kernels from their options."""
 
 import math
 import operator
@@ -8,12 +8,12 @@ from typing import Any
 
 from h2dask._errors import warn
 from h2dask.kernels import Kernel, Matern, Power, Spherical, ThinPlate
-from h2dask.kernels._kernels import _Sum, _Tied
+from h2dask.kernels._kernels import _Tied
 
-_ORDERS = {"exponential": 0.5, "matern32": 1.5, "matern52": 2.5, "gaussian": math.inf}
+ORDERS = {"exponential": 0.5, "matern32": 1.5, "matern52": 2.5, "gaussian": math.inf}
 _LENGTHS = ("length", "angles")
 # The options that each takes, besides the variance.
-KERNELS = dict.fromkeys(_ORDERS, _LENGTHS) | {
+KERNELS = dict.fromkeys(ORDERS, _LENGTHS) | {
     "matern": (*_LENGTHS, "nu"),
     "spherical": _LENGTHS,
     "power": (*_LENGTHS, "exponent"),
@@ -27,7 +27,7 @@ def kernel_names(arguments: Namespace) -> list[str]:
     """The name of each term of the kernel's sum."""
 
     def named(option: str) -> bool:
-        return getattr(arguments, option) is not None or option in (arguments.fit or ())
+        return getattr(arguments, option) is not None or option in arguments.fit
 
     names = arguments.kernel or [
         "matern" if named("nu") else "power" if named("exponent") else "matern32"
@@ -46,8 +46,8 @@ def options_of(names: list[str]) -> set[str]:
 
 
 def _lengths(arguments: Namespace, name: str, lengths: list[float] | None, axes: int) -> Any:
-    """One term's. `axes` counts the sphere as one."""
-    turned = arguments.angles or "angles" in (arguments.fit or ())
+    """The `length` argument of one term. `axes` counts the sphere as one."""
+    turned = arguments.angles or "angles" in arguments.fit
     if arguments.sphere and turned:
         raise ValueError("angles mean nothing on a sphere; project the coordinates, or drop them")
     if arguments.sphere and lengths and len(lengths) != axes:
@@ -58,7 +58,7 @@ def _lengths(arguments: Namespace, name: str, lengths: list[float] | None, axes:
         )
     if turned and axes not in (2, 3):
         raise ValueError(f"angles need 2 or 3 coordinates, not {axes}; leave them out")
-    fitted = not lengths or arguments.optimize or "length" in (arguments.fit or ())
+    fitted = not lengths or arguments.optimize or "length" in arguments.fit
     if (arguments.sphere or turned) and fitted and len(lengths or [1]) == 1:
         lengths = (lengths or [1.0]) * axes
     if lengths and len(lengths) > 1:
@@ -74,12 +74,12 @@ def _term(arguments: Namespace, name: str, length: Any, variance: float) -> Kern
         return Power(exponent, variance, length, arguments.angles)
     if name == "spherical":
         return Spherical(length, variance, arguments.angles)
-    nu = _ORDERS.get(name, 1.0 if arguments.nu is None else arguments.nu)
+    nu = ORDERS.get(name, 1.0 if arguments.nu is None else arguments.nu)
     return Matern(length, nu, variance, arguments.angles)
 
 
 def _given_lengths(arguments: Namespace, names: list[str]) -> list[list[float] | None]:
-    """Each term's. Those without a range may be passed over."""
+    """Each term's part of --length, or None. Terms without a range may be passed over."""
     given = list(arguments.length or ())
     ranged = [name not in (*_WITHOUT_RANGE, "thinplate") for name in names]
     takes = ranged if len(given) <= sum(ranged) else [name != "thinplate" for name in names]
@@ -107,22 +107,22 @@ def make_kernel(arguments: Namespace, coordinates: int, *, fits_lengths: bool) -
             f"--variance has {len(variances)} term(s), but --kernel has {len(names)}; join one "
             "for each with +, as in 0.4+0.6"
         )
-    terms = []
-    for name, given, variance in zip(
-        names, _given_lengths(arguments, names), variances, strict=True
-    ):
+    terms, lengths = [], _given_lengths(arguments, names)
+    for name, given, variance in zip(names, lengths, variances, strict=True):
         bare = name == "thinplate" or not (given or fits_lengths or arguments.angles)
         length = None if bare else _lengths(arguments, name, given, axes)
         terms.append(_term(arguments, name, length, variance))
     kernel = reduce(operator.add, terms)
-    tied = arguments.sphere and axes > 1 and any(getattr(t, "length", None) for t in terms)
-    if arguments.sphere and axes > 1 and not all(getattr(t, "length", None) for t in terms):
+    if not (arguments.sphere and axes > 1):
+        return kernel
+    has_lengths = [bool(getattr(term, "length", None)) for term in terms]
+    if not all(has_lengths):
         warn(
             f"--kernel {'+'.join(names)} has a term without lengths, which takes one unit of time "
             "for one radius of the sphere; give it --length for space and time, or use a kernel "
             "that has lengths"
         )
-    return _Tied((0, 0, *range(axes)), kernel) if tied else kernel
+    return _Tied((0, 0, *range(axes)), kernel) if any(has_lengths) else kernel
 
 
 def estimates_lengths(arguments: Namespace) -> bool:
@@ -130,30 +130,5 @@ def estimates_lengths(arguments: Namespace) -> bool:
     its given scale would mean something else with them."""
     names = [name for name in kernel_names(arguments) if name != "thinplate"]
     ranged = any(name not in _WITHOUT_RANGE for name in names)
-    scaled = arguments.variance is None or arguments.optimize or "length" in (arguments.fit or ())
+    scaled = arguments.variance is None or arguments.optimize or "length" in arguments.fit
     return not arguments.length and bool(ranged or (names and scaled))
-
-
-def _terms(kernel: Any, path: str) -> list[tuple[str, Any]]:
-    if isinstance(kernel, _Tied):
-        return _terms(kernel.kernel, f"{path}kernel__")
-    if isinstance(kernel, _Sum):
-        return _terms(kernel.left, f"{path}left__") + _terms(kernel.right, f"{path}right__")
-    return [(path, kernel)]
-
-
-def described(kernel: Any) -> tuple[str, dict[str, dict[str, Any]]]:
-    """The kernel's name, and for each option that would give it, the fields by their paths."""
-    names, options = [], dict[str, dict[str, Any]]()
-    for path, term in (terms := _terms(kernel, "")):
-        name, fields = type(term).__name__.lower(), dict(vars(term))
-        if isinstance(term, Matern) and term.nu in _ORDERS.values():
-            name = {nu: name for name, nu in _ORDERS.items()}[fields.pop("nu")]
-        if name not in KERNELS:  # a product, saved from Python
-            return repr(kernel), {}
-        names.append(name)
-        for field, value in fields.items():
-            if value is not None:
-                option = "variance" if field == "scale" and len(terms) > 1 else field
-                options.setdefault(option, {})[path + field] = value
-    return "+".join(names), options

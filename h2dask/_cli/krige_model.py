@@ -16,7 +16,7 @@ from h2dask.gp import GaussianProcess
 from h2dask.gp._fitted import Axes, Plan, chosen_search
 from h2dask.gp._inputs import free_parameters
 from h2dask.gp._parameters import has_parameter
-from h2dask.gp._state import fit_by_plan, fit_of, pose
+from h2dask.gp._state import checked_problem, fit_by_plan, fit_of
 
 _log = logging.getLogger("h2dask.gp")
 
@@ -37,16 +37,15 @@ def unfitted(
     kernel = make_kernel(arguments, len(observed.columns.axes), fits_lengths=no_length)
     trend = arguments.trend or ("linear" if "thinplate" in names else "constant")
     usual = ["variance"] + ["nugget"] * (observed.noise is None)
-    named = {"variance" if each == "scale" else each for each in arguments.fit or ()}
+    named = {"variance" if each == "scale" else each for each in arguments.fit}
     if arguments.optimize:
         named |= {*usual, *options_of(names) & {"length"}}
     shapes = sorted(options_of(names) & {"nu", "exponent"})
     unknown = [each for each in usual + shapes if getattr(arguments, each) is None]
     free = sorted({*named, *unknown, *["length"] * no_length})
-    nugget = (
-        0.01 * sum(arguments.variance or [1.0]) if arguments.nugget is None else arguments.nugget
-    )
-    nugget = nugget if observed.noise is None else observed.noise
+    nugget = arguments.nugget if observed.noise is None else observed.noise
+    if nugget is None:
+        nugget = 0.01 * sum(arguments.variance or [1.0])
     optimize = [each for each in free if each != "length" or has_parameter(kernel, each)]
     free_parameters(optimize, kernel, np.asarray(nugget))  # which refuses what it does not have
     gp = GaussianProcess(kernel, nugget, None if trend == "none" else trend, optimize)
@@ -57,11 +56,11 @@ def unfitted(
 
 def forecast(gp: GaussianProcess, observed: Observed, plan: Plan) -> str:
     """Forecast the fit and its likelihood, with a quick estimate of any free parameters."""
-    (problem, _), trials = pose(gp, **_data(observed)), 0
+    (problem, _), trials = checked_problem(gp, **_data(observed)), 0
     if plan.free:
         with one_blas_thread:
             search, _ = chosen_search(problem, plan, Engine.choose(gp.scheduler))
-            problem = problem.with_model(search.quick().model)
+            problem = problem.with_model(search.quick())
         trials = 0 if plan.quick else len(search.space.kinds) + 2
     return f"{problem.covariance().forecast(trials, gp.scheduler)}, before any prediction"
 
@@ -105,12 +104,8 @@ def loaded(arguments: Namespace, scheduler: Any) -> tuple[GaussianProcess, Obser
     fitted = fit_of(gp)
     if about := fitted.labels.get("command"):
         columns = Columns(**about["columns"])
-        kept = {
-            "coords": columns.coords,
-            "covariates": columns.covariates,
-            "value": columns.outputs,
-        }
-        for option, value in (kept | {"sphere": columns.sphere}).items():
+        kept = columns.coords, columns.covariates, columns.outputs, columns.sphere
+        for option, value in zip(("coords", "covariates", "value", "sphere"), kept, strict=True):
             if getattr(arguments, option) and getattr(arguments, option) != value:
                 raise ValueError(
                     f"{arguments.data} was fitted with another --{option}; leave that out, and use "

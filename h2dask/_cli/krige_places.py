@@ -42,7 +42,7 @@ class Columns(NamedTuple):
         return frame
 
     def points(self, coordinates: Array) -> Array:
-        """On a sphere, points of the unit sphere, between which straight distance is chordal."""
+        """The model's points: the coordinates, or with --sphere their points on the unit sphere."""
         if not self.sphere:
             return coordinates
         lon, lat = np.radians(coordinates[:, 0] % 360), np.radians(coordinates[:, 1])
@@ -50,7 +50,7 @@ class Columns(NamedTuple):
         return np.column_stack([*across, np.sin(lat), coordinates[:, 2:]])
 
     def coordinates(self, points: Array, west: float) -> Array:
-        """The inverse, with longitudes from `west` on."""
+        """The inverse of `points`, with longitudes from `west` on."""
         if not self.sphere:
             return points
         lon = np.degrees(np.arctan2(points[:, 1], points[:, 0]))
@@ -89,7 +89,7 @@ def format_of(arguments: Namespace) -> Format:
 
 
 def complete_rows(source: Path | str, table: Table, what: str, fate: str) -> Array:
-    """Reports what the reader noted, and the rows that have a gap."""
+    """A mask of the rows that have no gap. Print their count, and what the reader noted."""
     complete = np.asarray(~np.isnan(table.numbers).any(axis=1))
     if not complete.any():
         raise ValueError(f"{source}: every row lacks one of {', '.join(table.names)}")
@@ -120,7 +120,7 @@ def pole_in_use(arguments: Namespace, columns: Columns) -> float | None:
 
 
 def check_order(axes: Sequence[str], flag: str) -> None:
-    """Where the numbers cannot show that east and north are swapped, their names may."""
+    """Raise if the names show that east and north are swapped, which the numbers cannot show."""
     if len(axes) > 1 and _NORTHWARD.search(axes[0]) and _EASTWARD.search(axes[1]):
         raise ValueError(
             f"longitude or easting must come first, whatever the coordinate system's own order; "
@@ -151,15 +151,13 @@ def _labels(source: Path, table: Table, complete: Array) -> pd.DataFrame:
 
 
 def read_observed(arguments: Namespace) -> Observed:
-    source, coords, covariates = arguments.data, arguments.coords, arguments.covariates or []
+    source, coords, covariates = arguments.data, arguments.coords, arguments.covariates
     crs = checked_crs(arguments.crs, sphere=arguments.sphere)
     parts = coords, arguments.value, covariates, [arguments.noise] if arguments.noise else []
-    labels = [name for name in arguments.groups or () if not matches(name, coords)]
+    labels = [name for name in arguments.groups if not matches(name, coords)]
     table = read_table(source, sum(parts, []), format_of(arguments), labels=labels)
     ends = np.searchsorted(table.owners, np.cumsum([*map(len, parts[:-1])]))
-    axes, outputs, drifts, noises = (
-        part.tolist() for part in np.split(np.array(table.names), ends)
-    )
+    axes, outputs, drifts, noises = (x.tolist() for x in np.split(np.array(table.names), ends))
     if arguments.sphere and len(axes) < 2:
         raise ValueError("--sphere needs two --coords: longitude, then latitude")
     if len(noises) > 1:
@@ -173,11 +171,5 @@ def read_observed(arguments: Namespace) -> Observed:
     complete = complete_rows(source, table, "observations", "left out")
     coordinates, values, drift, _ = np.hsplit(table.numbers[complete], ends)
     noise = _noise(source, table, complete) if noises else None
-    return Observed(
-        columns,
-        coordinates,
-        values,
-        drift,
-        noise,
-        _labels(source, table, complete) if labels else None,
-    )
+    groups = _labels(source, table, complete) if labels else None
+    return Observed(columns, coordinates, values, drift, noise, groups)

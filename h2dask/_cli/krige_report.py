@@ -5,10 +5,13 @@ from typing import Any
 import numpy as np
 
 from h2dask._batch.blocks import Array
-from h2dask._cli.krige_kernels import described
+from h2dask._cli.krige_kernels import KERNELS, ORDERS
 from h2dask._cli.krige_places import Columns
 from h2dask.gp import GaussianProcess
+from h2dask.gp._parameters import subkernels
 from h2dask.gp._state import fit_of
+from h2dask.kernels import Matern
+from h2dask.kernels._kernels import _Sum, _Tied
 
 _EARTH_RADIUS = 6371.0  # km
 _NORMAL_95 = 1.959964
@@ -23,8 +26,26 @@ def _with_errors(numbers: Any, errors: Any) -> str:
     return _listed(numbers) + (f" +/- {_listed(errors, 2)}" if known else "")
 
 
+def _described(kernel: Any) -> tuple[str, dict[str, dict[str, Any]]]:
+    """The kernel's name, and for each option that would give it, the fields by their paths."""
+    names, options = [], dict[str, dict[str, Any]]()
+    terms = {path: k for path, k in subkernels(kernel).items() if not isinstance(k, _Sum | _Tied)}
+    for path, term in terms.items():
+        name, fields = type(term).__name__.lower(), dict(vars(term))
+        if isinstance(term, Matern) and term.nu in ORDERS.values():
+            name = {nu: name for name, nu in ORDERS.items()}[fields.pop("nu")]
+        if name not in KERNELS:  # a product, saved from Python
+            return repr(kernel), {}
+        names.append(name)
+        for field, value in fields.items():
+            if value is not None:
+                option = "variance" if field == "scale" and len(terms) > 1 else field
+                options.setdefault(option, {})[path + field] = value
+    return "+".join(names), options
+
+
 def model_lines(gp: GaussianProcess, columns: Columns) -> dict[str, str]:
-    fitted, (name, fields) = fit_of(gp), described(gp.kernel_)
+    fitted, (name, fields) = fit_of(gp), _described(gp.kernel_)
     errors, lines = gp.standard_errors_, {"kernel": name}
     for option, terms in (fields | {"nugget": {"nugget": np.mean(gp.nugget_)}}).items():
         lines[option] = " + ".join(_with_errors(v, errors.get(path)) for path, v in terms.items())
@@ -68,7 +89,7 @@ def std_line(simulations: int | None, error: float) -> str:
 
 
 def leave_one_out_line(columns: Columns, errors: Array, std: Array) -> str:
-    """A model that fits has standardized errors of about 1, and covers about 95%."""
+    """Each output's scores. A good model has standardized errors near 1, and covers about 95%."""
     known, parts = np.isfinite(std[:, 0]), []
     if not known.any():
         return "none, since the trend needs every group"

@@ -42,7 +42,7 @@ class Targets(NamedTuple):
 
 
 def _are_apart(sites: Array, targets: Array) -> bool:
-    """Farther than the data is wide, as coordinates in another system or order would be."""
+    """Whether the targets lie farther off than the data is wide, as in another system or order."""
     low, high = sites.min(axis=0), sites.max(axis=0)
     gaps = np.maximum(targets.min(axis=0) - high, low - targets.max(axis=0))
     return bool(gaps.max() > np.linalg.norm(high - low) > 0)
@@ -109,7 +109,7 @@ def _from_raster(arguments: Namespace, columns: Columns) -> tuple[Grid, Table, s
 
 
 def _check_fits(arguments: Namespace, columns: Columns, grid: Grid, crs: str | None) -> None:
-    """That the output's format can hold the results on this grid."""
+    """Raise unless the output's format can hold the results on this grid."""
     std = arguments.std or arguments.simulations is not None
     results = (1 + std + arguments.slopes * len(columns.axes)) * len(columns.outputs)
     if rasters.is_raster(arguments.output):

@@ -3,7 +3,7 @@
 import importlib.util
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -60,12 +60,17 @@ def _aspect(size: Array) -> float:
     return float(size[1] / size[0]) if len(size) > 1 and 0.2 < size[1] / size[0] < 2.5 else 0.7
 
 
-def _bokeh(path: Path, panels: list[_Panel], low: Array, size: Array, axes: Sequence[str]) -> None:
+def _write_html(path: Path, layout: Any) -> None:
     from bokeh.embed import file_html
+    from bokeh.resources import INLINE
+
+    path.write_text(file_html(layout, INLINE, "h2dask krige"), "utf-8")
+
+
+def _bokeh(path: Path, panels: list[_Panel], low: Array, size: Array, axes: Sequence[str]) -> None:
     from bokeh.layouts import gridplot
     from bokeh.models import ColorBar, HoverTool, LinearColorMapper, PlainText, Range1d
     from bokeh.plotting import figure
-    from bokeh.resources import INLINE
 
     ranges = [Range1d(start=a, end=a + b) for a, b in zip(low, size, strict=True)]
     figures = []
@@ -85,7 +90,7 @@ def _bokeh(path: Path, panels: list[_Panel], low: Array, size: Array, axes: Sequ
             plot.add_layout(ColorBar(color_mapper=colors), "right")
             plot.add_tools(HoverTool(tooltips=[("x", "$x"), ("y", "$y"), ("value", "@image")]))
         figures.append(plot)
-    path.write_text(file_html(gridplot(figures, ncols=2), INLINE, "h2dask krige"), "utf-8")
+    _write_html(path, gridplot(figures, ncols=2))
 
 
 def _matplotlib(
@@ -130,14 +135,10 @@ def draw(path: Path, layers: list[Layer], axes: Sequence[str], *, sphere: bool) 
 
 def draw_variogram(path: Path, curve: Variogram, name: str) -> None:
     """A dot for each bin, whose area grows with its pairs, and the model as a line."""
-    title, sizes = (
-        f"{name}, less its trend",
-        4 + 6 * np.sqrt(curve.pairs / curve.pairs.max(initial=1)),
-    )
+    title = f"{name}, less its trend"
+    sizes = 4 + 6 * np.sqrt(curve.pairs / curve.pairs.max(initial=1))
     if path.suffix.lower() == ".html":
-        from bokeh.embed import file_html
         from bokeh.plotting import figure
-        from bokeh.resources import INLINE
 
         plot = figure(title=title.replace("$$", "$ $"), frame_width=_WIDTH, frame_height=360)
         plot.xaxis.axis_label, plot.yaxis.axis_label = "lag", "semivariance"
@@ -145,7 +146,7 @@ def draw_variogram(path: Path, curve: Variogram, name: str) -> None:
         plot.scatter(curve.lags, curve.observed, size=sizes, legend_label="observed")
         plot.line(curve.lags, curve.modeled, color="black", legend_label="model")
         plot.legend.location = "bottom_right"
-        path.write_text(file_html(plot, INLINE, "h2dask krige"), "utf-8")
+        _write_html(path, plot)
     else:
         from matplotlib.figure import Figure
 

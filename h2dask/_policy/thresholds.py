@@ -53,13 +53,6 @@ SUMS_RATIO = 0.1  # of a potential's error, for one cluster; the errors of many 
 _WORTH_HALVING = 5e8  # bytes of a factor, above which single precision pays for compiling it
 _MOST_CONDITION = 1e8  # the norm over the threshold, up to which single precision preconditions
 
-# Kriging. So few sites are cheap at any accuracy, and users compare them with dense algebra.
-FEW_SITES, FEW_SITES_RATIO = 8192, 2e-6
-LIKELIHOOD_RATIO = 0.5  # over √n. A log-likelihood errs by ratio √n / 10, and a search bears 0.05.
-# A fit's residual: of the values' rough part, which is what kriging cannot predict, but between
-# these fractions of the whole.
-ROUGH_RTOL, LEAST_RTOL, MOST_RTOL = 5e-4, 1e-6, 5e-5
-
 
 class Tightening(NamedTuple):
     """When a measured error calls for another attempt. Both fractions are of the error allowed."""

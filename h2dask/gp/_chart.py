@@ -1,4 +1,4 @@
-"""Coordinates in which the likelihood is a round hill, and climbing Vecchia's in them."""
+"""Maximizing Vecchia's likelihood, in local coordinates that make its Hessian about -I."""
 
 import math
 from collections.abc import Callable
@@ -30,14 +30,14 @@ class Box(NamedTuple):
 
 
 @dataclass(eq=False)
-class Hill:
+class Objective:
     """Vecchia's likelihood over the free parameters."""
 
     vecchia: Vecchia
     parameters: Parameters
     box: Box
     _known: dict[bytes, Score | None] = field(default_factory=dict)
-    _heights: dict[bytes, float] = field(default_factory=dict)
+    _values: dict[bytes, float] = field(default_factory=dict)
 
     def score(self, x: Array) -> Score | None:
         """The likelihood and its derivatives at x, or None if the covariance is singular there."""
@@ -48,18 +48,18 @@ class Hill:
                 self._known[x.tobytes()] = None
         return self._known[x.tobytes()]
 
-    def height(self, x: Array) -> float:
+    def value(self, x: Array) -> float:
         if known := self._known.get(x.tobytes()):
             return known.value
-        if x.tobytes() not in self._heights:
+        if x.tobytes() not in self._values:
             try:
-                height = self.vecchia.score(self.parameters, x, derivatives=False).value
+                value = self.vecchia.score(self.parameters, x, derivatives=False).value
             except LinAlgError:
-                height = -math.inf
-            self._heights[x.tobytes()] = height
-        return self._heights[x.tobytes()]
+                value = -math.inf
+            self._values[x.tobytes()] = value
+        return self._values[x.tobytes()]
 
-    def summit(self, x: Array, enough: float) -> Array:
+    def maximize(self, x: Array, enough: float) -> Array:
         """Climb, on a new chart every few steps, until less than `enough` is gained."""
         for _ in range(_CLIMBS):
             if not len(x) or self.score(x) is None:
@@ -78,15 +78,15 @@ class Chart:
     shifted first. The search then reaches zero in a step, and can leave it again.
     """
 
-    def __init__(self, hill: Hill, origin: Array) -> None:
-        score = hill.score(origin)
+    def __init__(self, objective: Objective, origin: Array) -> None:
+        score = objective.score(origin)
         assert score is not None
-        self.hill, self.shifts = hill, np.full(len(origin), -np.inf)
+        self.objective, self.shifts = objective, np.full(len(origin), -np.inf)
         errors = np.maximum(score.information.diagonal(), 1e-60) ** -0.5
-        vanishing = np.isin(hill.parameters.kinds, ["variance", "nugget"])
+        vanishing = np.isin(objective.parameters.kinds, ["variance", "nugget"])
         vanishing &= _NEAR_ZERO * errors > 1
         self.shifts[vanishing] = origin[vanishing] + np.log(_NEAR_ZERO * errors[vanishing] - 1)
-        self.shifts = np.minimum(self.shifts, hill.box.high)
+        self.shifts = np.minimum(self.shifts, objective.box.high)
         self.center, rates = self._shifted(origin), self._rates(origin)
         curvatures, axes = np.linalg.eigh(score.information * np.outer(rates, rates))
         self.axes = axes / np.sqrt(np.maximum(curvatures, _WIDEST**-2))
@@ -103,32 +103,32 @@ class Chart:
 
     def point(self, place: Array) -> Array:
         """The inverse of `place`, held to the box."""
-        shifted, box = self.center + self.axes @ place, self.hill.box
+        shifted, box = self.center + self.axes @ place, self.objective.box
         with np.errstate(divide="ignore"):
             return box.clip(shifted + np.log(-np.expm1(np.minimum(self.shifts - shifted, 0))))
 
     def climb(
         self, x: Array, enough: float, correction: Correction | None = None, reach: float = math.inf
     ) -> tuple[Array, float]:
-        """A higher point of the hill plus `correction`, and the gain. It stays within `reach` of
-        x along each axis."""
-        start, heights = self.place(x), []
+        """A point where the objective plus `correction` is higher, and the gain. It stays within
+        `reach` of x along each axis."""
+        start, values = self.place(x), []
 
-        def depth(place: Array) -> tuple[float, Array]:
+        def loss(place: Array) -> tuple[float, Array]:
             point = x if (place == start).all() else self.point(place)
-            if (score := self.hill.score(point)) is None:
+            if (score := self.objective.score(point)) is None:
                 return 1e3 + 1e3 * float(((place - start) ** 2).sum()), place - start
             value, gradient = correction(self.place(point)) if correction else (0.0, 0 * place)
-            heights.append((score.value + value, point))
+            values.append((score.value + value, point))
             gradient = gradient + self.axes.T @ (score.gradient * self._rates(point))
-            return heights[0][0] - heights[-1][0], -gradient
+            return values[0][0] - values[-1][0], -gradient
 
-        here, box = self._shifted(x), self.hill.box
+        here, box = self._shifted(x), self.objective.box
         low = np.maximum(self._shifted(box.low), here - _STRIDE) - self.center
         high = np.minimum(self._shifted(box.high), here + _STRIDE) - self.center
         sides, limits = np.vstack([self.axes, -self.axes]), np.concatenate([low, -high])
         minimize(
-            depth,
+            loss,
             start,
             jac=True,
             method="SLSQP",
@@ -140,5 +140,5 @@ class Chart:
             },
             options={"maxiter": _STEPS, "ftol": enough},
         )
-        best, point = max(heights, key=lambda each: each[0])
-        return point, best - heights[0][0]
+        best, point = max(values, key=lambda each: each[0])
+        return point, best - values[0][0]

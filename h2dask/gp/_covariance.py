@@ -21,16 +21,8 @@ from h2dask._jobs.solver import Solver
 from h2dask._matrix.exact import product_with
 from h2dask._matrix.h2matrix import data_of
 from h2dask._matrix.vectors import Operator, by_columns, norms
-from h2dask._policy.thresholds import (
-    BUILD_RATIO,
-    FEW_SITES,
-    FEW_SITES_RATIO,
-    LEAST_RTOL,
-    LIKELIHOOD_RATIO,
-    MOST_RTOL,
-    ROUGH_RTOL,
-    Scales,
-)
+from h2dask._policy import kriging
+from h2dask._policy.thresholds import BUILD_RATIO, Scales
 from h2dask._runtime.engine import Engine
 from h2dask.kernels import Kernel
 from h2dask.kernels._intrinsic import lifted
@@ -59,7 +51,7 @@ def factor_covariance(
     Without `tol`, the threshold is `ratio` of the spectrum's small end, or else the default.
     """
     remedy = "raise `nugget`" if tol is None else "lower `tol`, or raise `nugget`"
-    ratio = FEW_SITES_RATIO if len(nugget) <= FEW_SITES else ratio
+    ratio = kriging.FEW_SITES_RATIO if len(nugget) <= kriging.FEW_SITES else ratio
     matrix = build_kernel_matrix(
         geometry, kernel, nugget, tol, _DOUBLE, engine, ratio or BUILD_RATIO
     )
@@ -79,7 +71,7 @@ def factor_for_likelihood(
     geometry: Geometry, kernel: KernelFunction, nugget: Array, tol: float | None, engine: Engine
 ) -> tuple[Operator, float]:
     """K⁻¹ and log det K, well enough to compare likelihoods."""
-    ratio = LIKELIHOOD_RATIO / len(nugget) ** 0.5
+    ratio = kriging.LIKELIHOOD_RATIO / len(nugget) ** 0.5
     factors = factor_covariance(geometry, kernel, nugget, tol, engine, ratio)
     return sweep_with(parts_of(factors).factor, engine), factors.logdet()
 
@@ -113,23 +105,21 @@ class Covariance:
     @property
     def threshold(self) -> float:
         """The threshold at which products with the kernel are as accurate as the fit."""
-        ratio = FEW_SITES_RATIO if len(self.sites) <= FEW_SITES else BUILD_RATIO
+        ratio = kriging.FEW_SITES_RATIO if len(self.sites) <= kriging.FEW_SITES else BUILD_RATIO
         return self.scales.threshold(self.tol, ratio, _DOUBLE)
 
     @property
     def _is_direct(self) -> bool:
         """Whether solves use the tight factors. Only those show that a callable is a covariance."""
-        small = len(self.sites) <= FEW_SITES
+        small = len(self.sites) <= kriging.FEW_SITES
         return small or self.tol is not None or not isinstance(self.kernel, Kernel)
 
     def engine(self, scheduler: Any) -> Engine:
         """The engine that holds the factors, or if there are none yet, that of the scheduler."""
         held = self._factors or (self._solver and self._solver.factors)
-        return (
-            Engine.beside(scheduler, parts_of(held).factor.fields)
-            if held
-            else Engine.choose(scheduler)
-        )
+        if not held:
+            return Engine.choose(scheduler)
+        return Engine.beside(scheduler, parts_of(held).factor.fields)
 
     def forecast(self, trials: int, scheduler: Any) -> Forecast:
         """Forecast so many trials of a search, then a solve and the tight factors."""
@@ -137,7 +127,7 @@ class Covariance:
         tight = of(tol=self.tol)
         seconds, nbytes = (1 + _TRIAL_COST * trials) * tight.seconds, tight.nbytes
         if not self._is_direct:
-            solve = of(rtol=MOST_RTOL)
+            solve = of(rtol=kriging.MOST_RTOL)
             seconds, nbytes = seconds + solve.seconds, nbytes + solve.nbytes
         return replace(tight, seconds=seconds, nbytes=nbytes)
 
@@ -158,8 +148,8 @@ class Covariance:
             return self.sweep(engine)(b)
         solver = self._loose(engine, b.shape[1])
         rough = self.scales.smallest * norms(sweep_with(parts_of(solver.factors).factor, engine)(b))
-        allowed = np.clip(ROUGH_RTOL * rough, LEAST_RTOL * norms(b), MOST_RTOL * norms(b))
-        return solver.solve(b, allowed).x
+        least, most = kriging.LEAST_RTOL * norms(b), kriging.MOST_RTOL * norms(b)
+        return solver.solve(b, np.clip(kriging.ROUGH_RTOL * rough, least, most)).x
 
     def sweep(self, engine: Engine) -> Operator:
         """K⁻¹ by the tight factors, which pay for many columns."""

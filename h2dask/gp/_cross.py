@@ -1,5 +1,8 @@
 """kernel(targets, sites) @ weights, in O(n + m) and with no n × m array."""
 
+from functools import partial
+from typing import NamedTuple
+
 import numpy as np
 
 from h2dask._batch.blocks import Array, runs
@@ -10,9 +13,8 @@ from h2dask._build.sums import Sums
 from h2dask._matrix.source import KernelSource
 from h2dask._policy.thresholds import SUMS_RATIO
 from h2dask._runtime.engine import Engine
-from h2dask._runtime.graph import Graph
-from h2dask._runtime.records import Stage
 from h2dask._structure.tree import Boxes, kd_tree
+from h2dask.gp._tasks import in_shards
 from h2dask.kernels import Kernel
 from h2dask.kernels._kernels import FromTerms
 from h2dask.kernels._terms import Factor, has_kink
@@ -21,7 +23,7 @@ from h2dask.kernels._terms import Factor, has_kink
 MOST_DIRECT = 2048
 _ARITHMETIC = {1: 1, 2: 6, 3: 25}  # by dimension: its whole time over that of compiled entries
 SECONDS_PER_ENTRY = 2e-9
-_TILE = 1 << 17  # entries that are applied while they are in cache
+TILE = 1 << 17  # entries that are used while they are in cache
 _SITE_LEAF, _TARGET_LEAF = 32, 256
 
 
@@ -44,10 +46,8 @@ def exact_product(
 
 def block_in_task(workspace: Workspace, kernel: KernelFunction, x: Array, y: Array) -> Array:
     """kernel(x, y), column-major."""
-    out, request = (
-        np.empty(len(x) * len(y)),
-        Request.single(np.arange(len(x)), len(x) + np.arange(len(y))),
-    )
+    out = np.empty(len(x) * len(y))
+    request = Request.single(np.arange(len(x)), len(x) + np.arange(len(y)))
     union_source(kernel, x, y).fill(workspace, request, out)
     return out.reshape(len(y), len(x)).T
 
@@ -57,7 +57,7 @@ def product_in_task(
 ) -> Array:
     """As `exact_product`, within one task."""
     source, out = union_source(kernel, sites, targets), np.zeros((len(targets), weights.shape[1]))
-    cols, step = np.arange(len(sites)), max(_TILE // max(len(sites), 1), 64)
+    cols, step = np.arange(len(sites)), max(TILE // max(len(sites), 1), 64)
     for first in range(0, len(targets) if len(sites) else 0, step):
         rows = len(sites) + np.arange(first, min(first + step, len(targets)))
         block = workspace.staging(len(rows) * len(cols))
@@ -66,18 +66,20 @@ def product_in_task(
     return out
 
 
+class _Leaves(NamedTuple):
+    """The sites and their weights in a tree's order, with its leaves' offsets and boxes."""
+
+    sites: Array
+    weights: Array
+    offsets: Array
+    boxes: Boxes
+
+
 def _within_range(
-    workspace: Workspace,
-    *,
-    kernel: Kernel,
-    sites: Array,
-    weights: Array,
-    offsets: Array,
-    boxes: Boxes,
-    leaves: list[tuple[Array, Boxes]],
+    workspace: Workspace, leaves: list[tuple[Array, Boxes]], kernel: Kernel, sources: _Leaves
 ) -> Array:
     """Sum at each leaf of targets over the sites in range. Boxes are in units of the range."""
-    fields = []
+    (sites, weights, offsets, boxes), fields = sources, []
     for targets, box in leaves:
         gaps = np.maximum(np.maximum(boxes.low - box.high, box.low - boxes.high), 0)
         close = np.flatnonzero((gaps**2).sum(axis=1) <= 1)
@@ -89,33 +91,20 @@ def _within_range(
 def _compact_product(
     product: list[Factor], targets: Array, sites: Array, weights: Array, engine: Engine
 ) -> Array:
-    """Exactly, over the pairs within a spherical factor's range. Its edge would not compress."""
+    """Sum exactly over the pairs within a spherical factor's range, whose edge would not
+    compress."""
     metric = next(f for f in product if has_kink([[f]])).metric(sites.shape[1]).T
     around, boxes = kd_tree((sites - sites[0]) @ metric, _SITE_LEAF)
+    sources = _Leaves(sites[around.order], weights[around.order], around.leaf_offsets, boxes[-1])
     tree, (*_, own) = kd_tree((targets - sites[0]) @ metric, _TARGET_LEAF)
     parts = np.split(targets[tree.order], tree.leaf_offsets[1:-1])
     leaves = [(part, Boxes(own.low[i], own.high[i])) for i, part in enumerate(parts)]
-    share = np.prod(2 / np.maximum(boxes[0].high - boxes[0].low, 2))
-    graph, seconds = Graph("predict", engine), share * len(sites) * tree.size * SECONDS_PER_ENTRY
-    shared = {
-        "sites": graph.constant(sites[around.order]),
-        "weights": graph.constant(weights[around.order]),
-        "offsets": graph.constant(around.leaf_offsets),
-        "boxes": graph.constant(boxes[-1]),
-    }
-    pieces = [
-        graph.add(
-            Stage("exact", 0),
-            shard,
-            _within_range,
-            kernel=FromTerms.of([product]),
-            leaves=graph.constant(leaves[shard.start : shard.stop], shard.worker),
-            **shared,
-        )
-        for shard in engine.shards(len(leaves), seconds)
-    ]
+    in_range = np.prod(2 / np.maximum(boxes[0].high - boxes[0].low, 2))
+    seconds = in_range * len(sites) * tree.size * SECONDS_PER_ENTRY
+    task = partial(_within_range, kernel=FromTerms.of([product]))
+    fields = in_shards("exact", task, leaves, seconds, engine, sources=sources)
     out = np.empty((len(targets), weights.shape[1]))
-    out[tree.order] = np.concatenate([*map(graph.run(fetch=pieces).value, pieces)])
+    out[tree.order] = np.concatenate(fields)
     return out
 
 

@@ -10,11 +10,12 @@ import numpy as np
 
 from h2dask._batch.blocks import Array
 from h2dask._errors import warn, warn_inaccurate
+from h2dask._policy import kriging
 from h2dask._runtime.blas import one_blas_thread
 from h2dask._runtime.engine import Engine
 from h2dask.gp import _inputs
 from h2dask.gp._optimize import Search
-from h2dask.gp._posterior import MOST_EXACT, STD_ERROR, Posterior
+from h2dask.gp._posterior import Posterior
 from h2dask.gp._problem import Problem
 from h2dask.gp._repeats import originals
 from h2dask.gp._simulate import Simulator
@@ -25,7 +26,6 @@ from h2dask.kernels._fields import fields_of
 
 _log = logging.getLogger("h2dask.gp")
 
-_TOLERATED = 0.02  # the error of leave-one-out deviations
 _UNLIKE = 3.0  # a ratio of two outputs' deviations that one variance cannot serve
 
 
@@ -43,11 +43,6 @@ class Plan(NamedTuple):
     free: Collection[str]
     quick: bool = False  # by Vecchia's likelihood alone
     axes: Axes = Axes.WARN
-
-
-class Deviations(NamedTuple):
-    std: Array  # (m, k)
-    error: float  # relative, as a root mean square; 0 if they are exact
 
 
 def _without_copies(problem: Problem) -> tuple[Problem, Array | None]:
@@ -136,7 +131,7 @@ class Fitted:
         if plan.free:
             with one_blas_thread:
                 search, gain = chosen_search(problem, plan, engine)
-                model, errors = search.quick() if plan.quick else search.optimum(problem.tol)
+                model, errors = (search.quick(), {}) if plan.quick else search.optimum(problem.tol)
             problem = problem.with_model(model)
         _log.info("factoring the covariance of %s sites", f"{len(problem.values):,}")
         post, scales = problem.solved(engine), np.ones(problem.values.shape[1])
@@ -145,10 +140,10 @@ class Fitted:
             scales = np.maximum(squares / squares[search.varies].mean(), 1e-100)
         elif search and (unlike := unlike_outputs(post)):
             warn(unlike)
-        labels = {"gain_per_axis": gain} if gain else {}
-        return cls(
-            problem, post, post.checked_residual(engine), errors, scales, rows, labels=labels
-        )
+        fitted = cls(problem, post, post.checked_residual(engine), errors, scales, rows)
+        if gain:
+            fitted.labels["gain_per_axis"] = gain
+        return fitted
 
     def by_given_rows(self, array: Array) -> Array:
         """Repeat an array's rows for the copies that were left out, to match the caller's rows."""
@@ -178,10 +173,11 @@ class Fitted:
 
     def deviations(
         self, targets: Places, simulations: int | None, rng: np.random.Generator, engine: Engine
-    ) -> Deviations:
+    ) -> tuple[Array, float]:
+        """The (m, k) standard deviations, and their relative error, which is 0 for exact ones."""
         _log.info("standard deviations")
         variance, error = self._variances(targets, simulations, rng, engine)
-        return Deviations(np.sqrt(np.outer(variance, self.scales)), error)
+        return np.sqrt(np.outer(variance, self.scales)), error
 
     def _variances(
         self, targets: Places, simulations: int | None, rng: np.random.Generator, engine: Engine
@@ -190,15 +186,15 @@ class Fitted:
         if simulations:
             variance = Simulator(post, targets, engine).variance(simulations, rng)
             return variance, (2 * simulations) ** -0.5
-        if simulations == 0 or min(len(post.values), m) <= MOST_EXACT:
+        if simulations == 0 or min(len(post.values), m) <= kriging.MOST_EXACT:
             return post.variance(targets, engine), 0.0
         estimate = post.local_variance(targets, rng, engine)
         _log.info("their estimated error is %.2g%%", 100 * estimate.error)
-        if estimate.error > STD_ERROR:
+        if estimate.error > kriging.STD_ERROR:
             warn_inaccurate(
                 f"the {m:,} standard deviations have an estimated error of {estimate.error:.1%}, "
-                f"above {STD_ERROR:.1%}, since each depends on thousands of sites; pass "
-                "`n_simulations=0` for exact ones"
+                f"above {kriging.STD_ERROR:.1%}, since each depends on thousands of sites; "
+                "pass `n_simulations=0` for exact ones"
             )
         return estimate.values, estimate.error
 
@@ -224,11 +220,12 @@ class Fitted:
     def _leave_each_out(self, engine: Engine) -> tuple[Array, Array]:
         post = self.posterior
         _log.info("leaving each observation out")
-        estimate = post.precisions(engine, exact=len(post.values) <= MOST_EXACT)
-        if estimate.error > _TOLERATED:
+        estimate = post.precisions(engine, exact=len(post.values) <= kriging.MOST_EXACT)
+        if estimate.error > kriging.LEAVE_ONE_OUT_TOLERATED:
             warn_inaccurate(
                 f"the leave-one-out deviations have an estimated error of {estimate.error:.1%}, "
-                f"above {_TOLERATED:.0%}; check the model on held-out sites instead"
+                f"above {kriging.LEAVE_ONE_OUT_TOLERATED:.0%}; check the model on held-out sites "
+                "instead"
             )
         variances = 1 / np.where(estimate.values == 0, np.nan, estimate.values)
         return post.values - post.regression.weights * variances[:, None], variances

@@ -14,13 +14,12 @@ from scipy.sparse import issparse
 from h2dask import _checks as checks
 from h2dask._batch.blocks import Array
 from h2dask._build.api import KernelFunction
+from h2dask._policy import kriging
 from h2dask.gp._parameters import PARAMETERS, USUAL, check_named
 from h2dask.gp._posterior import prior_variance, some_rows
 from h2dask.gp._trend import TRENDS, Places, Trend
 from h2dask.kernels import Kernel
 from h2dask.kernels._intrinsic import trend_degree, typical_variance
-
-_NUGGET_SHARE = 1e-6  # of the prior variance, by default
 
 
 def _real(value: Any, name: str) -> Array:
@@ -147,20 +146,20 @@ def _white_noise(kernel: Any, sites: Array) -> Array:
 
 
 def nugget(given: Any, kernel: KernelFunction, sites: Array) -> Array:
-    """A number, or one for each site."""
+    """The nugget, with any white noise of the kernel: a number, or one for each site."""
     white = _white_noise(kernel, sites)
-    return (
-        white
-        if given is None and white.all()
-        else np.asarray(white + _nugget(given, kernel, sites))
-    )
+    if given is not None:
+        return np.asarray(white + _checked_nugget(given, sites))
+    if white.all():
+        return white
+    if isinstance(kernel, Kernel):
+        variance = typical_variance(kernel._terms(), np.ptp(sites, axis=0))
+    else:
+        variance = prior_variance(kernel, sites[some_rows(len(sites))]).mean()
+    return np.asarray(white + kriging.DEFAULT_NUGGET * variance)
 
 
-def _nugget(given: Any, kernel: KernelFunction, sites: Array) -> Array:
-    if given is None and isinstance(kernel, Kernel):
-        return np.array(_NUGGET_SHARE * typical_variance(kernel._terms(), np.ptp(sites, axis=0)))
-    if given is None:
-        return np.array(_NUGGET_SHARE * prior_variance(kernel, sites[some_rows(len(sites))]).mean())
+def _checked_nugget(given: Any, sites: Array) -> Array:
     array = checks.numbers(given, "nugget").astype(np.float64)
     if array.shape not in ((), (len(sites),)):
         raise ValueError(

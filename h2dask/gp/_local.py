@@ -11,6 +11,7 @@ large. diag(K⁻¹) goes alike.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -24,19 +25,16 @@ from h2dask._batch.workspace import Workspace
 from h2dask._build.api import KernelFunction
 from h2dask._policy.costs import SECONDS_PER_FLOP
 from h2dask._runtime.engine import Engine
-from h2dask._runtime.graph import Graph
-from h2dask._runtime.records import Stage
 from h2dask._structure.lists import children
 from h2dask._structure.tree import kd_tree
 from h2dask.gp._covariance import Covariance
-from h2dask.gp._cross import block_in_task
+from h2dask.gp._cross import TILE, block_in_task
+from h2dask.gp._tasks import in_shards
 from h2dask.kernels import Kernel
 from h2dask.kernels._terms import tree_metric
 
-DRAWS = 32
 # Neighborhoods to try in turn, as so many averages of so many sites each.
 _NEIGHBORS = ((192, 1), (384, 8), (640, 1), (1024, 8))
-_TILE = 1 << 17  # entries that are averaged while they are in cache
 _LARGEST_GROUP, _SPAN = 2048, 1.15  # points; a group's diameter over its neighborhood's radius
 _FLOPS_PER_ENTRY = 50
 
@@ -69,10 +67,8 @@ class Averages(NamedTuple):
         members = tree.order[tree.leaf_offsets[:-1] + places % sizes]
         weights = (places < sizes) / (nugget[members] + covariance.scales.smallest + 1e-100)
         weights /= weights.sum(axis=0)
-        noise, drawn = (
-            (weights**2 * nugget[members]).sum(axis=0),
-            np.einsum("sl,slk->lk", weights, draws[members]),
-        )
+        noise = (weights**2 * nugget[members]).sum(axis=0)
+        drawn = np.einsum("sl,slk->lk", weights, draws[members])
         return cls(covariance.kernel, sites[members], weights, noise, drawn)
 
     def with_points(self, workspace: Workspace, chosen: Array, points: Array) -> Array:
@@ -80,7 +76,7 @@ class Averages(NamedTuple):
         sites, weights = np.concatenate(self.sites[:, chosen]), self.weights[:, chosen]
         if len(weights) == 1:
             return block_in_task(workspace, self.kernel, sites, points)
-        out, step = np.empty((len(points), len(chosen))), max(_TILE // len(sites), 32)
+        out, step = np.empty((len(points), len(chosen))), max(TILE // len(sites), 32)
         for first in range(0, len(points), step):
             block = block_in_task(workspace, self.kernel, sites, points[first : first + step]).T
             out[first : first + step] = np.einsum(
@@ -133,9 +129,7 @@ def precision(workspace: Workspace, averages: Averages, group: Group) -> Array:
 Part = Callable[[Workspace, Averages, Group], Array]
 
 
-def _for_groups(
-    workspace: Workspace, *, part: Part, averages: Averages, groups: list[Group]
-) -> Array:
+def _for_groups(workspace: Workspace, groups: list[Group], part: Part, averages: Averages) -> Array:
     return np.concatenate([part(workspace, averages, group) for group in groups])
 
 
@@ -179,22 +173,12 @@ class Neighborhoods:
             if part is precision:
                 nearby = np.concatenate([chosen, nearby[~np.isin(nearby, chosen)]])
             groups.append(Group(points[chosen], nearby, drawn[chosen]))
-        graph, columns = Graph("predict", self.engine), len(rows) + size * each * len(groups)
+        columns = len(rows) + size * each * len(groups)
         seconds = columns * size * (size + _FLOPS_PER_ENTRY * each) * SECONDS_PER_FLOP
-        shared = graph.constant(averages)
-        pieces = [
-            graph.add(
-                Stage("local", 0),
-                shard,
-                _for_groups,
-                part=part,
-                averages=shared,
-                groups=graph.constant(groups[shard.start : shard.stop], shard.worker),
-            )
-            for shard in self.engine.shards(len(groups), seconds)
-        ]
-        out, order = np.empty((len(rows), 2)), np.concatenate([own for own, _ in found])
-        out[order] = np.concatenate([*map(graph.run(fetch=pieces).value, pieces)])
+        task = partial(_for_groups, part=part)
+        results = in_shards("local", task, groups, seconds, self.engine, averages=averages)
+        out = np.empty((len(rows), 2))
+        out[np.concatenate([own for own, _ in found])] = np.concatenate(results)
         return out
 
     def estimate(

@@ -53,7 +53,8 @@ def _scaled(kernel: Any, factor: float) -> Kernel:
 
 
 def _free(kernel: Any, kind: str, value: Array) -> Array:
-    """An infinite length stays so. So does a variogram's first, which its scale makes redundant."""
+    """Which of a field's numbers may be fitted. An infinite length is held, and so is a
+    variogram's first length, which its scale makes redundant."""
     free = np.isfinite(value.ravel()) | (kind != "length")
     if kind == "length" and isinstance(kernel, Power):
         free[free.argmax()] = False
@@ -61,8 +62,8 @@ def _free(kernel: Any, kind: str, value: Array) -> Array:
 
 
 def _entries(kernel: Any, path: str, *, held: bool) -> Iterator[Entry]:
-    """`held` passes over the first variance, as in a product's second factor, where it would be
-    redundant."""
+    """The fields that can be fitted. `held` leaves out the first variance, as in a product's second
+    factor, where it would be redundant."""
     if isinstance(kernel, _Scaled | _Tied):
         for entry in _entries(kernel.kernel, f"{path}kernel__", held=held):
             yield entry._replace(axes=kernel.axes) if isinstance(kernel, _Tied) else entry
@@ -80,12 +81,17 @@ def _entries(kernel: Any, path: str, *, held: bool) -> Iterator[Entry]:
                     yield Entry(path + name, kind, kernel, value, free)
 
 
+def subkernels(kernel: Kernel) -> dict[str, Kernel]:
+    """The kernel and those within it, by the start of their fields' paths."""
+    fields = fields_of(kernel).items()
+    return {"": kernel} | {f"{path}__": part for path, part in fields if isinstance(part, Kernel)}
+
+
 def with_a_length_per_axis(kernel: Kernel, dimension: int) -> Kernel | None:
     """The same function with each single length repeated, or None if there is none to repeat."""
-    fields = fields_of(kernel)
-    if dimension < 2 or any(isinstance(each, _Tied) for each in (kernel, *fields.values())):
+    if dimension < 2 or any(isinstance(part, _Tied) for part in subkernels(kernel).values()):
         return None
-    lengths = {path: value for path, value in fields.items() if path.split("__")[-1] == "length"}
+    lengths = {path: value for path, value in fields_of(kernel).items() if path.endswith("length")}
     if not lengths or any(np.size(value) > 1 for value in lengths.values()):
         return None
     repeated = {path: np.resize(value or 1.0, dimension) for path, value in lengths.items()}
@@ -98,7 +104,7 @@ def has_parameter(kernel: Kernel, name: str) -> bool:
 
 
 def check_named(kernel: Kernel, names: Collection[str]) -> None:
-    """That the kernel has what `optimize` names."""
+    """Raise if the kernel lacks a parameter that `optimize` names."""
     for name in sorted(name for name in names if not has_parameter(kernel, name)):
         remedy = {
             "angles": "give it a length for each of two or three axes",

@@ -1,5 +1,6 @@
 """The process given its observations: means, slopes and variances, and checks of them."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,22 +9,18 @@ from numpy.linalg import LinAlgError
 from h2dask._batch.blocks import Array
 from h2dask._build.api import KernelFunction
 from h2dask._errors import warn_inaccurate
+from h2dask._policy import kriging
 from h2dask._runtime.engine import Engine
-from h2dask.gp import _local
 from h2dask.gp._covariance import Covariance
 from h2dask.gp._cross import exact_product, union_source
-from h2dask.gp._local import Estimate, Neighborhoods
+from h2dask.gp._local import Estimate, Neighborhoods, explained, precision
 from h2dask.gp._proxies import field_at
 from h2dask.gp._trend import Places, Regression, Trend
 from h2dask.kernels import Kernel
 from h2dask.kernels._intrinsic import radius_of
 from h2dask.kernels._slopes import slope_terms
 
-_CHECKED_ROWS = 256
-_DOUBTFUL, _USELESS = 1e-3, 0.5  # errors, relative to the detrended values
 BLOCK_ENTRIES = 1 << 23  # of the right-hand sides that are solved at once
-MOST_EXACT = 4096  # sites or targets, for which exact variances are about as cheap
-STD_ERROR, LEAVE_ONE_OUT_ERROR = 0.005, 0.01  # root mean squares, relative
 _SLAB = 1 << 19  # targets whose draws are held at once
 _MOST_REDONE = 256  # values that the draws leave in doubt, and that solves then give exactly
 
@@ -37,26 +34,27 @@ def prior_variance(kernel: KernelFunction, points: Array) -> Array:
     return np.concatenate([source.block(chunk, chunk).diagonal().copy() for chunk in chunks])
 
 
-def some_rows(count: int, most: int = _CHECKED_ROWS) -> Array:
+def some_rows(count: int, most: int = kriging.CHECKED_ROWS) -> Array:
     return np.sort(np.random.default_rng(0).choice(count, min(count, most), replace=False))
 
 
 def _report(what: str, errors: Array, values: Array) -> float:
-    """The worst output's root mean square error, over that of its values."""
+    """Return the worst output's relative error, and warn or raise if it is large."""
     size = (values**2).mean(axis=0)
     error = float(np.sqrt((errors**2).mean(axis=0) / np.where(size, size, 1)).max())
     message = (
         f"{what} a relative error of {error:.1e} against the true kernel; raise `nugget`, or "
         "lower `tol` if it was given"
     )
-    if not error <= _USELESS:
+    if not error <= kriging.USELESS_ERROR:
         raise LinAlgError(message)
-    if error > _DOUBTFUL:
+    if error > kriging.DOUBTFUL_ERROR:
         warn_inaccurate(message)
     return error
 
 
 def _doubtful(estimate: Estimate, goal: float) -> Array:
+    """The rows whose errors are far above the goal, worst first."""
     worst = np.argsort(-estimate.errors, kind="stable")[:_MOST_REDONE]
     return worst[estimate.errors[worst] > 10 * goal]
 
@@ -120,29 +118,32 @@ class Posterior:
         _report("the slopes have", np.linalg.norm(slopes[rows] - exact, axis=2), usual)
         return slopes + (self.trend.plain[1 : 1 + d] @ self.regression.beta).T
 
+    def _cross_blocks(self, points: Array) -> Iterator[tuple[slice, Array]]:
+        """kernel(sites, points), a block of columns at a time."""
+        K, n = self.covariance, len(self.values)
+        source, step = union_source(K.kernel, K.sites, points), max(BLOCK_ENTRIES // n, 16)
+        columns = n + np.arange(len(points))
+        for first in range(0, len(points), step):
+            part = slice(first, first + step)
+            yield part, source.block(columns[part], np.arange(n)).T
+
     def variance(self, targets: Places, engine: Engine) -> Array:
         """k(x, x) - ‖G⁻¹ k‖² with K = G Gᵀ, and the trend's uncertainty. O(n m)."""
-        K, fit, (n, m) = self.covariance, self.regression, (len(self.values), len(targets.points))
-        source, step = union_source(K.kernel, K.sites, targets.points), max(BLOCK_ENTRIES // n, 16)
+        K, fit = self.covariance, self.regression
         variance = prior_variance(K.kernel, targets.points)
-        for first in range(0, m, step):
-            part = slice(first, min(first + step, m))
-            k = source.block(n + np.arange(part.start, part.stop), np.arange(n)).T
+        for part, k in self._cross_blocks(targets.points):
             whitened = K.whiten(k, engine)
+            missed = self.trend(targets.take(part)) - k.T @ fit.solved_trend
             variance[part] -= np.einsum("ij,ij->j", whitened, whitened)
-            variance[part] += fit.uncertainty(
-                self.trend(targets.take(part)) - k.T @ fit.solved_trend
-            )
+            variance[part] += fit.uncertainty(missed)
         return np.maximum(variance, 0)
 
     def joint_covariance(self, targets: Places, engine: Engine) -> Array:
         """The (m, m) covariance whose diagonal is `variance`. O(n m²)."""
-        K, fit, (n, m) = self.covariance, self.regression, (len(self.values), len(targets.points))
-        source, step = union_source(K.kernel, K.sites, targets.points), max(BLOCK_ENTRIES // n, 16)
-        rows, missed = n + np.arange(m), self.trend(targets)
-        covariance = source.block(rows, rows)
-        for part in (slice(first, first + step) for first in range(0, m, step)):
-            k = source.block(rows[part], np.arange(n)).T
+        K, fit, missed = self.covariance, self.regression, self.trend(targets)
+        rows = len(K.sites) + np.arange(len(targets.points))
+        covariance = union_source(K.kernel, K.sites, targets.points).block(rows, rows)
+        for part, k in self._cross_blocks(targets.points):
             solved = K.sweep(engine)(k)
             covariance[:, part] -= exact_product(K.kernel, targets.points, K.sites, solved, engine)
             missed[part] -= k.T @ fit.solved_trend
@@ -151,25 +152,21 @@ class Posterior:
         return (covariance + covariance.T) / 2
 
     def local_variance(self, targets: Places, rng: np.random.Generator, engine: Engine) -> Estimate:
-        """The same in O(n + m), with its estimated error."""
-        K, fit, slabs = self.covariance, self.regression, []
-        draws, solved = K.draw(_local.DRAWS, rng, engine)
+        """Estimate `variance` in O(n + m), and the estimate's error."""
+        K, fit, goal, slabs = self.covariance, self.regression, kriging.STD_ERROR, []
+        draws, solved = K.draw(kriging.DRAWS, rng, engine)
         around, columns = Neighborhoods(K, draws, engine), np.hstack([solved, fit.solved_trend])
         for first in range(0, len(targets.points), _SLAB):
             slab = targets.take(slice(first, first + _SLAB))
-            drawn, kriged = np.hsplit(self._field(slab.points, columns, engine), [_local.DRAWS])
+            drawn, kriged = np.hsplit(self._field(slab.points, columns, engine), [kriging.DRAWS])
             prior = prior_variance(K.kernel, slab.points)
             base = prior + fit.uncertainty(self.trend(slab) - kriged)
             floor = 1e-3 * K.scales.smallest + 1e-12 * prior.max()  # as at a site without noise
-            slabs.append(
-                around.estimate(_local.explained, slab.points, drawn, base, floor, STD_ERROR)
-            )
+            slabs.append(around.estimate(explained, slab.points, drawn, base, floor, goal))
         estimate = Estimate(*map(np.concatenate, zip(*slabs, strict=True)))
-        if len(rows := _doubtful(estimate, STD_ERROR)):
-            estimate.values[rows], estimate.errors[rows] = (
-                self.variance(targets.take(rows), engine),
-                0,
-            )
+        if len(rows := _doubtful(estimate, goal)):
+            estimate.values[rows] = self.variance(targets.take(rows), engine)
+            estimate.errors[rows] = 0
         return estimate
 
     def _precisions(self, rows: Array, engine: Engine) -> Array:
@@ -188,9 +185,9 @@ class Posterior:
         if exact:
             estimate, rows = Estimate(np.zeros(n), np.zeros(n)), np.arange(n)
         else:
-            draws, solved = K.draw(_local.DRAWS, np.random.default_rng(0), engine)
-            around, goal = Neighborhoods(K, draws, engine), LEAVE_ONE_OUT_ERROR
-            estimate = around.estimate(_local.precision, K.sites, solved, trend, 1e-300, goal)
+            draws, solved = K.draw(kriging.DRAWS, np.random.default_rng(0), engine)
+            around, goal = Neighborhoods(K, draws, engine), kriging.LEAVE_ONE_OUT_ERROR
+            estimate = around.estimate(precision, K.sites, solved, trend, 1e-300, goal)
             rows = _doubtful(estimate, goal)
         if len(rows):
             estimate.values[rows] = self._precisions(rows, engine) - trend[rows]

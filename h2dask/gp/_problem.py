@@ -12,8 +12,8 @@ from h2dask.gp._covariance import Covariance, definite_kernel
 from h2dask.gp._optimize import Search
 from h2dask.gp._parameters import Model, Parameters
 from h2dask.gp._posterior import Posterior
+from h2dask.gp._rotation import RotationSearch, rotates_freely
 from h2dask.gp._trend import Places, Regression, Trend
-from h2dask.gp._turning import TurningSearch, turns_freely
 from h2dask.gp._vecchia import Observations
 from h2dask.kernels import Kernel
 
@@ -44,7 +44,7 @@ class Problem(NamedTuple):
         H, noise = self.trend(self.sites), np.ones(len(self.values)) * self._noise
         data = Observations(self.sites.points, H, self.values, noise, self.restricted)
         parameters = Parameters(Model(self.kernel, float(self.nugget.mean())), free)
-        kind = TurningSearch if turns_freely(parameters, data.sites.shape[1]) else Search
+        kind = RotationSearch if rotates_freely(parameters, data.sites.shape[1]) else Search
         return kind(parameters, data, engine)
 
     def with_model(self, model: Model) -> "Problem":

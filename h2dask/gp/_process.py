@@ -125,8 +125,7 @@ class GaussianProcess(Estimator):
         >>> round(gp.log_marginal_likelihood(), 3)  # -log(2 pi)
         -1.838
         """
-        fitted, engine = fit_of(self), engine_of(self)
-        return fitted.log_likelihood(engine)
+        return fit_of(self).log_likelihood(engine_of(self))
 
     def predict(
         self,
@@ -197,9 +196,8 @@ class GaussianProcess(Estimator):
                 return mean.reshape(shape), (joint[..., None] * fitted.scales).reshape(-1, *shape)
             if not return_std:
                 return mean.reshape(shape)
-            std, _ = fitted.deviations(
-                targets, n_simulations, inputs.generator(random_state), engine
-            )
+            rng = inputs.generator(random_state)
+            std, _ = fitted.deviations(targets, n_simulations, rng, engine)
         return mean.reshape(shape), std.reshape(shape)
 
     def predict_slopes(self, X: ArrayLike) -> Array:
@@ -227,9 +225,9 @@ class GaussianProcess(Estimator):
         fitted, engine = fit_of(self), engine_of(self)
         targets = self._targets(X)
         shape = (*self._shape(len(targets)), targets.shape[1])
-        return (
-            fitted.posterior.slopes(targets, engine).reshape(shape) if shape[0] else np.empty(shape)
-        )
+        if not shape[0]:
+            return np.empty(shape)
+        return fitted.posterior.slopes(targets, engine).reshape(shape)
 
     def leave_one_out(self, groups: ArrayLike | None = None) -> tuple[Array, Array]:
         """Predict each observation from all the others, or from all the other groups.

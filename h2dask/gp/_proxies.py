@@ -6,7 +6,7 @@ each cell check the result, and a cell that fails is computed in full.
 """
 
 import math
-from functools import reduce
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,11 +16,11 @@ from scipy.spatial import KDTree
 from h2dask._batch.blocks import Array
 from h2dask._batch.workspace import Workspace
 from h2dask._build.api import KernelFunction
+from h2dask._policy import kriging
 from h2dask._runtime.engine import Engine
-from h2dask._runtime.graph import Graph
-from h2dask._runtime.records import Stage
 from h2dask._structure.tree import kd_tree
 from h2dask.gp._cross import SECONDS_PER_ENTRY, cross_product, product_in_task
+from h2dask.gp._tasks import in_shards
 from h2dask.kernels import Kernel
 from h2dask.kernels._terms import has_kink, tree_metric
 
@@ -29,7 +29,6 @@ _CHECKS = 8  # targets of a cell
 _NEARBY = 2.2  # radii of a cell
 _MOST_NEARBY = 4000  # sites, which take as long as the hierarchy does for a target
 _ENTRIES_PER_NODE = 20_000  # that take as long as a node does in the hierarchy
-_TOLERATED = 4  # times the error of a product at the threshold
 
 
 class _Cell(NamedTuple):
@@ -52,12 +51,10 @@ class _Cell(NamedTuple):
             chebvander(x, order - 1) @ np.linalg.inv(chebvander(chebpts1(order), order - 1))
             for x, order in zip(places, self.orders, strict=True)
         ]
-        first = bases[0] @ values.reshape(self.orders[0], -1)
-        return reduce(_contract, bases[1:], first)
-
-
-def _contract(values: Array, basis: Array) -> Array:
-    return np.einsum("ij,ijk->ik", basis, values.reshape(*basis.shape, -1))
+        values = bases[0] @ values.reshape(self.orders[0], -1)
+        for basis in bases[1:]:
+            values = np.einsum("ij,ijk->ik", basis, values.reshape(*basis.shape, -1))
+        return values
 
 
 def _cells(kernel: Kernel, targets: Array, sites: Array, columns: int) -> list[_Cell]:
@@ -86,13 +83,12 @@ def _cells(kernel: Kernel, targets: Array, sites: Array, columns: int) -> list[_
 
 def _fill_cells(
     workspace: Workspace,
-    *,
+    cells: list[tuple[_Cell, Array, Array]],
     kernel: Kernel,
     sites: Array,
     weights: Array,
-    cells: list[tuple[_Cell, Array, Array]],
 ) -> list[Array]:
-    """Each cell comes with its targets, and the whole field at its nodes."""
+    """The field at each cell's targets. A cell comes with those, and the field at its nodes."""
     fields = []
     for cell, targets, at_nodes in cells:
         points = np.concatenate([cell.nodes(), targets])
@@ -124,24 +120,12 @@ def field_at(
     probes = [part for cell in cells for part in (cell.nodes(), targets[cell.rows[:_CHECKS]])]
     known = np.split(in_full(np.concatenate(probes)), np.cumsum([*map(len, probes)]))
     work = [(cell, targets[cell.rows], known[2 * i]) for i, cell in enumerate(cells)]
-
-    graph, entries = Graph("predict", engine), sum(len(c.rows) * len(c.nearby) for c in cells)
-    shared = {"sites": graph.constant(sites), "weights": graph.constant(weights)}
-    pieces = [
-        graph.add(
-            Stage("interpolate", 0),
-            shard,
-            _fill_cells,
-            kernel=kernel,
-            cells=graph.constant(work[shard.start : shard.stop], shard.worker),
-            **shared,
-        )
-        for shard in engine.shards(len(cells), entries * SECONDS_PER_ENTRY)
-    ]
-    outcome = graph.run(fetch=pieces)
-    fields = [field for piece in pieces for field in outcome.value(piece)]
+    seconds = sum(len(cell.rows) * len(cell.nearby) for cell in cells) * SECONDS_PER_ENTRY
+    task = partial(_fill_cells, kernel=kernel)
+    parts = in_shards("interpolate", task, work, seconds, engine, sites=sites, weights=weights)
+    fields = [field for part in parts for field in part]
     out, left = np.empty((len(targets), weights.shape[1])), np.ones(len(targets), bool)
-    allowed = _TOLERATED * threshold * np.sqrt((weights**2).mean(axis=0))
+    allowed = kriging.INTERPOLATION_SLACK * threshold * np.sqrt((weights**2).mean(axis=0))
     for cell, field, checks in zip(cells, fields, known[1::2], strict=True):
         errors = np.sqrt(((field[:_CHECKS] - checks) ** 2).mean(axis=0))
         out[cell.rows], left[cell.rows] = field, not (errors <= allowed).all()

@@ -15,6 +15,7 @@ from h2dask._build.scales import estimate_scales
 from h2dask._factor.factorization import Factorization, parts_of
 from h2dask._matrix.exact import product_with
 from h2dask._matrix.source import KernelSource
+from h2dask._policy import kriging
 from h2dask._runtime.engine import Engine
 from h2dask.gp._covariance import definite_kernel, factor_covariance
 from h2dask.gp._posterior import BLOCK_ENTRIES, Posterior, some_rows
@@ -22,11 +23,7 @@ from h2dask.gp._trend import Places, Regression
 
 _log = logging.getLogger("h2dask.gp")
 
-# Targets have no nugget, so the joint matrix needs a little noise on them to be definite.
-_JITTER_SHARE = 1e-3  # of the least posterior variance among a few targets
-_LEAST_JITTER = 100 * np.finfo(float).eps  # of the norm
-_ERROR_SHARE = 1e-3
-_PROBES = 32
+_PROBES = 32  # targets whose posterior variance sets the jitter
 
 
 def _factor_joint(post: Posterior, targets: Places, engine: Engine) -> tuple[Factorization, float]:
@@ -36,12 +33,12 @@ def _factor_joint(post: Posterior, targets: Places, engine: Engine) -> tuple[Fac
     geometry = kernel_geometry(points, kernel)
     source, tree = KernelSource(geometry.tree.order, geometry.points, kernel), geometry.tree
     least = post.variance(targets.take(some_rows(m, _PROBES)), engine).min()
-    nugget = np.append(post.covariance.nugget, np.full(m, _JITTER_SHARE * least))
+    nugget = np.append(post.covariance.nugget, np.full(m, kriging.JITTER_FACTOR * least))
     scales = estimate_scales(source, tree, nugget[tree.order], semidefinite=True)
-    nugget = np.maximum(nugget, _LEAST_JITTER * scales.norm)
+    nugget = np.maximum(nugget, kriging.LEAST_JITTER * scales.norm)
     jitter, sites = float(nugget[-1]), post.covariance.scales
     # Errors must stay far below the posterior variance, and below the least eigenvalue.
-    accurate = _ERROR_SHARE * min(max(least, jitter), sites.smallest)
+    accurate = kriging.SIMULATION_RATIO * min(max(least, jitter), sites.smallest)
     hopeful = min(accurate, 0.03 * max(scales.smallest, jitter))
     try:
         return factor_covariance(geometry, kernel, nugget, hopeful / scales.norm, engine), jitter
@@ -76,6 +73,6 @@ class Simulator:
             yield prior[n:] - kriged
 
     def variance(self, count: int, rng: np.random.Generator) -> Array:
-        """The errors' mean is known to be zero, so no degree of freedom is spent on it."""
+        """The posterior variance at the targets from `count` draws, whose mean is known to be 0."""
         squares = sum(np.einsum("ij,ij->i", block, block) for block in self.errors(count, rng))
         return np.maximum(squares / count - self.jitter, 0)

@@ -28,8 +28,8 @@ _SCALES, _NUGGETS = np.log(np.geomspace(1e-4, 2, 9)), np.log([1e-3, 0.3])
 _SQUEEZE = math.log(30)  # of one axis against the others, in a start
 _ALIKE = math.log(2)  # proportions that need no start each
 _APART = math.log(8)  # the lengths of nested kernels, in a start
-_TURNS_PER_ANGLE = 12
-_RANGES = np.log(np.geomspace(1 / 3, 3, 25))  # of a spherical kernel, over the one at a summit
+_STARTS_PER_ANGLE = 12
+_RANGES = np.log(np.geomspace(1 / 3, 3, 25))  # of a spherical kernel, over the one at a maximum
 
 
 class Space:
@@ -50,9 +50,8 @@ class Space:
                 x[place] += math.log(unit / typical_variance(self._terms_of(entry), extents))
         x[self.kinds == "nugget"] = math.log(unit)
         least = max(1e-10, 1e-13 * n)  # rounding grows with the norm
-        limits = _LIMITS | {
-            "nugget": (least, 1e8 * max(1, 0 if parameters.profiled else spread / unit))
-        }
+        most = 1e8 if parameters.profiled else 1e8 * max(1, spread / unit)
+        limits = _LIMITS | {"nugget": (least, most)}
         ends = np.reshape([limits[kind] for kind in self.kinds], (-1, 2)).T
         origin = np.where(np.isin(self.kinds, ["length", "variance", "nugget"]), x, 0)
         self.box = Box(*(origin + parameters.vector(end) for end in ends))
@@ -132,7 +131,7 @@ class Space:
         """Raise the nugget and shorten the lengths, which brings the matrix closer to definite."""
         return self.box.clip(x + 4 * (self.kinds == "nugget") - 0.7 * self._scaling)
 
-    def turns(self, x: Array) -> list[Array]:
+    def rotations(self, x: Array) -> list[Array]:
         """Starts at other angles. Equal lengths give those no slope, so these have unequal ones."""
         angles, uneven, turned = self.kinds == "angles", x.copy(), []
         for entry, place in self._lengths:
@@ -141,10 +140,10 @@ class Space:
                 uneven[place] = self.usual[place] + (spread - spread[0])[entry.free]
             else:
                 uneven[place] = x[place].mean() + spread[entry.free]
-        shape = _TURNS_PER_ANGLE * angles.sum(), angles.sum()
-        for turns in np.random.default_rng(0).uniform(0, np.pi, shape):
+        shape = _STARTS_PER_ANGLE * angles.sum(), angles.sum()
+        for drawn in np.random.default_rng(0).uniform(0, np.pi, shape):
             turned.append(uneven.copy())
-            turned[-1][angles] = turns
+            turned[-1][angles] = drawn
         return [*map(self.box.clip, turned)]
 
     def revivals(self, x: Array) -> list[Array]:

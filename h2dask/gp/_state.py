@@ -72,17 +72,14 @@ class Estimator(Regressor):
         return targets
 
     def _places(self, X: ArrayLike, covariates: ArrayLike | None) -> Places:
-        targets, names = (
-            inputs.places(self._targets(X), covariates),
-            inputs.column_names(covariates),
-        )
+        targets = inputs.places(self._targets(X), covariates)
+        names = inputs.column_names(covariates)
         count, fitted = self.covariate_coef_.shape[-1], self._fitted.labels["covariates"]
         if targets.covariates.shape[1] != count:
+            hint = _ROUTING if covariates is None else ""
             raise ValueError(
                 f"the fit had {count} covariate(s), but the targets have "
-                f"{targets.covariates.shape[1]}; pass the same `covariates` at the targets"
-                + _ROUTING
-                * (covariates is None)
+                f"{targets.covariates.shape[1]}; pass the same `covariates` at the targets{hint}"
             )
         if names and fitted and names != fitted:
             raise ValueError(f"the covariates are {names}; pass {fitted}, in the order of `fit`")
@@ -92,21 +89,20 @@ class Estimator(Regressor):
         return (count, *self._fitted.labels["outputs"])
 
 
-def pose(
+def checked_problem(
     gp: Estimator, X: ArrayLike, y: ArrayLike, covariates: Any, nugget: Any = None
 ) -> tuple[Problem, tuple[int, ...]]:
     """The checked arguments of a fit, and the shape of one site's values."""
     sites = inputs.places(inputs.points(X), covariates)
     values, kernel = inputs.values(y, sites.points), checks.check_kernel(gp.kernel)
-    if not isinstance(gp.restricted, bool | np.bool_):
-        raise TypeError(f"restricted is {gp.restricted!r}; pass True or False")
+    restricted = checks.check_flag(gp.restricted, "restricted")
     problem = Problem(
         sites,
         values.reshape(len(values), -1),
         inputs.trend(gp.trend, kernel, sites, inputs.column_names(covariates)),
         kernel,
         inputs.nugget(gp.nugget if nugget is None else nugget, kernel, sites.points),
-        bool(gp.restricted) or inputs.degree(kernel) >= 0,
+        restricted or inputs.degree(kernel) >= 0,
         checks.check_tolerance(gp.tol),
     )
     return problem, values.shape[1:]
@@ -121,7 +117,7 @@ def fit_by_plan(
     plan: Plan | None = None,
 ) -> None:
     """Fit the estimator, by default as its `optimize` says."""
-    problem, shape = pose(gp, X, y, covariates, nugget)
+    problem, shape = checked_problem(gp, X, y, covariates, nugget)
     plan = plan or Plan(inputs.free_parameters(gp.optimize, problem.kernel, problem.nugget))
     with job("fit"):
         fitted = Fitted.of(problem, plan, Engine.choose(gp.scheduler))
@@ -137,9 +133,8 @@ def adopt(gp: Estimator, fitted: Fitted) -> None:
     """Set the attributes of a fitted estimator."""
     problem, (values, errors) = fitted.problem, fitted.coefficients()
     gp._fitted, gp.residual_, gp.kernel_ = fitted, fitted.residual, problem.kernel
-    gp.nugget_ = (
-        fitted.by_given_rows(problem.nugget) if problem.nugget.ndim else float(problem.nugget)
-    )
+    nugget = problem.nugget
+    gp.nugget_ = fitted.by_given_rows(nugget) if nugget.ndim else float(nugget)
     gp.output_scales_ = fitted.scales
     if (fitted.scales != 1).any():  # then they have the shapes of their coefficients
         errors = np.outer(errors, np.sqrt(fitted.scales))

@@ -1,8 +1,8 @@
-"""The search's small, independent pieces of work, as the tasks of one graph."""
+"""Independent pieces of work, as the tasks of one graph."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import dask.multiprocessing
 
@@ -32,7 +32,7 @@ def each(
     items: Sequence[Item],
     engine: Engine | None,
 ) -> list[Result]:
-    """`function` of each item, in a task of its own. A task passes no engine, and does them all."""
+    """`function` of each item, in a task of its own, or without an engine in this thread."""
     if engine is None or len(items) < 2:
         return [thread_workspace().attempt(function, item) for item in items]
     graph = Graph("search", engine)
@@ -40,4 +40,22 @@ def each(
         graph.add(Stage(name, 0), Shard(k, k, k + 1, None), partial(_apply, function, item))
         for k, item in enumerate(items)
     ]
+    return [*map(graph.run(fetch=pieces).value, pieces)]
+
+
+def in_shards(
+    name: str,
+    function: Callable[..., Result],
+    items: Sequence[Any],
+    seconds: float,
+    engine: Engine,
+    **shared: Any,
+) -> list[Result]:
+    """`function(workspace, some, **shared)` for consecutive runs of the items, which take about
+    `seconds` in all. A cluster is sent each shared value once."""
+    graph, pieces = Graph("predict", engine), []
+    shared = {key: graph.constant(value) for key, value in shared.items()}
+    for shard in engine.shards(len(items), seconds):
+        some = graph.constant(items[shard.start : shard.stop], shard.worker)
+        pieces.append(graph.add(Stage(name, 0), shard, function, some, **shared))
     return [*map(graph.run(fetch=pieces).value, pieces)]

@@ -8,8 +8,9 @@ import numpy as np
 
 from h2dask._batch.blocks import Array
 from h2dask._errors import warn
+from h2dask._policy import kriging
 from h2dask._runtime.engine import Engine
-from h2dask.gp._posterior import BLOCK_ENTRIES, MOST_EXACT, Posterior
+from h2dask.gp._posterior import BLOCK_ENTRIES, Posterior
 from h2dask.gp._problem import Problem
 from h2dask.gp._trend import Regression
 
@@ -38,9 +39,8 @@ def _by_solves(post: Posterior, groups: list[Array], engine: Engine) -> list[tup
             trend = fit.solved_trend[rows]
             precision = part.T @ part - trend @ np.linalg.solve(fit.information, trend.T)
             covariance = np.linalg.inv(precision)
-            found.append(
-                (post.values[rows] - covariance @ fit.weights[rows], covariance.diagonal())
-            )
+            mean = post.values[rows] - covariance @ fit.weights[rows]
+            found.append((mean, covariance.diagonal()))
     return found
 
 
@@ -48,7 +48,7 @@ def _by_refitting(problem: Problem, rows: Array, engine: Engine) -> tuple[Array,
     post = problem.take(np.delete(np.arange(len(problem.values)), rows)).solved(engine)
     post.checked_residual(engine)
     held = problem.take(rows)
-    if min(len(post.values), len(rows)) <= MOST_EXACT:
+    if min(len(post.values), len(rows)) <= kriging.MOST_EXACT:
         variance = post.variance(held.sites, engine)
     else:
         variance = post.local_variance(held.sites, np.random.default_rng(0), engine).values

@@ -45,9 +45,12 @@ class Observations(NamedTuple):
     restricted: bool
 
     def take(self, rows: Array) -> "Observations":
-        arrays = (self.sites, self.H, self.y, self.noise)
-        sites, H, y, noise = (array[rows] for array in arrays)
-        return Observations(sites, H, y, noise, self.restricted)
+        sites, H, y, noise, restricted = self
+        return Observations(sites[rows], H[rows], y[rows], noise[rows], restricted)
+
+    def detrended(self) -> Array:
+        """The values less their trend by ordinary least squares."""
+        return self.y - self.H @ np.linalg.lstsq(self.H, self.y)[0]
 
 
 class Score(NamedTuple):
@@ -101,7 +104,7 @@ class Vecchia:
         n = len(data.sites)
         self.data, self.metric, self.engine = data, metric, engine
         self.sites, self.extents = native(data.sites), np.ptp(data.sites, axis=0)
-        self.Z = native(np.hstack([data.H, data.y - data.H @ np.linalg.lstsq(data.H, data.y)[0]]))
+        self.Z = native(np.hstack([data.H, data.detrended()]))
         order, stops = np.random.default_rng(0).permutation(n), [n]
         while stops[-1] > first_run:
             stops.append(stops[-1] // 2)

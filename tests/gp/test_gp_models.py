@@ -12,8 +12,9 @@ from pykrige import OrdinaryKriging, UniversalKriging
 from scipy.spatial.transform import Rotation
 
 import h2dask
+from h2dask._policy import kriging
 from h2dask._runtime.engine import Engine
-from h2dask.gp import GaussianProcess, _covariance, _cross, _fitted, _local, _proxies
+from h2dask.gp import GaussianProcess, _covariance, _cross, _local, _proxies
 from h2dask.gp._state import engine_of, fit_of
 from h2dask.gp._trend import Places
 from h2dask.kernels import Exponential, Gaussian, Matern, Power, Spherical, ThinPlate
@@ -185,7 +186,7 @@ def test_linear_time_deviations_and_their_estimated_error(holed, monkeypatch, ke
     targets = Places(1.2 * rng.random((600, 2)), rng.normal(size=(600, 1)))
     exact = gp.predict(targets.points, True, covariates=targets.covariates)[1]
     exactly_left_out = gp.leave_one_out()
-    monkeypatch.setattr(_fitted, "MOST_EXACT", 100)
+    monkeypatch.setattr(kriging, "MOST_EXACT", 100)
     std, estimated = fit_of(gp).deviations(targets, None, rng, engine_of(gp))
     std = std[:, 0]
     error = np.sqrt(np.mean((std / exact - 1) ** 2))
@@ -201,12 +202,9 @@ def test_many_sites_take_a_loose_factor_with_the_same_bits_on_a_cluster(holed, m
     kernel, targets = Spherical((0.3, 0.1), 1, 20) + Power(), rng.random((400, 2))
     H, HT = columns(None, sites, drift), columns(None, targets, np.zeros(400))
     mean, covariance = kriged(kernel, noise, sites, H, values, targets, HT)
-    for module, name in {
-        _covariance: "FEW_SITES",
-        _cross: "MOST_DIRECT",
-        _fitted: "MOST_EXACT",
-    }.items():
-        monkeypatch.setattr(module, name, 10)
+    monkeypatch.setattr(kriging, "FEW_SITES", 10)
+    monkeypatch.setattr(kriging, "MOST_EXACT", 10)
+    monkeypatch.setattr(_cross, "MOST_DIRECT", 10)
     monkeypatch.setattr(_covariance, "factor_covariance", None)
     fits = [
         GaussianProcess(kernel, noise, scheduler=s).fit(sites, values, drift)
@@ -220,7 +218,7 @@ def test_many_sites_take_a_loose_factor_with_the_same_bits_on_a_cluster(holed, m
 
 
 def test_deviations_that_miss_their_accuracy_warn(holed, monkeypatch):
-    monkeypatch.setattr(_fitted, "MOST_EXACT", 100)
+    monkeypatch.setattr(kriging, "MOST_EXACT", 100)
     monkeypatch.setattr(_local, "_NEIGHBORS", ((32, 1),))
     gp = GaussianProcess(Gaussian(0.3), 1.0).fit(*holed[:2])
     with pytest.warns(h2dask.AccuracyWarning, match="estimated error of .*n_simulations=0"):

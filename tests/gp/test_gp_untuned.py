@@ -15,7 +15,7 @@ from sklearn.model_selection import GridSearchCV
 
 import h2dask
 from h2dask.gp import GaussianProcess
-from h2dask.gp._turning import in_other_units
+from h2dask.gp._rotation import in_other_units
 from h2dask.kernels import Exponential, Gaussian, Matern, Power, Spherical, ThinPlate
 from h2dask.kernels._fields import fields_of
 

@@ -14,7 +14,7 @@ from scipy.optimize import linear_sum_assignment
 from h2dask._batch.blocks import Array
 from h2dask._runtime.engine import Engine
 from h2dask.gp._optimize import Search
-from h2dask.gp._parameters import USUAL, Model, Parameters
+from h2dask.gp._parameters import USUAL, Model, Parameters, subkernels
 from h2dask.gp._vecchia import Observations
 from h2dask.kernels import Kernel, Power, ThinPlate
 from h2dask.kernels._fields import fields_of, with_fields
@@ -25,18 +25,10 @@ _WIDEST = 100.0  # a column's unit, in extents of the sites, over that of anothe
 _STEP = 1e-6  # of a parameter, for the derivative of the conversion
 
 
-def _parts(kernel: Kernel) -> dict[str, Kernel]:
-    """The kernel and those within it, by the start of their fields' paths."""
-    within = {f"{path}__": part for path, part in fields_of(kernel).items()}
-    return {
-        path: part for path, part in ({"": kernel} | within).items() if isinstance(part, Kernel)
-    }
-
-
-def turns_freely(parameters: Parameters, dimension: int) -> bool:
+def rotates_freely(parameters: Parameters, dimension: int) -> bool:
     """Whether each part of the kernel may become any ellipsoid."""
     free = {*parameters.free}
-    for part in _parts(parameters.given.kernel).values():
+    for part in subkernels(parameters.given.kernel).values():
         lengths = getattr(part, "length", np.ones(dimension))
         if isinstance(part, ThinPlate | _Tied) or np.shape(lengths) != (dimension,):
             return False
@@ -61,17 +53,15 @@ def in_other_units(kernel: Kernel, factors: Array, like: Kernel) -> Kernel:
     this one has its axes closest to those of `like`, and a `Power` has the same first length."""
     changes: dict[str, object] = {}
     fields, wanted, d = fields_of(kernel), fields_of(like), len(factors)
-    for path, part in _parts(kernel).items():
+    for path, part in subkernels(kernel).items():
         if f"{path}length" not in fields:
             continue
         _, inverses, rows = np.linalg.svd(part._terms()[0][0].metric(d) / factors)
         angles = wanted[f"{path}angles"]
         cosines = (np.eye(d) if angles is None else rotation(angles).T) @ rows.T
         order = linear_sum_assignment(np.abs(cosines), maximize=True)[1]
-        axes, lengths = (
-            rows[order].T * np.copysign(1, cosines[range(d), order]),
-            1 / inverses[order],
-        )
+        axes = rows[order].T * np.copysign(1, cosines[range(d), order])
+        lengths = 1 / inverses[order]
         axes[:, -1] *= np.sign(np.linalg.det(axes))
         if isinstance(part, Power):
             ratio = wanted[f"{path}length"][0] / lengths[0]
@@ -80,7 +70,7 @@ def in_other_units(kernel: Kernel, factors: Array, like: Kernel) -> Kernel:
     return with_fields(kernel, changes)
 
 
-class TurningSearch(Search):
+class RotationSearch(Search):
     """A search in which all lengths and angles are free. Its models are in the caller's units."""
 
     def __init__(self, parameters: Parameters, data: Observations, engine: Engine) -> None:
@@ -91,15 +81,12 @@ class TurningSearch(Search):
         lengths = 1 / tree_metric(first.rough().kernel._terms(), data.sites.shape[1]).diagonal()
         extents = first.space.extents
         longest = _WIDEST * extents / (extents / lengths).max()
-        self._units, self._given = (
-            np.minimum(lengths, np.where(extents, longest, np.inf)),
-            given.kernel,
-        )
+        self._units = np.minimum(lengths, np.where(extents, longest, np.inf))
+        self._given = given.kernel
         kernel = in_other_units(given.kernel, 1 / self._units, given.kernel)
         sites = (data.sites - data.sites[0]) / self._units
-        super().__init__(
-            Parameters(given._replace(kernel=kernel), free), data._replace(sites=sites), engine
-        )
+        scaled = Parameters(given._replace(kernel=kernel), free)
+        super().__init__(scaled, data._replace(sites=sites), engine)
 
     def _for_caller(self, model: Model) -> Model:
         return model._replace(kernel=in_other_units(model.kernel, self._units, self._given))
