@@ -43,7 +43,7 @@ def _declared(data: bytes) -> str | None:
 
 
 def _guess(data: bytes, names: Sequence[str], line: int, copied: bool) -> tuple[str, list[str]]:
-    """A code page leaves no mark. Numbers are the same in all, so only text is at stake."""
+    """Decode by the likeliest code page. Numbers are the same in all, so only text is at stake."""
     accented = [name_key(name) for name in names if not name.isascii()]
     for page in _CODE_PAGES if accented else ():
         head = name_key(data[: 1 << 16].decode(page, "replace"))

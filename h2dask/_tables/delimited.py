@@ -124,9 +124,8 @@ def _with_separator_of_rows(header: Header, lines: list[str]) -> Header:
 
     if not (header.names and rows) or any(fits(header.separator)):
         return header
-    return header._replace(
-        separator=next((s for s in _SEPARATORS if all(fits(s))), header.separator)
-    )
+    separator = next((s for s in _SEPARATORS if all(fits(s))), header.separator)
+    return header._replace(separator=separator)
 
 
 def _data_rows(rows: Rows, header: Header) -> pd.DataFrame:

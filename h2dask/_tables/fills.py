@@ -29,13 +29,12 @@ def blank_fills(numbers: Array, missing: Sequence[str], first: Callable[[Array],
     for column in numbers.T:
         ends = np.fmin.reduce(column), np.fmax.reduce(column)
         for end, usual in zip(ends, (_LOW, _HIGH), strict=True):
-            fills = [fill for fill in usual if _equal(end, fill)] or [float(end)] * int(
-                abs(end) >= _HUGE
-            )
+            huge = float(end) if abs(end) >= _HUGE else None
+            fill = next((fill for fill in usual if _equal(end, fill)), huge)
             # A high one is also an ordinary number, as an index, unless it stands apart.
-            if fills and (end < 0 or not ((column > end / 2) & (column < end)).any()):
-                notes[fills[0]] = (
-                    f"{first(column == end)} has {fills[0]}, which was read as a number; if it "
-                    f"marks missing values, pass --missing={fills[0]}"
+            if fill and (end < 0 or not ((column > end / 2) & (column < end)).any()):
+                notes[fill] = (
+                    f"{first(column == end)} has {fill}, which was read as a number; if it "
+                    f"marks missing values, pass --missing={fill}"
                 )
     return [*notes.values()]

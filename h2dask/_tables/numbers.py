@@ -24,8 +24,8 @@ def _pattern(decimal: str, grouping: str) -> str:
     return rf"[+-]?(?:{plain}|{grouped})"
 
 
-PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}  # by decimal mark
-_ANY_NUMBER = re.compile("|".join(PATTERNS.values()))
+_PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}  # by decimal mark
+_ANY_NUMBER = re.compile("|".join(_PATTERNS.values()))
 
 
 def is_number(text: str) -> bool:
@@ -60,9 +60,8 @@ class _Column(NamedTuple):
     def of(cls, name: str, cells: pd.Series, missing: Sequence[str], unit: str) -> "_Column":
         cells = cells.str.normalize("NFKC").str.strip().str.replace("\u2212", "-")
         cells = cells[~cells.str.lower().isin(_MISSING | {word.lower() for word in missing})]
-        return cls(
-            name, cells, {mark: cells.str.fullmatch(p) for mark, p in PATTERNS.items()}, unit
-        )
+        fits = {mark: cells.str.fullmatch(pattern) for mark, pattern in _PATTERNS.items()}
+        return cls(name, cells, fits, unit)
 
     def first(self, chosen: pd.Series) -> str:
         line = chosen.idxmax()
@@ -98,7 +97,7 @@ class _Column(NamedTuple):
 
 
 def _plain(cells: pd.DataFrame) -> Array | None:
-    """The fast path, for files that a program wrote."""
+    """The numbers if all cells are plain ones, as a program writes them, and else None."""
     text = cells.to_numpy(object)
     try:
         numbers = np.where(text == "", "nan", text).astype(np.float64)
@@ -113,9 +112,8 @@ def parse_numbers(
     """The numbers in `cells`, whose index is their line."""
     # Semicolons come from countries where 1.234 is over a thousand.
     points_are_usual = separator != ";"
-    if (form.decimal == "." or (points_are_usual and not form.decimal)) and (
-        numbers := _plain(cells)
-    ) is not None:
+    expects_points = form.decimal == "." if form.decimal else points_are_usual
+    if expects_points and (numbers := _plain(cells)) is not None:
         return Parsed(numbers, ".", [])
     every = [_Column.of(name, cells.iloc[:, c], form.missing, unit) for c, name in enumerate(names)]
     dates = {c: days for c, column in enumerate(every) if (days := column.days()) is not None}

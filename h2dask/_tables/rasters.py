@@ -67,7 +67,7 @@ def _key_options(crs: str | None, grid: Grid) -> dict[str, str]:
 
 
 def check_raster(path: Path, dimension: int) -> None:
-    """That this file can be written, before any work is done."""
+    """Raise unless this kind of file can be written, before any work is done."""
     tiff = path.suffix.lower() in GEOTIFF
     require_maps(path, "rasterio" if tiff else "xarray")
     if tiff and dimension not in (2, 3):
@@ -75,7 +75,7 @@ def check_raster(path: Path, dimension: int) -> None:
 
 
 def check_capacity(path: Path, grid: Grid, results: int, crs: str | None) -> None:
-    """That this file can hold so many results on the grid, and its coordinate system."""
+    """Raise unless this file can hold so many results on the grid, and its coordinate system."""
     if path.suffix.lower() in NETCDF:
         if (cells := math.prod(grid.counts)) > _MOST_NETCDF_CELLS:
             raise ValueError(
@@ -190,15 +190,12 @@ def read_geotiff(
         raise ValueError(f"{path} has 2 coordinates, but the data has {len(axes)}")
     path.open("rb").close()  # for the usual words, if it cannot be read
     # GDAL looks for companions beside the name that it is given, which may be a link.
-    linked = any(
-        each.parent == path.parent and each.name.startswith(path.name) for each in companions(path)
-    )
+    beside = [each.name for each in companions(path) if each.parent == path.parent]
+    name = path.absolute() if any(x.startswith(path.name) for x in beside) else path.resolve()
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
-            with rasterio.open(
-                path.absolute() if linked else path.resolve(), driver="GTiff"
-            ) as file:
+            with rasterio.open(name, driver="GTiff") as file:
                 bands = _bands(file.descriptions, covariates) if covariates else [0]
                 images = file.read([band + 1 for band in bands], masked=True).astype(np.float64)
                 scales, offsets = np.array([file.scales, file.offsets])[:, bands, None, None]

@@ -11,9 +11,8 @@ from h2dask._tables.arrays import read_arrays
 from h2dask._tables.delimited import read_delimited
 from h2dask._tables.fills import blank_fills
 from h2dask._tables.geoeas import read_geoeas
+from h2dask._tables.rows import DITTO
 from h2dask._tables.table import Format, Table, matches, only_match
-
-_DITTO = '"'
 
 
 def _labels(table: Table, names: Sequence[str]) -> pd.DataFrame:
@@ -24,7 +23,7 @@ def _labels(table: Table, names: Sequence[str]) -> pd.DataFrame:
             labels[name] = table.numbers[:, found[0]]
         else:
             cells = table.others.iloc[:, only_match(name, [*table.others])].to_numpy(object)
-            typed = np.maximum.accumulate(np.arange(len(cells)) * (cells != _DITTO))
+            typed = np.maximum.accumulate(np.arange(len(cells)) * (cells != DITTO))
             labels[name] = np.where(cells[typed] == "", np.nan, cells[typed])
     return pd.DataFrame(labels)
 

@@ -13,7 +13,7 @@ import pandas as pd
 from h2dask._tables.numbers import is_value, is_word
 
 SPACES = " "
-_DITTO = '"'
+DITTO = '"'
 _MARKED = re.compile(r"(?i)\s*(#(?!n/a|[a-z/0]+[!?](?:$|\W))|```|\x1a)")  # but not #DIV/0!
 _LONGEST_CELL = 2**31 - 1
 
@@ -132,7 +132,7 @@ class Rows:
                 return cells, stop
         elif stop <= len(self._lines) and not self._takes_in_data(cells, start, stop):
             return cells, stop
-        if _DITTO not in (typed := self._with_dittos(line)) or not self._is_data(typed):
+        if DITTO not in (typed := self._with_dittos(line)) or not self._is_data(typed):
             if stop == start + 1:
                 return cells, stop
             end = f"runs on to line {stop}, over rows of numbers"

@@ -11,9 +11,9 @@ from h2dask._tables.table import shown
 _NEGLIGIBLE = 0.01  # of a cell
 
 
-def require_maps(purpose: object, *libraries: str) -> None:
-    if absent := [name for name in libraries if not importlib.util.find_spec(name)]:
-        raise ValueError(f"{purpose} needs {' and '.join(absent)}; install 'h2dask[maps]'")
+def require_maps(purpose: object, library: str) -> None:
+    if not importlib.util.find_spec(library):
+        raise ValueError(f"{purpose} needs {library}; install 'h2dask[maps]'")
 
 
 def coordinate_system(text: str) -> Any:
