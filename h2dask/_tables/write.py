@@ -23,7 +23,7 @@ _MOST_SHEET_ROWS = 2**20 - 1
 
 
 def check_table_format(path: Path, flag: str, more: str = "") -> None:
-    """That `write_table` can write what the name promises. `more` lists other choices."""
+    """Raise unless `write_table` can write what the name promises. `more` lists other choices."""
     if (suffix := path.suffix.lower()) in LIBRARIES:
         require_library(suffix)
     elif suffix not in (".npy", ".npz") and not _TEXT.fullmatch(suffix):
@@ -97,8 +97,8 @@ def write_table(path: Path, frame: pd.DataFrame) -> None:
         elif suffix == ".xlsx":
             write_workbook(file, frame)
         else:
-            for name in text:
-                frame[name] = frame[name].map(_as_text)
+            for name in text:  # labels from an array may be numbers
+                frame[name] = frame[name].astype(str).map(_as_text)
             plain = all("".join(cells).isascii() for cells in [frame, *(frame[n] for n in text)])
             frame.to_csv(
                 file,

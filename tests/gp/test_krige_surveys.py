@@ -89,6 +89,14 @@ def test_groups_show_what_leaving_one_out_hides(krige):
     assert "has no column 'hole'" in krige("model --groups hole", 1)
 
 
+@pytest.mark.parametrize("kind", [int, float, str, bytes])
+def test_labels_from_an_array_are_listed(krige, kind):
+    holes = np.arange(60) % 7 - 1
+    np.savez("data.npz", **DATA, hole=holes.astype(kind))
+    krige(JOB.replace(".csv", ".npz") + MODEL + "--groups hole --leave-one-out left.csv")
+    assert_array_equal(pd.read_csv("left.csv").hole, holes)
+
+
 def test_one_length_is_kept_where_it_will_do(krige):
     DATA.assign(rain=draw(Matern(200, 1.5), 0.01, X)).to_csv("data.csv")
     assert re.search(r"length +[\d.]+ \+/-", shown := krige(JOB + "--optimize"))
