@@ -182,21 +182,17 @@ class Fitted:
     def _variances(
         self, targets: Places, simulations: int | None, rng: np.random.Generator, engine: Engine
     ) -> tuple[Array, float]:
-        post, m = self.posterior, len(targets.points)
+        post = self.posterior
         if simulations:
             variance = Simulator(post, targets, engine).variance(simulations, rng)
             return variance, (2 * simulations) ** -0.5
-        if simulations == 0 or min(len(post.values), m) <= kriging.MOST_EXACT:
+        if simulations == 0:
             return post.variance(targets, engine), 0.0
-        estimate = post.local_variance(targets, rng, engine)
-        _log.info("their estimated error is %.2g%%", 100 * estimate.error)
-        if estimate.error > kriging.STD_ERROR:
-            warn_inaccurate(
-                f"the {m:,} standard deviations have an estimated error of {estimate.error:.1%}, "
-                f"above {kriging.STD_ERROR:.1%}, since each depends on thousands of sites; "
-                "pass `n_simulations=0` for exact ones"
-            )
-        return estimate.values, estimate.error
+        remedy = "pass `n_simulations=0` for exact ones"
+        variance, error = post.affordable_variance(targets, rng, engine, remedy)
+        if error:
+            _log.info("their estimated error is %.2g%%", 100 * error)
+        return variance, error
 
     def cross_validate(self, groups: Array | None, engine: Engine) -> tuple[Array, Array]:
         """The (n, k) means and deviations of the given rows. `groups` number those from 0."""

@@ -151,6 +151,20 @@ class Posterior:
         np.fill_diagonal(covariance, np.maximum(covariance.diagonal(), 0))
         return (covariance + covariance.T) / 2
 
+    def affordable_variance(
+        self, targets: Places, rng: np.random.Generator, engine: Engine, remedy: str
+    ) -> tuple[Array, float]:
+        """The variances and their error: exact for few sites or targets, and else estimated."""
+        if min(len(self.values), m := len(targets.points)) <= kriging.MOST_EXACT:
+            return self.variance(targets, engine), 0.0
+        estimate = self.local_variance(targets, rng, engine)
+        if estimate.error > kriging.STD_ERROR:
+            warn_inaccurate(
+                f"the {m:,} standard deviations have an estimated error of {estimate.error:.1%}, "
+                f"above {kriging.STD_ERROR:.1%}, since each depends on thousands of sites; {remedy}"
+            )
+        return estimate.values, estimate.error
+
     def local_variance(self, targets: Places, rng: np.random.Generator, engine: Engine) -> Estimate:
         """Estimate `variance` in O(n + m), and the estimate's error."""
         K, fit, goal, slabs = self.covariance, self.regression, kriging.STD_ERROR, []

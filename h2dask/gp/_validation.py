@@ -47,11 +47,8 @@ def _by_solves(post: Posterior, groups: list[Array], engine: Engine) -> list[tup
 def _by_refitting(problem: Problem, rows: Array, engine: Engine) -> tuple[Array, Array]:
     post = problem.take(np.delete(np.arange(len(problem.values)), rows)).solved(engine)
     post.checked_residual(engine)
-    held = problem.take(rows)
-    if min(len(post.values), len(rows)) <= kriging.MOST_EXACT:
-        variance = post.variance(held.sites, engine)
-    else:
-        variance = post.local_variance(held.sites, np.random.default_rng(0), engine).values
+    held, remedy = problem.take(rows), f"groups of up to {kriging.MOST_EXACT:,} get exact ones"
+    variance, _ = post.affordable_variance(held.sites, np.random.default_rng(0), engine, remedy)
     return post.mean(held.sites, engine), variance + held.nugget
 
 
