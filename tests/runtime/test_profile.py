@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import h2dask
+from h2dask._batch.native import PREFERS_TILES
 from h2dask._batch.workspace import Phase
 from h2dask._profile import ceilings, timeline
 from h2dask._profile.frames import _cells, frame
@@ -52,7 +53,8 @@ def test_counts_of_a_single_block(tmp_path):
     runs = runs_of(factored(n).profile, tmp_path)
     assert runs["build"]["phases"]["evaluate"]["bytes"] == 8 * n * n  # written once
     # With Q = I: D Q and Qᵀ (D Q) at 2n³ each, Cholesky at n³/3, and Q L⁻ᵀ at n³.
-    assert runs["factor"]["phases"]["eliminate"]["flops"] == 5 * n**3 + n**3 // 3
+    transposing = n * n * PREFERS_TILES  # our own products form Qᵀ, by adding it to zeros
+    assert runs["factor"]["phases"]["eliminate"]["flops"] == 5 * n**3 + n**3 // 3 + transposing
     assert runs["factor"]["phases"]["project"]["flops"] == 0  # no skeleton is left
     for sweep in ("forward", "backward"):  # one product with the n by n transform, and vectors
         cost = runs["solve"]["phases"][sweep]
