@@ -66,6 +66,12 @@ def log2_parts(x: Lanes) -> tuple[Lanes, Lanes]:
     return biased - (_ROUNDER + 1023), z * (z * z).polynomial(_ATANH)
 
 
+def log2(x: Lanes) -> Lanes:
+    """log₂ of a normal x > 0."""
+    whole, fraction = log2_parts(x)
+    return whole + fraction
+
+
 def power(x: Lanes, exponent: Lanes) -> Lanes:
     """x ** exponent, for a normal x > 0 and |exponent| < 1."""
     whole, fraction = log2_parts(x)

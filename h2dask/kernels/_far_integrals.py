@@ -23,7 +23,7 @@ from h2dask._batch.jit import inner
 from h2dask._batch.lanes import REGISTER, Lanes, Memory
 from h2dask._batch.mat import Mat
 from h2dask._batch.native import Pointer, intrinsic
-from h2dask.kernels._elementary import log2_parts, small_atan, small_atanh, tiny_atan, tiny_atanh
+from h2dask.kernels._elementary import log2, small_atan, small_atanh, tiny_atan, tiny_atanh
 from h2dask.kernels._green import WAVENUMBER, Pair, phase
 from h2dask.kernels._layers import COMPLEX, DERIVATIVES, LAPLACE_3D
 from h2dask.kernels._simplices import (
@@ -72,7 +72,7 @@ def _vector(row: Memory, field: int) -> Vector:
 
 
 def _any_atanh(a: Lanes, b: Lanes) -> Lanes:
-    return _sum(log2_parts((b + a) / (b - a))) * (math.log(2) / 2)
+    return log2((b + a) / (b - a)) * (math.log(2) / 2)
 
 
 def _halved_atan(a: Lanes, b: Lanes) -> Lanes:
@@ -225,19 +225,11 @@ def _line(
         row, parameters, coefficients, out = (Memory(builder, at, REGISTER) for at in args[:4])
         x, number = Mat(*cgutils.unpack_tuple(builder, args[4])), args[4].type.elements[1]
         start, formula = Memory(builder, x.start, REGISTER), prepare(row, parameters)
-
-        def coefficient(k: int) -> Pair:
-            imag = coefficients.repeated(2 * k + 1) if is_complex else None
-            return Pair(coefficients.repeated(2 * k), imag)
-
+        coefficient = partial(Pair.repeated, coefficients, is_complex=is_complex)
         with cgutils.for_range_slice(builder, number(0), x.rows, number(REGISTER)) as (i, _):
             fields = [start.after(builder.mul(x.stride, number(a))).load(i) for a in range(6)]
             layers = formula(fields[:3], fields[3:])
-            real, imag = reduce(Pair.plus, (layers[k].times(coefficient(k)) for k in wanted))
-            if imag is None:
-                out.store(i, real)
-            else:
-                out.store_pairs(builder.add(i, i), real, imag)
+            reduce(Pair.plus, (layers[k].times(coefficient(k)) for k in wanted)).store(out, i)
         return context.get_dummy_value()
 
     def typer(_: Any, row: Any, parameters: Any, coefficients: Any, out: Any, x: Any) -> Any:

@@ -6,10 +6,10 @@ unused is never computed, since LLVM drops it.
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from h2dask._batch.lanes import REGISTER, Lanes, Memory
-from h2dask.kernels._elementary import cosine, half_to_the, log2_parts
+from h2dask.kernels._elementary import cosine, half_to_the, log2
 from h2dask.kernels._radial import MOST_HALVINGS
 
 # The parameters start with these, and a complex one takes two places.
@@ -25,6 +25,19 @@ class Pair(NamedTuple):
 
     real: Lanes
     imag: Lanes | None = None
+
+    @classmethod
+    def repeated(cls, numbers: Memory, k: int, is_complex: bool) -> "Pair":
+        """Complex number k in every lane, or its real part alone."""
+        imag = numbers.repeated(2 * k + 1) if is_complex else None
+        return cls(numbers.repeated(2 * k), imag)
+
+    def store(self, out: Memory, i: Any) -> None:
+        """Write the lanes from entry i on, a complex entry as two doubles."""
+        if self.imag is None:
+            out.store(i, self.real)
+        else:
+            out.store_pairs(out.builder.add(i, i), self.real, self.imag)
 
     def scaled(self, factor: Lanes | float) -> "Pair":
         return Pair(self.real * factor, None if self.imag is None else self.imag * factor)
@@ -55,8 +68,7 @@ Green = Callable[[Memory, Lanes], Values]
 
 def laplace_2d(_: Memory, s: Lanes) -> Values:
     """log r."""
-    whole, fraction = log2_parts(s)
-    return Values(Pair((whole + fraction) * (_LN2 / 2)), Pair(s.constant(1.0) / s))
+    return Values(Pair(log2(s) * (_LN2 / 2)), Pair(s.constant(1.0) / s))
 
 
 def laplace_3d(_: Memory, s: Lanes) -> Values:

@@ -6,20 +6,15 @@ import numpy as np
 from scipy.special import hankel1e
 
 from h2dask._batch.blocks import Array
-from h2dask._batch.lanes import REGISTER
 from h2dask.kernels._green import HIGHEST, LOWEST, PIECE_BITS, TABLE
-from h2dask.kernels._matern import NODES, aligned, fitted
-
-_PIECES = 1 << PIECE_BITS
+from h2dask.kernels._matern import aligned, fitted, nodes
 
 
 @lru_cache(maxsize=4)
 def _table(direction: complex) -> Array:
     """i H₀(z) and -i z H₁(z) along a ray. Without their factor exp(i z) neither oscillates, so
     pieces may grow with |z|, and one table serves every wavenumber on the ray."""
-    places = 1 + (np.arange(_PIECES)[:, None] + 0.5 + NODES) / _PIECES
-    squares = np.ldexp(places, np.arange(LOWEST, HIGHEST)[:, None, None]).reshape(-1, REGISTER)
-    z = direction * np.sqrt(squares)
+    z = direction * np.sqrt(nodes(np.arange(LOWEST, HIGHEST), PIECE_BITS))
     value, slope = 1j * hankel1e(0, z), -1j * z * hankel1e(1, z)
     parts = value.real, value.imag, slope.real, slope.imag
     return np.stack([*map(fitted, parts)], axis=-1).ravel()

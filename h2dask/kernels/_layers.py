@@ -54,10 +54,7 @@ def _block(green: Green, *, derivatives: bool, is_complex: bool) -> Any:
     """
 
     def entries(parameters: Memory, coefficients: Memory, x: list[Lanes], y: list[Lanes]) -> Pair:
-        def coefficient(k: int) -> Pair:
-            imag = coefficients.repeated(2 * k + 1) if is_complex else None
-            return Pair(coefficients.repeated(2 * k), imag)
-
+        coefficient = partial(Pair.repeated, coefficients, is_complex=is_complex)
         steps = [x[a] - y[a] for a in range(AXES)]
         s = reduce(add, (step * step for step in steps))
         value, slope_over_r = green(parameters, s)
@@ -86,11 +83,8 @@ def _block(green: Green, *, derivatives: bool, is_complex: bool) -> Any:
             target = column(out, loop.index)
             with cgutils.for_range_slice(builder, number(0), x.rows, number(LANES)) as (i, _):
                 rows = [column(x, number(a)).load(i) for a in range(FIELDS)]
-                real, imag = entries(parameters, coefficients, rows, point)
-                if imag is None:
-                    target.store(i, real)
-                else:
-                    target.store_pairs(builder.add(i, i), real, imag)
+                real, imag = values = entries(parameters, coefficients, rows, point)
+                values.store(target, i)
                 zeros = (real if imag is None else real + imag) * 0.0
                 builder.store((zeros + Lanes(builder, builder.load(sums))).value, sums)
         return Lanes(builder, builder.load(sums)).total()

@@ -122,10 +122,8 @@ def over_segment(row: Pointer, x: Vector, facing: Vector, k: complex, rule: Arra
     tangent = -normal[1], normal[0], 0.0
     s = dot(tangent, minus(vector(row, CORNERS), x))
     t = dot(tangent, minus(vector(row, CORNERS + 3), x))
-    log_s, log_t = (
-        math.log(max(math.hypot(s, z), row[THICKNESS])),
-        math.log(max(math.hypot(t, z), row[THICKNESS])),
-    )
+    log_s = math.log(max(math.hypot(s, z), row[THICKNESS]))
+    log_t = math.log(max(math.hypot(t, z), row[THICKNESS]))
     angle = math.atan2(z * length, z * z + s * t) if z else 0.0
     along, cosine = dot(facing, tangent), dot(facing, normal)
     factor = complex(1.0 if k == 0 else -2 / math.pi)
@@ -135,10 +133,8 @@ def over_segment(row: Pointer, x: Vector, facing: Vector, k: complex, rule: Arra
     for end in s, t:  # the nodes crowd toward the foot, where the rest has a kink
         for q in range(2 * len(rule) if k != 0 and end != foot else 0):
             u = (q // len(rule) + rule[q % len(rule), 0]) / 2
-            place, weight = (
-                foot + (end - foot) * u * u,
-                abs(end - foot) * u * rule[q % len(rule), 2],
-            )
+            place = foot + (end - foot) * u * u
+            weight = abs(end - foot) * u * rule[q % len(rule), 2]
             value, slope = _wave_rest_2d(k, math.hypot(place, z))
             single += weight * value
             double -= weight * z * slope

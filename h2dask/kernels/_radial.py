@@ -7,7 +7,7 @@ from typing import NamedTuple
 from h2dask._batch.jit import inner
 from h2dask._batch.lanes import REGISTER, WIDTH, Formula, Lanes, Loop, Memory, elementwise
 from h2dask._batch.native import Pointer
-from h2dask.kernels._elementary import cosine, half_to_the, log2_parts, power
+from h2dask.kernels._elementary import cosine, half_to_the, log2, power
 from h2dask.kernels._terms import Factor, Shape
 
 AMPLITUDE, PARAMETER = range(2)  # what a formula is given, unless that is a table
@@ -52,11 +52,6 @@ def formula_of(factor: Factor) -> Choice:
 
 def _decayed(factor: Lanes, t: Lanes) -> Lanes:
     return (factor * half_to_the(t)).where(t < MOST_HALVINGS, 0.0)
-
-
-def _log2(s: Lanes) -> Lanes:
-    whole, fraction = log2_parts(s)
-    return whole + fraction
 
 
 @_formula(Shape.EXPONENTIAL, unit=1 / _LN2)
@@ -112,7 +107,7 @@ def _spherical(given: Memory) -> Formula:
 @_formula(Shape.LOGARITHM)
 def _logarithm(given: Memory) -> Formula:
     amplitude = given.repeated(AMPLITUDE) * (_LN2 / 2)
-    return lambda s: (amplitude * _log2(s)).where(s > 0.0, 0.0)
+    return lambda s: (amplitude * log2(s)).where(s > 0.0, 0.0)
 
 
 @_formula(Shape.INVERSE)
@@ -142,7 +137,7 @@ def _power(given: Memory) -> Formula:
 @_formula(Shape.THIN_PLATE)
 def _thin_plate(given: Memory) -> Formula:
     amplitude = given.repeated(AMPLITUDE) * (_LN2 / 2)
-    return lambda s: amplitude * s * _log2(s)
+    return lambda s: amplitude * s * log2(s)
 
 
 @_formula(Shape.LIFT)

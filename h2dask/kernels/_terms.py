@@ -199,21 +199,13 @@ def _with_lengths(terms: Terms) -> list[Factor]:
     return [f for f in factors if np.isfinite(f.length).all()] or factors
 
 
-def axis_scales(terms: Terms, dimension: int) -> Array:
-    """Factors for the axes that make the kernel about isotropic, as the tree assumes it is."""
-    scales = [np.linalg.norm(f.metric(dimension), axis=0) for f in _with_lengths(terms)]
-    logs = np.log(scales).mean(axis=0)
-    return np.exp(logs - logs.max())
-
-
 def tree_metric(terms: Terms, dimension: int) -> Array:
-    """The matrix M for which the kernel is about isotropic in `points @ M`.
-
-    It is diag(`axis_scales`) unless the kernel has angles.
-    """
+    """The matrix M for which the kernel is about isotropic in `points @ M`, as the tree assumes it
+    is. It is diagonal unless the kernel has angles."""
     factors = _with_lengths(terms)
     if all(f.angles is None for f in factors):
-        return np.diag(axis_scales(terms, dimension))
+        logs = np.log([np.linalg.norm(f.metric(dimension), axis=0) for f in factors]).mean(axis=0)
+        return np.diag(np.exp(logs - logs.max()))
     decomposed = [np.linalg.svd(f.metric(dimension))[1:] for f in factors]
     logarithms = [v.T * np.log(np.maximum(s, 1e-16 * s[0])) @ v for s, v in decomposed]
     logs, axes = np.linalg.eigh(np.mean(logarithms, axis=0))
