@@ -23,12 +23,6 @@ _COLORS = {
     OVERHEAD: "#b0b0b0",
 }
 INK, PALE, SLATE, DARK_SLATE = "#222222", "#e9edf1", "#a9b8c6", "#50657a"
-CAUSE_COLORS = {
-    "imbalance": "#d5dde5",
-    "scheduler": "#e8b9a0",
-    "transfer": "#a5cfe3",
-    "client": "#cdbfe0",
-}
 
 
 def color_of(phase: str) -> str:

@@ -25,6 +25,7 @@ from h2dask._profile.words import STYLE
 
 _SMALL = {"text_font_size": "11px", "text_color": INK}
 _CENTERED = {"text_align": "center", "text_baseline": "middle", **_SMALL}
+_COLORED = {"fill_color": "color", "line_color": None}
 _WHERE = [("phase", "@phase"), ("level", "@level"), ("task time", "@time")]
 _PLAIN_NUMBER = "return String(Number(tick.toPrecision(3)))"
 
@@ -78,12 +79,8 @@ class Page:
         return plot
 
     def _facts(self) -> Any:
-        plot = self._by_level(
-            "Levels, leaves first",
-            FactorRange(*FACTS),
-            sizing_mode="stretch_height",
-            width=280,
-        )
+        narrow = {"sizing_mode": "stretch_height", "width": 280}
+        plot = self._by_level("Levels, leaves first", FactorRange(*FACTS), **narrow)
         plot.text("fact", "level", "text", source=self._source("facts"), **_CENTERED)
         plot.yaxis.axis_label, plot.xgrid.visible = "level", False
         plot.xaxis.major_tick_line_color = None
@@ -98,18 +95,15 @@ class Page:
         plot.xaxis[0].update(ticker=[], axis_line_color=None)
         plot.xaxis.axis_label = "each color or stage fills as its tasks end"
         plot.xgrid.visible = False
-        _hover(
-            plot, [planned], [("stage", "@stage"), ("level", "@level"), ("done", "@tasks tasks")]
-        )
+        tips = [("stage", "@stage"), ("level", "@level"), ("done", "@tasks tasks")]
+        _hover(plot, [planned], tips)
         return plot
 
     def _times(self) -> Any:
         plot = self._by_level(" ", self._named("times_range", Range1d(0, 1)))
         self._named("times_title", plot.title)
         source = self._source("times")
-        bars = plot.hbar(
-            "level", 0.86, "right", "left", fill_color="color", line_color=None, source=source
-        )
+        bars = plot.hbar("level", 0.86, "right", "left", source=source, **_COLORED)
         _hover(plot, [bars], _WHERE)
         return plot
 
@@ -124,18 +118,12 @@ class Page:
                 y, height, "size", fill_color=color, line_color=None, source=source
             )
         items = [(what, [bar]) for what, bar in bars.items()]
-        legend = Legend(
-            items=items, location="center", orientation="horizontal", padding=0, margin=0
-        )
-        legend.update(
-            border_line_color=None, glyph_width=12, label_text_font_size="11px", spacing=8
-        )
+        legend = Legend(items=items, location="center", orientation="horizontal")
+        legend.update(padding=0, margin=0, spacing=8, border_line_color=None)
+        legend.update(glyph_width=12, label_text_font_size="11px")
         plot.add_layout(legend, "below")
-        _hover(
-            plot,
-            list(bars.values()),
-            [("level", "@level"), ("results", "@what"), ("size", "@text")],
-        )
+        tips = [("level", "@level"), ("results", "@what"), ("size", "@text")]
+        _hover(plot, list(bars.values()), tips)
         return plot
 
     def _rates(self, rate: str, title: str, unit: str) -> Any:
@@ -200,9 +188,7 @@ class Page:
         self._named("timeline_axis", plot.xaxis[0])
         above, below = dodge("lane", 0.17, lanes), dodge("lane", -0.26, lanes)
         tasks, spans = self._source("tasks"), self._source("level_spans")
-        bars = plot.hbar(
-            above, 0.54, "stop", "start", fill_color="color", line_color=None, source=tasks
-        )
+        bars = plot.hbar(above, 0.54, "stop", "start", source=tasks, **_COLORED)
         plot.hbar(below, 0.3, "stop", "start", fill_color=PALE, line_color="white", source=spans)
         plot.text("middle", below, "label", source=spans, **_CENTERED)
         plot.line("time", above, line_color=INK, line_width=1.5, source=self._source("path"))

@@ -53,10 +53,8 @@ def _bar(group: list[Record]) -> Bar:
     name, level, color = max(group, key=lambda record: record.seconds).stage
     stage = f"{name}, level {level}" + ("" if color == NO_COLOR else f", color {color}")
     stage += f", and {len(group) - 1} more" if len(group) > 1 else ""
-    stop = group[-1].stop
-    return Bar(
-        group[0].start, stop, sum(seconds.values()), stage, max(seconds, key=seconds.__getitem__)
-    )
+    phase = max(seconds, key=seconds.__getitem__)
+    return Bar(group[0].start, group[-1].stop, sum(seconds.values()), stage, phase)
 
 
 def path_corners(path: Sequence[Record]) -> list[tuple[Record, float]]:

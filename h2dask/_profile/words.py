@@ -2,7 +2,7 @@
 
 from html import escape
 
-from h2dask._profile.colors import CAUSE_COLORS, DARK_SLATE, color_of
+from h2dask._profile.colors import DARK_SLATE, color_of
 from h2dask._profile.summary import FAR_BELOW, Summary, gflops, gigabytes, judge
 from h2dask._profile.text import counted, duration, headline, serial_time
 from h2dask._runtime.records import COMPILE, OVERHEAD, Ceilings
@@ -25,11 +25,11 @@ td:first-child i, span i { margin-right: 6px; }
 span { margin-right: 14px; white-space: nowrap; }
 .split { display: flex; margin: 6px 0 4px; }
 """
-_CAUSES = {
-    "imbalance": "waiting for other threads",
-    "scheduler": "for the scheduler",
-    "transfer": "for transfers",
-    "client": "for the client",
+_CAUSES = {  # of idle time, each with its words and its color
+    "imbalance": ("waiting for other threads", "#d5dde5"),
+    "scheduler": ("for the scheduler", "#e8b9a0"),
+    "transfer": ("for transfers", "#a5cfe3"),
+    "client": ("for the client", "#cdbfe0"),
 }
 _LITTLE_ROOM = 1.25
 
@@ -59,7 +59,7 @@ def _idle_split(summary: Summary) -> str:
     """The threads' time as one bar, and the critical path in words."""
     waits, available = summary.waits, summary.seconds * summary.run.threads
     parts = [("in tasks", summary.busy, DARK_SLATE)]
-    parts += [(words, waits.idle[c] / available, CAUSE_COLORS[c]) for c, words in _CAUSES.items()]
+    parts += [(words, waits.idle[c] / available, color) for c, (words, color) in _CAUSES.items()]
     bar = "".join(f'<i style="background:{color};width:{x:.1%}"></i>' for _, x, color in parts)
     legend = "".join(
         f'<span><i style="background:{color}"></i>{words} <b>{share:.0%}</b></span> '

@@ -40,9 +40,8 @@ def _label(run: Run) -> str:
 class _View:
     def __init__(self, recorder: Recorder) -> None:
         self.recorder, self.page = recorder, Page()
-        self._chosen: Run | JobLog | None = (
-            None  # held here, so it stays after the recorder drops it
-        )
+        # The chosen run is held here, so that it stays after the recorder drops it.
+        self._chosen: Run | JobLog | None = None
         self._shown: object = None
         self._due = 0.0
         self.page.choice.value = _LATEST
