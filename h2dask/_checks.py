@@ -139,18 +139,23 @@ def check_tolerance(value: Any, name: str = "tol") -> float | None:
     return float(value)
 
 
+def check_count(value: Any, name: str, *, such_as: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(f"{name} is {value!r}; pass a whole number such as {such_as}")
+    if int(value) < 1:
+        raise ValueError(f"{name} is {value}; it must be at least 1, such as {such_as}")
+    return int(value)
+
+
 def check_structure(leaf_size: Any, eta: Any) -> tuple[int, float | None]:
-    if isinstance(leaf_size, bool) or not isinstance(leaf_size, Integral):
-        raise TypeError(f"leaf_size is {leaf_size!r}; pass a whole number such as 64")
-    if int(leaf_size) < 1:
-        raise ValueError(f"leaf_size is {leaf_size}; it must be at least 1, such as 64")
+    leaf_size = check_count(leaf_size, "leaf_size", such_as=64)
     if eta is None:
-        return int(leaf_size), None
+        return leaf_size, None
     if isinstance(eta, bool) or not isinstance(eta, Real):
         raise TypeError(f"eta is {eta!r}; pass a number such as 0.9")
     if not 0 < float(eta) < math.inf:
         raise ValueError(f"eta is {eta}; it must be positive and finite, such as 0.9")
-    return int(leaf_size), float(eta)
+    return leaf_size, float(eta)
 
 
 def check_size(size: Any) -> tuple[int, ...]:

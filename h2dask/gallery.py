@@ -114,9 +114,8 @@ class Problem:
         (256, 256)
         """
         if self._recipe.order is None:
-            return self._build_by(
-                partial(build_by_sketching, products=Products(self.matvec)), scheduler
-            )
+            products = Products(self.matvec)
+            return self._build_by(partial(build_by_sketching, products=products), scheduler)
         return self._build_by(partial(build_by_chebyshev, order=self._recipe.order), scheduler)
 
     def _build_by(self, construct: Construction, scheduler: Any) -> H2Matrix:

@@ -40,9 +40,8 @@ def real_dtype(dtype: DTypeLike) -> np.dtype:
 
 def like_kind(precision: DTypeLike, kind: DTypeLike) -> np.dtype:
     """The type with this precision that is complex if `kind` is."""
-    return np.result_type(
-        real_dtype(precision), np.complex64 if np.dtype(kind).kind == "c" else "f4"
-    )
+    least = np.complex64 if np.dtype(kind).kind == "c" else np.float32
+    return np.result_type(real_dtype(precision), least)
 
 
 def type_code(dtype: np.dtype) -> int:
@@ -77,6 +76,13 @@ class Blocks:
         """Blocks of these shapes, yet to be filled."""
         index, size = _laid_out(ids, rows, cols)
         return cls(index, np.empty(size, dtype))
+
+    @classmethod
+    def zeros(cls, ids: Array, rows: ArrayLike, cols: ArrayLike, dtype: DTypeLike) -> "Blocks":
+        """Blocks of these shapes, to be added to."""
+        batch = cls.empty(ids, rows, cols, dtype)
+        batch.data.fill(0)
+        return batch
 
     @classmethod
     def of(cls, blocks: Mapping[tuple[int, int], Array], dtype: DTypeLike) -> "Blocks":

@@ -69,9 +69,8 @@ def factorize(
         raise TypeError(f"A is a {type(A).__name__}; make an H2Matrix with `h2dask.from_kernel`")
     matrix, tol = data_of(A), checks.check_tolerance(tol)
     method = checks.check_choice(augment, "augment", tuple(a.name.lower() for a in Augment))
-    precision = (
-        matrix.dtype if dtype is None else like_kind(checks.check_dtype(dtype), matrix.dtype)
-    )
+    dtype = matrix.dtype if dtype is None else checks.check_dtype(dtype)
+    precision = like_kind(dtype, matrix.dtype)
     engine = Engine.choose(scheduler, matrix.fields)
     factors, complaint = judged_factorization(A, tol, Augment[method.upper()], precision, engine)
     if complaint:
@@ -85,7 +84,9 @@ def judged_factorization(
 ) -> tuple[Factorization, str | None]:
     """`factorize` after its checks, with the text of its warning, if it has one."""
     matrix = data_of(A)
-    _check_factorable(matrix, precision)
+    if matrix.singular is not None:
+        raise LinAlgError(matrix.singular)
+    check_range(matrix.scales, precision)
 
     def attempt(matrix: H2Data, threshold: float) -> FactorData:
         try:
@@ -102,9 +103,3 @@ def judged_factorization(
         verdict = accuracy.factor_within(matrix, attempt, threshold, engine)
     factored = A if verdict.matrix is matrix else H2Matrix(verdict.matrix)
     return Factorization(factored, verdict.factor), verdict.complaint
-
-
-def _check_factorable(matrix: H2Data, dtype: np.dtype) -> None:
-    if matrix.singular is not None:
-        raise LinAlgError(matrix.singular)
-    check_range(matrix.scales, dtype)

@@ -7,7 +7,8 @@ from functools import partial
 import numpy as np
 
 from h2dask._batch.blocks import Array
-from h2dask._factor import accuracy, krylov
+from h2dask._factor import krylov
+from h2dask._factor.accuracy import is_definite, sweep_with
 from h2dask._factor.data import FactorData
 from h2dask._matrix.data import H2Data
 from h2dask._matrix.exact import noise, product_with
@@ -46,10 +47,7 @@ def condition(matrix: H2Data, factor: FactorData, engine: Engine) -> float:
 
     def inverse(trans: str) -> Operator:
         """Refined, since a loose factor has small singular values of its own."""
-        sweep, definite = (
-            accuracy.sweep_with(factor, engine, trans),
-            accuracy.is_definite(factor),
-        )
+        sweep, definite = sweep_with(factor, engine, trans), is_definite(factor)
         return lambda b: krylov.refine(product(trans), sweep, b, 0.02, definite=definite)[0]
 
     return norm(product) * norm(inverse)

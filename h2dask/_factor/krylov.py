@@ -11,13 +11,14 @@ import numpy as np
 
 from h2dask._batch.blocks import Array
 from h2dask._matrix.vectors import Operator, dots, norms, ratios
+from h2dask._policy.thresholds import STALLED
 
 _CG_STEPS, _GMRES_STEPS, _MOST_CYCLES = 50, 20, 20
-_PROGRESS = 0.7  # a cycle that leaves more of the residual than this has stalled
 _MOST_ENTRIES = 1 << 22  # of the columns refined together; GMRES keeps two arrays for each step
 _PATIENCE = 28  # steps that cost about as much as a tighter factor and its own steps
 
-Method = Callable[[Operator, Operator, Array, Array], Iterator[tuple[Array, Array]]]
+Iterates = Iterator[tuple[Array, Array]]  # each x, with its residual
+Method = Callable[[Operator, Operator, Array, Array], Iterates]
 
 
 class Descent(NamedTuple):
@@ -26,9 +27,8 @@ class Descent(NamedTuple):
     stalled: bool
 
 
-def _cg(product: Operator, sweep: Operator, r: Array, goal: Array) -> Iterator[tuple[Array, Array]]:
-    """Each x and residual of conjugate gradients, in the flexible form that allows for a sweep's
-    rounding."""
+def _cg(product: Operator, sweep: Operator, r: Array, goal: Array) -> Iterates:
+    """Conjugate gradients, in the flexible form that allows for a sweep's rounding."""
     x, p = np.zeros_like(r), sweep(r) * (norms(r) > goal)
     for _ in range(_CG_STEPS):
         q = product(p)
@@ -40,9 +40,7 @@ def _cg(product: Operator, sweep: Operator, r: Array, goal: Array) -> Iterator[t
         p = (z - ratios(dots(z, q), curvature) * p) * (norms(r) > goal)
 
 
-def _gmres(
-    product: Operator, sweep: Operator, r: Array, goal: Array
-) -> Iterator[tuple[Array, Array]]:
+def _gmres(product: Operator, sweep: Operator, r: Array, goal: Array) -> Iterates:
     """Flexible GMRES, as conjugate residuals. MINRES would need a definite preconditioner, which
     splits the spectrum into two clusters and so doubles the steps."""
     x = np.zeros_like(r)
@@ -134,7 +132,7 @@ def _refine(
             kept = active[better]
             x[:, kept], r[:, kept] = trial[:, better], residual[:, better]
             left[kept] = after[better]
-            active = active[(after > goal[active]) & (after < _PROGRESS * before)]
+            active = active[(after > goal[active]) & (after < STALLED * before)]
     return x, r
 
 

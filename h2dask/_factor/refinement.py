@@ -19,7 +19,7 @@ from h2dask._runtime.engine import Engine
 
 
 class Refinement:
-    """It keeps the finest matrix that a right-hand side has needed, for the next such one."""
+    """Solves with an `rtol`, and keeps the finest matrix that a right-hand side has needed."""
 
     def __init__(self, matrix: H2Data, factor: FactorData) -> None:
         self._matrix, self._factor, self._finest = matrix, factor, matrix
@@ -51,12 +51,9 @@ class Refinement:
         reached = worst_ratio(norms(r), b)
         rounding = np.finfo(matrix.dtype).eps * matrix.scales.norm * _scaled_norms(matrix, x, trans)
         if not reached <= rtol:
+            advice = f"rounding in {matrix.dtype} allows no better, so raise `rtol` or the nugget"
             if reached > 10 * worst_ratio(rounding, b):
                 advice = accuracy.remedy(self._matrix, self._factor)
-            else:
-                advice = (
-                    f"rounding in {matrix.dtype} allows no better, so raise `rtol` or the nugget"
-                )
             warn_inaccurate(
                 f"refinement stalled at a relative residual of {reached:.1e}, above "
                 f"rtol={rtol:.1e}; {advice}"

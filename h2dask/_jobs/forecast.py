@@ -56,16 +56,11 @@ class Forecast:
         return self.nbytes <= self.free
 
     def __str__(self) -> str:
-        return "\n  ".join([self._cost, *self._plan])
-
-    @property
-    def _cost(self) -> str:
         time = f"{self.seconds / 60:,.0f} min" if self.seconds > 150 else f"{self.seconds:.2g} s"
         time = f"{self.seconds:.0f} s" if 10 <= self.seconds <= 150 else time
-        need = f"about {time} and {self.nbytes / 1e9:,.2f} GB"
-        if math.isinf(self.free):
-            return f"{need}, over all workers"
-        return f"{need}, {'of' if self.fits else 'but only'} {self.free / 1e9:,.1f} GB free"
+        room = f"{'of' if self.fits else 'but only'} {self.free / 1e9:,.1f} GB free"
+        room = "over all workers" if math.isinf(self.free) else room
+        return "\n  ".join([f"about {time} and {self.nbytes / 1e9:,.2f} GB, {room}", *self._plan])
 
 
 class _Price(NamedTuple):
@@ -165,5 +160,5 @@ def forecast(
     if engine.client is not None:  # what does not fit there would spill, and take far longer
         free = room_on(engine.client).memory
     result = Forecast(float(work + n * SECONDS_PER_POINT), int(nbytes), free)
-    vars(result)["_plan"] = plan
+    object.__setattr__(result, "_plan", plan)  # as it is frozen
     return result

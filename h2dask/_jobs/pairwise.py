@@ -63,9 +63,5 @@ def pairwise_matrix(problem: Problem, threshold: float, engine: Engine) -> H2Dat
     matrix = H2Data(partition, problem.source.dtype, None, {}, {}, {}, problem.scales, 0.0)
     matrix = problem.own(replace(matrix, source=source and graph.run([source]).kept(source)))
     room = min(_MOST_STORED, free_memory(engine) / 2)
-    if (
-        not problem.source.is_compiled
-        and matrix.sides * matrix.dtype.itemsize * partition.near_entries / 2 < room
-    ):
-        return stored(matrix, engine)
-    return matrix
+    nbytes = matrix.sides * matrix.dtype.itemsize * partition.near_entries / 2
+    return stored(matrix, engine) if nbytes < room and not problem.source.is_compiled else matrix

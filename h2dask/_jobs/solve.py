@@ -17,6 +17,7 @@ from h2dask._matrix.memory import TooLarge
 from h2dask._matrix.source import KernelSource
 from h2dask._matrix.transit import Vectors
 from h2dask._matrix.vectors import from_columns, in_double, norms, worst_ratio
+from h2dask._policy.thresholds import DRIFT
 from h2dask._runtime.collector import young_collections_only
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.jobs import job
@@ -99,12 +100,12 @@ def solve(
         remedy = "Raise the nugget, use fewer points or dimensions, or use a Dask cluster"
         raise TooLarge(error.finding, remedy) from None
     if not (reached := worst_ratio(solution.residuals, given)) <= rtol:
-        rounding = solver.rounding(solution.x)
+        is_above_rounding = reached > DRIFT * worst_ratio(solver.rounding(solution.x), given)
         cause = "the matrix is too close to singular for that in double precision, so"
-        if reached > 100 * worst_ratio(rounding, given) and not problem.source.is_smooth:
+        if is_above_rounding and not problem.source.is_smooth:
             cause = "check that the kernel is symmetric and gives a pair one value in any block, or"
         cause += " raise the nugget, or `rtol`"
-        if reached > 100 * worst_ratio(rounding, given) and problem.scales.noise.per_row:
+        if is_above_rounding and problem.scales.noise.per_row:
             cause = problem.scales.noise.advice
         warn_inaccurate(
             f"the relative residual against the true matrix is about {reached:.1e}, above "

@@ -26,9 +26,9 @@ from h2dask._matrix.memory import free_memory, freeing_on_failure
 from h2dask._matrix.shuffle import as_numpy, in_tree_order
 from h2dask._matrix.transit import Vectors
 from h2dask._matrix.vectors import Operator, norms
-from h2dask._policy import plans
+from h2dask._policy import plans, thresholds
 from h2dask._policy.sampling import SMOOTH_COLUMNS
-from h2dask._policy.thresholds import AFTER_STALL, KRYLOV_GOAL, PRODUCT, Attempts, product_threshold
+from h2dask._policy.thresholds import AFTER_STALL, DRIFT, KRYLOV_GOAL, PRODUCT, STALLED, Attempts
 from h2dask._runtime.engine import Engine
 
 _DOUBLE = np.dtype(np.float64)
@@ -106,9 +106,10 @@ class Solver:
                 self._tight = problem.carry_out(build, engine)
         return self._tight
 
-    def _screening(self, matrix: H2Data, product: Operator) -> Operator:
-        """The product. Its first call carries one more vector, which finds the rows that the check
-        of a solution must not miss."""
+    def _screening_product(self, matrix: H2Data) -> Operator:
+        """The product. Its first call with an unchecked matrix carries one more vector, which finds
+        the rows that the check of a solution must not miss."""
+        product = product_with(matrix, self.engine)
 
         def screening(x: Vectors) -> Vectors:
             if not self._is_unscreened:
@@ -134,13 +135,11 @@ class Solver:
         x, r = np.zeros_like(b), b
         first = sweep_with(self._factor, self.engine)(b)
         size = scaled_norms(self._factor.scaling, first)
-        threshold = product_threshold(allowed, size)
+        threshold = thresholds.product_threshold(allowed, size)
         at_rounding, attempts = False, Attempts(PRODUCT)
         for number in range(PRODUCT.attempts):
             matrix = self._product_at(threshold)
-            product = product_with(matrix, self.engine)
-            if self._is_unscreened:
-                product = self._screening(matrix, product)
+            product = self._screening_product(matrix)
             r = b - product(x) if x.any() else r
             goal = np.maximum(KRYLOV_GOAL * allowed, 0.1 * self.rounding(x))
             step, r, stalled = descend(
@@ -154,12 +153,12 @@ class Solver:
             )
             x = x + step
             rounding = self.rounding(x)
-            if (100 * rounding > allowed).any():  # the steps' own residual has drifted by as much
+            if (DRIFT * rounding > allowed).any():
                 r = b - product(x)
             left, missed = norms(r), build_error(self._tight or matrix, x, b - r, self.engine)
             reached = np.hypot(left, missed)
             better = reached < best.residuals
-            progress = (reached < 0.7 * best.residuals).any()
+            progress = (reached < STALLED * best.residuals).any()
             best = Solution(np.where(better, x, best.x), np.where(better, reached, best.residuals))
             unmet = np.hypot(left, 2 * missed) > allowed  # the second is only sampled
             if not (unmet & (reached > 0.1 * rounding)).any():

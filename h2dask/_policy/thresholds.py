@@ -48,6 +48,8 @@ PRECONDITIONER_BUILD = 0.5  # its build's threshold over its factor's, so that b
 AFTER_STALL = 1 / 40  # a stalled preconditioner's next threshold, which gains 1.6 digits a step
 PRODUCT_RATIO = 0.45  # of the error allowed, over ‖x‖; a build errs by half of its threshold
 KRYLOV_GOAL = 0.6  # of the residual allowed; the product's own error takes the rest
+STALLED = 0.7  # a cycle of Krylov steps that leaves more of the residual than this has stalled
+DRIFT = 100  # roundings of a product, by which the steps' own residual may be off the true one
 SUMS_RATIO = 0.1  # of a potential's error, for one cluster; the errors of many clusters add up
 
 _WORTH_HALVING = 5e8  # bytes of a factor, above which single precision pays for compiling it
@@ -105,6 +107,12 @@ TEST_SLACK, ROUNDINGS, NOISE_MARGIN = 3, 32, 2.5
 # rank. So the threshold starts low and doubles with each level, up to these multiples of the one
 # asked for, and compression trims the excess at the end.
 SKETCH_AT_LEAVES, SKETCH_AT_TOP = 0.1, 2
+# Its samples are no better than the user's product, which may differ from the entries by the first
+# fraction in silence, and by the second with a warning. White noise has singular values of up to
+# about three times its entries, so ranks are counted above the third multiple of the difference.
+PRODUCT_ROUNDING, MOST_DISAGREEMENT, PRODUCT_NOISE_MARGIN = 1e-12, 1e-2, 4
+CHEBYSHEV_SLACK = 2  # thresholds, by which interpolation may err; the tested pairs are the worst
+MOST_PHASE = 1.0  # |κ| times the radius of a mesh's simplex, up to which quadrature errs by 1e-4
 FAINT = 1 / 32  # of a factor's threshold: basis columns this weak cannot matter, even together
 
 

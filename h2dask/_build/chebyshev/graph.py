@@ -11,7 +11,7 @@ from h2dask._build.geometry import Geometry
 from h2dask._matrix.algebra.couplings import Kind
 from h2dask._matrix.algebra.graph import Rebasing
 from h2dask._matrix.data import H2Data
-from h2dask._matrix.finish import finish_matrix, recast
+from h2dask._matrix.finish import recast
 from h2dask._matrix.holdings import holdings
 from h2dask._matrix.source import KernelSource, Source
 from h2dask._matrix.stages import Wiring, near_stage
@@ -60,13 +60,5 @@ def build_by_chebyshev(
         )
         weights[level] = recast(graph, Stage("weights", level), grams[level], "weights", double)
     far = rebasing.compress(supply, threshold, dtype, weights)
-    return finish_matrix(
-        graph,
-        partition,
-        near=near_stage(Wiring(graph, partition, holdings(graph, source), dtype), nugget),
-        bases=far.bases,
-        couplings=far.couplings,
-        dtype=dtype,
-        scales=scales,
-        threshold=threshold,
-    )
+    near = near_stage(Wiring(graph, partition, holdings(graph, source), dtype), nugget)
+    return rebasing.finish(near, far, dtype, scales, threshold)

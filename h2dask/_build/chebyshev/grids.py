@@ -4,9 +4,9 @@ These blocks are many times larger than the compressed matrix, so none is kept: 
 ones it needs.
 """
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,7 +23,7 @@ from h2dask._build.geometry import Geometry
 from h2dask._matrix.algebra.supply import Pairs
 from h2dask._matrix.source import KernelSource
 from h2dask._structure.lists import children
-from h2dask._structure.tree import Boxes
+from h2dask._structure.tree import Boxes, all_levels
 
 _CHUNK = 1 << 19  # entries of couplings that exist at a time
 
@@ -80,20 +80,18 @@ class Grids:
     points: Array  # in the tree's order
     leaf_offsets: Array
     boxes: list[Boxes]  # unscaled
-    kernel: Callable[[Array, Array], Any]
+    source: _NodeSource  # the kernel, as yet without points
     leaf_order: int
-    symmetric: bool
-    is_complex: bool
 
     @classmethod
     def of(cls, geometry: Geometry, source: KernelSource, order: int) -> "Grids":
         points, offsets = geometry.points, geometry.tree.leaf_offsets
-        boxes = [Boxes(*(side.reduceat(points, offsets[:-1]) for side in (np.minimum, np.maximum)))]
-        while len(boxes[0].low) > 1:
-            boxes.insert(0, boxes[0].parents())
-        return cls(
-            points, offsets, boxes, source.kernel, order, source.symmetric, source.is_complex
+        boxes = all_levels([Boxes.around(points, offsets[:-1])])
+        none = np.empty(0, np.int64)
+        bare = _NodeSource(
+            none, none, source.kernel, symmetric=source.symmetric, is_complex=source.is_complex
         )
+        return cls(points, offsets, boxes, bare, order)
 
     @property
     def depth(self) -> int:
@@ -116,9 +114,8 @@ class Grids:
         sizes, spanned = self.sizes(level, clusters), width > 0
         strides = order ** (spanned.cumsum(1) - spanned)
         digits = runs(np.zeros_like(sizes), sizes)[:, None] // strides.repeat(sizes, 0) % order
-        return (low - origins).repeat(sizes, 0) + width.repeat(sizes, 0) * _unit_nodes(order)[
-            digits
-        ]
+        unit = _unit_nodes(order)[digits]
+        return (low - origins).repeat(sizes, 0) + width.repeat(sizes, 0) * unit
 
     def interpolate(
         self, workspace: Workspace, level: int, clusters: Array, counts: Array, x: Array
@@ -159,13 +156,7 @@ class Grids:
             return
         clusters, local = np.unique(np.concatenate(pairs), return_inverse=True)
         sizes, nodes = self.sizes(level, clusters), self.nodes(level, clusters)
-        source = _NodeSource(
-            np.arange(len(nodes)),
-            nodes,
-            self.kernel,
-            symmetric=self.symmetric,
-            is_complex=self.is_complex,
-        )
+        source = replace(self.source, order=np.arange(len(nodes)), points=nodes)
         starts, counts = prefix_sum(sizes)[local].reshape(2, -1), sizes[local].reshape(2, -1)
         rows, cols = runs(starts[0], counts[0]), runs(starts[1], counts[1])
         row_offsets, col_offsets = prefix_sum(counts[0]), prefix_sum(counts[1])

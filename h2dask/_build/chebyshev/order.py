@@ -1,7 +1,6 @@
 """The order of interpolation: checked if it is given, and found by trial if not."""
 
 from dataclasses import replace
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -10,13 +9,14 @@ from h2dask._batch.blocks import Array
 from h2dask._batch.workspace import Workspace, thread_workspace
 from h2dask._build.chebyshev.grids import Grids
 from h2dask._build.geometry import Geometry
+from h2dask._checks import check_count
 from h2dask._errors import warn_inaccurate
+from h2dask._policy.thresholds import CHEBYSHEV_SLACK
 from h2dask._runtime.task import one_blas_thread
 
 _MOST_NODES = 4096  # of any grid; one coupling then takes 128 MB
 _MOST_TRIED_NODES, _MOST_TRIED_ORDER = 512, 32  # at the leaves
 _TESTED_PAIRS, _TESTED_POINTS = 4, 64
-_SLACK = 2  # the tested pairs are the worst ones
 
 
 def check_order(order: Any, method: str) -> int | None:
@@ -24,11 +24,7 @@ def check_order(order: Any, method: str) -> int | None:
         return None
     if method != "chebyshev":
         raise ValueError('order belongs to method="chebyshev"; pass that too, or leave order out')
-    if isinstance(order, bool) or not isinstance(order, Integral):
-        raise TypeError(f"order is {order!r}; pass a whole number such as 8")
-    if int(order) < 1:
-        raise ValueError(f"order is {order}; it must be at least 1, such as 8")
-    return int(order)
+    return check_count(order, "order", such_as=8)
 
 
 def _most_nodes(grids: Grids, level: int) -> int:
@@ -71,7 +67,7 @@ def _error(
     (_, u), (_, v) = grids.interpolate(workspace, level, pair, counts, local).items()
     ((_, (blocks,)),) = grids.couplings(workspace, level, (pair[:1], pair[1:]))
     ((_, coupling),) = blocks.items()
-    error = np.linalg.norm(u @ coupling[:, : v.shape[1]] @ v.T - grids.kernel(x, y))
+    error = np.linalg.norm(u @ coupling[:, : v.shape[1]] @ v.T - grids.source.kernel(x, y))
     return float(error * np.sqrt(sizes.prod() / counts.prod()))
 
 
@@ -83,7 +79,7 @@ def fit_order(grids: Grids, geometry: Geometry, threshold: float) -> Grids:
         return (thread_workspace().attempt(_error, grids, geometry, *pair) for pair in pairs)
 
     with one_blas_thread:
-        while any(error > _SLACK * threshold for error in errors(grids)):
+        while any(error > CHEBYSHEV_SLACK * threshold for error in errors(grids)):
             finer = replace(grids, leaf_order=grids.leaf_order + 1)
             if (
                 finer.leaf_order > _MOST_TRIED_ORDER

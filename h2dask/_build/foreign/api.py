@@ -14,16 +14,15 @@ from h2dask._checks import check_dtype, check_flag
 from h2dask._matrix.algebra.couplings import Kind
 from h2dask._matrix.algebra.graph import FarPart, Rebasing
 from h2dask._matrix.algebra.operations import spectral_norm
-from h2dask._matrix.finish import finish_matrix, recast
+from h2dask._matrix.finish import recast
 from h2dask._matrix.h2matrix import H2Matrix
 from h2dask._matrix.matvec import matvec
 from h2dask._matrix.source import Source
+from h2dask._policy.costs import SECONDS_PER_STORED_ENTRY
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Field
 from h2dask._runtime.graph import Graph
 from h2dask._runtime.records import Stage
-
-_SECONDS_PER_ENTRY = 4e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,9 +35,8 @@ class _DiagonalBlocks(Source):
 
     def _call(self, rows: Array, cols: Array) -> Array:
         out = np.zeros((len(rows), len(cols)), self.dtype)
-        row_leaves, col_leaves = (
-            np.searchsorted(self.offsets, x, "right") - 1 for x in (rows, cols)
-        )
+        row_leaves = np.searchsorted(self.offsets, rows, "right") - 1
+        col_leaves = np.searchsorted(self.offsets, cols, "right") - 1
         for leaf in np.intersect1d(row_leaves, col_leaves).tolist():
             down, across, first = row_leaves == leaf, col_leaves == leaf, self.offsets[leaf]
             block = self.dense[leaf, leaf]
@@ -49,7 +47,8 @@ class _DiagonalBlocks(Source):
 def _give(graph: Graph, blocks: Keyed, count: int, dtype: np.dtype) -> Field:
     """Blocks (i, j) of a level with `count` clusters, as a field."""
     entries = sum(block.size for block in blocks.values())
-    shards = graph.engine.shards(count, entries * _SECONDS_PER_ENTRY, entries * dtype.itemsize)
+    seconds = entries * SECONDS_PER_STORED_ENTRY
+    shards = graph.engine.shards(count, seconds, entries * dtype.itemsize)
     owner = np.repeat(np.arange(len(shards)), [shard.stop - shard.start for shard in shards])
     shares: list[dict[tuple[int, int], Array]] = [{} for _ in shards]
     for i, j in sorted(blocks):
@@ -119,37 +118,21 @@ def from_blocks(
     """
     engine, symmetric = Engine.choose(scheduler), check_flag(symmetric, "symmetric")
     layout = check_layout(leaves, bases, transfers, couplings, dense, symmetric)
-    is_complex = layout.is_complex or check_dtype(dtype).kind == "c"
+    partition, dtype, graph = layout.partition, check_dtype(dtype), Graph("build", engine)
+    tree, is_complex = partition.tree, layout.is_complex or dtype.kind == "c"
     diagonal = _DiagonalBlocks(
-        layout.partition.tree.order,
-        layout.partition.tree.leaf_offsets,
-        layout.dense,
-        symmetric=symmetric,
-        is_complex=is_complex,
+        tree.order, tree.leaf_offsets, layout.dense, symmetric=symmetric, is_complex=is_complex
     )
-    kind, precision = (
-        Kind(diagonal.dtype, diagonal.sides),
-        like_kind(check_dtype(dtype), diagonal.dtype),
-    )
-    partition, graph = layout.partition, Graph("build", engine)
-    tree = partition.tree
+    kind, precision = Kind(diagonal.dtype, diagonal.sides), like_kind(dtype, diagonal.dtype)
 
     def give(blocks: Mapping[int, Keyed]) -> dict[int, Field]:
         return {at: _give(graph, blocks[at], 1 << at, kind.dtype) for at in partition.basis_levels}
 
-    given = FarPart(give(layout.bases), give(layout.couplings))
-    far = Rebasing(graph, partition, layout.ranks, kind).orthogonalize(given, precision)
+    rebasing = Rebasing(graph, partition, layout.ranks, kind)
+    far = rebasing.orthogonalize(FarPart(give(layout.bases), give(layout.couplings)), precision)
     near = _give(graph, layout.dense, 1 << tree.depth, precision)
-    data = finish_matrix(
-        graph,
-        partition,
-        near=recast(graph, Stage("store_near", tree.depth), near, "blocks", precision),
-        bases=far.bases,
-        couplings=far.couplings,
-        dtype=precision,
-        scales=estimate_scales(diagonal, tree, np.zeros(tree.size), semidefinite=False),
-        threshold=0.0,
-    )
-    data = replace(data, sides=kind.sides)
+    near = recast(graph, Stage("store_near", tree.depth), near, "blocks", precision)
+    scales = estimate_scales(diagonal, tree, np.zeros(tree.size), semidefinite=False)
+    data = rebasing.finish(near, far, precision, scales, threshold=0.0)
     norm = spectral_norm(lambda x: matvec(data, x.astype(precision), engine), tree.size)
-    return H2Matrix(replace(data, scales=data.scales._replace(norm=max(norm, data.scales.norm))))
+    return H2Matrix(replace(data, scales=scales._replace(norm=max(norm, scales.norm))))

@@ -182,7 +182,7 @@ def _upper(
 
 
 def _ids(blocks: Keyed) -> Array:
-    """Of both triangles."""
+    """The ids of these blocks, and then those of their transposes."""
     i, j = np.array(list(blocks), np.int64).reshape(-1, 2).T
     return np.concatenate([block_ids(i, j), block_ids(j, i)])
 
@@ -226,9 +226,8 @@ def check_layout(
 ) -> Layout:
     tree = _tree(leaves)
     depth = tree.depth
-    ranks, stacked = _nested_bases(
-        tree, bases, _keyed(transfers, "transfers", ("level", "i"), depth)
-    )
+    transfers = _keyed(transfers, "transfers", ("level", "i"), depth)
+    ranks, stacked = _nested_bases(tree, bases, transfers)
     far = _keyed(couplings, "couplings", ("level", "i", "j"), depth)
     for level, i, j in far:
         if i == j:

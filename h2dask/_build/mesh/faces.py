@@ -102,14 +102,14 @@ def weld(vertices: Array, faces: Array) -> Array:
 
 
 def with_repeats_last(faces: Array, welded: Array) -> tuple[Array, Array]:
-    """Both, where each quadrilateral with an edge of no length has been turned so that it ends
-    with that edge. They lose their last column if all are such."""
+    """Rotate the vertices of each quadrilateral with an edge of no length, in both arrays, so that
+    it ends with that edge. The arrays lose their last column if all faces are such."""
     if faces.shape[1] < 4:
         return faces, welded
     is_short = welded == np.roll(welded, -1, axis=1)
     is_triangle = is_short.any(axis=1)
-    turns = np.where(is_triangle & ~is_short[:, 2], is_short.argmax(axis=1) + 2, 0)
-    places = (turns[:, None] + np.where(is_triangle[:, None], [0, 1, 2, 2], [0, 1, 2, 3])) % 4
+    shifts = np.where(is_triangle & ~is_short[:, 2], is_short.argmax(axis=1) + 2, 0)
+    places = (shifts[:, None] + np.where(is_triangle[:, None], [0, 1, 2, 2], [0, 1, 2, 3])) % 4
     places = places[:, : 3 if is_triangle.all() else 4]
     return np.take_along_axis(faces, places, 1), np.take_along_axis(welded, places, 1)
 

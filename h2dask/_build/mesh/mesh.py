@@ -19,7 +19,6 @@ from h2dask._build.mesh.source import MeshSource, check_resolution, faces_of, re
 from h2dask._build.surface.inputs import Layers, check_layers, check_places
 from h2dask._build.surface.potential import layer_sums
 from h2dask._errors import warn, warn_inaccurate
-from h2dask._runtime.engine import Engine
 from h2dask.kernels import Kernel
 
 
@@ -214,20 +213,16 @@ class Mesh:
         """
         layers = check_layers(kernel, single=single, double=double, adjoint=0)
         source, targets = source_on(self, layers), check_places(targets, layers, "targets")
-        density = checks.check_vectors(density, len(self), "density")
-        rtol, m = checks.check_tolerance(rtol, "rtol") or 0.0, len(targets)
         # Entries are means over faces, so that small faces do not pass for small entries.
         source = replace(
             source,
-            order=np.arange(len(self) + m),
+            order=np.arange(len(self) + len(targets)),
             faces=with_targets(source.faces, targets),
             symmetric=True,
-            scale=np.r_[1 / self.areas, np.ones(m)],
+            scale=np.r_[1 / self.areas, np.ones(len(targets))],
         )
-        places, engine = np.concatenate([self.centers, targets]), Engine.choose(scheduler)
-        charges = self.areas[:, None] * density.reshape(len(self), -1)
-        values = layer_sums(source, places, charges, rtol, engine, reaches(source.faces))
-        return values.reshape(m, *density.shape[1:])
+        places, reach = np.concatenate([self.centers, targets]), reaches(source.faces)
+        return layer_sums(source, places, self.areas, density, rtol, scheduler, reach)
 
     @cached_property
     def _orientation(self) -> Orientation:

@@ -33,8 +33,8 @@ class Simplices(NamedTuple):
             corners, owners = rest.take(is_large)
             if (room := room - len(owners)) < 0:
                 return None
-            turns = edge_lengths(corners).argmax(axis=1)[:, None] * (d == 3) + np.arange(d)
-            corners = np.take_along_axis(corners, turns[:, :, None] % d, 1)
+            shifted = edge_lengths(corners).argmax(axis=1)[:, None] * (d == 3) + np.arange(d)
+            corners = np.take_along_axis(corners, shifted[:, :, None] % d, 1)
             halves = np.array([corners, corners])
             halves[0, :, 1] = halves[1, :, 0] = corners[:, :2].mean(axis=1)
             rest = Simplices(np.concatenate(halves), np.tile(owners, 2))
@@ -105,9 +105,8 @@ def _quadrilaterals(quads: Array, numbers: Array) -> tuple[Shapes, Array]:
         Simplices(halves[is_flat].reshape(-1, 3, 3), np.repeat(numbers[is_flat], 2)),
         Simplices(fans, np.repeat(numbers[warped], 4)),
     ]
-    return Shapes(
-        centers, normals, areas, np.where(is_flat, 4 * warps, 0), _joined(parts)
-    ), is_sound
+    warps = np.where(is_flat, 4 * warps, 0)
+    return Shapes(centers, normals, areas, warps, _joined(parts)), is_sound
 
 
 def shapes_of(corners: Array) -> Shapes:

@@ -11,6 +11,7 @@ from h2dask._build.mesh.shapes import Shapes
 from h2dask._build.surface.inputs import Layers
 from h2dask._build.surface.source import LayerSource
 from h2dask._errors import warn_inaccurate
+from h2dask._policy.thresholds import MOST_PHASE
 from h2dask.kernels._face_integrals import (
     COLUMNS,
     FACELESS,
@@ -23,7 +24,6 @@ from h2dask.kernels._face_integrals import (
 from h2dask.kernels._filling import green_arguments
 from h2dask.kernels._simplices import CENTER, REACH, edge_lengths, gauss_rule, tabulate
 
-_MOST_PHASE = 1.0  # |κ| times the radius of a simplex, up to which its Gauss rule errs by 1e-4
 _LEAST_PER_WAVELENGTH = 4  # longest edges, which are about 6 of a mesher's nominal size
 
 
@@ -46,7 +46,7 @@ def check_resolution(corners: Array, layers: Layers) -> None:
 def faces_of(shapes: Shapes, layers: Layers) -> Faces:
     """The faces, divided finely enough for this kernel's quadrature."""
     k = abs(layers.green.wavenumber)
-    simplices = shapes.simplices.divided(_MOST_PHASE / k) if k else shapes.simplices
+    simplices = shapes.simplices.divided(MOST_PHASE / k) if k else shapes.simplices
     if simplices is None:
         lengths = edge_lengths(shapes.simplices.corners).max(axis=1)
         raise ValueError(
@@ -95,9 +95,8 @@ class MeshSource(LayerSource):
         """A source in the caller's order, brought into the tree's."""
         points, normals, starts, table = self.faces
         counts = np.diff(starts)[order]
-        faces = Faces(
-            points[order], normals[order], prefix_sum(counts), table[runs(starts[order], counts)]
-        )
+        table = table[runs(starts[order], counts)]
+        faces = Faces(points[order], normals[order], prefix_sum(counts), table)
         balance, scale = (None if x is None else x[order] for x in (self.balance, self.scale))
         return replace(self, order=order, faces=faces, balance=balance, scale=scale)
 
@@ -107,9 +106,8 @@ class MeshSource(LayerSource):
         green = green_arguments(layers.green, factors, self.dtype)
         integrand = Integrand(*green, gauss_rule(layers.dimension))
         targets = FACELESS if self.symmetric else COLUMNS if transposed else ROWS
-        return Closure(
-            bind_integrals, Integrals(integrand, Faces(*map(native, self.faces)), targets)
-        )
+        faces = Faces(*map(native, self.faces))
+        return Closure(bind_integrals, Integrals(integrand, faces, targets))
 
     def _call(self, rows: Array, cols: Array) -> NoReturn:
         """Raise an error, since this is reached only when the closure found a value not finite."""

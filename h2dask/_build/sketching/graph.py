@@ -15,12 +15,13 @@ from h2dask._matrix import product
 from h2dask._matrix.algebra.couplings import Kind
 from h2dask._matrix.algebra.graph import FarPart, Rebasing
 from h2dask._matrix.data import ExactOperator, H2Data
-from h2dask._matrix.finish import count_ranks, finish_matrix, recast, store_bases
+from h2dask._matrix.finish import count_ranks, recast, store_bases
 from h2dask._matrix.holdings import holdings
 from h2dask._matrix.source import Source
 from h2dask._matrix.stages import Wiring, coupling_stage, near_stage
 from h2dask._matrix.transit import give
 from h2dask._matrix.wiring import around, read_rows, stage_of
+from h2dask._policy.costs import SECONDS_PER_CUBE
 from h2dask._policy.thresholds import SKETCH_AT_LEAVES, SKETCH_AT_TOP, Scales
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Field, Shard
@@ -30,7 +31,6 @@ from h2dask._structure.lists import Lists, children
 from h2dask._structure.partition import Partition
 
 _MOST_SAMPLES = 4096
-_SECONDS_PER_CUBE = 3e-9  # of a cluster's SVD
 
 
 def _samples_needed(ranks: Array, sizes: Array) -> int:
@@ -116,19 +116,18 @@ class _Sketch:
         def inputs(shard: Shard) -> dict[str, Any]:
             clusters, members = shard.clusters, children(shard.clusters, span)
             read = partial(graph.read, shard=shard, rows=members)
-            below = {
-                part: read(self.skeletons, part) for part in ("skeletons", "values", "weights")
-            }
-            sets = {f"set_{s}": read(each, "vectors") for s, each in enumerate(self.samples)}
+            parts = "skeletons", "values", "weights"
+            below = {part: read(self.skeletons, part) for part in parts}
+            sets = (read(each, "vectors") for each in self.samples)
             return {
                 "clusters": clusters,
                 "sizes": sizes[clusters],
                 "starts": starts[clusters] if span == 1 else clusters[:0],
                 "below": graph.record(Chosen, bases=(), **below),
-                "samples": graph.record(sample_sets, **sets),
+                "samples": graph.record(sample_sets, *sets),
             }
 
-        shards = self.engine.shards(len(sizes), float((sizes**3).sum()) * _SECONDS_PER_CUBE)
+        shards = self.engine.shards(len(sizes), float((sizes**3).sum()) * SECONDS_PER_CUBE)
         stage = Stage("skeletonize", level)
         made = stage_of(
             graph, stage, shards, decompose, inputs, threshold=threshold, kind=self.kind
@@ -165,20 +164,18 @@ def build_by_sketching(
     """O(n) entries, and products with about one and a half times as many vectors as the largest
     rank. `products` include the nugget."""
     partition = geometry.partition
-    sketch, rise = (
-        _Sketch(engine, partition, source, nugget),
-        2 ** (partition.tree.depth - partition.top),
-    )
-    share = min(SKETCH_AT_LEAVES, SKETCH_AT_TOP / rise)
+    sketch = _Sketch(engine, partition, source, nugget)
+    rise = 2 ** (partition.tree.depth - partition.top)
+    fraction = min(SKETCH_AT_LEAVES, SKETCH_AT_TOP / rise)  # of the threshold, at the leaves
     if partition.basis_levels:
         first = draw(products, source, 0)
-        floor = noise_floor(ExactOperator(source, nugget), first, share * threshold)
-        threshold = max(threshold, floor / share)
+        floor = noise_floor(ExactOperator(source, nugget), first, fraction * threshold)
+        threshold = max(threshold, floor / fraction)
         sketch.add(first)
         del first
     for height, level in enumerate(partition.basis_levels):
         while True:
-            skeletons, ranks = sketch.attempt(level, threshold * share * 2**height)
+            skeletons, ranks = sketch.attempt(level, threshold * fraction * 2**height)
             needed = _samples_needed(ranks, sketch.sizes(level))
             if needed <= BLOCK * len(sketch.samples):
                 break
@@ -196,14 +193,6 @@ def build_by_sketching(
     graph = Graph("build", engine)
     rebasing = Rebasing(graph, partition, sketch.ranks, sketch.kind)
     far = rebasing.compress(FarPart(sketch.bases, sketch.couplings), threshold, dtype)
-    data = finish_matrix(
-        graph,
-        partition,
-        near=recast(graph, Stage("store_near", sketch.depth), sketch.near, "blocks", dtype),
-        bases=far.bases,
-        couplings=far.couplings,
-        dtype=dtype,
-        scales=scales,
-        threshold=threshold,
-    )
+    near = recast(graph, Stage("store_near", sketch.depth), sketch.near, "blocks", dtype)
+    data = rebasing.finish(near, far, dtype, scales, threshold)
     return replace(data, runs=(joined([*sketch.runs, *data.runs]),))

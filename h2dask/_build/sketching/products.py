@@ -11,14 +11,12 @@ from h2dask._checks import numbers
 from h2dask._errors import warn_inaccurate
 from h2dask._matrix.data import ExactOperator
 from h2dask._matrix.source import Source
+from h2dask._policy.thresholds import MOST_DISAGREEMENT, PRODUCT_NOISE_MARGIN, PRODUCT_ROUNDING
 from h2dask._runtime.blas import one_blas_thread
 
 Product = Callable[[Array], Any]
 
 _CHECKED_ROWS = 16
-_MOST_DISAGREEMENT = 1e-2
-_NOISE_MARGIN = 4  # white noise has singular values of up to about three times its entries
-_ROUNDING = 1e-12  # relative noise that a correct product may have
 
 
 class Products(NamedTuple):
@@ -36,10 +34,9 @@ def draw(products: Products, source: Source, number: int) -> Array:
         scaling[:, source.order, 0] = source.scaling
     omega = np.random.default_rng(number).standard_normal((n, BLOCK))
     blocks: list[Array] = []
-    for side, (name, product) in enumerate(list(products._asdict().items())[: source.sides]):
-        y = numbers(
-            product(omega * scaling[1 - side]), f"{name}(X)", allow_complex=source.is_complex
-        )
+    for side, name in enumerate(Products._fields[: source.sides]):
+        y = getattr(products, name)(omega * scaling[1 - side])
+        y = numbers(y, f"{name}(X)", allow_complex=source.is_complex)
         if y.shape != (n, BLOCK):
             raise ValueError(
                 f"{name} returned shape {y.shape} for X of shape {(n, BLOCK)}; it must "
@@ -55,32 +52,25 @@ def noise_floor(exact: ExactOperator, samples: Array, threshold: float) -> float
     return max(_side_floor(exact, samples, side, threshold) for side in range(exact.source.sides))
 
 
-def _side_floor(
-    exact_operator: ExactOperator, samples: Array, side: int, threshold: float
-) -> float:
-    source, n, name = exact_operator.source, len(samples), Products._fields[side]
+def _side_floor(operator: ExactOperator, samples: Array, side: int, threshold: float) -> float:
+    source, n, name = operator.source, len(samples), Products._fields[side]
     rows = np.unique((np.arange(_CHECKED_ROWS) + 0.5) * n // _CHECKED_ROWS).astype(np.int64)
-    omega, found = (
-        samples[source.order, -BLOCK:],
-        samples[source.order[rows], side * BLOCK :][:, :BLOCK],
-    )
+    omega = samples[source.order, -BLOCK:]
+    found = samples[source.order[rows], side * BLOCK : (side + 1) * BLOCK]
     with one_blas_thread:
-        exact = (
-            source.block(rows, np.arange(n), side) @ omega
-            + exact_operator.nugget[rows, None] * omega[rows]
-        )
+        exact = source.block(rows, np.arange(n), side) @ omega
+    exact = exact + operator.nugget[rows, None] * omega[rows]
     noise, size = (float(np.sqrt(np.mean(abs(x) ** 2))) for x in (found - exact, exact))
-    finding = (
-        f"`{name}` and `entries` differ by {noise / size if size else np.inf:.1e} of the product"
-    )
+    relative = noise / size if size else np.inf
+    finding = f"`{name}` and `entries` differ by {relative:.1e} of the product"
     remedy = "check that both include the same diagonal, and use the order of `points`"
     if side:
         remedy = "check that it multiplies by the conjugate transpose, in the order of `points`"
-    if noise > _MOST_DISAGREEMENT * size:
+    if noise > MOST_DISAGREEMENT * size:
         raise ValueError(f"{finding}, so they are not one matrix; {remedy}")
-    if noise > max(threshold, _ROUNDING * size):
+    if noise > max(threshold, PRODUCT_ROUNDING * size):
         warn_inaccurate(
             f"{finding}, which limits the matrix's accuracy; {remedy}. If `{name}` is "
             "approximate, pass a larger `tol`, or leave `matvec` out"
         )
-    return _NOISE_MARGIN * noise
+    return PRODUCT_NOISE_MARGIN * noise

@@ -196,8 +196,8 @@ def _as_reals(batch: Blocks) -> Blocks:
     return Blocks(index, batch.data.view(np.float64))
 
 
-def sample_sets(**sets: Batches) -> list[Batches]:
-    return [*sets.values()]
+def sample_sets(*sets: Batches) -> Sequence[Batches]:
+    return sets
 
 
 def decompose(

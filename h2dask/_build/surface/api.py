@@ -74,16 +74,16 @@ def from_surface(
     check_distinct(surface.points)
 
     def make_source(geometry: Geometry) -> SurfaceSource:
-        ordered = surface.take(geometry.tree.order)
+        order = geometry.tree.order
         return SurfaceSource(
-            geometry.tree.order,
+            order,
             points=geometry.points,
-            normals=ordered.normals,
-            weights=ordered.weights,
+            normals=surface.normals[order],
+            weights=surface.weights[order],
             layers=layers,
             symmetric=False,
             is_complex=layers.is_complex,
-            balance=balance_of(ordered.weights),
+            balance=balance_of(surface.weights[order]),
         )
 
     return from_source(

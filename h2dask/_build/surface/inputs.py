@@ -40,9 +40,6 @@ class Surface(NamedTuple):
     normals: Array
     weights: Array
 
-    def take(self, indices: Array) -> "Surface":
-        return Surface(self.points[indices], self.normals[indices], self.weights[indices])
-
 
 def _coefficient(value: Any, name: str) -> complex:
     array = checks.numbers(value, name, allow_complex=True)
@@ -102,14 +99,10 @@ def _normals(normals: Any, points: Array, *, needed: bool) -> Array:
 
 
 def _weights(weights: Any, n: int) -> Array:
-    array = checks.numbers(weights, "weights").astype(np.float64)
-    if array.shape not in ((), (n,)):
-        raise ValueError(
-            f"weights has shape {array.shape}; it must be a number, or of shape ({n},)"
-        )
+    array = checks.check_nugget(weights, n, name="weights")
     if not array.any():
         raise ValueError("weights is all 0; pass the length or area that each point stands for")
-    return np.broadcast_to(array, n)
+    return array
 
 
 def check_surface(points: Any, normals: Any, weights: Any, layers: Layers) -> Surface:

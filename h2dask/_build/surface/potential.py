@@ -68,13 +68,8 @@ def potential(
     """
     layers = check_layers(kernel, single=single, double=double, adjoint=0)
     surface = check_surface(points, normals, weights, layers)
-    targets, n = check_places(targets, layers, "targets"), len(surface.points)
-    density = checks.check_vectors(density, n, "density")
-    rtol = checks.check_tolerance(rtol, "rtol") or 0.0
-    charges = surface.weights[:, None] * density.reshape(n, -1)
-    source = _joining(surface, layers, targets)
-    values = layer_sums(source, source.points, charges, rtol, Engine.choose(scheduler))
-    return values.reshape(len(targets), *density.shape[1:])
+    source = _joining(surface, layers, check_places(targets, layers, "targets"))
+    return layer_sums(source, source.points, surface.weights, density, rtol, scheduler)
 
 
 def _joining(surface: Surface, layers: Layers, targets: Array) -> SurfaceSource:
@@ -96,19 +91,27 @@ def _joining(surface: Surface, layers: Layers, targets: Array) -> SurfaceSource:
 def layer_sums(
     source: Source,
     places: Array,
-    charges: Array,
+    weights: Array,
+    density: ArrayLike,
     rtol: float,
-    engine: Engine,
+    scheduler: Any,
     reaches: Array | None = None,
 ) -> Array:
-    """B times (n, k) charges, each column to `rtol` of its norm.
+    """B diag(weights) times the density, each column to `rtol` of its norm. It checks the density,
+    `rtol` and the scheduler, which are as the user gave them.
 
     The source is [[0, Bᵀ], [B, 0]], on the `places` of the points and then of the targets. Its
     symmetry halves the work, and its zeros mean that waves between two targets cost no rank.
     Whatever lies within one of the places' `reaches` is kept near.
     """
-    sums = Sums(source, len(charges), engine, "potential")
-    if not (rtol and charges.size and sums.n * sums.m > _MOST_DIRECT * len(places)):
-        return sums.exact(charges)
-    joined = None if reaches is None else within_reach(places, reaches, SUMS_LEAF_SIZE)
-    return sums.fast(Geometry.of(places, SUMS_LEAF_SIZE, None, None, joined), charges, rtol)
+    n = len(weights)
+    density = checks.check_vectors(density, n, "density")
+    rtol = checks.check_tolerance(rtol, "rtol") or 0.0
+    charges = weights[:, None] * density.reshape(n, -1)
+    sums = Sums(source, n, Engine.choose(scheduler), "potential")
+    if rtol and charges.size and n * sums.m > _MOST_DIRECT * len(places):
+        joined = None if reaches is None else within_reach(places, reaches, SUMS_LEAF_SIZE)
+        values = sums.fast(Geometry.of(places, SUMS_LEAF_SIZE, None, None, joined), charges, rtol)
+    else:
+        values = sums.exact(charges)
+    return values.reshape(sums.m, *density.shape[1:])

@@ -39,7 +39,7 @@ from h2dask._batch.native import Pointer
 from h2dask._batch.records import Numbers, finished, pointers, states, tables
 from h2dask._batch.table import Writer, emit, find, get
 from h2dask._batch.workspace import Phase, Work, Workspace, begin, lap, mark, release, take
-from h2dask._matrix.algebra.couplings import Kind, sketch_rows
+from h2dask._matrix.algebra.couplings import Kind, in_type, sketch_rows
 from h2dask._matrix.algebra.supply import BasisSupply, CouplingSupply, Pairs
 
 _GRAM_MARGIN = 256  # how far the squared threshold must be above the Gram matrix's rounding
@@ -66,11 +66,6 @@ class _Far(NamedTuple):
 class _Roots(NamedTuple):
     roots: Numbers
     inherited: Numbers
-
-
-def _real(batches: Batches, dtype: DTypeLike) -> Batches:
-    """A complex matrix keeps its bases in its own type."""
-    return [batch.astype(dtype) for batch in batches]
 
 
 @inner
@@ -134,10 +129,8 @@ def orthogonalize(
     """The "bases" and "maps" of [U, X] = Q P, where X has `added` columns. `below` holds the
     children's maps, or at the leaves each Xᵀ."""
     entries = sum(int((b.rows + 2 * added) @ (b.cols + added)) for b in bases)
-    writers, old = (
-        _writers(len(clusters), entries, dtype),
-        _Old(_real(bases, dtype), below, roots=[]),
-    )
+    writers = _writers(len(clusters), entries, dtype)
+    old = _Old(in_type(bases, dtype), below=below, roots=[])
     workspace.call(
         _orthogonalize,
         dtype,
@@ -239,7 +232,7 @@ def far_roots(
         weights=weights,
         kind=kind,
     )
-    transfers = _real(bases.bases(workspace, level, clusters), dtype) if len(child_sizes) else []
+    transfers = in_type(bases.bases(workspace, level, clusters), dtype) if len(child_sizes) else []
     writers = _Roots(
         roots=Writer(len(clusters), int(sizes @ sizes), dtype),
         inherited=Writer(len(child_sizes), int(child_sizes.sum() * sizes.max()), dtype),
@@ -298,7 +291,7 @@ def truncate(
     dtype: DTypeLike,
 ) -> Bundle:
     """The "bases" Q = truncSVD(U Z) and their "maps", given the children's maps `below`."""
-    old = _Old(_real(supply.bases(workspace, level, clusters), dtype), below=below, roots=roots)
+    old = _Old(in_type(supply.bases(workspace, level, clusters), dtype), below=below, roots=roots)
     writers = _writers(len(clusters), sum(batch.data.size for batch in old.bases), dtype)
     workspace.call(
         _truncate,

@@ -31,7 +31,8 @@ class _Operands(NamedTuple):
     core: Numbers  # block (0, 0): C of an update X C Xᵀ
 
 
-def _cast(batches: Batches, dtype: DTypeLike) -> Batches:
+def in_type(batches: Batches, dtype: DTypeLike) -> Batches:
+    """Bases and maps are real in value, but are held in the type of what they multiply."""
     return [batch.astype(dtype) for batch in batches]
 
 
@@ -74,9 +75,8 @@ def sketch_rows(
 ) -> Blocks:
     """For each cluster, a narrow real Y with Y Yᵀ ≈ Re Σ_j S_ij diag(w_j)² S_ijᴴ, over all sides.
     Absent weights are 1."""
-    widths, weights = SKETCH_COPIES * (sizes // 2 + 8), _cast(weights, kind.dtype)
-    out = Blocks.empty(block_ids(clusters), sizes, widths, kind.dtype)
-    out.data[:] = 0
+    widths, weights = SKETCH_COPIES * (sizes // 2 + 8), in_type(weights, kind.dtype)
+    out = Blocks.zeros(block_ids(clusters), sizes, widths, kind.dtype)
     known = tables(_Operands(blocks=[], by_cluster=weights, out=[out], core=[]), kind.dtype)
     for (i, j), blocks in supply.couplings(workspace, level, native_pairs(pairs)):
         operands = known._replace(blocks=table(blocks, kind.dtype))
@@ -101,15 +101,9 @@ def _project(
             block = side_of(both, side, sides)
             gemm(work, 1.0, columns(left, 0, block.rows), block, 0.0, columns(half, 0, block.cols))
             if core.rows != ABSENT:
+                of_update = columns(left, block.rows, core.rows)
                 added = columns(half, block.cols, core.rows)
-                gemm(
-                    work,
-                    1.0,
-                    columns(left, block.rows, core.rows),
-                    side_of(core, side, sides),
-                    0.0,
-                    added,
-                )
+                gemm(work, 1.0, of_update, side_of(core, side, sides), 0.0, added)
             gemm_nt(work, 1.0, half, right, 1.0, side_of(out, side, sides))
         release(work, marked)
     lap(work, Phase.COUPLE.value)
@@ -128,11 +122,9 @@ def project(
 ) -> Bundle:
     """The couplings P_i diag(S_ij, C) P_jᵀ in the new bases, where the `core` C of a low-rank
     update may be absent."""
-    (i, j), maps = native_pairs(pairs), _cast(maps, kind.dtype)
-    out = Blocks.empty(
-        block_ids(i, j), row_counts(maps, i), kind.sides * row_counts(maps, j), kind.dtype
-    )
-    out.data[:] = 0
+    (i, j), maps = native_pairs(pairs), in_type(maps, kind.dtype)
+    rows, cols = row_counts(maps, i), kind.sides * row_counts(maps, j)
+    out = Blocks.zeros(block_ids(i, j), rows, cols, kind.dtype)
     add_projected(
         workspace, supply, level=level, pairs=pairs, maps=maps, sides=kind.sides, out=out, core=core
     )
@@ -180,18 +172,10 @@ def add_products(
     workspace: Workspace, *, near: Batches, factors: Batches, core: Batches, kind: Kind
 ) -> Bundle:
     """D_ij + X_i C X_jᵀ for all these blocks, where `factors` holds each X_iᵀ."""
-    outs, factors = (
-        [Blocks(b.index, np.empty_like(b.data)) for b in near],
-        _cast(factors, kind.dtype),
-    )
+    outs = [Blocks(batch.index, np.empty_like(batch.data)) for batch in near]
+    dtype, sides = kind
+    factors = in_type(factors, dtype)
     for batch, out in zip(near, outs, strict=True):
-        operands = _Operands(blocks=[batch], by_cluster=factors, out=[out], core=core)
-        workspace.call(
-            _add_products,
-            kind.dtype,
-            operands=tables(operands, kind.dtype),
-            i=batch.i,
-            j=batch.j,
-            sides=kind.sides,
-        )
+        known = tables(_Operands(blocks=[batch], by_cluster=factors, out=[out], core=core), dtype)
+        workspace.call(_add_products, dtype, operands=known, i=batch.i, j=batch.j, sides=sides)
     return Bundle(blocks=outs)

@@ -1,7 +1,7 @@
 """The graphs of orthogonalization and algebraic compression. O(n) for bounded ranks."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,8 +10,11 @@ from h2dask._batch.blocks import Array, Batches, real_dtype
 from h2dask._matrix.algebra.bases import far_roots, orthogonalize, truncate
 from h2dask._matrix.algebra.couplings import Kind, project
 from h2dask._matrix.algebra.supply import Stored
-from h2dask._matrix.finish import recast, store_bases
+from h2dask._matrix.data import H2Data
+from h2dask._matrix.finish import finish_matrix, recast, store_bases
 from h2dask._matrix.wiring import around, read_rows, stage_of
+from h2dask._policy.costs import SECONDS_PER_STORED_ENTRY
+from h2dask._policy.thresholds import Scales
 from h2dask._runtime.arguments import Argument
 from h2dask._runtime.field import Field, Shard
 from h2dask._runtime.graph import Graph
@@ -19,7 +22,6 @@ from h2dask._runtime.records import Stage
 from h2dask._structure.lists import children
 from h2dask._structure.partition import Partition
 
-_SECONDS_PER_ENTRY = 4e-9
 _BASIS_WORK = 12  # of one cluster's basis, in couplings
 
 
@@ -54,7 +56,7 @@ class Rebasing:
     def shards(self, level: int) -> list[Shard]:
         sizes = self.sizes[level]
         entries = (self.partition.far[level].lengths + _BASIS_WORK) @ sizes**2
-        return self.graph.engine.shards(len(sizes), entries * _SECONDS_PER_ENTRY)
+        return self.graph.engine.shards(len(sizes), entries * SECONDS_PER_STORED_ENTRY)
 
     def _project(
         self, stage: Stage, old: FarPart | Argument, maps: Field, core: Batches, dtype: np.dtype
@@ -69,17 +71,8 @@ class Rebasing:
                 "maps": graph.read(maps, "maps", shard, around(upper, shard)),
             }
 
-        return stage_of(
-            graph,
-            stage,
-            maps.shards(),
-            project,
-            inputs,
-            level=stage.level,
-            core=core,
-            kind=self.kind,
-            dtype=dtype,
-        )
+        shared = {"level": stage.level, "core": core, "kind": self.kind, "dtype": dtype}
+        return stage_of(graph, stage, maps.shards(), project, inputs, **shared)
 
     def _own(self, old: FarPart | Argument, what: str, level: int, shard: Shard) -> Argument:
         """The supply of a shard's "bases" or "couplings"."""
@@ -114,10 +107,8 @@ class Rebasing:
                 dtype=real_dtype(self.kind.dtype),
             )
             bases[level] = recast(graph, Stage("orthonormal", level), made[level], "bases", dtype)
-            core = update.core if update else ()
-            couplings[level] = self._project(
-                Stage("recouple", level), old, made[level], core, dtype
-            )
+            stage, core = Stage("recouple", level), update.core if update else ()
+            couplings[level] = self._project(stage, old, made[level], core, dtype)
         return FarPart(bases, couplings)
 
     def compress(
@@ -152,6 +143,22 @@ class Rebasing:
             couplings[level] = self._project(Stage("couple", level), old, made[level], (), dtype)
         return FarPart(bases, couplings)
 
+    def finish(
+        self, near: Field, far: FarPart, dtype: np.dtype, scales: Scales, threshold: float
+    ) -> H2Data:
+        """Run the graph, and return the matrix with these near blocks and this far part."""
+        data = finish_matrix(
+            self.graph,
+            self.partition,
+            near=near,
+            bases=far.bases,
+            couplings=far.couplings,
+            dtype=dtype,
+            scales=scales,
+            threshold=threshold,
+        )
+        return replace(data, sides=self.kind.sides)
+
     def _roots(
         self, old: FarPart | Argument, threshold: float, weights: Mapping[int, Field]
     ) -> dict[int, Field]:
@@ -159,11 +166,8 @@ class Rebasing:
         made: dict[int, Field] = {}
 
         def inputs(shard: Shard) -> dict[str, Any]:
-            far, clusters, below = (
-                self.partition.far[level],
-                shard.clusters,
-                self.sizes.get(level + 1),
-            )
+            far, clusters = self.partition.far[level], shard.clusters
+            below = self.sizes.get(level + 1)
             couplings: Any = old
             if isinstance(old, FarPart):
                 rows = read_rows(graph, old.couplings[level], far, shard)
@@ -181,16 +185,8 @@ class Rebasing:
 
         for level in reversed(self.partition.basis_levels):
             stage, shards = Stage("weigh", level), self.shards(level)
-            made[level] = stage_of(
-                graph,
-                stage,
-                shards,
-                far_roots,
-                inputs,
-                level=level,
-                threshold=threshold,
-                kind=self.kind,
-            )
+            shared = {"level": level, "threshold": threshold, "kind": self.kind}
+            made[level] = stage_of(graph, stage, shards, far_roots, inputs, **shared)
         return {
             level: recast(graph, Stage("roots", level), field, "roots", real_dtype(self.kind.dtype))
             for level, field in made.items()

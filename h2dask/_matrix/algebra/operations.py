@@ -11,7 +11,7 @@ from h2dask._batch.workspace import Phase, Workspace
 from h2dask._matrix.algebra.couplings import Kind, add_products
 from h2dask._matrix.algebra.graph import FarPart, Rebasing, Update, orthonormal_ranks
 from h2dask._matrix.data import H2Data
-from h2dask._matrix.finish import finish_matrix, recast
+from h2dask._matrix.finish import recast
 from h2dask._matrix.matvec import matvec
 from h2dask._matrix.source import Source
 from h2dask._matrix.stages import stored
@@ -97,27 +97,10 @@ def _real_form(left: Array, right: Array) -> tuple[Array, Array]:
     return columns, core
 
 
-def _finish(graph: Graph, like: H2Data, far: FarPart) -> H2Data:
-    """Run the graph, for a matrix that is `like` in all but its far part and its runs."""
-    data = finish_matrix(
-        graph,
-        like.partition,
-        near=like.near,
-        bases=far.bases,
-        couplings=far.couplings,
-        dtype=like.dtype,
-        scales=like.scales,
-        threshold=like.threshold,
-    )
-    runs = (*like.runs, *data.runs)
-    return replace(
-        data,
-        runs=runs,
-        exact=like.exact,
-        singular=like.singular,
-        sides=like.sides,
-        scaling=like.scaling,
-    )
+def _derived(new: H2Data, old: H2Data) -> H2Data:
+    """The new matrix, with the old one's runs, scaling and exact operator."""
+    runs = (*old.runs, *new.runs)
+    return replace(new, runs=runs, exact=old.exact, singular=old.singular, scaling=old.scaling)
 
 
 def compress(data: H2Data, threshold: float, engine: Engine) -> H2Data:
@@ -127,7 +110,8 @@ def compress(data: H2Data, threshold: float, engine: Engine) -> H2Data:
     rebasing = Rebasing(graph, data.partition, data.ranks, Kind(data.dtype, data.sides))
     far = rebasing.compress(FarPart(data.bases, data.couplings), threshold, data.dtype)
     near = recast(graph, Stage("near", data.partition.tree.depth), data.near, "blocks", data.dtype)
-    return _finish(graph, replace(data, near=near, threshold=max(data.threshold, threshold)), far)
+    threshold = max(data.threshold, threshold)
+    return _derived(rebasing.finish(near, far, data.dtype, data.scales, threshold), data)
 
 
 def update(data: H2Data, factor: Array, tol: float | None, engine: Engine) -> H2Data:
@@ -136,17 +120,9 @@ def update(data: H2Data, factor: Array, tol: float | None, engine: Engine) -> H2
     if data.scaling is not None:
         left = factor * data.scaling[0, :, None]
         right = left if data.sides == 1 else factor * data.scaling[1, :, None]
-    partition, dtype, kind, old_near = (
-        data.partition,
-        data.dtype,
-        Kind(data.dtype, data.sides),
-        data.near,
-    )
-    tree, upper, (columns, core) = (
-        partition.tree,
-        partition.near[-1].upper(),
-        _real_form(left, right),
-    )
+    columns, core = _real_form(left, right)
+    partition, dtype, old_near = data.partition, data.dtype, data.near
+    tree, upper, kind = partition.tree, partition.near[-1].upper(), Kind(dtype, data.sides)
     assert old_near is not None
 
     def apply(x: Array) -> Array:
@@ -161,19 +137,16 @@ def update(data: H2Data, factor: Array, tol: float | None, engine: Engine) -> H2
     sizes = {level: ranks + rank for level, ranks in data.ranks.items()}
     old, change = FarPart(data.bases, data.couplings), Update(factors, rank, cores)
     wide = Rebasing(graph, partition, sizes, kind).orthogonalize(old, dtype, change)
-    far = Rebasing(graph, partition, orthonormal_ranks(partition, sizes), kind).compress(
-        wide, threshold, dtype
-    )
+    rebasing = Rebasing(graph, partition, orthonormal_ranks(partition, sizes), kind)
+    far = rebasing.compress(wide, threshold, dtype)
 
     def inputs(shard: Shard) -> dict[str, Any]:
         known = graph.read(factors, "vectors", shard, around(upper, shard))
         return {"near": graph.read(old_near, "blocks", shard), "factors": known}
 
-    near = stage_of(
-        graph, Stage("near", tree.depth), shards, add_products, inputs, core=cores, kind=kind
-    )
+    stage = Stage("near", tree.depth)
+    near = stage_of(graph, stage, shards, add_products, inputs, core=cores, kind=kind)
     if (exact := data.exact) is not None:
         exact = exact._replace(source=UpdatedSource.of(exact.source, factor[tree.order]))
-    threshold = max(data.threshold, threshold)
-    like = replace(data, near=near, scales=scales, threshold=threshold, exact=exact, singular=None)
-    return _finish(graph, like, far)
+    updated = rebasing.finish(near, far, dtype, scales, max(data.threshold, threshold))
+    return replace(_derived(updated, data), exact=exact, singular=None)

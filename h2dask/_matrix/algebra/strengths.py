@@ -9,14 +9,16 @@ With them a factorization can drop what its own threshold does not need.
 
 import numpy as np
 
-from h2dask._batch.blocks import Array, Batches, Blocks, Bundle, block_ids, native
+from h2dask._batch.blocks import Array, Batches, Blocks, Bundle, block_ids
 from h2dask._batch.jit import compiled, inner
 from h2dask._batch.mat import Mat, column, columns, sum_of_squares
 from h2dask._batch.native import Pointer, pointer
 from h2dask._batch.table import ABSENT, find, get, table
 from h2dask._batch.workspace import Phase, Workspace, begin, lap
+from h2dask._matrix.algebra.supply import Pairs, native_pairs
 from h2dask._matrix.data import H2Data
 from h2dask._matrix.wiring import read_rows
+from h2dask._policy.costs import SECONDS_PER_READ_BYTE
 from h2dask._runtime.field import Field
 from h2dask._runtime.graph import Graph
 from h2dask._runtime.records import Stage
@@ -54,16 +56,16 @@ def _strengths(
     bases: Batches,
     couplings: Batches,
     above: Batches,
-    pairs: tuple[Array, Array],
+    pairs: Pairs,
     clusters: Array,
     ranks: Array,
     first_ranks: Array | None,
     dtype: np.dtype,
 ) -> Bundle:
-    """Also what each child inherits, where `first_ranks` are those of the first children."""
-    out = Blocks.empty(block_ids(clusters), ranks, 1, dtype)
-    out.data[:] = 0
-    i, j = (native(side, np.int64) for side in pairs)
+    """The "strengths" of these clusters, and the squares of them that each child has "inherited".
+    `first_ranks` are those of the first children."""
+    out = Blocks.zeros(block_ids(clusters), ranks, 1, dtype)
+    i, j = native_pairs(pairs)
     workspace.call(_add_squares, dtype, table(couplings, dtype), table([out], dtype), i, j)
     shares = {child: share for batch in above for (_, child), share in batch.items()}
     transfers = {i: basis for batch in bases for (i, _), basis in batch.items()}
@@ -85,15 +87,15 @@ def with_strengths(graph: Graph, matrix: H2Data) -> dict[int, Field]:
     made: dict[int, Field] = {}
     for level in reversed(matrix.partition.basis_levels):
         far, below, shares = matrix.partition.far[level], matrix.ranks.get(level + 1), []
-        bases = matrix.bases[level]
-        for shard in graph.engine.follow(bases, matrix.couplings[level].nbytes * 3e-10):
+        bases, couplings = matrix.bases[level], matrix.couplings[level]
+        for shard in graph.engine.follow(bases, couplings.nbytes * SECONDS_PER_READ_BYTE):
             clusters = shard.clusters
             piece = graph.add(
                 Stage("strengths", level),
                 shard,
                 _strengths,
                 bases=graph.read(bases, "blocks", shard),
-                couplings=read_rows(graph, matrix.couplings[level], far, shard),
+                couplings=read_rows(graph, couplings, far, shard),
                 above=graph.read(made.get(level - 1), "inherited", shard, clusters // 2),
                 pairs=graph.constant(far.pairs(clusters), shard.worker),
                 clusters=clusters,
