@@ -1,12 +1,17 @@
 """What a solve on a cluster takes of the client and the scheduler, and of each worker's memory.
 
 The points and b are random Dask arrays, and the solution stays on the workers. Each job has a
-process of its own for its client and scheduler, so that its peak is its own.
+process of its own for its client and scheduler, so that its peak is its own. The workers are
+started as on other hosts, with their nannies beside them.
 """
 
 import multiprocessing
+import subprocess
+import sys
 import time
+from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import dask.array as da
@@ -41,8 +46,22 @@ def _resident() -> int:
     return psutil.Process().memory_info().rss
 
 
+@contextmanager
+def _cluster(workers: int) -> Iterator[Client]:
+    with Client(n_workers=0, **LOOPBACK) as client:
+        options = f"--nworkers {workers} --nthreads 1 --memory-limit 0 --host 127.0.0.1"
+        options += " --no-dashboard --dashboard-address 127.0.0.1:0 --death-timeout 60"
+        command = sys.executable, "-m", "dask", "worker", client.scheduler.address, *options.split()
+        with subprocess.Popen(command, stderr=subprocess.DEVNULL) as process:
+            try:
+                client.wait_for_workers(workers, timeout=120)
+                yield client
+            finally:
+                process.terminate()
+
+
 def _measure(n: int, workers: int) -> Footprint:
-    with Client(n_workers=workers, threads_per_worker=1, memory_limit=0, **LOOPBACK) as client:
+    with _cluster(workers) as client:
         _solve(min(n // 4, _WARM_UP))
         time.sleep(_REST / 2)
         start = time.process_time()

@@ -11,6 +11,7 @@ import numpy as np
 
 from h2dask._batch.blocks import Array, native, prefix_sum
 from h2dask._build.geometry import Geometry
+from h2dask._runtime.remote import covered
 from h2dask._structure.lists import Lists
 from h2dask._structure.subdomains import strides
 
@@ -106,19 +107,29 @@ class Representatives(NamedTuple):
         seen[np.repeat(codes, lengths) + far.outer] = True
         return cls(codes, seen.nonzero()[0], shift)
 
-    def runs(self, n: int) -> tuple[Array, Array, Array]:
-        """For each key, its tier, and where its rows start and stop there."""
+    def _spans(self, n: int) -> tuple[Array, Array]:
+        """Where each key's rows start and stop, if tier t were to start at t * (n + 1)."""
         tiers, nodes = np.divmod(self.keys, 1 << self.shift)
         levels = np.frexp(nodes)[1].astype(np.int64) - 1
-        starts, stops = (
-            -(-((nodes - (1 << levels) + e) * n >> levels) // 3**tiers) for e in (0, 1)
-        )
-        return tiers, starts, stops
+        positions = (nodes - (1 << levels) + [[0], [1]]) * n >> levels
+        starts, stops = tiers * (n + 1) - -positions // 3**tiers
+        return starts, stops
 
-    def placed(self, far: FlatFarField, first: int) -> FlatFarField:
-        """The lists, for a source that has the runs one after another from point `first` on."""
-        _, starts, stops = self.runs(far.counts[SIZE])
+    def runs(self, n: int) -> tuple[Array, Array, Array]:
+        """For each run of rows, its tier, and where it starts and stops there."""
+        starts, stops = covered(*self._spans(n))
+        return starts // (n + 1), starts % (n + 1), stops % (n + 1)
+
+    def placed(self, far: FlatFarField, points: int) -> FlatFarField:
+        """The lists, for a source of so many points that ends with the landmarks and the runs."""
+        spans = self._spans(n := far.counts[SIZE])
+        starts, stops = covered(*spans)
+        firsts = points - (stops - starts).sum() + prefix_sum(stops - starts)
+        own = (firsts[:-1] - starts)[starts.searchsorted(spans[0], "right") - 1]
         bases = np.empty(self.keys.max(initial=0) + 1, np.int64)
-        bases[self.keys] = first + prefix_sum(stops - starts)[:-1] - starts
-        keys = np.repeat(self.codes, np.diff(far.outer_offsets)) + far.outer
-        return far._replace(held=3 ** (self.codes >> self.shift), bases=bases[keys])
+        bases[self.keys] = own + (self.keys >> self.shift) * (n + 1)
+        return far._replace(
+            held=3 ** (self.codes >> self.shift),
+            bases=bases[np.repeat(self.codes, np.diff(far.outer_offsets)) + far.outer],
+            landmark_points=np.arange(firsts[0] - len(far.landmarks), firsts[0]),
+        )

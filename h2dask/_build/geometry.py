@@ -2,13 +2,12 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from h2dask._batch.blocks import Array
-from h2dask._build.spread_tree import boxes_of, table_of
+from h2dask._build.spread_tree import boxes_of, table_of, views_of
 from h2dask._build.tree import tree_on
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.remote import RemoteArray
@@ -38,11 +37,10 @@ class Geometry:
     ) -> "Geometry":
         """The entries of `correction`, in the caller's order, all come to lie in near blocks."""
         if isinstance(points, RemoteArray):
-            depth, d = tree_depth(len(points), leaf_size), points.shape[1]
-            table: Any = table_of(points, depth, metric)
-            points, coordinates = table.columns(slice(-2 - d, -2)), table.columns(slice(d))
-            tree = Tree.even(table.columns(-2, np.int64), depth)
-            boxes = boxes_of(coordinates, depth)
+            depth, dimension = tree_depth(len(points), leaf_size), points.shape[1]
+            coordinates, points, order = views_of(table_of(points, depth, metric), dimension)
+            tree = Tree.even(order, depth)
+            boxes = boxes_of(coordinates, depth)  # type: ignore[arg-type]
         else:
             coordinates = in_metric(points, metric)
             tree, boxes = tree_on(engine, coordinates, leaf_size)

@@ -10,7 +10,7 @@ import numpy as np
 
 from h2dask._batch.blocks import Array, Blocks, Bundle
 from h2dask._batch.workspace import Workspace
-from h2dask._build.far_field import SIZE, FlatFarField, Representatives
+from h2dask._build.far_field import FlatFarField, Representatives
 from h2dask._build.geometry import Geometry
 from h2dask._build.sample import Below
 from h2dask._build.skeleton import skeletonize
@@ -61,10 +61,8 @@ def skeletonize_held(
 ) -> Bundle:
     """As `skeletonize`, with the part "sites". `rows` are the candidates, the landmarks and the
     representatives, in that order."""
-    source, (_, starts, stops) = bare.of_rows(rows), representatives.runs(lists.counts[SIZE])
-    first, dimension = len(rows) - (stops - starts).sum(), source.points.shape[1]
-    far_field = representatives.placed(lists, first)._replace(
-        landmark_points=np.arange(first - len(lists.landmarks), first),
+    source, dimension = bare.of_rows(rows), bare.points.shape[1]
+    far_field = representatives.placed(lists, len(rows))._replace(
         leaf_offsets=offsets,
         coordinates=source.points if rows.shape[1] == dimension + 2 else rows[:, :dimension],
     )

@@ -102,6 +102,16 @@ def top_level(engine: Engine, n: int, width: int) -> int:
     return min((count - 1).bit_length() + (count.bit_count() > 1), subdomain_level(n))
 
 
+def _block_level(n: int) -> int:
+    return max(tree_depth(n, _BLOCK), subdomain_level(n))
+
+
+def _computed(graph: Graph, pieces: list[Piece], n: int, width: int) -> RemoteArray:
+    owners = np.arange(len(pieces), dtype=np.int32).repeat((1 << _block_level(n)) // len(pieces))
+    field = Field(owners, tuple(pieces))
+    return RemoteArray(graph.engine, graph.run([field]).kept(field), (n, width), np.float64)
+
+
 def table_of(points: RemoteArray, depth: int, metric: Array | None) -> RemoteArray:
     """A row for each position in the tree's order. It has the coordinates in the metric, then the
     point itself if that differs, then the caller's index, and last the position."""
@@ -116,7 +126,7 @@ def table_of(points: RemoteArray, depth: int, metric: Array | None) -> RemoteArr
     top = min(top_level(graph.engine, n, width), depth)
     for level in range(top):
         chunks = _split_level(graph, level, chunks, n, d)
-    blocks, pieces = max(tree_depth(n, _BLOCK), subdomains), []
+    blocks, pieces = _block_level(n), []
     for i in range(1 << top):
         shard = Shard(i, i, i + 1, workers[i * len(workers) >> top])
         dealt = dealt_to(graph, chunks, "rows", shard, 1 << top)
@@ -124,8 +134,25 @@ def table_of(points: RemoteArray, depth: int, metric: Array | None) -> RemoteArr
         pieces.append(
             graph.add(Stage("split", top), shard, _subtree, dealt, cluster, n, d, depth, blocks)
         )
-    field = Field(np.arange(1 << blocks, dtype=np.int32) >> blocks - top, tuple(pieces))
-    return RemoteArray(graph.engine, graph.run([field]).kept(field), (n, width), np.float64)
+    return _computed(graph, pieces, n, width)
+
+
+def uploaded_table(engine: Engine, rows: Array) -> RemoteArray:
+    """Rows like those of `table_of`, from this process."""
+    graph, (n, width) = Graph("upload", engine), rows.shape
+    top, blocks, workers = top_level(graph.engine, n, width), _block_level(n), graph.engine.workers
+    pieces, count = [], 1 << blocks - top
+    for i in range(1 << top):
+        bounds = (i * count + np.arange(count + 1)) * n >> blocks
+        own = rows_bundle(rows[bounds[0] : bounds[-1]], i * count, bounds)
+        pieces.append(graph.given(own, workers[i * len(workers) >> top]))
+    return _computed(graph, pieces, n, width)
+
+
+def views_of(table: RemoteArray, dimension: int) -> tuple[Any, Any, Any]:
+    """A table's coordinates, points and order."""
+    spans = slice(dimension), slice(-2 - dimension, -2)
+    return table.columns(spans[0]), table.columns(spans[1]), table.columns(-2, np.int64)
 
 
 def _boxes(n: int, level: int, span: slice, coordinates: Array) -> Boxes:

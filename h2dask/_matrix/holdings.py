@@ -17,7 +17,7 @@ from h2dask._matrix.source import KernelSource, Source
 from h2dask._runtime.arguments import Argument
 from h2dask._runtime.field import Shard
 from h2dask._runtime.graph import Graph
-from h2dask._runtime.remote import RemoteArray, fetched
+from h2dask._runtime.remote import RemoteArray, covered, fetched
 from h2dask._runtime.summaries import summaries
 from h2dask._structure.lists import Lists
 from h2dask._structure.tree import Tree
@@ -103,10 +103,8 @@ class Spread:
         """The rows of a shard's leaves and of those in their lists, and the offsets among them."""
         leaves = lists.union(shard.clusters, with_own=True)
         starts, stops = tree.leaf_offsets[leaves], tree.leaf_offsets[leaves + 1]
-        is_apart = starts[1:] != stops[:-1]
-        ends = starts[np.r_[True, is_apart]], stops[np.r_[is_apart, True]]
         offsets = self.graph.record(leaf_offsets, len(lists), leaves, stops - starts)
-        return self.table.read(self.graph, shard, *ends), offsets
+        return self.table.read(self.graph, shard, *covered(starts, stops)), offsets
 
     def at_leaves(self, tree: Tree, lists: Lists, shard: Shard) -> Held:
         rows, offsets = self.leaves(tree, lists, shard)

@@ -2,7 +2,7 @@
 
 import uuid
 from collections import Counter, defaultdict
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -28,7 +28,7 @@ class Plan(NamedTuple):
     tasks: Mapping[Key, Task]
     inputs: Mapping[Key, Any]  # values, or futures
     assignments: Mapping[Key, str | None]
-    urgent: Collection[Key]  # tasks that go first, since another worker waits for them
+    priorities: Mapping[Key, int]  # of the tasks that go first, since another worker waits for them
     keep: list[Key]
     fetch: list[Key]
     places: Mapping[Key, float] = {}  # of the tasks that a worker who joins may take over
@@ -65,7 +65,7 @@ class _Submission:
     def __init__(self, client: Client, plan: Plan) -> None:
         self._client, self._token = client, uuid.uuid4().hex
         self._assignments = dict(plan.assignments)
-        self._priorities, self._places = dict.fromkeys(plan.urgent, 1), dict(plan.places)
+        self._priorities, self._places = dict(plan.priorities), dict(plan.places)
         self._tasks: dict[Key, Any] = {}
         self._unsent: dict[Key, Any] = {}
         self._unsent_bytes = 0
@@ -149,7 +149,7 @@ class _Submission:
         went ahead must be there first, and be held until a receipt shows that the graph is in."""
         wait_for(self._client, self._ahead)
         receipt = f"receipt-{self._token}"
-        self._priorities[receipt] = 1
+        self._priorities[receipt] = max(self._priorities.values(), default=1)
         tasks = {**self._unsent, **self._tasks, receipt: Task(receipt, _nothing)}
         *self.futures, self._receipt = self._submit(tasks, [*keys, receipt])
         if self._ahead:

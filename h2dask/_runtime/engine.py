@@ -37,7 +37,7 @@ _LEAST_CLUSTERS = 4  # of a level, for each worker that eliminates in it
 _GROWTH = 4  # how many times as many workers a cluster that may grow is cut for
 HOP, TASK_OVERHEAD = 0.008, 0.001  # seconds from a task to one on another worker; of the scheduler
 _SECONDS_PER_MOVED_BYTE = 1e-9
-_SHARING = 5  # times its bytes that a shared halo costs: to each neighbor, and not in idle time
+_SHARING = 20  # times its bytes that a shared halo costs: to each neighbor, and not in idle time
 _LITTLE = 4 << 20  # bytes of a piece that a worker may hold in vain
 _THE_CLUSTER = (None, "distributed", "dask.distributed")  # as Dask's setting "scheduler"
 

@@ -30,6 +30,7 @@ from h2dask._runtime.task import perform
 _FUSED = ("solve", "matvec")  # the kinds whose steps are on vectors
 _RESTING = ("build", "factor", "load")  # the kinds whose results are held for long
 _LIGHT_ROWS, _LIGHT_WIDE_ROWS = 256, 16  # clusters whose vectors travel faster than they are cut
+_AWAITED, _HALO = 1, 2  # priorities: a halo must not wait for its worker's next long task
 _LIGHT_BYTES = 1 << 16  # where their size is known
 
 
@@ -84,7 +85,7 @@ class Graph:
         self._needs: dict[tuple[Key, str | None], Need] = {}
         self._is_fused = engine.remote and kind in _FUSED
         self._lanes: dict[Key, Lane] = {}
-        self._urgent: set[Key] = set()  # since another worker waits for them
+        self._priorities: dict[Key, int] = {}
         self._weights: dict[Key, float] = {}
         self._input_bytes: dict[Key, int] = {}
         self._parts: dict[Key, set[str] | None] = {}  # that are read of each result; None for all
@@ -244,7 +245,7 @@ class Graph:
             for need in map(unmet.pop, sorted(k for k in task.dependencies if k in unmet)):
                 source, stage = need.source.key, self._ids[key][0]
                 if stage.color != NO_COLOR:
-                    self._urgent.add(source)
+                    self._priorities[source] = _AWAITED
                 wanted, spare = self._bytes(need, wants[need])
                 if source not in kept and not self.engine.is_worth_cutting(wanted, spare):
                     ways[need.stand_in] = source
@@ -262,7 +263,7 @@ class Graph:
                 bundles=Call(_listed, *(Whole(self._reference(n.source, None)) for n in load)),
                 wants=[wants[need] for need in load],
             ).key
-            self._urgent.add(key)
+            self._priorities[key] = _HALO
             if first.source.key in self._places:
                 self._places[key] = self._places[first.source.key]
             self._lanes[key] = self._lanes.get(first.source.key, self._lanes[key])
@@ -323,13 +324,20 @@ class Graph:
         self, keep: list[Key], fetch: list[Key]
     ) -> tuple[list[tuple[Any, int]], list[Any]]:
         if not self._is_fused:
-            plan = Plan(self._tasks, self._inputs, self._assignments, self._urgent, keep, fetch)
+            plan = Plan(self._tasks, self._inputs, self._assignments, self._priorities, keep, fetch)
             return execute(self.engine, plan._replace(places=self._places))
         steps = Steps(self._tasks, self._lanes, self._parts, self._input_bytes, self._is_light)
         fused = Fusion(steps, keep, fetch, self.engine.room)
         holders = list(dict.fromkeys(fused.holders.values()))
         assignments = self._assignments | fused.assignments
-        plan = Plan(fused.tasks, self._inputs, assignments, fused.outboxes, keep, holders)
+        plan = Plan(
+            fused.tasks,
+            self._inputs,
+            assignments,
+            dict.fromkeys(fused.outboxes, _HALO),
+            keep,
+            holders,
+        )
         held, values = execute(self.engine, plan)
         results = {key: value for each in values for key, value in each.items()}
         return held, [results[key] for key in fetch]

@@ -15,7 +15,7 @@ from h2dask._runtime.records import Stage
 
 _TOUCHED = 0.3  # of the blocks of a row that has any
 # Parts that are little of their piece.
-_SLIGHT = {"sizes", "layouts", "maps", "weighted_maps", "skeletons", "scales"}
+_SLIGHT = {"sizes", "layouts", "maps", "weighted_maps", "skeletons", "scales", "sites"}
 
 
 class Want(NamedTuple):
@@ -51,8 +51,8 @@ def share(wants: Mapping[str, Want], rows: int) -> float:
     return sum(bulk) / max(len(bulk), 1)
 
 
-def _distinct(lists: list[Array]) -> Array:
-    """Sorting would take several times as long, since the clusters lie close together."""
+def distinct(lists: list[Array]) -> Array:
+    """All that is in these lists, in order. Sorting would take several times as long."""
     joined = np.concatenate(lists)
     first = joined.min(initial=np.iinfo(np.int32).max)
     return (np.bincount(joined - first).nonzero()[0] + first).astype(np.int32)
@@ -61,11 +61,11 @@ def _distinct(lists: list[Array]) -> Array:
 def _union(wants: list[Want]) -> Want:
     if len(wants) == 1:
         return wants[0]
-    rows = _distinct([want.rows for want in wants])
+    rows = distinct([want.rows for want in wants])
     touching = {id(w.touching): w.touching for w in wants if w.touching is not None}
     if any(want.touching is None for want in wants):
         return Want(rows, None)
-    return Want(rows, _distinct([*touching.values()]))
+    return Want(rows, distinct([*touching.values()]))
 
 
 def shipments(

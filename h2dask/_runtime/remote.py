@@ -17,6 +17,7 @@ from h2dask._runtime.arguments import Argument
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Field, Shard
 from h2dask._runtime.graph import Graph
+from h2dask._runtime.halos import distinct
 from h2dask._runtime.waiting import check_alive, wait_for
 
 Value = TypeVar("Value")
@@ -27,6 +28,14 @@ def rows_bundle(rows: Array, first: int, bounds: Array) -> Bundle:
     """The rows between these `bounds`, as blocks from number `first` on."""
     ids = block_ids(first + np.arange(len(bounds) - 1))
     return Bundle(rows=Blocks.over(rows.ravel(), ids, rows.shape[1], np.diff(bounds)))
+
+
+def covered(starts: Array, stops: Array) -> tuple[Array, Array]:
+    """The fewest runs that hold the same rows as these, in ascending order."""
+    starts, stops = np.sort(starts), np.sort(stops)
+    is_gap = np.ones(len(starts) + 1, bool)
+    is_gap[1:-1] = starts[1:] > stops[:-1]
+    return starts[is_gap[:-1]], stops[is_gap[1:]]
 
 
 class Layout(NamedTuple):
@@ -50,7 +59,6 @@ class Layout(NamedTuple):
         """These runs of rows one after another, from batches that each hold some of the blocks."""
         batches, places, taken = [*filter(len, batches)], prefix_sum(stops - starts), 0
         out = np.empty((places[-1], width := batches[0].rows[0]), batches[0].data.dtype)
-        row = np.dtype((np.void, out.itemsize * width))  # NumPy is slow to index short rows
         for batch in batches:
             blocks = batch.i
             low = np.maximum(starts, self.start(blocks[0]))
@@ -61,9 +69,10 @@ class Layout(NamedTuple):
             if (blocks.take(at + last - first, mode="clip") != last).any():
                 break
             sources = batch.index[at, OFFSET] // width + low - self.start(first)
-            values = batch.data.view(row)[runs(sources, lengths)]
-            out.view(row)[:, 0][runs(targets + low, lengths)] = values
-            taken += len(values)
+            rows = batch.data.reshape(-1, width)
+            for a, b, size in np.column_stack([sources, targets + low, lengths]).tolist():
+                out[b : b + size] = rows[a : a + size]
+            taken += lengths.sum()
         if taken != len(out):
             raise LookupError("a task lacks some of its rows")
         return self.view(out)
@@ -98,7 +107,7 @@ class RemoteArray(NDArrayOperatorsMixin):
         """These runs of rows one after another, as an argument for a task of `shard`."""
         starts, stops = (np.array(each, np.int64, ndmin=1) for each in (starts, stops))
         first, last = self.layout.block(starts), self.layout.block(stops - 1)
-        blocks = np.unique(runs(first, last + 1 - first))
+        blocks = distinct([runs(first, last + 1 - first)])
         batches = graph.read(self.field, "rows", shard, blocks, halo=halo)
         return graph.record(Layout.take, self.layout, batches, starts, stops)
 
@@ -131,9 +140,9 @@ class RemoteArray(NDArrayOperatorsMixin):
         is_few = isinstance(rows, np.ndarray) and rows.ndim == 1 and len(rows) <= MOST_PICKED
         if "fetched" in vars(self) or not is_few or rows.dtype.kind != "i":
             return self.fetched[index]
-        distinct, places = np.unique(rows.astype(np.int64), return_inverse=True)
+        some, places = np.unique(rows.astype(np.int64), return_inverse=True)
         nothing = np.empty((0, *self.shape[1:]), self.dtype)
-        return (self._picked(distinct, distinct + 1) if len(rows) else nothing)[(places, *rest)]
+        return (self._picked(some, some + 1) if len(rows) else nothing)[(places, *rest)]
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         return np.array(self.fetched, dtype, copy=copy)

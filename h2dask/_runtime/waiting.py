@@ -14,6 +14,7 @@ from distributed import Client, Future, rejoin, secede
 from h2dask._runtime.internals import convenience, internal
 
 _POLL, _CHECKUP = 0.2, 5.0  # seconds between looks at the futures, and at the workers
+_SLOWEST_POLL = 1.0  # after a long wait, since each look costs a millisecond
 _NEXT_TIME = "and next time call `.to_local()` or `h2dask.save` first"
 _logger = logging.getLogger("h2dask")
 
@@ -97,10 +98,10 @@ def _off_the_pool() -> Iterator[None]:
             rejoin()
 
 
-async def _a_while(future: Future) -> None:
+async def _a_while(future: Future, seconds: float) -> None:
     """Not `timeout=`, whose traceback would keep the caller's futures alive in a cycle."""
     ended = asyncio.ensure_future(future.exception(asynchronous=True))
-    await asyncio.wait([ended], timeout=_POLL)
+    await asyncio.wait([ended], timeout=seconds)
     ended.cancel()
 
 
@@ -109,9 +110,9 @@ def wait_for(client: Client, futures: Sequence[Future]) -> None:
     check_alive(futures)
     if all(future.status == "finished" for future in futures):
         return
-    watch = _Watch(client)
+    watch, poll = _Watch(client), _POLL
     with _off_the_pool():
         while pending := [future for future in futures if future.status != "finished"]:
-            client.sync(_a_while, pending[-1])
+            client.sync(_a_while, pending[-1], poll := min(1.1 * poll, _SLOWEST_POLL))
             check_alive(pending)
             watch.look()

@@ -6,9 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from h2dask._batch.blocks import Array
+from h2dask._build import inputs
 from h2dask._build.api import metric_of
+from h2dask._build.spread_tree import uploaded_table, views_of
 from h2dask._matrix.data import ExactOperator
 from h2dask._matrix.source import KernelSource
+from h2dask._runtime.engine import Engine
 from h2dask._storage.content import Content
 from h2dask._storage.place import require
 from h2dask._structure.tree import Tree, in_metric
@@ -71,3 +75,16 @@ def load_exact(content: Content, kernel: Any, tree: Tree) -> ExactOperator | Non
     return ExactOperator(
         source, nugget, in_metric(points, metric_of(source.kernel, points)), suspects
     )
+
+
+def spread_exact(engine: Engine, exact: ExactOperator) -> tuple[ExactOperator, Array | None]:
+    """On a cluster, the operator with its points spread over the workers if they are many, and
+    then the rows of its table."""
+    source: Any = exact.source
+    if engine.client is None or len(source.order) < inputs.MANY:
+        return exact, None
+    seen: Any = [] if exact.coordinates is source.points else [exact.coordinates]
+    rows = np.column_stack([*seen, source.points, source.order, np.arange(len(source.order))])
+    coordinates, points, order = views_of(uploaded_table(engine, rows), source.points.shape[1])
+    source = KernelSource(order, points, source.kernel)
+    return exact._replace(source=source, coordinates=coordinates), rows

@@ -9,13 +9,14 @@ from h2dask._batch.blocks import Array, Batches, Blocks, block_ids, prefix_sum
 from h2dask._batch.workspace import Workspace
 from h2dask._build.scales import estimate_scales
 from h2dask._matrix.data import ExactOperator, H2Data, basis_parts, source_field
+from h2dask._matrix.holdings import sites_of
 from h2dask._matrix.stages import storing
 from h2dask._policy.thresholds import Noise, Scales
 from h2dask._runtime.field import Field, Piece, Shard
 from h2dask._runtime.graph import Graph
 from h2dask._runtime.records import Stage
 from h2dask._storage.content import Content, in_order
-from h2dask._storage.exact import load_exact, save_exact
+from h2dask._storage.exact import load_exact, save_exact, spread_exact
 from h2dask._storage.place import require
 from h2dask._storage.shapes import Shapes, basis_rows, matrix_shapes
 from h2dask._structure.lists import Lists, child_pairs
@@ -119,7 +120,7 @@ def fetch_in_order(
 
 
 def _load_skeletons(
-    content: Content, tree: Tree, level: int, ranks: Array
+    content: Content, tree: Tree, level: int, ranks: Array, table: Array | None
 ) -> Callable[[Shard], dict[str, Blocks]]:
     offsets = prefix_sum(ranks)
     points = content.get(f"skeletons.{level}", offsets[-1])
@@ -129,7 +130,8 @@ def _load_skeletons(
 
     def given(shard: Shard) -> dict[str, Blocks]:
         data, clusters = points[offsets[shard.start] : offsets[shard.stop]].copy(), shard.clusters
-        return {"skeletons": Blocks.over(data, block_ids(clusters), ranks[clusters], 1)}
+        own = Blocks.over(data, block_ids(clusters), ranks[clusters], 1)
+        return {"skeletons": own} | ({} if table is None else {"sites": sites_of(table, own)})
 
     return given
 
@@ -202,6 +204,7 @@ def load_matrix(content: Content, description: dict[str, Any]) -> H2Data:
         not on_demand or (sides == 1 and dtype.kind == "f"), "its kernel cannot give its blocks"
     )
     shapes = matrix_shapes(partition, ranks, parts, sides)
+    exact, table = spread_exact(content.graph.engine, exact) if exact else (None, None)
 
     def blocks(name: str, level: int) -> Field:
         return content.get_blocks(level, dtype, {"blocks": (name, shapes[name, level])})
@@ -211,7 +214,7 @@ def load_matrix(content: Content, description: dict[str, Any]) -> H2Data:
         stored = {p: (name, shapes[name, level]) for p, name in names.items() if p != "skeletons"}
         if not on_demand:
             return content.get_blocks(level, dtype, stored)
-        skeletons = _load_skeletons(content, tree, level, ranks[level])
+        skeletons = _load_skeletons(content, tree, level, ranks[level], table)
         return content.get_blocks(level, dtype, stored, skeletons)
 
     return H2Data(

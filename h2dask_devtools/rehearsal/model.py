@@ -23,7 +23,7 @@ from h2dask._batch.blocks import COLUMN_MASK, Array, Bundle
 from h2dask._build import inputs
 from h2dask._build.geometry import Geometry
 from h2dask._build.problem import Problem
-from h2dask._build.spread_tree import table_of, top_level
+from h2dask._build.spread_tree import table_of, top_level, views_of
 from h2dask._factor import divided_stages
 from h2dask._factor.graph import factor
 from h2dask._factor.solve import solve
@@ -96,8 +96,7 @@ class Job:
         """Place the points. The iterator does one part after another, and names each when done."""
         problem, d = self.problem, self.points.shape[1]
         if engine.remote:
-            table: Any = self.table_on(engine)
-            points, order = table.columns(slice(d)), table.columns(-2, np.int64)
+            _, points, order = views_of(self.table_on(engine), d)
             geometry = replace(problem.geometry, points=points, coordinates=points)
             vars(geometry)["far_field"] = problem.geometry.far_field
             source = replace(problem.source, order=order, points=points)  # type: ignore[call-arg]

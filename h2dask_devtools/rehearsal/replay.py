@@ -11,6 +11,7 @@ from dask.sizeof import sizeof
 from dask.typing import Key
 
 from h2dask._runtime.cluster import Plan
+from h2dask._runtime.placement import SENT_AHEAD
 from h2dask_devtools.rehearsal.acting import clock
 from h2dask_devtools.rehearsal.costs import Costs, Network
 
@@ -22,7 +23,7 @@ class Part(NamedTuple):
     seconds: float | None
     nbytes: int
     needs: tuple[Key, ...] = ()
-    urgent: bool = False
+    priority: int = 0
     python: float = 0.0  # those of its seconds for which it holds the GIL
 
 
@@ -41,10 +42,10 @@ def act_out(
         for key in TopologicalSorter(needs).static_order():
             if key in plan.tasks:
                 values[key] = plan.tasks[key](values)
-                nbytes, urgent = sizeof(values[key]), key in plan.urgent
+                nbytes, priority = sizeof(values[key]), plan.priorities.get(key, 0)
                 seconds, python = map(sum, zip((0.0, 0.0), *spent, strict=True))
                 parts[key] = Part(
-                    plan.assignments[key], seconds, nbytes, (*needs[key],), urgent, python
+                    plan.assignments[key], seconds, nbytes, (*needs[key],), priority, python
                 )
                 spent.clear()
     finally:
@@ -68,10 +69,10 @@ def replay(parts: Mapping[Key, Part], costs: Costs, network: Network, threads: i
     time. A worker sends one result at a time, receives one, and runs Python for one task. A free
     thread takes the most urgent task that it has the inputs of."""
     tasks = {key: part for key, part in parts.items() if part.seconds is not None}
-    ranks = {key: (not part.urgent, number) for number, (key, part) in enumerate(tasks.items())}
+    ranks = {key: (-part.priority, number) for number, (key, part) in enumerate(tasks.items())}
     missing, followers = Counter[Key](), defaultdict(list)
-    for key, part in tasks.items():
-        for need in part.needs:
+    for key in sorted(tasks, key=ranks.__getitem__):  # Dask sends a task's followers by priority
+        for need in tasks[key].needs:
             missing[key] += need in tasks
             followers[need].append(key)
     events: list[tuple[float, int, str, Any]] = []
@@ -82,19 +83,17 @@ def replay(parts: Mapping[Key, Part], costs: Costs, network: Network, threads: i
     delay, heard = max(costs.hop - costs.scheduler - costs.worker, 0), 0.0
     per_byte = max(network.seconds_per_byte, costs.byte)
 
-    def send(key: Key, now: float) -> None:
+    def arrival(key: Key, worker: str | None, now: float) -> float:
         nonlocal heard
-        worker, ready = tasks[key].worker, now
-        for need in tasks[key].needs:
-            if (source := parts[need].worker) != worker:
-                if (need, worker) not in arrivals:
-                    seconds = parts[need].nbytes * per_byte
-                    end = max(
-                        sending.serve(source, now, seconds), receiving.serve(worker, now, seconds)
-                    )
-                    arrivals[need, worker] = end + costs.fetch + 2 * network.latency
-                    heard += costs.scheduler / 4  # to note the copy
-                ready = max(ready, arrivals[need, worker])
+        if (source := parts[key].worker) != worker and (key, worker) not in arrivals:
+            seconds = parts[key].nbytes * per_byte
+            end = max(sending.serve(source, now, seconds), receiving.serve(worker, now, seconds))
+            arrivals[key, worker] = end + costs.fetch + 2 * network.latency
+            heard += costs.scheduler / 4  # to note the copy
+        return arrivals.get((key, worker), now)
+
+    def send(key: Key, now: float) -> None:
+        ready = max([now, *(arrival(need, tasks[key].worker, now) for need in tasks[key].needs)])
         heapq.heappush(events, (ready, next(numbers), "ready", key))
 
     for key in tasks:
@@ -108,10 +107,14 @@ def replay(parts: Mapping[Key, Part], costs: Costs, network: Network, threads: i
         else:
             busy[worker] -= 1
             heard = max(now, heard) + costs.scheduler
+            readers = {tasks[other].worker for other in followers[key]} - {worker}
+            is_ahead = tasks[key].nbytes >= SENT_AHEAD and len(readers) < len(followers[key])
             for other in followers[key]:
                 missing[other] -= 1
                 if not missing[other]:
                     send(other, heard + delay)
+                elif is_ahead:
+                    arrival(key, tasks[other].worker, heard + delay)
         if queues[worker] and busy[worker] < threads:
             busy[worker] += 1
             _, key = heapq.heappop(queues[worker])

@@ -18,7 +18,10 @@ from distributed import Client, Event, SchedulerPlugin, get_client
 
 import h2dask
 from h2dask._runtime import cluster, handover, internals, placement, waiting
-from h2dask._runtime.field import Piece
+from h2dask._runtime.engine import Engine
+from h2dask._runtime.field import Piece, Shard
+from h2dask._runtime.graph import Graph
+from h2dask._runtime.records import Stage
 from h2dask._runtime.survey import survey
 
 N, KERNEL = 1 << 14, h2dask.kernels.Exponential(0.1)
@@ -287,6 +290,20 @@ def test_a_worker_that_retires_waits_for_a_newcomer_that_is_still_starting():
         until(lambda: last not in client.nthreads())
         A @ B[:4096]
         assert max(ledger.runs.values()) == 1
+
+
+def test_a_large_result_sets_out_before_its_readers_are_ready(client):
+    graph = Graph("build", Engine.choose(client))
+    here, there = (Shard(number, 0, 0, w) for number, w in enumerate(graph.engine.workers))
+    large = graph.add(Stage("large", 0), here, lambda _: np.ones(placement.SENT_AHEAD))
+    late = graph.add(Stage("late", 0), there, lambda _: Event("arrived").wait(120))
+    needs = graph.whole(large), graph.whole(late)
+    readers = [graph.add(Stage("read", 0, c), there, lambda _, x, y: y, *needs) for c in range(2)]
+    with ThreadPoolExecutor(1) as pool:
+        outcome = pool.submit(graph.run, fetch=readers)
+        until(lambda: large.key in client.has_what()[there.worker])
+        Event("arrived", client).set()
+        assert all(map(outcome.result().value, readers))
 
 
 def test_a_piece_can_move_while_a_task_is_reading_it():

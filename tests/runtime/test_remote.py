@@ -88,7 +88,13 @@ def test_a_matrix_of_remote_points_saves_loads_and_outlives_them(client, unfetch
     h2dask.save(there, tmp_path)
     local = there.to_local()
     assert type(local._data.tree.order) is type(local._matrix._data.nugget) is np.ndarray
-    for F in (there, local, pickle.loads(pickle.dumps(there)), h2dask.load(tmp_path)):
+    unfetched.setattr(inputs, "MANY", N)
+    loaded = h2dask.load(tmp_path, scheduler=client)
+    for F in (there, loaded):
+        pieces = F._matrix._data.exact.source.table.field.pieces
+        holders = client.who_has([piece.value for piece in pieces]).values()
+        assert sorted(map(list, holders)) == sorted([worker] for worker in client.nthreads())
+    for F in (there, local, pickle.loads(pickle.dumps(there)), h2dask.load(tmp_path), loaded):
         assert np.array_equal(F.solve(B), here.solve(B))
         assert np.array_equal(F._matrix @ B, here._matrix @ B)
 
