@@ -187,9 +187,10 @@ def test_a_worker_killed_midway_costs_time_only(mortal, answer, stage):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("stage", "everyone"), [("relay", False), ("eliminate", False), ("couple", True)]
+    ("stage", "everyone"), [("median", False), ("thin", False), ("couple", True)]
 )
-def test_points_and_vectors_on_the_workers_outlive_them(mortal, stage, everyone):
+def test_points_and_vectors_on_the_workers_outlive_them(mortal, stage, everyone, monkeypatch):
+    monkeypatch.setattr("h2dask._structure.subdomains._MOST_POINTS", 2000)
     expected = h2dask.solve(POINTS, KERNEL, B, nugget=0.1)
     killer, (points, b) = (
         Killer(mortal, stage, everyone),
@@ -212,6 +213,7 @@ def test_all_workers_killed_in_a_solve_and_one_between_solves(mortal, answer):
     (worker, *_) = mortal.who_has([victim])[victim.key]
     psutil.Process(mortal.run(os.getpid)[worker]).kill()
     assert np.array_equal(F.solve(B), answer)
+    until(lambda: len(mortal.nthreads().keys() - {worker}) == 2)  # a later one would get blocks
     until(lambda: sum(shares(mortal, F._data)) < 1.01)  # Dask drops the recovery's spare copies
     F.solve(B)  # which may assign the levels anew, among the copies that are left
     before = sent(mortal)
