@@ -2,6 +2,7 @@
 
 import ctypes
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -98,40 +99,26 @@ def array_start(_: Any, identity: Any) -> Any:
     return types.int64(types.int64), build
 
 
-@intrinsic
-def as_blas_ints(_: Any, start: Any) -> Any:
-    """The same memory as LAPACK's integers, which may take a whole word each."""
-    result = types.CPointer(_BLAS_INT)
-
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.bitcast(args[0], context.get_value_type(result))
-
-    return result(start), build
-
-
 def real_type(number: Any) -> Any:
     return number.underlying_float if isinstance(number, types.Complex) else number
 
 
-@intrinsic
-def as_reals(_: Any, start: Any) -> Any:
-    """The same memory as real numbers."""
-    result = types.CPointer(real_type(start.dtype))
+def _view(element: Callable[[Any], Any]) -> Any:
+    """The compiled function that gives the same memory with another type of element."""
 
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.bitcast(args[0], context.get_value_type(result))
+    def typer(_: Any, start: Any) -> Any:
+        result = types.CPointer(element(start.dtype))
 
-    return result(start), build
+        def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return builder.bitcast(args[0], context.get_value_type(result))
+
+        return result(start), build
+
+    return intrinsic(typer)
 
 
-@intrinsic
-def as_doubles(_: Any, start: Any) -> Any:
-    """The same memory as real numbers in double precision."""
-
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.bitcast(args[0], ir.DoubleType().as_pointer())
-
-    return types.CPointer(types.float64)(start), build
+as_reals, as_doubles = _view(real_type), _view(lambda _: types.float64)
+as_blas_ints = _view(lambda _: _BLAS_INT)  # LAPACK's integers may take a whole word each
 
 
 @intrinsic

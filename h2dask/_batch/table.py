@@ -50,10 +50,8 @@ def _row_range(words: Pointer, handles: Mat) -> tuple[int, int]:
     """The first row that these batches have, and the number from there to their last."""
     first, last = 1 << 62, -1
     for h in range(handles.cols):
-        index, count = (
-            at(words, array_start(column(handles, h)[_INDEX_AT])),
-            column(handles, h)[_LENGTH],
-        )
+        index = at(words, array_start(column(handles, h)[_INDEX_AT]))
+        count = column(handles, h)[_LENGTH]
         if count:
             first = min(first, index[ID] >> ROW_SHIFT)
             last = max(last, index[_ENTRY * (count - 1) + ID] >> ROW_SHIFT)

@@ -75,10 +75,8 @@ class Survey(NamedTuple):
 
     @property
     def trend(self) -> Array:
-        ones, slopes = (
-            np.ones((len(self.X), 1)),
-            (self.X - self.X.mean(axis=0)) / self.X.std(axis=0),
-        )
+        ones = np.ones((len(self.X), 1))
+        slopes = (self.X - self.X.mean(axis=0)) / self.X.std(axis=0)
         return np.hstack([ones, slopes]) if self.kernel == "thinplate" else ones
 
     def make(self, arguments: list[Any]) -> Kernel:

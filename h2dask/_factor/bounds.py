@@ -33,10 +33,8 @@ def _sums(near: Array, sizes: Array, ordinals: Array, span: int) -> tuple[int, i
     start = _sizes_only(sizes, span)
     height = diagonal = blocks = entries = 0
     for ordinal in ordinals:
-        size, neighbors = (
-            cluster_size(start, cluster_of(ordinal)),
-            integers(pointer(near), cluster_of(ordinal)),
-        )
+        size = cluster_size(start, cluster_of(ordinal))
+        neighbors = integers(pointer(near), cluster_of(ordinal))
         height, diagonal, blocks = height + size, diagonal + size * size, blocks + neighbors.rows
         for p in range(neighbors.rows):
             entries += size * cluster_size(start, cluster_of(neighbors.start[p]))

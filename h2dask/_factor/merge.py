@@ -150,11 +150,9 @@ _NEIGHBOR, _PART, _LEFT, _NEXT, _LINK = range(5)  # the words of a link, and the
 
 @inner
 def _chain_terms(work: Work, inputs: MergeInputs, start: Start, i: int, heads: Pointer) -> _Terms:
-    near, reach, own = (
-        integers(inputs.near, i),
-        integers(inputs.reach, i),
-        integers(inputs.layouts, i),
-    )
+    near = integers(inputs.near, i)
+    reach = integers(inputs.reach, i)
+    own = integers(inputs.layouts, i)
     width, count, mirror = 0, 0, start.sides - 1 - start.side
     for q in range(near.rows):
         width += get(work, inputs.panels, cluster_of(near.start[q]), 0).rows
@@ -242,10 +240,8 @@ def _room(reach: Array, layouts: Array, clusters: Array, sizes: Array) -> tuple[
     blocks = entries = 0
     for q in range(len(clusters)):
         others = integers(pointer(reach), clusters[q])
-        sizes[q], blocks = (
-            skeleton_size(integers(pointer(layouts), clusters[q])),
-            blocks + others.rows,
-        )
+        sizes[q] = skeleton_size(integers(pointer(layouts), clusters[q]))
+        blocks = blocks + others.rows
         for p in range(others.rows):
             entries += sizes[q] * skeleton_size(integers(pointer(layouts), others.start[p]))
     return blocks, entries

@@ -47,10 +47,8 @@ class Pivots(NamedTuple):
 
 @inner
 def redundant_block(work: Work, diagonal: Mat, redundant: Mat) -> Mat:
-    half, block = (
-        scratch(work, diagonal.rows, redundant.cols),
-        scratch(work, redundant.cols, redundant.cols),
-    )
+    half = scratch(work, diagonal.rows, redundant.cols)
+    block = scratch(work, redundant.cols, redundant.cols)
     gemm(work, 1.0, diagonal, redundant, 0.0, half)
     gemm_tn(work, 1.0, redundant, half, 0.0, block)
     return block
@@ -85,10 +83,8 @@ def definite_pivots(work: Work, diagonal: Mat, q: Mat, k: int, transform: Mat) -
 @inner
 def eigenvectors(work: Work, diagonal: Mat, redundant: Mat) -> Spectrum:
     block = redundant_block(work, diagonal, redundant)
-    values, directions = (
-        take(work, work.real, block.rows),
-        scratch(work, redundant.rows, block.cols),
-    )
+    values = take(work, work.real, block.rows)
+    directions = scratch(work, redundant.rows, block.cols)
     eigh(work, block, values)
     gemm(work, 1.0, redundant, block, 0.0, directions)
     return Spectrum(directions, values)

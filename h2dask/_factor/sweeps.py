@@ -75,10 +75,8 @@ def _tables(factor: Factor, *, y: Batches, outside: Batches, between: Batches) -
 @inner
 def _blocks(work: Work, tables: _Tables, i: int, side: int, sides: int) -> tuple[Mat, Mat]:
     """The transform of this side, and the panel of the other."""
-    transforms, panels = (
-        get(work, pointer(tables.transforms), i, 0),
-        get(work, pointer(tables.panels), i, 0),
-    )
+    transforms = get(work, pointer(tables.transforms), i, 0)
+    panels = get(work, pointer(tables.panels), i, 0)
     return side_of(transforms, side, sides), side_of(panels, sides - 1 - side, sides)
 
 

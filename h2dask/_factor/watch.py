@@ -30,10 +30,8 @@ class Watch(NamedTuple):
 
     @classmethod
     def of(cls, matrix: H2Data, threshold: float, dtype: np.dtype, engine: Engine) -> "Watch":
-        costs, budget = (
-            CostModel.of(matrix.partition, matrix.sides),
-            Budget("the factorization", free_memory(engine)),
-        )
+        costs = CostModel.of(matrix.partition, matrix.sides)
+        budget = Budget("the factorization", free_memory(engine))
         return cls(costs, costs.skeletons(_ranks_at(matrix, threshold)), dtype.itemsize, budget)
 
     @property

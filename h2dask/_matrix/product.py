@@ -261,11 +261,9 @@ def _down(
 
 def _collected(workspace: Workspace, step: _Step, clusters: Array, sizes: Array) -> Blocks:
     entries, dtype = int(sizes.sum()), step.x[0].data.dtype
-    out, first, span = (
-        Room(len(sizes), entries).writer(step.x),
-        clusters.item(0),
-        len(sizes) // len(clusters),
-    )
+    out = Room(len(sizes), entries).writer(step.x)
+    first = clusters.item(0)
+    span = len(sizes) // len(clusters)
     # The sums grow with the vectors, so scratch would stay large. No rank exceeds its members'.
     room = np.empty(entries * step.x[0].rows.item(0), dtype)
     workspace.call(_down, dtype, tables(step, dtype), first, native(sizes), span, room, out.state)

@@ -227,3 +227,20 @@ def test_the_workspace_grows_and_meters():
     assert run(HUGE, np.float64, normal(1, 1), workspace=workspace)[-1].size == 0
     run(NN, np.float64, normal(3, 4), normal(4, 5), normal(3, 5), workspace=workspace)
     assert workspace.meter[Phase.MULTIPLY, 1:].tolist() == [2 * 3 * 4 * 5, 8 * (12 + 20 + 15)]
+
+
+@compiled
+def _complex_products(state, like, a, b, out):
+    work, (k, m), n = begin(state, like), a.shape, len(b)
+    left, right = mat.block_in(a, 0, m, k), mat.block_in(b, 0, k, n)
+    linalg.gemm(work, 2.0, left, right, 0.0, mat.block_in(out, 0, m, n))
+    linalg.gemm_nt(work, -1.0, left, mat.transposed(work, right), 1.0, mat.block_in(out, 0, m, n))
+    linalg.gemm_tn(work, 1.0, mat.transposed(work, left), right, 1.0, mat.block_in(out, 0, m, n))
+
+
+def test_complex_products():
+    for m, k, n in (1, 3, 2), (2, 2, 2), (3, 7, 5), (17, 40, 13), (70, 600, 9):
+        a, b = (normal(rows, 2 * k).view(complex) for rows in (m, n))
+        out = np.full((n, m), np.nan, complex)
+        Workspace().call(_complex_products, complex, a.T.copy(), b, out)
+        assert_close(out, 2 * b @ a.T, complex)
