@@ -52,7 +52,19 @@ def test_the_tree_is_that_of_one_thread(points, workers):
     found = Geometry.of(inputs.spread_out(points, planned(workers)), 32, None, metric)
     for part in (lambda g: g.tree.order, lambda g: g.points, lambda g: g.coordinates):
         assert np.array_equal(part(found), part(expected))
-    np.testing.assert_equal([*map(vars, found.boxes)], [*map(vars, expected.boxes)])
+    for each in (found, Geometry.around(found.partition, found.coordinates)):
+        np.testing.assert_equal([*map(vars, each.boxes)], [*map(vars, expected.boxes)])
+
+
+@pytest.mark.parametrize("seconds", [1e-6, 1e-3])
+def test_threads_may_cut_the_tree_above_its_subdomains_or_below(monkeypatch, seconds):
+    points = _RNG.random((4000, 2))
+    monkeypatch.setattr("h2dask._build.tree._SECONDS_PER_SPLIT", seconds)
+    found, expected = (
+        Geometry.of(points, 32, None, engine=e)
+        for e in (Engine(dask.local.get_sync, None, 64), None)
+    )
+    assert np.array_equal(found.tree.order, expected.tree.order)
 
 
 def built(points, engine):
