@@ -79,7 +79,6 @@ def _in_words(name: str, problem: Problem, plan: BuildPlan | FactorPlan) -> str:
 
 
 def _factoring(problem: Problem, tol: float | None, free: float) -> _Price:
-    problem = problem.for_every_body() if tol is None else problem
     build, costs = plans.plan_build(problem, tol, _DOUBLE, free), problem.costs
     factor = FactorPlan(problem.scales.threshold(tol, FACTOR_RATIO, _DOUBLE), _DOUBLE)
     probe = problem.probe(build.threshold)
@@ -151,6 +150,7 @@ def forecast(
     if tol is not None and rtol is not None:
         raise ValueError("`tol` is for a factorization and `rtol` for `solve`; pass one of them")
     problem = Problem.of_kernel(kernel_geometry(points, kernel), kernel, nugget)
+    problem = problem.for_every_body() if tol is None and rtol is None else problem
     free, n = free_memory(engine), len(points)
     work, entries, plan = (
         _factoring(problem, tol, free) if rtol is None else _solving(problem, rtol, free)
@@ -160,5 +160,6 @@ def forecast(
     if engine.client is not None:  # what does not fit there would spill, and take far longer
         free = room_on(engine.client).memory
     result = Forecast(float(work + n * SECONDS_PER_POINT), int(nbytes), free)
-    object.__setattr__(result, "_plan", plan)  # as it is frozen
+    spectrum = f"spectrum: norm {problem.scales.norm:.1e}, s {problem.scales.smallest:.1e}"
+    object.__setattr__(result, "_plan", (spectrum, *plan))  # as it is frozen
     return result

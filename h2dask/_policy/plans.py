@@ -64,10 +64,10 @@ def plan_factor(scales: Scales, threshold: float, dtype: np.dtype, augment: int 
     return FactorPlan(threshold, dtype, weight, augment)
 
 
-def _may_fill(problem: Problem, free: float) -> bool:
+def _may_fill(problem: Problem, free: float, share: float = 1.0) -> bool:
     """Whether a job could come near to this much memory, so that a probe is worth its time."""
     copies = (problem.source.sides * (1 + problem.source.is_complex)) ** 2  # ranks grow with them
-    return problem.costs.partition.near_entries * copies * _MOST_BYTES_PER_NEAR_ENTRY > free
+    return problem.costs.partition.near_entries * copies * share * _MOST_BYTES_PER_NEAR_ENTRY > free
 
 
 def prefers_storing(problem: Problem, tol: float | None) -> bool:
@@ -136,7 +136,7 @@ def first_preconditioner(problem: Problem, columns: int, free: float) -> float:
     """The threshold at which a solve factors first, for so many right-hand sides in all."""
     scales, costs = problem.scales, problem.costs
     threshold = thresholds.preconditioner_threshold(scales, costs, columns)
-    if problem.source.is_smooth and not _may_fill(problem, free / _LOOSE_SHARE):
+    if problem.source.is_smooth and not _may_fill(problem, free, _LOOSE_SHARE):
         return threshold
     ranks_at = problem.probe(threshold).ranks
     return thresholds.loosened(threshold, scales, costs, ranks_at, columns, free)

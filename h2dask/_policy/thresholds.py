@@ -5,10 +5,22 @@ about that much, and a residual by that much times ‖x‖. So thresholds follow
 a random b, the small end of the spectrum, and not the norm.
 
     from_kernel and factorize   4e-5 s and 1.4e-4 s, so that one sweep keeps the promise
-    solve's preconditioner      0.06 s, or 0.15 s in a volume; see `preconditioner_threshold`
+    solve's preconditioner      0.055 s for one right-hand side, or 0.14 s in a volume
+    its build                   half of that
     solve's product             0.45 rtol ‖b‖ / ‖x‖, with x from the first sweep
 
-Each result is then measured, and a `Tightening` says when that calls for a lower threshold.
+s is estimated from the eigenvalues of a dozen diagonal blocks, over one of the margins below. Each
+result is then measured, and a `Tightening` says when that calls for a lower threshold.
+
+`print(forecast(...))` shows these for any job. For a default `solve` on 100,000 random points in
+the unit square, with Exponential(0.1) and a nugget of 0.01:
+
+    spectrum: norm 4.9e+03, s 1.8e-02
+    preconditioner: threshold 9.6e-04 (2e-07 of the norm), float64
+    product: threshold 7.9e-09 (2e-12 of the norm), float64
+
+That preconditioner would bear single precision, but takes only 0.4 GB, too little to pay for it.
+The product's figure takes ‖x‖ = ‖b‖ / s; the true s is 2.6e-02, and a smooth b has a smaller x yet.
 """
 
 import math
@@ -51,9 +63,11 @@ KRYLOV_GOAL = 0.6  # of the residual allowed; the product's own error takes the 
 STALLED = 0.7  # a cycle of Krylov steps that leaves more of the residual than this has stalled
 DRIFT = 100  # roundings of a product, by which the steps' own residual may be off the true one
 SUMS_RATIO = 0.1  # of a potential's error, for one cluster; the errors of many clusters add up
+_MANY_COLUMNS = 16  # right-hand sides, whose steps cost about as much as the factor
 
 _WORTH_HALVING = 5e8  # bytes of a factor, above which single precision pays for compiling it
-_MOST_CONDITION = 1e8  # the norm over the threshold, up to which single precision preconditions
+_MOST_CONDITION = 1e8  # the norm over the threshold; the steps mend what rounding adds up to there
+_SINGLE_RANGE = 1e-13, 1e18  # of sizes whose squares neither vanish nor overflow in it
 
 
 class Tightening(NamedTuple):
@@ -139,9 +153,7 @@ class Scales(NamedTuple):
     norm: float
     smallest: float
     definite: bool | None = False  # True if known to be positive; None if only the leaves say so
-    margin: float = (
-        1.0  # by which `smallest` was lowered for eigenvalues near zero, or for single rows
-    )
+    margin: float = 1.0  # that part of its margins which a Krylov method can do without
     noise: Noise = Noise()
     has_units: bool = False  # whether its scaling evens out units; see `judged_scaling`
 
@@ -167,8 +179,9 @@ class Scales(NamedTuple):
 
 
 def preconditioner_precision(scales: Scales, entries: float, threshold: float) -> np.dtype:
-    """Single, if the factor is large and its threshold is above that precision's rounding."""
-    fits = threshold > 1e-13 and scales.norm < min(_MOST_CONDITION * threshold, 1e18)
+    """Single, if the factor's peak of so many entries is large, and its threshold allows that."""
+    least, most = _SINGLE_RANGE
+    fits = threshold > least and scales.norm < min(_MOST_CONDITION * threshold, most)
     return np.dtype(np.float32 if fits and 8 * entries > _WORTH_HALVING else np.float64)
 
 
@@ -179,12 +192,11 @@ def preconditioner_threshold(scales: Scales, costs: CostModel, columns: int) -> 
     loose, and looser in a volume, where it costs more. Many right-hand sides pay for a tighter one.
     """
     ratio = _LOOSE_RATIO * (_LOOSER if costs.partition.is_volume else 1)
-    ratio = max(ratio / (1 + columns / 16) ** 1.5, PROMISE)
+    ratio = max(ratio / (1 + columns / _MANY_COLUMNS) ** 1.5, PROMISE)
     threshold = scales.threshold(None, ratio * scales.margin, np.float64)
-    in_single, most = 1.01 * scales.norm / _MOST_CONDITION, _LOOSER**2 * threshold
-    if 8 * costs.partition.near_entries > _WORTH_HALVING and threshold < in_single < min(
-        most, _loosest(scales)
-    ):
+    in_single = 1.01 * scales.norm / _MOST_CONDITION
+    is_large = 8 * costs.partition.near_entries > _WORTH_HALVING  # no rank is known yet
+    if is_large and threshold < in_single < min(_LOOSER**2 * threshold, _loosest(scales)):
         return in_single  # half the memory is worth a step or two
     return threshold
 

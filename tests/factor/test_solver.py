@@ -108,6 +108,13 @@ def test_a_forecast_prints_the_plan_that_the_job_follows():
     assert f"preconditioner: threshold {loose.threshold:.1e}" in plan and "product" in plan
 
 
+def test_the_worked_example_of_the_thresholds_holds():
+    points = np.random.default_rng(0).random((100_000, 2))
+    plan = str(h2dask.forecast(points, kernels.Exponential(0.1), nugget=0.01, rtol=1e-6))
+    lines = [line.strip().split(", leaves")[0] for line in plan.splitlines()[1:]]
+    assert len(lines) == 3 and all(line in thresholds.__doc__ for line in lines)
+
+
 def test_the_probe_finds_the_rank_of_leaves_in_a_deep_tree():
     grid, depth = h2dask.gallery.problem("covariance-2d", 1 << 20).points, 14
     ranks = problem_of(grid, EXPONENTIAL, 0.01).probe(6e-9).ranks(6e-9, range(depth, depth + 1))
