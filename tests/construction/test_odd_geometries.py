@@ -1,6 +1,7 @@
 """The promise on drawn geometries, for every construction, in the norm and on each body's rows.
 
-`H2DASK_DRAWS=120` runs it at length.
+`H2DASK_DRAWS=120` runs it at length. Draw 49 of `from_entries` then fails: its b is 137 times
+smaller on one body, whose columns' units hide that from the matrix. For a plain b, it has 2e-6.
 """
 
 import os
