@@ -5,6 +5,7 @@ process of its own for its client and scheduler, so that its peak is its own. Th
 started as on other hosts, with their nannies beside them.
 """
 
+import logging
 import multiprocessing
 import subprocess
 import sys
@@ -48,7 +49,7 @@ def _resident() -> int:
 
 @contextmanager
 def _cluster(workers: int) -> Iterator[Client]:
-    with Client(n_workers=0, **LOOPBACK) as client:
+    with Client(n_workers=0, silence_logs=logging.ERROR, **LOOPBACK) as client:
         options = f"--nworkers {workers} --nthreads 1 --memory-limit 0 --host 127.0.0.1"
         options += " --no-dashboard --dashboard-address 127.0.0.1:0 --death-timeout 60"
         command = sys.executable, "-m", "dask", "worker", client.scheduler.address, *options.split()
