@@ -63,10 +63,8 @@ class Geometry:
 
     def with_larger_leaves(self) -> "Geometry":
         """The same tree without its last level."""
-        whole, tree = (
-            self.partition,
-            replace(self.tree, leaf_offsets=self.tree.leaf_offsets[::2].copy()),
-        )
+        whole = self.partition
+        tree = replace(self.tree, leaf_offsets=self.tree.leaf_offsets[::2].copy())
         partition = Partition(tree, whole.near[:-1], whole.far[:-1])
         return replace(self, boxes=self.boxes[:-1], partition=partition)
 

@@ -44,11 +44,9 @@ def find_noise(geometry: Geometry, source: Source) -> Noise:
         for other in by_distance[[min(len(starts) // 2, 200), -1]]:
             block = source.block(starts[own] + np.arange(size), starts[other] + np.arange(size))
             values = np.linalg.svd(block, compute_uv=False)
-            half, late, typical = (
-                values[size // 2],
-                values[3 * size // 4],
-                np.linalg.norm(values) / size,
-            )
+            half = values[size // 2]
+            late = values[3 * size // 4]
+            typical = np.linalg.norm(values) / size
             noise, tried = late / _AT_THREE_QUARTERS / math.sqrt(size), tried + bool(typical)
             is_flat = half * _AT_THREE_QUARTERS < _FLAT * _AT_HALF * late
             if is_flat and 100 * np.finfo(float).eps * typical < noise < _MOST * typical:

@@ -2,6 +2,9 @@
 
 from dataclasses import replace
 
+import numpy as np
+
+from h2dask._build.bodies import small_bodies
 from h2dask._build.geometry import Geometry
 from h2dask._build.problem import Problem
 from h2dask._matrix.data import H2Data
@@ -33,6 +36,7 @@ def finer_matrix(
     exact = matrix.exact
     assert exact is not None and exact.coordinates is not None
     geometry = Geometry.around(matrix.partition, exact.coordinates)
+    geometry = replace(geometry, landmarks=np.array(small_bodies(exact.coordinates), np.int64))
     problem = Problem(geometry, exact.source, exact.nugget, scales)
     store = False if matrix.on_demand or (exact.source.is_compiled and not to_factor) else None
     try:

@@ -121,10 +121,8 @@ class DividedLevel(Level):
             return self.joins.inputs(color, lefts=lefts)
         schedule, read, both = self.schedule, self.graph.read, np.union1d(givers, own)
         common = np.intersect1d(schedule.earlier.union(givers), schedule.near.union(own))
-        holders, members = (
-            children(both[both <= own[-1]], schedule.span),
-            children(own, schedule.span),
-        )
+        holders = children(both[both <= own[-1]], schedule.span)
+        members = children(own, schedule.span)
         return self.graph.record(
             ColorInputs,
             near=read(self.lists, "near", shard),

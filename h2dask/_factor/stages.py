@@ -183,10 +183,8 @@ class Level:
         }
 
     def _strengths(self, shard: Shard, clusters: Array) -> Argument:
-        batches, factor = (
-            self.graph.read(self.bases, "strengths", shard, clusters),
-            self.whole.plan.far_field_weight,
-        )
+        batches = self.graph.read(self.bases, "strengths", shard, clusters)
+        factor = self.whole.plan.far_field_weight
         return batches if factor == 1 else self.graph.record(_times, batches=batches, factor=factor)
 
     def add_factor(self) -> StoredLevel:
@@ -225,10 +223,8 @@ class Level:
 
     def _merge_shards(self) -> list[Shard]:
         """A row has only the blocks from its diagonal on, so the first rows are the most work."""
-        weights, count = (
-            self.schedule.near.upper_paths() + _PAIR * self.reach.lengths,
-            self.schedule.count,
-        )
+        weights = self.schedule.near.upper_paths() + _PAIR * self.reach.lengths
+        count = self.schedule.count
         # It is one stage with the work of many colors. One thread keeps the colors' shards, whose
         # blocks are then freed sooner.
         if not self.graph.engine.remote and self.graph.engine.threads > 1:

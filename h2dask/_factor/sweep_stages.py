@@ -81,12 +81,8 @@ class SweepLevel:
         return self.graph.read(field, part, shard, rows, halo=False)
 
     def apply_forward(self, step: Step, b_hat: Field) -> None:
-        level, schedule, shard, clusters = (
-            self.level,
-            self.level.schedule,
-            step.shard,
-            step.clusters,
-        )
+        level, schedule = self.level, self.level.schedule
+        shard, clusters = step.shard, step.clusters
         self.graph.add(
             Stage("forward", schedule.level, step.color),
             shard,

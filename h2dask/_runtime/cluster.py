@@ -89,10 +89,8 @@ class _Submission:
             return None
         parts = []
         for start in range(0, len(data), _MESSAGE):
-            part, chunk = (
-                (f"upload-{self._token}", len(self._assignments)),
-                data[start : start + _MESSAGE],
-            )
+            part = (f"upload-{self._token}", len(self._assignments))
+            chunk = data[start : start + _MESSAGE]
             self._assignments[part] = self._assignments.get(key)
             self._send(part, DataNode(part, chunk), len(chunk))
             parts.append(TaskRef(part))

@@ -30,8 +30,8 @@ from h2dask._runtime.task import perform
 _FUSED = ("solve", "matvec")  # the kinds whose steps are on vectors
 _RESTING = ("build", "factor", "load")  # the kinds whose results are held for long
 _LIGHT_ROWS, _LIGHT_WIDE_ROWS = 256, 16  # clusters whose vectors travel faster than they are cut
-_AWAITED, _HALO = 1, 2  # priorities: a halo must not wait for its worker's next long task
 _LIGHT_BYTES = 1 << 16  # where their size is known
+_AWAITED, _HALO = 1, 2  # priorities: a halo must not wait for its worker's next long task
 
 
 def _listed(*values: Any) -> list[Any]:
@@ -330,14 +330,8 @@ class Graph:
         fused = Fusion(steps, keep, fetch, self.engine.room)
         holders = list(dict.fromkeys(fused.holders.values()))
         assignments = self._assignments | fused.assignments
-        plan = Plan(
-            fused.tasks,
-            self._inputs,
-            assignments,
-            dict.fromkeys(fused.outboxes, _HALO),
-            keep,
-            holders,
-        )
+        priorities = dict.fromkeys(fused.outboxes, _HALO)
+        plan = Plan(fused.tasks, self._inputs, assignments, priorities, keep, holders)
         held, values = execute(self.engine, plan)
         results = {key: value for each in values for key, value in each.items()}
         return held, [results[key] for key in fetch]

@@ -153,11 +153,9 @@ class Content:
         covering = bounds[0] == 0 and bounds[-1] == 1 << level and (np.diff(bounds) > 0).all()
         require(covering, f"the segments of {name}.{level} do not cover the level")
         for s, (start, stop) in enumerate(pairwise(bounds)):
-            first, last, array = (
-                max(start, shard.start),
-                min(stop, shard.stop),
-                f"{name}.{level}.{s}",
-            )
+            first = max(start, shard.start)
+            last = min(stop, shard.stop)
+            array = f"{name}.{level}.{s}"
             if first < last:
                 entry, entries = self.arrays[array], shapes.between(start, stop).entries
                 require(entry["shape"] == [entries], f"{array} does not fit the structure")

@@ -193,10 +193,8 @@ def load_matrix(content: Content, description: dict[str, Any]) -> H2Data:
         possible = (ranks[level] >= 0) & (ranks[level] <= basis_rows(partition, ranks, level))
         require(possible.all(), f"level {level} has impossible ranks")
     tree, exact = partition.tree, load_exact(content, description["kernel"], partition.tree)
-    has_strengths, on_demand = (
-        bool(description.get("strengths")),
-        bool(description.get("on_demand")),
-    )
+    has_strengths = bool(description.get("strengths"))
+    on_demand = bool(description.get("on_demand"))
     require(not on_demand or (exact and has_strengths), "it has neither its blocks nor a kernel")
     parts = basis_parts(has_strengths, on_demand)
     sides, scaling = load_sides(content, description, tree)
