@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
+import dask
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
@@ -18,6 +19,7 @@ from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Field, Shard
 from h2dask._runtime.graph import Graph
 from h2dask._runtime.halos import distinct
+from h2dask._runtime.placement import ASSIGNED
 from h2dask._runtime.waiting import check_alive, wait_for
 
 Value = TypeVar("Value")
@@ -116,13 +118,15 @@ class RemoteArray(NDArrayOperatorsMixin):
         check_alive(self.field.futures)
         numbers, at = np.unique(self.field.owner[self.layout.block(starts)], return_index=True)
         own = zip(numbers, np.split(starts, at[1:]), np.split(stops, at[1:]), strict=True)
-        calls: Any = [
-            (self.field.pieces[number].value, self.layout, *ends) for number, *ends in own
-        ]
+        calls: Any = [(self.field.pieces[number], self.layout, *ends) for number, *ends in own]
         if (client := self.engine.client) is None:
-            return np.concatenate([_pick(*call) for call in calls])
+            return np.concatenate([_pick(piece.value, *rest) for piece, *rest in calls])
         wait_for(client, self.field.futures)
-        futures = [client.submit(_pick, *call, pure=False) for call in calls]
+        futures = []
+        for piece, *rest in calls:  # an idle worker must not steal one, and its piece with it
+            beside: Any = {"workers": piece.worker, "allow_other_workers": bool(piece.worker)}
+            with dask.annotate(**{ASSIGNED: piece.worker}):
+                futures.append(client.submit(_pick, piece.value, *rest, pure=False, **beside))
         wait_for(client, futures)
         return np.concatenate(client.gather(futures))
 
