@@ -24,6 +24,7 @@ from h2dask._runtime.waiting import check_alive, check_running, wait_for
 
 # The seconds for which a task on threads holds the GIL: to be wired, scheduled and set up.
 _THREAD_OVERHEAD = 0.0004
+_SHARDS_PER_THREAD = 4  # at most, to even out the threads, and only while the overhead is slight
 # Seconds of work that pay for a task on a cluster, and the most that keep Ctrl-C prompt here.
 _CLUSTER_GRAIN, _LONGEST_TASK = 0.05, 0.25
 _MAPPED_PER_THREAD = 150e6  # bytes of address space: a stack, a heap, a workspace, BLAS's buffer
@@ -145,8 +146,10 @@ class Engine:
     def _on_threads(self, seconds: float) -> float:
         """How many tasks a stage of this much work should have. Threads pay their overhead in turn,
         so p tasks take seconds / p + p * overhead. That is least at the root below."""
+        spare = min(_SHARDS_PER_THREAD * self.threads, seconds / (200 * _THREAD_OVERHEAD))
         paying = math.sqrt(seconds / _THREAD_OVERHEAD / 2)  # halved, since callers round up to 2**k
-        return max(min(paying, self.threads), seconds / _LONGEST_TASK, 1)
+        useful = min(paying, max(self.threads, spare)) if self.threads > 1 else 1
+        return max(useful, seconds / _LONGEST_TASK, 1)
 
     def with_share(self, share: float) -> "Engine":
         """For cutting a stage that runs beside others, and has this share of their work. Twice
