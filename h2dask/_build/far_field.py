@@ -5,6 +5,7 @@ that leaves it enough to choose from. So a task on a cluster holds few distant p
 known beforehand which.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,12 @@ _NOTHING = np.empty(0, np.int64)
 
 class TooFewPoints(LookupError):
     """A sample has outgrown the representatives that its task holds."""
+
+
+def ancestors(level: int, start: int, stop: int) -> tuple[Array, Array]:
+    """Where a run's ancestors start and stop, on each level from the root to its own."""
+    ups = np.arange(level, -1, -1)
+    return start >> ups, (stop - 1 >> ups) + 1
 
 
 class FlatFarField(NamedTuple):
@@ -47,29 +54,37 @@ class FlatFarField(NamedTuple):
 
     @classmethod
     def lists(cls, geometry: Geometry, level: int, start: int, stop: int) -> "FlatFarField":
-        """Without any points."""
-        ups, n, far = np.arange(level, -1, -1), geometry.tree.size, geometry.far_field
-        starts, stops = start >> ups, (stop - 1 >> ups) + 1
-
-        def flat(levels: tuple[Lists, ...]) -> tuple[Array, Array]:
-            ends = [x.offsets[a : b + 1] for x, a, b in zip(levels, starts, stops, strict=False)]
-            members = [x.members[e[0] : e[-1]] for x, e in zip(levels, ends, strict=False)]
-            lengths = np.concatenate([e[1:] - e[:-1] for e in ends])
-            return prefix_sum(lengths), np.concatenate(members)
-
-        firsts, (offsets, outer) = prefix_sum(stops - starts)[:-1], flat(far.outer)
-        skipped = prefix_sum([len(x.members) for x in far.outer[:level]]) - offsets[firsts]
-        skipped += [x.offsets[a] for x, a in zip(far.outer, starts, strict=False)]
-        counts = np.array([n, strides(n)[-1], len(geometry.landmarks), False])
-        return cls(
-            firsts - starts, *flat(far.ring), offsets, outer, skipped, counts, geometry.landmarks
+        """Without any members or points."""
+        n, far, (starts, stops) = (
+            geometry.tree.size,
+            geometry.far_field,
+            ancestors(level, start, stop),
         )
+
+        def offsets(levels: tuple[Lists, ...]) -> Array:
+            ends = (x.offsets[a : b + 1] for x, a, b in zip(levels, starts, stops, strict=False))
+            return prefix_sum(np.concatenate([e[1:] - e[:-1] for e in ends]))
+
+        firsts, ring, outer = prefix_sum(stops - starts)[:-1], offsets(far.ring), offsets(far.outer)
+        skipped = prefix_sum([x.total for x in far.outer[:level]]) - outer[firsts]
+        skipped += [x.offsets[a] for x, a in zip(far.outer, starts, strict=False)]
+        counts, marks = (
+            np.array([n, strides(n)[-1], len(geometry.landmarks), False]),
+            geometry.landmarks,
+        )
+        return cls(firsts - starts, ring, _NOTHING, outer, _NOTHING, skipped, counts, marks)
+
+    def with_members(self, *members: Array) -> "FlatFarField":
+        """With each level's members of the rings, and then each level's of the outer lists."""
+        rings, outer = members[: len(self.nodes)], members[len(self.nodes) :]
+        return self._replace(ring=np.concatenate(rings), outer=np.concatenate(outer))
 
     @classmethod
     def of(cls, geometry: Geometry) -> "FlatFarField":
         """For all clusters, and a source that has all points."""
-        tree = geometry.tree
+        tree, far = geometry.tree, geometry.far_field
         lists = cls.lists(geometry, tree.depth, 0, 1 << tree.depth)
+        lists = lists.with_members(*(each.members for each in (*far.ring, *far.outer)))
         lists.counts[IS_WHOLE] = True
         return lists._replace(
             landmark_points=geometry.landmarks,
@@ -94,7 +109,9 @@ class Representatives(NamedTuple):
     shift: int  # of the tier in a key
 
     @classmethod
-    def of(cls, far: FlatFarField, start: int, budget: float) -> "Representatives":
+    def of(
+        cls, far: FlatFarField, outer: Sequence[Lists], start: int, budget: float
+    ) -> "Representatives":
         """For clusters from number `start` on, whose samples keep within this budget."""
         n, lengths, shift = far.counts[SIZE], np.diff(far.outer_offsets), len(far.nodes)
         firsts = far.nodes + (start >> np.arange(shift - 1, -1, -1))
@@ -103,9 +120,11 @@ class Representatives(NamedTuple):
         pooled = budget * FALL**ups * np.where(ups < LISTS_WITH_SPARES, SPARE, 1)
         choice = np.maximum(2 * pooled / np.maximum(lengths, 1), LEAST_CHOICE)
         tiers = steps[1:].searchsorted((n >> levels) / choice, "right")
-        codes, seen = tiers << shift | 1 << levels, np.zeros(len(steps) << shift, bool)
-        seen[np.repeat(codes, lengths) + far.outer] = True
-        return cls(codes, seen.nonzero()[0], shift)
+        codes, keys = tiers << shift | 1 << levels, [_NOTHING]
+        for code in np.unique(codes[lengths > 0]):
+            level = levels[(lists := np.flatnonzero(codes == code))[0]]
+            keys.append(code + outer[level].union(lists - far.nodes[level]))
+        return cls(codes, np.concatenate(keys), shift)
 
     def _spans(self, n: int) -> tuple[Array, Array]:
         """Where each key's rows start and stop, if tier t were to start at t * (n + 1)."""

@@ -7,13 +7,20 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from h2dask._batch.blocks import Array
+from h2dask._build.spread_partition import far_field_of, partition_on
 from h2dask._build.spread_tree import boxes_of, table_of, views_of
 from h2dask._build.tree import tree_on
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.remote import RemoteArray
-from h2dask._structure.farfield import FarField, split_far_field
+from h2dask._structure.farfield import FarField
 from h2dask._structure.partition import Partition, dual_traversal
 from h2dask._structure.tree import Boxes, Tree, all_levels, in_metric, tree_depth
+
+
+def _partition(points: Array, tree: Tree, boxes: list[Boxes], eta: float | None) -> Partition:
+    if isinstance(points, RemoteArray):
+        return partition_on(points.engine, tree, boxes, eta)
+    return dual_traversal(tree, boxes, eta)
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +53,9 @@ class Geometry:
             tree, boxes = tree_on(engine, coordinates, leaf_size)
             plain, points = coordinates is points, points.take(tree.order, 0)
             coordinates = points if plain else coordinates.take(tree.order, 0)
-        joined = None if correction is None else correction[tree.order][:, tree.order].nonzero()
+        if correction is None:
+            return cls(points, coordinates, boxes, _partition(points, tree, boxes, eta))
+        joined = correction[tree.order][:, tree.order].nonzero()
         return cls(points, coordinates, boxes, dual_traversal(tree, boxes, eta, joined))
 
     @classmethod
@@ -59,7 +68,7 @@ class Geometry:
         return cls(coordinates, coordinates, boxes, partition)
 
     def with_eta(self, eta: float) -> "Geometry":
-        return replace(self, partition=dual_traversal(self.tree, self.boxes, eta))
+        return replace(self, partition=_partition(self.points, self.tree, self.boxes, eta))
 
     def with_larger_leaves(self) -> "Geometry":
         """The same tree without its last level."""
@@ -74,4 +83,4 @@ class Geometry:
 
     @cached_property
     def far_field(self) -> FarField:
-        return split_far_field(self.partition, self.boxes)
+        return far_field_of(self.partition, self.boxes)

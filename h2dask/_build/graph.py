@@ -81,7 +81,7 @@ def skeleton_stages(
         if below is not None and may_not_fit:
             judge = partial(check, level + 1)
             scales, part = watched(graph, level + 1, below, part, judge), "watched"
-        read = min(len(ring.members), 2 * oversampling.ring * len(ring))
+        read = min(ring.total, 2 * oversampling.ring * len(ring))
         read += (16 * oversampling.outer + 8) * len(ring)
         entries = read * wiring.partition.typical_size(level) ** 2
         entries *= _WITH_DECOMPOSING if graph.engine.remote else 1

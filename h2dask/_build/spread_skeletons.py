@@ -10,7 +10,7 @@ import numpy as np
 
 from h2dask._batch.blocks import Array, Blocks, Bundle
 from h2dask._batch.workspace import Workspace
-from h2dask._build.far_field import FlatFarField, Representatives
+from h2dask._build.far_field import FlatFarField, Representatives, ancestors
 from h2dask._build.geometry import Geometry
 from h2dask._build.sample import Below
 from h2dask._build.skeleton import skeletonize
@@ -21,6 +21,7 @@ from h2dask._runtime.arguments import Argument
 from h2dask._runtime.field import Field, Shard
 from h2dask._runtime.graph import Graph
 from h2dask._runtime.remote import RemoteArray, rows_bundle
+from h2dask._runtime.spread_lists import members_of
 from h2dask._structure.subdomains import strides
 
 _PIECE = 1 << 16  # rows of a tier; so few travel whole
@@ -88,13 +89,21 @@ class HeldPoints:
     def inputs(self, level: int, shard: Shard, sites: Argument) -> dict[str, Argument]:
         """`sites` are those of the children, in a shard and its rings."""
         spread, graph, tree = self._spread, self._spread.graph, self._geometry.tree
+        far = self._geometry.far_field
         if level == tree.depth:
-            own, offsets = spread.leaves(tree, self._geometry.far_field.ring[level], shard)
+            own, offsets = spread.leaves(tree, far.ring[level], shard)
         else:
             own, none = graph.record(rows_of_sites, sites), np.empty(0, np.int64)
             offsets = graph.record(leaf_offsets, 1 << tree.depth, none, none)
         lists = FlatFarField.lists(self._geometry, level, shard.start, shard.stop)
-        representatives = Representatives.of(lists, shard.start, self._budget)
+        members = (
+            members_of(graph, each, shard, start, stop)
+            for kind in (far.ring, far.outer)
+            for each, start, stop in zip(
+                kind, *ancestors(level, shard.start, shard.stop), strict=False
+            )
+        )
+        representatives = Representatives.of(lists, far.outer, shard.start, self._budget)
         tiers, starts, stops = representatives.runs(tree.size)
         distant = (
             self._tiers[t].read(graph, shard, starts[tiers == t], stops[tiers == t], halo=not t)
@@ -103,7 +112,7 @@ class HeldPoints:
         return {
             "bare": graph.constant(spread.source.bare),
             "rows": graph.record(_rows, own, self._landmarks, *distant),
-            "lists": graph.constant(lists, shard.worker),
+            "lists": graph.record(FlatFarField.with_members, lists, *members),
             "representatives": representatives,
             "offsets": offsets,
         }

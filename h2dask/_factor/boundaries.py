@@ -1,5 +1,7 @@
 """A shard's boundary, which other workers wait for, apart from its interior."""
 
+from itertools import groupby
+
 import numpy as np
 
 from h2dask._batch.blocks import Array
@@ -14,15 +16,14 @@ def boundaries_and_interiors(
 ) -> list[tuple[Shard, dict[int, Array]]]:
     """The parts that have a task for each color, with their clusters by color.
 
-    A boundary has the clusters with a later neighbor on another worker. It is done first, and
+    A boundary has the clusters with a neighbor on another worker. It is done first, and
     travels while the interior is worked on.
     """
-    workers = {worker: number for number, worker in enumerate({shard.worker for shard in shards})}
     is_boundary = np.zeros(schedule.count, bool)
-    if len(workers) > 1:
-        owners = np.repeat([workers[s.worker] for s in shards], [s.stop - s.start for s in shards])
-        i, j = schedule.later.pairs()
-        is_boundary[i[owners[i] != owners[j]]] = True
+    for _, (first, *others) in groupby(shards, lambda shard: shard.worker):
+        start, stop = first.start, [first, *others][-1].stop
+        around = schedule.near.union(np.arange(start, stop))
+        is_boundary[around[(around < start) | (around >= stop)]] = True
     parts: list[tuple[Shard, dict[int, Array]]] = []
     for shard in shards:
         boundary = is_boundary[shard.start : shard.stop]

@@ -13,7 +13,7 @@ from h2dask._runtime.arguments import Argument
 from h2dask._runtime.field import Field, Piece, Shard
 from h2dask._runtime.records import Stage
 from h2dask._structure.lists import children
-from h2dask._structure.schedule import Fill, Schedule
+from h2dask._structure.schedule import Pattern, Schedule
 
 _UNDIVIDED = 0.25  # of a cluster's work in its color
 _MORE_STEPS = 3  # in sequence, for each color
@@ -26,9 +26,9 @@ def pays_to_divide(whole: Factoring, schedule: Schedule) -> bool:
     return schedule.count > 1 and saved > _MORE_STEPS * engine.step_seconds(schedule.count)
 
 
-def level_of(whole: Factoring, schedule: Schedule, fill: Fill, start: Start) -> Level:
+def level_of(whole: Factoring, schedule: Schedule, pattern: Pattern, start: Start) -> Level:
     return (DividedLevel if pays_to_divide(whole, schedule) else Level)(
-        whole, schedule, fill, start
+        whole, schedule, pattern, start
     )
 
 
@@ -125,7 +125,7 @@ class DividedLevel(Level):
         members = children(own, schedule.span)
         return self.graph.record(
             ColorInputs,
-            near=read(self.lists, "near", shard),
+            near=self.listed("near", shard),
             sizes=self.sizes(shard, both),
             start=read(self.start.blocks, "blocks", shard, holders, touching=members),
             layouts=read(self.done, "layouts", shard, common),
@@ -141,7 +141,7 @@ class DividedLevel(Level):
             earlier = schedule.earlier.union(shard.clusters)
             inputs = self.graph.record(
                 ColorInputs,
-                near=read(self.lists, "near", shard),
+                near=self.listed("near", shard),
                 sizes=self.sizes(shard, schedule.near.union(shard.clusters)),
                 layouts=read(
                     self.factor, "layouts", shard, np.concatenate([earlier, shard.clusters])

@@ -98,14 +98,14 @@ class Factoring:
         return 0.0 if schedule.level < tree.depth else tree.size / schedule.count
 
     def seconds(self, schedule: Schedule) -> float:
-        degree = len(schedule.near.members) / schedule.count
+        degree = schedule.near.total / schedule.count
         numbers = self.matrix.sides * (2 if self.dtype.kind == "c" else 1)
         flops = numbers**1.5 * self._size(schedule) ** 3 * (degree**2 / 8 + 2 * degree + 16)
         return schedule.count * (flops * SECONDS_PER_FLOP + 2e-5)
 
     def shards(self, schedule: Schedule, share: float) -> list[Shard]:
         """The shards of a stage that has this share of a level's work."""
-        entries = self._size(schedule) ** 2 * (schedule.count + len(schedule.near.members) / 2)
+        entries = self._size(schedule) ** 2 * (schedule.count + schedule.near.total / 2)
         nbytes = entries * self.dtype.itemsize * self.matrix.sides
         engine = self.graph.engine.narrowed(schedule.count)
         return engine.shards(schedule.count, share * self.seconds(schedule), nbytes)

@@ -18,6 +18,7 @@ from h2dask._factor.factoring import IN_COLORS, Factoring, Start, StoredLevel
 from h2dask._factor.gather import ColorInputs
 from h2dask._factor.joins import Joins
 from h2dask._factor.merge import FarBlocks, MergeInputs, merge
+from h2dask._factor.patterns import level_lists
 from h2dask._matrix.algebra.supply import Stored
 from h2dask._matrix.entries import Evaluated
 from h2dask._matrix.memory import watched
@@ -26,8 +27,9 @@ from h2dask._runtime.engine import by_worker
 from h2dask._runtime.field import Field, Piece, Shard, by_weight
 from h2dask._runtime.graph import bundled
 from h2dask._runtime.records import Stage
-from h2dask._structure.lists import Lists, children
-from h2dask._structure.schedule import Fill, Schedule
+from h2dask._runtime.spread_lists import SpreadLists, pairs_of, part_of
+from h2dask._structure.lists import children
+from h2dask._structure.schedule import Pattern, Schedule
 
 _PAIR = 3  # Schur terms that cost as much as projecting a block
 _WORTH_JOINING = 4  # shards
@@ -49,15 +51,14 @@ class Level:
 
     eliminating = "eliminate"  # the stage that leaves the panels
 
-    def __init__(self, whole: Factoring, schedule: Schedule, fill: Fill, start: Start) -> None:
+    def __init__(
+        self, whole: Factoring, schedule: Schedule, pattern: Pattern, start: Start
+    ) -> None:
         shards = whole.shards(schedule, 1 / schedule.color_count)
-        self.whole, self.graph, self.schedule, self.fill = whole, whole.graph, schedule, fill
+        self.whole, self.graph, self.schedule, self.pattern = whole, whole.graph, schedule, pattern
         self.start, self.shards, self.bases = start, shards, whole.bases.get(schedule.level)
-        self.far = whole.matrix.partition.far[schedule.level].upper()
-        self.reach = Lists.joined(schedule.near.upper(), fill.pairs.upper(), self.far)
-        self.started = Lists.joined(schedule.near, fill.inherited)  # may have blocks from the start
         self._settled: dict[int, dict[str, Argument]] = {}
-        self.lists = Field.of(schedule.count, [(s.clusters, self._lists(s)) for s in shards])
+        self.lists = self._lists(shards)
         self.settings = Settings(
             clusters=schedule.count,
             span=schedule.span,
@@ -84,14 +85,21 @@ class Level:
         first = self.graph.record(ColorInputs, **self._before_any_color(whole, whole.clusters))
         return Joins(self.graph, self.schedule, first, self.done, self.whole.dtype)
 
-    def _lists(self, shard: Shard) -> Piece:
-        lists = Bundle(
-            near=self.schedule.in_order(self.schedule.near, shard.clusters),
-            inherited=self.fill.inherited.blocks(shard.clusters),
-            far=self.far.blocks(shard.clusters),
-            reach=self.reach.blocks(shard.clusters),
-        )
-        return self.graph.given(lists, shard.worker)
+    def _lists(self, shards: list[Shard]) -> Field:
+        """The lists that these shards read, unless the workers have them already."""
+        schedule, pattern = self.schedule, self.pattern
+        if isinstance(pattern.reach, SpreadLists):
+            return pattern.reach.field
+
+        def piece(shard: Shard) -> Piece:
+            lists = level_lists(schedule, pattern, shard.clusters).items()
+            parts = {part_of(kind, schedule.level): batch for kind, batch in lists}
+            return self.graph.given(Bundle(**parts), shard.worker)
+
+        return Field.of(schedule.count, [(shard.clusters, piece(shard)) for shard in shards])
+
+    def listed(self, kind: str, shard: Shard, lists: Field | None = None) -> Argument:
+        return self.graph.read(lists or self.lists, part_of(kind, self.schedule.level), shard)
 
     def skeletonize_color(self, color: int) -> None:
         for shard, by_color in self.colors:
@@ -151,7 +159,7 @@ class Level:
         if self.joins:
             return self.joins.inputs(color, **prepared)
         schedule, read = self.schedule, self.graph.read
-        earlier = schedule.earlier.union(clusters)
+        earlier = schedule.near.union(clusters)
         earlier = earlier[schedule.colors[earlier] < color]
         if shard.number not in self._settled:
             own = np.sort(np.concatenate([*self.colors[shard.number][1].values()]))
@@ -168,12 +176,12 @@ class Level:
     def _before_any_color(self, shard: Shard, clusters: Array) -> dict[str, Argument]:
         """The inputs that all colors of a shard have in common."""
         schedule, start, read = self.schedule, self.start, self.graph.read
-        around, members = self.started.union(clusters), children(clusters, schedule.span)
+        around, members = self.pattern.started.union(clusters), children(clusters, schedule.span)
         holders = children(around[around <= clusters[-1]], schedule.span)
         evaluated = self.bases if self.whole.matrix.on_demand else None
         return {
-            "near": read(self.lists, "near", shard),
-            "inherited": read(self.lists, "inherited", shard),
+            "near": self.listed("near", shard),
+            "inherited": self.listed("inherited", shard),
             "sizes": self.sizes(shard, around),
             "start": read(start.blocks, "blocks", shard, holders, touching=members),
             "maps": read(start.maps if self.bases else None, "maps", shard, members),
@@ -223,7 +231,7 @@ class Level:
 
     def _merge_shards(self) -> list[Shard]:
         """A row has only the blocks from its diagonal on, so the first rows are the most work."""
-        weights = self.schedule.near.upper_paths() + _PAIR * self.reach.lengths
+        weights = self.schedule.near.upper_paths() + _PAIR * self.pattern.reach.lengths
         count = self.schedule.count
         # It is one stage with the work of many colors. One thread keeps the colors' shards, whose
         # blocks are then freed sooner.
@@ -233,20 +241,18 @@ class Level:
         loads = np.add.reduceat(weights, starts)
         is_heavy = self.whole.seconds(self.schedule) > count * _WORTH_MOVING
         is_uneven = loads.max() > _UNEVEN * loads.mean()
-        return by_weight(self.shards, weights) if is_heavy and is_uneven else self.shards
+        if not (is_heavy and is_uneven):
+            return self.shards
+        return by_weight(self.shards, weights, self.schedule.near.per_subdomain)
 
     def _merge_inputs(self, shard: Shard) -> Argument:
         schedule, start, read, own = self.schedule, self.start, self.graph.read, shard.clusters
-        near, reach = schedule.near.union(own), self.reach.union(own)
-        lists = self.lists
-        if self.graph.engine.remote and shard not in self.shards:
-            lists = Field.of(schedule.count, [(own, self._lists(shard))])
-        started = self.started.union(own)
+        near, reach = schedule.near.union(own), self.pattern.reach.union(own)
+        is_moved = self.graph.engine.remote and shard not in self.shards
+        lists, started = self._lists([shard]) if is_moved else None, self.pattern.started.union(own)
         return self.graph.record(
             MergeInputs,
-            near=read(lists, "near", shard),
-            far=read(lists, "far", shard),
-            reach=read(lists, "reach", shard),
+            **{kind: self.listed(kind, shard, lists) for kind in ("near", "far", "reach")},
             sizes=self.sizes(shard, reach),
             start=read(start.blocks, "blocks", shard, children(own, schedule.span)),
             layouts=read(self.factor, "layouts", shard, np.concatenate([near, reach])),
@@ -259,7 +265,7 @@ class Level:
         if self.bases is None:
             return None
         graph, matrix = self.graph, self.whole.matrix
-        around = self.far.union(shard.clusters, with_own=True)
+        around = self.pattern.far.union(shard.clusters, with_own=True)
         if matrix.on_demand:
             held, bases = matrix.source_in(graph), matrix.bases[self.schedule.level]
             skeletons = graph.read(bases, held.part, shard, around)
@@ -271,6 +277,6 @@ class Level:
             FarBlocks,
             supply=supply,
             level=self.schedule.level,
-            pairs=graph.constant(self.far.pairs(shard.clusters), shard.worker),
+            pairs=pairs_of(graph, self.pattern.far, shard),
             maps=graph.read(self.rest, part, shard, around),
         )

@@ -106,7 +106,7 @@ class SweepLevel:
                 "clusters": shard.clusters,
                 "skeleton_sizes": level.skeleton_sizes[shard.clusters],
                 "layouts": self.graph.read(level.field, "layouts", shard),
-                "terms": self._vectors(self.y, "terms", shard, around(schedule.later, shard)),
+                "terms": self._vectors(self.y, "terms", shard, around(schedule.near, shard)),
             }
 
         return stage_of(
@@ -139,8 +139,10 @@ class Sweep:
         self.levels: list[SweepLevel] = []
         sizes = factor.tree.sizes(factor.tree.depth)
         cuts = _cut_levels(factor, self.graph.engine, columns)
-        for level, shards in zip(factor.levels, cuts, strict=True):
-            steps = steps_of(level.schedule, shards)
+        every = steps_of(
+            {x.schedule: shards for x, shards in zip(factor.levels, cuts, strict=True)}
+        )
+        for level, shards, steps in zip(factor.levels, cuts, every, strict=True):
             self.levels.append(
                 SweepLevel(self.graph, level, shards, steps, sizes, side, factor.sides)
             )

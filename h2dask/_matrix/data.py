@@ -118,7 +118,8 @@ class H2Data(WithFormerNames):
     def fields(self) -> list[Field]:
         table = getattr(self.exact and self.exact.source, "table", None)
         source = self.source if table is None else table.field
-        return self._blocks if source is None else [*self._blocks, source]
+        lists = getattr(self.partition.near[-1], "field", None)
+        return [*self._blocks, *(field for field in (source, lists) if field is not None)]
 
     @property
     def nbytes(self) -> int:

@@ -256,7 +256,7 @@ class H2Matrix(LinearOperator):
             mean = data.ranks[level].mean() if level in data.ranks else 0
             lines.append(
                 f"{level:5}{facts.clusters:10}{facts.sparsity_constant:10}{facts.colors:8}"
-                f"{len(data.partition.far[level].members) // 2:11}{mean:11.1f}{facts.max_rank:10}"
+                f"{data.partition.far[level].total // 2:11}{mean:11.1f}{facts.max_rank:10}"
             )
         return "\n".join(lines)
 

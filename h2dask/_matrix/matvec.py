@@ -4,8 +4,6 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
-import numpy as np
-
 from h2dask._batch.blocks import Array
 from h2dask._matrix import product
 from h2dask._matrix.data import H2Data
@@ -19,6 +17,7 @@ from h2dask._runtime.field import Field, Shard, by_weight
 from h2dask._runtime.graph import Graph
 from h2dask._runtime.records import Stage
 from h2dask._runtime.remote import is_uniform
+from h2dask._runtime.spread_lists import pairs_of
 from h2dask._structure.lists import Lists, children
 
 
@@ -73,9 +72,11 @@ def _with_nugget(y: Array, nugget: Array, x: Array) -> Array:
 
 def _terms_room(pairs: Lists, sizes: Array, shard: Shard) -> product.Room:
     """A term for each of a shard's clusters, and one for each of its pairs."""
-    takers = pairs.members[pairs.offsets[shard.start] : pairs.offsets[shard.stop]]
-    entries = sizes[shard.start : shard.stop].sum() + sizes[takers].sum()
-    return product.Room(shard.stop - shard.start + len(takers), int(entries))
+    start, stop = shard.start, shard.stop
+    blocks = stop - start + pairs.offsets[stop] - pairs.offsets[start]
+    return product.Room(
+        int(blocks), int(sizes[start:stop].sum()) + pairs.sum_over(sizes, start, stop)
+    )
 
 
 @dataclass(frozen=True)
@@ -93,8 +94,7 @@ class _Stages:
         if blocks is not None:
             return sweep_seconds(blocks.nbytes, self.columns)
         assert self.data.exact is not None
-        i, j = pairs.pairs()
-        entries = self.data.sides * int(sizes[i] @ sizes[j])
+        entries = self.data.sides * int(pairs.lengths @ sizes**2)
         seconds = entries * self.data.exact.source.seconds_per_entry
         return seconds + sweep_seconds(8 * entries, self.columns)
 
@@ -109,9 +109,8 @@ class _Stages:
         engine = self.graph.engine.with_share(seconds / (seconds + self._near_seconds or 1))
         if blocks is not None:
             return engine.follow(blocks, seconds)
-        i, j = pairs.pairs()  # a row has the blocks from its diagonal on
-        entries = np.bincount(i, sizes[i] * sizes[j], len(sizes))
-        return by_weight(engine.shards(len(sizes), seconds), entries + 1)
+        entries = pairs.lengths * sizes**2  # a row has the blocks from its diagonal on
+        return by_weight(engine.shards(len(sizes), seconds), entries + 1, pairs.per_subdomain)
 
     def near(self, pairs: Lists, shards: list[Shard], x: Field) -> Field:
         tree = self.data.partition.tree
@@ -158,7 +157,7 @@ class _Stages:
                 "source": source,
                 "points": points,
                 "x": read(part),
-                "pairs": self.graph.constant(pairs.pairs(shard.clusters), shard.worker),
+                "pairs": pairs_of(self.graph, pairs, shard),
                 "clusters": shard.clusters,
                 "room": _terms_room(pairs, sizes, shard),
             }
@@ -210,7 +209,7 @@ class _Stages:
     def sum(self, near: Field, above: Field | None) -> Field:
         partition, shards = self.data.partition, near.shards()
         if not self.graph.engine.remote:  # workers keep to where their terms are
-            terms = partition.near[-1].members.size * partition.tree.size / len(near.owner) / 2
+            terms = partition.near[-1].total * partition.tree.size / len(near.owner) / 2
             shards = self.graph.engine.follow(near, sweep_seconds(80 * terms, self.columns))
         sizes = partition.tree.sizes(partition.tree.depth)
 

@@ -17,6 +17,7 @@ from h2dask._runtime.field import Field, Shard
 from h2dask._runtime.graph import Graph
 from h2dask._runtime.records import Stage
 from h2dask._runtime.remote import is_uniform, read_run
+from h2dask._runtime.spread_lists import pairs_of
 from h2dask._structure.partition import Partition
 
 SECONDS_PER_ENTRY = 3e-9
@@ -51,7 +52,7 @@ def near_stage(wiring: Wiring, nugget: Array, readers: Sequence[Shard] = ()) -> 
         ends = tree.leaf_offsets[[shard.start, shard.stop]]
         source, offsets = wiring.source.at_leaves(tree, upper, shard)
         return {
-            "pairs": graph.constant(upper.pairs(shard.clusters), shard.worker),
+            "pairs": pairs_of(graph, upper, shard),
             "nugget": nugget[0].item() if uniform else read_run(graph, nugget, shard, ends),
             "source": source,
             "offsets": offsets,
@@ -71,7 +72,7 @@ def coupling_stage(wiring: Wiring, level: int, skeletons: Field) -> Field:
         rows, held = around(upper, shard), wiring.source
         source, points = held.at_skeletons(graph.read(skeletons, held.part, shard, rows))
         return {
-            "pairs": graph.constant(upper.pairs(shard.clusters), shard.worker),
+            "pairs": pairs_of(graph, upper, shard),
             "source": source,
             "skeletons": points,
             "weights": graph.read(skeletons, "weights", shard, rows),

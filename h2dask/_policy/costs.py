@@ -47,7 +47,9 @@ class _Step(NamedTuple):
 class CostModel:
     """A partition and its entries in a few numbers. Sizes are in entries, not bytes."""
 
-    partition: Partition
+    size: int
+    near_entries: int
+    is_volume: bool
     levels: tuple[_Level, ...]  # from the leaves up to the first without a far field
     sides: int
     seconds_per_entry: float
@@ -61,11 +63,8 @@ class CostModel:
             _Level(level, partition.near[level].lengths.mean(), partition.far[level].lengths.mean())
             for level in range(partition.tree.depth, partition.top - 2, -1)
         )
-        return cls(partition, tuple(levels), sides, seconds_per_entry, is_smooth)
-
-    @property
-    def size(self) -> int:
-        return self.partition.tree.size
+        shape = partition.tree.size, partition.near_entries, partition.is_volume
+        return cls(*shape, tuple(levels), sides, seconds_per_entry, is_smooth)
 
     @property
     def leaf_size(self) -> float:

@@ -67,12 +67,12 @@ def plan_factor(scales: Scales, threshold: float, dtype: np.dtype, augment: int 
 def _may_fill(problem: Problem, free: float, share: float = 1.0) -> bool:
     """Whether a job could come near to this much memory, so that a probe is worth its time."""
     copies = (problem.source.sides * (1 + problem.source.is_complex)) ** 2  # ranks grow with them
-    return problem.costs.partition.near_entries * copies * share * _MOST_BYTES_PER_NEAR_ENTRY > free
+    return problem.costs.near_entries * copies * share * _MOST_BYTES_PER_NEAR_ENTRY > free
 
 
 def prefers_storing(problem: Problem, tol: float | None) -> bool:
     """A matrix without a `tol` is there to be factored, and is multiplied by little."""
-    is_large = problem.costs.partition.near_entries > _WORTH_STORING
+    is_large = problem.costs.near_entries > _WORTH_STORING
     return not (tol is None and problem.source.is_compiled and is_large)
 
 
@@ -92,7 +92,7 @@ def _oversampling(problem: Problem) -> Oversampling:
         return sampling.SMOOTH
     # A sample can miss the few entries that are left of a kernel that dies away, and only a
     # volume's rings are so large that they are thinned all the same.
-    ring = sampling.SMOOTH.ring if problem.costs.partition.is_volume else np.inf
+    ring = sampling.SMOOTH.ring if problem.costs.is_volume else np.inf
     return sampling.SMOOTH._replace(ring=ring, outer=2.0)
 
 
@@ -167,13 +167,13 @@ def plan_product(
     problem: Problem, threshold: float, columns: int, free: float, *, is_first: bool = True
 ) -> ProductPlan:
     """A solve's product. The first of a smooth kernel needs no check but the solution's own."""
-    if problem.costs.partition.is_volume and problem.source.is_compiled:
+    if problem.costs.is_volume and problem.source.is_compiled:
         with suppress(ValueError):  # it would be too wide
             problem = problem.with_eta(_PRODUCT_ETA)
     if prefers_pairwise(problem, threshold, columns, free):
         return ProductPlan(problem, None)
-    while problem.costs.partition.basis_levels and 2 * problem.costs.leaf_size <= _LARGEST_LEAF:
-        leaves = range(depth := problem.costs.partition.tree.depth, depth + 1)
+    while len(problem.costs.levels) > 1 and 2 * problem.costs.leaf_size <= _LARGEST_LEAF:
+        leaves = range(depth := problem.costs.levels[0].number, depth + 1)
         if (
             problem.probe(threshold).ranks(threshold, leaves)[depth]
             < _BARELY * problem.costs.leaf_size
@@ -196,10 +196,7 @@ def prefers_pairwise(problem: Problem, threshold: float, columns: int, free: flo
     costs, exact = problem.costs, pairwise_seconds(problem, threshold, columns)
     if exact < INSTANT:
         return True
-    if (
-        problem.source.is_smooth
-        and costs.size**2 > _SURELY_COMPRESSES * costs.partition.near_entries
-    ):
+    if problem.source.is_smooth and costs.size**2 > _SURELY_COMPRESSES * costs.near_entries:
         return False
     ranks = problem.probe(threshold).ranks(threshold)
     return exact < costs.hierarchical_seconds(ranks, columns) or 8 * costs.bases(ranks) > free

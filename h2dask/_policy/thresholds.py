@@ -191,11 +191,11 @@ def preconditioner_threshold(scales: Scales, costs: CostModel, columns: int) -> 
     A factor's cost falls steeply with its threshold, while the Krylov steps hardly rise. So it is
     loose, and looser in a volume, where it costs more. Many right-hand sides pay for a tighter one.
     """
-    ratio = _LOOSE_RATIO * (_LOOSER if costs.partition.is_volume else 1)
+    ratio = _LOOSE_RATIO * (_LOOSER if costs.is_volume else 1)
     ratio = max(ratio / (1 + columns / _MANY_COLUMNS) ** 1.5, PROMISE)
     threshold = scales.threshold(None, ratio * scales.margin, np.float64)
     in_single = 1.01 * scales.norm / _MOST_CONDITION
-    is_large = 8 * costs.partition.near_entries > _WORTH_HALVING  # no rank is known yet
+    is_large = 8 * costs.near_entries > _WORTH_HALVING  # no rank is known yet
     if is_large and threshold < in_single < min(_LOOSER**2 * threshold, _loosest(scales)):
         return in_single  # half the memory is worth a step or two
     return threshold

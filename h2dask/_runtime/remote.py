@@ -5,6 +5,7 @@ NumPy array, which is then fetched. So forgetting one costs memory, and nothing 
 """
 
 import dataclasses
+import operator
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
@@ -20,6 +21,7 @@ from h2dask._runtime.field import Field, Shard
 from h2dask._runtime.graph import Graph
 from h2dask._runtime.halos import distinct
 from h2dask._runtime.placement import ASSIGNED
+from h2dask._runtime.spread_lists import SpreadLists
 from h2dask._runtime.waiting import check_alive, wait_for
 
 Value = TypeVar("Value")
@@ -174,10 +176,13 @@ def read_run(graph: Graph, array: Array, shard: Shard, ends: Sequence[int] | Arr
 
 
 def fetched(value: Value) -> Value:
-    """An array, or one of our records, with NumPy's arrays in the place of remote ones."""
+    """A value, or one of our records, with all its arrays and lists in this process."""
     record: Any = value
-    if isinstance(value, RemoteArray):
+    if isinstance(value, RemoteArray | SpreadLists):
         return record.fetched
+    if type(value) is tuple:
+        items: Any = tuple(map(fetched, record))
+        return value if all(map(operator.is_, items, record)) else items
     if not type(value).__module__.startswith("h2dask."):
         return value
     is_dataclass = dataclasses.is_dataclass(value)

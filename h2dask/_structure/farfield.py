@@ -1,11 +1,12 @@
 """Each cluster's whole far field, split into a ring that is read in full and a rest to sample."""
 
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from h2dask._batch.blocks import Array
 from h2dask._structure.lists import Lists, child_pairs
-from h2dask._structure.partition import Partition
 from h2dask._structure.tree import Boxes
 
 _RING_GAP = 0.75  # of the cluster's diameter
@@ -24,22 +25,29 @@ class FarField:
     outer: tuple[Lists, ...]
 
 
-def split_far_field(partition: Partition, boxes: list[Boxes]) -> FarField:
-    """O(n): only the children of a parent's ring are looked at again."""
-    ring, outer = [], []
-    i = j = np.zeros(0, np.int64)
-    for level, far in enumerate(partition.far):
+def split_rings(
+    levels: Iterable[Lists], boxes: Sequence[Boxes], i: Array, j: Array
+) -> Iterator[tuple[Lists, Lists]]:
+    """The ring and the outer lists for each level's far lists, from the rings of the level above.
+
+    O(n): only the children of a parent's ring are looked at again.
+    """
+    for far, level in zip(levels, boxes, strict=False):
         own_i, own_j = far.pairs()
         i, j = child_pairs(i, j)
         i, j = np.concatenate([own_i, i]), np.concatenate([own_j, j])
-        gaps = boxes[level].gaps(i, j)
+        gaps = level.gaps(i, j)
         nearest = np.full(len(far), np.inf)
         np.minimum.at(nearest, i, gaps)
         # Strict inequalities, or a heap of repeated sites would all be in each other's rings.
-        reach = np.maximum(_RING_GAP * boxes[level].diameters, _NEAREST_SLACK * nearest)
+        reach = np.maximum(_RING_GAP * level.diameters, _NEAREST_SLACK * nearest)
         close = gaps < reach[i]
         close[: len(own_i)] = True
-        outer.append(Lists.from_pairs(len(far), i[~close], j[~close]))
+        outer = Lists.from_pairs(len(far), i[~close], j[~close])
         i, j = i[close], j[close]
-        ring.append(Lists.from_pairs(len(far), i, j))
-    return FarField(tuple(ring), tuple(outer))
+        yield Lists.from_pairs(len(far), i, j), outer
+
+
+def split_far_field(far: Sequence[Lists], boxes: Sequence[Boxes]) -> FarField:
+    none = np.zeros(0, np.int64)
+    return FarField(*zip(*split_rings(far, boxes, none, none), strict=True))

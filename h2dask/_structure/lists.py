@@ -1,6 +1,7 @@
 """A list of clusters for each cluster."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -9,13 +10,14 @@ from h2dask._batch.blocks import (
     COLUMN_MASK,
     ROW_SHIFT,
     Array,
+    Batches,
     Blocks,
     block_ids,
     native,
     prefix_sum,
     runs,
 )
-from h2dask._batch.jit import brief
+from h2dask._batch.jit import brief, compiled
 
 
 @brief
@@ -57,6 +59,19 @@ class Lists:
     def lengths(self) -> Array:
         return np.diff(self.offsets)
 
+    @property
+    def total(self) -> int:
+        return int(self.offsets[-1])
+
+    @property
+    def per_subdomain(self) -> int:
+        """How many clusters in a row `union` cannot tell apart."""
+        return 1
+
+    def sum_over(self, sizes: Array, start: int, stop: int) -> int:
+        """The sum of the sizes of all members, in the lists of a run of clusters."""
+        return int(sizes[self.members[self.offsets[start] : self.offsets[stop]]].sum())
+
     def pairs(self, clusters: Array | None = None) -> tuple[Array, Array]:
         """Each (i, j) with j in the list of i, for all i or for those in `clusters`."""
         if clusters is None:
@@ -77,8 +92,17 @@ class Lists:
 
     def upper(self) -> "Lists":
         """The pairs with i ≤ j, which are those that a symmetric matrix stores."""
+        return self._upper
+
+    @cached_property
+    def _upper(self) -> "Lists":
         i, j = self.pairs()
         return self.where(i <= j)
+
+    @cached_property
+    def colors(self) -> Array:
+        """For symmetric lists, a color for each cluster that none in its list has."""
+        return first_fit(self, np.zeros(len(self), np.int64))
 
     def upper_paths(self) -> Array:
         """For each i of symmetric lists, the number of paths i, c, j with j ≥ i."""
@@ -94,6 +118,30 @@ class Lists:
     def to_sparse(self) -> csr_array:
         ones = np.ones(len(self.members), bool)
         return csr_array((ones, self.members, self.offsets), shape=(len(self), len(self)))
+
+
+@compiled
+def _first_fit(offsets: Array, members: Array, colors: Array, taken_for: Array) -> None:
+    for i in range(len(colors)):
+        for p in range(offsets[i], offsets[i + 1]):
+            if members[p] < i:
+                taken_for[colors[members[p]]] = i
+        while taken_for[colors[i]] == i:
+            colors[i] += 1
+
+
+def first_fit(near: Lists, colors: Array) -> Array:
+    """Raise each cluster's color in turn to the first that no earlier neighbor has, in place. The
+    tree's order colors a grid regularly."""
+    taken_for = np.full(len(near) + colors.max() + 1, -1)
+    _first_fit(native(near.offsets, np.int64), native(near.members, np.int32), colors, taken_for)
+    return colors
+
+
+def pairs_in(batches: Batches) -> tuple[Array, Array]:
+    """The pairs of lists that were made into `blocks`."""
+    i = np.concatenate([batch.i.repeat(batch.rows) for batch in batches])
+    return i, np.concatenate([batch.data for batch in batches])
 
 
 def children(clusters: Array, span: int = 2) -> Array:

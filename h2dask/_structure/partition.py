@@ -1,12 +1,12 @@
 """The block partition: which pairs of clusters are near, and which are far."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from h2dask._batch.blocks import COLUMN_MASK, ROW_SHIFT, Array, block_ids, native
-from h2dask._batch.jit import compiled
+from h2dask._batch.blocks import COLUMN_MASK, ROW_SHIFT, Array, block_ids
 from h2dask._structure.lists import Lists, child_pairs
 from h2dask._structure.tree import Boxes, Tree
 
@@ -30,7 +30,7 @@ class Partition:
     @property
     def top(self) -> int:
         """The first level with a far pair; one past the leaves if there is none."""
-        return next((i for i, far in enumerate(self.far) if len(far.members)), len(self.far))
+        return next((i for i, far in enumerate(self.far) if far.total), len(self.far))
 
     @property
     def basis_levels(self) -> range:
@@ -52,32 +52,12 @@ class Partition:
 
     @cached_property
     def near_entries(self) -> int:
-        """Entries of the dense leaf blocks, both triangles."""
-        sizes = self.tree.sizes(self.tree.depth)
-        i, j = self.near[-1].pairs()
-        return int(sizes[i] @ sizes[j])
+        """Entries of the dense leaf blocks, both triangles, as if neighbors were of one size."""
+        return int(self.near[-1].lengths @ self.tree.sizes(self.tree.depth) ** 2)
 
-    @cached_property
+    @property
     def colors(self) -> tuple[Array, ...]:
-        return tuple(map(color, self.near))
-
-
-@compiled
-def _first_fit(offsets: Array, members: Array, colors: Array, taken_for: Array) -> None:
-    for i in range(len(colors)):
-        for p in range(offsets[i], offsets[i + 1]):
-            if members[p] < i:
-                taken_for[colors[members[p]]] = i
-        while taken_for[colors[i]] == i:
-            colors[i] += 1
-
-
-def color(near: Lists) -> Array:
-    """For each cluster in turn, the first color that no neighbor has. The tree's order colors a
-    grid regularly."""
-    colors, taken_for = np.zeros(len(near), np.int64), np.full(len(near) + 1, -1)
-    _first_fit(native(near.offsets, np.int64), native(near.members, np.int32), colors, taken_for)
-    return colors
+        return tuple(near.colors for near in self.near)
 
 
 def admissible(boxes: Boxes, i: Array, j: Array, eta: float) -> Array:
@@ -86,42 +66,64 @@ def admissible(boxes: Boxes, i: Array, j: Array, eta: float) -> Array:
     return (i != j) & ((diameters[i] + diameters[j]) / 2 <= eta * boxes.center_distances(i, j))
 
 
+def split_pairs(
+    boxes: Sequence[Boxes], i: Array, j: Array, eta: float | None, ties: Array | None = None
+) -> Iterator[tuple[Lists, Lists]]:
+    """The near and the far lists of each level of `boxes`, from the pairs to judge on the first.
+
+    The pairs of leaves whose ids are `ties` stay near. Without an `eta`, so do clusters above the
+    leaves that all but touch.
+    """
+    for up, level in zip(reversed(range(len(boxes))), boxes, strict=True):
+        is_far, count = admissible(level, i, j, eta or _ETA), len(level.low)
+        if eta is None and up:
+            diameters = level.diameters
+            is_far &= level.gaps(i, j) >= _LEAST_GAP * (diameters[i] + diameters[j]) / 2
+        if ties is not None:
+            tied = block_ids(ties >> ROW_SHIFT + up, (ties & COLUMN_MASK) >> up)
+            is_far &= ~np.isin(block_ids(i, j), tied)
+        far = Lists.from_pairs(count, i[is_far], j[is_far])
+        i, j = i[~is_far], j[~is_far]
+        yield Lists.from_pairs(count, i, j), far
+        if up:
+            i, j = child_pairs(i, j)
+
+
+def check_compresses(
+    pairs: int, level: int, *, size: int, depth: int, dimension: int, has_ties: bool = False
+) -> None:
+    """Later levels cannot shed neighbors, so these near pairs bound the leaves' in good time."""
+    if (per_row := pairs * size / 2 ** (level + depth)) > MOST_NEAR_PER_ROW:
+        raise ValueError(
+            f"this problem will not compress: each of the {size:,} points in {dimension} "
+            f"dimensions would be stored densely against about {per_row:,.0f} others or more. "
+            "h2dask suits points that fill up to 3 or 4 dimensions; project them onto fewer, use "
+            "fewer points, raise `eta`, or lower `leaf_size`"
+            + (". Each entry of `correction` adds a dense block too" * has_ties)
+        )
+
+
 def dual_traversal(
-    tree: Tree, boxes: list[Boxes], eta: float | None, joined: tuple[Array, Array] | None = None
+    tree: Tree,
+    boxes: list[Boxes],
+    eta: float | None,
+    joined: tuple[Array, Array] | None = None,
+    enough: float = np.inf,
 ) -> Partition:
     """Split near pairs level by level until they are admissible or are leaves. O(n).
 
-    Pairs of positions that are `joined` stay near, however far apart they lie. Without an `eta`,
-    so do clusters above the leaves that all but touch.
+    Pairs of positions that are `joined` stay near, however far apart they lie. It stops early at
+    the level `enough`, or else at the first one below that with a far pair.
     """
-    near, far, ties = [], [], np.zeros(0, np.int64)
-    if joined is not None:
+    nears, fars, ties, root = [], [], None, np.zeros(1, np.int64)
+    if joined is not None and len(joined[0]):
         a, b = (np.searchsorted(tree.leaf_offsets, side, "right") - 1 for side in joined)
         ties = np.union1d(block_ids(a, b), block_ids(b, a))
-    i = j = np.zeros(1, np.int64)
-    for level in range(tree.depth + 1):
-        is_far = admissible(boxes[level], i, j, eta or _ETA)
-        if eta is None and level < tree.depth:
-            diameters = boxes[level].diameters
-            is_far &= boxes[level].gaps(i, j) >= _LEAST_GAP * (diameters[i] + diameters[j]) / 2
-        if len(ties):
-            up = tree.depth - level
-            tied = block_ids(ties >> ROW_SHIFT + up, (ties & COLUMN_MASK) >> up)
-            is_far &= ~np.isin(block_ids(i, j), tied)
-        far.append(Lists.from_pairs(1 << level, i[is_far], j[is_far]))
-        i, j = i[~is_far], j[~is_far]
-        near.append(Lists.from_pairs(1 << level, i, j))
-        # Later levels cannot shed neighbors, so this bounds the leaves' rows in good time.
-        per_row = len(i) * tree.size / 2 ** (level + tree.depth)
-        if per_row > MOST_NEAR_PER_ROW:
-            raise ValueError(
-                f"this problem will not compress: each of the {tree.size:,} points in "
-                f"{boxes[0].low.shape[1]} dimensions would be stored densely against about "
-                f"{per_row:,.0f} others or more. h2dask suits points that fill up to 3 or 4 "
-                "dimensions; project them onto fewer, use fewer points, raise `eta`, or lower "
-                "`leaf_size`"
-                + (". Each entry of `correction` adds a dense block too" * bool(len(ties)))
-            )
-        if level < tree.depth:
-            i, j = child_pairs(i, j)
-    return Partition(tree, tuple(near), tuple(far))
+    shape = {"size": tree.size, "depth": tree.depth, "dimension": boxes[0].low.shape[1]}
+    for level, (near, far) in enumerate(split_pairs(boxes, root, root, eta, ties)):
+        check_compresses(near.total, level, **shape, has_ties=ties is not None)
+        nears.append(near)
+        fars.append(far)
+        if level >= enough and any(each.total for each in fars):
+            break
+    return Partition(tree, tuple(nears), tuple(fars))

@@ -1,5 +1,6 @@
 """The order of elimination, and where fill can appear."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -44,18 +45,8 @@ class Schedule(WithFormerNames):
     @cached_property
     def earlier(self) -> Lists:
         """Each cluster's neighbors of earlier colors."""
-        return self.before(self.near)
-
-    @cached_property
-    def later(self) -> Lists:
-        """Each cluster's neighbors of later colors."""
         i, j = self.near.pairs()
-        return self.near.where(self.colors[j] > self.colors[i])
-
-    def before(self, lists: Lists) -> Lists:
-        """The members of each list whose color comes before the owner's."""
-        i, j = lists.pairs()
-        return lists.where(self.colors[j] < self.colors[i])
+        return self.near.where(self.colors[j] < self.colors[i])
 
     def by_color(self, clusters: Array) -> list[tuple[int, Array]]:
         """Each color that occurs among `clusters`, with those that have it."""
@@ -96,8 +87,9 @@ class Fill(NamedTuple):
     pairs: Lists  # and with them, those that share a neighbor
 
 
-def fill_patterns(levels: list[Schedule]) -> list[Fill]:
-    patterns, i, j = [], np.zeros(0, np.int64), np.zeros(0, np.int64)
+def fill_patterns(levels: Sequence[Schedule], before: Array | None = None) -> list[Fill]:
+    """`before` has the pairs of the first level's members that have fill, if any do."""
+    patterns, (i, j) = [], np.zeros((2, 0), np.int64) if before is None else before
     for schedule in levels:
         near = schedule.near.to_sparse()
         active = near[np.flatnonzero(~schedule.deferred)]
@@ -108,3 +100,17 @@ def fill_patterns(levels: list[Schedule]) -> list[Fill]:
         patterns.append(Fill(Lists.from_sparse(below > near), Lists.from_sparse(fill)))
         i, j = fill.nonzero()
     return patterns
+
+
+class Pattern(NamedTuple):
+    """The pairs of one level that have a block."""
+
+    inherited: Lists  # fill from the level below
+    started: Lists  # those and the near ones, which may have blocks from the start
+    far: Lists  # with i ≤ j, like the next
+    reach: Lists  # all that have one after the last color
+
+    @classmethod
+    def of(cls, schedule: Schedule, fill: Fill, far: Lists) -> "Pattern":
+        reach = Lists.joined(schedule.near.upper(), fill.pairs.upper(), far.upper())
+        return cls(fill.inherited, Lists.joined(schedule.near, fill.inherited), far.upper(), reach)

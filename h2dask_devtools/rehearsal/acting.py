@@ -1,4 +1,7 @@
-"""Graphs that are wired as ever, but whose steps only take time and whose results only weigh."""
+"""Graphs that are wired as ever, but whose steps only take time and whose results only weigh.
+
+Those that make lists really run, since the wiring of the others needs their results.
+"""
 
 import threading
 import time
@@ -10,6 +13,7 @@ from typing import Any, NamedTuple
 from unittest import mock
 
 import numpy as np
+from dask.sizeof import sizeof
 
 from h2dask._batch.blocks import Array, Blocks, Bundle, block_ids
 from h2dask._build import spread_skeletons, spread_tree
@@ -55,6 +59,14 @@ def _act(seconds: float, python: float, parts: Mapping[str, Weight], *_: Any, **
     return _bundle({part: [weight] for part, weight in parts.items()})
 
 
+def _really(slowdown: float, function: Callable[..., Any], /, *args: Any, **named: Any) -> Any:
+    start = time.thread_time()
+    result = function(*args, **named)
+    seconds = slowdown * (time.thread_time() - start)
+    clock.spend(seconds, seconds)
+    return result
+
+
 class _Unread(Deferred):
     """A step's arguments. They are sent, and what they need is waited for, but none is made."""
 
@@ -82,10 +94,14 @@ def _costs(job: Job, model: Model, kind: str, stage: Stage, clusters: Array) -> 
     return {name: float(c @ terms) for name, c in model.stages[kind, stage.name].items()}
 
 
+def _rows(batch: Weight | Blocks) -> int:
+    return len(batch) if isinstance(batch, Blocks) else batch.rows
+
+
 def _act_cutting(_: Any, bundles: Sequence[Any], wants: Sequence[Mapping[str, Want]]) -> Bundle:
     parts = {
         f"{number}.{part}": [
-            Weight(int(batch.nbytes * want.share(batch.rows)), len(want.rows))
+            Weight(int(batch.nbytes * want.share(_rows(batch))), len(want.rows))
             for batch in bundle[part]
         ]
         for number, (bundle, own) in enumerate(zip(bundles, wants, strict=True))
@@ -140,8 +156,11 @@ def acting(job: Job, model: Model, dask_costs: Costs) -> Iterator[Ledger]:
     places: dict[Any, tuple[Stage, Array]] = {}
 
     def acted(
-        graph: Graph, stage: Stage, shard: Shard, _: Callable, /, *args: Any, **named: Any
+        graph: Graph, stage: Stage, shard: Shard, function: Callable, /, *args: Any, **named: Any
     ) -> Piece:
+        if graph.kind == "lists":
+            really = partial(_really, dask_costs.slowdown, function)
+            return add(graph, stage, shard, really, *args, **named)
         if stage.name == "halo":
             return add(graph, stage, shard, _act_cutting, *args, **named)
         start, clusters = time.thread_time(), clusters_of(shard, named)
@@ -164,11 +183,14 @@ def acting(job: Job, model: Model, dask_costs: Costs) -> Iterator[Ledger]:
 
     def weighed(graph: Graph, value: Any, worker: str | None = None) -> Piece:
         ledger.client_bytes += (nbytes := len(pack(value).data))
-        return given(graph, _weighed(value, nbytes), worker)
+        return given(graph, value if graph.kind == "lists" else _weighed(value, nbytes), worker)
 
     def answered(graph: Graph, keep: Any = (), fetch: Any = (), levels: Any = None) -> Outcome:
         fetch = list(fetch)
         outcome = run(graph, keep, fetch, levels)
+        if graph.kind == "lists":
+            ledger.client_bytes += sizeof([*map(outcome.value, fetch)])
+            return outcome
         answers = {piece.key: _answer(job, *places[piece.key]) for piece in fetch}
         ledger.client_bytes += sum(answer.nbytes for answer in answers.values())
         places.clear()

@@ -23,6 +23,7 @@ from h2dask._batch.blocks import COLUMN_MASK, Array, Bundle
 from h2dask._build import inputs
 from h2dask._build.geometry import Geometry
 from h2dask._build.problem import Problem
+from h2dask._build.spread_partition import partition_on
 from h2dask._build.spread_tree import table_of, top_level, views_of
 from h2dask._factor import divided_stages
 from h2dask._factor.graph import factor
@@ -60,12 +61,10 @@ class Job:
         tree, boxes = kd_tree(points, LEAF_SIZE)
         marks.append(time.thread_time())
         self.partition, self.tree = dual_traversal(tree, boxes, None), tree
-        geometry = Geometry(points, points, boxes, self.partition)
-        far_field, _ = geometry.far_field, self.partition.colors
-        marks.append(time.thread_time())
         points = points.take(tree.order, 0)
-        geometry = replace(geometry, points=points, coordinates=points)
-        vars(geometry)["far_field"] = far_field
+        geometry = Geometry(points, points, boxes, self.partition)
+        _ = geometry.far_field, self.partition.colors
+        marks.append(time.thread_time())
         self.problem = Problem.of_kernel(geometry, kernel, np.broadcast_to(NUGGET, n))
         self._root, self._tree, self._lists, self._scales = np.diff([*marks, time.thread_time()])
         self.serial = self._tree + self._lists + self._scales  # before one thread's first graph
@@ -79,7 +78,7 @@ class Job:
 
     def before(self, engine: Engine, costs: Costs, per_byte: float) -> float:
         """The seconds before a cluster's first graph, for points that lie on its workers: rounds
-        for the top of the tree, the exchange, the subtrees, and then the client's lists."""
+        for the top of the tree, the exchange, and the subtrees."""
         width = self.points.shape[1] + 2
         chunks = len(inputs.input_runs(engine, self.n, self.points.nbytes))
         top, task = top_level(engine, self.n, width), costs.submit + costs.scheduler
@@ -87,23 +86,22 @@ class Job:
         exchange = (chunks << top) * task + 8 * width * self.n / chunks * per_byte
         subtrees = self._tree * (1 - top / self.tree.depth) / min(1 << top, engine.threads)
         scales = self._scales / min(1 << top, engine.threads) + _FIRST_GRAPHS * costs.graph
-        return rounds + exchange + subtrees + scales + self._lists
+        return rounds + exchange + subtrees + scales
 
     def table_on(self, engine: Engine) -> RemoteArray:
         return table_of(inputs.spread_out(self.points, engine), self.tree.depth, None)
 
     def steps(self, engine: Engine) -> Iterator[str]:
         """Place the points. The iterator does one part after another, and names each when done."""
-        problem, d = self.problem, self.points.shape[1]
-        if engine.remote:
-            _, points, order = views_of(self.table_on(engine), d)
-            geometry = replace(problem.geometry, points=points, coordinates=points)
-            vars(geometry)["far_field"] = problem.geometry.far_field
+        return self._steps(self.table_on(engine) if engine.remote else None, engine)
+
+    def _steps(self, table: RemoteArray | None, engine: Engine) -> Iterator[str]:
+        problem, boxes = self.problem, self.problem.geometry.boxes
+        if table is not None:
+            _, points, order = views_of(table, self.points.shape[1])
+            geometry = Geometry(points, points, boxes, partition_on(engine, self.tree, boxes, None))
             source = replace(problem.source, order=order, points=points)  # type: ignore[call-arg]
             problem = replace(problem, geometry=geometry, source=source)
-        return self._steps(problem, engine)
-
-    def _steps(self, problem: Problem, engine: Engine) -> Iterator[str]:
         plan = plan_on_demand(self.problem, self.thresholds[0])._replace(exact_columns=0)
         matrix = problem.carry_out(plan, engine)
         yield "build"
@@ -199,7 +197,7 @@ def _measure(job: Job, engine: Engine) -> list[tuple[tuple[str, str], Array, dic
     def noted(
         graph: Graph, stage: Stage, shard: Shard, function: Callable, /, *args: Any, **named: Any
     ) -> Piece:
-        if graph.kind not in ("upload", "tree") and stage.name not in ("halo", "thin"):
+        if graph.kind not in ("upload", "tree", "lists") and stage.name not in ("halo", "thin"):
             key = graph.kind, stage.name
             terms = job.terms(graph.kind, stage.level, clusters_of(shard, named))
             task = graph.kind, stage, shard.number, terms.tobytes()

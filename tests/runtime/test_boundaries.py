@@ -8,7 +8,7 @@ from h2dask._runtime.field import Shard
 from h2dask._structure.schedule import schedules
 
 
-def test_no_other_worker_has_a_later_neighbor_of_an_interior():
+def test_no_other_worker_has_a_neighbor_of_an_interior():
     plan = schedules(Geometry.of(np.random.default_rng(0).random((8192, 2)), 8, 0.9).partition)[0]
     half = plan.count // 2
     parts = boundaries_and_interiors(
@@ -16,7 +16,7 @@ def test_no_other_worker_has_a_later_neighbor_of_an_interior():
     )
     boundary, interior, *others = (np.concatenate([*by_color.values()]) for _, by_color in parts)
     assert sorted([*boundary, *interior]) == list(range(half)) and len(others) == 2
-    assert plan.later.union(interior).max() < half <= plan.later.union(boundary).max()
+    assert plan.near.union(interior).max() < half <= plan.near.union(boundary).max()
     assert len(boundary) < half / 5
     assert (
         len(

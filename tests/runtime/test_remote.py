@@ -8,11 +8,12 @@ import pandas as pd
 import pytest
 
 import h2dask
-from h2dask._build import inputs
+from h2dask._build import inputs, spread_partition
 from h2dask._matrix import tree_vectors
 from h2dask._runtime import parcels
 from h2dask._runtime.graph import Graph
 from h2dask._runtime.remote import RemoteArray
+from h2dask._runtime.spread_lists import SpreadLists
 from h2dask._structure import subdomains
 
 N, KERNEL = 4500, h2dask.kernels.Exponential(0.1)
@@ -20,19 +21,22 @@ _RNG = np.random.default_rng(0)
 POINTS, NUGGET, B = _RNG.random((N, 2)), _RNG.uniform(0.05, 0.2, N), _RNG.normal(size=(N, 2))
 DASK_POINTS = da.from_array(POINTS, ((1000, 0, 2000, 1500), 1))
 DASK_NUGGET, DASK_B = da.from_array(NUGGET, 2500), da.from_array(B, ((10, 0, N - 10), 1))
-FETCH = vars(RemoteArray)["fetched"]
+FETCH, FETCH_LISTS = vars(RemoteArray)["fetched"], vars(SpreadLists)["members"]
 
 
 @pytest.fixture(autouse=True)
 def small_subdomains(monkeypatch):
     monkeypatch.setattr(subdomains, "_MOST_POINTS", 1000)
+    for name in ("_LEAST_TOP", "_TOP_PER_THREAD", "_SUBDOMAINS_PER_THREAD"):
+        monkeypatch.setattr(spread_partition, name, 2)
 
 
 @pytest.fixture
 def unfetched(monkeypatch):
-    """Fetching a remote array is an error, until this is undone."""
+    """Fetching a remote array or a level's lists is an error, until this is undone."""
     with monkeypatch.context() as patch:
         patch.setattr(RemoteArray, "fetched", property(lambda _: pytest.fail("it was fetched")))
+        patch.setattr(SpreadLists, "members", property(lambda _: pytest.fail("they were fetched")))
         yield patch
 
 
@@ -56,6 +60,7 @@ def test_a_solve_fetches_no_point_and_no_vector(client, unfetched, kind):
     unfetched.delattr(tree_vectors.LocalVectors, "map")
     if kind == "general":
         unfetched.setattr(RemoteArray, "fetched", FETCH)
+        unfetched.setattr(SpreadLists, "members", FETCH_LISTS)
     x = h2dask.solve(
         DASK_POINTS, kernel, b, nugget=DASK_NUGGET, as_dask=True, scheduler=client, **options
     )
@@ -83,11 +88,13 @@ def test_a_matrix_of_remote_points_saves_loads_and_outlives_them(client, unfetch
         for p, d, s in [(POINTS, NUGGET, "threads"), (DASK_POINTS, DASK_NUGGET, client)]
     )
     assert isinstance(there._matrix._data.exact.source.points, RemoteArray)
+    assert isinstance(there._data.levels[0].schedule.near, SpreadLists)
     assert there.estimate_error() == here.estimate_error()
     unfetched.undo()
     h2dask.save(there, tmp_path)
     local = there.to_local()
     assert type(local._data.tree.order) is type(local._matrix._data.nugget) is np.ndarray
+    assert local._data.levels[0].schedule.near is local._matrix._data.partition.near[-1]
     unfetched.setattr(inputs, "MANY", N)
     loaded = h2dask.load(tmp_path, scheduler=client)
     for F in (there, loaded):

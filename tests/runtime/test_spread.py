@@ -9,14 +9,19 @@ import numpy as np
 import pytest
 
 import h2dask
-from h2dask._build import graph, inputs, spread_skeletons
+from h2dask._build import graph, inputs, spread_partition, spread_skeletons
 from h2dask._build.geometry import Geometry
 from h2dask._build.problem import Problem
+from h2dask._factor.graph import factor
+from h2dask._factor.patterns import patterns_of
+from h2dask._factor.solve import solve
+from h2dask._factor.steps import steps_of
 from h2dask._matrix.exact import product_on
 from h2dask._matrix.source import KernelSource
-from h2dask._policy.plans import plan_on_demand
+from h2dask._policy.plans import FactorPlan, plan_on_demand
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.graph import Graph
+from h2dask._runtime.spread_lists import SpreadLists
 from h2dask._structure import subdomains
 
 KERNEL, N = h2dask.kernels.Exponential(0.1), 12_001
@@ -28,10 +33,18 @@ def small_subdomains(monkeypatch):
     monkeypatch.setattr(subdomains, "_MOST_POINTS", 300)
     monkeypatch.setattr(inputs, "_WORTH_DEALING", 300)
     monkeypatch.setattr(spread_skeletons, "_PIECE", 300)
+    for name in ("_LEAST_TOP", "_TOP_PER_THREAD", "_SUBDOMAINS_PER_THREAD"):
+        monkeypatch.setattr(spread_partition, name, 2)
 
 
 def planned(workers):
     return Engine(dask.local.get_sync, None, workers, tuple(map(str, range(workers))))
+
+
+def every_list(geometry):
+    partition, far = geometry.partition, geometry.far_field
+    patterns = (lists for _, pattern in patterns_of(partition) for lists in pattern)
+    return *partition.near, *partition.far, *far.ring, *far.outer, *patterns
 
 
 @pytest.mark.parametrize("workers", [1, 3, 8])
@@ -46,7 +59,7 @@ def planned(workers):
     ],
     ids=["outliers", "sorted", "grid", "nine sites", "one site"],
 )
-def test_the_tree_is_that_of_one_thread(points, workers):
+def test_the_tree_and_its_lists_are_those_of_one_thread(points, workers):
     metric = np.diag(np.arange(1.0, points.shape[1] + 1))
     expected = Geometry.of(points, 32, None, metric)
     found = Geometry.of(inputs.spread_out(points, planned(workers)), 32, None, metric)
@@ -54,6 +67,12 @@ def test_the_tree_is_that_of_one_thread(points, workers):
         assert np.array_equal(part(found), part(expected))
     for each in (found, Geometry.around(found.partition, found.coordinates)):
         np.testing.assert_equal([*map(vars, each.boxes)], [*map(vars, expected.boxes)])
+    np.testing.assert_equal(found.partition.colors, expected.partition.colors)
+    for lists, whole in zip(every_list(found), every_list(expected), strict=True):
+        some = np.arange(len(whole) // 3, len(whole) // 2)
+        assert set(lists.union(some)) >= set(whole.union(some))
+        np.testing.assert_equal(lists.pairs(some[:1]), whole.pairs(some[:1]))
+        np.testing.assert_equal(lists.pairs(), whole.pairs())
 
 
 @pytest.mark.parametrize("seconds", [1e-6, 1e-3])
@@ -92,6 +111,35 @@ def test_tasks_hold_few_points_unless_their_samples_need_more(monkeypatch, candi
         matrix = built(inputs.spread_out(points, engine), engine)
     assert np.array_equal(product_on(matrix, engine)(x), expected)
     assert graphs.call_count == builds and np.median(held) < N / 4
+
+
+@pytest.mark.parametrize("workers", [3, 8])
+def test_a_factor_is_made_and_applied_without_the_client_seeing_a_list(monkeypatch, workers):
+    points, b = _RNG.normal(size=(N, 2)) / 8, _RNG.random((N, 1))
+    here, there = Engine.choose("synchronous"), planned(workers)
+    monkeypatch.setattr(SpreadLists, "members", property(lambda _: pytest.fail("fetched")))
+    monkeypatch.setattr("h2dask._factor.divided_stages.pays_to_divide", lambda *_: False)
+    monkeypatch.setattr(Engine, "shards", lambda self, count, *_: self.runs(count, 0))
+    monkeypatch.setattr(Engine, "strips", lambda _, field, *__: field.shards())
+    monkeypatch.setattr(Engine, "best_width", lambda *_: None)
+
+    def results(points, engine):
+        matrix = built(points, engine)
+        factors = factor(matrix, FactorPlan(1e-4, np.dtype(float)), engine)
+        leaves = factors.levels[0].schedule
+        steps = steps_of({leaves: there.runs(leaves.count, 0)})[0]
+        assert isinstance(leaves.near, SpreadLists) == engine.remote
+        applied = solve(factors, b, engine)[0], product_on(matrix, engine)(b)
+        return *applied, [(step.color, step.clusters) for step in steps]
+
+    np.testing.assert_equal(results(inputs.spread_out(points, there), there), results(points, here))
+
+
+def test_a_cloud_that_will_not_compress_is_refused_on_workers_too(monkeypatch):
+    monkeypatch.setattr("h2dask._structure.partition.MOST_NEAR_PER_ROW", 400)
+    points = inputs.spread_out(_RNG.random((N, 3)), planned(3))
+    with pytest.raises(ValueError, match="will not compress"):
+        Geometry.of(points, 32, None)
 
 
 def test_repeated_sites_are_found_across_workers():

@@ -27,6 +27,7 @@ from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Field, Shard
 from h2dask._runtime.graph import Graph, Outcome
 from h2dask._runtime.records import Run, Stage, joined
+from h2dask._runtime.spread_lists import pairs_of
 from h2dask._structure.lists import Lists, children
 from h2dask._structure.partition import Partition
 
@@ -77,7 +78,7 @@ class _Sketch:
                 "samples": graph.read(samples, "vectors", shard, around(lists, shard)),
                 "clusters": shard.clusters,
                 "sizes": sizes[shard.clusters],
-                "pairs": graph.constant(lists.pairs(shard.clusters), shard.worker),
+                "pairs": pairs_of(graph, lists, shard),
             }
 
         return stage_of(graph, stage, blocks.shards(), peel, inputs, kind=self.kind)

@@ -19,6 +19,7 @@ from h2dask._runtime.arguments import Argument
 from h2dask._runtime.field import Field, Shard
 from h2dask._runtime.graph import Graph
 from h2dask._runtime.records import Stage
+from h2dask._runtime.spread_lists import pairs_of
 from h2dask._structure.lists import children
 from h2dask._structure.partition import Partition
 
@@ -67,7 +68,7 @@ class Rebasing:
         def inputs(shard: Shard) -> dict[str, Any]:
             return {
                 "supply": self._own(old, "couplings", stage.level, shard),
-                "pairs": graph.constant(upper.pairs(shard.clusters), shard.worker),
+                "pairs": pairs_of(graph, upper, shard),
                 "maps": graph.read(maps, "maps", shard, around(upper, shard)),
             }
 
@@ -175,7 +176,7 @@ class Rebasing:
             return {
                 "bases": self._own(old, "bases", level, shard),
                 "couplings": couplings,
-                "pairs": graph.constant(far.pairs(clusters), shard.worker),
+                "pairs": pairs_of(graph, far, shard),
                 "clusters": clusters,
                 "sizes": self.sizes[level][clusters],
                 "child_sizes": clusters[:0] if below is None else below[children(clusters)],

@@ -22,6 +22,7 @@ from h2dask._policy.costs import SECONDS_PER_READ_BYTE
 from h2dask._runtime.field import Field
 from h2dask._runtime.graph import Graph
 from h2dask._runtime.records import Stage
+from h2dask._runtime.spread_lists import pairs_of
 
 
 @inner
@@ -97,7 +98,7 @@ def with_strengths(graph: Graph, matrix: H2Data) -> dict[int, Field]:
                 bases=graph.read(bases, "blocks", shard),
                 couplings=read_rows(graph, couplings, far, shard),
                 above=graph.read(made.get(level - 1), "inherited", shard, clusters // 2),
-                pairs=graph.constant(far.pairs(clusters), shard.worker),
+                pairs=pairs_of(graph, far, shard),
                 clusters=clusters,
                 ranks=matrix.ranks[level][clusters],
                 first_ranks=None if below is None else below[2 * clusters],
