@@ -137,7 +137,7 @@ class Solver:
         size = scaled_norms(self._factor.scaling, first)
         threshold = thresholds.product_threshold(allowed, size)
         at_rounding, attempts = False, Attempts(PRODUCT)
-        for number in range(PRODUCT.attempts):
+        while True:
             matrix = self._product_at(threshold)
             product = self._screening_product(matrix)
             r = b - product(x) if x.any() else r
@@ -149,7 +149,7 @@ class Solver:
                 goal,
                 definite=is_definite(self._factor),
                 impatient=self._can_tighten and not at_rounding,
-                swept=None if number else first,
+                swept=first if attempts.made == 1 else None,
             )
             x = x + step
             rounding = self.rounding(x)
@@ -167,6 +167,8 @@ class Solver:
             ratio = matrix.threshold > 2 * self._floor and attempts.next_ratio(missed, allowed)
             threshold = ratio * min(threshold, matrix.threshold) if ratio else threshold
             del matrix, product
+            if not (ratio or attempts.another()):
+                break
             if stalled and not at_rounding and self.tighten():
                 x = best.x
                 r = r if x.any() else b

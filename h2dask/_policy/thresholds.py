@@ -95,10 +95,15 @@ class Attempts:
     def next_ratio(self, error: ArrayLike, allowed: ArrayLike) -> float | None:
         """From each column's error, the next try's threshold over the last's, or None to stop."""
         both = np.atleast_1d(error), np.atleast_1d(allowed)
-        if self.made >= self.rule.attempts or all(map(self.rule.accepts, *both)):
+        if all(map(self.rule.accepts, *both)) or not self.another():
             return None
-        self.made += 1
         return min(map(self.rule.ratio, *both))
+
+    def another(self) -> bool:
+        """Count one more try, if the rule allows it."""
+        is_allowed = self.made < self.rule.attempts
+        self.made += is_allowed
+        return is_allowed
 
 
 # Each accepts less than is allowed, since the error is sampled or is only a part of the whole. The
