@@ -4,6 +4,8 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from h2dask._batch.blocks import Array, Batches
 from h2dask._build.far_field import FlatFarField, TooFewPoints
 from h2dask._build.geometry import Geometry
@@ -143,12 +145,14 @@ def _build(
     if not store:
         parts |= {"skeletons": "skeletons", "weights": "weights", held.part: held.part}
     stored = skeletons if store else {}
+    # Tasks regroup the bases only to cast them, to free their weights early, or on a cluster.
+    by_tasks = store or dtype != np.float64 or graph.engine.remote
     return finish_matrix(
         graph,
         geometry.partition,
         near=near_stage(wiring, nugget) if store else None,
         bases={
-            level: regroup(graph, Stage("store", level), field, parts, dtype)
+            level: regroup(graph, Stage("store", level), field, parts, dtype) if by_tasks else field
             for level, field in skeletons.items()
         },
         couplings={level: coupling_stage(wiring, level, f) for level, f in stored.items()},
@@ -157,4 +161,5 @@ def _build(
         threshold=threshold,
         has_strengths=True,
         source=None if store else whole,
+        parts=None if by_tasks else parts,
     )

@@ -40,6 +40,14 @@ def regroup(
     return Field(field.owner, tuple(map(piece, field.shards())))
 
 
+def _regrouped_here(field: Field, parts: Mapping[str, str]) -> Field:
+    def piece(old: Piece) -> Piece:
+        bundle = Bundle(**{new: old.value[name] for new, name in parts.items()})
+        return replace(old, value=bundle, nbytes=bundle.nbytes)
+
+    return Field(field.owner, tuple(map(piece, field.pieces)))
+
+
 def recast(graph: Graph, stage: Stage, field: Field, part: str, dtype: np.dtype) -> Field:
     """One part of a field as the "blocks" of a new one, in the precision `dtype`."""
     return regroup(graph, stage, field, {"blocks": part}, dtype)
@@ -72,12 +80,17 @@ def finish_matrix(
     threshold: float,
     has_strengths: bool = False,
     source: Field | None = None,
+    parts: Mapping[str, str] | None = None,
 ) -> H2Data:
-    """Run the graph. The blocks stay where they were made; only the ranks come here."""
-    counting = {level: count_ranks(graph, level, f, "blocks") for level, f in bases.items()}
+    """Run the graph. The blocks stay where they were made; only the ranks come here. Bases that
+    end up in this process can be regrouped afterwards into `parts`, which takes no tasks."""
+    part = parts["blocks"] if parts else "blocks"
+    counting = {level: count_ranks(graph, level, f, part) for level, f in bases.items()}
     pending = H2Data(partition, dtype, near, bases, couplings, {}, scales, threshold)
     pending = replace(pending, has_strengths=has_strengths, source=source)
     outcome = graph.run(pending.fields, sum(counting.values(), []), pending.facts())
     ranks = {level: np.concatenate([*map(outcome.value, each)]) for level, each in counting.items()}
     outcome.run.levels = level_facts(partition, ranks)
-    return replace(pending.with_fields(outcome.kept), ranks=ranks, runs=(outcome.run,))
+    matrix = pending.with_fields(outcome.kept)
+    bases = {level: _regrouped_here(f, parts) if parts else f for level, f in matrix.bases.items()}
+    return replace(matrix, bases=bases, ranks=ranks, runs=(outcome.run,))
