@@ -2,6 +2,7 @@
 
 import struct
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -44,6 +45,7 @@ def like_kind(precision: DTypeLike, kind: DTypeLike) -> np.dtype:
     return np.result_type(real_dtype(precision), least)
 
 
+@cache
 def type_code(dtype: np.dtype) -> int:
     return ord(dtype.kind) << 8 | dtype.itemsize
 
@@ -149,8 +151,7 @@ def _laid_out(ids: Array, rows: ArrayLike, cols: ArrayLike) -> tuple[Array, int]
 
 
 def sorted_by_id(index: Array) -> Array:
-    ids = index[:, ID]
-    return index if (ids[1:] > ids[:-1]).all() else index[np.argsort(ids, kind="stable")]
+    return index.take(index[:, ID].argsort(kind="stable"), 0)
 
 
 Batches = Sequence[Blocks]

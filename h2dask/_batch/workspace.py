@@ -119,25 +119,25 @@ def thread_workspace() -> Workspace:
     return _local.workspace
 
 
-@contextmanager
-def borrowed_workspace() -> Iterator[Workspace]:
+class borrowed_workspace:  # noqa: N801  (a generator would cost each task more)
     """A workspace that nothing else is using, with its meter at zero.
 
     The one that was returned last is lent first. So the few large tasks at the top of the tree
     share a few workspaces, and do not leave a large one behind in each of many threads.
     """
-    outer = getattr(_local, "workspace", None)
-    try:
-        workspace = _idle.pop()
-    except IndexError:
-        workspace = Workspace()
-    workspace.meter.fill(0)
-    _local.workspace = workspace
-    try:
-        yield workspace
-    finally:
-        _local.workspace = outer
-        _idle.append(workspace)
+
+    def __enter__(self) -> Workspace:
+        try:
+            self._own = _idle.pop()
+        except IndexError:
+            self._own = Workspace()
+        self._own.meter.fill(0)
+        self._outer, _local.workspace = getattr(_local, "workspace", None), self._own
+        return self._own
+
+    def __exit__(self, *_: object) -> None:
+        _local.workspace = self._outer
+        _idle.append(self._own)
 
 
 class Work(NamedTuple):

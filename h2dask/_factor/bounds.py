@@ -21,6 +21,8 @@ class Rows(NamedTuple):
     diagonal: int  # entries of the diagonal blocks
     blocks: int
     entries: int
+    maps: int  # entries, of a map from the basis to each cluster
+    weighted_maps: int
 
 
 @inner
@@ -28,17 +30,25 @@ def _sizes_only(sizes: Array, span: int) -> Start:
     return Start(pointer(sizes), pointer(sizes), span, 0, 1)
 
 
+@inner
+def _rank(bases: Array, i: int) -> int:
+    return integers(pointer(bases), i).cols if row_length(pointer(bases), i) else 0  # only a shape
+
+
 @brief
-def _sums(near: Array, sizes: Array, ordinals: Array, span: int) -> tuple[int, int, int, int]:
+def _sums(
+    near: Array, sizes: Array, bases: Array, weights: Array, ordinals: Array, span: int
+) -> tuple[int, ...]:
     start = _sizes_only(sizes, span)
-    height = diagonal = blocks = entries = 0
+    height = diagonal = blocks = entries = maps = weighted = 0
     for ordinal in ordinals:
-        size = cluster_size(start, cluster_of(ordinal))
-        neighbors = integers(pointer(near), cluster_of(ordinal))
+        i = cluster_of(ordinal)
+        size, neighbors = cluster_size(start, i), integers(pointer(near), i)
         height, diagonal, blocks = height + size, diagonal + size * size, blocks + neighbors.rows
+        maps, weighted = maps + size * _rank(bases, i), weighted + size * _rank(weights, i)
         for p in range(neighbors.rows):
             entries += size * cluster_size(start, cluster_of(neighbors.start[p]))
-    return height, diagonal, blocks, entries
+    return height, diagonal, blocks, entries, maps, weighted
 
 
 @brief
@@ -54,29 +64,20 @@ def pair_entries(sizes: Array, ordinals: Array, others: Array, span: int) -> int
 
 def block_rows(tables: ColorInputs, ordinals: Array, span: int) -> Rows:
     """The sizes of one side of these clusters' rows, from the `tables` of a task's inputs."""
-    return Rows(*_sums(tables.near, tables.sizes, ordinals, span))
-
-
-@brief
-def _largest_rank(bases: Array, ordinals: Array) -> int:
-    rank = 0
-    for ordinal in ordinals:
-        if row_length(pointer(bases), cluster_of(ordinal)):
-            rank = max(rank, integers(pointer(bases), cluster_of(ordinal)).cols)  # only its shape
-    return rank
+    return Rows(*_sums(tables.near, tables.sizes, tables.bases, tables.weights, ordinals, span))
 
 
 def color_writers(
-    tables: ColorInputs, ordinals: Array, span: int, sides: int, dtype: np.dtype
+    tables: ColorInputs, ordinals: Array, span: int, sides: int, stats: int, dtype: np.dtype
 ) -> ColorOutputs:
-    """Room for what these clusters leave."""
+    """Room for what these clusters leave, with so many `stats` for each."""
     rows, count = block_rows(tables, ordinals, span), len(ordinals)
-    maps = rows.height * _largest_rank(tables.bases, ordinals)
     return ColorOutputs(
         layouts=Writer(count, 2 * (rows.blocks + count), np.int64),
         transforms=Writer(count, sides * rows.diagonal, dtype),
         panels=Writer(count, sides * rows.entries, dtype),
         projected=Writer(rows.blocks, sides * rows.entries, dtype),
-        maps=Writer(count, maps, dtype),
-        weighted_maps=Writer(count, maps, dtype),
+        maps=Writer(count, rows.maps, dtype),
+        weighted_maps=Writer(count, rows.weighted_maps, dtype),
+        stats=Writer(count, stats * count, np.float64),
     )

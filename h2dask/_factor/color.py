@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from h2dask._batch.blocks import COLUMN_MASK, Array, Blocks, Bundle, block_ids, native
+from h2dask._batch.blocks import Array, Bundle, native
 from h2dask._batch.jit import compiled, inner
 from h2dask._batch.linalg import gemm, gemm_tn
 from h2dask._batch.mat import Mat, copy, rows_of, scratch
-from h2dask._batch.native import Pointer
+from h2dask._batch.native import Pointer, pointer
 from h2dask._batch.parts import promoted, real_columns, real_work, side_of
 from h2dask._batch.records import finished, pointers, states, tables
 from h2dask._batch.table import ABSENT, emit, find, get, integers, row_block, row_length
@@ -23,6 +23,7 @@ from h2dask._policy.costs import LEAST_GAIN
 
 # A cluster's "stats", and their number.
 SIZE, SKELETON, POSITIVE, LOG_ABS_DET, DET_PHASE, STATS = range(6)
+_DOUBLES = np.empty(0)  # for their type
 
 
 class Settings(NamedTuple):
@@ -70,7 +71,7 @@ def _skeletonize_color(
     method: int | None,
     real_symmetric: bool | None,
     general: bool | None,
-    stats: Array,
+    doubles: Array,
 ) -> None:
     work, known, out = begin(state, like), pointers(inputs), pointers(outputs)
     places, span, sides = no_places(work, settings.clusters), settings.span, settings.sides
@@ -85,9 +86,9 @@ def _skeletonize_color(
             _project_basis(work, row, far_basis(work, row), q_s, out)
         else:
             pivots = _skeletonize(work, row, mirror, settings, method, real_symmetric, general, out)
-        stats[p, SIZE], stats[p, SKELETON] = row.size, pivots.skeleton
-        stats[p, POSITIVE], stats[p, LOG_ABS_DET] = pivots.positive, pivots.log_abs_det
-        stats[p, DET_PHASE] = pivots.det_phase
+        stats = emit(pointer(doubles), out.stats, cluster_of(ordinals[p]), 0, STATS, 1).start
+        stats[SIZE], stats[SKELETON], stats[POSITIVE] = row.size, pivots.skeleton, pivots.positive
+        stats[LOG_ABS_DET], stats[DET_PHASE] = pivots.log_abs_det, pivots.det_phase
         close_row(row)
         release(work, marked)
 
@@ -192,8 +193,7 @@ def skeletonize_color(
 ) -> Bundle:
     """Run Algorithm 2 on one shard's clusters of one color."""
     found, ordinals = tables(inputs, dtype), native(ordinals)
-    writers = color_writers(found, ordinals, settings.span, settings.sides, dtype)
-    stats = np.empty((len(ordinals), STATS))
+    writers = color_writers(found, ordinals, settings.span, settings.sides, STATS, dtype)
     workspace.call(
         _skeletonize_color,
         dtype,
@@ -203,8 +203,7 @@ def skeletonize_color(
         deferred=native(deferred),
         settings=settings,
         method=method,
-        stats=stats,
+        doubles=_DOUBLES,
         **kinds(settings, dtype),
     )
-    summary = Blocks.over(stats.ravel(), block_ids(ordinals & COLUMN_MASK), STATS, 1)
-    return Bundle(stats=summary, **finished(writers))
+    return Bundle(**finished(writers))

@@ -34,7 +34,7 @@ _MOST_DEFERRALS = 4
 
 
 class ColorOutputs(NamedTuple):
-    """What a color stage writes. The first three are the factor; the rest is for the merge."""
+    """What a color stage writes. The first three are the factor; the next are for the merge."""
 
     layouts: Integers
     transforms: Numbers
@@ -42,6 +42,7 @@ class ColorOutputs(NamedTuple):
     projected: Numbers  # (i, c) is P_ci Q_S, for each earlier neighbor c
     maps: Numbers  # Q_Sᵀ V
     weighted_maps: Numbers  # Q_Sᵀ V R, if the couplings are evaluated on demand
+    stats: Numbers  # in double precision, whatever the task's type
 
 
 @inner

@@ -42,7 +42,6 @@ from h2dask._factor.start import (
     add_to_member,
     has_blocks,
     member_size,
-    member_sizes,
     unchanged,
 )
 from h2dask._matrix.algebra.couplings import add_projected
@@ -236,14 +235,14 @@ def _merge(
 
 @brief
 def _room(reach: Array, layouts: Array, clusters: Array, sizes: Array) -> tuple[int, int]:
-    """The most blocks in these clusters' rows, and their entries. Fills in the skeletons' sizes."""
+    """The most blocks in these clusters' rows, and their entries. Writes the skeletons' sizes."""
     blocks = entries = 0
-    for q in range(len(clusters)):
-        others = integers(pointer(reach), clusters[q])
-        sizes[q] = skeleton_size(integers(pointer(layouts), clusters[q]))
+    for i in clusters:
+        others, size = integers(pointer(reach), i), skeleton_size(integers(pointer(layouts), i))
+        emit(pointer(sizes), pointer(sizes), i, 0, 1, 1).start[0] = size
         blocks = blocks + others.rows
         for p in range(others.rows):
-            entries += sizes[q] * skeleton_size(integers(pointer(layouts), others.start[p]))
+            entries += size * skeleton_size(integers(pointer(layouts), others.start[p]))
     return blocks, entries
 
 
@@ -279,12 +278,9 @@ def merge(
 ) -> Bundle:
     """Merge one shard of a level of `count` clusters. Its own `maps` pass through, for the
     parents."""
-    found, clusters, sizes = (
-        tables(inputs, dtype),
-        native(clusters),
-        np.empty(len(clusters), np.int64),
-    )
-    pairs, entries = _room(found.reach, found.layouts, clusters, sizes)
+    found, clusters = tables(inputs, dtype), native(clusters)
+    sizes = Writer(len(clusters), len(clusters), np.int64)
+    pairs, entries = _room(found.reach, found.layouts, clusters, sizes.state)
     writer = Writer(pairs, sides * entries, dtype)
     workspace.call(
         _merge,
@@ -299,4 +295,4 @@ def merge(
     blocks = writer.finish()
     if far is not None:
         far.add_to(workspace, blocks, sides)
-    return Bundle(blocks=blocks, sizes=member_sizes(clusters, sizes), maps=maps)
+    return Bundle(blocks=blocks, sizes=sizes.finish(), maps=maps)
