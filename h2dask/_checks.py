@@ -2,6 +2,7 @@
 
 import math
 import sys
+from importlib.util import find_spec
 from numbers import Integral, Real
 from typing import Any
 
@@ -13,8 +14,14 @@ from h2dask._batch.blocks import Array
 
 
 def is_dask_array(x: object) -> bool:
-    """Without importing `dask.array`, which slows every start."""
+    """Whether x is one, found without importing `dask.array`, which slows every start."""
     return isinstance(x, getattr(sys.modules.get("dask.array"), "Array", ()))
+
+
+def require_library(library: str, purpose: object, remedy: str) -> None:
+    """Raise before any work is done, if an optional library is not installed."""
+    if not find_spec(library):
+        raise ValueError(f"{purpose} needs {library}; {remedy}")
 
 
 def numbers(value: Any, name: str, *, allow_complex: bool = False, origin: ArrayLike = 0) -> Array:
@@ -104,7 +111,7 @@ def check_nugget(
 
 
 def check_correction(correction: Any, n: int) -> tuple[Array, csr_array | None]:
-    """Its diagonal, and the rest if there is any."""
+    """The correction's diagonal, and its other entries if it has any."""
     if not issparse(correction):
         if np.ndim(correction) == 2:
             raise TypeError(

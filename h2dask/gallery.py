@@ -138,7 +138,7 @@ class Problem:
 
     @cached_property
     def _spectrum(self) -> Array:
-        """Of the circulant matrix, twice as long on each axis, that contains the kernel matrix."""
+        """The eigenvalues of a circulant, twice as long on each axis, that contains the matrix."""
         lags = _grid([fft.fftfreq(2 * g, 1 / (2 * g)) / max(g - 1, 1) for g in self._shape])
         values = self._recipe.kernel(lags, np.zeros((1, len(self._shape))))
         return fft.rfftn(values.reshape([2 * g for g in self._shape]))

@@ -107,7 +107,7 @@ def prepared(job: Job) -> Callable[[], Any]:
 
 
 def run(job: Job) -> Outcome:
-    """Once the compiled code is loaded. Call it in a fresh process, for the peak's sake."""
+    """Measure a job after a warm-up. Call this in a fresh process, for the peak's sake."""
     small = replace(job, problem="covariance-2d", n=min(job.n, _WARM_UP_SIZE))
     with warmed_up(partial(_run, small), *[in_both_precisions] * (job.n >= _MAY_HALVE)):
         return _run(job)

@@ -99,7 +99,7 @@ def noise_free(folder: Path) -> None:
 
 
 def gpboost(folder: Path) -> None:
-    """From its own default start. Its optimum is then judged by the true likelihood."""
+    """Fit with GPBoost from its default start, and judge its optimum by the true likelihood."""
     from gpboost import GPModel
 
     (X, y), (targets, truth) = heaton_part(folder, "train"), heaton_part(folder, "test")

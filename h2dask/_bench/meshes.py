@@ -70,7 +70,7 @@ class _Answer(NamedTuple):
 
 
 def _run(job: Callable[..., Any], cells: int, *arguments: Any) -> _Answer:
-    """Once the compiled code is loaded."""
+    """Measure a job after a warm-up on a coarse mesh."""
     with warmed_up(lambda: job(min(cells, _WARM_UP_CELLS), *arguments)):
         before = gemm_unit()
         answer, seconds = timed(lambda: job(cells, *arguments))
@@ -79,7 +79,7 @@ def _run(job: Callable[..., Any], cells: int, *arguments: Any) -> _Answer:
 
 
 def _total_density(cells: int, equation: Equation, is_plain: bool) -> complex:
-    """From the corners to the solution for a right-hand side of ones."""
+    """Mesh, build and solve for a right-hand side of ones, and integrate the solution."""
     mesh, layers = _triangles(equation.body(cells)), equation.layers._asdict()
     if is_plain:
         own = equation.jump + layers["single"] * np.sqrt(mesh.areas / np.pi) / 2  # as of a disk
@@ -99,7 +99,7 @@ def _panels(cells: int, as_triangles: bool) -> tuple[Array, Array]:
 
 
 def _added_mass(cells: int, as_triangles: bool) -> Array:
-    """For the three translations, by the direct formulation."""
+    """The added masses of the three translations, by the direct formulation."""
     mesh, green = Mesh(*_panels(cells, as_triangles)), Laplace3D()
     factor = factorize(from_mesh(mesh, green, double=-1, correction=0.5))
     flows = factor.solve(-mesh.potential(green, mesh.normals, mesh.centers, single=1))
@@ -148,6 +148,6 @@ def _beside_capytaine(cells: int) -> Iterator[Row]:
 
 
 def rows(shrink: int) -> Iterator[Row]:
-    """Each size is halved `shrink` times. Capytaine's rows need it installed."""
+    """The table's rows, with each size halved `shrink` times. Capytaine's need it installed."""
     for group, cells in (_beside_the_plain_rule, 65), (_large, 144), (_beside_capytaine, 41):
         yield from group(max(round(cells / 2 ** (shrink / 2)), 2))

@@ -160,7 +160,6 @@ def _augmentations(power: int) -> None:
 
 def run(args: argparse.Namespace) -> None:
     """Print the tables. Each problem and size is measured in a fresh process."""
-    plots.check_available(args.plot)
     print(f"One unit is {gemm_unit():.4f} s here, and 0.0465 s on the paper's machine.\n")
     cases = [
         Case(name, 1 << power, args.threads)

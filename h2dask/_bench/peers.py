@@ -46,7 +46,7 @@ def dense_cholesky(case: Case) -> tuple[float, float]:
 
 
 def george_hodlr(case: Case, tol: float) -> tuple[float, float] | None:
-    """The same for george's HODLR solver, or None if it is not installed."""
+    """Seconds and true residual of george's HODLR solver, or None if it is not installed."""
     try:
         import george
     except ImportError:

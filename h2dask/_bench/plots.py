@@ -1,7 +1,6 @@
 """Log-log plots of time, memory and error against n."""
 
 from collections.abc import Mapping
-from importlib.util import find_spec
 from pathlib import Path
 
 from h2dask._bench.single import Measurement
@@ -12,12 +11,6 @@ _PANELS = {
     "factor, GB": ("factor_bytes", 1e-9),
     "true residual for b = Ax": ("residual", 1.0),
 }
-
-
-def check_available(path: Path | None) -> None:
-    """Say so before a long run, if its plot cannot be drawn."""
-    if path and not find_spec("matplotlib"):
-        raise ValueError("--plot needs matplotlib; install it, or leave the option out")
 
 
 def draw(series: Mapping[str, Mapping[int, Measurement]], path: Path) -> None:

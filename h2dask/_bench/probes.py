@@ -36,7 +36,7 @@ def work_over_critical_path(run: Run) -> float:
 
 
 def parallelism(case: Case, threads: int) -> float:
-    """Of the factor graph that is made for `threads`, with its tasks timed one at a time."""
+    """Work over critical path, in the factor graph for `threads`, timed a task at a time."""
     with warmed_up(case.in_small):
         problem = gallery.problem(case.problem, case.n)
         matrix, engine = data_of(problem.build()), Engine(dask.local.get_sync, None, threads)

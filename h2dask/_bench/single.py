@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from h2dask import gallery
-from h2dask._bench.running import apart, peak_bytes, relative, timed, warmed_up
+from h2dask._bench.running import peak_bytes, relative, timed, warmed_up
 from h2dask._build.api import from_kernel
 from h2dask._factor.api import factorize
 from h2dask._factor.factorization import Factorization
@@ -101,9 +101,6 @@ def measure(case: Case) -> tuple[Measurement, Factorization]:
     return measurement, F
 
 
-def _measure_only(case: Case) -> Measurement:
+def measure_only(case: Case) -> Measurement:
+    """The figures without the factorization, which is not to leave its process."""
     return measure(case)[0]
-
-
-def measure_apart(case: Case) -> Measurement:
-    return apart(_measure_only, case)

@@ -1,7 +1,8 @@
 """The speed table: every row measured in one run, each in a fresh process."""
 
+import argparse
 import json
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
@@ -14,7 +15,7 @@ from h2dask._bench.rows import Row
 from h2dask._bench.running import (
     apart,
 )
-from h2dask._bench.single import Case, Measurement, measure_apart
+from h2dask._bench.single import Case, Measurement, measure_only
 from h2dask._bench.yardstick import gemm_unit, read_bandwidth
 
 # Each job with the most units and GB that it should take. Sizes are before `shrink`.
@@ -79,7 +80,7 @@ class _Suite:
     def measure(self, dimension: int, power: int, **changes: Any) -> Measurement:
         case = self.case(dimension, power, **changes)
         if case not in self.measured:
-            result, machine = self.probed(lambda: measure_apart(case))
+            result, machine = self.probed(lambda: apart(measure_only, case))
             self.measured[case], self.machine[result] = result, machine
         return self.measured[case]
 
@@ -134,12 +135,8 @@ class _Suite:
         share = rate / self.machine[big].bandwidth
         yield Row("  solve, share of the read bandwidth", share, "", 0.5, at_least=True)
         many = self.measure(2, 20, columns=_COLUMNS, repeats=1)
-        yield Row(
-            f"  {_COLUMNS} right-hand sides over one",
-            (many.solve_columns or 0) / many.solve,
-            "x",
-            12,
-        )
+        ratio = (many.solve_columns or 0) / many.solve
+        yield Row(f"  {_COLUMNS} right-hand sides over one", ratio, "x", 12)
         small, over = self.measure(2, 16), f"per unknown, over {self.name(2, 16)}"
         yield Row(f"  build + factor time {over}", _total(big) / _total(small) / 16, "x", 1.2)
         yield Row(f"  matrix + factor memory {over}", _stored(big) / _stored(small) / 16, "x", 1.2)
@@ -200,17 +197,9 @@ def _stored(measurement: Measurement) -> int:
     return measurement.matrix_bytes + measurement.factor_bytes
 
 
-def run(
-    *,
-    only: Collection[str],
-    repeats: int,
-    shrink: int,
-    json_path: Path | None,
-    plot_path: Path | None,
-    data: Path | None = None,
-) -> None:
-    """Print the table as it is measured. The targets are for `shrink` 0."""
-    plots.check_available(plot_path)
+def run(args: argparse.Namespace) -> None:
+    """Print the table as it is measured. The targets are for `--shrink 0`."""
+    repeats, shrink, data = args.repeats, args.shrink, args.data
     if data and not (data / "heaton_simulated.npz").is_file():
         raise ValueError(f"{data} has no heaton_simulated.npz; leave --data out to simulate one")
     suite, rows = _Suite(repeats, shrink), []
@@ -231,21 +220,18 @@ def run(
         "threads": suite.thread_rows,
         "start": suite.start_rows,
     }
-    for group in (rows_of for name, rows_of in groups.items() if name in only):
+    chosen = [*args.only, *["large"] * args.large]
+    for group in (rows_of for name, rows_of in groups.items() if name in chosen):
         for row in group():
             rows.append(row._replace(target=None) if shrink else row)
             print(rows[-1], flush=True)
-    if plot_path:
-        plots.draw(suite.series(), plot_path)
-    if json_path:
+    if args.plot:
+        plots.draw(suite.series(), args.plot)
+    if args.json:
+        released = {"scattered": False}  # a key that readers may expect; all cases are on grids
         cases = [
-            {
-                **asdict(case),
-                "scattered": False,
-                **asdict(result),
-                **suite.machine[result]._asdict(),
-            }
+            asdict(case) | released | asdict(result) | suite.machine[result]._asdict()
             for case, result in suite.measured.items()
         ]
         figures = {"cases": cases, "rows": [row._asdict() for row in rows]}
-        json_path.write_text(json.dumps(figures, indent=2) + "\n")
+        args.json.write_text(json.dumps(figures, indent=2) + "\n")

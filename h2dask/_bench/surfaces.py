@@ -94,7 +94,7 @@ class _Problem:
         return matrix.reshape(n, n).T
 
     def residual(self, x: Array) -> float:
-        """By NumPy's entries, not the compiled ones."""
+        """The residual on exact rows, by NumPy's entries and not the compiled ones."""
         rows = checked_rows(len(x))
         parts = [self.source._call(row, self.source.order) @ x for row in rows[:, None]]
         return relative(np.vstack(parts) + self.diagonal[rows, None] * x[rows], self.b[rows])
@@ -173,7 +173,7 @@ def _growth(n: int) -> Iterator[Row]:
 
 
 def rows(shrink: int) -> Iterator[Row]:
-    """Each size is halved `shrink` times."""
+    """The table's rows, with each size halved `shrink` times."""
     yield from _types(1 << 15 - shrink)
     yield from _against_dense(20_000 >> shrink)
     yield from _growth(1 << 18 - shrink)

@@ -108,7 +108,7 @@ def survey(seed: int) -> Survey:
 
 
 def dense_likelihood(case: Survey, kernel: Kernel, nugget: float) -> float:
-    """With the trend at its best; for a variogram without a sill, that of the contrasts."""
+    """The log-likelihood at the best trend; for a variogram without a sill, of the contrasts."""
     H, y, K = case.trend, case.y - case.y.mean(), kernel(case.X, case.X)
     if case.is_intrinsic:  # projected, and along the trend twice the nugget, taken off below
         Q = np.linalg.qr(H).Q

@@ -4,7 +4,6 @@ A build asks for many entries twice or more. Where it would ask for more than th
 is computed once instead, and looked up from then on.
 """
 
-import math
 from collections import defaultdict
 from dataclasses import dataclass, field, replace
 from itertools import product
@@ -20,6 +19,7 @@ from h2dask._build.scales import estimate_scales
 from h2dask._matrix.exact import spread
 from h2dask._matrix.source import EntrySource, Source
 from h2dask._policy.costs import CostModel
+from h2dask._policy.sampling import REACH_LEAVES, STEEPEST
 from h2dask._policy.thresholds import BUILD_RATIO
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Shard
@@ -31,7 +31,6 @@ _GUESSED_BYTES = 2e9  # the largest table that is made on that guess alone
 _PROBED_LEVELS = 3
 _THINNED = 0.75  # what sparing samples take of the usual, with the retries that they cause
 _TILE = 512
-_LEAVES, _STEEPEST = 8, 4  # to probe; the power of the distance by which entries may fall
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +84,8 @@ def _sites(points: Array) -> Array:
 
 
 def _tabulated(source: EntrySource, sites: Array, engine: Engine) -> EntrySource:
-    """The unknowns of a site share their tile, since a code computes them together."""
+    """The source with a table of all its entries. The unknowns of a site share their tile, since
+    a code computes them together."""
     n, by_site = len(sites), np.argsort(sites, kind="stable")
     cuts = np.searchsorted(sites[by_site], sites[by_site[_TILE::_TILE]])
     runs = [run for run in np.split(by_site, cuts) if len(run)]
@@ -107,7 +107,7 @@ def _reaches_far(geometry: Geometry, source: Source) -> bool:
     of them hold a far field."""
     leaves, offsets = geometry.boxes[-1], geometry.tree.leaf_offsets
     everything, verdicts = np.arange(len(offsets) - 1), []
-    for own in spread(len(everything), _LEAVES):
+    for own in spread(len(everything), REACH_LEAVES):
         distances = leaves.center_distances(np.full_like(everything, own), everything)
         apart = np.flatnonzero(distances > leaves.diameters[own])
         if not len(apart):
@@ -117,9 +117,17 @@ def _reaches_far(geometry: Geometry, source: Source) -> bool:
         rows, *cols = (np.arange(*offsets[leaf : leaf + 2]) for leaf in (own, *others))
         sizes = np.array([abs(source.block(rows, each)).max() for each in cols])
         if sizes.any():
-            sizes *= (distances[others] / distances[others[0]]) ** _STEEPEST
+            sizes *= (distances[others] / distances[others[0]]) ** STEEPEST
             verdicts.append(sizes[1:].max() > sizes[0])
     return bool(verdicts and np.mean(verdicts) >= 0.75)  # a double layer is 0 in its own plane
+
+
+def _examined(geometry: Geometry, source: EntrySource, diagonal: Array) -> tuple[EntrySource, bool]:
+    """The source with its type and its reach, and whether it is periodic."""
+    source = replace(source, is_complex=source.gives_complex() or np.iscomplexobj(diagonal))
+    if notice_period(source, geometry.coordinates):
+        return source, True
+    return replace(source, reaches_far=_reaches_far(geometry, source)), False
 
 
 def _predicted(
@@ -148,21 +156,18 @@ def economical(
     marked for sparing use. Probes are entries too, so the plain cases are decided without any."""
     n, near = geometry.tree.size, source.sides * geometry.partition.near_entries
     nbytes = 2 * 16 * n * n  # of complex tiles, and the table that they are joined into
-    sites = _sites(geometry.points) if nbytes < room else None
-    # Samples take single unknowns, and each costs its whole site.
-    affordable = math.inf if sites is None else n * len(np.unique(sites))
-    if sites is not None and nbytes < 2 * _GUESSED_BYTES and _PER_NEAR_ENTRY * near > affordable:
+    if nbytes >= room:
+        reaches_far = _examined(geometry, source, diagonal)[0].reaches_far
+        return replace(source, is_costly=True, reaches_far=reaches_far)
+    sites = _sites(geometry.points)
+    affordable = n * len(np.unique(sites))  # samples take single unknowns, and each costs its site
+    if nbytes < 2 * _GUESSED_BYTES and _PER_NEAR_ENTRY * near > affordable:
         source = _tabulated(source, sites, engine)
         notice_period(replace(source, is_complex=True), geometry.coordinates)
         return source
     probed = _Remembering(replace(source, order=np.arange(n), is_complex=True))
-    typed = source if sites is None else replace(source, entries=probed)
-    typed = replace(typed, is_complex=typed.gives_complex() or np.iscomplexobj(diagonal))
-    is_periodic = notice_period(typed, geometry.coordinates)
-    typed = replace(typed, reaches_far=not is_periodic and _reaches_far(geometry, typed))
-    if sites is not None and (
-        is_periodic or _predicted(geometry, typed, diagonal[source.order], tol) > affordable
-    ):
+    typed, is_periodic = _examined(geometry, replace(source, entries=probed), diagonal)
+    if is_periodic or _predicted(geometry, typed, diagonal[source.order], tol) > affordable:
         the_rest = replace(probed, is_learning=False)
         return _tabulated(replace(source, entries=the_rest), sites, engine)
     return replace(source, is_costly=True, reaches_far=typed.reaches_far)

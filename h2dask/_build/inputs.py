@@ -95,7 +95,7 @@ def nugget_beside(points: Array, nugget: Any, engine: Engine) -> Any:
 
 
 def summed(nugget: Array, diagonal: Array) -> Array:
-    """Their sum. It is `nugget` itself, wherever that lies, if the other adds nothing."""
+    """The sum of both. It is `nugget` itself, wherever that lies, if `diagonal` adds nothing."""
     if not is_uniform(diagonal):
         return nugget + diagonal
     if not diagonal[0] and not np.iscomplexobj(diagonal):

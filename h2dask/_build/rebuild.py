@@ -2,9 +2,6 @@
 
 from dataclasses import replace
 
-import numpy as np
-
-from h2dask._build.bodies import small_bodies
 from h2dask._build.geometry import Geometry
 from h2dask._build.problem import Problem
 from h2dask._matrix.data import H2Data
@@ -36,8 +33,8 @@ def finer_matrix(
     exact = matrix.exact
     assert exact is not None and exact.coordinates is not None
     geometry = Geometry.around(matrix.partition, exact.coordinates)
-    geometry = replace(geometry, landmarks=np.array(small_bodies(exact.coordinates), np.int64))
-    problem = Problem(geometry, exact.source, exact.nugget, scales)
+    problem = Problem(geometry, exact.source, exact.nugget, scales).for_every_body()
+    problem = replace(problem, scales=scales)  # which have the bodies' margin already
     store = False if matrix.on_demand or (exact.source.is_compiled and not to_factor) else None
     try:
         finer = problem.build(None, matrix.dtype, engine, store=store, to_factor=to_factor)

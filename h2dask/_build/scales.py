@@ -19,6 +19,7 @@ from h2dask._policy.thresholds import (
 )
 from h2dask._runtime.summaries import summaries
 from h2dask._runtime.task import one_blas_thread
+from h2dask._structure.subdomains import clusters_within
 from h2dask._structure.tree import Tree
 
 _SAMPLE = 192
@@ -109,8 +110,7 @@ class _Extremes(NamedTuple):
     @classmethod
     def within(cls, count: int, n: int, span: slice, nugget: Array, *points: Array) -> "_Extremes":
         """For a subdomain's share of `count` clusters."""
-        first, stop = (((end + 1) * count - 1) // n for end in (span.start, span.stop))
-        offsets, real = np.arange(first, stop + 1) * n // count - span.start, nugget.real
+        (first, offsets), real = clusters_within(span, count, n), nugget.real
         noises = [each.reduceat(real, offsets[:-1]) for each in (np.minimum, np.add)]
         scores = np.vstack([*noises, *(_gaps(x, offsets) for x in points)])
         return cls(scores.min(1), first + scores.argmin(1), real.min(), _small_end(real, 1))

@@ -20,7 +20,7 @@ from h2dask._runtime.records import Stage
 from h2dask._runtime.remote import RemoteArray, rows_bundle
 from h2dask._runtime.summaries import summaries
 from h2dask._structure.medians import Bracket, Histogram, Median, Sample
-from h2dask._structure.subdomains import subdomain_level
+from h2dask._structure.subdomains import clusters_within, subdomain_level
 from h2dask._structure.tree import Boxes, Cluster, all_levels, in_metric, tree_depth
 
 _BLOCK = 64  # rows of the table, the least that a halo takes
@@ -156,8 +156,7 @@ def views_of(table: RemoteArray, dimension: int) -> tuple[Any, Any, Any]:
 
 
 def _boxes(n: int, level: int, span: slice, coordinates: Array) -> Boxes:
-    first, stop = (((end + 1 << level) - 1) // n for end in (span.start, span.stop))
-    return Boxes.around(coordinates, (np.arange(first, stop) * n >> level) - span.start)
+    return Boxes.around(coordinates, clusters_within(span, 1 << level, n)[1][:-1])
 
 
 def boxes_of(coordinates: RemoteArray, depth: int) -> list[Boxes]:

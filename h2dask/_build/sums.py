@@ -77,8 +77,9 @@ class Sums:
                 suspects = np.argsort(-doubts, kind="stable")[:count]
                 allowed = np.minimum(allowed, rtol * norms(values[:, :k]) + atol * sizes)
                 return self._mended(values[:, :k].copy(), charges, suspects, allowed)
-            threshold *= attempts.next_ratio(errors, allowed) or 0
-            samples = CAREFUL.times(3)
+            if not (ratio := attempts.next_ratio(errors, allowed)):
+                break
+            threshold, samples = ratio * threshold, CAREFUL.times(3)
         return self.exact(charges)
 
     def _mended(self, values: Array, charges: Array, suspects: Array, allowed: Array) -> Array:

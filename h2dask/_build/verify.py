@@ -29,11 +29,9 @@ from h2dask._matrix.exact import (
 from h2dask._matrix.transit import Vectors
 from h2dask._matrix.tree_vectors import Span, TreeVectors
 from h2dask._matrix.vectors import in_order_of
-from h2dask._policy.sampling import MOST_LANDMARKS, RETRIES, SUSPECTS
+from h2dask._policy.sampling import CHECK_VECTORS, MOST_LANDMARKS, RETRIES, SUSPECTS
 from h2dask._policy.thresholds import BUILD_ACCEPTED, BUILD_TOLERATED, NOISY, ROW_SLACK
 from h2dask._runtime.engine import Engine
-
-_VECTORS = 2  # of each kind, so that an error seldom cancels in all
 
 
 def _scattered(span: slice, cols: Array, values: Array) -> Array:
@@ -77,7 +75,7 @@ class Screen(NamedTuple):
     values: Array
 
     @classmethod
-    def of(cls, n: int, count: int, columns: int = _VECTORS) -> "Screen":
+    def of(cls, n: int, count: int, columns: int = CHECK_VECTORS) -> "Screen":
         cols = spread(n, count, seed=count)
         return cls(cols, np.sign(noise(len(cols), columns)) / math.sqrt(len(cols)))
 
@@ -111,7 +109,7 @@ def with_suspects(matrix: H2Data, screening: Screening) -> H2Data:
 
 
 class _Finding(NamedTuple):
-    """Errors are norms of rows of the scaled matrix, less what rounding accounts for."""
+    """A check's result. Errors are norms of rows of the scaled matrix, less their rounding."""
 
     typical: float
     worst: float  # of the suspects
@@ -121,20 +119,16 @@ class _Finding(NamedTuple):
     def of(cls, matrix: H2Data, count: int, engine: Engine) -> "_Finding":
         tree, sides = matrix.partition.tree, matrix.sides
         screen = Screen.of(n := tree.size, count)
-        dense = noise_vectors(tree.order, engine, _VECTORS) / math.sqrt(n)
+        dense = noise_vectors(tree.order, engine, CHECK_VECTORS) / math.sqrt(n)
         x: Vectors = np.hstack([screen.vectors(dense), dense])
-        products = [
-            scaled(
-                matrix, product_with(matrix, engine, "NT"[side])(unscaled(matrix, x, side)), side
-            )
-            for side in range(sides)
-        ]
-        found, worst = screen.apply(matrix, [y[:, :_VECTORS] for y in products], engine), 0.0
+        times = [product_with(matrix, engine, trans) for trans in "NT"[:sides]]
+        products = [scaled(matrix, times[s](unscaled(matrix, x, s)), s) for s in range(sides)]
+        found, worst = screen.apply(matrix, [y[:, :CHECK_VECTORS] for y in products], engine), 0.0
         rounding = (np.finfo(matrix.dtype).eps + 8 * np.finfo(float).eps) * matrix.scales.norm
         if found.errors.max() > ROW_SLACK * matrix.threshold:
             exact = exact_rows(matrix, found.suspects, dense, engine, sides)
             worst = _row_norms(
-                n, *(exact - [y[found.suspects][:, _VECTORS:] for y in products])
+                n, *(exact - [y[found.suspects][:, CHECK_VECTORS:] for y in products])
             ).max()
         return cls(float(found.typical - rounding), float(worst - ROW_SLACK * rounding), found)
 

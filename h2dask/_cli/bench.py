@@ -5,6 +5,7 @@ import json
 from contextlib import ExitStack
 from dataclasses import asdict
 from importlib import import_module
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -42,9 +43,15 @@ def _output(text: str) -> Path:
     return path
 
 
+def _plot(text: str) -> Path:
+    if not find_spec("matplotlib"):
+        raise argparse.ArgumentTypeError("it needs matplotlib; install that, or leave it out")
+    return _output(text)
+
+
 _THREADS = {"type": _positive, "metavar": "T", "help": "default: all cores"}
 _JSON = {"type": _output, "metavar": "F", "help": "write the figures"}
-_PLOT = {"type": _output, "metavar": "F.png", "help": "draw time, memory and error against n"}
+_PLOT = {"type": _plot, "metavar": "F.png", "help": "draw time, memory and error against n"}
 
 
 def _add_problem(choices: Any, name: str) -> None:
@@ -61,7 +68,7 @@ def _add_problem(choices: Any, name: str) -> None:
 
 def _add_suite(choices: Any) -> None:
     parser = choices.add_parser("suite", help="the speed table, beside other solvers")
-    parser.set_defaults(run=_run_suite)
+    parser.set_defaults(run=suite.run)
     add, groups = parser.add_argument, suite.GROUPS
     add("--repeats", type=_positive, default=3, help="runs per median (default: 3)")
     about = "divide every n by 2**K, for a quick look"
@@ -99,17 +106,6 @@ def add_parser(subparsers: Any) -> None:
 def _run_script(arguments: argparse.Namespace) -> None:
     package = "h2dask._bench" if arguments.script in ("accuracy", "kriging") else "h2dask_devtools"
     import_module(f"{package}.{arguments.script}").main(arguments.options)
-
-
-def _run_suite(arguments: argparse.Namespace) -> None:
-    suite.run(
-        data=arguments.data,
-        only=[*arguments.only, *["large"] * arguments.large],
-        repeats=arguments.repeats,
-        shrink=arguments.shrink,
-        json_path=arguments.json,
-        plot_path=arguments.plot,
-    )
 
 
 def _run_problem(arguments: argparse.Namespace) -> None:

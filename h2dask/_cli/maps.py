@@ -1,6 +1,5 @@
 """Pictures: maps of observations, means and standard deviations, and the variogram."""
 
-import importlib.util
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,6 +8,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from h2dask._batch.blocks import Array
+from h2dask._checks import require_library
 from h2dask.gp._variogram import Variogram
 
 _PIXELS = 500  # along each axis
@@ -35,8 +35,8 @@ class _Panel(NamedTuple):
 def check_format(path: Path, flag: str) -> None:
     if path.suffix.lower() not in (".html", ".png", ".pdf", ".svg"):
         raise ValueError(f"{flag} is {path}; end its name in .html, .png, .pdf or .svg")
-    if path.suffix.lower() != ".html" and not importlib.util.find_spec("matplotlib"):
-        raise ValueError(f"a {path.suffix} picture needs matplotlib; install it, or plot to .html")
+    if path.suffix.lower() != ".html":
+        require_library("matplotlib", f"a {path.suffix} picture", "install it, or plot to .html")
 
 
 def _image(layer: Layer, low: Array, size: Array, *, dots: bool) -> Array:

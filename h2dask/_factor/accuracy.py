@@ -16,27 +16,20 @@ from h2dask._matrix.data import H2Data, judged_scaling, scaled_norms
 from h2dask._matrix.exact import build_error, noise_vectors, product_with
 from h2dask._matrix.orient import oriented
 from h2dask._matrix.vectors import Operator, norms
-from h2dask._policy.thresholds import (
-    FACTOR_RATIO,
-    FACTORIZATION,
-    LEAST_BUILD_ERROR,
-    NOISY,
-    PROMISE,
-    REBUILD,
-    Attempts,
-)
+from h2dask._policy import thresholds
+from h2dask._policy.sampling import DEFINITE_PROBES, PROBES, ROUNDING_PROBES
+from h2dask._policy.thresholds import FACTOR_RATIO, FACTORIZATION, NOISY, PROMISE, REBUILD, Attempts
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.records import Run
 from h2dask._runtime.summaries import summaries
 
-_WIDE_PROBE, _SPREAD_MARGIN = 16, 1.5  # columns; how much worse than their worst another may be
 _HUGE_NUGGET = 1e6  # times the median one
 
 
 def sweep_with(
     factor: FactorData, engine: Engine, trans: str = "N", note: Callable[[Run], None] | None = None
 ) -> Operator:
-    """`note` is told of each run."""
+    """One sweep with the factor, as an operator. `note` is told of each run."""
 
     def once(block: Array, side: int) -> Array:
         x, run = solve(factor, block, engine, side)
@@ -84,9 +77,8 @@ class Probe(NamedTuple):
 
     @property
     def luck(self) -> float:
-        """By how much one b in a hundred may do worse. If the columns differ much, one direction
-        holds the error, and a residual is the size of one normal number."""
-        return 2.6 if self.worst > 1.5 * self.best else 1
+        """By how much one b in a hundred may do worse than these."""
+        return thresholds.LUCK if self.worst > thresholds.UNEVEN * self.best else 1
 
     def build_error(self, engine: Engine) -> float:
         """What the H² matrix's own error adds to the residual."""
@@ -117,7 +109,7 @@ def lost_definiteness(matrix: H2Data, factor: FactorData) -> str | None:
 
 
 def _largest_and_median(nugget: Array) -> tuple[float, float]:
-    """The second is that of the subdomains' medians."""
+    """The largest nugget, and the median of the subdomains' medians."""
     largest, medians = np.transpose(summaries(_own_largest_and_median, nugget))
     return largest.max(), float(np.median(medians))
 
@@ -127,7 +119,7 @@ def _own_largest_and_median(_: slice, nugget: Array) -> Array:
 
 
 def remedy(matrix: H2Data, factor: FactorData) -> str:
-    """What stands most in the way of a better answer."""
+    """Advice for a warning, on whatever most stands in the way of a better answer."""
     scales = matrix.scales
     if NOISY * scales.noise.per_row > matrix.threshold:
         return scales.noise.advice
@@ -165,7 +157,7 @@ def _magnification(matrix: H2Data, factor: FactorData, engine: Engine) -> tuple[
     """For b = A x with a random x of norm 1, in the scaled matrix: one sweep's residual at its
     worst, and the norm of b."""
     product = product_with(replace(matrix, scaling=None), engine)
-    x = noise_vectors(factor.tree.order, engine, 4)
+    x = noise_vectors(factor.tree.order, engine, PROBES)
     b = product(x / norms(x))
     left = b - product(sweep_with(replace(factor, scaling=None), engine)(b))
     return float(norms(left).max()), _mean(norms(b))
@@ -187,7 +179,7 @@ def factor_within(matrix: H2Data, attempt: Attempt, threshold: float, engine: En
     if left > threshold and is_indefinite and used > 2 * floor:
         runs = factor.runs
         del factor  # two at once may not fit
-        factor = attempt(matrix, max(used / 10, floor))
+        factor = attempt(matrix, max(used / thresholds.MOST_SPARED, floor))
         factor = replace(factor, runs=runs + factor.runs)
         left, size = _magnification(matrix, factor, engine)
     rounding = np.finfo(factor.dtype).eps * scales.norm
@@ -203,28 +195,27 @@ def factor_within(matrix: H2Data, attempt: Attempt, threshold: float, engine: En
 def accurate_factor(matrix: H2Data, attempt: Attempt, dtype: np.dtype, engine: Engine) -> Verdict:
     """Factor at ever lower thresholds until a probe passes. If the probe shows that the matrix
     itself is too coarse, as near a resonance, build that again first."""
-    # Near a resonance one direction holds most of the error, and one column may all but miss it.
-    columns = 1 if matrix.scales.definite else 4
+    columns = DEFINITE_PROBES if matrix.scales.definite else PROBES
     factor = attempt(matrix, matrix.scales.threshold(None, FACTOR_RATIO, dtype))
     probe = Probe.of(matrix, factor, engine, columns)
-    builds, factors = Attempts(REBUILD), Attempts(FACTORIZATION)
+    builds, factors, is_stuck = Attempts(REBUILD), Attempts(FACTORIZATION), False
     while True:
         missed, of_factor = _missed(probe, engine), probe.residual * probe.luck
         ratio = builds.next_ratio(missed * probe.luck, PROMISE)
         finer = finer_matrix(matrix, ratio, engine, to_factor=True) if ratio else None
         threshold = factor.threshold * FACTORIZATION.ratio(of_factor, PROMISE)
         threshold = max(threshold, matrix.scales.floor(dtype))
+        is_lower = 2 * threshold <= factor.threshold
         if finer is not None:
             matrix = finer
-        elif 2 * threshold > factor.threshold or not factors.next_ratio(of_factor, PROMISE):
+        elif is_stuck or not (is_lower and factors.next_ratio(of_factor, PROMISE)):
             break
         runs, before = factor.runs, probe.residual
         del factor, probe  # two at once may not fit
         factor = attempt(matrix, threshold)
         factor = replace(factor, runs=runs + factor.runs)
         probe = Probe.of(matrix, factor, engine, columns)
-        if finer is None and before / 2 < probe.residual < 0.1:
-            factors.made = FACTORIZATION.attempts  # something else limits it
+        is_stuck |= finer is None and before / 2 < probe.residual < 0.1  # something else limits it
     return Verdict(matrix, factor, _complaint(matrix, factor, probe, missed, engine))
 
 
@@ -234,7 +225,7 @@ def _missed(probe: Probe, engine: Engine) -> float:
     matrix = probe.matrix
     at_most = max(matrix.threshold, np.finfo(matrix.dtype).eps * matrix.scales.norm) * probe.size
     if matrix.exact is None:
-        return LEAST_BUILD_ERROR * matrix.threshold * probe.size
+        return thresholds.LEAST_BUILD_ERROR * matrix.threshold * probe.size
     return probe.build_error(engine) if math.hypot(probe.residual, 2 * at_most) > PROMISE else 0.0
 
 
@@ -250,8 +241,8 @@ def _complaint(
     rounding = np.finfo(matrix.dtype).eps * norm
     if rounding * probe.size > PROMISE and residual <= PROMISE:
         # Rounding's errors can gather at a few points, and then differ widely between solves.
-        spread = Probe.of(matrix, factor, engine, _WIDE_PROBE)
-        residual = max(residual, _SPREAD_MARGIN * spread.worst)
+        spread = Probe.of(matrix, factor, engine, ROUNDING_PROBES)
+        residual = max(residual, thresholds.ROUNDING_MARGIN * spread.worst)
     factor_suffices = residual <= PROMISE
     residual = max(residual, math.hypot(probe.residual, missed))
     is_coarse = matrix.threshold > max(0.1 * rounding, NOISY * matrix.scales.noise.per_row)

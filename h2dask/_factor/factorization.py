@@ -22,6 +22,7 @@ from h2dask._matrix.exact import product_with
 from h2dask._matrix.h2matrix import H2Matrix, data_of
 from h2dask._matrix.orient import TRANS
 from h2dask._matrix.vectors import Operator, by_columns, from_columns, in_double
+from h2dask._policy.sampling import PROBES
 from h2dask._profile.profile import Profile
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Field
@@ -238,7 +239,7 @@ class Factorization:
         True
         """
         matrix, engine = data_of(self._matrix), self._engine(scheduler)
-        probe = accuracy.Probe.of(matrix, self._data, engine, 4)
+        probe = accuracy.Probe.of(matrix, self._data, engine, PROBES)
         return math.hypot(probe.residual, probe.build_error(engine))
 
     def estimate_condition(self, *, scheduler: Any = None) -> float:

@@ -8,19 +8,16 @@ from h2dask._batch.blocks import Array, Batches, Blocks, Bundle, block_ids, real
 from h2dask._batch.workspace import Workspace
 from h2dask._matrix.shuffle import dealt_to
 from h2dask._matrix.source import KernelSource, Source
-from h2dask._policy.thresholds import Scales
+from h2dask._policy.thresholds import NORM_RANGES, Scales
 from h2dask._runtime.field import Shard
 from h2dask._runtime.graph import Graph
 from h2dask._runtime.records import Stage
 from h2dask._runtime.remote import RemoteArray, is_uniform, read_run
 from h2dask._runtime.summaries import summaries
 
-# Squares of the entries, and of what truncation drops from them, must stay in range.
-_NORMS = {np.dtype(np.float64): (1e-120, 1e120), np.dtype(np.float32): (1e-13, 1e18)}
-
 
 def check_range(scales: Scales, dtype: np.dtype) -> None:
-    low, high = _NORMS[real_dtype(dtype)]
+    low, high = NORM_RANGES[real_dtype(dtype)]
     if scales.norm and not low <= scales.norm <= high:
         wider = ", or use float64" if real_dtype(dtype) == np.float32 else ""
         raise ValueError(
@@ -36,7 +33,7 @@ class _Repeats(NamedTuple):
 
 
 def _repeats(points: Array, numbers: Array) -> list[_Repeats]:
-    """What there is of them; the list is empty if all points differ."""
+    """A list of one record of the repeated points, or an empty one if all points differ."""
     order = np.lexsort(points.T)
     points, numbers = points[order], numbers[order]
     at = np.flatnonzero((points[1:] == points[:-1]).all(axis=1))

@@ -70,7 +70,7 @@ def _compute(workspace: Workspace, first: int, bounds: Array, *step_args: Any) -
 
 
 class RemoteVectors(TreeVectors):
-    """They are a field with the part "rows", a step that is deferred, or a whole array."""
+    """Vectors whose `value` is a field with the part "rows", a deferred step, or a whole array."""
 
     def __init__(
         self, order: Array, engine: Engine, columns: int, dtype: np.dtype, value: Any

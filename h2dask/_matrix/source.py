@@ -294,15 +294,9 @@ class KernelSource(Source):
     def _fill(self, workspace: Workspace, request: Request, out: Array, transposed: bool) -> None:
         kernel = self.kernel
         if isinstance(kernel, Kernel) and not self._closures[transposed]:
-            is_alike = kernel._is_complex == self.is_complex
-            own = (
-                out
-                if is_alike
-                else np.empty(request.entries, complex if kernel._is_complex else float)
-            )
+            own = np.empty(request.entries, complex if kernel._is_complex else float)
             if kernel._fill(workspace, native(self.points), request, own):
-                if own is not out:
-                    out[: len(own)] = own
+                out[: len(own)] = own
                 return
         super()._fill(workspace, request, out, transposed)
 

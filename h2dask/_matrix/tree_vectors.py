@@ -152,7 +152,7 @@ class TreeVectors(ABC):
 
 
 class LocalVectors(TreeVectors):
-    """In this process."""
+    """Vectors that are one array in this process."""
 
     def __init__(self, order: Array, array: Array) -> None:
         self.array = np.ascontiguousarray(array).reshape(len(order), -1 if array.size else 0)

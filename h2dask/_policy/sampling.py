@@ -23,11 +23,15 @@ class Oversampling(NamedTuple):
 CAREFUL = Oversampling(ring=math.inf, outer=1.0)  # for entries of which nothing is known
 SMOOTH = Oversampling(ring=8.0, outer=1.0, flat_ring=4.0, flat_outer=0.5)
 SPARING = Oversampling(ring=1.5, outer=0.2)  # for costly entries that fall slowly with distance
+# So many leaves are probed for that. Past this power of the distance, a few entries can hold a far
+# field, and sparing samples would miss them.
+REACH_LEAVES, STEEPEST = 8, 4
 PRECONDITIONING = Oversampling(ring=4.0, outer=0.7, attempts=2.0, flat_ring=1.5, flat_outer=0.25)
 
 # A smooth kernel's errors spread over many columns, and a rough one's may sit in few.
 SMOOTH_COLUMNS, ROUGH_COLUMNS = 96, 256
 CHEAP_ENTRIES = 1 << 23  # that a check of a rough kernel may take in any case
+CHECK_VECTORS = 2  # of each kind, so that an error seldom cancels in all
 # For each build until one passes, multiples of the samples and of the exact columns. Landmarks
 # alone are tried first. What is missed after that is rarer, and takes more columns to find.
 RETRIES = (1, 1), (1, 8), (8, 8), (64, 64), (512, 512)
@@ -38,3 +42,17 @@ TEST_COLUMNS = 32  # of the sketch of a skeleton's second sample
 EXACT_ROWS, ALL_ROWS_UP_TO, SUSPECTS = 512, 4096, 32
 CHECKED_TARGETS, SCREENING_SOURCES = 256, 128  # the exact rows and columns of a potential
 MOST_LANDMARKS = 256  # that one check adds, since every sample reads them
+
+# Random right-hand sides that probe a factor. Near a resonance one direction holds most of the
+# error, and one column may all but miss it. Rounding's errors differ more yet between solves.
+DEFINITE_PROBES, PROBES, ROUNDING_PROBES = 1, 4, 16
+
+SPARE_SAMPLES = 12  # at least, beyond a sketched rank; with fewer, a direction can be missed
+PRODUCT_ROWS = 16  # on which the user's product is compared with the entries
+TESTED_PAIRS, TESTED_POINTS = 4, 64  # a level's closest far pairs, which test a Chebyshev order
+
+# Small bodies are looked for in the runs of points with the widest gaps, and give some landmarks.
+BODY_RUNS, BODY_LANDMARKS = 16, 128
+LARGEST_BODY = 64  # sites; more fill a leaf, and share its error
+BODY_GAP, BODY_SPACINGS = 6, 2  # at least, around one: in its diameters, and in its run's spacings
+BODY_CHANCE = 1e-6  # at most, that random points on a line or a surface would form such a body

@@ -51,7 +51,7 @@ BODY_MARGIN = 3  # more, if a small body's few rows may take all of a cluster's 
 ALIKE_ROWS, UNITS_MARGIN = 1e6, 1e5
 
 _SAFE_RATIO = 0.05  # of s without its margin; larger errors in the far field cost definiteness
-_MOST_SPARED = 10  # how far below a user's threshold we go to stay safe; more costs too much
+MOST_SPARED = 10  # how far below a user's threshold we go to stay safe; more costs too much
 
 # A Krylov step gains about two digits at the first ratio, and half a digit at the second.
 _LOOSE_RATIO, _LOOSEST_RATIO = 0.06, 1.0
@@ -67,7 +67,8 @@ _MANY_COLUMNS = 16  # right-hand sides, whose steps cost about as much as the fa
 
 _WORTH_HALVING = 5e8  # bytes of a factor, above which single precision pays for compiling it
 _MOST_CONDITION = 1e8  # the norm over the threshold; the steps mend what rounding adds up to there
-_SINGLE_RANGE = 1e-13, 1e18  # of sizes whose squares neither vanish nor overflow in it
+# The norms at which neither the entries' squares overflow, nor those of what is dropped vanish.
+NORM_RANGES = {np.dtype(np.float64): (1e-120, 1e120), np.dtype(np.float32): (1e-13, 1e18)}
 
 
 class Tightening(NamedTuple):
@@ -87,7 +88,7 @@ class Tightening(NamedTuple):
 
 @dataclass
 class Attempts:
-    """The tries at one result. Every loop that checks and tightens is steered by one."""
+    """The tries at one result. Every loop that checks and lowers a threshold has one."""
 
     rule: Tightening
     made: int = 1
@@ -114,6 +115,11 @@ REFINEMENT = Tightening(accepted=0.5, aim=0.3, attempts=4)  # likewise, for one 
 PRODUCT = Tightening(accepted=0.4, aim=0.2, attempts=10)
 SUMS = Tightening(accepted=0.5, aim=0.1, attempts=2)  # after which they are summed exactly
 
+# If a probe's worst column is so many times its best, one direction holds the error. A residual is
+# then the size of one normal number, which one b in a hundred makes the second times the usual.
+UNEVEN, LUCK = 1.5, 2.6
+ROUNDING_MARGIN = 1.5  # how much worse than their worst another b may do, where rounding rules
+
 # A build's measured error, in thresholds. A sound build has 0.1 to 1.
 BUILD_ACCEPTED, BUILD_TOLERATED, LEAST_BUILD_ERROR = 1.5, 5.0, 0.2
 ROW_SLACK = 8  # how much worse than that one row may be
@@ -132,6 +138,8 @@ SKETCH_AT_LEAVES, SKETCH_AT_TOP = 0.1, 2
 PRODUCT_ROUNDING, MOST_DISAGREEMENT, PRODUCT_NOISE_MARGIN = 1e-12, 1e-2, 4
 CHEBYSHEV_SLACK = 2  # thresholds, by which interpolation may err; the tested pairs are the worst
 MOST_PHASE = 1.0  # |κ| times the radius of a mesh's simplex, up to which quadrature errs by 1e-4
+LEAST_PER_WAVELENGTH = 4  # a mesh's longest edges, or it warns; about 6 of a mesher's nominal size
+MOST_ASYMMETRY = 1e-6  # relative, in what is said to be symmetric; more than single precision makes
 FAINT = 1 / 32  # of a factor's threshold: basis columns this weak cannot matter, even together
 
 
@@ -180,12 +188,12 @@ class Scales(NamedTuple):
 
     def spared(self, threshold: float) -> float:
         """A safe threshold, if that is at most ten times lower than this one."""
-        return min(threshold, max(self.safe, threshold / _MOST_SPARED))
+        return min(threshold, max(self.safe, threshold / MOST_SPARED))
 
 
 def preconditioner_precision(scales: Scales, entries: float, threshold: float) -> np.dtype:
     """Single, if the factor's peak of so many entries is large, and its threshold allows that."""
-    least, most = _SINGLE_RANGE
+    least, most = NORM_RANGES[np.dtype(np.float32)]
     fits = threshold > least and scales.norm < min(_MOST_CONDITION * threshold, most)
     return np.dtype(np.float32 if fits and 8 * entries > _WORTH_HALVING else np.float64)
 

@@ -26,7 +26,7 @@ def headline(summary: Summary) -> str:
 
 
 def serial_time(summary: Summary) -> str:
-    """What more threads cannot shorten."""
+    """A sentence on the time that more threads cannot shorten."""
     return (
         f"On one core at a time: {duration(summary.between_graphs)} between graphs, and "
         f"{duration(summary.in_python)} of Python in tasks."

@@ -8,6 +8,7 @@ import numpy as np
 from h2dask._batch.blocks import Array, Batches, Blocks, block_ids, prefix_sum
 from h2dask._batch.workspace import Workspace
 from h2dask._build.scales import estimate_scales
+from h2dask._matrix.algebra.graph import basis_rows
 from h2dask._matrix.data import ExactOperator, H2Data, basis_parts, source_field
 from h2dask._matrix.holdings import sites_of
 from h2dask._matrix.stages import storing
@@ -18,7 +19,7 @@ from h2dask._runtime.records import Stage
 from h2dask._storage.content import Content, in_order
 from h2dask._storage.exact import load_exact, save_exact, spread_exact
 from h2dask._storage.place import require
-from h2dask._storage.shapes import Shapes, basis_rows, matrix_shapes
+from h2dask._storage.shapes import Shapes, matrix_shapes
 from h2dask._structure.lists import Lists, child_pairs
 from h2dask._structure.partition import Partition
 from h2dask._structure.tree import Tree

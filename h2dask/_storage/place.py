@@ -104,7 +104,7 @@ class Place:
         ).attrs.asdict()
 
     def set_attributes(self, attributes: dict[str, Any], group: str = "") -> None:
-        """One atomic write, which also makes the group."""
+        """Set them in one atomic write, which also makes the group."""
         where = zarr.open_group(
             self._store(False), path=group, zarr_format=3, attributes=attributes
         )
@@ -131,7 +131,7 @@ class Place:
         return _entry(array)
 
     def _flush(self, name: str) -> None:
-        """To the disk, lest a power cut keep the new root but not what it points to."""
+        """Sync an array or group, lest a power cut keep the new root but not what it points to."""
         if self.local:
             folder = Path(self.name, name)
             files = [path for path in folder.iterdir() if _STORED.fullmatch(path.name)]

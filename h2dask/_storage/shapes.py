@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from h2dask._batch.blocks import ROW_SHIFT, Array, Blocks, block_ids, prefix_sum
+from h2dask._matrix.algebra.graph import basis_rows
 from h2dask._structure.lists import Lists
 from h2dask._structure.partition import Partition
 from h2dask._structure.schedule import Schedule
@@ -39,11 +40,6 @@ class Shapes(NamedTuple):
         """The shapes of the blocks of the clusters from `start` to `stop`."""
         chosen = slice(*np.searchsorted(self.ids, [start << ROW_SHIFT, stop << ROW_SHIFT]))
         return Shapes(self.ids[chosen], self.rows[chosen], self.cols[chosen])
-
-
-def basis_rows(partition: Partition, ranks: Mapping[int, Array], level: int) -> Array:
-    leaves = level == partition.tree.depth
-    return partition.tree.sizes(level) if leaves else ranks[level + 1].reshape(-1, 2).sum(1)
 
 
 def matrix_shapes(

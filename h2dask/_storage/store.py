@@ -34,7 +34,7 @@ def _root(place: Place) -> dict[str, Any] | None:
 
 
 def check_replaceable(place: Place, overwrite: bool) -> list[str]:
-    """That a save may go here. Returns the names of what is there."""
+    """Raise unless a save may go here, and return the names of what is there."""
     names = [name for name in place.listing() or [] if not name.endswith(".partial")]
     if not names:
         return names

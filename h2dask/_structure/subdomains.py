@@ -21,6 +21,13 @@ def subdomain_bounds(n: int) -> Array:
     return np.arange((1 << level) + 1) * n >> level
 
 
+def clusters_within(span: slice, count: int, n: int) -> tuple[int, Array]:
+    """Of `count` even clusters, the number of the first in the subdomain at `span`, and where
+    those in it start within it, with its length at the end."""
+    first, stop = (((end + 1) * count - 1) // n for end in (span.start, span.stop))
+    return first, np.arange(first, stop + 1) * n // count - span.start
+
+
 def strides(n: int) -> Array:
     """The powers of 3 whose multiples represent distant points, down to a subdomain's worth. Those
     of 2 would fall on the same corner of each cluster."""

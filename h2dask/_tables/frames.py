@@ -1,7 +1,6 @@
 """Parquet files and workbooks, through pandas and the libraries of the `tables` extra."""
 
 import csv
-import importlib.util
 import io
 import re
 import warnings
@@ -12,6 +11,7 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
+from h2dask._checks import require_library
 from h2dask._tables.delimited import read_delimited
 from h2dask._tables.numbers import parse_numbers
 from h2dask._tables.table import Format, NoSuchColumn, Table, only_match
@@ -21,11 +21,8 @@ LIBRARIES = {".parquet": "pyarrow", ".xlsx": "openpyxl"}
 _CONTROLS = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")  # which a workbook cannot hold
 
 
-def require_library(suffix: str) -> None:
-    if not importlib.util.find_spec(LIBRARIES[suffix]):
-        raise ValueError(
-            f"{suffix} needs {LIBRARIES[suffix]}; install 'h2dask[tables]', or use CSV"
-        )
+def require_tables(suffix: str) -> None:
+    require_library(LIBRARIES[suffix], suffix, "install 'h2dask[tables]', or use CSV")
 
 
 @contextmanager
@@ -47,7 +44,7 @@ def _text(cell: Any) -> str:
 
 
 def read_parquet(data: bytes, wanted: Sequence[str], form: Format, *, others: bool) -> Table:
-    require_library(".parquet")
+    require_tables(".parquet")
     with _reading("Parquet file"):
         frame = pd.read_parquet(io.BytesIO(data))
     frame = frame.reset_index(drop=not any(frame.index.names), allow_duplicates=True)
@@ -82,7 +79,7 @@ def _as_delimited(sheet: pd.DataFrame) -> bytes:
 def read_workbook(data: bytes, wanted: Sequence[str], form: Format, *, others: bool) -> Table:
     """Read the first sheet that has the wanted columns."""
     if data.startswith(WORKBOOKS[0]):
-        require_library(".xlsx")
+        require_tables(".xlsx")
     with _reading("workbook"):
         sheets = pd.read_excel(io.BytesIO(data), None, header=None, dtype=object, na_filter=False)
     filled, failures = {name: sheet for name, sheet in sheets.items() if sheet.size}, []

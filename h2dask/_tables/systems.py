@@ -1,10 +1,10 @@
 """Coordinate reference systems, through pyproj."""
 
-import importlib.util
 from typing import Any
 
 import numpy as np
 
+from h2dask._checks import require_library
 from h2dask._tables.grid import Grid
 from h2dask._tables.table import shown
 
@@ -12,8 +12,7 @@ _NEGLIGIBLE = 0.01  # of a cell
 
 
 def require_maps(purpose: object, library: str) -> None:
-    if not importlib.util.find_spec(library):
-        raise ValueError(f"{purpose} needs {library}; install 'h2dask[maps]'")
+    require_library(library, purpose, "install 'h2dask[maps]'")
 
 
 def coordinate_system(text: str) -> Any:

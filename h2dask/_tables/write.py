@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from h2dask._disk import flush
-from h2dask._tables.frames import LIBRARIES, require_library, write_workbook
+from h2dask._tables.frames import LIBRARIES, require_tables, write_workbook
 from h2dask._tables.numbers import is_number
 
 _FORMULA = re.compile(r"[=+\-@\t\r＝＋－＠]")
@@ -25,7 +25,7 @@ _MOST_SHEET_ROWS = 2**20 - 1
 def check_table_format(path: Path, flag: str, more: str = "") -> None:
     """Raise unless `write_table` can write what the name promises. `more` lists other choices."""
     if (suffix := path.suffix.lower()) in LIBRARIES:
-        require_library(suffix)
+        require_tables(suffix)
     elif suffix not in (".npy", ".npz") and not _TEXT.fullmatch(suffix):
         raise ValueError(
             f"{flag} cannot be {path.suffix}; use .csv, .tsv, .npy, .npz, .parquet or .xlsx{more}"

@@ -50,8 +50,7 @@ class _Covariance(Kernel):
     def _as(self, shape: Shape, parameter: float = 0.0) -> Terms:
         return [[Factor(shape, self.variance, self.length, parameter, self.angles)]]
 
-    def __repr__(self) -> str:
-        return _with_given_fields(self)
+    __repr__ = _with_given_fields
 
 
 @dataclass(frozen=True, repr=False)
@@ -216,8 +215,7 @@ class Power(Kernel):
     def _terms(self) -> Terms:
         return [[Factor(Shape.POWER, -self.scale, self.length or 1.0, self.exponent, self.angles)]]
 
-    def __repr__(self) -> str:
-        return _with_given_fields(self)
+    __repr__ = _with_given_fields
 
 
 @dataclass(frozen=True)

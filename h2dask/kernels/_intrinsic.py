@@ -73,7 +73,7 @@ def with_lift(kernel: Kernel, amplitude: float, parameter: float) -> Kernel:
 
 
 def lift_of(kernel: object) -> tuple[float, float]:
-    """What `with_lift` was given."""
+    """The amplitude and parameter that `with_lift` was given, or zeros."""
     if not isinstance(kernel, FromTerms):
         return 0.0, 0.0
     return kernel.products[-1][0].amplitude, kernel.products[-1][0].parameter

@@ -11,12 +11,12 @@ from h2dask._build.chebyshev.grids import Grids
 from h2dask._build.geometry import Geometry
 from h2dask._checks import check_count
 from h2dask._errors import warn_inaccurate
+from h2dask._policy.sampling import TESTED_PAIRS, TESTED_POINTS
 from h2dask._policy.thresholds import CHEBYSHEV_SLACK
 from h2dask._runtime.task import one_blas_thread
 
 _MOST_NODES = 4096  # of any grid; one coupling then takes 128 MB
 _MOST_TRIED_NODES, _MOST_TRIED_ORDER = 512, 32  # at the leaves
-_TESTED_PAIRS, _TESTED_POINTS = 4, 64
 
 
 def check_order(order: Any, method: str) -> int | None:
@@ -48,7 +48,7 @@ def _closest_pairs(geometry: Geometry) -> list[tuple[int, Array]]:
         (i, j), boxes = geometry.partition.far[level].upper().pairs(), geometry.boxes[level]
         size = np.maximum(boxes.diameters[i], boxes.diameters[j])
         gaps = np.divide(boxes.gaps(i, j), size, out=np.full(len(i), np.inf), where=size > 0)
-        chosen += [(level, np.array([i[p], j[p]])) for p in gaps.argsort()[:_TESTED_PAIRS]]
+        chosen += [(level, np.array([i[p], j[p]])) for p in gaps.argsort()[:TESTED_PAIRS]]
     return chosen
 
 
@@ -58,7 +58,7 @@ def _error(
     """The Frobenius norm of one block's interpolation error, from a sample of its entries."""
     offsets = geometry.tree.offsets(level)
     sizes = offsets[pair + 1] - offsets[pair]
-    counts = np.minimum(sizes, _TESTED_POINTS)
+    counts = np.minimum(sizes, TESTED_POINTS)
     x, y = (
         grids.points[np.linspace(offsets[c], offsets[c + 1] - 1, count).astype(int)]
         for c, count in zip(pair, counts, strict=True)

@@ -9,12 +9,12 @@ import numpy as np
 
 from h2dask._batch.blocks import Array, block_ids, prefix_sum
 from h2dask._checks import numbers
+from h2dask._policy.thresholds import MOST_ASYMMETRY
 from h2dask._structure.lists import Lists, child_pairs
 from h2dask._structure.partition import Partition
 from h2dask._structure.tree import Tree
 
 Keyed = dict[tuple[int, ...], Array]
-_MOST_ASYMMETRY = 1e-6  # relative; more than code in single precision makes
 
 
 @dataclass(frozen=True)
@@ -172,7 +172,7 @@ def _upper(
             upper[*level, min(i, j), max(i, j)] = block if i < j else block.T
         elif i <= j:
             difference = np.abs(block - mirror.T).max(initial=0)
-            if difference > _MOST_ASYMMETRY * np.abs(block).max(initial=0):
+            if difference > MOST_ASYMMETRY * np.abs(block).max(initial=0):
                 raise ValueError(
                     f"{name}{[*level, i, j]} differs by {difference:.3g} from the transpose of "
                     f"{name}{[*level, j, i]}; pass `symmetric=False` if that is meant"

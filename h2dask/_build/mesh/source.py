@@ -11,7 +11,7 @@ from h2dask._build.mesh.shapes import Shapes
 from h2dask._build.surface.inputs import Layers
 from h2dask._build.surface.source import LayerSource
 from h2dask._errors import warn_inaccurate
-from h2dask._policy.thresholds import MOST_PHASE
+from h2dask._policy.thresholds import LEAST_PER_WAVELENGTH, MOST_PHASE
 from h2dask.kernels._face_integrals import (
     COLUMNS,
     FACELESS,
@@ -24,8 +24,6 @@ from h2dask.kernels._face_integrals import (
 from h2dask.kernels._filling import green_arguments
 from h2dask.kernels._simplices import CENTER, REACH, edge_lengths, gauss_rule, tabulate
 
-_LEAST_PER_WAVELENGTH = 4  # longest edges, which are about 6 of a mesher's nominal size
-
 
 def _in_3d(vectors: Array) -> Array:
     return np.pad(vectors, ((0, 0), (0, 3 - vectors.shape[1])))
@@ -34,11 +32,11 @@ def _in_3d(vectors: Array) -> Array:
 def check_resolution(corners: Array, layers: Layers) -> None:
     """Warn if a constant density on these faces cannot follow the wave."""
     k, lengths = abs(layers.green.wavenumber), edge_lengths(corners).max(axis=1)
-    if k and (count := np.count_nonzero(_LEAST_PER_WAVELENGTH * k * lengths > 2 * np.pi)):
+    if k and (count := np.count_nonzero(LEAST_PER_WAVELENGTH * k * lengths > 2 * np.pi)):
         warn_inaccurate(
             f"the mesh is too coarse for the wavelength of {2 * np.pi / k:.3g}: face "
             f"{lengths.argmax()} has an edge of {lengths.max():.3g}, and {count} of the faces have "
-            f"one of over 1/{_LEAST_PER_WAVELENGTH} wavelength; refine it to edges of about "
+            f"one of over 1/{LEAST_PER_WAVELENGTH} wavelength; refine it to edges of about "
             f"{0.2 * np.pi / k:.3g}, or check that the wavenumber is in the mesh's unit"
         )
 

@@ -13,7 +13,7 @@ from h2dask._build.sketching.products import Products, draw, noise_floor
 from h2dask._build.sketching.samples import BLOCK, Chosen, decompose, peel, sample_sets
 from h2dask._matrix import product
 from h2dask._matrix.algebra.couplings import Kind
-from h2dask._matrix.algebra.graph import FarPart, Rebasing
+from h2dask._matrix.algebra.graph import FarPart, Rebasing, basis_rows
 from h2dask._matrix.data import ExactOperator, H2Data
 from h2dask._matrix.finish import count_ranks, recast, store_bases
 from h2dask._matrix.holdings import holdings
@@ -22,6 +22,7 @@ from h2dask._matrix.stages import Wiring, coupling_stage, near_stage
 from h2dask._matrix.transit import give
 from h2dask._matrix.wiring import around, read_rows, stage_of
 from h2dask._policy.costs import SECONDS_PER_CUBE
+from h2dask._policy.sampling import SPARE_SAMPLES
 from h2dask._policy.thresholds import SKETCH_AT_LEAVES, SKETCH_AT_TOP, Scales
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Field, Shard
@@ -35,8 +36,8 @@ _MOST_SAMPLES = 4096
 
 
 def _samples_needed(ranks: Array, sizes: Array) -> int:
-    """Enough that every basis short of complete has samples to spare."""
-    return int(np.where(ranks < sizes, ranks + np.maximum(ranks // 2, 12), 0).max())
+    """The number of samples that leaves some to spare for every basis short of complete."""
+    return int(np.where(ranks < sizes, ranks + np.maximum(ranks // 2, SPARE_SAMPLES), 0).max())
 
 
 class _Sketch:
@@ -64,10 +65,7 @@ class _Sketch:
         return outcome
 
     def sizes(self, level: int) -> Array:
-        """The rows of each basis of a level."""
-        if level == self.depth:
-            return self.partition.tree.sizes(level)
-        return self.ranks[level + 1].reshape(-1, 2).sum(1)
+        return basis_rows(self.partition, self.ranks, level)
 
     def _peel(
         self, graph: Graph, stage: Stage, blocks: Field, lists: Lists, sizes: Array, samples: Field

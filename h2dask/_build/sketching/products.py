@@ -11,12 +11,11 @@ from h2dask._checks import numbers
 from h2dask._errors import warn_inaccurate
 from h2dask._matrix.data import ExactOperator
 from h2dask._matrix.source import Source
+from h2dask._policy.sampling import PRODUCT_ROWS
 from h2dask._policy.thresholds import MOST_DISAGREEMENT, PRODUCT_NOISE_MARGIN, PRODUCT_ROUNDING
 from h2dask._runtime.blas import one_blas_thread
 
 Product = Callable[[Array], Any]
-
-_CHECKED_ROWS = 16
 
 
 class Products(NamedTuple):
@@ -54,7 +53,7 @@ def noise_floor(exact: ExactOperator, samples: Array, threshold: float) -> float
 
 def _side_floor(operator: ExactOperator, samples: Array, side: int, threshold: float) -> float:
     source, n, name = operator.source, len(samples), Products._fields[side]
-    rows = np.unique((np.arange(_CHECKED_ROWS) + 0.5) * n // _CHECKED_ROWS).astype(np.int64)
+    rows = np.unique((np.arange(PRODUCT_ROWS) + 0.5) * n // PRODUCT_ROWS).astype(np.int64)
     omega = samples[source.order, -BLOCK:]
     found = samples[source.order[rows], side * BLOCK : (side + 1) * BLOCK]
     with one_blas_thread:

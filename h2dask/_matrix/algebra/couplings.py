@@ -18,7 +18,7 @@ from h2dask._matrix.algebra.supply import CouplingSupply, Pairs, native_pairs
 
 
 class Kind(NamedTuple):
-    """Of the blocks between clusters. Bases are real, at the same precision."""
+    """The type and sides of the blocks between clusters. Bases are real, at the same precision."""
 
     dtype: np.dtype
     sides: int = 1

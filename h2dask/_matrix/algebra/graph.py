@@ -194,10 +194,15 @@ class Rebasing:
         }
 
 
+def basis_rows(partition: Partition, ranks: Mapping[int, Array], level: int) -> Array:
+    """The rows of each basis of a level: a leaf's points, or its children's ranks together."""
+    leaves = level == partition.tree.depth
+    return partition.tree.sizes(level) if leaves else ranks[level + 1].reshape(-1, 2).sum(1)
+
+
 def orthonormal_ranks(partition: Partition, sizes: Mapping[int, Array]) -> dict[int, Array]:
     """The ranks after orthogonalization: no basis keeps more columns than it has rows."""
-    ranks, rows = {}, partition.tree.sizes(partition.tree.depth)
+    ranks: dict[int, Array] = {}
     for level in partition.basis_levels:
-        ranks[level] = np.minimum(sizes[level], rows)
-        rows = ranks[level].reshape(-1, 2).sum(1)
+        ranks[level] = np.minimum(sizes[level], basis_rows(partition, ranks, level))
     return ranks
