@@ -31,6 +31,7 @@ from h2dask.kernels._intrinsic import lifted
 _GROUP, _NEIGHBORS = 16, 48
 _NEAREST = 12  # neighbors that each member proposes
 _BATCH = 128  # groups of one compiled call, which must outweigh the Python around it
+_PIECE = 256  # groups whose neighbors one task finds
 _MOST_TASKS = 32
 _STEP = 1e-4  # of a parameter, for the covariance's derivative
 
@@ -62,23 +63,40 @@ class Score(NamedTuple):
     information: Array
 
 
-def _groups_of_run(points: Array, order: Array, most: int, _: Workspace, stop: int) -> Groups:
-    """The groups of the run that ends at `stop`. The longest run gives `most`, and each shorter
-    one some fewer."""
-    earlier, run = order[: stop // 2], order[stop // 2 : stop]
-    tree = kd_tree(points[run], _GROUP)[0]
-    leaves = np.random.default_rng(stop).permutation(1 << tree.depth)
-    leaves = leaves[: max(int(most * (stop / len(order)) ** 0.5), _GROUP)]
-    owns = tree.sizes(tree.depth)[leaves]
-    places = np.arange(owns.max())
-    members = run[tree.order[tree.leaf_offsets[leaves, None] + places % owns[:, None]]]
-    around, count = KDTree(points[earlier], balanced_tree=False), min(_NEIGHBORS, len(earlier))
+class _Run(NamedTuple):
+    """Some groups of a run, before they have neighbors."""
+
+    members: Array  # a row for each, in which a small group's repeat
+    owns: Array
+    weight: float
+    earlier: Array
+    around: KDTree  # of the earlier sites
+
+    @classmethod
+    def of(cls, points: Array, order: Array, most: int, _: Workspace, stop: int) -> "list[_Run]":
+        """The run that ends at `stop`, in pieces. The longest run gives `most` groups, and each
+        shorter one some fewer."""
+        earlier, run = order[: stop // 2], order[stop // 2 : stop]
+        tree = kd_tree(points[run], _GROUP)[0]
+        leaves = np.random.default_rng(stop).permutation(1 << tree.depth)
+        leaves = leaves[: max(int(most * (stop / len(order)) ** 0.5), _GROUP)]
+        owns = tree.sizes(tree.depth)[leaves]
+        places = np.arange(owns.max())
+        members = run[tree.order[tree.leaf_offsets[leaves, None] + places % owns[:, None]]]
+        shared = len(run) / owns.sum(), earlier, KDTree(points[earlier], balanced_tree=False)
+        pieces = (slice(first, first + _PIECE) for first in range(0, len(owns), _PIECE))
+        return [cls(members[some], owns[some], *shared) for some in pieces]
+
+
+def _with_neighbors(points: Array, _: Workspace, run: _Run) -> Groups:
+    members, owns, weight, earlier, around = run
+    count = min(_NEIGHBORS, len(earlier))
     # Every member's nearest, then every member's second nearest, and so on; then the center's.
     near = around.query(points[members], min(_NEAREST, count))[1].transpose(0, 2, 1)
     central = around.query(points[members].mean(axis=1), count)[1]
     ranked = native(np.hstack([near.reshape(len(owns), -1), central]), np.int64)
     rows = np.hstack([earlier[first_distinct(ranked, count, len(earlier))], members])
-    kept, weight = np.arange(rows.shape[1]) < count + owns[:, None], len(run) / owns.sum()
+    kept = np.arange(rows.shape[1]) < count + owns[:, None]
     return Groups(rows[kept], prefix_sum(count + owns), owns, np.full(len(owns), weight))
 
 
@@ -108,8 +126,9 @@ class Vecchia:
         order, stops = np.random.default_rng(0).permutation(n), [n]
         while stops[-1] > first_run:
             stops.append(stops[-1] // 2)
-        grouping = partial(_groups_of_run, (data.sites - data.sites[0]) @ metric, order, most)
-        runs, last = each("neighbors", grouping, stops[:-1], engine), stops[-1]
+        points, last = (data.sites - data.sites[0]) @ metric, stops[-1]
+        pieces = each("groups", partial(_Run.of, points, order, most), stops[:-1], engine)
+        runs = each("neighbors", partial(_with_neighbors, points), sum(pieces, []), engine)
         first = Groups(order[:last], prefix_sum([last]), np.array([last]), np.ones(1))
         groups = Groups.joined([*runs, first])
         self.is_sampled = bool((groups.weights > 1).any())
