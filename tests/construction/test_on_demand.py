@@ -37,6 +37,13 @@ def test_it_is_the_stored_matrix_in_a_fraction_of_the_memory(kernel):
     assert F.logdet() == pytest.approx(np.linalg.slogdet(TRUE)[1], abs=1e-6 * N)
 
 
+def test_no_task_regroups_its_bases_and_they_keep_only_their_parts():
+    data = data_of(build())
+    assert "store" not in {stage.name for stage in data.runs[0].planned}
+    for piece in (piece for field in data.bases.values() for piece in field.pieces):
+        assert {*piece.value.parts} == {*data.basis_parts} and piece.nbytes == piece.value.nbytes
+
+
 def test_entries_on_demand():
     A = h2dask.from_entries(POINTS, lambda i, j: TRUE[np.ix_(i, j)], store=False)
     assert "on demand" in repr(A)

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
 import h2dask
+from h2dask._runtime.engine import Engine
 from h2dask.gp import GaussianProcess, _optimize, _vecchia
 from h2dask.gp._parameters import Model, Parameters
 from h2dask.kernels import Exponential, Gaussian, Matern, Power, Spherical, ThinPlate
@@ -45,6 +46,20 @@ def test_vecchias_gradient(n, restricted):
 
     differences = [(value(x + step) - value(x - step)) / 2e-4 for step in 1e-4 * np.eye(len(x))]
     assert_allclose(cheap.score(parameters, x).gradient, differences, rtol=1e-3, atol=0.02)
+
+
+def test_vecchias_neighbors_do_not_depend_on_how_they_are_cut(monkeypatch):
+    X, y = sample(Exponential(0.2), 0.1, 700)
+    data = _vecchia.Observations(X, np.ones((700, 1)), y[:, None], np.ones(700), False)
+    parameters = Parameters(Model(Exponential(0.3), 0.2), ["length"])
+
+    def value(engine):
+        cheap = _vecchia.Vecchia(data, np.eye(2), 128, 700, engine)
+        return cheap.score(parameters, parameters.vector()).value
+
+    whole = value(None)
+    monkeypatch.setattr(_vecchia, "_PIECE", 5)
+    assert value(Engine.choose("threads")) == whole
 
 
 @pytest.mark.parametrize(
