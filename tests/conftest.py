@@ -17,3 +17,10 @@ def client():
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "set_as_default": False}
     with Client(n_workers=2, threads_per_worker=1, **options) as client:
         yield client
+
+
+@pytest.fixture
+def small_top(monkeypatch):
+    """Even a small tree of remote points has most of its lists on the workers."""
+    for name in ("_LEAST_TOP", "_TOP_PER_THREAD", "_SUBDOMAINS_PER_THREAD"):
+        monkeypatch.setattr(f"h2dask._build.spread_partition.{name}", 2)

@@ -63,8 +63,8 @@ class Call(Deferred):
         }
         return self.function(*args, **named)
 
-    def as_task(self, key: Key) -> Task:
-        return Task(key, _resolve, self, *map(TaskRef, self.keys))
+    def as_task(self, key: Key, reference: Callable[[Key], TaskRef]) -> Task:
+        return Task(key, _resolve, self, *map(reference, self.keys))
 
 
 def _resolve(call: Call, *results: Any) -> Any:

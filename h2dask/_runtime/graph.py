@@ -6,6 +6,7 @@ import uuid
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -75,6 +76,7 @@ class Graph:
         self.wide = False  # whether its vectors have so many columns that they are worth cutting
         self._token = uuid.uuid4().hex  # a live key reused would return the old result
         self._tasks: dict[Key, Task] = {}
+        self._task_ref = cache(TaskRef)  # one for each key, which is then pickled once
         self._ids: dict[Key, TaskId] = {}
         self._inputs: dict[Key, Any] = {}
         self._given: dict[Key, Key] = {}
@@ -109,7 +111,8 @@ class Graph:
         key = self.piece(stage, shard).key
         assert key not in self._tasks, key
         identity = self._token, stage, shard.number
-        self._tasks[key] = Call(perform, *identity, function, *args, **named).as_task(key)
+        call = Call(perform, *identity, function, *args, **named)
+        self._tasks[key] = call.as_task(key, self._task_ref)
         self._ids[key], self._assignments[key] = (stage, shard.number), shard.worker
         if self.engine.remote:
             # Shards that cover the same points at different levels share a thread.

@@ -60,6 +60,7 @@ class SpreadLists(Lists):
     ) -> None:
         vars(self)["offsets"] = prefix_sum(lengths)
         self.engine, self.field, self.part, self.boundaries = engine, field, part, boundaries
+        self._singles: dict[int, Array] = {}
 
     @property
     def per_subdomain(self) -> int:
@@ -111,8 +112,9 @@ class SpreadLists(Lists):
         """One cluster's list is picked where it lies."""
         if clusters is None or len(clusters) != 1 or "members" in vars(self):
             return super().pairs(clusters)
-        members = self._picked(clusters[0], clusters[0] + 1)
-        return clusters.repeat(len(members)), members
+        if (i := clusters.item()) not in self._singles:
+            self._singles[i] = self._picked(i, i + 1)
+        return clusters.repeat(len(self._singles[i])), self._singles[i]
 
     @cached_property
     def members(self) -> Array:  # type: ignore[override]

@@ -187,9 +187,11 @@ def test_a_worker_killed_midway_costs_time_only(mortal, answer, stage):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("stage", "everyone"), [("median", False), ("thin", False), ("couple", True)]
+    ("stage", "everyone"),
+    [("median", False), ("color", False), ("thin", False), ("merge", False), ("couple", True)],
 )
-def test_points_and_vectors_on_the_workers_outlive_them(mortal, stage, everyone, monkeypatch):
+@pytest.mark.usefixtures("small_top")
+def test_points_lists_and_vectors_outlive_their_workers(mortal, stage, everyone, monkeypatch):
     monkeypatch.setattr("h2dask._structure.subdomains._MOST_POINTS", 2000)
     expected = h2dask.solve(POINTS, KERNEL, B, nugget=0.1)
     killer, (points, b) = (

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import h2dask
-from h2dask._build import inputs, spread_partition
+from h2dask._build import inputs
 from h2dask._matrix import tree_vectors
 from h2dask._runtime import parcels
 from h2dask._runtime.graph import Graph
@@ -25,10 +25,8 @@ FETCH, FETCH_LISTS = vars(RemoteArray)["fetched"], vars(SpreadLists)["members"]
 
 
 @pytest.fixture(autouse=True)
-def small_subdomains(monkeypatch):
+def small_subdomains(monkeypatch, small_top):
     monkeypatch.setattr(subdomains, "_MOST_POINTS", 1000)
-    for name in ("_LEAST_TOP", "_TOP_PER_THREAD", "_SUBDOMAINS_PER_THREAD"):
-        monkeypatch.setattr(spread_partition, name, 2)
 
 
 @pytest.fixture

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import h2dask
-from h2dask._build import graph, inputs, spread_partition, spread_skeletons
+from h2dask._build import graph, inputs, spread_skeletons
 from h2dask._build.geometry import Geometry
 from h2dask._build.problem import Problem
 from h2dask._factor.graph import factor
@@ -29,12 +29,10 @@ _RNG = np.random.default_rng(0)
 
 
 @pytest.fixture(autouse=True)
-def small_subdomains(monkeypatch):
+def small_subdomains(monkeypatch, small_top):
     monkeypatch.setattr(subdomains, "_MOST_POINTS", 300)
     monkeypatch.setattr(inputs, "_WORTH_DEALING", 300)
     monkeypatch.setattr(spread_skeletons, "_PIECE", 300)
-    for name in ("_LEAST_TOP", "_TOP_PER_THREAD", "_SUBDOMAINS_PER_THREAD"):
-        monkeypatch.setattr(spread_partition, name, 2)
 
 
 def planned(workers):
