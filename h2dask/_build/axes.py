@@ -78,8 +78,10 @@ def _periodic_axis(source: Source, points: Array) -> int | None:
     for axis, x in enumerate(points.T if len(points) >= _LEAST_SIZE else ()):
         low, high = points[[x.argmin()] * 2]
         high[axis] = x.max()
-        other = _closest(points, everything, high)
-        is_long = x[other].min() - low[axis] > 4 * np.linalg.norm(np.ptp(points[other], axis=0))
+        own, other = (_closest(points, everything, end) for end in (low, high))
+        # Between the groups, not the ends: an outlier's closest points may be anywhere.
+        widths = (np.linalg.norm(np.ptp(points[group], axis=0)) for group in (own, other))
+        is_long = x[other].min() - x[own].max() > 4 * max(widths)
         if is_long and _acts_as_near(source, points, everything, low, other):
             return axis
     return None

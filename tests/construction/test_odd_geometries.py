@@ -88,10 +88,12 @@ def in_one_call(rng, bodies, surface):
 
 EVERY = from_surface, from_entries, from_callable, from_kernel, by_products, in_one_call
 HARDEST = (81, from_kernel), (94, from_entries)  # which fail unless their small bodies are found
+WITH_OUTLIERS = (102, from_callable), (115, from_callable)  # whose ends can pass for a period's
 
 
+@pytest.mark.filterwarnings("error:.*periodic")
 @pytest.mark.parametrize(
-    ("seed", "construct"), dict.fromkeys([*product(range(DRAWS), EVERY), *HARDEST])
+    ("seed", "construct"), dict.fromkeys([*product(range(DRAWS), EVERY), *HARDEST, *WITH_OUTLIERS])
 )
 def test_the_promise(seed, construct, monkeypatch):
     monkeypatch.setattr("h2dask._policy.plans.prefers_pairwise", lambda *_: False)
