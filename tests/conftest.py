@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -9,6 +10,23 @@ import h2dask
 # Programs that tests start must find this copy of the package, whose code is compiled already.
 _PATHS = str(Path(h2dask.__file__).parents[1]), os.environ.get("PYTHONPATH")
 os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, _PATHS))
+# Idle BLAS threads of a test's dense reference would spin, on the core of the other test process.
+os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
+
+# From a cold cache, two processes that need the same code would both compile it. So while one
+# compiles the solver, the other takes files that need none of it, and then those that need other
+# parts. The longest files follow, so that the run does not end with one process waiting.
+_FIRST = (
+    "general",
+    *("batch", "bounds", "numba_internals", "native", "table_properties", "tables", "layers"),
+    *("structure", "waves", "kernels", "mesh", "paper"),
+    *("dashboard", "cluster"),
+)
+
+
+def pytest_collection_modifyitems(items):
+    places = {f"test_{name}": place for place, name in enumerate(_FIRST)}
+    items.sort(key=lambda item: places.get(item.path.stem, len(places)))
 
 
 @pytest.fixture(scope="session")
@@ -24,3 +42,11 @@ def small_top(monkeypatch):
     """Even a small tree of remote points has most of its lists on the workers."""
     for name in ("_LEAST_TOP", "_TOP_PER_THREAD", "_SUBDOMAINS_PER_THREAD"):
         monkeypatch.setattr(f"h2dask._build.spread_partition.{name}", 2)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def short_collections():
+    """Hide what earlier files left from the garbage collector. With Numba's compiled functions, it
+    is millions of objects, and each full collection would take seconds."""
+    gc.collect()
+    gc.freeze()

@@ -37,7 +37,7 @@ def test_default_promise_on_a_grid(name, n):
     assert true < 1e-4
     assert true / 2 < F.estimate_error() < 2 * true
     if name == "covariance-2d":
-        assert F.logdet() == pytest.approx(-37644.827240, abs=1e-6 * n)  # by dense Cholesky
+        assert F.logdet() == pytest.approx(-37644.827240, abs=2e-3)  # by dense Cholesky
 
 
 @BOTH_INERTIAS

@@ -78,12 +78,6 @@ def test_shapes_are_kept():
     np.testing.assert_allclose((2 * A.T) @ x, 2 * dense @ x, atol=1e-4)
 
 
-def test_the_grid_of_128_by_128_has_the_dense_log_determinant():
-    points = h2dask.gallery.problem("covariance-2d", 128**2).points
-    F = h2dask.factorize(h2dask.from_kernel(points, kernels.Exponential(0.1), nugget=1e-2))
-    assert F.logdet() == pytest.approx(-37644.827240, abs=2e-3)  # by dense Cholesky
-
-
 LENGTHS = [0.2, 1.0, 3.0]
 
 

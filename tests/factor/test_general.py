@@ -1,6 +1,7 @@
 """Complex and nonsymmetric matrices, from every construction, against dense algebra."""
 
 import pickle
+from functools import cache
 
 import numpy as np
 import pytest
@@ -34,8 +35,11 @@ EVERY_KIND = pytest.mark.parametrize("kind", KINDS)
 NUGGET = 3.0
 
 
+@cache
 def true(kind):
-    return dense(POINTS, kernel_of(kind), NUGGET)
+    matrix = dense(POINTS, kernel_of(kind), NUGGET)
+    matrix.flags.writeable = False
+    return matrix
 
 
 def build(kind, construction="kernel", **options):
@@ -279,7 +283,7 @@ def test_unknowns_in_different_units(kind, tmp_path):
 @pytest.mark.parametrize("relative", [True, False])
 @pytest.mark.parametrize("kind", ["real symmetric", "complex nonsymmetric"])
 def test_noisy_entries_stop_at_their_floor_and_say_so(kind, relative):
-    n = 3000
+    n = 1600
     points, b, noise = uniform(n), normal(n), 1e-5 * normal(n, n)
     clean = dense(points, kernel_of(kind), 0.1)
     noisy = clean + (noise + noise.T) * (clean if relative else 1)

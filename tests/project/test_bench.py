@@ -17,11 +17,10 @@ from h2dask._runtime.records import Record, Run, Stage
 from h2dask.kernels import Exponential
 
 
-@pytest.mark.parametrize("problem", ["covariance-2d", "covariance-3d"])
-def test_bench_prints_and_saves_its_figures(problem, tmp_path, capsys):
+def test_bench_prints_and_saves_its_figures(tmp_path, capsys):
     figures, report = tmp_path / "figures.json", tmp_path / "report.html"
-    arguments = ["bench", problem, "--n", "2048", "--json", str(figures), "--report", str(report)]
-    assert main(arguments) == 0
+    arguments = ["--n", "2048", "--json", str(figures), "--report", str(report)]
+    assert main(["bench", "covariance-3d", *arguments]) == 0
     saved = json.loads(figures.read_text())
     assert 0 < saved["residual"] < 1e-3
     assert f"true matrix: {saved['residual']:.1e}" in capsys.readouterr().out

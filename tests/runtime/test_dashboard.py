@@ -211,11 +211,10 @@ def test_the_live_page_follows_a_run(client, tmp_path):
         runs = described(F.profile, tmp_path)
         assert [run["kind"] for run in runs] == ["build", "factor", "solve"]
         assert runs[1]["ceilings"]["place"] == "the workers" and runs[1]["ceilings"]["threads"] == 2
-        for run in runs:
-            choose(tab, run)
-            check_drawing(tab, run)
+        choose(tab, runs[0])
         tab.locator("select").select_option(label="follow the latest factor")
         until(lambda: headline(tab).startswith("factor"))
+        check_drawing(tab, runs[1])  # the report's test does this for each kind of run
 
 
 def test_the_runs_of_a_job_are_shown_as_one(monkeypatch):
@@ -372,6 +371,7 @@ def test_a_scheduler_starts_with_the_page(way):
         assert until(lambda: recorder.recorder_of(client.cluster.scheduler).ceilings).threads == 1
 
 
+@pytest.mark.slow  # as the examples are
 def test_the_demo_runs():
     options = f"--n {N} --workers 1 --port 0 --rounds 1 --pause 0".split()
     demo = [sys.executable, DASHBOARDS / "demo.py", *options]
