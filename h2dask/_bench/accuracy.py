@@ -13,11 +13,7 @@ import numpy as np
 
 import h2dask
 from h2dask import gallery, kernels
-from h2dask._bench.running import (
-    relative,
-    sampled_residual,
-    timed,
-)
+from h2dask._bench.running import relative, sampled_residual, timed
 from h2dask._factor.factorization import parts_of
 
 ROWS = 4000  # exact rows, for points that are not on a grid

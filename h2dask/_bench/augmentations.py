@@ -3,9 +3,7 @@
 import numpy as np
 
 from h2dask import gallery
-from h2dask._bench.running import (
-    relative,
-)
+from h2dask._bench.running import relative
 from h2dask._factor.api import factorize
 from h2dask._matrix.h2matrix import H2Matrix
 

@@ -20,10 +20,7 @@ import dask.local
 import numba
 
 from h2dask._bench.jobs import Job, prepared
-from h2dask._bench.running import (
-    timed,
-    warmed_up,
-)
+from h2dask._bench.running import timed, warmed_up
 from h2dask._bench.yardstick import gemm_gain
 from h2dask._profile.graphs import seconds_to_end, task_graph
 from h2dask._runtime.recorder import collecting_runs

@@ -19,11 +19,7 @@ import numpy as np
 
 from h2dask._batch.blocks import Array
 from h2dask._bench import peers
-from h2dask._bench.running import (
-    apart,
-    peak_bytes,
-    warmed_up,
-)
+from h2dask._bench.running import apart, peak_bytes, warmed_up
 from h2dask._bench.surveys import study
 from h2dask._bench.yardstick import gemm_unit
 from h2dask._build.api import from_kernel

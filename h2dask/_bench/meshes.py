@@ -9,12 +9,7 @@ import numpy as np
 
 from h2dask._batch.blocks import Array
 from h2dask._bench.rows import Row
-from h2dask._bench.running import (
-    apart,
-    peak_bytes,
-    timed,
-    warmed_up,
-)
+from h2dask._bench.running import apart, peak_bytes, timed, warmed_up
 from h2dask._bench.yardstick import gemm_unit
 from h2dask._build.mesh.api import from_mesh
 from h2dask._build.mesh.mesh import Mesh

@@ -11,9 +11,7 @@ import numpy as np
 
 from h2dask import gallery
 from h2dask._bench import augmentations, plots
-from h2dask._bench.running import (
-    apart,
-)
+from h2dask._bench.running import apart
 from h2dask._bench.single import Case, Measurement, measure
 from h2dask._bench.yardstick import gemm_unit
 from h2dask._factor.factorization import parts_of
@@ -90,7 +88,7 @@ def _measure(case: Case) -> _Result:
 
 
 def _table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """Rows appear as they come, so that an interrupted sweep leaves its figures."""
+    """Rows appear as they come, so that an interrupted run leaves its figures."""
     print(f"### {title}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}", flush=True)
     for row in rows:
         print(f"| {' | '.join(map(str, row))} |", flush=True)
@@ -101,7 +99,7 @@ def _size(case: Case) -> str:
     return f"2^{case.n.bit_length() - 1}"
 
 
-def _sweep(cases: list[Case], results: dict[Case, _Result]) -> Iterator[list[str]]:
+def _measured_rows(cases: list[Case], results: dict[Case, _Result]) -> Iterator[list[str]]:
     for case in cases:
         try:
             result = apart(_measure, case)
@@ -133,7 +131,8 @@ def _problems(cases: list[Case], plot: Path | None) -> None:
         "problem, n, largest rank (paper), sparsity constant (paper), backward error, allowed by "
         "threshold, true residual, build s, factor s, solve s, matrix GB, factor GB, peak GB"
     )
-    _table("Ranks, errors, time and memory", columns.split(", "), _sweep(cases, results))
+    measured = _measured_rows(cases, results)
+    _table("Ranks, errors, time and memory", columns.split(", "), measured)
     largest = {case.problem: (case, result) for case, result in results.items()}
     if plot:
         series = {

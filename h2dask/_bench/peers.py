@@ -8,13 +8,7 @@ from scipy.linalg import cho_factor, cho_solve
 
 from h2dask import gallery
 from h2dask._batch.blocks import Array
-from h2dask._bench.running import (
-    Outcome,
-    peak_bytes,
-    relative,
-    sampled_residual,
-    timed,
-)
+from h2dask._bench.running import Outcome, peak_bytes, relative, sampled_residual, timed
 from h2dask._bench.single import Case
 from h2dask._runtime.task import one_blas_thread
 from h2dask._structure.tree import kd_tree

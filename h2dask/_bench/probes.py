@@ -9,10 +9,7 @@ import tempfile
 import dask.local
 
 from h2dask import gallery
-from h2dask._bench.running import (
-    timed,
-    warmed_up,
-)
+from h2dask._bench.running import timed, warmed_up
 from h2dask._bench.single import Case
 from h2dask._factor.graph import factor
 from h2dask._matrix.h2matrix import data_of

@@ -12,9 +12,7 @@ from typing import Any, NamedTuple
 from h2dask._bench import cores, jobs, meshes, peers, plots, probes, surfaces
 from h2dask._bench.jobs import Job
 from h2dask._bench.rows import Row
-from h2dask._bench.running import (
-    apart,
-)
+from h2dask._bench.running import apart
 from h2dask._bench.single import Case, Measurement, measure_only
 from h2dask._bench.yardstick import gemm_unit, read_bandwidth
 
@@ -131,7 +129,7 @@ class _Suite:
         yield Row("  true residual", big.residual, "", 1e-4)
         yield Row("  peak process memory", big.peak_bytes / 1e9, "GB", 6)
         yield self.units("  solve, one right-hand side", big, big.solve, 6)
-        rate = 2 * big.factor_bytes / big.solve  # both sweeps read the factor
+        rate = 2 * big.factor_bytes / big.solve  # both halves of a sweep read the factor
         share = rate / self.machine[big].bandwidth
         yield Row("  solve, share of the read bandwidth", share, "", 0.5, at_least=True)
         many = self.measure(2, 20, columns=_COLUMNS, repeats=1)

@@ -14,7 +14,6 @@ from h2dask._runtime.blas import one_blas_thread
 from h2dask._runtime.remote import MOST_PICKED
 
 _GROUP = 40  # points
-_LEAST_SIZE = 8 * _GROUP
 _MOST_LABELS = 16
 _RANK_TOLERANCE = 1e-9
 _TELLING = 3  # by how much a near block's rank must pass a far one's
@@ -65,7 +64,7 @@ def metric_without_labels(kernel: KernelFunction, points: Array) -> Array | None
     """A metric that ignores each coordinate whose few values do not set points apart, if there is
     one."""
     n, dimension = points.shape
-    if n < _LEAST_SIZE or dimension < 2:
+    if dimension < 2:
         return None
     points = points[some := spread(n, MOST_PICKED)]
     source = KernelSource(some, points, kernel, symmetric=False, is_complex=True)
@@ -75,7 +74,7 @@ def metric_without_labels(kernel: KernelFunction, points: Array) -> Array | None
 
 def _periodic_axis(source: Source, points: Array) -> int | None:
     everything = np.arange(len(points))
-    for axis, x in enumerate(points.T if len(points) >= _LEAST_SIZE else ()):
+    for axis, x in enumerate(points.T):
         low, high = points[[x.argmin()] * 2]
         high[axis] = x.max()
         own, other = (_closest(points, everything, end) for end in (low, high))

@@ -27,7 +27,7 @@ def _widest_gaps(runs: Array) -> Array:
 def _in_bodies(points: Array) -> Array:
     """The numbers of those points that are in a small body, with one for each site."""
     sites, numbers = np.unique(points, axis=0, return_index=True)
-    if (most := min(len(sites) // 3, sampling.LARGEST_BODY)) < 2:
+    if (most := len(sites) // 3) < 2:
         return numbers[:0]
     distances = np.sort(cdist(sites, sites))
     within, beyond = distances[:, 1:most], distances[:, 2 : most + 1]

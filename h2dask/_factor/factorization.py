@@ -134,10 +134,10 @@ class Factorization:
         b : (n,) or (n, k) array, real or complex
             A Dask array gives a Dask array.
         rtol : float, optional
-            By default this is one forward and one backward sweep. With `rtol`, each column is
-            refined until ``norm(A @ x - b) <= rtol * norm(b)`` for the H² matrix A: by conjugate
-            gradients if it is definite, and else by GMRES. If A was built without `tol`, and its
-            own error is too large for this b to get 1e-4, a finer matrix takes its place.
+            By default this is one sweep: a forward and a backward substitution. With `rtol`, each
+            column is refined until ``norm(A @ x - b) <= rtol * norm(b)`` for the H² matrix A: by
+            conjugate gradients if it is definite, and else by GMRES. If A was built without `tol`,
+            and its own error is too large for this b to get 1e-4, a finer matrix takes its place.
         trans : {"N", "T", "H"}
             Solve with A, its transpose, or its conjugate transpose.
         scheduler : optional

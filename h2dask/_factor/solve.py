@@ -1,6 +1,6 @@
 """Algorithm 3, as a graph of colored stages: forward up the levels, and backward down. O(n).
 
-With A ≈ G J Gᵀ, the forward sweep is G⁻¹, and the backward sweep is G⁻ᵀ J.
+With A ≈ G J Gᵀ, a sweep's forward half is G⁻¹, and its backward half is G⁻ᵀ J.
 """
 
 from h2dask._batch.blocks import Array

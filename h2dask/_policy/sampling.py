@@ -47,12 +47,10 @@ MOST_LANDMARKS = 256  # that one check adds, since every sample reads them
 # error, and one column may all but miss it. Rounding's errors differ more yet between solves.
 DEFINITE_PROBES, PROBES, ROUNDING_PROBES = 1, 4, 16
 
-SPARE_SAMPLES = 12  # at least, beyond a sketched rank; with fewer, a direction can be missed
 PRODUCT_ROWS = 16  # on which the user's product is compared with the entries
 TESTED_PAIRS, TESTED_POINTS = 4, 64  # a level's closest far pairs, which test a Chebyshev order
 
 # Small bodies are looked for in the runs of points with the widest gaps, and give some landmarks.
 BODY_RUNS, BODY_LANDMARKS = 16, 128
-LARGEST_BODY = 64  # sites; more fill a leaf, and share its error
 BODY_GAP, BODY_SPACINGS = 6, 2  # at least, around one: in its diameters, and in its run's spacings
 BODY_CHANCE = 1e-6  # at most, that random points on a line or a surface would form such a body

@@ -2,7 +2,8 @@
 
 A threshold is the singular value below which a direction is dropped. Dropping changes the matrix by
 about that much, and a residual by that much times ‖x‖. So thresholds follow s = ‖b‖ / ‖A⁻¹ b‖ for
-a random b, the small end of the spectrum, and not the norm.
+a random b, the small end of the spectrum, and not the norm. The promise is that one sweep, a
+forward and a backward substitution, then leaves a relative residual of 1e-4 for such a b.
 
     from_kernel and factorize   4e-5 s and 1.4e-4 s, so that one sweep keeps the promise
     solve's preconditioner      0.055 s for one right-hand side, or 0.14 s in a volume

@@ -22,7 +22,6 @@ from h2dask._matrix.stages import Wiring, coupling_stage, near_stage
 from h2dask._matrix.transit import give
 from h2dask._matrix.wiring import around, read_rows, stage_of
 from h2dask._policy.costs import SECONDS_PER_CUBE
-from h2dask._policy.sampling import SPARE_SAMPLES
 from h2dask._policy.thresholds import SKETCH_AT_LEAVES, SKETCH_AT_TOP, Scales
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Field, Shard
@@ -33,11 +32,6 @@ from h2dask._structure.lists import Lists, children
 from h2dask._structure.partition import Partition
 
 _MOST_SAMPLES = 4096
-
-
-def _samples_needed(ranks: Array, sizes: Array) -> int:
-    """The number of samples that leaves some to spare for every basis short of complete."""
-    return int(np.where(ranks < sizes, ranks + np.maximum(ranks // 2, SPARE_SAMPLES), 0).max())
 
 
 class _Sketch:
@@ -175,7 +169,7 @@ def build_by_sketching(
     for height, level in enumerate(partition.basis_levels):
         while True:
             skeletons, ranks = sketch.attempt(level, threshold * fraction * 2**height)
-            needed = _samples_needed(ranks, sketch.sizes(level))
+            needed = 3 * ranks[ranks < sketch.sizes(level)].max(initial=0) // 2  # some to spare
             if needed <= BLOCK * len(sketch.samples):
                 break
             if needed > _MOST_SAMPLES:
