@@ -98,6 +98,7 @@ def skeleton_stages(
             noise=noise or Noise(),
             oversampling=oversampling,
         )
+        graph.submit(*levels.values(), *(held.fields if held else ()))
     return levels
 
 
@@ -113,8 +114,8 @@ def build_by_skeletons(
     """O(n) entries and work, for bounded ranks."""
     reserve = 1
     while True:  # it ends at the latest when each task holds all points
-        with suppress(TooFewPoints):
-            return _build(Graph("build", engine), geometry, source, nugget, scales, plan, reserve)
+        with suppress(TooFewPoints), Graph("build", engine) as graph:
+            return _build(graph, geometry, source, nugget, scales, plan, reserve)
         reserve *= _MORE_RESERVE
 
 

@@ -86,6 +86,10 @@ class HeldPoints:
         for stride in strides(geometry.tree.size)[1:]:
             self._tiers.append(_thinned(spread.graph, self._tiers[-1], stride == 3))
 
+    @property
+    def fields(self) -> list[Field]:
+        return [tier.field for tier in self._tiers]
+
     def inputs(self, level: int, shard: Shard, sites: Argument) -> dict[str, Argument]:
         """`sites` are those of the children, in a shard and its rings."""
         spread, graph, tree = self._spread, self._spread.graph, self._geometry.tree

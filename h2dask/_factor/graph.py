@@ -22,13 +22,17 @@ from h2dask._runtime.graph import Graph
 def factor(matrix: H2Data, plan: FactorPlan, engine: Engine) -> FactorData:
     watch = Watch.of(matrix, plan.threshold, plan.dtype, engine)
     levels = patterns_of(matrix.partition)
-    factoring = Factoring(Graph("factor", watch.affordable(engine)), matrix, plan, watch)
-    blocks, factors = factoring.inadmissible(levels[0][0]), []  # D, and from the next level on, F
-    for coloring, fill_in in levels:
-        level = level_of(factoring, coloring, fill_in, blocks)
-        for color in range(coloring.color_count):
-            level.skeletonize_color(color)
-        factors.append(level.add_factor())
-        if coloring is not levels[-1][0]:  # the root's one color is the dense top-level LU
-            blocks = level.merge()
-    return factoring.run(factors)
+    with Graph("factor", watch.affordable(engine)) as graph:
+        factoring = Factoring(graph, matrix, plan, watch)
+        blocks, factors = (
+            factoring.inadmissible(levels[0][0]),
+            [],
+        )  # D, and from the next level on, F
+        for coloring, fill_in in levels:
+            level = level_of(factoring, coloring, fill_in, blocks)
+            for color in range(coloring.color_count):
+                level.skeletonize_color(color)
+            factors.append(level.add_factor())
+            if coloring is not levels[-1][0]:  # the root's one color is the dense top-level LU
+                blocks = level.merge()
+        return factoring.run(factors)

@@ -6,6 +6,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from h2dask._batch.blocks import Array, Batches, Blocks, Bundle
+from h2dask._runtime.arguments import listed
 from h2dask._runtime.records import Stage
 from h2dask._runtime.spread_lists import (
     SpreadLists,
@@ -67,10 +68,6 @@ def _parents(_: Any, lists: Bundle, level: int) -> Array:
     return np.array(pairs_in(lists[part_of("parents", level)]))
 
 
-def _listed(*batches: Batches) -> list[Batches]:
-    return list(batches)
-
-
 def _on_workers(
     partition: Partition, levels: list[Schedule], leaves: SpreadLists
 ) -> tuple[list[Pattern], Array]:
@@ -94,7 +91,7 @@ def _on_workers(
             for x in levels
         ]
         fars = (far[x.level].read(graph, run, region.run(x.level)) for x in levels)
-        arguments = region, graph.record(_listed, *fars), *own
+        arguments = region, graph.record(listed, *fars), *own
         pieces.append(graph.add(Stage("fill", top), run, _find_fill, *arguments))
         parents.append(graph.add(Stage("pick", top), run, _parents, graph.whole(pieces[-1]), top))
     lists, pairs = computed_lists(graph, pieces, len(leaves.boundaries).bit_length() - 1, parents)

@@ -222,12 +222,14 @@ class Level:
             )
             shares.append((shard.clusters, piece))
         merged = Field.of(schedule.count, shares)
-        if not self.whole.watch.is_needed:
-            return Start(merged, merged, merged)
-        judge = partial(self.whole.watch.judge, schedule.level)
-        return Start(
-            watched(self.graph, schedule.level, merged, "sizes", judge), merged, merged, "watched"
-        )
+        start = Start(merged, merged, merged)
+        if self.whole.watch.is_needed:
+            judge = partial(self.whole.watch.judge, schedule.level)
+            sizes = watched(self.graph, schedule.level, merged, "sizes", judge)
+            start = start._replace(sizes=sizes, sizes_part="watched")
+        above = (field for level, field in self.whole.bases.items() if level < schedule.level)
+        self.graph.submit(start.sizes, merged, *above)
+        return start
 
     def _merge_shards(self) -> list[Shard]:
         """A row has only the blocks from its diagonal on, so the first rows are the most work."""

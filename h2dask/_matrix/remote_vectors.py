@@ -18,7 +18,8 @@ from h2dask._matrix.tree_vectors import Span, TreeVectors, Work, in_steps, steps
 from h2dask._runtime.arguments import Argument
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Field, Piece, Shard
-from h2dask._runtime.graph import Graph, Outcome
+from h2dask._runtime.graph import Graph
+from h2dask._runtime.outcome import Outcome
 from h2dask._runtime.records import Stage
 from h2dask._runtime.remote import read_run, rows_bundle
 

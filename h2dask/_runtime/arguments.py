@@ -69,3 +69,11 @@ class Call(Deferred):
 
 def _resolve(call: Call, *results: Any) -> Any:
     return call.resolve(dict(zip(call.keys, results, strict=True)))
+
+
+def listed(*values: Any) -> list[Any]:
+    return list(values)
+
+
+def chained(*lists: list[Blocks]) -> list[Blocks]:
+    return [batch for batches in lists for batch in batches]

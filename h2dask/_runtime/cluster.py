@@ -4,7 +4,7 @@ import uuid
 from collections import Counter, defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
@@ -55,23 +55,29 @@ def _nothing() -> None:
     pass
 
 
-class _Submission:
-    """One graph on its way to the scheduler.
+class Submission:
+    """One graph on its way to the scheduler, in one part or in several. An error in its block stops
+    the tasks.
 
     Inputs go as tasks, because unlike scattered data these outlive any worker. What does not fit
     the graph's own message goes ahead in small graphs.
     """
 
-    def __init__(self, client: Client, plan: Plan) -> None:
+    def __init__(self, client: Client) -> None:
         self._client, self._token = client, uuid.uuid4().hex
-        self._assignments = dict(plan.assignments)
-        self._priorities, self._places = dict(plan.priorities), dict(plan.places)
+        self._assignments: dict[Key, str | None] = {}
+        self._priorities: dict[Key, int] = {}
+        self._places: Mapping[Key, float] = {}
         self._tasks: dict[Key, Any] = {}
         self._unsent: dict[Key, Any] = {}
         self._unsent_bytes = 0
-        self._ahead: list[Future] = []
+        self._sent: set[Key] = set()  # tasks, and inputs that are tasks
+        self._copies: dict[tuple[Key, str | None], Key] = {}  # of an input, for one worker
         self._receipt: Future | None = None
-        self.futures: list[Future] = []
+        self._ahead: list[Future] = []
+        self._until_receipt: list[Future] = []
+        self._until_next: list[Future] = []  # part
+        self._until_last: list[Future] = []
 
     def _add_input(self, key: Key, value: Any, readers: int = 1) -> tuple[Any, ...] | None:
         """Return the arguments of `_unpack` if each worker should call it for itself, because the
@@ -89,41 +95,58 @@ class _Submission:
             return None
         parts = []
         for start in range(0, len(data), _MESSAGE):
-            part = (f"upload-{self._token}", len(self._assignments))
+            part = self._new_key("upload", self._assignments.get(key))
             chunk = data[start : start + _MESSAGE]
-            self._assignments[part] = self._assignments.get(key)
             self._send(part, DataNode(part, chunk), len(chunk))
             parts.append(TaskRef(part))
         self._tasks[key] = Task(key, _unpack, buffers, *parts)
         return (buffers, *parts) if is_common else None
 
-    def add_graph(
-        self, tasks: Mapping[Key, Task], inputs: Mapping[Key, Any], keys: list[Key]
-    ) -> None:
+    def _add_graph(self, plan: Plan) -> tuple[dict[Key, Task], list[Key]]:
         """Each worker gets its tasks' arguments as one input, with the small inputs that no other
-        needs. The scheduler then sees keys only, and has nothing to unpickle and pickle again."""
+        needs. The scheduler then sees keys only, and has nothing to unpickle and pickle again.
+
+        It returns the tasks that are new, and the new inputs that have keys of their own.
+        """
+        self._assignments |= plan.assignments
+        self._priorities, self._places = dict(plan.priorities), plan.places
+        tasks = {key: task for key, task in plan.tasks.items() if key not in self._sent}
         by_worker: dict[str | None, list[Task]] = defaultdict(list)
         for key, task in tasks.items():
             by_worker[self._assignments.get(key)].append(task)
         needs = [set().union(*(task.dependencies for task in own)) for own in by_worker.values()]
         users = Counter(key for needed in needs for key in needed)
+        wanted = {*plan.keep, *plan.fetch}
+        inputs = {
+            key: value
+            for key, value in plan.inputs.items()
+            if not (isinstance(value, Future) or key in self._sent)
+            and (users[key] or key in wanted)
+        }
         private = {key for key in inputs if users[key] <= 1 and sizeof(inputs[key]) <= _SMALL}
-        private.difference_update(keys)
+        private -= wanted
         shared = {k: self._add_input(k, inputs[k], users[k]) for k in inputs if k not in private}
-        for number, (worker, own) in enumerate(by_worker.items()):
-            name = (f"steps-{self._token}", number)
+        keyed = list(shared)
+        for needed, (worker, own) in zip(needs, by_worker.items(), strict=True):
             steps = [(task, tuple(task.dependencies - private)) for task in own]
-            self._assignments[name] = worker
-            self._add_input(name, _Share(steps, {k: inputs[k] for k in needs[number] & private}))
-            copies: dict[Key, Key] = {}
+            name = self._new_key("steps", worker)
+            self._add_input(name, _Share(steps, {k: inputs[k] for k in needed & private}))
             for key, packed in shared.items():
-                if packed and key in needs[number]:
-                    copy = copies[key] = (f"unpack-{self._token}", len(self._assignments))
-                    self._assignments[copy] = worker
-                    self._tasks[copy] = Task(copy, _unpack, *packed)
+                if packed and key in needed:
+                    keyed.append(copy := self._new_key("unpack", worker))
+                    self._copies[key, worker], self._tasks[copy] = (
+                        copy,
+                        Task(copy, _unpack, *packed),
+                    )
             for step, (task, others) in enumerate(steps):
-                references = (TaskRef(copies.get(key, key)) for key in others)
+                references = (TaskRef(self._copies.get((key, worker), key)) for key in others)
                 self._tasks[task.key] = Task(task.key, _step, TaskRef(name), step, *references)
+        self._sent.update(tasks, shared)
+        return tasks, keyed
+
+    def _new_key(self, name: str, worker: str | None) -> Key:
+        self._assignments[key := (f"{name}-{self._token}", len(self._assignments))] = worker
+        return key
 
     def _send(self, key: Key, task: Any, nbytes: int) -> None:
         if self._unsent_bytes + nbytes > _MESSAGE and self._unsent:
@@ -142,46 +165,59 @@ class _Submission:
         graph = HighLevelGraph({"h2dask": layer}, {"h2dask": set()})
         return self._client.get(graph, keys, sync=False)
 
-    def run(self, keys: list[Key]) -> None:
+    def _await_receipt(self) -> None:
+        if self._receipt is not None:
+            wait_for(self._client, [self._receipt])
+        self._until_receipt = []
+
+    def _launch(self, keys: list[Key]) -> list[Future]:
         """The scheduler takes graphs in concurrently with each other and with releases. So what
         went ahead must be there first, and be held until a receipt shows that the graph is in."""
+        self._await_receipt()
         wait_for(self._client, self._ahead)
-        receipt = f"receipt-{self._token}"
+        receipt = self._new_key("receipt", None)
         self._priorities[receipt] = max(self._priorities.values(), default=1)
         tasks = {**self._unsent, **self._tasks, receipt: Task(receipt, _nothing)}
-        *self.futures, self._receipt = self._submit(tasks, [*keys, receipt])
-        if self._ahead:
-            wait_for(self._client, [self._receipt])
-            self._ahead.clear()
-        wait_for(self._client, self.futures)
+        *futures, self._receipt = self._submit(tasks, [*keys, receipt])
+        self._until_receipt = self._ahead + self._until_next
+        self._ahead, self._tasks, self._unsent, self._unsent_bytes = [], {}, {}, 0
+        return futures
 
-    def abandon(self) -> None:
-        """Stop the graph. Left to a traceback, its futures would keep it running."""
-        futures = [*self._ahead, *self.futures]
+    def start(self, plan: Plan) -> None:
+        """Submit the tasks so far. The next part may read those to `keep`, and any later part may
+        read the inputs, and results that nothing has read yet."""
+        tasks, inputs = self._add_graph(plan)
+        read = set(plan.keep).union(*(task.dependencies for task in tasks.values()))
+        futures = self._launch([*plan.keep, *inputs, *(key for key in tasks if key not in read)])
+        self._until_next = futures[: len(plan.keep)]
+        self._until_last += futures[len(plan.keep) :]
+
+    def finish(self, plan: Plan) -> tuple[list[tuple[Future, int]], list[Any]]:
+        """Futures and sizes of the keys to keep, and values of the keys to fetch."""
+        self._add_graph(plan)
+        futures = self._until_next = self._launch(plan.keep + plan.fetch)
+        self._until_receipt, self._until_last = self._until_receipt + self._until_last, []
+        if self._until_receipt:
+            self._await_receipt()
+        wait_for(self._client, futures)
+        values = self._client.gather(futures[len(plan.keep) :])
+        sizes = self._client.nbytes(plan.keep, summary=False) if plan.keep else {}
+        return [(future, sizes[future.key]) for future in futures[: len(plan.keep)]], values
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, error: type | None, *_: Any) -> None:
+        """Left to a traceback, the futures would keep the graph running."""
+        futures = self._ahead + self._until_receipt + self._until_next + self._until_last
 
         def release(last: Future | None = None) -> None:
             for future in [*futures, last] if last else futures:
                 future.release()
 
-        if self._client.status != "running":
+        if error is None or self._client.status != "running":
             return
         if self._receipt is None or self._receipt.done():
             release(self._receipt)
         else:  # a release that overtook the graph would be lost
             self._receipt.add_done_callback(release)
-
-
-def compute_on_cluster(client: Client, plan: Plan) -> tuple[list[tuple[Future, int]], list[Any]]:
-    """Futures and sizes of the keys to keep, and values of the keys to fetch."""
-    submission, keep, fetch = _Submission(client, plan), plan.keep, plan.fetch
-    try:
-        local = {key: value for key, value in plan.inputs.items() if not isinstance(value, Future)}
-        submission.add_graph(plan.tasks, local, keep + fetch)
-        submission.run(keep + fetch)
-        held, wanted = submission.futures[: len(keep)], submission.futures[len(keep) :]
-        values = client.gather(wanted)
-    except BaseException:
-        submission.abandon()
-        raise
-    sizes = client.nbytes(keep, summary=False) if keep else {}
-    return [(future, sizes[future.key]) for future in held], values

@@ -6,14 +6,22 @@ from dask.task_spec import DataNode
 from distributed import Future
 
 from h2dask._runtime.blas import one_blas_thread
-from h2dask._runtime.cluster import Plan, compute_on_cluster
+from h2dask._runtime.cluster import Plan, Submission
 from h2dask._runtime.engine import Engine
 
 
-def execute(engine: Engine, plan: Plan) -> tuple[list[tuple[Any, int]], list[Any]]:
+def submit_ahead(plan: Plan, submission: Submission | None) -> None:
+    """Start a plan that will grow. Workers that are only planned run it at the end."""
+    if submission is not None:
+        submission.start(plan)
+
+
+def execute(
+    engine: Engine, plan: Plan, submission: Submission | None
+) -> tuple[list[tuple[Any, int]], list[Any]]:
     """Each result to keep, or a future of it, with its size; and the results to fetch."""
-    if engine.client is not None:
-        return compute_on_cluster(engine.client, plan)
+    if submission is not None:
+        return submission.finish(plan)
     assert not any(isinstance(value, Future) for value in plan.inputs.values())
     inputs = {key: DataNode(key, value) for key, value in plan.inputs.items()}
     options = {"num_workers": engine.threads} if engine.is_capped else {}

@@ -5,9 +5,10 @@ import time
 import uuid
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cache
-from typing import Any
+from itertools import count, islice
+from typing import Any, Self
 
 import numpy as np
 from dask.task_spec import Task, TaskRef
@@ -16,15 +17,15 @@ from distributed import Future
 
 from h2dask._batch.blocks import Array, Blocks, Bundle
 from h2dask._batch.workspace import Workspace
-from h2dask._runtime.arguments import Argument, Call, Picked, Whole
+from h2dask._runtime.arguments import Argument, Call, Picked, Whole, chained, listed
 from h2dask._runtime.cluster import Plan
 from h2dask._runtime.engine import Engine
-from h2dask._runtime.execute import execute
+from h2dask._runtime.execute import execute, submit_ahead
 from h2dask._runtime.field import Field, Piece, Shard
 from h2dask._runtime.fusion import Fusion, Lane, Steps
 from h2dask._runtime.halos import Need, Unpacked, Want, cut, share, shipments
-from h2dask._runtime.progress import showing_progress
-from h2dask._runtime.recorder import recording
+from h2dask._runtime.launch import Launch
+from h2dask._runtime.outcome import Outcome
 from h2dask._runtime.records import NO_COLOR, LevelFacts, Run, Stage, TaskId
 from h2dask._runtime.task import perform
 
@@ -32,40 +33,13 @@ _FUSED = ("solve", "matvec")  # the kinds whose steps are on vectors
 _RESTING = ("build", "factor", "load")  # the kinds whose results are held for long
 _LIGHT_ROWS, _LIGHT_WIDE_ROWS = 256, 16  # clusters whose vectors travel faster than they are cut
 _LIGHT_BYTES = 1 << 16  # where their size is known
+_WORTH_SUBMITTING = 500  # tasks, whose wiring takes long enough for the workers to start on them
 _AWAITED, _HALO = 1, 2  # priorities: a halo must not wait for its worker's next long task
-
-
-def _listed(*values: Any) -> list[Any]:
-    return list(values)
-
-
-def _chained(*lists: list[Blocks]) -> list[Blocks]:
-    return [batch for batches in lists for batch in batches]
 
 
 def bundled(_: Workspace, names: Sequence[str], *parts: Sequence[Blocks]) -> Bundle:
     """A task that regroups batches without copying them, so that their siblings can be freed."""
     return Bundle(**dict(zip(names, parts, strict=True)))
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """What a graph left behind."""
-
-    run: Run
-    _pieces: Mapping[Key, Piece]
-    _values: Mapping[Key, Any]
-
-    def kept(self, field: Field) -> Field:
-        """A field that was passed as `keep`, now computed."""
-        return Field(field.owner, tuple(self._pieces[piece.key] for piece in field.pieces))
-
-    def value(self, piece: Piece) -> Any:
-        """The result of a piece that was passed as `fetch`."""
-        return self._values[piece.key]
-
-    def batches(self, pieces: Iterable[Piece], part: str) -> list[Blocks]:
-        return [batch for piece in pieces for batch in self.value(piece)[part]]
 
 
 class Graph:
@@ -94,6 +68,19 @@ class Graph:
         self._rows: dict[Key, int] = {}  # of each result that is read
         self._counts: dict[Field, list[int]] = {}
         self._run: Run | None = None  # as planned
+        self._launch: Launch | None = None
+        self._is_entered, self._submitted = False, 0  # tasks
+        self._need_numbers, self._halo_numbers = count(), count()
+
+    def __enter__(self) -> Self:
+        """In this block `submit` may start tasks, and an error stops them."""
+        self._is_entered = True
+        return self
+
+    def __exit__(self, *error: Any) -> None:
+        launch, self._launch, self._is_entered = self._launch, None, False
+        if launch is not None:
+            launch.__exit__(*error)
 
     def fresh(self, name: str, level: int) -> Stage:
         """A stage for a step that a graph may take several times. Their colors tell them apart."""
@@ -211,7 +198,7 @@ class Graph:
 
     def read_all(self, fields: Iterable[Field], part: str, shard: Shard, rows: Array) -> Call:
         """As `read`, from several fields into one list."""
-        return Call(_chained, *(self.read(field, part, shard, rows) for field in fields))
+        return Call(chained, *(self.read(field, part, shard, rows) for field in fields))
 
     def _note_reading(self, field: Field, number: int, part: str) -> None:
         piece = field.pieces[number]
@@ -232,7 +219,7 @@ class Graph:
         piece = field.pieces[number]
         if (piece.key, worker) not in self._needs:
             level = len(field.owner).bit_length() - 1
-            rows, name = self._counts[field][number], ("need", len(self._needs))
+            rows, name = self._counts[field][number], ("need", next(self._need_numbers))
             self._needs[piece.key, worker] = Need(piece, rows, worker, level, name)
         need = self._needs[piece.key, worker]
         need.wants.setdefault(part, []).append(want)
@@ -243,8 +230,8 @@ class Graph:
         unmet = {need.stand_in: need for need in self._needs.values()}
         wants = {need: need.united() for need in unmet.values()}
         ways: dict[Key, Any] = {}
-        to_cut = []
-        for position, (key, task) in enumerate(self._tasks.items() if unmet else ()):
+        to_cut, readers, self._needs = [], self._unsubmitted() if unmet else {}, {}
+        for position, (key, task) in enumerate(readers.items()):
             for need in map(unmet.pop, sorted(k for k in task.dependencies if k in unmet)):
                 source, stage = need.source.key, self._ids[key][0]
                 if stage.color != NO_COLOR:
@@ -255,15 +242,15 @@ class Graph:
                 else:
                     need.is_small = self.engine.is_worth_sharing(wanted)
                     to_cut.append((need, position, stage))
-        positions = {key: position for position, key in enumerate(self._tasks)}
+        positions = {key: position for position, key in enumerate(readers)}
         loads = [[each[0]] for each in to_cut] if self._is_fused else shipments(to_cut, positions)
-        for number, load in enumerate(loads):
+        for load in loads:
             first = load[0]
             key = self.add(
                 Stage("halo", first.level),
-                Shard(number, 0, 0, first.source.worker),
+                Shard(next(self._halo_numbers), 0, 0, first.source.worker),
                 cut,
-                bundles=Call(_listed, *(Whole(self._reference(n.source, None)) for n in load)),
+                bundles=Call(listed, *(Whole(self._reference(n.source, None)) for n in load)),
                 wants=[wants[need] for need in load],
             ).key
             self._priorities[key] = _HALO
@@ -273,7 +260,7 @@ class Graph:
             self._rows[key] = max(len(want.rows) for want in wants[first].values())
             for place, need in enumerate(load):
                 ways[need.stand_in] = Task(need.stand_in, Unpacked, TaskRef(key), place)
-        for key, task in self._tasks.items() if ways else ():
+        for key, task in readers.items():
             if own := {need: ways[need] for need in task.dependencies if need in ways}:
                 self._tasks[key] = task.substitute(own)
 
@@ -283,6 +270,19 @@ class Graph:
         if nbytes := self._weights.get(key, 0) * need.rows:
             return nbytes * part, nbytes * (1 - part)
         return part and (part * need.source.nbytes or math.inf), math.inf
+
+    def _unsubmitted(self) -> dict[Key, Task]:
+        return dict(islice(self._tasks.items(), self._submitted, None))
+
+    def submit(self, *later: Field) -> None:
+        """Let a cluster start on the tasks so far, if they are many, while more are wired. Those
+        may read only their `later` fields, and results that nothing has read yet."""
+        is_many = len(self._tasks) - self._submitted >= _WORTH_SUBMITTING
+        if self._is_entered and self.engine.remote and is_many:
+            self._meet_needs(())
+            keys = [p.key for field in later for p in field.pieces if p.key in self._tasks]
+            submit_ahead(self._plan(keys, []), self._launched({}, []).submission)
+            self._submitted = len(self._tasks)
 
     def run(
         self,
@@ -296,11 +296,9 @@ class Graph:
         kept = [piece for field in keep for piece in field.pieces]
         self._meet_needs({piece.key for piece in kept})
         keys = [[self._whole_key(piece) for piece in pieces] for pieces in (kept, fetch)]
-        run = self._plan(levels or {})
-        run.kept = frozenset(self._ids[key][0] for key in keys[0] if key in self._ids)
-        run.before = self.engine.stopwatch.seconds
-        with recording(run, self.engine.client), showing_progress(run, self.engine.client):
-            held, values = self._compute(*keys)
+        with self:
+            run = (launch := self._launched(levels or {}, keys[0])).run
+            held, values = self._compute(launch, *keys)
         self.engine.stopwatch.restart()
         pieces = {
             p.key: replace(p, value=v, nbytes=n) for p, (v, n) in zip(kept, held, strict=True)
@@ -311,30 +309,40 @@ class Graph:
             self.engine.renewed(fields).settle(fields)  # workers may have come and gone
         return outcome
 
-    def _plan(self, levels: Mapping[int, LevelFacts]) -> Run:
-        if self._run is None:
-            ids = self._ids
-            planned = dict(Counter(stage for stage, _ in ids.values()))
+    def _launched(self, levels: Mapping[int, LevelFacts], keep: list[Key]) -> Launch:
+        """The launch, whose record has the plan of all tasks so far."""
+        if self._run is None or self._launch is not None:
+            ids, tasks = self._ids, self._unsubmitted()
+            planned = dict(Counter(ids[key][0] for key in tasks))
             run = self._run = Run(self._token, self.kind, 0.0, self.engine.threads, planned)
-            run.assignments = {task: self._assignments[key] for key, task in ids.items()}
+            run.assignments = {ids[key]: self._assignments[key] for key in tasks}
             run.needs = {
                 ids[key]: tuple([ids[other] for other in task.dependencies if other in ids])
-                for key, task in self._tasks.items()
+                for key, task in tasks.items()
             }
-        return replace(self._run, start=time.time(), levels=dict(levels), records={})
+        kept = frozenset(self._ids[key][0] for key in keep if key in self._ids)
+        run = replace(self._run, start=time.time(), levels=dict(levels), records={}, kept=kept)
+        if self._launch is None:
+            self._launch = Launch(run, self.engine)
+        else:
+            self._launch.extend(run)
+        return self._launch
+
+    def _plan(self, keep: list[Key], fetch: list[Key]) -> Plan:
+        where = self._assignments, self._priorities
+        return Plan(self._tasks, self._inputs, *where, keep, fetch, self._places)
 
     def _compute(
-        self, keep: list[Key], fetch: list[Key]
+        self, launch: Launch, keep: list[Key], fetch: list[Key]
     ) -> tuple[list[tuple[Any, int]], list[Any]]:
         if not self._is_fused:
-            plan = Plan(self._tasks, self._inputs, self._assignments, self._priorities, keep, fetch)
-            return execute(self.engine, plan._replace(places=self._places))
+            return execute(self.engine, self._plan(keep, fetch), launch.submission)
         steps = Steps(self._tasks, self._lanes, self._parts, self._input_bytes, self._is_light)
         fused = Fusion(steps, keep, fetch, self.engine.room)
         holders = list(dict.fromkeys(fused.holders.values()))
         assignments = self._assignments | fused.assignments
         priorities = dict.fromkeys(fused.outboxes, _HALO)
         plan = Plan(fused.tasks, self._inputs, assignments, priorities, keep, holders)
-        held, values = execute(self.engine, plan)
+        held, values = execute(self.engine, plan, launch.submission)
         results = {key: value for each in values for key, value in each.items()}
         return held, [results[key] for key in fetch]

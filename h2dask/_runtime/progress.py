@@ -52,7 +52,7 @@ def _watch(run: Run, client: Client | None, ended: threading.Event) -> None:
                 return
             if progress.compiling:
                 announce("on the workers")
-            bar.n = progress.done
+            bar.n, bar.total = progress.done, sum(run.planned.values())
             bar.set_postfix_str("" if progress.level is None else f"level {progress.level}")
             if ended.wait(_INTERVAL):
                 return

@@ -49,7 +49,7 @@ class Recorder(SchedulerPlugin):
         self.probing = asyncio.Lock()
         self._owners: dict[str, str] = {}  # the client of each run that has not ended
 
-    # Clients call these four as handlers, since `run_on_scheduler` logs a line for each call.
+    # Clients call these five as handlers, since `run_on_scheduler` logs a line for each call.
 
     def open_run(self, pickled: bytes, owner: str) -> None:
         run = pickle.loads(pickled)
@@ -58,6 +58,10 @@ class Recorder(SchedulerPlugin):
         if (job := run.job) is not None:
             new = JobLog(job.token, job.name, owner, start=run.start - job.age)
             self.jobs.setdefault(job.token, new).add(run)
+
+    def extend_run(self, pickled: bytes) -> None:
+        part = pickle.loads(pickled)
+        self.runs[part.token].extend(part)
 
     def close_job(self, token: str) -> None:
         if job := self.jobs.get(token):
@@ -105,7 +109,13 @@ def recorder_of(scheduler: Scheduler) -> Recorder:
     if Recorder.name not in scheduler.plugins:
         new = Recorder(scheduler)
         scheduler.add_plugin(new, name=Recorder.name)
-        for handler in (new.open_run, new.run_progress, new.close_run, new.close_job):
+        for handler in (
+            new.open_run,
+            new.extend_run,
+            new.run_progress,
+            new.close_run,
+            new.close_job,
+        ):
             scheduler.handlers[f"h2dask_{handler.__name__}"] = handler
     recorder = scheduler.plugins[Recorder.name]
     assert isinstance(recorder, Recorder)
@@ -138,6 +148,12 @@ def progress_of(run: Run, client: Client | None) -> Progress:
     if client is None:
         return Progress.of(run)
     return Progress(*_call(client, "run_progress", token=run.token))
+
+
+def replan(part: Run, client: Client | None) -> None:
+    """Tell the scheduler of more tasks, in a run that is being recorded."""
+    if client is not None and client in _clusters:
+        _call(client, "extend_run", pickled=pickle.dumps(replace(part, assignments={})))
 
 
 _collectors: ContextVar[tuple[list[Run], ...]] = ContextVar("h2dask_collectors", default=())

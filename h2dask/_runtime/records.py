@@ -112,6 +112,12 @@ class Run(WithFormerNames):
         """A task that runs again replaces its record, so it is not counted twice."""
         self.records[record.stage, record.shard] = record
 
+    def extend(self, part: "Run") -> None:
+        """Add the plan of more tasks. Other threads may be reading the old one."""
+        self.planned = dict(Counter(self.planned) + Counter(part.planned))
+        self.needs, self.assignments = self.needs | part.needs, self.assignments | part.assignments
+        self.levels, self.kept = part.levels, part.kept
+
 
 def joined(runs: list[Run]) -> Run:
     """Runs, one after another, as one. A stage that recurs numbers its tasks on."""

@@ -8,7 +8,7 @@ import numpy as np
 from h2dask._batch.blocks import Blocks, prefix_sum
 from h2dask._factor.data import FactorData, FactorLevel
 from h2dask._runtime.field import Piece, Shard
-from h2dask._runtime.graph import Outcome
+from h2dask._runtime.outcome import Outcome
 from h2dask._runtime.records import Stage
 from h2dask._storage.content import Content
 from h2dask._storage.matrix import (

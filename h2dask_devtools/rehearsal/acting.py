@@ -21,8 +21,9 @@ from h2dask._factor.color import SIZE, SKELETON, STATS
 from h2dask._runtime.arguments import Call, Deferred
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Field, Piece, Shard
-from h2dask._runtime.graph import Graph, Outcome
+from h2dask._runtime.graph import Graph
 from h2dask._runtime.halos import Want
+from h2dask._runtime.outcome import Outcome
 from h2dask._runtime.parcels import pack
 from h2dask._runtime.records import Stage
 from h2dask._runtime.remote import RemoteArray

@@ -54,12 +54,12 @@ def _walk(
     steps = job.steps(engine)
     before, cpu = job.before(engine, costs, per_byte), {"start": _workers_cpu(engine)}
 
-    def noted(engine: Engine, plan: Plan) -> Any:
+    def noted(*arguments: Any) -> Any:
         start = clock()
-        result, counted = execute(engine, plan)
+        result, counted = execute(*arguments)
         graph["passed"] += clock() - start
         graph["counted"] += counted
-        graph["tasks"] += len(plan.tasks)
+        graph["tasks"] += len(arguments[1].tasks)
         return result
 
     with mock.patch.object(graphs, "execute", noted):
@@ -78,9 +78,9 @@ def _walk(
 
 
 def _timed(execute: Any) -> Any:
-    def timed(engine: Engine, plan: Plan) -> tuple[Any, float]:
+    def timed(*arguments: Any) -> tuple[Any, float]:
         start = time.perf_counter()
-        return execute(engine, plan), time.perf_counter() - start
+        return execute(*arguments), time.perf_counter() - start
 
     return timed
 
@@ -116,18 +116,28 @@ def replayed(
         graph._inputs[piece.key], assignments[piece.key] = piece.value, piece.worker
         return piece.key
 
-    def simulated(_: Engine, plan: Plan) -> tuple[Any, float]:
+    wired: list[tuple[float, int]] = []  # when the client had how many tasks ready
+
+    def ahead(plan: Plan, _: Any) -> None:
+        wired.append((time.thread_time() - ledger.acting, len(plan.tasks)))
+
+    def simulated(_: Engine, plan: Plan, submission: Any) -> tuple[Any, float]:
+        """The seconds from now on. The workers may have started before."""
+        ahead(plan, submission)
         start = time.thread_time()
         cloudpickle.dumps(list(plan.tasks.values()))  # as the client must
-        pickling = time.thread_time() - start
+        each, first = (time.thread_time() - start) / max(len(plan.tasks), 1), wired[0][0]
+        sent = [(at - first + each * count, count) for at, count in wired]
         parts, values = act_out(plan, assignments)
         held = [(values[key], values[key].nbytes) for key in plan.keep]
-        seconds = pickling + replay(parts, costs, network, threads)
+        seconds = replay(parts, costs, network, threads, sent) - (wired[-1][0] - first)
+        wired.clear()
         return (held, [values[key] for key in plan.fetch]), seconds
 
     with (
         acting(job, model, costs) as ledger,
         mock.patch.object(Graph, "_reference", where_it_lies),
+        mock.patch.object(graphs, "submit_ahead", ahead),
     ):
         upload = max(costs.upload, network.seconds_per_byte)
         times = _walk(job, planned(workers, threads), ledger, costs, upload, simulated)

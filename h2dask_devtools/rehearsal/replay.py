@@ -3,7 +3,7 @@
 import heapq
 import itertools
 from collections import Counter, defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from graphlib import TopologicalSorter
 from typing import Any, NamedTuple
 
@@ -64,13 +64,22 @@ class _Queues(defaultdict[Any, float]):
         return self[resource]
 
 
-def replay(parts: Mapping[Key, Part], costs: Costs, network: Network, threads: int = 1) -> float:
+def replay(
+    parts: Mapping[Key, Part],
+    costs: Costs,
+    network: Network,
+    threads: int = 1,
+    submissions: Sequence[tuple[float, int]] = (),
+) -> float:
     """Seconds, on workers of so many threads. The scheduler hears of tasks and transfers one at a
     time. A worker sends one result at a time, receives one, and runs Python for one task. A free
-    thread takes the most urgent task that it has the inputs of."""
+    thread takes the most urgent task that it has the inputs of.
+
+    `submissions` say when how many of the tasks have been sent. By default all are at the start.
+    """
     tasks = {key: part for key, part in parts.items() if part.seconds is not None}
     ranks = {key: (-part.priority, number) for number, (key, part) in enumerate(tasks.items())}
-    missing, followers = Counter[Key](), defaultdict(list)
+    missing, followers = Counter(tasks.keys()), defaultdict(list)  # each awaits its submission too
     for key in sorted(tasks, key=ranks.__getitem__):  # Dask sends a task's followers by priority
         for need in tasks[key].needs:
             missing[key] += need in tasks
@@ -96,11 +105,24 @@ def replay(parts: Mapping[Key, Part], costs: Costs, network: Network, threads: i
         ready = max([now, *(arrival(need, tasks[key].worker, now) for need in tasks[key].needs)])
         heapq.heappush(events, (ready, next(numbers), "ready", key))
 
-    for key in tasks:
+    def release(key: Key, now: float) -> bool:
+        missing[key] -= 1
         if not missing[key]:
-            send(key, 0.0)
+            send(key, now)
+        return not missing[key]
+
+    keys, begin, known = list(tasks), 0, set[Key]()
+    for now, count in submissions or [(0.0, len(keys))]:
+        heapq.heappush(events, (now, next(numbers), "submitted", keys[begin:count]))
+        begin = count
     while events:
         now, _, what, key = heapq.heappop(events)
+        if what == "submitted":
+            heard = max(now, heard) + costs.submit * len(key)
+            known.update(key)
+            for each in key:
+                release(each, heard)
+            continue
         worker = tasks[key].worker
         if what == "ready":
             heapq.heappush(queues[worker], (ranks[key], key))
@@ -110,10 +132,7 @@ def replay(parts: Mapping[Key, Part], costs: Costs, network: Network, threads: i
             readers = {tasks[other].worker for other in followers[key]} - {worker}
             is_ahead = tasks[key].nbytes >= SENT_AHEAD and len(readers) < len(followers[key])
             for other in followers[key]:
-                missing[other] -= 1
-                if not missing[other]:
-                    send(other, heard + delay)
-                elif is_ahead:
+                if not release(other, heard + delay) and is_ahead and other in known:
                     arrival(key, tasks[other].worker, heard + delay)
         if queues[worker] and busy[worker] < threads:
             busy[worker] += 1
@@ -121,4 +140,4 @@ def replay(parts: Mapping[Key, Part], costs: Costs, network: Network, threads: i
             seconds, python = tasks[key].seconds or 0, tasks[key].python
             stop = gil.serve(worker, now, costs.worker + python) + seconds - python
             heapq.heappush(events, (stop, next(numbers), "ended", key))
-    return costs.graph + costs.submit * len(tasks) + heard
+    return costs.graph + heard

@@ -178,8 +178,53 @@ def test_large_inputs_go_ahead_and_a_local_matrix_can_be_factored_there(client, 
     assert np.array_equal(F.solve(B[:4096], rtol=1e-9), factor(remote).solve(B[:4096], rtol=1e-9))
 
 
+@pytest.fixture
+def in_parts(monkeypatch):
+    monkeypatch.setattr("h2dask._runtime.graph._WORTH_SUBMITTING", 1)
+
+
+@pytest.mark.parametrize("where", ["there", "here"])
+def test_workers_start_on_a_level_before_the_next_is_wired(mortal, in_parts, monkeypatch, where):
+    ledger, submit, seen = Ledger(mortal), Graph.submit, []
+
+    def waiting(graph, *later):
+        submit(graph, *later)
+        if graph.engine.remote:
+            until(lambda: all(ledger.runs[piece.key] for piece in later[0].pieces))
+            seen.append(graph.kind)
+
+    def factored(building, factoring):
+        A = build(building, 4096)
+        A = A if where == "there" else A.compress(1e-6)
+        return h2dask.factorize(A, 1e-4, dtype=np.float32, scheduler=factoring)
+
+    monkeypatch.setattr(Graph, "submit", waiting)
+    F = factored(mortal if where == "there" else "threads", mortal)
+    assert seen.count("factor") == len(F._data.levels) - 1 and ("build" in seen) == (
+        where == "there"
+    )
+    assert max(ledger.runs.values()) == 1
+    (run,) = F._data.runs
+    assert Counter(stage for stage, _ in run.records) == run.planned
+    assert np.array_equal(F.solve(B[:4096]), factored("threads", "threads").solve(B[:4096]))
+
+
+def test_an_error_while_wiring_stops_the_parts_that_have_started(mortal, in_parts, monkeypatch):
+    def failing(*_, **__):
+        raise KeyboardInterrupt
+
+    scheduler = mortal.cluster.scheduler
+    before = scheduler.n_tasks
+    monkeypatch.setattr("h2dask._build.graph.finish_matrix", failing)
+    with pytest.raises(KeyboardInterrupt) as caught:
+        build(mortal)
+    until(lambda: scheduler.n_tasks > before and not scheduler.tasks)
+    *_, run = scheduler.plugins["h2dask-recorder"].runs.values()
+    assert caught.traceback and run.interrupted and len(run.needs) == sum(run.planned.values())
+
+
 @pytest.mark.parametrize("stage", ["skeletonize_L7", "eliminate_L7"])
-def test_a_worker_killed_midway_costs_time_only(mortal, answer, stage):
+def test_a_worker_killed_midway_costs_time_only(mortal, answer, stage, in_parts):
     killer = Killer(mortal, stage)
     assert np.array_equal(factor(build(mortal)).solve(B), answer)
     assert killer.killed and killer.killed[0] not in mortal.nthreads()
@@ -190,7 +235,7 @@ def test_a_worker_killed_midway_costs_time_only(mortal, answer, stage):
     ("stage", "everyone"),
     [("median", False), ("color", False), ("thin", False), ("merge", False), ("couple", True)],
 )
-@pytest.mark.usefixtures("small_top")
+@pytest.mark.usefixtures("small_top", "in_parts")
 def test_points_lists_and_vectors_outlive_their_workers(mortal, stage, everyone, monkeypatch):
     monkeypatch.setattr("h2dask._structure.subdomains._MOST_POINTS", 2000)
     expected = h2dask.solve(POINTS, KERNEL, B, nugget=0.1)

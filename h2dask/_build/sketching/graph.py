@@ -25,7 +25,8 @@ from h2dask._policy.costs import SECONDS_PER_CUBE
 from h2dask._policy.thresholds import SKETCH_AT_LEAVES, SKETCH_AT_TOP, Scales
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Field, Shard
-from h2dask._runtime.graph import Graph, Outcome
+from h2dask._runtime.graph import Graph
+from h2dask._runtime.outcome import Outcome
 from h2dask._runtime.records import Run, Stage, joined
 from h2dask._runtime.spread_lists import pairs_of
 from h2dask._structure.lists import Lists, children
