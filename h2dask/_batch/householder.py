@@ -14,12 +14,12 @@ from numba.core import cgutils
 from h2dask._batch.jit import inner
 from h2dask._batch.lanes import Lanes
 from h2dask._batch.mat import Mat, clear, column, columns, copy, identity, window, zeros
-from h2dask._batch.native import Pointer, advance, intrinsic, itemsize
+from h2dask._batch.native import CACHE_LINE, Pointer, advance, intrinsic, itemsize
 from h2dask._batch.short import dot, scaled_copy, splat
 from h2dask._batch.workspace import Work, count_flops, mark, release, take
 
 MOST_COLUMNS = 160  # past which LAPACK's blocked code is as fast
-_GROUP, _LINE = 4, 64  # columns; bytes
+_GROUP = 4  # columns
 _INT64, _FLAGS = ir.IntType(64), ("contract",)
 
 
@@ -28,7 +28,7 @@ def _reflect_lines(_: Any, count: Any, tau: Any, v: Any, a: Any, stride: Any) ->
     """a -= tau v vᵀ a, for a group of columns whose `count` rows fill whole lines."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        width = 8 * _LINE // v.dtype.bitwidth
+        width = 8 * CACHE_LINE // v.dtype.bitwidth
         kind, rows = ir.VectorType(args[1].type, width), (_INT64(0), args[0], _INT64(width))
         starts = [builder.gep(args[3], [builder.mul(args[4], _INT64(j))]) for j in range(_GROUP)]
 
@@ -59,7 +59,7 @@ def _reflect_lines(_: Any, count: Any, tau: Any, v: Any, a: Any, stride: Any) ->
 @inner
 def _reflect(vectors: Mat, taus: Pointer, j: int, group: Mat) -> None:
     """Apply reflection j, whose vector is zero above row j."""
-    top = j & -(_LINE // itemsize(taus))
+    top = j & -(CACHE_LINE // itemsize(taus))
     v, a = advance(column(vectors, j), top), advance(group.start, top)
     _reflect_lines(group.rows - top, taus[j], v, a, group.stride)
 
@@ -79,7 +79,7 @@ def _reflector(count: int, x: Pointer, v: Pointer) -> float:
 @inner
 def small_qr(work: Work, a: Mat, q: Mat, r: Mat) -> None:
     """As `linalg.qr`."""
-    marked, line = mark(work), _LINE // itemsize(a.start)
+    marked, line = mark(work), CACHE_LINE // itemsize(a.start)
     m, k, height = a.rows, a.cols, (a.rows + line - 1) & -line
     vectors, group = zeros(work, height, k), zeros(work, height, _GROUP)
     taus = take(work, work.real, k)

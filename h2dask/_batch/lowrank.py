@@ -19,6 +19,7 @@ from h2dask._batch.mat import (
 from h2dask._batch.native import Pointer, advance
 from h2dask._batch.short import axpy_each, axpy_squares, dot
 from h2dask._batch.streaming import fetch_ahead
+from h2dask._batch.table import ABSENT
 from h2dask._batch.workspace import Work, count_flops, mark, release, take
 
 SKETCH_COPIES = 4
@@ -61,24 +62,17 @@ def scatter(source: Pointer, count: int, half: float, bits: int, sketch: Mat) ->
 
 
 @inner
-def fold(work: Work, a: Mat, weights: Pointer, seed: int, sketch: Mat) -> None:
+def fold(work: Work, a: Mat, weights: Mat, first: int, seed: int, sketch: Mat) -> None:
     """sketch += a diag(weights) Ω, for a sparse sign matrix Ω with E[Ω Ωᵀ] = I.
 
     Each column of a lands once in each quarter of the sketch, so that a few large columns
-    cannot hide each other. The sketch's width is a multiple of 4.
+    cannot hide each other. The sketch's width is a multiple of 4. Absent weights are 1, and a
+    holds the columns of a wider block from `first` on.
     """
     for j in range(a.cols):
-        scatter(column(a, j), a.rows, 0.5 * weights[j].real, random_bits(seed, j), sketch)
-    count_flops(work, 2 * SKETCH_COPIES * a.rows * a.cols)
-    touch(work, a)
-
-
-@inner
-def fold_from(work: Work, a: Mat, first: int, seed: int, sketch: Mat) -> None:
-    """As `fold` without weights, for the columns of a wider block from `first` on."""
-    for j in range(a.cols):
+        half = 0.5 if weights.rows == ABSENT else 0.5 * weights.start[j].real
         fetch_ahead(column(a, j), a.rows)
-        scatter(column(a, j), a.rows, 0.5, random_bits(seed, first + j), sketch)
+        scatter(column(a, j), a.rows, half, random_bits(seed, first + j), sketch)
     count_flops(work, 2 * SKETCH_COPIES * a.rows * a.cols)
     touch(work, a)
 

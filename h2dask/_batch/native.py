@@ -29,6 +29,7 @@ def _processor_features() -> list[str]:
     return []
 
 
+CACHE_LINE = 64  # bytes
 _FEATURES = _processor_features()
 HAS_AVX512 = "+avx512f" in _FEATURES
 # Where `tiles` is faster than BLAS, for the reasons given there.

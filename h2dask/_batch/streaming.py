@@ -6,10 +6,10 @@ for memory well ahead, and so run on into the next block of the batch.
 
 from h2dask._batch.jit import inner
 from h2dask._batch.mat import Mat, column
-from h2dask._batch.native import Pointer, advance, itemsize, prefetch
+from h2dask._batch.native import CACHE_LINE, Pointer, advance, itemsize, prefetch
 from h2dask._batch.workspace import Work, is_scratch
 
-_LINE, _AHEAD, _MOST_FETCHED = 64, 16 << 10, 256 << 10  # bytes
+_AHEAD, _MOST_FETCHED = 16 << 10, 256 << 10  # bytes
 
 
 @inner
@@ -17,7 +17,7 @@ def fetch(work: Work, a: Mat) -> None:
     """Ask for a whole block at once. BLAS reads a small one in an order that hides no latency."""
     size = itemsize(a.start)
     if a.stride * a.cols * size <= _MOST_FETCHED and not is_scratch(work, a.start):
-        for p in range(0, a.stride * a.cols, _LINE // size):
+        for p in range(0, a.stride * a.cols, CACHE_LINE // size):
             prefetch(advance(a.start, p))
 
 
@@ -25,7 +25,7 @@ def fetch(work: Work, a: Mat) -> None:
 def fetch_ahead(start: Pointer, count: int) -> None:
     """While these entries are read, ask for as many that lie further on."""
     size = itemsize(start)
-    for p in range(0, count, _LINE // size):
+    for p in range(0, count, CACHE_LINE // size):
         prefetch(advance(start, p + _AHEAD // size))
 
 

@@ -15,6 +15,7 @@ from numba.core import cgutils
 from h2dask._batch.jit import inner
 from h2dask._batch.mat import Mat, column, scratch
 from h2dask._batch.native import (
+    CACHE_LINE,
     HAS_AVX512,
     PREFERS_TILES,
     Pointer,
@@ -32,7 +33,7 @@ from h2dask._batch.workspace import Work
 # A tile's sums take three quarters of the registers. Sizes are in bytes.
 _REGISTER, _VECTORS, _COLUMNS = (64, 4, 6) if HAS_AVX512 else (32, 3, 4)
 _LARGEST = 4 << 20 if HAS_AVX512 else 48 << 10  # left operand; BLAS does better on a larger one
-_CACHED, _LINE = 384 << 10, 64  # of it at a time
+_CACHED = 384 << 10  # of it at a time
 _INT64, _FLAGS = ir.IntType(64), ("contract",)
 
 
@@ -60,7 +61,7 @@ def _tile(builder: Any, args: Any, width: int, vectors: int) -> None:
     ]
     sums = [[cgutils.alloca_once_value(builder, kind(None)) for _ in parts] for _ in starts]
     # The next columns of b arrive from memory while these are used.
-    line = _INT64(_LINE * width // _REGISTER)
+    line = _INT64(CACHE_LINE * width // _REGISTER)
     by_columns = builder.icmp_signed("==", down, _INT64(1))
     ahead = builder.gep(b, [builder.select(by_columns, builder.mul(along, _INT64(_COLUMNS)), line)])
     pace = builder.select(by_columns, _INT64(_COLUMNS), down)
@@ -120,7 +121,7 @@ def _real(alpha: float, a: Mat, y: Pointer, down: int, along: int, beta: float, 
         for j in range(0, c.cols, _COLUMNS):
             right, top = advance(y, k * down + j * along), 0
             for following in range(j + _COLUMNS, min(j + 2 * _COLUMNS, c.cols)):
-                for i in range(0, c.rows, _LINE // itemsize(x)):
+                for i in range(0, c.rows, CACHE_LINE // itemsize(x)):
                     prefetch(advance(z, i + following * c.stride))
             for tile in range(tiles):  # as even as can be, so that none has too few sums
                 rows = min((vectors // tiles + (tile < vectors % tiles)) * width, c.rows - top)

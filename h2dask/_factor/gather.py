@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from h2dask._batch.jit import inner
 from h2dask._batch.linalg import gemm
-from h2dask._batch.lowrank import SKETCH_COPIES, fold_from, random_bits
+from h2dask._batch.lowrank import SKETCH_COPIES, fold, random_bits
 from h2dask._batch.mat import (
     Mat,
     clear,
@@ -164,7 +164,9 @@ def _sketch_inherited(work: Work, row: Row, sketch: Mat) -> None:
                 if block.rows != ABSENT:
                     block = block if a <= b else transposed(work, block)
                     seed = random_bits(i, 2 * j)
-                    fold_from(work, block, first, seed, rows_of(sketch, top, block.rows))
+                    fold(
+                        work, block, unchanged(work), first, seed, rows_of(sketch, top, block.rows)
+                    )
                 release(work, marked)
                 top += member_size(start, a)
             first += member_size(start, b)
@@ -188,7 +190,8 @@ def _sketch_side(work: Work, row: Row, done: int, sketch: Mat) -> None:
             j = cluster_of(part_ordinal(layout, p))
             if row.places[j] == ABSENT:
                 seed = random_bits(i, 2 * j + (part_ordinal(layout, p) < part_ordinal(layout, 0)))
-                fold_from(work, panel_part(own_side(row.start, panel), layout, p), 0, seed, folded)
+                part = panel_part(own_side(row.start, panel), layout, p)
+                fold(work, part, unchanged(work), 0, seed, folded)
                 found = True
         if found:
             gemm(work, -1.0, columns(row.pending, first, panel.rows), folded, 1.0, sketch)

@@ -59,7 +59,7 @@ def _apply(state, like, operation, slots, writer):
         lower = lowrank.pivoted_gram_schmidt(work, a, 1.0 * b.start[0], order)
         new = lowrank.unpermuted(work, lower, order)
     elif operation == FOLD:
-        lowrank.fold(work, a, b.start, 7, c)
+        lowrank.fold(work, a, b, 0, 7, c)
     elif operation == JOIN:
         new = join_members(work, blocks, 0, 2, a.rows, a.cols + b.cols)
     elif operation == FIND:

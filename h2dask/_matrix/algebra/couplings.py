@@ -8,7 +8,7 @@ from numpy.typing import DTypeLike
 from h2dask._batch.blocks import Array, Batches, Blocks, Bundle, block_ids
 from h2dask._batch.jit import compiled
 from h2dask._batch.linalg import gemm, gemm_nt, gemm_tn
-from h2dask._batch.lowrank import SKETCH_COPIES, fold, fold_from, random_bits
+from h2dask._batch.lowrank import SKETCH_COPIES, fold, random_bits
 from h2dask._batch.mat import columns, copy, scratch, transposed
 from h2dask._batch.parts import side_of
 from h2dask._batch.records import Numbers, pointers, tables
@@ -54,10 +54,7 @@ def _fold(state: Array, like: Array, operands: _Operands, i: Array, j: Array, si
             if both.rows == ABSENT:
                 block = transposed(work, side_of(get(work, known.blocks, j[p], i[p]), side, sides))
             seed, out = random_bits(i[p], sides * j[p] + side), get(work, known.out, i[p], 0)
-            if weight.rows == ABSENT:
-                fold_from(work, block, 0, seed, out)
-            else:
-                fold(work, block, weight.start, seed, out)
+            fold(work, block, weight, 0, seed, out)
             release(work, marked)
     lap(work, Phase.SKETCH.value)
 
