@@ -30,6 +30,18 @@ from h2dask.kernels import Kernel
 from h2dask.kernels._terms import tree_metric
 
 
+class Options(NamedTuple):
+    """The arguments that all public builds have, before any check."""
+
+    correction: Any
+    tol: float | None
+    leaf_size: int
+    eta: float | None
+    dtype: DTypeLike
+    store: bool | None
+    scheduler: Any
+
+
 class Other(NamedTuple):
     """A construction besides the default, and the argument that asked for it."""
 
@@ -115,14 +127,8 @@ def from_kernel(
     return from_source(
         points,
         lambda g: KernelSource(g.tree.order, g.points, kernel, symmetric=symmetric),
+        Options(correction, tol, leaf_size, eta, dtype, store, scheduler),
         nugget=nugget,
-        correction=correction,
-        tol=tol,
-        leaf_size=leaf_size,
-        eta=eta,
-        dtype=dtype,
-        store=store,
-        scheduler=scheduler,
         metric=metric_of(kernel, points),
         how=None if method == "auto" else chebyshev,
     )
@@ -217,13 +223,7 @@ def from_entries(
     return from_source(
         points,
         lambda geometry: EntrySource(geometry.tree.order, entries, symmetric=symmetric),
-        correction=correction,
-        tol=tol,
-        leaf_size=leaf_size,
-        eta=eta,
-        dtype=dtype,
-        store=store,
-        scheduler=scheduler,
+        Options(correction, tol, leaf_size, eta, dtype, store, scheduler),
         how=how,
     )
 
@@ -232,14 +232,8 @@ def from_entries(
 def from_source(
     points: Array,
     make_source: Callable[[Geometry], Source],
+    options: Options,
     *,
-    correction: Any,
-    tol: float | None,
-    leaf_size: int,
-    eta: float | None,
-    dtype: DTypeLike,
-    store: bool | None,
-    scheduler: Any,
     nugget: ArrayLike = 0.0,
     metric: Array | None = None,
     how: Other | None = None,
@@ -247,16 +241,16 @@ def from_source(
 ) -> H2Matrix:
     """What the public builds share. `points` have been checked, and the rest has not. The pattern
     `joined` lies in near blocks, as the correction does."""
-    engine = Engine.choose(scheduler)
+    engine = Engine.choose(options.scheduler)
     nugget = nugget_beside(points, nugget, engine)
-    diagonal, sparse = checks.check_correction(correction, len(points))
-    tol, dtype = checks.check_tolerance(tol), checks.check_dtype(dtype)
-    store = None if store is None else checks.check_flag(store, "store")
+    diagonal, sparse = checks.check_correction(options.correction, len(points))
+    tol, dtype = checks.check_tolerance(options.tol), checks.check_dtype(options.dtype)
+    store = None if options.store is None else checks.check_flag(options.store, "store")
     if how is not None and store is False:
         raise ValueError(
             f"a matrix built with {how.name} must store its blocks; leave one of them out"
         )
-    leaf_size, eta = checks.check_structure(leaf_size, eta)
+    leaf_size, eta = checks.check_structure(options.leaf_size, options.eta)
     near = sparse if joined is None else joined if sparse is None else joined + abs(sparse)
     geometry = Geometry.of(points, leaf_size, eta, metric, near, engine)
     source, diagonal = make_source(geometry), summed(nugget, diagonal)
@@ -265,14 +259,8 @@ def from_source(
         source = economical(geometry, source, diagonal, tol, room, engine)
     elif how is None and not source.is_compiled:
         notice_period(replace(source, is_complex=True), geometry.coordinates)
-    problem = Problem.of_source(
-        geometry,
-        source,
-        diagonal,
-        sparse,
-        as_complex=dtype.kind == "c",
-        may_balance=how is None or how.may_balance,
-    )
+    kinds = {"as_complex": dtype.kind == "c", "may_balance": how is None or how.may_balance}
+    problem = Problem.of_source(geometry, source, diagonal, sparse, **kinds)
     problem = problem.for_every_body() if tol is None else problem
     if how is None:
         return H2Matrix(problem.build(tol, dtype, engine, store=store))

@@ -19,12 +19,12 @@ from h2dask._build.geometry import Geometry
 from h2dask._build.probe import RankProbe
 from h2dask._matrix.holdings import source_summaries
 from h2dask._matrix.source import Source
+from h2dask._policy.thresholds import OTHER_UNITS
 from h2dask._runtime.remote import fetched
 
 _ANCHORS, _CHUNK, _SWEEPS = 48, 1 << 12, 20
 _LEAST_SIZE = 1024
 _BLOCK, _RUIZ_STEPS = 32, 12
-_WIDELY = 2500  # the ratio of two unknowns' largest entries, beyond which they are in other units
 _THRESHOLD = 1e-5  # of an entry's size, at which ranks are compared
 _WORTH = 0.93  # the most of the rank that may be left
 _EVEN = 1.2  # a balance with a smaller range can change nothing
@@ -74,7 +74,7 @@ def _range_of_sizes(source: Source, own: Array, _: Array, diagonal: Array) -> tu
 def _has_units(source: Source, diagonal: Array) -> bool:
     """Whether some unknown's entries differ widely from another's, or from their mirror images."""
     ranges = np.array(source_summaries(_range_of_sizes, source, np.arange(0), diagonal))
-    return ranges[:, 1].max() > _WIDELY * ranges[:, 0].min()
+    return ranges[:, 1].max() > OTHER_UNITS * ranges[:, 0].min()
 
 
 def scaled_source(source: Source, diagonal: Array) -> Source:
@@ -135,7 +135,7 @@ def balanced_source(geometry: Geometry, source: Source) -> Source:
         return source
     balance, before, after = _estimate(geometry, source)
     other = replace(source, balance=balance * (1 if source.balance is None else source.balance))
-    if before > _WIDELY**0.5 * after > 0:
+    if before > OTHER_UNITS**0.5 * after > 0:
         return other
     if n < _LEAST_SIZE or balance.max() < _EVEN * balance.min():
         return source

@@ -12,14 +12,12 @@ import numpy as np
 
 from h2dask._batch.blocks import Array, native, prefix_sum
 from h2dask._build.geometry import Geometry
+from h2dask._policy.sampling import FALL, LEAST_CHOICE, LISTS_WITH_SPARES, SPARE
 from h2dask._runtime.remote import covered
 from h2dask._structure.lists import Lists
 from h2dask._structure.subdomains import strides
 
 SIZE, COARSEST, LANDMARKS, IS_WHOLE = range(4)  # the words of `FlatFarField.counts`
-FALL = 0.7  # of the sample from one ancestor's list to the next: the farther, the smoother
-SPARE, LISTS_WITH_SPARES = 8, 3
-LEAST_CHOICE = 32  # representatives of a cluster
 _NOTHING = np.empty(0, np.int64)
 
 
@@ -54,7 +52,7 @@ class FlatFarField(NamedTuple):
 
     @classmethod
     def lists(cls, geometry: Geometry, level: int, start: int, stop: int) -> "FlatFarField":
-        """Without any members or points."""
+        """The shape of a run's lists, without their members or any points."""
         n, far, (starts, stops) = (
             geometry.tree.size,
             geometry.far_field,
@@ -75,13 +73,13 @@ class FlatFarField(NamedTuple):
         return cls(firsts - starts, ring, _NOTHING, outer, _NOTHING, skipped, counts, marks)
 
     def with_members(self, *members: Array) -> "FlatFarField":
-        """With each level's members of the rings, and then each level's of the outer lists."""
+        """The lists with these members: each level's rings, then each level's outer lists."""
         rings, outer = members[: len(self.nodes)], members[len(self.nodes) :]
         return self._replace(ring=np.concatenate(rings), outer=np.concatenate(outer))
 
     @classmethod
     def of(cls, geometry: Geometry) -> "FlatFarField":
-        """For all clusters, and a source that has all points."""
+        """The lists of all clusters, for a source that has all points."""
         tree, far = geometry.tree, geometry.far_field
         lists = cls.lists(geometry, tree.depth, 0, 1 << tree.depth)
         lists = lists.with_members(*(each.members for each in (*far.ring, *far.outer)))
@@ -112,7 +110,7 @@ class Representatives(NamedTuple):
     def of(
         cls, far: FlatFarField, outer: Sequence[Lists], start: int, budget: float
     ) -> "Representatives":
-        """For clusters from number `start` on, whose samples keep within this budget."""
+        """Those that the clusters from number `start` on may sample, within this budget."""
         n, lengths, shift = far.counts[SIZE], np.diff(far.outer_offsets), len(far.nodes)
         firsts = far.nodes + (start >> np.arange(shift - 1, -1, -1))
         levels = np.repeat(np.arange(shift), np.diff(firsts, append=len(lengths)))

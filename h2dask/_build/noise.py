@@ -13,7 +13,7 @@ from scipy.optimize import nnls
 from h2dask._batch.blocks import Array
 from h2dask._build.geometry import Geometry
 from h2dask._matrix.source import Source
-from h2dask._policy.thresholds import Noise
+from h2dask._policy.thresholds import MOST_NOISE, Noise
 from h2dask._runtime.summaries import summaries
 from h2dask._structure.tree import Boxes
 
@@ -22,7 +22,6 @@ _SIZE, _LEAST_SIZE, _CLUSTERS = 64, 32, 6
 # of the way down, in units of an entry's size times √m.
 _AT_HALF, _AT_THREE_QUARTERS = 0.8, 0.39
 _FLAT = 1.4  # how much steeper than that a tail may be
-_MOST = 1e-2  # of a block's entries; more is not noise, but a kernel that does not compress
 
 
 def _centers(size: int, span: slice, coordinates: Array) -> Array:
@@ -49,7 +48,7 @@ def find_noise(geometry: Geometry, source: Source) -> Noise:
             typical = np.linalg.norm(values) / size
             noise, tried = late / _AT_THREE_QUARTERS / math.sqrt(size), tried + bool(typical)
             is_flat = half * _AT_THREE_QUARTERS < _FLAT * _AT_HALF * late
-            if is_flat and 100 * np.finfo(float).eps * typical < noise < _MOST * typical:
+            if is_flat and 100 * np.finfo(float).eps * typical < noise < MOST_NOISE * typical:
                 squares.append(typical**2)
                 noises.append(noise**2)
     if len(noises) < max(tried / 3, 2):

@@ -5,18 +5,8 @@ from typing import NamedTuple
 from h2dask._batch.jit import inner
 from h2dask._batch.lowrank import random_bits
 from h2dask._batch.native import Pointer
-from h2dask._build.far_field import (
-    COARSEST,
-    FALL,
-    IS_WHOLE,
-    LANDMARKS,
-    LEAST_CHOICE,
-    LISTS_WITH_SPARES,
-    SIZE,
-    SPARE,
-    FlatFarField,
-    TooFewPoints,
-)
+from h2dask._build.far_field import COARSEST, IS_WHOLE, LANDMARKS, SIZE, FlatFarField, TooFewPoints
+from h2dask._policy.sampling import FALL, LEAST_CHOICE, LISTS_WITH_SPARES, SPARE
 
 
 class Columns(NamedTuple):

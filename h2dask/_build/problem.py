@@ -16,6 +16,7 @@ from h2dask._build.graph import build_by_skeletons
 from h2dask._build.noise import find_noise
 from h2dask._build.probe import RankProbe
 from h2dask._build.scales import estimate_scales
+from h2dask._build.true_matrix import TrueMatrix
 from h2dask._build.verify import verified, with_true_threshold
 from h2dask._errors import warn_inaccurate
 from h2dask._matrix import limits
@@ -25,14 +26,14 @@ from h2dask._matrix.shuffle import reordered
 from h2dask._matrix.source import KernelFunction, KernelSource, Source
 from h2dask._policy.costs import CostModel
 from h2dask._policy.plans import BuildPlan, exact_columns, plan_build
-from h2dask._policy.thresholds import BODY_MARGIN, BUILD_RATIO, Scales
+from h2dask._policy.thresholds import BODY_MARGIN, BUILD_RATIO, BUILD_TOLERATED
 from h2dask._runtime.blas import one_blas_thread
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.remote import fetched
 from h2dask.kernels import Kernel
 from h2dask.kernels._terms import is_definite
 
-# Of (engine, geometry, source, nugget, scales, threshold, dtype).
+# Of (engine, a `TrueMatrix`, threshold, dtype).
 Construction = Callable[..., H2Data]
 
 _SAMPLE = 96  # rows and columns
@@ -49,11 +50,7 @@ def _check_symmetric(correction: csr_array, order: Array) -> None:
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
-    geometry: Geometry
-    source: Source
-    nugget: Array  # in the tree's order
-    scales: Scales
+class Problem(TrueMatrix):
     _probes: dict[float, RankProbe] = field(default_factory=dict, init=False)
 
     @classmethod
@@ -156,11 +153,8 @@ class Problem:
         for step, nbytes in plan.needs:
             Budget(step, free).check(nbytes)
         matrix = self.carry_out(plan, engine)
-        if (
-            tol is not None
-            and self.scales.noise.per_row
-            and matrix.threshold > 5 * tol * self.scales.norm
-        ):
+        tolerated = np.inf if tol is None else BUILD_TOLERATED * tol * self.scales.norm
+        if self.scales.noise.per_row and matrix.threshold > tolerated:
             warn_inaccurate(
                 f"the H² matrix is off by {matrix.threshold / self.scales.norm:.1e} of its norm, "
                 f"where {tol:.1e} was asked for; {self.scales.noise.advice}"
@@ -173,10 +167,8 @@ class Problem:
             if len(landmarks):
                 geometry = replace(geometry, landmarks=np.union1d(geometry.landmarks, landmarks))
             samples = plan.oversampling.times(factor)._replace(flat_within=self.source.flat_within)
-            more = plan._replace(oversampling=samples)
-            return self.own(
-                build_by_skeletons(engine, geometry, self.source, self.nugget, self.scales, more)
-            )
+            marked, more = replace(self, geometry=geometry), plan._replace(oversampling=samples)
+            return self.own(build_by_skeletons(engine, marked, more))
 
         if not plan.exact_columns:
             return build(1, np.zeros(0, np.int64))
@@ -191,7 +183,5 @@ class Problem:
         near = self.costs.blocks({}) * dtype.itemsize
         Budget("the matrix's near field alone", free_memory(engine)).check(near, 1.0)
         threshold = self.scales.threshold(tol, BUILD_RATIO, dtype)
-        matrix = construct(
-            engine, self.geometry, self.source, self.nugget, self.scales, threshold, dtype
-        )
+        matrix = construct(engine, self, threshold, dtype)
         return with_true_threshold(self.own(matrix), exact_columns(self), engine)

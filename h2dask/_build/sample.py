@@ -19,13 +19,9 @@ from h2dask._batch.table import get, integers
 from h2dask._batch.workspace import Phase, Work, lap, take
 from h2dask._build.far_field import LANDMARKS, FlatFarField
 from h2dask._build.outer import Columns, add_landmarks, outer_room, pool_outer, uniform
-from h2dask._policy.sampling import Oversampling
+from h2dask._policy.sampling import BASE_SAMPLES, LEAST_CHANCE, RETRY_STEP, TEST_SHARE, Oversampling
 
-_BASE_SAMPLES = 32
-_RETRY_STEP = 3.0  # from one attempt to the next
-_TEST_SHARE = 0.5
 _WORTH_THINNING = 3  # times the columns that would be left
-_LEAST_CHANCE = 1 / 32
 _NEVER_CERTAIN = 0.999  # a point that stands for others must be tested
 
 
@@ -158,14 +154,14 @@ def _chances(
             rest += chances[p] if factor * chances[p] < 1 else 0.0
         factor = max(factor, (budget - certain) / rest)
     for p in range(count):
-        chances[p] = min(max(factor * chances[p], _LEAST_CHANCE), 1.0)
+        chances[p] = min(max(factor * chances[p], LEAST_CHANCE), 1.0)
     return chances
 
 
 @inner
 def _thin(pool: _Pool, testing: int, seed: int, out: Columns, end: int) -> int:
     """Append a systematic sample. What is certain to be read needs no test."""
-    share, due, chances = _TEST_SHARE if testing else 1.0, uniform(seed, -1), pool.chances
+    share, due, chances = TEST_SHARE if testing else 1.0, uniform(seed, -1), pool.chances
     for p in range(pool.size):
         chance = share * chances[p]
         if chances[p] < 1:
@@ -214,7 +210,7 @@ def choose_columns(
         count = _candidates(work, level, far.ring[p], ring, count)
     box = _bound(work, level, dense(rows.points, m, 1))
     is_flat = box.size**0.5 < oversampling.flat_within
-    unit = (_BASE_SAMPLES + m) * _RETRY_STEP**attempt
+    unit = (BASE_SAMPLES + m) * RETRY_STEP**attempt
     of_ring = unit * (oversampling.flat_ring if is_flat else oversampling.ring)
     of_outer = unit * (oversampling.flat_outer if is_flat else oversampling.outer)
     chances = _chances(work, level, node, box, ring, count, of_ring)

@@ -10,11 +10,13 @@ import numpy as np
 from h2dask._batch.blocks import Array
 from h2dask._matrix.data import imbalance
 from h2dask._matrix.source import KernelSource, Source
+from h2dask._policy.sampling import NORM_SAMPLE, SPECTRUM_BLOCK, TYPICAL_BLOCKS
 from h2dask._policy.thresholds import (
     COVARIANCE_MARGIN,
     DEFINITE_MARGIN,
     GENERAL_MARGIN,
     INDEFINITE_MARGIN,
+    MOST_ASYMMETRY,
     Scales,
 )
 from h2dask._runtime.summaries import summaries
@@ -22,10 +24,7 @@ from h2dask._runtime.task import one_blas_thread
 from h2dask._structure.subdomains import clusters_within
 from h2dask._structure.tree import Tree
 
-_SAMPLE = 192
 _SPREAD = 12  # points that must share an eigenvector before it speaks for those not sampled
-_BLOCK, _TYPICAL_BLOCKS = 128, 8
-_MOST_ASYMMETRY = 1e-6  # relative; more than a callable in single precision makes
 
 
 def _is_real_symmetric(source: Source) -> bool:
@@ -36,7 +35,7 @@ def _norm(source: Source, n: int, nugget: Array, rng: np.random.Generator) -> fl
     """‖A‖₂, erring low, from samples of ever shorter runs of the tree's order."""
     norm, length = 0.0, n
     while True:
-        count = min(length, _SAMPLE)
+        count = min(length, NORM_SAMPLE)
         start = int(rng.integers(n - length + 1))
         chosen = start + rng.choice(length, count, replace=False)
         block = source.block(chosen, chosen)
@@ -51,12 +50,12 @@ def _norm(source: Source, n: int, nugget: Array, rng: np.random.Generator) -> fl
         top = np.abs(values).argmax()
         if count == length or 1 / (abs(vectors[:, top]) ** 4).sum() > _SPREAD:
             return max(norm, abs(values[top]), np.abs(diagonal).max())
-        norm, length = max(norm, np.abs(diagonal).max()), max(length // 8, _SAMPLE)
+        norm, length = max(norm, np.abs(diagonal).max()), max(length // 8, NORM_SAMPLE)
 
 
 def _check_symmetric(source: Source, block: Array, chosen: Array) -> None:
     difference = np.abs(block - block.T)
-    if source.symmetric and difference.max() > _MOST_ASYMMETRY * np.abs(block).max():
+    if source.symmetric and difference.max() > MOST_ASYMMETRY * np.abs(block).max():
         p, q = np.unravel_index(difference.argmax(), block.shape)
         i, j = source.order[chosen[[q, p]]]
         raise ValueError(
@@ -109,7 +108,7 @@ class _Extremes(NamedTuple):
 
     @classmethod
     def within(cls, count: int, n: int, span: slice, nugget: Array, *points: Array) -> "_Extremes":
-        """For a subdomain's share of `count` clusters."""
+        """The extremes among those of `count` clusters that lie in this subdomain."""
         (first, offsets), real = clusters_within(span, count, n), nugget.real
         noises = [each.reduceat(real, offsets[:-1]) for each in (np.minimum, np.add)]
         scores = np.vstack([*noises, *(_gaps(x, offsets) for x in points)])
@@ -127,10 +126,12 @@ class _Extremes(NamedTuple):
 def estimate_scales(source: Source, tree: Tree, nugget: Array, *, semidefinite: bool) -> Scales:
     """`nugget` is in the tree's order; `semidefinite` says that the source is known to be."""
     n = tree.size
-    count = 1 << ((n - 1) // _BLOCK).bit_length()  # clusters of this size, whatever the leaves'
+    count = (
+        1 << ((n - 1) // SPECTRUM_BLOCK).bit_length()
+    )  # clusters of this size, whatever the leaves'
     offsets = np.arange(count + 1) * n // count
     # Golden-ratio steps, since even ones would fall on the same corner of each subtree.
-    typical = np.unique((np.arange(_TYPICAL_BLOCKS) * 0.618034 % 1 * count).astype(int))
+    typical = np.unique((np.arange(TYPICAL_BLOCKS) * 0.618034 % 1 * count).astype(int))
     spectrum: Any = np.linalg.eigvalsh if _is_real_symmetric(source) else np.linalg.svdvals
     with one_blas_thread:
         norm = _norm(source, n, nugget, np.random.default_rng(0))

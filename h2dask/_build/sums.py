@@ -10,6 +10,7 @@ import numpy as np
 from h2dask._batch.blocks import Array
 from h2dask._build.geometry import Geometry
 from h2dask._build.graph import build_by_skeletons
+from h2dask._build.true_matrix import TrueMatrix
 from h2dask._build.verify import Screen
 from h2dask._matrix.data import ExactOperator
 from h2dask._matrix.exact import product_on, rows_product, spread
@@ -100,7 +101,9 @@ class Sums:
         source = self.source.in_order(order)
         nugget, unknown = np.zeros(len(order)), Scales(0.0, 0.0)  # only factoring reads scales
         plan = BuildPlan(threshold, source.dtype, False, oversampling, 0)
-        matrix = build_by_skeletons(self.engine, geometry, source, nugget, unknown, plan)
+        matrix = build_by_skeletons(
+            self.engine, TrueMatrix(geometry, source, nugget, unknown), plan
+        )
         joining = between(geometry.partition, n)
         times = product_on(
             replace(matrix, partition=joining, exact=ExactOperator(source, nugget)), self.engine

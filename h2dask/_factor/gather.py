@@ -73,7 +73,7 @@ class ColorInputs(NamedTuple):
 
 
 class Row(NamedTuple):
-    """A cluster at its turn."""
+    """A cluster that is being eliminated."""
 
     inputs: ColorInputs
     start: Start
@@ -177,7 +177,7 @@ def _sketch_side(work: Work, row: Row, done: int, sketch: Mat) -> None:
     """sketch += F_i* Ω, through the panels that cause the fill.
 
     Ω's rows follow the column's cluster, so terms that meet in one block add up as they would
-    there. Only terms from before and after that cluster's own turn are kept apart.
+    there. Only terms from before and after that cluster's color are kept apart.
     """
     i, inputs, first = cluster_of(row.ordinal), row.inputs, 0
     if done == ABSENT:
@@ -230,7 +230,7 @@ def diagonal_block(work: Work, row: Row) -> Mat:
 
 @inner
 def neighbor_width(row: Row, p: int) -> int:
-    """The columns that neighbor p has in the panel: its skeleton's, once it has had its turn."""
+    """The columns that neighbor p has in the panel: its skeleton's, if it is eliminated."""
     j = cluster_of(row.near.start[p])
     if p < row.earlier:
         return skeleton_size(integers(row.inputs.layouts, j))
@@ -247,7 +247,7 @@ def neighbors_width(row: Row) -> int:
 
 @inner
 def open_block(work: Work, start: Start, left: Mat, i: int, j: int, out: Mat) -> Mat:
-    """Begin `out` = left D_ij. Terms from before j's own turn have all its columns, so they are
+    """Begin `out` = left D_ij. Terms from before j's own color have all its columns, so they are
     summed in the block that is returned, and `close_block` projects that onto its skeleton."""
     size = cluster_size(start, j)
     whole = out if out.cols == size else zeros(work, left.rows, size)

@@ -131,7 +131,7 @@ class Level:
 
     @cached_property
     def rest(self) -> Field:
-        """Likewise for the other results."""
+        """Where the merge finds the other results of the colors."""
         return self._by_shard("regroup", _FOR_MERGE) if self.joins else self.done
 
     @cached_property
@@ -148,14 +148,14 @@ class Level:
         )
 
     def sizes(self, shard: Shard, clusters: Array) -> Argument:
-        """Of the members of these clusters."""
+        """The sizes of these clusters' members."""
         members = children(clusters, self.schedule.span)
         return self.graph.read(self.start.sizes, self.start.sizes_part, shard, members)
 
     def color_inputs(
         self, color: int, shard: Shard, clusters: Array, **prepared: Argument
     ) -> Argument:
-        """With what the neighbors of colors before this one left."""
+        """A task's inputs, with what the neighbors of colors before this one left."""
         if self.joins:
             return self.joins.inputs(color, **prepared)
         schedule, read = self.schedule, self.graph.read
@@ -232,7 +232,7 @@ class Level:
         return start
 
     def _merge_shards(self) -> list[Shard]:
-        """A row has only the blocks from its diagonal on, so the first rows are the most work."""
+        """Shards of equal work. A row has only the blocks from its diagonal on."""
         weights = self.schedule.near.upper_paths() + _PAIR * self.pattern.reach.lengths
         count = self.schedule.count
         # It is one stage with the work of many colors. One thread keeps the colors' shards, whose

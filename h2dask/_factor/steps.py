@@ -17,7 +17,7 @@ from h2dask._structure.schedule import Schedule
 class Step(NamedTuple):
     color: int  # its wave
     shard: Shard
-    clusters: Array  # in turn
+    clusters: Array  # in the order of elimination
     earlier: Array  # their neighbors in other steps that come before them,
     later: Array  # and after them
 

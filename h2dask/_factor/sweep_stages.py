@@ -49,7 +49,7 @@ class SweepLevel:
     sides: int
 
     def _field(self, name: str) -> Field:
-        """It names its pieces ahead; each task reads only those that come before it."""
+        """A stage's results, named ahead; each task reads only those that come before it."""
         schedule, piece = self.level.schedule, self.graph.piece
         shares = (
             (s.clusters, piece(Stage(name, schedule.level, s.color), s.shard)) for s in self.colors

@@ -8,21 +8,16 @@ import numpy as np
 from h2dask._batch.blocks import Array, Batches, Blocks, Bundle
 from h2dask._batch.workspace import Workspace
 from h2dask._matrix.data import H2Data, level_facts
-from h2dask._policy.thresholds import Scales
 from h2dask._runtime.engine import by_worker
 from h2dask._runtime.field import Field, Piece, Shard
 from h2dask._runtime.graph import Graph
 from h2dask._runtime.records import Stage
-from h2dask._structure.partition import Partition
 
 
 def _cast(_: Workspace, dtype: np.dtype, /, **parts: Batches) -> Bundle:
     def cast(batch: Blocks) -> Blocks:
-        return (
-            batch
-            if batch.data.dtype.kind == "i" or batch.data.dtype == dtype
-            else batch.astype(dtype)
-        )
+        is_kept = batch.data.dtype.kind == "i" or batch.data.dtype == dtype
+        return batch if is_kept else batch.astype(dtype)
 
     return Bundle(**{name: map(cast, batches) for name, batches in parts.items()})
 
@@ -68,29 +63,15 @@ def count_ranks(graph: Graph, level: int, field: Field, part: str) -> list[Piece
     return [graph.add(stage, s, _ranks, graph.read(field, part, s)) for s in by_worker(field)]
 
 
-def finish_matrix(
-    graph: Graph,
-    partition: Partition,
-    *,
-    near: Field | None,
-    bases: Mapping[int, Field],
-    couplings: Mapping[int, Field],
-    dtype: np.dtype,
-    scales: Scales,
-    threshold: float,
-    has_strengths: bool = False,
-    source: Field | None = None,
-    parts: Mapping[str, str] | None = None,
-) -> H2Data:
-    """Run the graph. The blocks stay where they were made; only the ranks come here. Bases that
-    end up in this process can be regrouped afterwards into `parts`, which takes no tasks."""
+def finish_matrix(graph: Graph, pending: H2Data, parts: Mapping[str, str] | None = None) -> H2Data:
+    """Run the graph of a matrix that has no ranks yet. The blocks stay where they were made; only
+    the ranks come here. Bases that end up in this process can be regrouped afterwards into `parts`,
+    which takes no tasks."""
     part = parts["blocks"] if parts else "blocks"
-    counting = {level: count_ranks(graph, level, f, part) for level, f in bases.items()}
-    pending = H2Data(partition, dtype, near, bases, couplings, {}, scales, threshold)
-    pending = replace(pending, has_strengths=has_strengths, source=source)
+    counting = {level: count_ranks(graph, level, f, part) for level, f in pending.bases.items()}
     outcome = graph.run(pending.fields, sum(counting.values(), []), pending.facts())
     ranks = {level: np.concatenate([*map(outcome.value, each)]) for level, each in counting.items()}
-    outcome.run.levels = level_facts(partition, ranks)
+    outcome.run.levels = level_facts(pending.partition, ranks)
     matrix = pending.with_fields(outcome.kept)
     bases = {level: _regrouped_here(f, parts) if parts else f for level, f in matrix.bases.items()}
     return replace(matrix, bases=bases, ranks=ranks, runs=(outcome.run,))

@@ -104,7 +104,7 @@ class CostModel:
         )
 
     def skeletons(self, ranks: Ranks) -> dict[int, float]:
-        """From the ranks at the factor's threshold: each level's fill adds to those above."""
+        """The skeletons' sizes, from the ranks at the factor's threshold and each level's fill."""
         leaves = self.levels[0].number
         return {level: k * min(1 + 0.1 * (leaves - level), 1.7) for level, k in ranks.items()}
 
@@ -135,20 +135,20 @@ class CostModel:
         return samples + self.build_flops(ranks) * SECONDS_PER_FLOP
 
     def _seconds_per_use(self, columns: int) -> float:
-        """For one entry, in all the products of a solve."""
+        """The seconds for one entry, in all the products of a solve."""
         return _PRODUCTS * (self.seconds_per_entry + 4 * columns * SECONDS_PER_FLOP)
 
     def hierarchical_seconds(self, ranks: Ranks, columns: int) -> float:
-        """For a build and a solve's products with it."""
+        """The seconds for a build and a solve's products with it."""
         return self.build_seconds(ranks) + self.blocks(ranks) * self._seconds_per_use(columns)
 
     def pairwise_seconds(self, fraction: float, columns: int) -> float:
-        """For a look at every entry, and a solve's products with this fraction of them."""
+        """The seconds to see every entry, and for a solve's products with this fraction."""
         each = self.seconds_per_entry + fraction * self._seconds_per_use(columns)
         return self.size**2 / 2 * each
 
     def least_matrix(self, level: int, rank: float, store: bool) -> float:
-        """Errs low: as if ranks grew no further, and had doubled with each level up to this."""
+        """The least size of a matrix, if ranks doubled up to this level and grow no further."""
         numbers = (each.number for each in self.levels[:-1])
         return self.matrix({at: rank / 2 ** max(at - level, 0) for at in numbers}, store)
 

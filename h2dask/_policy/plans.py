@@ -58,8 +58,8 @@ class FactorPlan(NamedTuple):
 
 
 def plan_factor(scales: Scales, threshold: float, dtype: np.dtype, augment: int = 0) -> FactorPlan:
-    """Near the small end of the spectrum, the far field's loss costs definiteness, and the fill's
-    does not."""
+    """The plan of a factorization. It spares the far field, whose loss costs definiteness near the
+    small end of the spectrum, where the fill's does not."""
     weight = threshold / scales.spared(threshold) if threshold else 1.0
     return FactorPlan(threshold, dtype, weight, augment)
 
@@ -71,7 +71,7 @@ def _may_fill(problem: Problem, free: float, share: float = 1.0) -> bool:
 
 
 def prefers_storing(problem: Problem, tol: float | None) -> bool:
-    """A matrix without a `tol` is there to be factored, and is multiplied by little."""
+    """Whether to store blocks. A matrix without a `tol` is there to be factored, not applied."""
     is_large = problem.costs.near_entries > _WORTH_STORING
     return not (tol is None and problem.source.is_compiled and is_large)
 
@@ -150,7 +150,7 @@ def plan_preconditioner_build(problem: Problem, threshold: float) -> BuildPlan:
 def plan_preconditioner(
     problem: Problem, threshold: float, ranks: Ranks, *, is_first: bool = True
 ) -> FactorPlan:
-    """One that follows a stall is in double precision, since rounding may have been the cause."""
+    """The plan of a solve's factor: in double precision after a stall, which rounding may cause."""
     entries = problem.costs.factor_peak(problem.costs.skeletons(ranks))
     precision = thresholds.preconditioner_precision(problem.scales, entries, threshold)
     return FactorPlan(

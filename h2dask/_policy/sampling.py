@@ -20,6 +20,16 @@ class Oversampling(NamedTuple):
         return self._replace(**{name: factor * getattr(self, name) for name in names})
 
 
+# The unit of those multiples has so many more columns than the cluster has candidates, so that a
+# small cluster's sample is not left to chance. It grows by the second after each failed test.
+BASE_SAMPLES, RETRY_STEP = 32, 3.0
+TEST_SHARE = 0.5  # of a sample's size, for its test, which only has to see an error and not mend it
+FALL = 0.7  # of the sample from one ancestor's list to the next: the farther, the smoother
+# The nearest lists offer so many times the points that are wanted, and the closest are favored. The
+# others keep a least chance, since a kernel may reach far.
+SPARE, LISTS_WITH_SPARES, LEAST_CHANCE = 8, 3, 1 / 32
+LEAST_CHOICE = 32  # representatives of a distant cluster; fewer would not cover it
+
 CAREFUL = Oversampling(ring=math.inf, outer=1.0)  # for entries of which nothing is known
 SMOOTH = Oversampling(ring=8.0, outer=1.0, flat_ring=4.0, flat_outer=0.5)
 SPARING = Oversampling(ring=1.5, outer=0.2)  # for costly entries that fall slowly with distance
@@ -46,6 +56,10 @@ MOST_LANDMARKS = 256  # that one check adds, since every sample reads them
 # Random right-hand sides that probe a factor. Near a resonance one direction holds most of the
 # error, and one column may all but miss it. Rounding's errors differ more yet between solves.
 DEFINITE_PROBES, PROBES, ROUNDING_PROBES = 1, 4, 16
+
+NORM_SAMPLE = 192  # rows and columns, from which the norm is estimated; a `tol` needs only its size
+# The diagonal blocks that give s: their size, and how many are taken besides the most extreme.
+SPECTRUM_BLOCK, TYPICAL_BLOCKS = 128, 8
 
 PRODUCT_ROWS = 16  # on which the user's product is compared with the entries
 TESTED_PAIRS, TESTED_POINTS = 4, 64  # a level's closest far pairs, which test a Chebyshev order

@@ -50,6 +50,7 @@ BODY_MARGIN = 3  # more, if a small body's few rows may take all of a cluster's 
 # Beyond that they are judged in their own units, with a margin for a graded mesh's small cells,
 # which equilibration takes for small units.
 ALIKE_ROWS, UNITS_MARGIN = 1e6, 1e5
+OTHER_UNITS = 2500  # the ratio of two unknowns' largest entries, beyond which they are scaled
 
 _SAFE_RATIO = 0.05  # of s without its margin; larger errors in the far field cost definiteness
 MOST_SPARED = 10  # how far below a user's threshold we go to stay safe; more costs too much
@@ -124,6 +125,7 @@ ROUNDING_MARGIN = 1.5  # how much worse than their worst another b may do, where
 # A build's measured error, in thresholds. A sound build has 0.1 to 1.
 BUILD_ACCEPTED, BUILD_TOLERATED, LEAST_BUILD_ERROR = 1.5, 5.0, 0.2
 ROW_SLACK = 8  # how much worse than that one row may be
+MOST_NOISE = 1e-2  # of a block's entries; more is not noise, but a kernel that does not compress
 NOISY = 30  # times a row's noise: what is left once each level's interpolation has added to it
 
 # A skeleton's test on a second sample: its squared error over the one allowed, at most. Errors

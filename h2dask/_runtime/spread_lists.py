@@ -78,12 +78,12 @@ class SpreadLists(Lists):
         return seen.nonzero()[0]
 
     def sum_over(self, sizes: Array, start: int, stop: int) -> int:
-        """No less than that."""
+        """An upper bound of that sum."""
         largest = sizes[self.union(np.arange(start, stop))].max()
         return int((self.offsets[stop] - self.offsets[start]) * largest)
 
     def upper_paths(self) -> Array:
-        """An estimate."""
+        """An estimate of those numbers."""
         return self.lengths * self.upper().lengths
 
     def read(self, graph: Graph, shard: Shard, rows: Array | None = None) -> Argument:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from h2dask import _checks as checks
-from h2dask._build.api import from_source
+from h2dask._build.api import Options, from_source
 from h2dask._build.mesh.mesh import Mesh, source_on
 from h2dask._build.mesh.source import reaches
 from h2dask._build.surface.api import balance_of
@@ -75,12 +75,6 @@ def from_mesh(
     return from_source(
         mesh.centers,
         lambda geometry: source.in_order(geometry.tree.order),
-        correction=correction,
-        tol=tol,
-        leaf_size=leaf_size,
-        eta=eta,
-        dtype=dtype,
-        store=store,
-        scheduler=scheduler,
+        Options(correction, tol, leaf_size, eta, dtype, store, scheduler),
         joined=within_reach(mesh.centers, reaches(source.faces), leaf_size),
     )

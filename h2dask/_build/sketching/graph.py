@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from h2dask._batch.blocks import Array
-from h2dask._build.geometry import Geometry
 from h2dask._build.sketching.products import Products, draw, noise_floor
 from h2dask._build.sketching.samples import BLOCK, Chosen, decompose, peel, sample_sets
+from h2dask._build.true_matrix import TrueMatrix
 from h2dask._matrix import product
 from h2dask._matrix.algebra.couplings import Kind
 from h2dask._matrix.algebra.graph import FarPart, Rebasing, basis_rows
@@ -22,7 +22,7 @@ from h2dask._matrix.stages import Wiring, coupling_stage, near_stage
 from h2dask._matrix.transit import give
 from h2dask._matrix.wiring import around, read_rows, stage_of
 from h2dask._policy.costs import SECONDS_PER_CUBE
-from h2dask._policy.thresholds import SKETCH_AT_LEAVES, SKETCH_AT_TOP, Scales
+from h2dask._policy.thresholds import SKETCH_AT_LEAVES, SKETCH_AT_TOP
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Field, Shard
 from h2dask._runtime.graph import Graph
@@ -145,19 +145,11 @@ class _Sketch:
 
 
 def build_by_sketching(
-    engine: Engine,
-    geometry: Geometry,
-    source: Source,
-    nugget: Array,
-    scales: Scales,
-    threshold: float,
-    dtype: np.dtype,
-    *,
-    products: Products,
+    engine: Engine, true: TrueMatrix, threshold: float, dtype: np.dtype, *, products: Products
 ) -> H2Data:
     """O(n) entries, and products with about one and a half times as many vectors as the largest
     rank. `products` include the nugget."""
-    partition = geometry.partition
+    partition, source, nugget = true.geometry.partition, true.source, true.nugget
     sketch = _Sketch(engine, partition, source, nugget)
     rise = 2 ** (partition.tree.depth - partition.top)
     fraction = min(SKETCH_AT_LEAVES, SKETCH_AT_TOP / rise)  # of the threshold, at the leaves
@@ -188,5 +180,5 @@ def build_by_sketching(
     rebasing = Rebasing(graph, partition, sketch.ranks, sketch.kind)
     far = rebasing.compress(FarPart(sketch.bases, sketch.couplings), threshold, dtype)
     near = recast(graph, Stage("store_near", sketch.depth), sketch.near, "blocks", dtype)
-    data = rebasing.finish(near, far, dtype, scales, threshold)
+    data = rebasing.finish(near, far, dtype, true.scales, threshold)
     return replace(data, runs=(joined([*sketch.runs, *data.runs]),))

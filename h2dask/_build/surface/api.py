@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from h2dask._batch.blocks import Array
-from h2dask._build.api import from_source
+from h2dask._build.api import Options, from_source
 from h2dask._build.geometry import Geometry
 from h2dask._build.surface.inputs import check_distinct, check_layers, check_surface
 from h2dask._build.surface.source import SurfaceSource
@@ -89,13 +89,7 @@ def from_surface(
     return from_source(
         surface.points,
         make_source,
-        correction=correction,
-        tol=tol,
-        leaf_size=leaf_size,
-        eta=eta,
-        dtype=dtype,
-        store=store,
-        scheduler=scheduler,
+        Options(correction, tol, leaf_size, eta, dtype, store, scheduler),
     )
 
 

@@ -148,17 +148,10 @@ class Rebasing:
         self, near: Field, far: FarPart, dtype: np.dtype, scales: Scales, threshold: float
     ) -> H2Data:
         """Run the graph, and return the matrix with these near blocks and this far part."""
-        data = finish_matrix(
-            self.graph,
-            self.partition,
-            near=near,
-            bases=far.bases,
-            couplings=far.couplings,
-            dtype=dtype,
-            scales=scales,
-            threshold=threshold,
+        pending = H2Data(
+            self.partition, dtype, near, far.bases, far.couplings, {}, scales, threshold
         )
-        return replace(data, sides=self.kind.sides)
+        return finish_matrix(self.graph, replace(pending, sides=self.kind.sides))
 
     def _roots(
         self, old: FarPart | Argument, threshold: float, weights: Mapping[int, Field]
