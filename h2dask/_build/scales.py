@@ -126,9 +126,7 @@ class _Extremes(NamedTuple):
 def estimate_scales(source: Source, tree: Tree, nugget: Array, *, semidefinite: bool) -> Scales:
     """`nugget` is in the tree's order; `semidefinite` says that the source is known to be."""
     n = tree.size
-    count = (
-        1 << ((n - 1) // SPECTRUM_BLOCK).bit_length()
-    )  # clusters of this size, whatever the leaves'
+    count = 1 << ((n - 1) // SPECTRUM_BLOCK).bit_length()  # clusters, whatever the leaves' size
     offsets = np.arange(count + 1) * n // count
     # Golden-ratio steps, since even ones would fall on the same corner of each subtree.
     typical = np.unique((np.arange(TYPICAL_BLOCKS) * 0.618034 % 1 * count).astype(int))
