@@ -6,22 +6,27 @@ a random b, the small end of the spectrum, and not the norm. The promise is that
 forward and a backward substitution, then leaves a relative residual of 1e-4 for such a b.
 
     from_kernel and factorize   4e-5 s and 1.4e-4 s, so that one sweep keeps the promise
-    solve's preconditioner      0.055 s for one right-hand side, or 0.14 s in a volume
+    solve's preconditioner      0.06 s / (1 + k / 16)^1.5 for k right-hand sides, so 0.055 s for
+                                one; 2.5 times that in a volume, where clusters have over 14 near
+                                neighbors
     its build                   half of that
     solve's product             0.45 rtol ‖b‖ / ‖x‖, with x from the first sweep
 
-s is estimated from the eigenvalues of a dozen diagonal blocks, over one of the margins below. Each
-result is then measured, and a `Tightening` says when that calls for a lower threshold.
+Here s is an estimate. It is read from the eigenvalues of a dozen diagonal blocks, lowered twice
+more by as much as it fell from their quarters to them, and divided by one of the margins below.
+For a covariance it is no less than the nugget. Each result is then measured, and a `Tightening`
+says when that calls for a lower threshold.
 
-`print(forecast(...))` shows these for any job. For a default `solve` on 100,000 random points in
-the unit square, with Exponential(0.1) and a nugget of 0.01:
+`print(forecast(..., rtol=1e-6))` shows these for any `solve`. On 100,000 random points in the unit
+square, with Exponential(0.1) and a nugget of 0.01:
 
     spectrum: norm 4.9e+03, s 1.8e-02
     preconditioner: threshold 9.6e-04 (2e-07 of the norm), float64
     product: threshold 7.9e-09 (2e-12 of the norm), float64
 
-That preconditioner would bear single precision, but takes only 0.4 GB, too little to pay for it.
-The product's figure takes ‖x‖ = ‖b‖ / s; the true s is 2.6e-02, and a smooth b has a smaller x yet.
+The true s is 2.6e-02. That preconditioner is built at 4.8e-04. It would bear single precision, but
+takes only 0.4 GB, too little to pay for it. A forecast has no b, so it takes ‖x‖ = ‖b‖ / s. The
+solve measures ‖x‖, and so has a looser product, by far if b is smooth.
 """
 
 import math
@@ -60,8 +65,10 @@ _LOOSE_RATIO, _LOOSEST_RATIO = 0.06, 1.0
 _LOOSER = 2.5  # a step between the two
 PRECONDITIONER_BUILD = 0.5  # its build's threshold over its factor's, so that both errors are alike
 AFTER_STALL = 1 / 40  # a stalled preconditioner's next threshold, which gains 1.6 digits a step
-PRODUCT_RATIO = 0.45  # of the error allowed, over ‖x‖; a build errs by half of its threshold
-KRYLOV_GOAL = 0.6  # of the residual allowed; the product's own error takes the rest
+# The residual allowed must hold what the Krylov steps leave and twice the product's sampled error,
+# added in squares. A build errs by 0.1 to 1 thresholds times ‖x‖, and mostly by half of one, so
+# these two use hypot(0.6, 0.45) = 0.75 of it.
+KRYLOV_GOAL, PRODUCT_RATIO = 0.6, 0.45
 STALLED = 0.7  # a cycle of Krylov steps that leaves more of the residual than this has stalled
 DRIFT = 100  # roundings of a product, by which the steps' own residual may be off the true one
 SUMS_RATIO = 0.1  # of a potential's error, for one cluster; the errors of many clusters add up
@@ -169,7 +176,9 @@ class Scales(NamedTuple):
     norm: float
     smallest: float
     definite: bool | None = False  # True if known to be positive; None if only the leaves say so
-    margin: float = 1.0  # that part of its margins which a Krylov method can do without
+    # What a preconditioner takes back, since Krylov steps mend a few small eigenvalues: the margins
+    # for small bodies, an indefinite matrix, and a general one's uneven rows. Mostly it is 1.
+    margin: float = 1.0
     noise: Noise = Noise()
     has_units: bool = False  # whether its scaling evens out units; see `judged_scaling`
 
