@@ -148,8 +148,13 @@ class Submission:
         self._assignments[key := (f"{name}-{self._token}", len(self._assignments))] = worker
         return key
 
+    def _put_first(self, *keys: Key) -> None:
+        """The client waits for these, so they must not queue behind an earlier part's tasks."""
+        self._priorities |= dict.fromkeys(keys, max(self._priorities.values(), default=1))
+
     def _send(self, key: Key, task: Any, nbytes: int) -> None:
         if self._unsent_bytes + nbytes > _MESSAGE and self._unsent:
+            self._put_first(*self._unsent)
             self._ahead += self._submit(self._unsent, list(self._unsent))
             self._unsent, self._unsent_bytes = {}, 0
         self._unsent[key] = task
@@ -175,8 +180,8 @@ class Submission:
         went ahead must be there first, and be held until a receipt shows that the graph is in."""
         self._await_receipt()
         wait_for(self._client, self._ahead)
-        receipt = self._new_key("receipt", None)
-        self._priorities[receipt] = max(self._priorities.values(), default=1)
+        # A group of its own, since Dask holds back a large group of tasks without inputs.
+        self._put_first(receipt := (f"receipt-{uuid.uuid4().hex}", 0))
         tasks = {**self._unsent, **self._tasks, receipt: Task(receipt, _nothing)}
         *futures, self._receipt = self._submit(tasks, [*keys, receipt])
         self._until_receipt = self._ahead + self._until_next

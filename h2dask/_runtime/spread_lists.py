@@ -124,6 +124,9 @@ class SpreadLists(Lists):
     def fetched(self) -> Lists:
         return Lists(self.offsets, self.members)
 
+    def __repr__(self) -> str:
+        return f"<{len(self)} lists {self.part!r} on the workers>"
+
     def __reduce__(self) -> tuple[Any, ...]:
         return Lists, (self.offsets, self.members)
 

@@ -209,6 +209,17 @@ def test_workers_start_on_a_level_before_the_next_is_wired(mortal, in_parts, mon
     assert np.array_equal(F.solve(B[:4096]), factored("threads", "threads").solve(B[:4096]))
 
 
+def test_a_build_that_starts_again_drops_its_first_parts(mortal, in_parts, monkeypatch):
+    monkeypatch.setattr("h2dask._build.spread_skeletons._CANDIDATES", 1)
+    rng = np.random.default_rng(0)
+    points, x = rng.random((1 << 17, 1)), rng.random(1 << 17)
+    options = {"kernel": KERNEL, "nugget": 0.1, "tol": 1e-7}
+    A = h2dask.from_kernel(da.from_array(points), **options, scheduler=mortal)
+    runs = mortal.cluster.scheduler.plugins["h2dask-recorder"].runs.values()
+    assert any(run.kind == "build" and run.interrupted for run in runs)
+    assert np.array_equal(A @ x, h2dask.from_kernel(points, **options) @ x)
+
+
 def test_an_error_while_wiring_stops_the_parts_that_have_started(mortal, in_parts, monkeypatch):
     def failing(*_, **__):
         raise KeyboardInterrupt

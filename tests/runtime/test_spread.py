@@ -126,7 +126,7 @@ def test_a_factor_is_made_and_applied_without_the_client_seeing_a_list(monkeypat
         factors = factor(matrix, FactorPlan(1e-4, np.dtype(float)), engine)
         leaves = factors.levels[0].schedule
         steps = steps_of({leaves: there.runs(leaves.count, 0)})[0]
-        assert isinstance(leaves.near, SpreadLists) == engine.remote
+        assert ("on the workers" in repr(leaves.near)) == engine.remote
         applied = solve(factors, b, engine)[0], product_on(matrix, engine)(b)
         return *applied, [(step.color, step.clusters) for step in steps]
 
