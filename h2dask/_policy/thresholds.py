@@ -12,21 +12,24 @@ forward and a backward substitution, then leaves a relative residual of 1e-4 for
     its build                   half of that
     solve's product             0.45 rtol ‖b‖ / ‖x‖, with x from the first sweep
 
-Here s is an estimate. It is read from the eigenvalues of a dozen diagonal blocks, lowered twice
-more by as much as it fell from their quarters to them, and divided by one of the margins below.
-For a covariance it is no less than the nugget. Each result is then measured, and a `Tightening`
-says when that calls for a lower threshold.
+The preconditioner's may then be raised: to allow single precision, to fit in memory, or while ranks
+fall steeply. And where it is cheaper, the product is exact, and has no threshold.
 
-`print(forecast(..., rtol=1e-6))` shows these for any `solve`. On 100,000 random points in the unit
-square, with Exponential(0.1) and a nugget of 0.01:
+These use an estimate of s, from the eigenvalues of a dozen diagonal blocks. Larger blocks have a
+smaller s, so it is multiplied by (a block's s over its quarters')², and divided by one of the
+margins below. For a covariance it is no less than the nugget. Each result is then measured, and a
+`Tightening` says when that calls for a lower threshold.
+
+`print(forecast(..., rtol=1e-6))` shows the estimate and the plan for one right-hand side. On
+100,000 random points in the unit square, with Exponential(0.1) and a nugget of 0.01:
 
     spectrum: norm 4.9e+03, s 1.8e-02
     preconditioner: threshold 9.6e-04 (2e-07 of the norm), float64
     product: threshold 7.9e-09 (2e-12 of the norm), float64
 
-The true s is 2.6e-02. That preconditioner is built at 4.8e-04. It would bear single precision, but
-takes only 0.4 GB, too little to pay for it. A forecast has no b, so it takes ‖x‖ = ‖b‖ / s. The
-solve measures ‖x‖, and so has a looser product, by far if b is smooth.
+The estimate is 0.0175, and the true s 0.026. That preconditioner is built at 4.8e-04. It would bear
+single precision, but takes only 0.4 GB, too little to pay for it. A forecast has no b, so it takes
+‖x‖ = ‖b‖ / s. The solve measures ‖x‖, and so has a looser product, by far if b is smooth.
 """
 
 import math
