@@ -187,6 +187,7 @@ def test_extreme_right_hand_sides(dtype, scale):
         assert residual(dense(SQUARE, EXPONENTIAL, 0.1), x, normal(N)) < 1e-4
 
 
+@pytest.mark.slow
 def test_pickles_into_another_process_even_with_a_lambda(factored):
     A = h2dask.from_kernel(SQUARE, lambda X, Y: EXPONENTIAL(X, Y), nugget=0.01)
     b = normal(N)

@@ -162,8 +162,8 @@ def test_points_switched_off_by_a_huge_nugget_are_never_silently_wrong(huge, rec
     nugget[[5, 1500, 2900]] = huge
     true = dense(points, EXPONENTIAL, nugget)
     F = h2dask.factorize(h2dask.from_kernel(points, EXPONENTIAL, nugget=nugget))
-    warned = [str(each.message) for each in recwarn]
-    assert residual(true, F.solve(b), b) < 1e-4 or "drop those points" in warned[0]
+    warned = any("drop those points" in str(each.message) for each in recwarn)
+    assert residual(true, F.solve(b), b) < 1e-4 or warned
     assert huge < 1e13 or warned
     assert residual(true, F.solve(b, rtol=1e-7), b) < 1e-4
     assert residual(true, h2dask.solve(points, EXPONENTIAL, b, nugget=nugget, rtol=1e-5), b) < 1e-5

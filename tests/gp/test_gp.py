@@ -230,6 +230,7 @@ def test_scikit_learn_tools(rng):
         clone(pipeline[-1]).predict(X)
 
 
+@pytest.mark.slow
 def test_works_without_scikit_learn():
     code = (
         "import sys; sys.modules['sklearn'] = None; import h2dask;"

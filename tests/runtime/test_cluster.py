@@ -209,6 +209,7 @@ def test_workers_start_on_a_level_before_the_next_is_wired(mortal, in_parts, mon
     assert np.array_equal(F.solve(B[:4096]), factored("threads", "threads").solve(B[:4096]))
 
 
+@pytest.mark.slow
 def test_a_build_that_starts_again_drops_its_first_parts(mortal, in_parts, monkeypatch):
     monkeypatch.setattr("h2dask._build.spread_skeletons._CANDIDATES", 1)
     rng = np.random.default_rng(0)
@@ -279,6 +280,7 @@ def test_all_workers_killed_in_a_solve_and_one_between_solves(mortal, answer):
     assert sent(mortal) - before < 0.05 * F.nbytes  # the solve has followed the blocks
 
 
+@pytest.mark.slow
 def test_workers_join_and_leave(mortal, answer):
     A = build(mortal)
     mortal.cluster.scale(3)
@@ -460,6 +462,7 @@ def test_the_last_worker_retires_when_no_other_comes():
         assert np.array_equal(A @ B[:4096], build("threads", 4096) @ B[:4096])
 
 
+@pytest.mark.slow
 def test_blocks_spill_and_the_answer_is_the_same(answer):
     limits = {"target": 0.01, "spill": False, "pause": False, "terminate": False}
     config = {f"distributed.worker.memory.{name}": value for name, value in limits.items()}
@@ -532,6 +535,7 @@ def test_a_task_may_return_what_it_built(client):
         client.submit(job, get_client).result(timeout=120)
 
 
+@pytest.mark.slow
 def test_cross_validation_on_joblibs_dask_back_end_returns_its_estimators(client):
     joblib, selection = map(pytest.importorskip, ["joblib", "sklearn.model_selection"])
     gp, X, y = h2dask.gp.GaussianProcess(KERNEL, nugget=0.1), POINTS[:300], B[:300]

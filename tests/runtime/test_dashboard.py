@@ -190,6 +190,7 @@ def hold_upper_levels(gate):
     task.report = held
 
 
+@pytest.mark.slow
 def test_the_live_page_follows_a_run(client, tmp_path):
     url, gate = h2dask.dashboard.install(client), tmp_path / "gate"
     with browse(url) as tab, ThreadPoolExecutor(1) as pool:
@@ -361,6 +362,7 @@ def test_install_needs_a_client_and_a_dashboard():
 
 
 @pytest.mark.parametrize("way", ["preload.py", "dask.yaml"])
+@pytest.mark.slow
 def test_a_scheduler_starts_with_the_page(way):
     settings = {"distributed.scheduler.preload": [str(DASHBOARDS / way)]}
     if way == "dask.yaml":

@@ -80,6 +80,7 @@ def test_the_kind_of_the_result_is_the_callers_choice(client, where):
         assert np.array_equal(x.compute(scheduler=options["scheduler"]), expected[:, : b.shape[1]])
 
 
+@pytest.mark.slow
 def test_a_matrix_of_remote_points_saves_loads_and_outlives_them(client, unfetched, tmp_path):
     here, there = (
         h2dask.factorize(h2dask.from_kernel(p, KERNEL, nugget=d, store=False, scheduler=s))

@@ -190,6 +190,7 @@ def test_an_interrupted_save_keeps_the_old_store(store, tmp_path, monkeypatch, a
         h2dask.load(tmp_path / "new")
 
 
+@pytest.mark.slow
 def test_a_killed_save_keeps_the_old_store_and_the_next_tidies_up(store):
     script = (
         "import os, sys, h2dask, h2dask._storage.store as store\n"
