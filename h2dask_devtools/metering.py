@@ -27,7 +27,7 @@ from scipy import stats
 
 import h2dask
 from h2dask._batch import workspace
-from h2dask._runtime import graph, task
+from h2dask._runtime import graph, launch, task
 from h2dask._runtime.records import Run
 from h2dask_devtools.unmetered import skip_three, skip_two
 
@@ -52,12 +52,17 @@ def strip_meters(cache: str) -> None:
         with task.one_blas_thread:
             return workspace.thread_workspace().attempt(function, *args, **named)
 
+    def launched(self: graph.Graph, *_: Any) -> launch.Launch:
+        if self._launch is None:
+            self._launch = launch.Launch(Run("", self.kind, 0.0, 0, {}), self.engine)
+        return self._launch
+
     perform.__module__, perform.__qualname__ = task.__name__, "perform"  # as workers look it up
     patches = [
         (task, "perform", perform),
         (graph, "perform", perform),
-        (graph, "recording", lambda *_: nullcontext()),
-        (graph.Graph, "_plan", lambda self, _: Run("", self.kind, 0.0, 0, {})),
+        (launch, "recording", lambda *_: nullcontext()),
+        (graph.Graph, "_launched", launched),
         (workspace.Workspace, "phase", lambda *_, **__: nullcontext()),
     ]
     for owner, name, replacement in patches:

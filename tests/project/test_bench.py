@@ -2,6 +2,8 @@
 
 import hashlib
 import json
+import subprocess
+import sys
 import time
 
 import numpy as np
@@ -32,6 +34,21 @@ def test_bad_options_stop_before_any_work(option, capsys):
     with pytest.raises(SystemExit):
         main(["bench", "covariance-2d", *option])
     assert repr(option[1]) in capsys.readouterr().err
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("command", "last_words"),
+    [
+        ("metering --n 4096 --pairs 6", "all"),
+        ("cluster --n 4096 --repeats 1", "largest peak memory"),
+    ],
+)
+def test_the_benchmarks_that_patch_the_library_still_fit_it(command, last_words):
+    arguments = [sys.executable, "-m", "h2dask", "bench", *command.split()]
+    done = subprocess.run(arguments, capture_output=True, text=True, timeout=900)
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.splitlines()[-1].startswith(last_words)
 
 
 def test_exact_rows_show_a_residual():
