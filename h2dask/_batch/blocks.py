@@ -60,10 +60,20 @@ class Blocks:
     """Column-major blocks in the flat buffer `data`, with one `index` row each, sorted by id."""
 
     def __init__(self, index: Array, data: Array) -> None:
-        self.index = native(index, np.int64)
-        self.data = data if data.flags.aligned and data.flags.c_contiguous else data.copy()
+        is_native = data.flags.aligned and data.flags.c_contiguous
+        self._hold(native(index, np.int64), data if is_native else data.copy())
+
+    def _hold(self, index: Array, data: Array) -> None:
+        self.index, self.data, self.nbytes = index, data, index.nbytes + data.nbytes
         # For `table`: where the two arrays are, the number of blocks, and the data's type.
-        self.handle = _HANDLE.pack(id(self.index), len(index), id(self.data), type_code(data.dtype))
+        self.handle = _HANDLE.pack(id(index), len(index), id(data), type_code(data.dtype))
+
+    @classmethod
+    def unchecked(cls, index: Array, data: Array) -> "Blocks":
+        """The batch of two arrays that were made here, and so are `native`."""
+        batch = cls.__new__(cls)
+        batch._hold(index, data)
+        return batch
 
     @classmethod
     def over(cls, data: Array, ids: Array, rows: ArrayLike, cols: ArrayLike) -> "Blocks":
@@ -77,7 +87,7 @@ class Blocks:
     def empty(cls, ids: Array, rows: ArrayLike, cols: ArrayLike, dtype: DTypeLike) -> "Blocks":
         """Blocks of these shapes, yet to be filled."""
         index, size = _laid_out(ids, rows, cols)
-        return cls(index, np.empty(size, dtype))
+        return cls.unchecked(index, np.empty(size, dtype))
 
     @classmethod
     def zeros(cls, ids: Array, rows: ArrayLike, cols: ArrayLike, dtype: DTypeLike) -> "Blocks":
@@ -112,10 +122,6 @@ class Blocks:
     def cols(self) -> Array:
         return self.index[:, COLS]
 
-    @property
-    def nbytes(self) -> int:
-        return self.index.nbytes + self.data.nbytes
-
     def __len__(self) -> int:
         return len(self.index)
 
@@ -135,10 +141,19 @@ class Blocks:
         data = np.concatenate([self.data[:0], *(self.data[a:b] for a, b in spans)])
         return Blocks.over(data, ids, rows, cols)
 
+    def split(self, row: int) -> tuple["Blocks", "Blocks"]:
+        """Views of the rows before this one and of the rest, for blocks that lie in order."""
+        count = self.index[:, ID].searchsorted(row << ROW_SHIFT)
+        rest, offset = self.index[count:].copy(), self.index.item(count, OFFSET)
+        rest[:, OFFSET] -= offset
+        return Blocks(self.index[:count], self.data[:offset]), Blocks(rest, self.data[offset:])
+
     def astype(self, dtype: DTypeLike) -> "Blocks":
         """A real type takes the real part, which is all that bases have."""
+        if self.data.dtype == dtype:
+            return self
         data = self.data if np.dtype(dtype).kind == "c" else self.data.real
-        return Blocks(self.index, data.astype(dtype, copy=False))
+        return Blocks(self.index, data.astype(dtype))
 
 
 def _laid_out(ids: Array, rows: ArrayLike, cols: ArrayLike) -> tuple[Array, int]:
@@ -157,12 +172,16 @@ def sorted_by_id(index: Array) -> Array:
 Batches = Sequence[Blocks]
 
 
+def _as_tuple(batches: Any) -> tuple[Blocks, ...]:
+    return batches if isinstance(batches, tuple) else tuple(batches)  # a `Tabled` keeps its table
+
+
 class Bundle:
     """Batches by name: what a task returns."""
 
     def __init__(self, **parts: Blocks | Iterable[Blocks]) -> None:
         self.parts = {
-            name: (part,) if isinstance(part, Blocks) else tuple(part)
+            name: (part,) if type(part) is Blocks else _as_tuple(part)
             for name, part in parts.items()
         }
 
@@ -171,4 +190,4 @@ class Bundle:
 
     @property
     def nbytes(self) -> int:
-        return sum(batch.nbytes for part in self.parts.values() for batch in part)
+        return sum([batch.nbytes for part in self.parts.values() for batch in part])

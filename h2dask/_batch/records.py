@@ -13,7 +13,7 @@ from numba import types
 from numba.core import cgutils
 from numpy.typing import DTypeLike
 
-from h2dask._batch.blocks import Array, Batches, Blocks, type_code
+from h2dask._batch.blocks import Blocks, type_code
 from h2dask._batch.native import intrinsic
 from h2dask._batch.table import tables_of
 
@@ -29,32 +29,15 @@ def _kinds(record: type) -> dict[str, Any]:
 
 
 @cache
-def _type_codes(record: type, dtype: DTypeLike) -> Array:
+def _type_codes(record: type, dtype: DTypeLike) -> list[int]:
     dtypes = (np.int64 if holds == Integers else dtype for holds in _kinds(record).values())
-    return np.array([type_code(np.dtype(each)) for each in dtypes], np.int64)
-
-
-class Tabled(tuple[Blocks, ...]):
-    """Batches that come with their lookup table, which holds in this process only."""
-
-    table: Array
-
-    @classmethod
-    def of(cls, batches: Batches, table: Array) -> "Tabled":
-        tabled = cls(batches)
-        tabled.table = table
-        return tabled
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return tuple, (tuple(self),)
+    return [type_code(np.dtype(each)) for each in dtypes]
 
 
 def tables(batches: Record, dtype: DTypeLike) -> Record:
     """The same record with a lookup table for each field. It is valid while `batches` is alive."""
     kind: Any = type(batches)
-    lacking = [() if type(each) is Tabled else each for each in batches]
-    made = zip(batches, tables_of(lacking, _type_codes(kind, dtype)), strict=True)  # type: ignore[arg-type]
-    return kind._make([each.table if type(each) is Tabled else table for each, table in made])
+    return kind._make(tables_of(batches, _type_codes(kind, dtype)))  # type: ignore[arg-type]
 
 
 def states(writers: Record) -> Record:

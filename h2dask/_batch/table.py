@@ -4,7 +4,7 @@ Both are plain integer arrays of addresses, as in batched BLAS on a GPU.
 """
 
 from collections.abc import Sequence
-from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -31,6 +31,7 @@ from h2dask._batch.workspace import Work, hold
 _HEADER, _SLOT, _ENTRY = 2, 3, 4
 _INDEX_AT, _LENGTH, _DATA_AT, _TYPE, _HANDLE = range(5)  # the words of a handle, and their number
 ABSENT = -1  # the rows of a block that is not there
+_NO_ROWS = np.zeros(_HEADER, np.int64)
 
 
 @inner
@@ -75,30 +76,53 @@ def _fill_table(handles: Mat, kind: int, slots: Pointer) -> None:
 
 
 @compiled
-def _fill_tables(handles: Array, counts: Array, kinds: Array, starts: Array) -> Array:
-    """All tables in one array. Table t is of the next `counts[t]` handles, from `starts[t]` on."""
-    whole, first = dense(pointer(handles), _HANDLE, len(handles) // _HANDLE), 0
-    for t in range(len(counts)):
-        span = _row_range(whole.start, columns(whole, first, counts[t]))[1]
-        starts[t + 1], first = starts[t] + _HEADER + _SLOT * span, first + counts[t]
-    slots, first = np.zeros(starts[len(counts)], np.int64), 0
-    for t in range(len(counts)):
-        _fill_table(columns(whole, first, counts[t]), kinds[t], advance(pointer(slots), starts[t]))
-        first += counts[t]
+def _fill_tables(handles: Array, shapes: Array) -> Array:
+    """All tables in one array. Each row of `shapes` has a table's number of handles and its type,
+    and gets where the table starts and stops."""
+    whole, first, size = dense(pointer(handles), _HANDLE, len(handles) // _HANDLE), 0, 0
+    for t in range(len(shapes)):
+        span = _row_range(whole.start, columns(whole, first, shapes[t, 0]))[1]
+        shapes[t, 2], first = size, first + shapes[t, 0]
+        shapes[t, 3] = size = size + _HEADER + _SLOT * span
+    slots, first = np.zeros(size, np.int64), 0
+    for t in range(len(shapes)):
+        own = advance(pointer(slots), shapes[t, 2])
+        _fill_table(columns(whole, first, shapes[t, 0]), shapes[t, 1], own)
+        first += shapes[t, 0]
     return slots
 
 
-def tables_of(lists: Sequence[Batches], kinds: Array) -> list[Array]:
-    """A `table` for each list, in one compiled call. `kinds` has each one's `type_code`."""
-    joined = bytearray().join([batch.handle for batches in lists for batch in batches])
-    counts, starts = np.array([*map(len, lists)], np.int64), np.zeros(len(lists) + 1, np.int64)
-    slots = _fill_tables(np.frombuffer(joined, np.int64), counts, kinds, starts)
-    return [slots[a:b] for a, b in pairwise(starts.tolist())]
+class Tabled(tuple[Blocks, ...]):
+    """Batches that come with their lookup table, which holds in this process only."""
+
+    table: Array
+
+    @classmethod
+    def of(cls, batches: Batches, table: Array) -> "Tabled":
+        tabled = cls(batches)
+        tabled.table = table
+        return tabled
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return tuple, (tuple(self),)
+
+
+def tables_of(lists: Sequence[Batches], kinds: Sequence[int]) -> list[Array]:
+    """A `table` for each list, in at most one compiled call. `kinds` has their `type_code`s."""
+    found = [each.table if type(each) is Tabled else _NO_ROWS for each in lists]
+    lacking = [t for t, each in enumerate(lists) if each and type(each) is not Tabled]
+    if lacking:
+        joined = bytearray().join([batch.handle for t in lacking for batch in lists[t]])
+        shapes = np.array([(len(lists[t]), kinds[t], 0, 0) for t in lacking], np.int64)
+        slots = _fill_tables(np.frombuffer(joined, np.int64), shapes)
+        for t, (_, _, start, stop) in zip(lacking, shapes.tolist(), strict=True):
+            found[t] = slots[start:stop]
+    return found
 
 
 def table(batches: Batches, dtype: DTypeLike) -> Array:
     """A lookup table over batches that share no row. It is valid while they are alive."""
-    return tables_of([batches], np.array([type_code(np.dtype(dtype))], np.int64))[0]
+    return tables_of([batches], [type_code(np.dtype(dtype))])[0]
 
 
 def addresses(tables: list[Array]) -> Array:
@@ -186,11 +210,13 @@ class Writer:
         )
 
     def finish(self) -> Blocks:
-        state = self.state.tolist()
-        self._index.resize((state[_COUNT], _ENTRY), refcheck=False)
-        self._data.resize(state[_USED], refcheck=False)  # shrinks in place
-        self.state.fill(0)
-        return Blocks(sorted_by_id(self._index) if state[_UNSORTED] else self._index, self._data)
+        state, index, data = self.state.tolist(), self._index, self._data
+        if state[_COUNT] < state[_MOST_BLOCKS]:
+            index.resize((state[_COUNT], _ENTRY), refcheck=False)
+        if state[_USED] < state[_MOST_ENTRIES]:
+            data.resize(state[_USED], refcheck=False)  # shrinks in place
+        del self.state  # nothing may be written any more
+        return Blocks.unchecked(sorted_by_id(index) if state[_UNSORTED] else index, data)
 
 
 @inner

@@ -3,25 +3,21 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from h2dask._batch.blocks import Bundle
+from h2dask._batch.blocks import Array, Bundle
 from h2dask._factor.augment import Augment
-from h2dask._factor.color import (
-    DET_PHASE,
-    LOG_ABS_DET,
-    POSITIVE,
-    SIZE,
-    SKELETON,
-)
+from h2dask._factor.color import DET_PHASE, LOG_ABS_DET, POSITIVE, SIZE, SKELETON
 from h2dask._factor.data import FactorData, FactorLevel
+from h2dask._factor.joins import cut_by_shard
 from h2dask._factor.start import member_sizes
 from h2dask._factor.watch import Watch
 from h2dask._matrix.algebra.strengths import with_strengths
 from h2dask._matrix.data import H2Data
 from h2dask._matrix.finish import regroup
+from h2dask._matrix.matvec import sweep_seconds
 from h2dask._matrix.stages import Wiring, near_stage
 from h2dask._policy.costs import SECONDS_PER_FLOP
 from h2dask._policy.plans import FactorPlan
@@ -48,6 +44,17 @@ class StoredLevel(NamedTuple):
     schedule: Schedule
     field: Field
     summaries: list[Piece]
+    shards: list[Shard]  # by which it is to be kept
+
+
+def _flops(earlier: Any, degree: Any) -> Any:
+    """Those of a cluster with so many neighbors, over the cube of its size."""
+    return earlier * degree / 4 + 2 * degree + 16
+
+
+def cluster_flops(schedule: Schedule) -> Array:
+    """Each cluster's work, up to a factor. A later color has more updates to gather."""
+    return _flops(schedule.earlier.lengths, schedule.near.lengths)
 
 
 @dataclass(frozen=True)
@@ -64,8 +71,10 @@ class Factoring:
     def cast(self, name: str, level: int, field: Field, parts: tuple[str, ...]) -> Field:
         if self.dtype == self.matrix.dtype:
             return field
-        stage = Stage(f"cast_{name}", level)
-        return regroup(self.graph, stage, field, {part: part for part in parts}, self.dtype)
+        graph, stage, shards = self.graph, Stage(f"cast_{name}", level), None
+        if field.nbytes and not graph.engine.remote:
+            shards = graph.engine.follow(field, sweep_seconds(field.nbytes, 1))
+        return regroup(graph, stage, field, {part: part for part in parts}, self.dtype, shards)
 
     @cached_property
     def bases(self) -> dict[int, Field]:
@@ -100,7 +109,7 @@ class Factoring:
     def seconds(self, schedule: Schedule) -> float:
         degree = schedule.near.total / schedule.count
         numbers = self.matrix.sides * (2 if self.dtype.kind == "c" else 1)
-        flops = numbers**1.5 * self._size(schedule) ** 3 * (degree**2 / 8 + 2 * degree + 16)
+        flops = numbers**1.5 * self._size(schedule) ** 3 * _flops(degree / 2, degree)
         return schedule.count * (flops * SECONDS_PER_FLOP + 2e-5)
 
     def shards(self, schedule: Schedule, share: float) -> list[Shard]:
@@ -116,9 +125,11 @@ class Factoring:
 
         def finish(level: StoredLevel) -> FactorLevel:
             stats = np.concatenate([outcome.value(piece) for piece in level.summaries])
+            kept = outcome.kept(level.field)
+            is_cut = len(kept.pieces) == len(level.shards)
             return FactorLevel(
                 schedule=level.schedule,
-                field=outcome.kept(level.field),
+                field=kept if is_cut else cut_by_shard(kept, level.shards),
                 sizes=stats[:, SIZE].astype(np.int64),
                 skeleton_sizes=stats[:, SKELETON].astype(np.int64),
                 positive=int(stats[:, POSITIVE].sum()),

@@ -24,10 +24,8 @@ def factor(matrix: H2Data, plan: FactorPlan, engine: Engine) -> FactorData:
     levels = patterns_of(matrix.partition)
     with Graph("factor", watch.affordable(engine)) as graph:
         factoring = Factoring(graph, matrix, plan, watch)
-        blocks, factors = (
-            factoring.inadmissible(levels[0][0]),
-            [],
-        )  # D, and from the next level on, F
+        blocks = factoring.inadmissible(levels[0][0])  # D, and from the next level on, F
+        factors = []
         for coloring, fill_in in levels:
             level = level_of(factoring, coloring, fill_in, blocks)
             for color in range(coloring.color_count):

@@ -8,22 +8,17 @@ import numpy as np
 from h2dask._batch.blocks import Array, Batches, Blocks, Bundle
 from h2dask._batch.workspace import Workspace
 from h2dask._factor.boundaries import boundaries_and_interiors
-from h2dask._factor.color import (
-    STATS,
-    Settings,
-    skeletonize_color,
-)
+from h2dask._factor.color import STATS, Settings, skeletonize_color
 from h2dask._factor.data import FACTOR_PARTS
-from h2dask._factor.factoring import IN_COLORS, Factoring, Start, StoredLevel
+from h2dask._factor.factoring import IN_COLORS, Factoring, Start, StoredLevel, cluster_flops
 from h2dask._factor.gather import ColorInputs
-from h2dask._factor.joins import Joins
+from h2dask._factor.joins import Joins, even_colors, with_tables
 from h2dask._factor.merge import FarBlocks, MergeInputs, merge
 from h2dask._factor.patterns import level_lists
 from h2dask._matrix.algebra.supply import Stored
 from h2dask._matrix.entries import Evaluated
 from h2dask._matrix.memory import watched
 from h2dask._runtime.arguments import Argument
-from h2dask._runtime.engine import by_worker
 from h2dask._runtime.field import Field, Piece, Shard, by_weight
 from h2dask._runtime.graph import bundled
 from h2dask._runtime.records import Stage
@@ -33,7 +28,6 @@ from h2dask._structure.schedule import Pattern, Schedule
 
 _PAIR = 3  # Schur terms that cost as much as projecting a block
 _WORTH_JOINING = 4  # shards
-_FOR_MERGE = ("projected", "maps", "weighted_maps", "stats")
 _WORTH_MOVING, _UNEVEN = 0.005, 1.15  # seconds of a cluster; the largest share over the mean
 
 
@@ -66,7 +60,13 @@ class Level:
             threshold=float(whole.plan.threshold),
             norm=whole.matrix.scales.norm,
         )
-        self.colors = boundaries_and_interiors(schedule, shards)
+        engine = self.graph.engine
+        is_joined = engine.shares_memory and _WORTH_JOINING <= len(shards) <= engine.threads
+        if is_joined:
+            seconds = whole.seconds(schedule)
+            self.colors = even_colors(schedule, engine, cluster_flops(schedule), seconds)
+        else:
+            self.colors = boundaries_and_interiors(schedule, shards)
         # The field names its pieces ahead; each task reads only those of earlier colors.
         self.done = Field.of(
             schedule.count,
@@ -76,12 +76,10 @@ class Level:
                 for color, clusters in by_color.items()
             ),
         )
-        self.joins = self._joins()
+        self.joins = self._joins() if is_joined else None
 
-    def _joins(self) -> Joins | None:
-        engine, whole = self.graph.engine, Shard(0, 0, self.schedule.count, None)
-        if not (engine.shares_memory and _WORTH_JOINING <= len(self.shards) <= engine.threads):
-            return None
+    def _joins(self) -> Joins:
+        whole = Shard(0, 0, self.schedule.count, None)
         first = self.graph.record(ColorInputs, **self._before_any_color(whole, whole.clusters))
         return Joins(self.graph, self.schedule, first, self.done, self.whole.dtype)
 
@@ -121,31 +119,39 @@ class Level:
 
     @cached_property
     def stored(self) -> Field:
-        """Each shard's share of the factor, apart from what only the merge needs."""
-        return self._by_shard("store", FACTOR_PARTS)
+        """The level's share of the factor, apart from what only the merge needs."""
+        return self._regrouped(Stage("store", self.schedule.level), FACTOR_PARTS)
 
     @cached_property
     def factor(self) -> Field:
-        """Where the merge finds the factor. With joins it names shards, not all their colors."""
+        """Where the merge finds the factor. With joins it is one piece, not one for each task."""
         return self.stored if self.joins else self.done
 
     @cached_property
     def rest(self) -> Field:
         """Where the merge finds the other results of the colors."""
-        return self._by_shard("regroup", _FOR_MERGE) if self.joins else self.done
+        return self._for_merge(("maps", "weighted_maps", "stats"))
 
     @cached_property
     def projected(self) -> Field:
-        return self.rest
+        """Apart from the `rest`, since it is large, and no later level reads it."""
+        return self._for_merge(("projected",))
 
-    def _by_shard(self, name: str, parts: tuple[str, ...]) -> Field:
+    def _for_merge(self, parts: tuple[str, ...]) -> Field:
+        if not self.joins:
+            return self.done
+        return self._regrouped(self.graph.fresh("regroup", self.schedule.level), parts)
+
+    def _regrouped(self, stage: Stage, parts: tuple[str, ...]) -> Field:
+        graph, count = self.graph, self.schedule.count
+        function = with_tables if self.joins else bundled
+
         def piece(shard: Shard) -> Piece:
-            batches = [self.graph.read(self.done, part, shard) for part in parts]
-            return self.graph.add(Stage(name, self.schedule.level), shard, bundled, parts, *batches)
+            batches = [graph.read(self.done, part, shard) for part in parts]
+            return graph.add(stage, shard, function, parts, *batches)
 
-        return Field.of(
-            self.schedule.count, [(shard.clusters, piece(shard)) for shard in self.shards]
-        )
+        shards = [Shard(0, 0, count, None)] if self.joins else self.shards
+        return Field.of(count, [(shard.clusters, piece(shard)) for shard in shards])
 
     def sizes(self, shard: Shard, clusters: Array) -> Argument:
         """The sizes of these clusters' members."""
@@ -197,9 +203,9 @@ class Level:
 
     def add_factor(self) -> StoredLevel:
         graph, stage, stored = self.graph, Stage("summary", self.schedule.level), self.stored
-        shards = by_worker(stored) if self.joins else self.shards
+        shards = stored.shards()
         stats = [graph.add(stage, s, _summary, graph.read(self.rest, "stats", s)) for s in shards]
-        return StoredLevel(self.schedule, stored, stats)
+        return StoredLevel(self.schedule, stored, stats, self.shards)
 
     def merge(self) -> Start:
         schedule, shares = self.schedule, []
@@ -213,7 +219,7 @@ class Level:
                 merge,
                 inputs=self._merge_inputs(shard),
                 far=self._far_blocks(shard, couplings),
-                maps=self.graph.read(self.rest, "maps", shard),
+                maps=self.graph.read(None if self.joins else self.rest, "maps", shard),
                 clusters=shard.clusters,
                 count=schedule.count,
                 span=schedule.span,
@@ -222,7 +228,7 @@ class Level:
             )
             shares.append((shard.clusters, piece))
         merged = Field.of(schedule.count, shares)
-        start = Start(merged, merged, merged)
+        start = Start(merged, merged, self.rest if self.joins else merged)
         if self.whole.watch.is_needed:
             judge = partial(self.whole.watch.judge, schedule.level)
             sizes = watched(self.graph, schedule.level, merged, "sizes", judge)

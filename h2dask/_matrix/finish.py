@@ -16,23 +16,27 @@ from h2dask._runtime.records import Stage
 
 def _cast(_: Workspace, dtype: np.dtype, /, **parts: Batches) -> Bundle:
     def cast(batch: Blocks) -> Blocks:
-        is_kept = batch.data.dtype.kind == "i" or batch.data.dtype == dtype
-        return batch if is_kept else batch.astype(dtype)
+        return batch if batch.data.dtype.kind == "i" else batch.astype(dtype)
 
     return Bundle(**{name: map(cast, batches) for name, batches in parts.items()})
 
 
 def regroup(
-    graph: Graph, stage: Stage, field: Field, parts: Mapping[str, str], dtype: np.dtype
+    graph: Graph,
+    stage: Stage,
+    field: Field,
+    parts: Mapping[str, str],
+    dtype: np.dtype,
+    shards: list[Shard] | None = None,
 ) -> Field:
-    """Some parts of a field as a new one, in the precision `dtype`. `parts` gives the old name for
-    each new one."""
+    """Some parts of a field as a new one, in the precision `dtype`, and by default in the same
+    `shards`. `parts` gives the old name for each new one."""
 
     def piece(shard: Shard) -> Piece:
         batches = {new: graph.read(field, old, shard) for new, old in parts.items()}
         return graph.add(stage, shard, _cast, dtype, **batches)
 
-    return Field(field.owner, tuple(map(piece, field.shards())))
+    return Field.of(len(field.owner), [(s.clusters, piece(s)) for s in shards or field.shards()])
 
 
 def _regrouped_here(field: Field, parts: Mapping[str, str]) -> Field:

@@ -10,7 +10,7 @@ from typing import Any
 from dask.task_spec import Task, TaskRef
 from dask.typing import Key
 
-from h2dask._batch.blocks import Blocks
+from h2dask._batch.blocks import Batches, Blocks
 
 Argument = Any  # a `Deferred`, or else the value itself
 
@@ -40,7 +40,10 @@ class Picked(Deferred):
     def __init__(self, part: str, keys: Sequence[Key], at_hand: list[Blocks]) -> None:
         self.part, self.keys, self.at_hand = part, keys, at_hand
 
-    def resolve(self, results: Mapping[Key, Any]) -> list[Blocks]:
+    def resolve(self, results: Mapping[Key, Any]) -> Batches:
+        if len(self.keys) == 1 and not self.at_hand:  # it may come with its table
+            (key,) = self.keys
+            return results[key][self.part]
         batches, part = self.at_hand.copy(), self.part
         for key in self.keys:
             batches += results[key][part]
@@ -75,5 +78,5 @@ def listed(*values: Any) -> list[Any]:
     return list(values)
 
 
-def chained(*lists: list[Blocks]) -> list[Blocks]:
+def chained(*lists: Batches) -> list[Blocks]:
     return [batch for batches in lists for batch in batches]

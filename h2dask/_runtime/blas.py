@@ -1,12 +1,13 @@
 """One BLAS thread wherever a task runs, and the user's own limits afterwards."""
 
 import threading
+import time
 from typing import Any
 
 import scipy.linalg  # noqa: F401  (loads the BLAS that the controller must find)
 from threadpoolctl import ThreadpoolController
 
-_LONGEST_WAIT = 1.5  # seconds
+_LONGEST_WAIT, _GLANCE = 1.5, 0.002  # seconds
 
 
 def _set(library: Any, threads: int) -> None:
@@ -28,6 +29,7 @@ def _seen_by_others(library: Any) -> int:
 class _Thread(threading.local):
     def __init__(self) -> None:
         self.depth = 0
+        self.checked: object = None  # the spell in which it last found no limit of its own to set
         self.limits: dict[Any, int] = {}
 
 
@@ -36,8 +38,9 @@ class _OneBlasThread:
     a limit is restored by its thread, and one of the whole process by the last thread to leave."""
 
     def __init__(self) -> None:
-        self._lock = threading.Condition()
+        self._lock = threading.Lock()
         self._users = 0
+        self._spell = object()  # a new one whenever the last user has left
         self._libraries: list[Any] | None = None
         self._is_shared: dict[Any, bool] = {}
         self._limits: dict[Any, int] = {}
@@ -45,13 +48,18 @@ class _OneBlasThread:
 
     def __enter__(self) -> None:
         with self._lock:
-            if self._libraries is None:
-                self._libraries = ThreadpoolController().select(user_api="blas").lib_controllers
-            for library in self._libraries:
-                if (threads := library.get_num_threads() or 1) > 1:
-                    self._lower(library, threads)
+            if self._thread.checked is not self._spell:
+                self._lower_all()
             self._users += 1
             self._thread.depth += 1
+
+    def _lower_all(self) -> None:
+        if self._libraries is None:
+            self._libraries = ThreadpoolController().select(user_api="blas").lib_controllers
+        for library in self._libraries:
+            if (threads := library.get_num_threads() or 1) > 1:
+                self._lower(library, threads)
+        self._thread.checked = None if self._thread.limits else self._spell
 
     def _lower(self, library: Any, threads: int) -> None:
         if library in self._is_shared:
@@ -69,15 +77,17 @@ class _OneBlasThread:
             self._thread.depth -= 1
             while self._thread.limits and not self._thread.depth:
                 _set(*self._thread.limits.popitem())
-            while self._limits and not self._users:
-                _set(*self._limits.popitem())
-            self._lock.notify_all()
+            if not self._users:
+                self._spell = object()
+                while self._limits:
+                    _set(*self._limits.popitem())
 
     def wait_for_others(self) -> None:
         """Dask leaves its running tasks behind on an error or Ctrl-C. Give them a moment, so that
         the caller finds BLAS as it was."""
-        with self._lock:
-            self._lock.wait_for(lambda: self._users == self._thread.depth, _LONGEST_WAIT)
+        deadline = time.monotonic() + _LONGEST_WAIT
+        while self._users > self._thread.depth and time.monotonic() < deadline:
+            time.sleep(_GLANCE)
 
 
 one_blas_thread = _OneBlasThread()

@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -42,7 +43,7 @@ class Record(NamedTuple):
     start: float  # since the epoch
     seconds: float
     nbytes: int  # of its result; for a "halo" stage, this is what travels
-    phases: dict[str, Cost]
+    phases: Mapping[str, Cost]
     received: int = 0  # bytes that its worker fetched for it from other workers
     fetching: float = 0.0  # seconds that this took
 

@@ -1,8 +1,10 @@
 """What surrounds every task: one BLAS thread, a workspace, and a meter."""
 
+import struct
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
+from functools import cached_property
 from typing import Any
 
 from dask.sizeof import sizeof
@@ -16,13 +18,41 @@ from h2dask._runtime.reporting import report
 
 __all__ = ["one_blas_thread", "perform"]
 
-_PHASE_NAMES = [phase.name.lower() for phase in Phase]
-
 
 @sizeof.register(Bundle)
 @sizeof.register(Blocks)
 def _sizeof_batches(batches: Bundle | Blocks) -> int:
     return batches.nbytes  # without this Dask sees 56 bytes, and never spills
+
+
+class _Phases(Mapping[str, Cost]):
+    """A task's meter by phase. Most are never looked at, so it is decoded on first use."""
+
+    def __init__(self, meter: bytes, seconds: float, compiling: float) -> None:
+        self._readings = meter, seconds, compiling
+
+    @cached_property
+    def _costs(self) -> dict[str, Cost]:
+        meter, seconds, compiling = self._readings
+        rows = zip(Phase, struct.iter_unpack("3q", meter), strict=True)
+        costs = {p.name.lower(): Cost(row[0] * 1e-9, *row[1:]) for p, row in rows if any(row)}
+        rest = seconds - sum(cost.seconds for cost in costs.values())
+        # A user's kernel may compile inside a phase, which has booked that time already.
+        if (compiling := min(compiling, rest)) > 0:
+            costs[COMPILE], rest = Cost(compiling, 0, 0), rest - compiling
+        return costs | {OVERHEAD: Cost(rest, 0, 0)}
+
+    def __getitem__(self, name: str) -> Cost:
+        return self._costs[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._costs)
+
+    def __len__(self) -> int:
+        return len(self._costs)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, (self._costs,)
 
 
 def perform(
@@ -32,19 +62,8 @@ def perform(
     start, clock, compiled = time.time(), time.perf_counter(), compile_clock.seconds
     with one_blas_thread, borrowed_workspace() as workspace:
         result = workspace.attempt(function, *args, **named)
-        meter = workspace.meter.tolist()
-    seconds = time.perf_counter() - clock
-    phases = {
-        name: Cost(elapsed * 1e-9, flops, nbytes)
-        for name, (elapsed, flops, nbytes) in zip(_PHASE_NAMES, meter, strict=True)
-        if elapsed or flops or nbytes
-    }
-    rest = seconds - sum(cost.seconds for cost in phases.values())
-    # A user's kernel may compile inside a phase, which has booked that time already.
-    compiling = min(compile_clock.seconds - compiled, rest)
-    if compiling > 0:
-        phases[COMPILE], rest = Cost(compiling, 0, 0), rest - compiling
-    phases[OVERHEAD] = Cost(rest, 0, 0)
-    nbytes = int(getattr(result, "nbytes", 0))
+        meter = workspace.meter.tobytes()
+    seconds, nbytes = time.perf_counter() - clock, int(getattr(result, "nbytes", 0))
+    phases = _Phases(meter, seconds, compile_clock.seconds - compiled)
     report(token, Record(stage, shard, "", threading.get_ident(), start, seconds, nbytes, phases))
     return result

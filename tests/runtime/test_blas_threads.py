@@ -36,6 +36,12 @@ def test_the_limit_holds_from_any_thread_and_on_workers_in_this_process():
             assert other.submit(seen_by_a_task, scheduler).result() == {1} and limits() == {2}
 
 
+def test_a_limit_that_was_raised_between_two_graphs_is_lowered_again():
+    for threads in 1, 2:
+        with threadpool_limits(threads, "blas"):
+            assert seen_by_a_task("threads") == {1} and limits() == {threads}
+
+
 class PerThread:
     """As MKL is."""
 

@@ -2,6 +2,7 @@
 
 import gc
 import json
+import pickle
 import time
 import weakref
 from concurrent.futures import ThreadPoolExecutor
@@ -21,6 +22,7 @@ from h2dask._matrix.source import Source
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.graph import Graph
 from h2dask._runtime.recorder import collecting_runs
+from h2dask._runtime.records import Stage
 from h2dask._structure.tree import kd_tree
 
 N, KERNEL = 3000, h2dask.kernels.Exponential(0.1)
@@ -83,6 +85,26 @@ def test_on_many_threads_a_task_names_few_others(factors, divided, monkeypatch):
     ]
     assert len(needs) > 16 and max(needs) <= 2
     assert (F.solve(normal(N)) == factors[1].solve(normal(N))).all()
+
+
+def test_on_many_threads_each_color_is_cut_evenly_and_the_factor_is_kept_by_shard(
+    factors, monkeypatch, tmp_path
+):
+    monkeypatch.setattr(divided_stages, "pays_to_divide", lambda *_: False)
+    monkeypatch.setattr(Engine, "_on_threads", lambda engine, _: engine.threads)
+    with dask.config.set(scheduler="threads", num_workers=8), collecting_runs() as runs:
+        F = h2dask.factorize(factors[0])
+    leaves, planned = F._data.levels[0], runs[0].planned
+    for color, count in enumerate(np.bincount(leaves.schedule.colors)):
+        tasks = planned[Stage("eliminate", leaves.schedule.level, color)]
+        assert tasks == count if count <= 8 else 6 <= tasks <= 8
+    assert len(leaves.field.pieces) == 8 and F.nbytes == factors[1].nbytes
+    for shard, piece in zip(leaves.field.shards(), leaves.field.pieces, strict=True):
+        for batches in piece.value.parts.values():
+            assert sorted(np.concatenate([batch.i for batch in batches])) == [*shard.clusters]
+    h2dask.save(F, tmp_path / "store")
+    for copy in h2dask.load(tmp_path / "store"), pickle.loads(pickle.dumps(F)):
+        assert (copy.solve(normal(N)) == factors[1].solve(normal(N))).all()
 
 
 def test_a_graph_sets_off_no_full_collection_and_leaves_the_thresholds_alone():
