@@ -21,11 +21,7 @@ import numpy as np
 from distributed import Client
 
 import h2dask
-from h2dask._bench.running import (
-    in_both_precisions,
-    peak_bytes,
-    timed,
-)
+from h2dask._bench.running import in_both_precisions, peak_bytes, timed
 from h2dask._factor import divided_stages
 from h2dask._factor.factorization import parts_of
 from h2dask_devtools.footprint import print_clients_part, print_shares

@@ -19,12 +19,12 @@ from h2dask._build.geometry import Geometry
 from h2dask._build.probe import RankProbe
 from h2dask._matrix.holdings import source_summaries
 from h2dask._matrix.source import Source
+from h2dask._policy.sampling import BALANCE_ANCHORS
 from h2dask._policy.thresholds import OTHER_UNITS
 from h2dask._runtime.remote import fetched
 
-_ANCHORS, _CHUNK, _SWEEPS = 48, 1 << 12, 20
-_LEAST_SIZE = 1024
-_BLOCK, _RUIZ_STEPS = 32, 12
+_CHUNK, _BLOCK, _LEAST_SIZE = 1 << 12, 32, 1024  # points
+_OSBORNE_STEPS, _RUIZ_STEPS = 20, 12
 _THRESHOLD = 1e-5  # of an entry's size, at which ranks are compared
 _WORTH = 0.93  # the most of the rank that may be left
 _EVEN = 1.2  # a balance with a smaller range can change nothing
@@ -58,7 +58,7 @@ def _equilibrated(block: Array) -> tuple[Array, Array]:
         s /= np.sqrt(np.where(largest > 0, largest, 1))
     squares = (s[:, None] * block * s) ** 2
     np.fill_diagonal(squares, 0)
-    for _ in range(_SWEEPS if (block != block.T).any() else 0):
+    for _ in range(_OSBORNE_STEPS if (block != block.T).any() else 0):
         d = np.sqrt(d * _ratio_of_norms(squares @ d**-2, d**2 @ squares))
     return s, d / np.exp(np.log(d).mean())
 
@@ -113,12 +113,12 @@ def _estimate(geometry: Geometry, source: Source) -> tuple[Array, float, float]:
     """Osborne's iteration, against a few anchor points whose close neighbors count little. Also
     gives the size of a far entry, before and after."""
     n, x = geometry.tree.size, geometry.coordinates
-    count = min(_ANCHORS, n)
+    count = min(BALANCE_ANCHORS, n)
     anchors = ((np.arange(count) + 0.5) * n / count).astype(np.int64)
     extent = geometry.boxes[0].diameters[0] ** 2 / 16 + 1e-300
     y, at_anchors = x[anchors], np.ones(count)
     among = _squares(source, anchors, anchors, y[:, None] - y, extent)
-    for _ in range(_SWEEPS):
+    for _ in range(_OSBORNE_STEPS):
         at_anchors = np.sqrt(at_anchors * _ratio_of_norms(*_norms(among, at_anchors)[:2]))
     norms = source_summaries(partial(_own_norms, y, at_anchors, extent), source, anchors, x)
     rows, cols, unbalanced = np.hstack(norms)

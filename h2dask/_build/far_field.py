@@ -53,11 +53,8 @@ class FlatFarField(NamedTuple):
     @classmethod
     def lists(cls, geometry: Geometry, level: int, start: int, stop: int) -> "FlatFarField":
         """The shape of a run's lists, without their members or any points."""
-        n, far, (starts, stops) = (
-            geometry.tree.size,
-            geometry.far_field,
-            ancestors(level, start, stop),
-        )
+        n, far, marks = geometry.tree.size, geometry.far_field, geometry.landmarks
+        starts, stops = ancestors(level, start, stop)
 
         def offsets(levels: tuple[Lists, ...]) -> Array:
             ends = (x.offsets[a : b + 1] for x, a, b in zip(levels, starts, stops, strict=False))
@@ -66,10 +63,7 @@ class FlatFarField(NamedTuple):
         firsts, ring, outer = prefix_sum(stops - starts)[:-1], offsets(far.ring), offsets(far.outer)
         skipped = prefix_sum([x.total for x in far.outer[:level]]) - outer[firsts]
         skipped += [x.offsets[a] for x, a in zip(far.outer, starts, strict=False)]
-        counts, marks = (
-            np.array([n, strides(n)[-1], len(geometry.landmarks), False]),
-            geometry.landmarks,
-        )
+        counts = np.array([n, strides(n)[-1], len(marks), False])
         return cls(firsts - starts, ring, _NOTHING, outer, _NOTHING, skipped, counts, marks)
 
     def with_members(self, *members: Array) -> "FlatFarField":

@@ -109,10 +109,8 @@ def _build(graph: Graph, true: TrueMatrix, plan: BuildPlan, reserve: float) -> H
     partition, source, dtype = true.geometry.partition, true.source, plan.dtype
     whole, seconds = source_field(graph, source), source.sides * source.seconds_per_entry
     held = holdings(graph, source, whole and graph.whole(whole.pieces[0]))
-    wiring, parts = (
-        Wiring(graph, partition, held, dtype, seconds),
-        {"blocks": "bases", "strengths": "strengths"},
-    )
+    wiring = Wiring(graph, partition, held, dtype, seconds)
+    parts = {"blocks": "bases", "strengths": "strengths"}
     bases, near, couplings = _skeleton_stages(wiring, true, plan, reserve), None, {}
     if plan.store:
         near, whole = near_stage(wiring, true.nugget), None

@@ -10,7 +10,7 @@ import numpy as np
 from h2dask._batch.blocks import Array
 from h2dask._matrix.data import imbalance
 from h2dask._matrix.source import KernelSource, Source
-from h2dask._policy.sampling import NORM_SAMPLE, SPECTRUM_BLOCK, TYPICAL_BLOCKS
+from h2dask._policy.sampling import NORM_SAMPLE, NORM_SPREAD, SPECTRUM_BLOCK, TYPICAL_BLOCKS
 from h2dask._policy.thresholds import (
     COVARIANCE_MARGIN,
     DEFINITE_MARGIN,
@@ -23,8 +23,6 @@ from h2dask._runtime.summaries import summaries
 from h2dask._runtime.task import one_blas_thread
 from h2dask._structure.subdomains import clusters_within
 from h2dask._structure.tree import Tree
-
-_SPREAD = 12  # points that must share an eigenvector before it speaks for those not sampled
 
 
 def _is_real_symmetric(source: Source) -> bool:
@@ -48,7 +46,7 @@ def _norm(source: Source, n: int, nugget: Array, rng: np.random.Generator) -> fl
         else:
             vectors, values, _ = np.linalg.svd(block)
         top = np.abs(values).argmax()
-        if count == length or 1 / (abs(vectors[:, top]) ** 4).sum() > _SPREAD:
+        if count == length or 1 / (abs(vectors[:, top]) ** 4).sum() > NORM_SPREAD:
             return max(norm, abs(values[top]), np.abs(diagonal).max())
         norm, length = max(norm, np.abs(diagonal).max()), max(length // 8, NORM_SAMPLE)
 

@@ -35,6 +35,7 @@ from h2dask._batch.mat import (
     zeros,
 )
 from h2dask._batch.workspace import Work, take
+from h2dask._policy.sampling import FILL_SAMPLES, SPARE_FILL_SAMPLES
 from h2dask._policy.thresholds import FAINT
 
 
@@ -43,9 +44,6 @@ class Augment(IntEnum):
     QR = 1
     GRAM = 2
     RANDOMIZED = 3
-
-
-_FIRST_SAMPLES, _OVERSAMPLING = 24, 12
 
 
 @inner
@@ -74,14 +72,14 @@ def _by_qr(work: Work, y: Mat, threshold: float) -> Mat:
 @inner
 def _by_sampling(work: Work, y: Mat, threshold: float, seed: int) -> Mat:
     """Y Ω for random signs Ω, which doubles in width until it has columns to spare."""
-    samples = _FIRST_SAMPLES
+    samples = FILL_SAMPLES
     while samples < y.cols:
         signs, sketch = scratch(work, y.cols, samples), scratch(work, y.rows, samples)
         for p in range(y.cols * samples):
             signs.start[p] = (random_bits(seed, p) >> 40 & 2) - 1
         gemm(work, 1 / math.sqrt(samples), y, signs, 0.0, sketch)
         root = _by_qr(work, sketch, threshold)
-        if root.cols + max(_OVERSAMPLING, root.cols // 2) <= samples:
+        if root.cols + max(SPARE_FILL_SAMPLES, root.cols // 2) <= samples:
             return root
         samples *= 2
     return _by_qr(work, y, threshold)

@@ -29,8 +29,7 @@ from h2dask._factor.general import general_pivots
 from h2dask._factor.panel import cluster_of, set_part
 from h2dask._factor.pivot import SINGULAR, Pivots, definite_pivots, eigenvectors, spectral_pivots
 from h2dask._factor.start import stored_block
-
-_MOST_DEFERRALS = 4
+from h2dask._policy.stability import MOST_DEFERRALS, MOST_DIGITS_LOST, MOST_GROWTH
 
 
 class ColorOutputs(NamedTuple):
@@ -72,9 +71,9 @@ def _row_squares(work: Work, row: Row) -> float:
 
 @inner
 def _growth_limit(work: Work, squares: float, norm: float) -> float:
-    """A definite matrix never passes its norm; another may lose a quarter of its digits."""
+    """The most for a panel row's squares, in a block row that started with these."""
     local = math.sqrt(squares)
-    return min(10 * max(norm, local), local * epsilon(work) ** -0.25)
+    return min(MOST_GROWTH * max(norm, local), local * epsilon(work) ** -MOST_DIGITS_LOST)
 
 
 @inner
@@ -147,7 +146,7 @@ def _stable_general_pivots(
     squares = sum_of_squares(diagonal) + _row_squares(work, row)
     limit = _growth_limit(work, squares, norm)
     lap(work, Phase.GATHER.value)
-    for _ in range(_MOST_DEFERRALS):
+    for _ in range(MOST_DEFERRALS):
         pivots = general_pivots(work, diagonal, q, k, sides, transforms, bad)
         panels = vacant(work.real, out.panels, m - k, sides * (k + width))
         for side in range(sides):

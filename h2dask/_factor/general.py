@@ -13,8 +13,7 @@ from h2dask._batch.native import Pointer
 from h2dask._batch.parts import side_of
 from h2dask._batch.workspace import Work, take
 from h2dask._factor.pivot import Pivots, redundant_block, rounding_of
-
-_LEAST_PIVOT = 0.3  # of the largest entry in its column
+from h2dask._policy.stability import LEAST_PIVOT
 
 
 @inner
@@ -79,7 +78,7 @@ def _by_congruence(work: Work, block: Mat, directions: Mat, least: float, pivots
             entries[p], entries[q] = entries[q], entries[p]
         _updated_column(work, block, p, current)
         q = _largest(current.start, p, r)
-        if abs(current.start[p]) < _LEAST_PIVOT * abs(current.start[q]):
+        if abs(current.start[p]) < LEAST_PIVOT * abs(current.start[q]):
             add(work, columns(directions, q, 1), columns(directions, p, 1))
             add(work, columns(block, q, 1), columns(block, p, 1))
             for j in range(r):
@@ -108,9 +107,8 @@ def general_pivots(
     if sides == 1:
         _by_congruence(work, block, columns(left, k, r), least, pivots)
     else:
-        det_phase = (
-            _by_lu(work, block, columns(left, k, r), columns(right, k, r), least, pivots) / 2
-        )
+        swaps = _by_lu(work, block, columns(left, k, r), columns(right, k, r), least, pivots)
+        det_phase = swaps / 2
     for p in range(r):
         lost[p] = not abs(pivots[p]) > least
         log_abs_det += math.log(max(1.0 * abs(pivots[p]), least))

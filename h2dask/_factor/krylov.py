@@ -11,11 +11,10 @@ import numpy as np
 
 from h2dask._batch.blocks import Array
 from h2dask._matrix.vectors import Operator, dots, norms, ratios
+from h2dask._policy.stability import CG_STEPS, GMRES_STEPS, MOST_CYCLES, PATIENCE
 from h2dask._policy.thresholds import STALLED
 
-_CG_STEPS, _GMRES_STEPS, _MOST_CYCLES = 50, 20, 20
 _MOST_ENTRIES = 1 << 22  # of the columns refined together; GMRES keeps two arrays for each step
-_PATIENCE = 28  # steps that cost about as much as a tighter factor and its own steps
 
 Iterates = Iterator[tuple[Array, Array]]  # each x, with its residual
 Method = Callable[[Operator, Operator, Array, Array], Iterates]
@@ -30,7 +29,7 @@ class Descent(NamedTuple):
 def _cg(product: Operator, sweep: Operator, r: Array, goal: Array) -> Iterates:
     """Conjugate gradients, in the flexible form that allows for a sweep's rounding."""
     x, p = np.zeros_like(r), sweep(r) * (norms(r) > goal)
-    for _ in range(_CG_STEPS):
+    for _ in range(CG_STEPS):
         q = product(p)
         curvature = dots(p, q)
         step = ratios(dots(p, r), curvature)
@@ -45,7 +44,7 @@ def _gmres(product: Operator, sweep: Operator, r: Array, goal: Array) -> Iterate
     splits the spectrum into two clusters and so doubles the steps."""
     x = np.zeros_like(r)
     directions: list[tuple[Array, Array]] = []
-    for _ in range(_GMRES_STEPS):
+    for _ in range(GMRES_STEPS):
         p = sweep(r) * (norms(r) > goal)
         q = product(p)
         for earlier_p, earlier_q in directions:
@@ -104,7 +103,7 @@ def descend(
             continue
         if swept is not None:  # a cycle scales its columns to norm 1
             own = _starting_with(ratios(swept[:, part], norms(some)), sweep)
-        patience = _PATIENCE if impatient else math.inf
+        patience = PATIENCE if impatient else math.inf
         found.append(_cycle(method, product, own, some, goal[part], patience))
         stalled = impatient and found[-1].stalled
     x, left, _ = zip(*found, strict=True)
@@ -120,7 +119,7 @@ def _refine(
     # CG can stall if the matrix is not as definite as its factor, so GMRES has the last word.
     for by_cg in (True, False) if definite else (False,):
         active = np.flatnonzero(left > goal)
-        for _ in range(_MOST_CYCLES):
+        for _ in range(MOST_CYCLES):
             if not len(active):
                 break
             before = left[active]

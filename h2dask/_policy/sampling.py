@@ -58,8 +58,17 @@ MOST_LANDMARKS = 256  # that one check adds, since every sample reads them
 DEFINITE_PROBES, PROBES, ROUNDING_PROBES = 1, 4, 16
 
 NORM_SAMPLE = 192  # rows and columns, from which the norm is estimated; a `tol` needs only its size
+NORM_SPREAD = 12  # points that must share its eigenvector before it speaks for those not sampled
 # The diagonal blocks that give s: their size, and how many are taken besides the most extreme.
 SPECTRUM_BLOCK, TYPICAL_BLOCKS = 128, 8
+
+# Noise is looked for in far blocks of this size, two for each of so many clusters. It shows as a
+# tail of singular values that is at most the third times as steep as white noise's.
+NOISE_BLOCK, NOISE_CLUSTERS, FLAT_TAIL = 64, 6, 1.4
+BALANCE_ANCHORS = 48  # points against which rows and columns are compared, to find their units
+# A randomized augmentation starts with so many samples, and doubles them until the second are left
+# over, which makes a missed direction unlikely.
+FILL_SAMPLES, SPARE_FILL_SAMPLES = 24, 12
 
 PRODUCT_ROWS = 16  # on which the user's product is compared with the entries
 TESTED_PAIRS, TESTED_POINTS = 4, 64  # a level's closest far pairs, which test a Chebyshev order

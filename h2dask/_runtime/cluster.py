@@ -134,10 +134,8 @@ class Submission:
             for key, packed in shared.items():
                 if packed and key in needed:
                     keyed.append(copy := self._new_key("unpack", worker))
-                    self._copies[key, worker], self._tasks[copy] = (
-                        copy,
-                        Task(copy, _unpack, *packed),
-                    )
+                    self._copies[key, worker] = copy
+                    self._tasks[copy] = Task(copy, _unpack, *packed)
             for step, (task, others) in enumerate(steps):
                 references = (TaskRef(self._copies.get((key, worker), key)) for key in others)
                 self._tasks[task.key] = Task(task.key, _step, TaskRef(name), step, *references)

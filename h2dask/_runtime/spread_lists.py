@@ -68,13 +68,10 @@ class SpreadLists(Lists):
 
     def union(self, clusters: Array, *, with_own: bool = False) -> Array:
         """More than is asked for: their whole subdomains, and all that the lists of these name."""
-        subdomains, seen = (
-            np.bincount(clusters // self.per_subdomain).nonzero()[0],
-            np.zeros(len(self), bool),
-        )
-        seen[children(subdomains, self.per_subdomain)] = seen[
-            self.boundaries.pairs(subdomains)[1]
-        ] = True
+        subdomains = np.bincount(clusters // self.per_subdomain).nonzero()[0]
+        seen = np.zeros(len(self), bool)
+        seen[children(subdomains, self.per_subdomain)] = True
+        seen[self.boundaries.pairs(subdomains)[1]] = True
         return seen.nonzero()[0]
 
     def sum_over(self, sizes: Array, start: int, stop: int) -> int:

@@ -51,7 +51,7 @@ def _stuck(workers: Mapping[str, Any]) -> Iterator[str]:
             yield address
 
 
-class _Watch:
+class _Checkups:
     """Looks for the two states of a cluster in which nothing would ever run."""
 
     def __init__(self, client: Client) -> None:
@@ -110,9 +110,9 @@ def wait_for(client: Client, futures: Sequence[Future]) -> None:
     check_alive(futures)
     if all(future.status == "finished" for future in futures):
         return
-    watch, poll = _Watch(client), _POLL
+    checkups, poll = _Checkups(client), _POLL
     with _off_the_pool():
         while pending := [future for future in futures if future.status != "finished"]:
             client.sync(_a_while, pending[-1], poll := min(1.1 * poll, _SLOWEST_POLL))
             check_alive(pending)
-            watch.look()
+            checkups.look()

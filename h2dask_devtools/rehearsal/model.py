@@ -43,9 +43,7 @@ from h2dask_devtools.rehearsal.costs import Costs
 
 KERNELS = {"covariance-2d": Exponential(0.1), "covariance-3d": Exponential(0.2)}  # the paper's
 NUGGET, DOUBLE = 1e-2, np.dtype(np.float64)
-_FIRST_GRAPHS = (
-    12  # small ones, and picks of a few rows that cost as much, for the checks and scales
-)
+_FIRST_GRAPHS = 12  # small ones, or picks of a few rows, for the checks and scales
 _POWERS = [(a, b) for a in range(4) for b in range(4 - a)]
 
 

@@ -41,8 +41,7 @@ from h2dask._batch.table import Writer, emit, find, get
 from h2dask._batch.workspace import Phase, Work, Workspace, begin, lap, mark, release, take
 from h2dask._matrix.algebra.couplings import Kind, in_type, sketch_rows
 from h2dask._matrix.algebra.supply import BasisSupply, CouplingSupply, Pairs
-
-_GRAM_MARGIN = 256  # how far the squared threshold must be above the Gram matrix's rounding
+from h2dask._policy.stability import GRAM_MARGIN
 
 
 class _Old(NamedTuple):
@@ -147,7 +146,7 @@ def orthogonalize(
 def _thin_root(work: Work, a: Mat, threshold: float) -> Mat:
     """A thin C with C Cᵀ = a aᵀ, up to a fraction of the threshold."""
     order, squares, eps = take(work, work.state, a.rows), sum_of_squares(a), epsilon(work)
-    if _GRAM_MARGIN * eps * squares <= threshold**2:
+    if GRAM_MARGIN * eps * squares <= threshold**2:
         lower = pivoted_cholesky(work, gram(work, transposed(work, a)), threshold**2 / 64, order)
     else:
         leftover = max(threshold**2 / 16, eps**2 * squares)
