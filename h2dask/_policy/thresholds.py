@@ -5,10 +5,10 @@ about that much, and a residual by that much times ‖x‖. So thresholds follow
 a random b, the small end of the spectrum, and not the norm. The promise is that one sweep, a
 forward and a backward substitution, then leaves a relative residual of 1e-4 for such a b.
 
-    from_kernel and factorize   4e-5 s and 1.4e-4 s, so that one sweep keeps the promise
-    solve's preconditioner      0.06 s / (1 + k / 16)^1.5 for k right-hand sides, so 0.055 s for
-                                one; 2.5 times that in a volume, where clusters have over 14 near
-                                neighbors
+    from_kernel and factorize   4e-5 · s and 1.4e-4 · s, so that one sweep keeps the promise
+    solve's preconditioner      0.06 · s / (1 + k / 16)^1.5 for k right-hand sides, which pay for
+                                a tighter one; 2.5 times that in a volume, where clusters have over
+                                14 near neighbors
     its build                   half of that
     solve's product             0.45 rtol ‖b‖ / ‖x‖, with x from the first sweep
 
@@ -17,11 +17,12 @@ fall steeply. And where it is cheaper, the product is exact, and has no threshol
 
 These use an estimate of s, from the eigenvalues of a dozen diagonal blocks. Larger blocks have a
 smaller s, so it is multiplied by (a block's s over its quarters')², and divided by one of the
-margins below. For a covariance it is no less than the nugget. Each result is then measured, and a
-`Tightening` says when that calls for a lower threshold.
+margins below. For a covariance it is no less than the nugget. `from_kernel` then divides it by 3 if
+a few points lie far from the rest, as by chance they do in about one random cloud in a hundred.
+Each result is measured, and a `Tightening` says when that calls for a lower threshold.
 
-`print(forecast(..., rtol=1e-6))` shows the estimate and the plan for one right-hand side. On
-100,000 random points in the unit square, with Exponential(0.1) and a nugget of 0.01:
+`print(forecast(..., rtol=1e-6))` shows the estimate and the plan for one right-hand side. For
+`default_rng(0).random((100_000, 2))`, Exponential(0.1) and a nugget of 0.01, its lines start:
 
     spectrum: norm 4.9e+03, s 1.8e-02
     preconditioner: threshold 9.6e-04 (2e-07 of the norm), float64
