@@ -1,6 +1,7 @@
 """Waiting for a cluster, in a way that ends in a result or an error, or says why not."""
 
 import asyncio
+import copy
 import logging
 import time
 from collections.abc import Iterator, Mapping, Sequence
@@ -24,6 +25,15 @@ def check_running(client: Client) -> None:
         raise RuntimeError("this Dask client has closed; start a new one, or use threads")
 
 
+def _error_of(future: Future) -> BaseException:
+    """A copy of its task's error. The future's own would hold the callers' frames in a cycle, and
+    with them their blocks."""
+    error = future.exception()
+    with suppress(Exception):  # a user's class may not take its own `args`
+        error = copy.copy(error)
+    return error.with_traceback(future.traceback())
+
+
 def check_alive(futures: Sequence[Future]) -> None:
     """Raise if any of these has failed, or can never be had again."""
     for future in futures:
@@ -38,7 +48,7 @@ def check_alive(futures: Sequence[Future]) -> None:
                 f"build or load the object again, {_NEXT_TIME}"
             )
         if future.status == "error":
-            future.result()
+            raise _error_of(future)
 
 
 def _stuck(workers: Mapping[str, Any]) -> Iterator[str]:

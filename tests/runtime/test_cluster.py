@@ -491,6 +491,20 @@ def test_an_error_on_a_worker_arrives_and_leaves_nothing_behind(mortal):
         build(mortal, 500, lambda X, Y: lock and KERNEL(X, Y))
 
 
+def test_a_failed_factorization_frees_its_matrix_without_the_collector(mortal):
+    def ones(x, y):
+        return np.ones((len(x), len(y)))
+
+    gc.collect()
+    gc.disable()
+    try:
+        with pytest.raises(np.linalg.LinAlgError, match="singular"):
+            h2dask.factorize(h2dask.from_kernel(POINTS[:2000], ones, scheduler=mortal))
+        until(lambda: not mortal.cluster.scheduler.tasks)
+    finally:
+        gc.enable()
+
+
 def test_an_interrupt_stops_the_graph_even_before_the_scheduler_has_it(mortal, monkeypatch):
     def interrupted(client, futures):
         if futures:
