@@ -78,12 +78,8 @@ def _skeletonize_color(
     for p in range(len(ordinals)):
         marked = mark(work)
         row, mirror = open_rows(work, known, span, sides, ordinals[p], ordinals[p], places)
-        is_prepared, q, k = _prepared_directions(work, row)
-        if is_prepared or deferred[p]:  # Q̃ is known: from `divided`, or as the identity
-            pivots, q_s = partial_lu(
-                work, row, mirror, q, k, settings.norm, real_symmetric, general, out
-            )
-            _project_basis(work, row, far_basis(work, row), q_s, out)
+        if deferred[p] or row_length(known.directions, cluster_of(ordinals[p])):
+            pivots = _finish(work, row, mirror, settings.norm, real_symmetric, general, out)
         else:
             pivots = _skeletonize(work, row, mirror, settings, method, real_symmetric, general, out)
         stats = emit(pointer(doubles), out.stats, cluster_of(ordinals[p]), 0, STATS, 1).start
@@ -94,12 +90,22 @@ def _skeletonize_color(
 
 
 @inner
-def _prepared_directions(work: Work, row: Row) -> tuple[bool, Mat, int]:
-    i = cluster_of(row.ordinal)
-    if not row_length(row.inputs.directions, i):
-        return False, scratch(work, row.size, 0), row.size
-    k, q = row_block(work.real, row.inputs.directions, i, 0)
-    return True, q, k
+def _finish(
+    work: Work,
+    row: Row,
+    mirror: Row,
+    norm: float,
+    real_symmetric: bool | None,
+    general: bool | None,
+    out: ColorOutputs,
+) -> Pivots:
+    """The end of Algorithm 2, where Q̃ is known: from `divided`, or else as the identity."""
+    i, k, q = cluster_of(row.ordinal), row.size, scratch(work, row.size, 0)
+    if row_length(row.inputs.directions, i):
+        k, q = row_block(work.real, row.inputs.directions, i, 0)
+    pivots, q_s = partial_lu(work, row, mirror, q, k, norm, real_symmetric, general, out)
+    _project_basis(work, row, far_basis(work, row), q_s, out)
+    return pivots
 
 
 @inner

@@ -1,4 +1,4 @@
-"""No full garbage collections on account of a graph.
+"""No full garbage collections on account of a graph, or of the compiler.
 
 A large graph is a few hundred thousand small objects, which all die with it. If they were to reach
 Python's oldest generation, they would set off a walk of the whole process, for which every thread

@@ -10,6 +10,7 @@ from numba.core import event
 from tqdm import tqdm
 
 from h2dask._runtime.audience import is_watched
+from h2dask._runtime.collector import young_collections_only
 from h2dask._runtime.reporting import TOPIC, current_worker
 
 _NOTICE = "h2dask: compiling kernels {}. This can take a minute, once: the result is cached."
@@ -49,20 +50,26 @@ class _OnLock(event.Listener):
         compile_clock.depth = max(compile_clock.depth - 1, 0)  # the lock may predate this listener
 
 
+def _is_ours(happening: event.Event) -> bool:
+    function = getattr(happening.data["dispatcher"], "py_func", None)
+    return str(getattr(function, "__module__", "")).startswith("h2dask.")
+
+
 class _OnCompile(event.Listener):
     """Numba sends this event only after it has missed its cache."""
 
     def on_start(self, happening: event.Event) -> None:
-        function = getattr(happening.data["dispatcher"], "py_func", None)
-        if not str(getattr(function, "__module__", "")).startswith("h2dask."):
+        if not _is_ours(happening):
             return
+        young_collections_only.__enter__()  # the others would walk the compiler's objects in vain
         if worker := current_worker():
             worker.log_event(TOPIC, {"compiling": True})  # the client says it
         else:
             announce("for this machine")
 
-    def on_end(self, _: event.Event) -> None:
-        pass
+    def on_end(self, happening: event.Event) -> None:
+        if _is_ours(happening):
+            young_collections_only.__exit__()
 
 
 for _kind, _listener in ("numba:compiler_lock", _OnLock()), ("numba:compile", _OnCompile()):

@@ -1,5 +1,6 @@
 """The progress bar and the compilation notice: for people, and never into a pipe."""
 
+import gc
 import io
 import logging
 import sys
@@ -98,6 +99,17 @@ def test_compiling_is_announced_once_and_is_its_own_phase(monkeypatch, caplog):
     assert sys.stderr.getvalue().count("compiling kernels") == 1
     assert caplog.text.count("compiling kernels") == 1
     assert ["compile" in record.phases for record in records] == [True, True, False]
+
+
+def test_compiling_leaves_the_collector_as_it_was_even_if_it_fails():
+    def kernel():
+        return object()
+
+    before, kernel.__module__ = gc.get_threshold(), "h2dask._example"
+    compile_afresh(None, "h2dask._example")
+    with pytest.raises(numba.TypingError):
+        numba.njit(kernel)()
+    assert gc.get_threshold() == before
 
 
 def test_loading_the_cache_is_not_announced(monkeypatch, tmp_path):
