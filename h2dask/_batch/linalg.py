@@ -51,7 +51,7 @@ def _product(
             add_dots(alpha, b, a.start, c.start)
         else:
             add_columns(alpha, b, a.start, c.start)
-    elif suits_tiles(a, c.rows):
+    elif suits_tiles(a):
         fetch(work, columns(b, 0, min(b.cols, 8)))  # the tiles ask for the rest
         marked, (down, along) = mark(work), (1, b.stride) if op_b == _N else (b.stride, 1)
         multiply(
@@ -91,7 +91,7 @@ def gram(work: Work, a: Mat) -> Mat:
     """aᵀ a, both triangles, in scratch."""
     n = a.cols
     g = scratch(work, n, n)
-    if a.rows and suits_tiles(a, n):
+    if a.rows and suits_tiles(a):
         marked, rows = mark(work), transposed(work, a)
         for first in range(0, n, _BAND):
             top = max(min(first, n - _BAND), 0)  # so that no product is too short for a tile

@@ -5,9 +5,9 @@ for memory well ahead, and so run on into the next block of the batch.
 """
 
 from h2dask._batch.jit import inner
-from h2dask._batch.mat import Mat, column
+from h2dask._batch.mat import Mat, column, rows_of, scratch, touch
 from h2dask._batch.native import CACHE_LINE, Pointer, advance, itemsize, prefetch
-from h2dask._batch.workspace import Work, is_scratch
+from h2dask._batch.workspace import Work, count_flops, is_scratch, mark, release
 
 _AHEAD, _MOST_FETCHED = 16 << 10, 256 << 10  # bytes
 
@@ -71,3 +71,54 @@ def add_columns(alpha: float, a: Mat, x: Pointer, y: Pointer) -> None:
         c0, s0 = column(a, j), alpha * x[j]
         for i in range(a.rows):
             y[i] += s0 * c0[i]
+
+
+@inner
+def _both_ways(a: Mat, x: Mat, y: Pointer, u: Pointer, v: Mat, is_cached: bool) -> None:
+    """y += a xᵀ and v = uᵀ a, where x and v are one row."""
+    whole = a.cols - a.cols % 4
+    for j in range(0, whole, 4):
+        if not is_cached:
+            fetch_ahead(column(a, j), 4 * a.rows)
+        c0, c1, c2, c3 = column(a, j), column(a, j + 1), column(a, j + 2), column(a, j + 3)
+        x0, x1, x2, x3 = (
+            column(x, j)[0],
+            column(x, j + 1)[0],
+            column(x, j + 2)[0],
+            column(x, j + 3)[0],
+        )
+        s0 = s1 = s2 = s3 = 0.0
+        for i in range(a.rows):
+            a0, a1, a2, a3, w = c0[i], c1[i], c2[i], c3[i], u[i]
+            s0, s1, s2, s3 = s0 + w * a0, s1 + w * a1, s2 + w * a2, s3 + w * a3
+            y[i] += x0 * a0 + x1 * a1 + x2 * a2 + x3 * a3
+        column(v, j)[0], column(v, j + 1)[0], column(v, j + 2)[0], column(v, j + 3)[0] = (
+            s0,
+            s1,
+            s2,
+            s3,
+        )
+    for j in range(whole, a.cols):
+        c0, x0, s0 = column(a, j), column(x, j)[0], 0.0
+        for i in range(a.rows):
+            s0 += u[i] * c0[i]
+            y[i] += x0 * c0[i]
+        column(v, j)[0] = s0
+
+
+@inner
+def apply_both_ways(work: Work, a: Mat, x: Mat, y: Mat, u: Mat, v: Mat) -> None:
+    """y += x aᵀ and v = u a, with one reading of a for each row of the others."""
+    marked = mark(work)
+    sums, given = scratch(work, a.rows, 1).start, scratch(work, a.rows, 1).start
+    for k in range(x.rows):
+        for i in range(a.rows):
+            sums[i], given[i] = 0, column(u, i)[k]
+        is_cached = k > 0 or is_scratch(work, a.start)
+        _both_ways(a, rows_of(x, k, 1), sums, given, rows_of(v, k, 1), is_cached)
+        for i in range(a.rows):
+            column(y, i)[k] += sums[i]
+    release(work, marked)
+    count_flops(work, 4 * x.rows * a.rows * a.cols)
+    for operand in a, x, y, u, v:
+        touch(work, operand)

@@ -16,6 +16,7 @@ from h2dask._batch.mat import Mat, add, block_in, clear, columns, copy, scratch
 from h2dask._batch.native import Pointer, pointer
 from h2dask._batch.parts import side_of
 from h2dask._batch.records import Numbers, pointers, tables
+from h2dask._batch.streaming import apply_both_ways
 from h2dask._batch.table import (
     ABSENT,
     Writer,
@@ -33,6 +34,8 @@ from h2dask._batch.workspace import Phase, Work, Workspace, begin, lap, mark, re
 from h2dask._matrix.algebra.supply import Pairs, native_pairs
 from h2dask._matrix.entries import points_of
 from h2dask._matrix.source import Source
+
+_FEW_VECTORS = 4  # past which two matrix products are faster than a pass for each
 
 
 class Room(NamedTuple):
@@ -101,6 +104,25 @@ def _own_term(work: Work, out: Pointer, i: int, own: Mat) -> Mat:
     return total
 
 
+@inner
+def _apply(
+    work: Work, both: Mat, side: int, sides: int, own: Mat, others: Mat, total: Mat, terms: Mat
+) -> None:
+    """Apply some of a row's blocks to the `others`' vectors, and their transposes to its `own`.
+    A diagonal block comes first and is applied once, so `terms` has no columns for it."""
+    block, mirror = side_of(both, side, sides), side_of(both, sides - 1 - side, sides)
+    count, skipped = terms.cols, block.cols - terms.cols
+    is_fused = sides == 1 and own.rows <= _FEW_VECTORS
+    apart = skipped if is_fused else block.cols
+    if apart:
+        gemm_nt(work, 1.0, columns(others, 0, apart), columns(block, 0, apart), 1.0, total)
+    mirror = columns(mirror, skipped, count)
+    if is_fused:
+        apply_both_ways(work, mirror, columns(others, skipped, count), total, own, terms)
+    else:
+        gemm(work, 1.0, own, mirror, 0.0, terms)
+
+
 @compiled
 def _across(
     state: Array, like: Array, step: _Step, clusters: Array, side: int, sides: int, out: Array
@@ -112,10 +134,10 @@ def _across(
         for position in range(row_length(known.blocks, i)):
             j, both = row_block(work.real, known.blocks, i, position)
             other = get(work, known.x, j, 0)
-            gemm_nt(work, 1.0, other, side_of(both, side, sides), 1.0, total)
+            term = columns(total, 0, 0)
             if j != i:
                 term = emit(work.real, pointer(out), i, j, other.rows, other.cols)
-                gemm(work, 1.0, own, side_of(both, sides - 1 - side, sides), 0.0, term)
+            _apply(work, both, side, sides, own, other, total, term)
     lap(work, Phase.MULTIPLY.value)
 
 
@@ -159,18 +181,15 @@ def _across_evaluated(
         while first < len(rows) and rows[first] == i:
             marked, left = mark(work), 0
             both, stop = evaluate_pairs(work, entries, points, rows, cols, first)
-            block, mirror = side_of(both, side, sides), side_of(both, sides - 1 - side, sides)
-            skipped = own.cols if cols[first] == i else 0  # the diagonal block is applied once
-            others = scratch(work, own.rows, block.cols)
-            terms = vacant(work.real, out, own.rows, block.cols - skipped)
+            others = scratch(work, own.rows, both.cols // sides)
+            terms = vacant(work.real, out, own.rows, others.cols - own.cols * (cols[first] == i))
             for p in range(first, stop):
                 other = get(work, x, cols[p], 0)
                 copy(work, other, columns(others, left, other.cols))
                 left += other.cols
                 if cols[p] != i:
                     emit(work.real, out, i, cols[p], other.rows, other.cols)
-            gemm_nt(work, 1.0, others, block, 1.0, total)
-            gemm(work, 1.0, own, columns(mirror, skipped, terms.cols), 0.0, terms)
+            _apply(work, both, side, sides, own, others, total, terms)
             first = stop
             release(work, marked)
             lap(work, Phase.MULTIPLY.value)
