@@ -1,7 +1,8 @@
 """Householder's QR of a small real block, four columns at a time.
 
 LAPACK spends such a block's time in hundreds of tiny BLAS calls. Here four columns stay in the
-first cache while all reflections pass over them. Columns are padded with zeros to whole lines.
+first cache while all reflections pass over them, in pairs. Columns are padded with zeros to whole
+lines.
 """
 
 import math
@@ -14,54 +15,63 @@ from numba.core import cgutils
 from h2dask._batch.jit import inner
 from h2dask._batch.lanes import Lanes
 from h2dask._batch.mat import Mat, clear, column, columns, copy, identity, window, zeros
-from h2dask._batch.native import CACHE_LINE, Pointer, advance, intrinsic, itemsize
+from h2dask._batch.native import CACHE_LINE, REGISTER_BYTES, Pointer, advance, intrinsic, itemsize
 from h2dask._batch.short import dot, scaled_copy, splat
-from h2dask._batch.workspace import Work, count_flops, mark, release, take
+from h2dask._batch.workspace import Work, count_flops, mark, release
 
-MOST_COLUMNS = 160  # past which LAPACK's blocked code is as fast
+MOST_COLUMNS = 256  # past which LAPACK's blocked code is as fast
 _GROUP = 4  # columns
 _INT64, _FLAGS = ir.IntType(64), ("contract",)
 
 
 @intrinsic
-def _reflect_lines(_: Any, count: Any, tau: Any, v: Any, a: Any, stride: Any) -> Any:
-    """a -= tau v vᵀ a, for a group of columns whose `count` rows fill whole lines."""
+def _reflect_lines(_: Any, count: Any, factors: Any, vs: Any, a: Any, stride: Any) -> Any:
+    """Apply I - tau v vᵀ for two vectors in turn, to a group of columns whose `count` rows fill
+    whole lines. `factors` are the two taus, and the product of the two vectors."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        width = 8 * CACHE_LINE // v.dtype.bitwidth
-        kind, rows = ir.VectorType(args[1].type, width), (_INT64(0), args[0], _INT64(width))
+        (first, second, overlap), vectors = (cgutils.unpack_tuple(builder, x) for x in args[1:3])
+        width = 8 * REGISTER_BYTES // a.dtype.bitwidth
+        kind, rows = ir.VectorType(first.type, width), (_INT64(0), args[0], _INT64(width))
         starts = [builder.gep(args[3], [builder.mul(args[4], _INT64(j))]) for j in range(_GROUP)]
 
-        def line(start: Any, i: Any) -> Any:
+        def place(start: Any, i: Any) -> Any:
             return builder.bitcast(builder.gep(start, [i]), kind.as_pointer())
 
-        def accumulate(target: Any, x: Any, y: Any) -> None:
-            product = builder.fmul(x, y, flags=_FLAGS)
-            total = builder.fadd(builder.load(target, align=4), product, flags=_FLAGS)
-            builder.store(total, target, align=4)
+        def load(start: Any, i: Any) -> Any:
+            return builder.load(place(start, i), align=4)
 
-        sums = [cgutils.alloca_once_value(builder, kind(None)) for _ in starts]
+        def plus(total: Any, x: Any, y: Any) -> Any:
+            return builder.fadd(total, builder.fmul(x, y, flags=_FLAGS), flags=_FLAGS)
+
+        sums = [[cgutils.alloca_once_value(builder, kind(None)) for _ in vectors] for _ in starts]
         with cgutils.for_range_slice(builder, *rows) as (i, _):
-            x = builder.load(line(args[2], i), align=4)
-            for start, total in zip(starts, sums, strict=True):
-                accumulate(total, x, builder.load(line(start, i), align=4))
-        dots = (Lanes(builder, builder.load(total)).total() for total in sums)
-        factors = [splat(builder, builder.fneg(builder.fmul(args[1], d)), width) for d in dots]
+            xs = [load(v, i) for v in vectors]
+            for start, totals in zip(starts, sums, strict=True):
+                for x, total in zip(xs, totals, strict=True):
+                    builder.store(plus(builder.load(total), x, load(start, i)), total)
+        steps = []
+        for totals in sums:
+            one, other = (Lanes(builder, builder.load(total)).total() for total in totals)
+            one = builder.fneg(builder.fmul(first, one))
+            other = builder.fneg(builder.fmul(second, plus(other, overlap, one)))
+            steps.append((splat(builder, one, width), splat(builder, other, width)))
         with cgutils.for_range_slice(builder, *rows) as (i, _):
-            x = builder.load(line(args[2], i), align=4)
-            for start, factor in zip(starts, factors, strict=True):
-                accumulate(line(start, i), x, factor)
+            x, y = (load(v, i) for v in vectors)
+            for start, (one, other) in zip(starts, steps, strict=True):
+                value = plus(plus(load(start, i), x, one), y, other)
+                builder.store(value, place(start, i), align=4)
         return context.get_dummy_value()
 
-    return types.none(types.int64, v.dtype, v, v, types.int64), build
+    return types.none(types.int64, types.UniTuple(a.dtype, 3), vs, a, types.int64), build
 
 
 @inner
-def _reflect(vectors: Mat, taus: Pointer, j: int, group: Mat) -> None:
-    """Apply reflection j, whose vector is zero above row j."""
-    top = j & -(CACHE_LINE // itemsize(taus))
-    v, a = advance(column(vectors, j), top), advance(group.start, top)
-    _reflect_lines(group.rows - top, taus[j], v, a, group.stride)
+def _reflect(vectors: Mat, j: int, k: int, factors: tuple[float, float, float], group: Mat) -> None:
+    """Apply reflection j and then k. Each vector is zero above the row of its number."""
+    top = min(j, k) & -(CACHE_LINE // itemsize(group.start))
+    both = advance(column(vectors, j), top), advance(column(vectors, k), top)
+    _reflect_lines(group.rows - top, factors, both, advance(group.start, top), group.stride)
 
 
 @inner
@@ -81,25 +91,28 @@ def small_qr(work: Work, a: Mat, q: Mat, r: Mat) -> None:
     """As `linalg.qr`."""
     marked, line = mark(work), CACHE_LINE // itemsize(a.start)
     m, k, height = a.rows, a.cols, (a.rows + line - 1) & -line
-    vectors, group = zeros(work, height, k), zeros(work, height, _GROUP)
-    taus = take(work, work.real, k)
+    vectors, group = zeros(work, height, k + 1), zeros(work, height, _GROUP)
+    taus, overlaps = zeros(work, k + 1, 1).start, zeros(work, k + 1, 1).start
     clear(r)
     for first in range(0, k, _GROUP):
         stop = min(first + _GROUP, k)
         copy(work, columns(a, first, stop - first), group)
-        for j in range(stop):
-            if j >= first:
-                x = advance(column(group, j - first), j)
-                taus[j] = _reflector(m - j, x, advance(column(vectors, j), j))
-            _reflect(vectors, taus, j, group)
+        for j in range(0, first, 2):
+            _reflect(vectors, j, j + 1, (taus[j], taus[j + 1], overlaps[j + 1]), group)
+        for j in range(first, stop):
+            x = advance(column(group, j - first), j)
+            taus[j] = _reflector(m - j, x, advance(column(vectors, j), j))
+            if j % 2:
+                overlaps[j] = dot(height, column(vectors, j - 1), column(vectors, j))
+            _reflect(vectors, j, k, (taus[j], taus[k], overlaps[k]), group)  # k does nothing
         for j in range(first, stop if r.rows else first):
             copy(work, window(group, 0, j - first, j + 1, 1), columns(r, j, 1))
     for first in range(0, q.cols, _GROUP):
         count = min(_GROUP, q.cols - first)
         clear(group)
         identity(window(group, first, 0, count, count))
-        for j in range(min(first + count, k) - 1, -1, -1):
-            _reflect(vectors, taus, j, group)
+        for j in range((min(first + count, k) - 1) & -2, -1, -2):
+            _reflect(vectors, j + 1, j, (taus[j + 1], taus[j], overlaps[j + 1]), group)
         copy(work, window(group, 0, 0, m, count), columns(q, first, count))
     count_flops(work, 2 * m * k * (k + q.cols))
     release(work, marked)

@@ -32,6 +32,7 @@ def _processor_features() -> list[str]:
 CACHE_LINE = 64  # bytes
 _FEATURES = _processor_features()
 HAS_AVX512 = "+avx512f" in _FEATURES
+REGISTER_BYTES = 64 if HAS_AVX512 else 32
 # Where `tiles` is faster than BLAS, for the reasons given there.
 PREFERS_TILES = HAS_AVX512 or (
     "+avx2" in _FEATURES

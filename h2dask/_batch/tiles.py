@@ -18,6 +18,7 @@ from h2dask._batch.native import (
     CACHE_LINE,
     HAS_AVX512,
     PREFERS_TILES,
+    REGISTER_BYTES,
     Pointer,
     advance,
     as_reals,
@@ -31,7 +32,7 @@ from h2dask._batch.short import Step, first_lanes, splat
 from h2dask._batch.workspace import Work
 
 # A tile's sums take three quarters of the registers. Sizes are in bytes.
-_REGISTER, _VECTORS, _COLUMNS = (64, 4, 6) if HAS_AVX512 else (32, 3, 4)
+_VECTORS, _COLUMNS = (4, 6) if HAS_AVX512 else (3, 4)
 _LARGEST = 4 << 20 if HAS_AVX512 else 48 << 10  # left operand; BLAS does better on a larger one
 _CACHED = 384 << 10  # of it at a time
 _INT64, _FLAGS = ir.IntType(64), ("contract",)
@@ -61,7 +62,7 @@ def _tile(builder: Any, args: Any, width: int, vectors: int) -> None:
     ]
     sums = [[cgutils.alloca_once_value(builder, kind(None)) for _ in parts] for _ in starts]
     # The next columns of b arrive from memory while these are used.
-    line = _INT64(CACHE_LINE * width // _REGISTER)
+    line = _INT64(CACHE_LINE * width // REGISTER_BYTES)
     by_columns = builder.icmp_signed("==", down, _INT64(1))
     ahead = builder.gep(b, [builder.select(by_columns, builder.mul(along, _INT64(_COLUMNS)), line)])
     pace = builder.select(by_columns, _INT64(_COLUMNS), down)
@@ -88,7 +89,7 @@ def _any_tile(_: Any, alpha: Any, beta: Any, a: Any, b: Any, c: Any, sizes: Any)
     and c, and b's steps down a column and along a row."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        width, done = 8 * _REGISTER // a.dtype.bitwidth, builder.append_basic_block()
+        width, done = 8 * REGISTER_BYTES // a.dtype.bitwidth, builder.append_basic_block()
         rows = builder.add(builder.extract_value(args[-1], 0), _INT64(width - 1))
         switch = builder.switch(builder.udiv(rows, _INT64(width)), done)
         for vectors in range(1 if HAS_AVX512 else 2, _VECTORS + 1):
@@ -111,7 +112,7 @@ def suits_tiles(a: Mat) -> bool:
 @inner
 def _real(alpha: float, a: Mat, y: Pointer, down: int, along: int, beta: float, c: Mat) -> None:
     x, z = a.start, c.start
-    width, passes = _REGISTER // itemsize(x), a.rows * a.cols * itemsize(x) // _CACHED + 1
+    width, passes = REGISTER_BYTES // itemsize(x), a.rows * a.cols * itemsize(x) // _CACHED + 1
     vectors = (c.rows + width - 1) // width
     tiles, step = (vectors + _VECTORS - 1) // _VECTORS, (a.cols + passes - 1) // passes
     for k in range(0, a.cols, step):
@@ -144,7 +145,7 @@ def _copy_rows(count: int, a: Mat, out: Mat) -> None:
 @inner
 def _padded(work: Work, a: Mat) -> Mat:
     """A copy with the rows of the shortest tile."""
-    out = zeros(work, 2 * _REGISTER // itemsize(a.start), a.cols)
+    out = zeros(work, 2 * REGISTER_BYTES // itemsize(a.start), a.cols)
     _copy_rows(a.rows, a, out)
     return out
 
@@ -155,7 +156,7 @@ def multiply(
 ) -> None:
     """c = alpha a b + beta c, for beta 0 or 1. Entry (k, j) of b is `b[k * down + j * along]`.
     Complex numbers take two real products, a Re b and (i a) Im b, and some scratch."""
-    out, is_short = c, not HAS_AVX512 and c.rows * itemsize(b) <= _REGISTER
+    out, is_short = c, not HAS_AVX512 and c.rows * itemsize(b) <= REGISTER_BYTES
     if is_short:
         a, out = _padded(work, a), _padded(work, c)
     parts, left = reals_per_number(b), _in_reals(a)

@@ -113,7 +113,7 @@ def test_products_of_every_height_and_width_of_the_last_tile(dtype):
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
-@pytest.mark.parametrize(("m", "k"), [(1, 1), (9, 9), (33, 6), (70, 31), (200, 170)])
+@pytest.mark.parametrize(("m", "k"), [(1, 1), (9, 9), (33, 6), (70, 31), (200, 171), (280, 260)])
 def test_qr_of_graded_repeated_and_zero_columns(m, k, dtype):
     a = normal(m, k) * np.logspace(0, -12, k)
     a[:, k // 2], a[:, k // 3] = a[:, 0], 0
