@@ -13,15 +13,14 @@ import time
 from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
-from unittest import mock
 
 from distributed import Client
 
-from h2dask._factor import divided_stages
 from h2dask._runtime.engine import Engine
+from h2dask_devtools.cluster import warm_up
 from h2dask_devtools.rehearsal.costs import Costs, Network, calibrate
 from h2dask_devtools.rehearsal.light import LOOPBACK
-from h2dask_devtools.rehearsal.model import Job, Model, planned
+from h2dask_devtools.rehearsal.model import Job, Model
 from h2dask_devtools.rehearsal.perform import Times, really, rehearsed, replayed
 
 
@@ -60,12 +59,6 @@ def row(job: Job, workers: int, threads: int, how: str, times: Times) -> str:
     text += f"{gain:10.1f}{gain / workers / threads:12.0%}{seconds['solve']:8.2f}"
     text += f"{times.work['solve'] / seconds['solve']:10.1f}{job.share:15.2f}"
     return text + (load if times.load else "")
-
-
-def warm_up(name: str) -> None:
-    """Load the compiled code."""
-    with mock.patch.object(divided_stages, "pays_to_divide", lambda _, plan: plan.count <= 8):
-        list(Job(name, 4096).steps(planned(1)))
 
 
 def measure(fitted: Job, job: Job, model: Model) -> tuple[Costs, Times]:

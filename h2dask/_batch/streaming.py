@@ -31,7 +31,6 @@ def fetch_ahead(start: Pointer, count: int) -> None:
 
 @inner
 def _four_columns(a: Mat, j: int) -> tuple[Pointer, Pointer, Pointer, Pointer]:
-    fetch_ahead(column(a, j), 4 * a.rows)
     return column(a, j), column(a, j + 1), column(a, j + 2), column(a, j + 3)
 
 
@@ -40,6 +39,7 @@ def add_dots(alpha: float, a: Mat, x: Pointer, y: Pointer) -> None:
     """y += alpha aᵀ x."""
     whole = a.cols - a.cols % 4
     for j in range(0, whole, 4):
+        fetch_ahead(column(a, j), 4 * a.rows)
         c0, c1, c2, c3 = _four_columns(a, j)
         s0 = s1 = s2 = s3 = 0.0
         for i in range(a.rows):
@@ -63,6 +63,7 @@ def add_columns(alpha: float, a: Mat, x: Pointer, y: Pointer) -> None:
     """y += alpha a x."""
     whole = a.cols - a.cols % 4
     for j in range(0, whole, 4):
+        fetch_ahead(column(a, j), 4 * a.rows)
         c0, c1, c2, c3 = _four_columns(a, j)
         s0, s1, s2, s3 = alpha * x[j], alpha * x[j + 1], alpha * x[j + 2], alpha * x[j + 3]
         for i in range(a.rows):
@@ -80,24 +81,14 @@ def _both_ways(a: Mat, x: Mat, y: Pointer, u: Pointer, v: Mat, is_cached: bool) 
     for j in range(0, whole, 4):
         if not is_cached:
             fetch_ahead(column(a, j), 4 * a.rows)
-        c0, c1, c2, c3 = column(a, j), column(a, j + 1), column(a, j + 2), column(a, j + 3)
-        x0, x1, x2, x3 = (
-            column(x, j)[0],
-            column(x, j + 1)[0],
-            column(x, j + 2)[0],
-            column(x, j + 3)[0],
-        )
+        (c0, c1, c2, c3), xs, vs = _four_columns(a, j), _four_columns(x, j), _four_columns(v, j)
+        x0, x1, x2, x3 = xs[0][0], xs[1][0], xs[2][0], xs[3][0]
         s0 = s1 = s2 = s3 = 0.0
         for i in range(a.rows):
             a0, a1, a2, a3, w = c0[i], c1[i], c2[i], c3[i], u[i]
             s0, s1, s2, s3 = s0 + w * a0, s1 + w * a1, s2 + w * a2, s3 + w * a3
             y[i] += x0 * a0 + x1 * a1 + x2 * a2 + x3 * a3
-        column(v, j)[0], column(v, j + 1)[0], column(v, j + 2)[0], column(v, j + 3)[0] = (
-            s0,
-            s1,
-            s2,
-            s3,
-        )
+        vs[0][0], vs[1][0], vs[2][0], vs[3][0] = s0, s1, s2, s3
     for j in range(whole, a.cols):
         c0, x0, s0 = column(a, j), column(x, j)[0], 0.0
         for i in range(a.rows):

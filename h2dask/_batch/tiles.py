@@ -144,7 +144,7 @@ def _copy_rows(count: int, a: Mat, out: Mat) -> None:
 
 @inner
 def _padded(work: Work, a: Mat) -> Mat:
-    """A copy with the rows of the shortest tile."""
+    """A copy with the rows of the shortest tile, which is still faster than BLAS on so few."""
     out = zeros(work, 2 * REGISTER_BYTES // itemsize(a.start), a.cols)
     _copy_rows(a.rows, a, out)
     return out
@@ -167,9 +167,7 @@ def multiply(
                 source, target = column(given, j), column(left, j)
                 for i in range(a.rows):
                     target[2 * i], target[2 * i + 1] = -source[2 * i + 1], source[2 * i]
-        right = advance(as_reals(b), part)
-        _real(
-            alpha, left, right, parts * down, parts * along, 1.0 if part else beta, _in_reals(out)
-        )
+        right, keeps = advance(as_reals(b), part), 1.0 if part else beta
+        _real(alpha, left, right, parts * down, parts * along, keeps, _in_reals(out))
     if is_short:
         _copy_rows(c.rows, out, c)

@@ -9,6 +9,7 @@ from hard_cases import EXPONENTIAL, dense, normal, residual, uniform
 
 import h2dask
 from h2dask._matrix.h2matrix import data_of
+from h2dask.kernels import Wave2D
 
 N = 2500
 POINTS, B, NUGGET = uniform(N), normal(N, 2), np.linspace(0.01, 0.1, N)
@@ -35,6 +36,20 @@ def test_it_is_the_stored_matrix_in_a_fraction_of_the_memory(kernel):
     assert residual(TRUE, F.solve(B), B) < 1e-4
     assert residual(lean, F.solve(B, rtol=1e-11), B) < 1e-11
     assert F.logdet() == pytest.approx(np.linalg.slogdet(TRUE)[1], abs=1e-6 * N)
+
+
+@pytest.mark.parametrize("store", [False, True])
+@pytest.mark.parametrize(
+    ("kernel", "dtype", "error"),
+    [(EXPONENTIAL, float, 1e-8), (EXPONENTIAL, np.float32, 1e-5), (Wave2D(3.0), complex, 1e-8)],
+)
+def test_a_product_with_any_number_of_vectors(kernel, dtype, error, store):
+    A = build(kernel, tol=error / 10, dtype=dtype, store=store)
+    x = (normal(N, 18).view(complex) if dtype is complex else normal(N, 9)).astype(dtype)
+    expected = dense(POINTS, kernel, NUGGET) @ x
+    for k in range(1, 10):
+        missed = np.linalg.norm(A @ x[:, :k] - expected[:, :k], axis=0)
+        assert (missed < 20 * error * np.linalg.norm(expected[:, :k], axis=0)).all()
 
 
 def test_no_task_regroups_its_bases_and_they_keep_only_their_parts():
