@@ -24,6 +24,7 @@ _WORDS, _DOUBLES = types.CPointer(types.int64), types.CPointer(types.float64)
 _WORK = types.BaseTuple.from_types([_WORDS, _DOUBLES], Work)
 _INDICES = types.BaseTuple.from_types([_WORDS, *[types.int64] * 3], Mat)
 _ARGUMENTS = _WORK, _INDICES, _INDICES, _DOUBLES  # that follow the record
+_SIGNATURE = types.boolean(_WORDS, *_ARGUMENTS)
 _MOST_WORDS = 128
 
 
@@ -39,8 +40,25 @@ class Closure:
         self.address = self._words.ctypes.data  # valid while this object is alive
 
 
-def _function_type(context: Any) -> Any:
-    return context.call_conv.get_function_type(types.boolean, (_WORDS, *_ARGUMENTS))
+def new_function(context: Any, builder: Any, signature: Any, body: Callable[..., Any]) -> Any:
+    """Write a function whose result is `body(its builder, its arguments)`, and give its address."""
+    convention, result, kinds = context.call_conv, signature.return_type, signature.args
+    name = builder.module.get_unique_name(builder.function.name + ".entry")
+    entry = ir.Function(builder.module, convention.get_function_type(result, kinds), name)
+    entry.linkage, own = "internal", ir.IRBuilder(entry.append_basic_block())
+    value = body(own, convention.decode_arguments(own, kinds, entry))
+    convention.return_value(own, context.get_return_value(own, result, value))
+    return builder.ptrtoint(entry, _INT64)
+
+
+def call_address(context: Any, builder: Any, address: Any, signature: Any, args: Any) -> Any:
+    """Write a call to such a function."""
+    convention, result, kinds = context.call_conv, signature.return_type, signature.args
+    function = builder.inttoptr(address, convention.get_function_type(result, kinds).as_pointer())
+    status, value = convention.call_function(builder, function, result, kinds, args)
+    with builder.if_then(status.is_error, likely=False):
+        convention.return_status_propagate(builder, status)
+    return value
 
 
 @intrinsic
@@ -51,15 +69,13 @@ def bind(typing: Any, function: Any, record: Any, words: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         layout = ir.LiteralStructType([_INT64, args[1].type])
         assert context.get_abi_sizeof(layout) <= 8 * _MOST_WORDS
-        name = builder.module.get_unique_name(builder.function.name + ".closure")
-        entry = ir.Function(builder.module, _function_type(context), name)
-        entry.linkage, body = "internal", ir.IRBuilder(entry.append_basic_block())
-        own, *rest = context.call_conv.decode_arguments(body, (_WORDS, *_ARGUMENTS), entry)
-        stored = body.extract_value(body.load(body.bitcast(own, layout.as_pointer())), 1)
-        result = context.get_function(function, called)(body, [stored, *rest])
-        context.call_conv.return_value(body, context.get_return_value(body, types.boolean, result))
 
-        closure = cgutils.make_anonymous_struct(builder, [builder.ptrtoint(entry, _INT64), args[1]])
+        def body(own: Any, given: Any) -> Any:
+            stored = own.extract_value(own.load(own.bitcast(given[0], layout.as_pointer())), 1)
+            return context.get_function(function, called)(own, [stored, *given[1:]])
+
+        entry = new_function(context, builder, _SIGNATURE, body)
+        closure = cgutils.make_anonymous_struct(builder, [entry, args[1]])
         start = context.make_array(words)(context, builder, args[2]).data
         builder.store(closure, builder.bitcast(start, layout.as_pointer()))
         return context.get_dummy_value()
@@ -72,14 +88,8 @@ def call_closure(_: Any, closure: Any, work: Any, rows: Any, cols: Any, out: Any
     """Call the closure at this address."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        words, convention = builder.inttoptr(args[0], _INT64.as_pointer()), context.call_conv
-        function = builder.inttoptr(builder.load(words), _function_type(context).as_pointer())
-        status, result = convention.call_function(
-            builder, function, types.boolean, (_WORDS, *_ARGUMENTS), [words, *args[1:]]
-        )
-        with builder.if_then(status.is_error, likely=False):
-            convention.return_status_propagate(builder, status)
-        return result
+        words = builder.inttoptr(args[0], _INT64.as_pointer())
+        return call_address(context, builder, builder.load(words), _SIGNATURE, [words, *args[1:]])
 
     return types.boolean(types.int64, *_ARGUMENTS), build
 

@@ -18,12 +18,12 @@ from h2dask._batch.mat import (
     window,
 )
 from h2dask._batch.native import Pointer, as_blas_ints, routine
-from h2dask._batch.streaming import add_columns, add_dots, fetch
-from h2dask._batch.tiles import multiply, suits_tiles
+from h2dask._batch.products import product
+from h2dask._batch.tiles import suits_tiles
 from h2dask._batch.workspace import Work, count_flops, mark, release, take
 
 _N, _T, _L, _R, _U, _V, _S = map(ord, "NTLRUVS")
-_gemm, _trsm = (routine("blas", x, "sdcz") for x in ("gemm", "trsm"))
+_trsm = routine("blas", "trsm", "sdcz")
 _syrk, _getrf = routine("blas", "syrk"), routine("lapack", "getrf", "sdcz")
 _potrf, _pstrf, _geqrt, _gemqrt, _syevd, _gesdd = (
     routine("lapack", x) for x in ("potrf", "pstrf", "geqrt", "gemqrt", "syevd", "gesdd")
@@ -33,57 +33,21 @@ _BAND = 24  # columns of a triangle that are one product
 
 
 @inner
-def _product(
-    work: Work, op_a: int, op_b: int, alpha: float, a: Mat, b: Mat, beta: float, c: Mat
-) -> None:
-    depth = a.cols if op_a == _N else a.rows
-    outer = (a.rows if op_a == _N else a.cols), (b.cols if op_b == _N else b.rows)
-    if outer[0] != c.rows or outer[1] != c.cols or depth != (b.rows if op_b == _N else b.cols):
-        raise IndexError("the shapes of a product do not agree")
-    if c.rows == 0 or c.cols == 0 or depth == 0:
-        if beta == 0:
-            clear(c)
-        return
-    if op_a == _N and a.stride == c.stride == 1:  # one row; GEMM would copy b before reading it
-        if beta == 0:
-            clear(c)
-        if op_b == _N:
-            add_dots(alpha, b, a.start, c.start)
-        else:
-            add_columns(alpha, b, a.start, c.start)
-    elif suits_tiles(a):
-        fetch(work, columns(b, 0, min(b.cols, 8)))  # the tiles ask for the rest
-        marked, (down, along) = mark(work), (1, b.stride) if op_b == _N else (b.stride, 1)
-        multiply(
-            work, alpha, a if op_a == _N else transposed(work, a), b.start, down, along, beta, c
-        )
-        release(work, marked)
-    else:
-        fetch(work, b)
-        shape = op_a, op_b, c.rows, c.cols, depth
-        _gemm(shape + (alpha, a.start, a.stride, b.start, b.stride, beta, c.start, c.stride))
-    count_flops(work, 2 * c.rows * c.cols * depth)
-    touch(work, a)
-    touch(work, b)
-    touch(work, c)
-
-
-@inner
 def gemm(work: Work, alpha: float, a: Mat, b: Mat, beta: float, c: Mat) -> None:
     """c = alpha a b + beta c, for beta 0 or 1."""
-    _product(work, _N, _N, alpha, a, b, beta, c)
+    product(work, _N, _N, alpha, a, b, beta, c)
 
 
 @inner
 def gemm_tn(work: Work, alpha: float, a: Mat, b: Mat, beta: float, c: Mat) -> None:
     """c = alpha aᵀ b + beta c, for beta 0 or 1."""
-    _product(work, _T, _N, alpha, a, b, beta, c)
+    product(work, _T, _N, alpha, a, b, beta, c)
 
 
 @inner
 def gemm_nt(work: Work, alpha: float, a: Mat, b: Mat, beta: float, c: Mat) -> None:
     """c = alpha a bᵀ + beta c, for beta 0 or 1."""
-    _product(work, _N, _T, alpha, a, b, beta, c)
+    product(work, _N, _T, alpha, a, b, beta, c)
 
 
 @inner
@@ -91,22 +55,20 @@ def gram(work: Work, a: Mat) -> Mat:
     """aᵀ a, both triangles, in scratch."""
     n = a.cols
     g = scratch(work, n, n)
-    if a.rows and suits_tiles(a):
+    if a.rows and suits_tiles(a, n):
         marked, rows = mark(work), transposed(work, a)
         for first in range(0, n, _BAND):
             top = max(min(first, n - _BAND), 0)  # so that no product is too short for a tile
             band = window(g, top, first, n - top, min(_BAND, n - first))
-            multiply(
-                work, 1.0, rows_of(rows, top, band.rows), column(a, first), 1, a.stride, 0.0, band
-            )
+            gemm(work, 1.0, rows_of(rows, top, band.rows), columns(a, first, band.cols), 0.0, band)
         release(work, marked)
     else:
         _syrk((_L, _T, n, a.rows, 1.0, a.start, a.stride, 0.0, g.start, g.stride))
+        count_flops(work, n * n * a.rows)
+        touch(work, a)
     for j in range(n):
         for i in range(j):
             g.start[i + j * n] = g.start[j + i * n]
-    count_flops(work, n * n * a.rows)
-    touch(work, a)
     return g
 
 

@@ -9,6 +9,7 @@ from h2dask._batch.mat import Mat, column, rows_of, scratch, touch
 from h2dask._batch.native import CACHE_LINE, Pointer, advance, itemsize, prefetch
 from h2dask._batch.workspace import Work, count_flops, is_scratch, mark, release
 
+FEW_VECTORS = 4  # past which a matrix product is faster than a pass for each
 _AHEAD, _MOST_FETCHED = 16 << 10, 256 << 10  # bytes
 
 

@@ -13,7 +13,7 @@ from numba import types
 from numba.core import cgutils
 
 from h2dask._batch.jit import inner
-from h2dask._batch.mat import Mat, column, scratch, zeros
+from h2dask._batch.mat import Mat, column, scratch
 from h2dask._batch.native import (
     CACHE_LINE,
     HAS_AVX512,
@@ -104,9 +104,12 @@ def _any_tile(_: Any, alpha: Any, beta: Any, a: Any, b: Any, c: Any, sizes: Any)
 
 
 @inner
-def suits_tiles(a: Mat) -> bool:
-    """Whether a product with this left operand is better done by `multiply` than by BLAS."""
-    return PREFERS_TILES and a.rows * a.cols * itemsize(a.start) <= _LARGEST
+def suits_tiles(a: Mat, rows: int) -> bool:
+    """Whether a product of so many rows, with this left operand, is better done by `multiply` than
+    by BLAS."""
+    size = itemsize(a.start)
+    fits = (HAS_AVX512 or rows * size > REGISTER_BYTES) and a.rows * a.cols * size <= _LARGEST
+    return PREFERS_TILES and fits
 
 
 @inner
@@ -136,29 +139,11 @@ def _in_reals(a: Mat) -> Mat:
 
 
 @inner
-def _copy_rows(count: int, a: Mat, out: Mat) -> None:
-    for i in range(count):
-        for j in range(a.cols):
-            column(out, j)[i] = column(a, j)[i]
-
-
-@inner
-def _padded(work: Work, a: Mat) -> Mat:
-    """A copy with the rows of the shortest tile, which is still faster than BLAS on so few."""
-    out = zeros(work, 2 * REGISTER_BYTES // itemsize(a.start), a.cols)
-    _copy_rows(a.rows, a, out)
-    return out
-
-
-@inner
 def multiply(
     work: Work, alpha: float, a: Mat, b: Pointer, down: int, along: int, beta: float, c: Mat
 ) -> None:
     """c = alpha a b + beta c, for beta 0 or 1. Entry (k, j) of b is `b[k * down + j * along]`.
     Complex numbers take two real products, a Re b and (i a) Im b, and some scratch."""
-    out, is_short = c, not HAS_AVX512 and c.rows * itemsize(b) <= REGISTER_BYTES
-    if is_short:
-        a, out = _padded(work, a), _padded(work, c)
     parts, left = reals_per_number(b), _in_reals(a)
     for part in range(parts):
         if part:
@@ -167,7 +152,5 @@ def multiply(
                 source, target = column(given, j), column(left, j)
                 for i in range(a.rows):
                     target[2 * i], target[2 * i + 1] = -source[2 * i + 1], source[2 * i]
-        right, keeps = advance(as_reals(b), part), 1.0 if part else beta
-        _real(alpha, left, right, parts * down, parts * along, keeps, _in_reals(out))
-    if is_short:
-        _copy_rows(c.rows, out, c)
+        right = advance(as_reals(b), part)
+        _real(alpha, left, right, parts * down, parts * along, 1.0 if part else beta, _in_reals(c))

@@ -230,3 +230,9 @@ def lap(work: Work, phase: int) -> None:
     words[row + 2] += words[_BYTES]
     words[_CLOCK] = now
     words[_FLOPS] = words[_BYTES] = 0
+
+
+@inner
+def leave_out(work: Work, duration: int) -> None:
+    """Keep so many nanoseconds from the next lap, since they are booked elsewhere."""
+    work.state[_CLOCK] += duration

@@ -16,7 +16,7 @@ from h2dask._batch.mat import Mat, add, block_in, clear, columns, copy, scratch
 from h2dask._batch.native import Pointer, pointer
 from h2dask._batch.parts import side_of
 from h2dask._batch.records import Numbers, pointers, tables
-from h2dask._batch.streaming import apply_both_ways
+from h2dask._batch.streaming import FEW_VECTORS, apply_both_ways
 from h2dask._batch.table import (
     ABSENT,
     Writer,
@@ -34,8 +34,6 @@ from h2dask._batch.workspace import Phase, Work, Workspace, begin, lap, mark, re
 from h2dask._matrix.algebra.supply import Pairs, native_pairs
 from h2dask._matrix.entries import points_of
 from h2dask._matrix.source import Source
-
-_FEW_VECTORS = 4  # past which two matrix products are faster than a pass for each
 
 
 class Room(NamedTuple):
@@ -112,7 +110,7 @@ def _apply(
     A diagonal block comes first and is applied once, so `terms` has no columns for it."""
     block, mirror = side_of(both, side, sides), side_of(both, sides - 1 - side, sides)
     count, skipped = terms.cols, block.cols - terms.cols
-    is_fused = sides == 1 and own.rows <= _FEW_VECTORS
+    is_fused = sides == 1 and own.rows <= FEW_VECTORS
     apart = skipped if is_fused else block.cols
     if apart:
         gemm_nt(work, 1.0, columns(others, 0, apart), columns(block, 0, apart), 1.0, total)

@@ -1,13 +1,14 @@
 """Each compiled block operation against a naive NumPy twin."""
 
 import pickle
+from unittest import mock
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from h2dask._batch import linalg, lowrank, mat
+from h2dask._batch import linalg, lowrank, mat, products
 from h2dask._batch.blocks import Blocks, block_ids, runs
 from h2dask._batch.jit import compiled
 from h2dask._batch.native import pointer
@@ -122,6 +123,16 @@ def test_qr_of_graded_repeated_and_zero_columns(m, k, dtype):
     sizes = np.linalg.norm(a, axis=0) + 1e-30
     assert_close(q[:, :k] @ r / sizes, a / sizes, dtype)
     assert not np.tril(r, -1).any()
+
+
+def test_a_product_whose_loading_was_interrupted_is_loaded_by_the_next_call(monkeypatch):
+    a, b = normal(9, 4), normal(4, 5)
+    products._words[: len(products._NUMBERS)] = 0
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(products, "_entry", mock.Mock(side_effect=KeyboardInterrupt))
+        run(NN, np.float64, a, b, np.zeros((9, 5)))
+    for dtype in np.float32, np.float64:
+        assert_close(run(NN, dtype, a, b, np.zeros((9, 5)))[2], -2 * a @ b, dtype)
 
 
 def test_a_product_of_unequal_shapes_is_refused():
