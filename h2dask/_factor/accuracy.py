@@ -11,6 +11,7 @@ from numpy.linalg import LinAlgError
 from h2dask._batch.blocks import Array, real_dtype
 from h2dask._build.rebuild import finer_matrix
 from h2dask._factor.data import FactorData
+from h2dask._factor.repeats import equal_rows
 from h2dask._factor.solve import solve
 from h2dask._matrix.data import H2Data, judged_scaling, scaled_norms
 from h2dask._matrix.exact import build_error, noise_vectors, product_with
@@ -233,6 +234,8 @@ def _complaint(
     matrix: H2Data, factor: FactorData, probe: Probe, missed: float, engine: Engine
 ) -> str | None:
     residual, advice, norm = probe.residual, remedy(matrix, factor), matrix.scales.norm
+    if math.hypot(residual, missed) > PROMISE and (cause := equal_rows(matrix, probe.x, engine)):
+        raise LinAlgError(cause)
     if residual > 0.1 and np.finfo(factor.dtype).eps * norm * probe.size > 0.01:
         raise LinAlgError(
             f"the matrix is singular to working precision: a solve leaves a relative residual of "

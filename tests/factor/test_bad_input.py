@@ -6,6 +6,7 @@ import threading
 import time
 import traceback
 
+import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
@@ -15,6 +16,10 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import h2dask
 from h2dask import kernels
+from h2dask._factor.repeats import equal_rows
+from h2dask._matrix.h2matrix import data_of
+from h2dask._matrix.shuffle import in_tree_order
+from h2dask._runtime.engine import Engine
 
 N = 600
 POINTS = uniform(N)
@@ -142,12 +147,30 @@ def test_numerically_singular_matrices(kernel):
         h2dask.factorize(h2dask.from_kernel(POINTS, kernel))
 
 
-def test_repeated_rows_of_entries():
-    points = POINTS[[*range(N), 17]]
-    with pytest.raises(LinAlgError, match="singular.*nugget"):
-        h2dask.factorize(
-            h2dask.from_entries(points, lambda i, j: EXPONENTIAL(points[i], points[j]))
-        )
+@pytest.mark.parametrize("repeated", [17, 78, *range(0, N, 48)])
+def test_repeated_rows_of_entries(repeated):
+    points = POINTS[[*range(N), repeated]]
+    A = h2dask.from_entries(points, lambda i, j: EXPONENTIAL(points[i], points[j]))
+    with pytest.raises(LinAlgError, match="singular.*Repeated.*nugget"):
+        h2dask.factorize(A)
+
+
+def test_equal_rows_are_named_wherever_the_points_lie(client, monkeypatch):
+    monkeypatch.setattr("h2dask._structure.subdomains._MOST_POINTS", 500)
+    points = np.c_[uniform(2000)[[*range(2000), 17]], np.zeros(2001)]
+    points[-1, 2] = 1e-3  # which the kernel ignores
+
+    def in_the_plane(X, Y):
+        return EXPONENTIAL(X[:, :2], Y[:, :2])
+
+    x = np.zeros((2001, 1))
+    for given, scheduler in (points, "threads"), (da.from_array(points), client):
+        matrix = data_of(h2dask.from_kernel(given, in_the_plane, scheduler=scheduler))
+        engine = Engine.choose(scheduler)
+        for other, expected in (2000, "rows 17 and 2000 are equal"), (18, "None"):
+            x[:], x[[17, other], 0] = 0, [1, -1]
+            vectors = in_tree_order(x, matrix.partition.tree.order, engine)
+            assert expected in str(equal_rows(matrix, vectors, engine))
 
 
 def test_many_dimensions_are_refused_before_any_entry_is_computed():
