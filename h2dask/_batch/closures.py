@@ -21,11 +21,20 @@ from h2dask._batch.workspace import Work
 
 _INT64 = ir.IntType(64)
 _WORDS, _DOUBLES = types.CPointer(types.int64), types.CPointer(types.float64)
-_WORK = types.BaseTuple.from_types([_WORDS, _DOUBLES], Work)
-_INDICES = types.BaseTuple.from_types([_WORDS, *[types.int64] * 3], Mat)
-_ARGUMENTS = _WORK, _INDICES, _INDICES, _DOUBLES  # that follow the record
-_SIGNATURE = types.boolean(_WORDS, *_ARGUMENTS)
 _MOST_WORDS = 128
+
+
+def work_type(number: Any) -> Any:
+    return types.BaseTuple.from_types([_WORDS, types.CPointer(number)], Work)
+
+
+def mat_type(number: Any) -> Any:
+    return types.BaseTuple.from_types([types.CPointer(number), *[types.int64] * 3], Mat)
+
+
+# A closure's arguments, which follow its record.
+_ARGUMENTS = work_type(types.float64), mat_type(types.int64), mat_type(types.int64), _DOUBLES
+_SIGNATURE = types.boolean(_WORDS, *_ARGUMENTS)
 
 
 class Closure:

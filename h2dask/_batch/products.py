@@ -13,7 +13,7 @@ from numba import types
 from numba.core import cgutils
 
 from h2dask._batch.blocks import Array
-from h2dask._batch.closures import call_address, call_python, new_function
+from h2dask._batch.closures import call_address, call_python, mat_type, new_function, work_type
 from h2dask._batch.jit import brief, inner
 from h2dask._batch.mat import Mat, clear, columns, touch, transposed
 from h2dask._batch.native import (
@@ -97,10 +97,8 @@ def _product(
 
 
 def _argument_types(number: Any) -> tuple[Any, ...]:
-    start, integer, factor = types.CPointer(number), types.int64, types.float64
-    work = types.BaseTuple.from_types([types.CPointer(integer), start], Work)
-    block = types.BaseTuple.from_types([start, *[integer] * 3], Mat)
-    return work, integer, integer, factor, block, block, factor, block
+    op, factor, block = types.int64, types.float64, mat_type(number)
+    return work_type(number), op, op, factor, block, block, factor, block
 
 
 @intrinsic

@@ -1,4 +1,4 @@
-"""Products of one vector with a block that comes from memory and is read once.
+"""Products of a block with a few vectors, in a pass for each.
 
 Solves and matvecs are little else. BLAS waits for each short column to arrive; these loops ask
 for memory well ahead, and so run on into the next block of the batch.

@@ -16,6 +16,7 @@ from h2dask._factor.solve import solve
 from h2dask._matrix.data import H2Data, judged_scaling, scaled_norms
 from h2dask._matrix.exact import build_error, noise_vectors, product_with
 from h2dask._matrix.orient import oriented
+from h2dask._matrix.transit import Vectors
 from h2dask._matrix.vectors import Operator, norms
 from h2dask._policy import thresholds
 from h2dask._policy.sampling import DEFINITE_PROBES, PROBES, ROUNDING_PROBES
@@ -52,8 +53,8 @@ class Probe(NamedTuple):
     """One sweep on random right-hand sides of norm 1."""
 
     matrix: H2Data  # as it is judged
-    x: Array
-    product: Array
+    x: Vectors
+    product: Vectors
     residual: float  # against the H² matrix
     worst: float  # of any column
     best: float
