@@ -18,7 +18,6 @@ from h2dask._build.probe import RankProbe
 from h2dask._build.scales import estimate_scales
 from h2dask._matrix.exact import spread
 from h2dask._matrix.source import EntrySource, Source
-from h2dask._policy.costs import CostModel
 from h2dask._policy.sampling import REACH_LEAVES, STEEPEST
 from h2dask._policy.thresholds import BUILD_RATIO
 from h2dask._runtime.engine import Engine
@@ -136,7 +135,7 @@ def _predicted(
     """The entries that a build would ask for, if ranks go on growing as on the lowest levels."""
     scales = estimate_scales(source, geometry.tree, diagonal, semidefinite=False)
     threshold = scales.threshold(tol, BUILD_RATIO, source.dtype)
-    levels, costs = geometry.partition.basis_levels, CostModel.of(geometry.partition, source.sides)
+    levels, costs = geometry.partition.basis_levels, geometry.partition.costs(source.sides)
     ranks = RankProbe(geometry, source, threshold).ranks(threshold, levels[:_PROBED_LEVELS])
     for level in levels[_PROBED_LEVELS:]:
         ranks[level] = ranks[level + 1] * min(ranks[level + 1] / max(ranks[level + 2], 1), 2)

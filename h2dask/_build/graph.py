@@ -51,9 +51,7 @@ def _skeleton_stages(
         shared = {"source": source.source, "far_field": graph.constant(FlatFarField.of(geometry))}
     levels: dict[int, Field] = {}
     budget = Budget("the matrix", free_memory(graph.engine))
-    check = partial(
-        _check_fit, CostModel.of(wiring.partition, true.source.sides), budget, plan.store
-    )
+    check = partial(_check_fit, wiring.partition.costs(true.source.sides), budget, plan.store)
     # On a cluster, every worker would wait at each level for one that reads it all.
     may_not_fit = not graph.engine.remote and 8 * geometry.tree.size**2 > budget.free
 

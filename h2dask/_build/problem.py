@@ -106,7 +106,7 @@ class Problem(TrueMatrix):
     @cached_property
     def costs(self) -> CostModel:
         source, partition = self.source, self.geometry.partition
-        return CostModel.of(partition, source.sides, source.seconds_per_entry, source.is_smooth)
+        return partition.costs(source.sides, source.seconds_per_entry, source.is_smooth)
 
     @cached_property
     def singular(self) -> str | None:

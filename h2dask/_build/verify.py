@@ -29,8 +29,8 @@ from h2dask._matrix.exact import (
 from h2dask._matrix.transit import Vectors
 from h2dask._matrix.tree_vectors import Span, TreeVectors
 from h2dask._matrix.vectors import in_order_of
-from h2dask._policy.sampling import CHECK_VECTORS, MOST_LANDMARKS, RETRIES, SUSPECTS
-from h2dask._policy.thresholds import BUILD_ACCEPTED, BUILD_TOLERATED, NOISY, ROW_SLACK
+from h2dask._policy.sampling import CHECK_VECTORS, MOST_LANDMARKS, RESAMPLING_STEP, SUSPECTS
+from h2dask._policy.thresholds import BUILD_TOLERATED, NOISY, RESAMPLING, ROW_SLACK, Attempts
 from h2dask._runtime.engine import Engine
 
 
@@ -137,7 +137,7 @@ def with_true_threshold(matrix: H2Data, count: int, engine: Engine) -> H2Data:
     """The matrix with its measured error as its threshold, if that is larger, so that `factorize`
     knows of errors besides truncation."""
     found = _Finding.of(matrix, count, engine)
-    if found.typical > BUILD_ACCEPTED * matrix.threshold:
+    if not RESAMPLING.accepts(found.typical, matrix.threshold):
         matrix = replace(matrix, threshold=found.typical)
     return with_suspects(matrix, found.screening)
 
@@ -145,10 +145,8 @@ def with_true_threshold(matrix: H2Data, count: int, engine: Engine) -> H2Data:
 def verified(build: Callable[[int, Array], H2Data], count: int, engine: Engine) -> H2Data:
     """Call `build` with ever more samples and landmarks until its error is in line with its
     threshold. The first check has `count` exact columns."""
-    landmarks = np.zeros(0, np.int64)
-    for oversampling, columns in RETRIES:
-        if oversampling < columns and not len(landmarks):
-            continue
+    landmarks, oversampling, columns, attempts = np.zeros(0, np.int64), 1, 1, Attempts(RESAMPLING)
+    while True:
         matrix: Any = None  # two at once may not fit
         matrix = build(oversampling, landmarks)
         if not matrix.bases:
@@ -156,12 +154,18 @@ def verified(build: Callable[[int, Array], H2Data], count: int, engine: Engine) 
         found = _Finding.of(matrix, count * columns, engine)
         matrix = with_suspects(matrix, found.screening)
         error = max(found.typical, found.worst / ROW_SLACK)
-        if error <= BUILD_ACCEPTED * matrix.threshold:
+        if RESAMPLING.accepts(error, matrix.threshold):
             return matrix
         if error <= NOISY * matrix.scales.noise.per_row:  # more samples would find only more noise
             return replace(matrix, threshold=max(found.typical, matrix.threshold))
         _, rows, errors = found.screening
         landmarks = np.union1d(landmarks, rows[errors > ROW_SLACK * matrix.threshold])
+        if columns == 1 and len(landmarks):  # they cost little, so they are first tried alone
+            columns = RESAMPLING_STEP
+        elif attempts.another():
+            oversampling = columns = RESAMPLING_STEP * oversampling
+        else:
+            break
     if error > BUILD_TOLERATED * matrix.threshold:
         warn_inaccurate(
             f"the H² matrix is off by {error / matrix.scales.norm:.1e} of its norm, where "

@@ -30,7 +30,7 @@ class Watch(NamedTuple):
 
     @classmethod
     def of(cls, matrix: H2Data, threshold: float, dtype: np.dtype, engine: Engine) -> "Watch":
-        costs = CostModel.of(matrix.partition, matrix.sides)
+        costs = matrix.partition.costs(matrix.sides)
         budget = Budget("the factorization", free_memory(engine))
         return cls(costs, costs.skeletons(_ranks_at(matrix, threshold)), dtype.itemsize, budget)
 

@@ -94,7 +94,7 @@ class Solver:
 
     def _product_at(self, threshold: float) -> H2Data:
         threshold, engine = max(threshold, self._floor), self.engine
-        if self._tight is None or threshold < 0.7 * self._tight.threshold:
+        if self._tight is None or threshold < thresholds.WORTH_BUILDING * self._tight.threshold:
             is_first, self._tight = self._tight is None, None
             problem, build = plans.plan_product(
                 self.problem, threshold, self._columns, free_memory(engine), is_first=is_first

@@ -7,8 +7,6 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from h2dask._structure.partition import Partition
-
 Ranks = Mapping[int, float]  # by level
 
 # A cluster that would lose less than this share of its directions leaves them all to its parent:
@@ -25,9 +23,11 @@ INSTANT = 0.2  # seconds, which no probe or build could beat
 _PRODUCTS = 5  # that a solve takes, about
 
 
-class _Level(NamedTuple):
+class LevelLists(NamedTuple):
+    """The mean lengths of a level's lists."""
+
     number: int
-    near: float  # mean lengths of the lists
+    near: float
     far: float
 
     @property
@@ -38,7 +38,7 @@ class _Level(NamedTuple):
 class _Step(NamedTuple):
     """A level whose clusters have m directions, and keep k."""
 
-    level: _Level
+    level: LevelLists
     m: float
     k: float
 
@@ -50,21 +50,10 @@ class CostModel:
     size: int
     near_entries: int
     is_volume: bool
-    levels: tuple[_Level, ...]  # from the leaves up to the first without a far field
+    levels: tuple[LevelLists, ...]  # from the leaves up to the first without a far field
     sides: int
     seconds_per_entry: float
     is_smooth: bool
-
-    @classmethod
-    def of(
-        cls, partition: Partition, sides: int, seconds_per_entry: float = 0, is_smooth: bool = False
-    ) -> "CostModel":
-        levels = (
-            _Level(level, partition.near[level].lengths.mean(), partition.far[level].lengths.mean())
-            for level in range(partition.tree.depth, partition.top - 2, -1)
-        )
-        shape = partition.tree.size, partition.near_entries, partition.is_volume
-        return cls(*shape, tuple(levels), sides, seconds_per_entry, is_smooth)
 
     @property
     def leaf_size(self) -> float:

@@ -7,6 +7,7 @@ import numpy as np
 
 from h2dask._batch.blocks import like_kind
 from h2dask._policy import sampling, thresholds
+from h2dask._policy.admissibility import PRODUCT_ETA
 from h2dask._policy.costs import INSTANT, CostModel, Ranks
 from h2dask._policy.sampling import Oversampling
 from h2dask._policy.thresholds import BUILD_RATIO, FACTOR_RATIO, NOISY, Scales
@@ -14,7 +15,6 @@ from h2dask._policy.thresholds import BUILD_RATIO, FACTOR_RATIO, NOISY, Scales
 LEAF_SIZE = 64  # points; smaller blocks waste BLAS, and larger ones the near field
 SUMS_LEAF_SIZE = 128  # for one product, where a level less to build outweighs that
 _LARGEST_LEAF, _BARELY = 256, 0.75  # points; the rank over them, above which leaves are joined
-_PRODUCT_ETA = 0.6  # lowers ranks in a volume by a third, which halves a tight build
 # Past this many near entries, a compiled kernel is evaluated sooner than fresh memory is filled.
 _WORTH_STORING = 1 << 24
 _MOST_BYTES_PER_NEAR_ENTRY = 200  # of a matrix and its factor, for kernels that compress
@@ -169,7 +169,7 @@ def plan_product(
     """A solve's product. The first of a smooth kernel needs no check but the solution's own."""
     if problem.costs.is_volume and problem.source.is_compiled:
         with suppress(ValueError):  # it would be too wide
-            problem = problem.with_eta(_PRODUCT_ETA)
+            problem = problem.with_eta(PRODUCT_ETA)
     if prefers_pairwise(problem, threshold, columns, free):
         return ProductPlan(problem, None)
     while len(problem.costs.levels) > 1 and 2 * problem.costs.leaf_size <= _LARGEST_LEAF:

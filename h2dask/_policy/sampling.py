@@ -42,9 +42,9 @@ PRECONDITIONING = Oversampling(ring=4.0, outer=0.7, attempts=2.0, flat_ring=1.5,
 SMOOTH_COLUMNS, ROUGH_COLUMNS = 96, 256
 CHEAP_ENTRIES = 1 << 23  # that a check of a rough kernel may take in any case
 CHECK_VECTORS = 2  # of each kind, so that an error seldom cancels in all
-# For each build until one passes, multiples of the samples and of the exact columns. Landmarks
-# alone are tried first. What is missed after that is rarer, and takes more columns to find.
-RETRIES = (1, 1), (1, 8), (8, 8), (64, 64), (512, 512)
+# A build that fails its check has so many times the samples next. What it then misses is rarer, so
+# its check has as many times the columns.
+RESAMPLING_STEP = 8
 
 TEST_COLUMNS = 32  # of the sketch of a skeleton's second sample
 # A solution is checked on so many exact rows, which gives its residual to a few percent, or on all

@@ -13,13 +13,17 @@ forward and a backward substitution, then leaves a relative residual of 1e-4 for
     solve's product             0.45 rtol ‖b‖ / ‖x‖, with x from the first sweep
 
 The preconditioner's may then be raised: to allow single precision, to fit in memory, or while ranks
-fall steeply. And where it is cheaper, the product is exact, and has no threshold.
+fall steeply. Where it is cheaper, the product takes the entries themselves, and leaves out only
+tiles that together stay within its threshold.
 
 These use an estimate of s, from the eigenvalues of a dozen diagonal blocks. Larger blocks have a
 smaller s, so it is multiplied by (a block's s over its quarters')², and divided by one of the
 margins below. For a covariance it is no less than the nugget. `from_kernel` then divides it by 3 if
 a few points lie far from the rest, as by chance they do in about one random cloud in a hundred.
-Each result is measured, and a `Tightening` says when that calls for a lower threshold.
+
+`solve` judges all three by its solution, in ten tries at most. If the Krylov steps stall, it
+factors again at `AFTER_STALL` times the threshold, in double precision. If exact rows show the
+product to be off, it builds that again by the rule `PRODUCT`. The other calls' rules are beside it.
 
 `print(forecast(..., rtol=1e-6))` shows the estimate and the plan for one right-hand side. For
 `default_rng(0).random((100_000, 2))`, Exponential(0.1) and a nugget of 0.01, its lines start:
@@ -73,6 +77,7 @@ AFTER_STALL = 1 / 40  # a stalled preconditioner's next threshold, which gains 1
 # added in squares. A build errs by 0.1 to 1 thresholds times ‖x‖, and mostly by half of one, so
 # these two use hypot(0.6, 0.45) = 0.75 of it.
 KRYLOV_GOAL, PRODUCT_RATIO = 0.6, 0.45
+WORTH_BUILDING = 0.7  # of a product's threshold; if no less is asked, the one at hand is tried
 STALLED = 0.7  # a cycle of Krylov steps that leaves more of the residual than this has stalled
 DRIFT = 100  # roundings of a product, by which the steps' own residual may be off the true one
 SUMS_RATIO = 0.1  # of a potential's error, for one cluster; the errors of many clusters add up
@@ -101,7 +106,7 @@ class Tightening(NamedTuple):
 
 @dataclass
 class Attempts:
-    """The tries at one result. Every loop that checks and lowers a threshold has one."""
+    """The tries at one result, under a rule."""
 
     rule: Tightening
     made: int = 1
@@ -122,20 +127,25 @@ class Attempts:
 
 # Each accepts less than is allowed, since the error is sampled or is only a part of the whole. The
 # dearer an attempt is, the further below that it aims.
-FACTORIZATION = Tightening(accepted=0.7, aim=0.14, attempts=3)
-REBUILD = Tightening(accepted=0.7, aim=0.14, attempts=4)  # of a matrix that proves too coarse
-REFINEMENT = Tightening(accepted=0.5, aim=0.3, attempts=4)  # likewise, for one right-hand side
-PRODUCT = Tightening(accepted=0.4, aim=0.2, attempts=10)
-SUMS = Tightening(accepted=0.5, aim=0.1, attempts=2)  # after which they are summed exactly
+FACTORIZATION = Tightening(accepted=0.7, aim=0.14, attempts=3)  # `factorize`, of its factor
+REBUILD = Tightening(accepted=0.7, aim=0.14, attempts=4)  # and of a matrix that proves too coarse
+REFINEMENT = Tightening(accepted=0.5, aim=0.3, attempts=4)  # the same, for `F.solve(b, rtol)`
+PRODUCT = Tightening(accepted=0.4, aim=0.2, attempts=10)  # `solve`
+SUMS = Tightening(accepted=0.5, aim=0.1, attempts=2)  # sums at targets, which are then made exact
+
+# A build's error is in thresholds, of which a sound one has 0.1 to 1. More means that its samples
+# have missed something, so it aims at the same threshold with more of them. A try that only adds
+# the worst rows' points to the samples is not counted.
+RESAMPLING = Tightening(accepted=1.5, aim=1.0, attempts=4)
 
 # If a probe's worst column is so many times its best, one direction holds the error. A residual is
 # then the size of one normal number, which one b in a hundred makes the second times the usual.
 UNEVEN, LUCK = 1.5, 2.6
 ROUNDING_MARGIN = 1.5  # how much worse than their worst another b may do, where rounding rules
 
-# A build's measured error, in thresholds. A sound build has 0.1 to 1.
-BUILD_ACCEPTED, BUILD_TOLERATED, LEAST_BUILD_ERROR = 1.5, 5.0, 0.2
-ROW_SLACK = 8  # how much worse than that one row may be
+# A build's error in thresholds: the most that passes without a warning, and the least to expect.
+BUILD_TOLERATED, LEAST_BUILD_ERROR = 5.0, 0.2
+ROW_SLACK = 8  # how much worse than the typical row one row may be
 MOST_NOISE = 1e-2  # of a block's entries; more is not noise, but a kernel that does not compress
 NOISY = 30  # times a row's noise: what is left once each level's interpolation has added to it
 

@@ -6,11 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from h2dask._batch.blocks import Array
+from h2dask._policy.admissibility import NEAREST_SLACK, RING_GAP
 from h2dask._structure.lists import Lists, child_pairs
 from h2dask._structure.tree import Boxes
-
-_RING_GAP = 0.75  # of the cluster's diameter
-_NEAREST_SLACK = 1.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +38,7 @@ def split_rings(
         nearest = np.full(len(far), np.inf)
         np.minimum.at(nearest, i, gaps)
         # Strict inequalities, or a heap of repeated sites would all be in each other's rings.
-        reach = np.maximum(_RING_GAP * level.diameters, _NEAREST_SLACK * nearest)
+        reach = np.maximum(RING_GAP * level.diameters, NEAREST_SLACK * nearest)
         close = gaps < reach[i]
         close[: len(own_i)] = True
         outer = Lists.from_pairs(len(far), i[~close], j[~close])

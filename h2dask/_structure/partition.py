@@ -7,15 +7,13 @@ from functools import cached_property
 import numpy as np
 
 from h2dask._batch.blocks import COLUMN_MASK, ROW_SHIFT, Array, block_ids
+from h2dask._policy.admissibility import ETA, LEAST_GAP
+from h2dask._policy.costs import CostModel, LevelLists
 from h2dask._structure.lists import Lists, child_pairs
 from h2dask._structure.tree import Boxes, Tree
 
 # Mean near entries per row. 3D volumes stay near 5,000; past this the matrix is all but dense.
 MOST_NEAR_PER_ROW = 24_000
-_ETA = 0.9
-# Of their mean diameter. On a grid, clusters that meet at a corner just pass the paper's condition,
-# and their ranks are half as large again.
-_LEAST_GAP = 0.16
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +53,14 @@ class Partition:
         """Entries of the dense leaf blocks, both triangles, as if neighbors were of one size."""
         return int(self.near[-1].lengths @ self.tree.sizes(self.tree.depth) ** 2)
 
+    def costs(self, sides: int, seconds_per_entry: float = 0, is_smooth: bool = False) -> CostModel:
+        levels = (
+            LevelLists(level, self.near[level].lengths.mean(), self.far[level].lengths.mean())
+            for level in range(self.tree.depth, self.top - 2, -1)
+        )
+        shape = self.tree.size, self.near_entries, self.is_volume
+        return CostModel(*shape, tuple(levels), sides, seconds_per_entry, is_smooth)
+
     @property
     def colors(self) -> tuple[Array, ...]:
         return tuple(near.colors for near in self.near)
@@ -75,10 +81,10 @@ def split_pairs(
     leaves that all but touch.
     """
     for up, level in zip(reversed(range(len(boxes))), boxes, strict=True):
-        is_far, count = admissible(level, i, j, eta or _ETA), len(level.low)
+        is_far, count = admissible(level, i, j, eta or ETA), len(level.low)
         if eta is None and up:
             diameters = level.diameters
-            is_far &= level.gaps(i, j) >= _LEAST_GAP * (diameters[i] + diameters[j]) / 2
+            is_far &= level.gaps(i, j) >= LEAST_GAP * (diameters[i] + diameters[j]) / 2
         if ties is not None:
             tied = block_ids(ties >> ROW_SHIFT + up, (ties & COLUMN_MASK) >> up)
             is_far &= ~np.isin(block_ids(i, j), tied)

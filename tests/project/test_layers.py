@@ -9,8 +9,9 @@ import h2dask
 ROOT = Path(h2dask.__file__).parent
 LAYERS = [
     {"_errors", "_disk", "_pickles", "_batch"},
+    {"_policy"},
     {"_checks", "_structure", "kernels"},
-    {"_policy", "_runtime", "_profile"},
+    {"_runtime", "_profile"},
     {"_matrix"},
     {"_build"},
     {"_factor"},
