@@ -94,17 +94,22 @@ def _in_turn(graph: Any, keys: Any, **_: Any) -> Any:
     return dask.local.get_sync(graph, keys)
 
 
-def bounds(job: Job, threads: int) -> Bounds:
-    """The most that any number of threads can gain under the GIL, and that `threads` can gain on
-    the job's graphs."""
-    work = prepared(job)
-    _seconds(work, threads)  # to compile
+def _bounds_once(work: Callable[[], Any], threads: int) -> Bounds:
     one = _seconds(work, 1)
     with collecting_runs() as runs, gil_samples() as held:
         whole = _seconds(work, threads, _in_turn)
     in_tasks = sum(record.seconds for run in runs for record in run.records.values())
     ideal = whole - in_tasks + sum(schedule_length(run, threads) for run in runs)
     return Bounds(gil=one / (whole * max(sum(held), 1) / max(len(held), 1)), graphs=one / ideal)
+
+
+def bounds(job: Job, threads: int, repeats: int) -> Bounds:
+    """The most that any number of threads can gain under the GIL, and that `threads` can gain on
+    the job's graphs. Each is a median over rounds, since it divides one run's time by another's."""
+    work = prepared(job)
+    _seconds(work, threads)  # to compile
+    rounds = [_bounds_once(work, threads) for _ in range(repeats)]
+    return Bounds(*map(median, zip(*rounds, strict=True)))
 
 
 def real_gains(job: Job, many: int, repeats: int) -> tuple[float, float, float]:

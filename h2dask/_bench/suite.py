@@ -157,7 +157,8 @@ class _Suite:
 
     def core_rows(self, data: Path | None) -> Iterator[Row]:
         for job, (gil, graphs) in _BOUNDED_JOBS.items():
-            found = apart(cores.bounds, replace(job, n=job.n >> self.shrink, data=data), 16)
+            shrunk = replace(job, n=job.n >> self.shrink, data=data)
+            found = apart(cores.bounds, shrunk, 16, self.repeats)
             is_simulated = job.problem == "heaton" and data is None
             title = self.title(job).replace("heaton", "like Heaton" if is_simulated else "Heaton")
             yield Row(f"{title}: GIL allows", found.gil, "x", gil, at_least=True)
