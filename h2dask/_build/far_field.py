@@ -57,12 +57,12 @@ class FlatFarField(NamedTuple):
         starts, stops = ancestors(level, start, stop)
 
         def offsets(levels: tuple[Lists, ...]) -> Array:
-            ends = (x.offsets[a : b + 1] for x, a, b in zip(levels, starts, stops, strict=False))
-            return prefix_sum(np.concatenate([e[1:] - e[:-1] for e in ends]))
+            spans = zip(levels, map(slice, starts, stops), strict=False)
+            return prefix_sum(np.concatenate([lists.lengths_of(span) for lists, span in spans]))
 
         firsts, ring, outer = prefix_sum(stops - starts)[:-1], offsets(far.ring), offsets(far.outer)
         skipped = prefix_sum([x.total for x in far.outer[:level]]) - outer[firsts]
-        skipped += [x.offsets[a] for x, a in zip(far.outer, starts, strict=False)]
+        skipped += [x.total_in(slice(a)) for x, a in zip(far.outer, starts, strict=False)]
         counts = np.array([n, strides(n)[-1], len(marks), False])
         return cls(firsts - starts, ring, _NOTHING, outer, _NOTHING, skipped, counts, marks)
 

@@ -72,7 +72,9 @@ class DividedLevel(Level):
             sketches=read(sums, "sketches", shard, clusters),
             diagonals=read(sums, "diagonals", shard, clusters),
         )
-        return self._prepare("pivot", color, shard, active, self.schedule.ordinals[active], inputs)
+        return self._prepare(
+            "pivot", color, shard, active, self.schedule.ordinals_of(active), inputs
+        )
 
     def _prepare(
         self, name: str, color: int, shard: Shard, clusters: Array, until: Array, inputs: Argument
@@ -82,7 +84,7 @@ class DividedLevel(Level):
             shard,
             divided.prepare,
             inputs=inputs,
-            ordinals=self.schedule.ordinals[clusters],
+            ordinals=self.schedule.ordinals_of(clusters),
             until=until,
             settings=self.settings,
             method=self.whole.method,
@@ -106,8 +108,8 @@ class DividedLevel(Level):
                 divided.strips,
                 inputs=self._strip_inputs(color, shard, givers, own, lefts),
                 pending=read(pivots, "pending", shard, givers),
-                ordinals=schedule.ordinals[rows[here]],
-                neighbors=schedule.ordinals[cols[here]],
+                ordinals=schedule.ordinals_of(rows[here]),
+                neighbors=schedule.ordinals_of(cols[here]),
                 settings=self.settings,
                 dtype=self.whole.dtype,
             )
@@ -154,7 +156,7 @@ class DividedLevel(Level):
                 shard,
                 divided.project,
                 inputs=inputs,
-                ordinals=schedule.ordinals[shard.clusters],
+                ordinals=schedule.ordinals_of(shard.clusters),
                 settings=self.settings,
                 dtype=self.whole.dtype,
             )

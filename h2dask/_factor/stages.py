@@ -110,7 +110,7 @@ class Level:
             shard,
             skeletonize_color,
             inputs=inputs,
-            ordinals=self.schedule.ordinals[clusters],
+            ordinals=self.schedule.ordinals_of(clusters),
             deferred=self.schedule.deferred[clusters],
             settings=self.settings,
             method=self.whole.method,

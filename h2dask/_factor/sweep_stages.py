@@ -90,9 +90,7 @@ class SweepLevel:
             factor=self._blocks(step),
             clusters=clusters,
             redundant_sizes=level.sizes[clusters] - level.skeleton_sizes[clusters],
-            near_blocks=int(
-                (schedule.near.offsets[clusters + 1] - schedule.near.offsets[clusters]).sum()
-            ),
+            near_blocks=schedule.near.total_in(clusters),
             span=schedule.span,
             rhs=self._vectors(b_hat, "vectors", shard, children(clusters, schedule.span)),
             terms=self._vectors(self.y, "terms", shard, step.earlier),

@@ -73,10 +73,8 @@ def _with_nugget(y: Array, nugget: Array, x: Array) -> Array:
 def _terms_room(pairs: Lists, sizes: Array, shard: Shard) -> product.Room:
     """A term for each of a shard's clusters, and one for each of its pairs."""
     start, stop = shard.start, shard.stop
-    blocks = stop - start + pairs.offsets[stop] - pairs.offsets[start]
-    return product.Room(
-        int(blocks), int(sizes[start:stop].sum()) + pairs.sum_over(sizes, start, stop)
-    )
+    blocks = stop - start + pairs.total_in(slice(start, stop))
+    return product.Room(blocks, int(sizes[start:stop].sum()) + pairs.sum_over(sizes, start, stop))
 
 
 @dataclass(frozen=True)

@@ -71,7 +71,8 @@ class Field:
         for clusters, piece in shares:
             owner[clusters] = len(pieces)
             pieces.append(piece)
-        return cls(owner, tuple(pieces))
+        # The least signed type that can also count the pieces, since a client keeps many of these.
+        return cls(owner.astype(np.min_scalar_type(-1 - len(pieces))), tuple(pieces))
 
     @property
     def nbytes(self) -> int:

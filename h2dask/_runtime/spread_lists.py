@@ -58,9 +58,19 @@ class SpreadLists(Lists):
     def __init__(
         self, engine: Engine, field: Field, part: str, lengths: Array, boundaries: Lists
     ) -> None:
-        vars(self)["offsets"] = prefix_sum(lengths)
+        self._lengths = lengths  # mostly a byte each
         self.engine, self.field, self.part, self.boundaries = engine, field, part, boundaries
         self._singles: dict[int, Array] = {}
+
+    def __len__(self) -> int:
+        return len(self._lengths)
+
+    @cached_property
+    def total(self) -> int:
+        return self.total_in(slice(None))
+
+    def lengths_of(self, clusters: Array | slice) -> Array:
+        return self._lengths[clusters].astype(np.int64)
 
     @property
     def per_subdomain(self) -> int:
@@ -77,7 +87,7 @@ class SpreadLists(Lists):
     def sum_over(self, sizes: Array, start: int, stop: int) -> int:
         """An upper bound of that sum."""
         largest = sizes[self.union(np.arange(start, stop))].max()
-        return int((self.offsets[stop] - self.offsets[start]) * largest)
+        return self.total_in(slice(start, stop)) * int(largest)
 
     def upper_paths(self) -> Array:
         """An estimate of those numbers."""
@@ -112,6 +122,10 @@ class SpreadLists(Lists):
         if (i := clusters.item()) not in self._singles:
             self._singles[i] = self._picked(i, i + 1)
         return clusters.repeat(len(self._singles[i])), self._singles[i]
+
+    @cached_property
+    def offsets(self) -> Array:  # type: ignore[override]
+        return prefix_sum(self._lengths)
 
     @cached_property
     def members(self) -> Array:  # type: ignore[override]
@@ -160,7 +174,8 @@ def _outline(_: Any, lists: Bundle, subdomain_level: int) -> dict[str, tuple[Arr
         (i, j), up = pairs_in(batches), _level(part) - subdomain_level
         leaving = i >> up != (j := j & COLUMN_MASK) >> up
         ids = np.unique(block_ids(i[leaving] >> up, j[leaving]))
-        outline[part] = batches[0].rows.astype(np.int32), ids
+        lengths = batches[0].rows
+        outline[part] = lengths.astype(np.min_scalar_type(lengths.max())), ids
     return outline
 
 

@@ -77,11 +77,11 @@ def layouts(schedule: Schedule, pivots: Pivots, start: int, stop: int) -> Blocks
     """The layouts of a run of clusters, as `_factor.panel` describes them."""
     clusters = np.arange(start, stop)
     i, j = schedule.near.pairs(clusters)
-    j = j[np.lexsort((schedule.ordinals[j], i != j, i))]
+    j = j[np.lexsort((schedule.ordinals_of(j), i != j, i))]
     later = schedule.colors[j] > schedule.colors[i]
     ends = prefix_sum(np.where(later, pivots.sizes[j], pivots.skeleton_sizes[j]))
     bounds = schedule.near.offsets[start : stop + 1] - schedule.near.offsets[start]
-    parts = np.stack([schedule.ordinals[j], ends[:-1] - ends[bounds[i - start]]], axis=1)
+    parts = np.stack([schedule.ordinals_of(j), ends[:-1] - ends[bounds[i - start]]], axis=1)
     closing = np.stack([pivots.positive[clusters], np.diff(ends[bounds])], axis=1)
     columns = np.insert(parts, bounds[1:], closing, axis=0)
     return Blocks.over(columns.ravel(), block_ids(clusters), 2, np.diff(bounds) + 1)

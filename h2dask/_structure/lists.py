@@ -57,11 +57,18 @@ class Lists:
 
     @property
     def lengths(self) -> Array:
-        return np.diff(self.offsets)
+        return self.lengths_of(slice(None))
 
     @property
     def total(self) -> int:
         return int(self.offsets[-1])
+
+    def lengths_of(self, clusters: Array | slice) -> Array:
+        return self.offsets[1:][clusters] - self.offsets[:-1][clusters]
+
+    def total_in(self, clusters: Array | slice) -> int:
+        """The number of pairs in these clusters' lists."""
+        return int(self.lengths_of(clusters).sum())
 
     @property
     def per_subdomain(self) -> int:
@@ -76,8 +83,7 @@ class Lists:
         """Each (i, j) with j in the list of i, for all i or for those in `clusters`."""
         if clusters is None:
             return np.repeat(np.arange(len(self)), self.lengths), self.members
-        starts = self.offsets[clusters]
-        lengths = self.offsets[clusters + 1] - starts
+        starts, lengths = self.offsets[clusters], self.lengths_of(clusters)
         return np.repeat(clusters, lengths), self.members[runs(starts, lengths)]
 
     def union(self, clusters: Array, *, with_own: bool = False) -> Array:
@@ -112,8 +118,7 @@ class Lists:
     def blocks(self, clusters: Array) -> Blocks:
         """The lists of `clusters` as a batch, for compiled code."""
         members = self.pairs(clusters)[1].astype(np.int64)
-        lengths = self.offsets[clusters + 1] - self.offsets[clusters]
-        return Blocks.over(members, block_ids(clusters), lengths, 1)
+        return Blocks.over(members, block_ids(clusters), self.lengths_of(clusters), 1)
 
     def to_sparse(self) -> csr_array:
         ones = np.ones(len(self.members), bool)

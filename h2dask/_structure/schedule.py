@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from h2dask._batch.blocks import ROW_SHIFT, Array, Blocks, block_ids
+from h2dask._batch.blocks import Array, Blocks, block_ids
 from h2dask._pickles import WithFormerNames
 from h2dask._structure.lists import Lists
 from h2dask._structure.partition import Partition
@@ -37,10 +37,9 @@ class Schedule(WithFormerNames):
     def color_count(self) -> int:
         return int(self.colors.max()) + 1
 
-    @cached_property
-    def ordinals(self) -> Array:
+    def ordinals_of(self, clusters: Array) -> Array:
         """Color and cluster in one integer, which sorts in the order of elimination."""
-        return self.colors.astype(np.int64) << ROW_SHIFT | np.arange(self.count)
+        return block_ids(self.colors[clusters], clusters)
 
     @cached_property
     def earlier(self) -> Lists:
@@ -56,9 +55,9 @@ class Schedule(WithFormerNames):
     def in_order(self, lists: Lists, clusters: Array) -> Blocks:
         """For each of `clusters`, a block that holds the ordinals of its list, in order."""
         i, j = lists.pairs(clusters)
-        ordinals = self.ordinals[j]
+        ordinals = self.ordinals_of(j)
         by_owner_then_color = np.argsort(i * self.color_count + self.colors[j], kind="stable")
-        lengths = lists.offsets[clusters + 1] - lists.offsets[clusters]
+        lengths = lists.lengths_of(clusters)
         return Blocks.over(ordinals[by_owner_then_color], block_ids(clusters), lengths, 1)
 
 

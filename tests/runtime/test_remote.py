@@ -21,7 +21,7 @@ _RNG = np.random.default_rng(0)
 POINTS, NUGGET, B = _RNG.random((N, 2)), _RNG.uniform(0.05, 0.2, N), _RNG.normal(size=(N, 2))
 DASK_POINTS = da.from_array(POINTS, ((1000, 0, 2000, 1500), 1))
 DASK_NUGGET, DASK_B = da.from_array(NUGGET, 2500), da.from_array(B, ((10, 0, N - 10), 1))
-FETCH, FETCH_LISTS = vars(RemoteArray)["fetched"], vars(SpreadLists)["members"]
+FETCH, FETCH_LISTS = vars(RemoteArray)["fetched"], dict(vars(SpreadLists))
 
 
 @pytest.fixture(autouse=True)
@@ -34,7 +34,8 @@ def unfetched(monkeypatch):
     """Fetching a remote array or a level's lists is an error, until this is undone."""
     with monkeypatch.context() as patch:
         patch.setattr(RemoteArray, "fetched", property(lambda _: pytest.fail("it was fetched")))
-        patch.setattr(SpreadLists, "members", property(lambda _: pytest.fail("they were fetched")))
+        for name in "members", "offsets":
+            patch.setattr(SpreadLists, name, property(lambda _: pytest.fail("they were fetched")))
         yield patch
 
 
@@ -58,7 +59,8 @@ def test_a_solve_fetches_no_point_and_no_vector(client, unfetched, kind):
     unfetched.delattr(tree_vectors.LocalVectors, "map")
     if kind == "general":
         unfetched.setattr(RemoteArray, "fetched", FETCH)
-        unfetched.setattr(SpreadLists, "members", FETCH_LISTS)
+        for name in "members", "offsets":
+            unfetched.setattr(SpreadLists, name, FETCH_LISTS[name])
     x = h2dask.solve(
         DASK_POINTS, kernel, b, nugget=DASK_NUGGET, as_dask=True, scheduler=client, **options
     )
