@@ -228,6 +228,7 @@ class Level:
             )
             shares.append((shard.clusters, piece))
         merged = Field.of(schedule.count, shares)
+        self.graph.keep_order(merged.pieces)  # which frees the projected blocks soonest
         start = Start(merged, merged, self.rest if self.joins else merged)
         if self.whole.watch.is_needed:
             judge = partial(self.whole.watch.judge, schedule.level)

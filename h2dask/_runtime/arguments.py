@@ -74,6 +74,15 @@ def _resolve(call: Call, *results: Any) -> Any:
     return call.resolve(dict(zip(call.keys, results, strict=True)))
 
 
+def after(key: Key, task: Task) -> Task:
+    """The same task, which also waits for `key`."""
+    return Task(task.key, _second, TaskRef(key), task)
+
+
+def _second(_: Any, result: Any) -> Any:
+    return result
+
+
 def listed(*values: Any) -> list[Any]:
     return list(values)
 

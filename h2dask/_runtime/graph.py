@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cache
-from itertools import count, islice
+from itertools import count, islice, pairwise
 from typing import Any, Self
 
 import numpy as np
@@ -17,7 +17,7 @@ from distributed import Future
 
 from h2dask._batch.blocks import Array, Blocks, Bundle
 from h2dask._batch.workspace import Workspace
-from h2dask._runtime.arguments import Argument, Call, Picked, Whole, chained, listed
+from h2dask._runtime.arguments import Argument, Call, Picked, Whole, after, chained, listed
 from h2dask._runtime.cluster import Plan
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.execute import execute, submit_ahead
@@ -62,6 +62,7 @@ class Graph:
         self._is_fused = engine.remote and kind in _FUSED
         self._lanes: dict[Key, Lane] = {}
         self._priorities: dict[Key, int] = {}
+        self._predecessors: dict[Key, Key] = {}  # that only set the order, so no profile shows them
         self._weights: dict[Key, float] = {}
         self._input_bytes: dict[Key, int] = {}
         self._parts: dict[Key, set[str] | None] = {}  # that are read of each result; None for all
@@ -109,6 +110,11 @@ class Graph:
             if shard.start < shard.stop:
                 self._places[key] = shard.start / (1 << stage.level)
         return Piece(key, shard.worker)
+
+    def keep_order(self, pieces: Iterable[Piece]) -> None:
+        """A lone thread takes these tasks in this order, where Dask would leave ties to chance."""
+        if not self.engine.remote and self.engine.threads == 1:
+            self._predecessors |= {second.key: first.key for first, second in pairwise(pieces)}
 
     def given(self, value: Any, worker: str | None = None) -> Piece:
         """Bulk data from this process, as a piece. It is sent once, and keeps its lineage."""
@@ -330,7 +336,8 @@ class Graph:
 
     def _plan(self, keep: list[Key], fetch: list[Key]) -> Plan:
         where = self._assignments, self._priorities
-        return Plan(self._tasks, self._inputs, *where, keep, fetch, self._places)
+        ordered = {key: after(first, self._tasks[key]) for key, first in self._predecessors.items()}
+        return Plan(self._tasks | ordered, self._inputs, *where, keep, fetch, self._places)
 
     def _compute(
         self, launch: Launch, keep: list[Key], fetch: list[Key]
