@@ -62,7 +62,7 @@ class FlatFarField(NamedTuple):
 
         firsts, ring, outer = prefix_sum(stops - starts)[:-1], offsets(far.ring), offsets(far.outer)
         skipped = prefix_sum([x.total for x in far.outer[:level]]) - outer[firsts]
-        skipped += [x.total_in(slice(a)) for x, a in zip(far.outer, starts, strict=False)]
+        skipped += [x.total_before(a) for x, a in zip(far.outer, starts, strict=False)]
         counts = np.array([n, strides(n)[-1], len(marks), False])
         return cls(firsts - starts, ring, _NOTHING, outer, _NOTHING, skipped, counts, marks)
 

@@ -1,5 +1,6 @@
 """All that a build derives from the points alone, and so can share between kernels."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -7,8 +8,8 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from h2dask._batch.blocks import Array
-from h2dask._build.spread_partition import far_field_of, partition_on
-from h2dask._build.spread_tree import boxes_of, table_of, views_of
+from h2dask._build.spread_partition import boxes_on, far_field_of, partition_on
+from h2dask._build.spread_tree import table_of, views_of
 from h2dask._build.tree import tree_on
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.remote import RemoteArray
@@ -17,7 +18,7 @@ from h2dask._structure.partition import Partition, dual_traversal
 from h2dask._structure.tree import Boxes, Tree, all_levels, in_metric, tree_depth
 
 
-def _partition(points: Array, tree: Tree, boxes: list[Boxes], eta: float | None) -> Partition:
+def _partition(points: Array, tree: Tree, boxes: Sequence[Boxes], eta: float | None) -> Partition:
     if isinstance(points, RemoteArray):
         return partition_on(points.engine, tree, boxes, eta)
     return dual_traversal(tree, boxes, eta)
@@ -27,7 +28,7 @@ def _partition(points: Array, tree: Tree, boxes: list[Boxes], eta: float | None)
 class Geometry:
     points: Array  # in the tree's order
     coordinates: Array  # the same in the kernel's own metric, which `boxes` bound
-    boxes: list[Boxes]
+    boxes: Sequence[Boxes]
     partition: Partition
     # Sorted positions of points that a check has found unlike the rest.
     landmarks: Array = field(default_factory=lambda: np.zeros(0, np.int64))
@@ -47,7 +48,7 @@ class Geometry:
             depth, dimension = tree_depth(len(points), leaf_size), points.shape[1]
             coordinates, points, order = views_of(table_of(points, depth, metric), dimension)
             tree = Tree.even(order, depth)
-            boxes = boxes_of(coordinates, depth)  # type: ignore[arg-type]
+            boxes: Sequence[Boxes] = boxes_on(coordinates, depth)
         else:
             coordinates = in_metric(points, metric)
             tree, boxes = tree_on(engine, coordinates, leaf_size)
@@ -62,7 +63,7 @@ class Geometry:
     def around(cls, partition: Partition, coordinates: Array) -> "Geometry":
         """The geometry of a partition that exists, from coordinates in its tree's order."""
         if isinstance(coordinates, RemoteArray):
-            boxes = boxes_of(coordinates, partition.tree.depth)
+            boxes: Sequence[Boxes] = boxes_on(coordinates, partition.tree.depth)
         else:
             boxes = all_levels([Boxes.around(coordinates, partition.tree.leaf_offsets[:-1])])
         return cls(coordinates, coordinates, boxes, partition)

@@ -1,6 +1,7 @@
 """Ranks before any build, from the singular values of a few sampled far blocks."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,8 +11,11 @@ from h2dask._batch.lowrank import pivoted_gram_schmidt
 from h2dask._batch.mat import block_in, copy, epsilon, sum_of_squares
 from h2dask._batch.workspace import begin, take, thread_workspace
 from h2dask._build.geometry import Geometry
+from h2dask._build.spread_boxes import box_of
 from h2dask._matrix.source import Source
 from h2dask._runtime.blas import one_blas_thread
+from h2dask._runtime.spread_lists import one_of_each
+from h2dask._structure.tree import Boxes
 
 _FIRST, _MOST = 128, 768  # rows of a sample
 _COLUMNS_PER_ROW, _POOL = 2, 4
@@ -39,6 +43,23 @@ def _singular_values(block: Array, least: float) -> Array:
     )
     values[:rank] = np.linalg.svdvals(root[:rank])
     return values
+
+
+class _Typical(NamedTuple):
+    """A cluster with a far field, and the median number of neighbors."""
+
+    level: int
+    number: int
+    box: Boxes
+    far: list[Array]  # its ancestors' lists from the root's on, and its own
+
+    @classmethod
+    def of(cls, geometry: Geometry, level: int) -> "_Typical":
+        near, far = geometry.partition.near[level].lengths, geometry.partition.far[: level + 1]
+        choices = np.flatnonzero(far[-1].lengths) if far[-1].total else np.arange(len(near))
+        i = int(choices[np.argsort(near[choices], kind="stable")[len(choices) // 2]])
+        lists = one_of_each(far, [i >> up for up in range(level, -1, -1)])
+        return cls(level, i, box_of(geometry.boxes, level, i), lists)
 
 
 @dataclass(frozen=True)
@@ -77,14 +98,11 @@ class RankProbe:
 
     def _settled(self, level: int) -> Array | None:
         """Double the sample until its rank stands still."""
-        near, rng = self.geometry.partition.near[level].lengths, np.random.default_rng(level)
-        far = np.cumsum([0, *self.geometry.partition.far[level].lengths])
-        choices = np.flatnonzero(np.diff(far)) if far[-1] else np.arange(len(near))
-        cluster = int(choices[np.argsort(near[choices], kind="stable")[len(choices) // 2]])
+        cluster, rng = _Typical.of(self.geometry, level), np.random.default_rng(level)
         below = self._spectra.get(level + 1)
         before, count = 0, _FIRST if below is None else max(len(below), _FIRST)
         while True:
-            values, whole = self._sample(level, cluster, count, rng)
+            values, whole = self._sample(cluster, count, rng)
             rank = int((values > _FROBENIUS * self.least).sum())
             if whole or rank <= _SETTLED * before or rank < count / 8:
                 return values
@@ -93,18 +111,17 @@ class RankProbe:
             before, count = rank, min(2 * count, _MOST)
 
     def _sample(
-        self, level: int, cluster: int, count: int, rng: np.random.Generator
+        self, cluster: _Typical, count: int, rng: np.random.Generator
     ) -> tuple[Array, bool]:
         """Singular values, and whether a larger sample could not add to their number."""
-        geometry, offsets = self.geometry, self.geometry.tree.offsets(level)
-        size = offsets[cluster + 1] - offsets[cluster]
-        rows = offsets[cluster] + rng.choice(size, min(size, count), replace=False)
-        cols, weights = self._far_points(level, cluster, _POOL * _COLUMNS_PER_ROW * count, rng)
+        start, stop = self.geometry.tree.offsets(cluster.level)[cluster.number :][:2]
+        rows = start + rng.choice(size := stop - start, min(size, count), replace=False)
+        cols, weights = self._far_points(cluster, _POOL * _COLUMNS_PER_ROW * count, rng)
         if not len(cols):
             return np.zeros(0), True
-        box, x = geometry.boxes[level], geometry.coordinates[cols]
-        gaps = np.maximum(np.maximum(box.low[cluster] - x, x - box.high[cluster]), 0)
-        squares = (gaps**2).sum(1) + ((box.high - box.low)[cluster] ** 2).sum() / 64 + 1e-300
+        box, x = cluster.box, self.geometry.coordinates[cols]
+        gaps = np.maximum(np.maximum(box.low - x, x - box.high), 0)
+        squares = (gaps**2).sum(1) + ((box.high - box.low) ** 2).sum() / 64 + 1e-300
         chances = weights * (squares.min() / squares) ** 2
         chances += chances.mean() / 4  # not by weight, or distant points would crowd out the near
         chances = np.minimum(chances * (_COLUMNS_PER_ROW * count / chances.sum()), 1)
@@ -118,16 +135,16 @@ class RankProbe:
         return values, len(values) == size and bool(values[-1] > self.least)
 
     def _far_points(
-        self, level: int, cluster: int, count: int, rng: np.random.Generator
+        self, cluster: _Typical, count: int, rng: np.random.Generator
     ) -> tuple[Array, Array]:
         """Points from the far lists of a cluster and its ancestors, with what each stands for."""
         points, weights = [np.zeros(0, np.int64)], [np.zeros(0)]
-        for up in range(level):
-            offsets = self.geometry.tree.offsets(level - up)
-            far = self.geometry.partition.far[level - up].pairs(np.array([cluster >> up]))[1]
+        for up, far in enumerate(reversed(cluster.far)):
+            offsets = self.geometry.tree.offsets(cluster.level - up)
             if len(far):
                 drawn = rng.choice(far, max(count >> up // 2, 32))
                 points.append(rng.integers(offsets[drawn], offsets[drawn + 1]))
-                weights.append(np.full(len(drawn), np.diff(offsets)[far].sum() / len(drawn)))
+                pooled = (offsets[far + 1] - offsets[far]).sum()
+                weights.append(np.full(len(drawn), pooled / len(drawn)))
         distinct, places = np.unique(np.concatenate(points), return_inverse=True)
         return distinct, np.bincount(places, np.concatenate(weights), len(distinct))

@@ -5,16 +5,19 @@ goes on from there, for its own run of clusters. The results are those of `dual_
 `split_far_field`, so no bit depends on where the top ends.
 """
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from h2dask._batch.blocks import Array, Batches, Blocks, Bundle, block_ids
+from h2dask._build.spread_boxes import SpreadBoxes, boxes_of, leaves_of
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Field, Piece, Shard
 from h2dask._runtime.graph import Graph
 from h2dask._runtime.records import Stage
+from h2dask._runtime.remote import RemoteArray
 from h2dask._runtime.spread_lists import computed_lists, part_of, runs_of, spread_among
 from h2dask._structure.farfield import FarField, split_far_field, split_rings
 from h2dask._structure.lists import Lists, child_pairs, first_fit
@@ -35,6 +38,12 @@ def _levels(engine: Engine, depth: int, dimension: int) -> tuple[int, int]:
     return subdomains, max(
         subdomains, (_TOP_PER_THREAD * engine.threads - 1).bit_length(), _LEAST_TOP
     )
+
+
+def boxes_on(coordinates: RemoteArray, depth: int) -> SpreadBoxes:
+    """The boxes, with those of the top's levels on the client."""
+    top = _levels(coordinates.engine, depth, coordinates.shape[1])[1]
+    return boxes_of(coordinates, depth, top)
 
 
 def _traverse(
@@ -62,7 +71,7 @@ def _color(_: Any, region: Region, levels: range, lists: Bundle, *earlier: Bundl
     return Bundle(**parts)
 
 
-def partition_on(engine: Engine, tree: Tree, boxes: list[Boxes], eta: float | None) -> Partition:
+def partition_on(engine: Engine, tree: Tree, boxes: Sequence[Boxes], eta: float | None) -> Partition:
     """What `dual_traversal` gives, with the lists of the lower levels on the workers."""
     graph, dimension = Graph("lists", engine), boxes[0].low.shape[1]
     subdomains, least = _levels(graph.engine, tree.depth, dimension)
@@ -80,7 +89,7 @@ def partition_on(engine: Engine, tree: Tree, boxes: list[Boxes], eta: float | No
     colors = Field.of(len(near), [(run.clusters, graph.piece(coloring, run)) for run in runs])
     for run in runs:
         region = Region.around(top, run.start, run.stop, near)
-        own = graph.constant(region.leaves(boxes), run.worker), region.pairs(near)
+        own = leaves_of(graph, boxes, region, run), region.pairs(near)
         pieces.append(graph.add(Stage("traverse", top), run, _traverse, region, *own, eta, check))
         before = np.unique(colors.owner[region.held[region.held < run.start]])
         needed = map(graph.whole, [pieces[-1], *(colors.pieces[number] for number in before)])
@@ -109,7 +118,7 @@ def _split_rings(
     return Bundle(**parts)
 
 
-def far_field_of(partition: Partition, boxes: list[Boxes]) -> FarField:
+def far_field_of(partition: Partition, boxes: Sequence[Boxes]) -> FarField:
     """What `split_far_field` gives, where the partition's lists lie."""
     if not (far := spread_among(partition.far)):
         return split_far_field(partition.far, boxes)
@@ -118,7 +127,7 @@ def far_field_of(partition: Partition, boxes: list[Boxes]) -> FarField:
     around = Lists.joined(partition.near[top], above.ring[top])
     for run in runs_of(leaves, top):
         region = Region.around(top, run.start, run.stop, around)
-        own = graph.constant(region.leaves(boxes), run.worker), region.pairs(above.ring[top])
+        own = leaves_of(graph, boxes, region, run), region.pairs(above.ring[top])
         batches = (lists.read(graph, run, region.run(level)) for level, lists in far.items())
         pieces.append(graph.add(Stage("rings", top), run, _split_rings, region, *own, *batches))
     lists = computed_lists(graph, pieces, len(leaves.boundaries).bit_length() - 1)[0]

@@ -5,7 +5,6 @@ subtree's points together, and the levels below are made as on threads.
 """
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,10 +17,9 @@ from h2dask._runtime.field import Field, Piece, Shard
 from h2dask._runtime.graph import Graph
 from h2dask._runtime.records import Stage
 from h2dask._runtime.remote import RemoteArray, rows_bundle
-from h2dask._runtime.summaries import summaries
 from h2dask._structure.medians import Bracket, Histogram, Median, Sample
-from h2dask._structure.subdomains import clusters_within, subdomain_level
-from h2dask._structure.tree import Boxes, Cluster, all_levels, in_metric, tree_depth
+from h2dask._structure.subdomains import subdomain_level
+from h2dask._structure.tree import Cluster, in_metric, tree_depth
 
 _BLOCK = 64  # rows of the table, the least that a halo takes
 
@@ -153,13 +151,3 @@ def views_of(table: RemoteArray, dimension: int) -> tuple[Any, Any, Any]:
     """A table's coordinates, points and order."""
     spans = slice(dimension), slice(-2 - dimension, -2)
     return table.columns(spans[0]), table.columns(spans[1]), table.columns(-2, np.int64)
-
-
-def _boxes(n: int, level: int, span: slice, coordinates: Array) -> Boxes:
-    return Boxes.around(coordinates, clusters_within(span, 1 << level, n)[1][:-1])
-
-
-def boxes_of(coordinates: RemoteArray, depth: int) -> list[Boxes]:
-    """Each level's boxes, from coordinates in the tree's order."""
-    level = max(depth, subdomain_level(n := len(coordinates)))
-    return all_levels(summaries(partial(_boxes, n, level), coordinates))[: depth + 1]

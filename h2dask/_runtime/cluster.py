@@ -13,6 +13,7 @@ from dask.task_spec import DataNode, Task, TaskRef
 from dask.typing import Key
 from distributed import Client, Future
 
+from h2dask._runtime.internals import convenience
 from h2dask._runtime.parcels import Parcel, pack, unpack
 from h2dask._runtime.placement import ASSIGNED, NOWHERE, PLACE
 from h2dask._runtime.waiting import wait_for
@@ -203,9 +204,15 @@ class Submission:
         if self._until_receipt:
             self._await_receipt()
         wait_for(self._client, futures)
+        self._forget_messages()
         values = self._client.gather(futures[len(plan.keep) :])
         sizes = self._client.nbytes(plan.keep, summary=False) if plan.keep else {}
         return [(future, sizes[future.key]) for future in futures[: len(plan.keep)]], values
+
+    def _forget_messages(self) -> None:
+        """A Dask client keeps its last thousand messages for a debugger, up to 1 GB of inputs."""
+        with convenience("freeing the client's copy of what it has sent"):
+            self._client.scheduler_comm.recent_message_log.clear()
 
     def __enter__(self) -> Self:
         return self

@@ -60,14 +60,22 @@ class SpreadLists(Lists):
     ) -> None:
         self._lengths = lengths  # mostly a byte each
         self.engine, self.field, self.part, self.boundaries = engine, field, part, boundaries
-        self._singles: dict[int, Array] = {}
 
     def __len__(self) -> int:
         return len(self._lengths)
 
     @cached_property
     def total(self) -> int:
-        return self.total_in(slice(None))
+        return int(self._totals[-1])
+
+    @cached_property
+    def _totals(self) -> Array:
+        """The pairs before each subdomain."""
+        return prefix_sum(self._lengths.reshape(len(self.boundaries), -1).sum(1, np.int64))
+
+    def total_before(self, cluster: int) -> int:
+        subdomain, rest = divmod(cluster, self.per_subdomain)
+        return int(self._totals[subdomain]) + self.total_in(slice(cluster - rest, cluster))
 
     def lengths_of(self, clusters: Array | slice) -> Array:
         return self._lengths[clusters].astype(np.int64)
@@ -102,26 +110,18 @@ class SpreadLists(Lists):
         check_alive(self.field.futures)
         return Graph("lists", self.engine.renewed([self.field]))
 
-    def _picked(self, start: int, stop: int) -> Array:
-        graph, stage = self.new_graph(), Stage("pick", _level(self.part))
+    def pick(self, graph: Graph, start: int, stop: int) -> list[Piece]:
+        """Pieces to fetch, which hold the members of a run's lists."""
+        stage = Stage("pick", _level(self.part))
         runs = (
             run._replace(start=max(run.start, start), stop=min(run.stop, stop))
             for run in self.field.shards()
         )
-        pieces = [
+        return [
             graph.add(stage, run, _pick, members_of(graph, self, run, run.start, run.stop))
             for run in runs
             if run.start < run.stop
         ]
-        return np.concatenate([*map(graph.run(fetch=pieces).value, pieces)])
-
-    def pairs(self, clusters: Array | None = None) -> tuple[Array, Array]:
-        """One cluster's list is picked where it lies."""
-        if clusters is None or len(clusters) != 1 or "members" in vars(self):
-            return super().pairs(clusters)
-        if (i := clusters.item()) not in self._singles:
-            self._singles[i] = self._picked(i, i + 1)
-        return clusters.repeat(len(self._singles[i])), self._singles[i]
 
     @cached_property
     def offsets(self) -> Array:  # type: ignore[override]
@@ -129,7 +129,8 @@ class SpreadLists(Lists):
 
     @cached_property
     def members(self) -> Array:  # type: ignore[override]
-        return self._picked(0, len(self))
+        pieces = self.pick(graph := self.new_graph(), 0, len(self))
+        return np.concatenate([*map(graph.run(fetch=pieces).value, pieces)])
 
     @cached_property
     def fetched(self) -> Lists:
@@ -145,6 +146,17 @@ class SpreadLists(Lists):
 def spread_among(levels: Sequence[Lists]) -> dict[int, SpreadLists]:
     """Those levels' lists that lie on the workers. They are the lowest."""
     return {level: x for level, x in enumerate(levels) if isinstance(x, SpreadLists)}
+
+
+def one_of_each(levels: Sequence[Lists], clusters: Sequence[int]) -> list[Array]:
+    """One cluster's list from each of a tree's levels. One graph picks all that are spread."""
+    spread = spread_among(levels)
+    here = [x.pairs(np.array([clusters[k]]))[1] for k, x in enumerate(levels) if k not in spread]
+    if not spread:
+        return here
+    graph = spread[max(spread)].new_graph()
+    pieces = [x.pick(graph, clusters[k], clusters[k] + 1)[0] for k, x in spread.items()]
+    return [*here, *map(graph.run(fetch=pieces).value, pieces)]
 
 
 def runs_of(lists: SpreadLists, level: int) -> list[Shard]:

@@ -66,6 +66,9 @@ class Lists:
     def lengths_of(self, clusters: Array | slice) -> Array:
         return self.offsets[1:][clusters] - self.offsets[:-1][clusters]
 
+    def total_before(self, cluster: int) -> int:
+        return int(self.offsets[cluster])
+
     def total_in(self, clusters: Array | slice) -> int:
         """The number of pairs in these clusters' lists."""
         return int(self.lengths_of(clusters).sum())

@@ -111,7 +111,7 @@ def check_compresses(
 
 def dual_traversal(
     tree: Tree,
-    boxes: list[Boxes],
+    boxes: Sequence[Boxes],
     eta: float | None,
     joined: tuple[Array, Array] | None = None,
     enough: float = np.inf,

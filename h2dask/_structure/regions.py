@@ -4,6 +4,7 @@ A worker makes its run's lists in these numbers, by the code that makes a whole 
 keep the tree's order, and the children of i are still 2i and 2i + 1.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -48,7 +49,7 @@ class Region(NamedTuple):
         i, j = lists.pairs(self.run(self.level))
         return self.numbers(self.level, i), self.numbers(self.level, j)
 
-    def leaves(self, boxes: list[Boxes]) -> Boxes:
+    def leaves(self, boxes: Sequence[Boxes]) -> Boxes:
         leaves = self.clusters(len(boxes) - 1)
         return Boxes(boxes[-1].low[leaves], boxes[-1].high[leaves])
 
