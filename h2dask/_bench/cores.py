@@ -10,6 +10,7 @@ import ctypes
 import heapq
 import signal
 import tempfile
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from statistics import median
@@ -94,31 +95,42 @@ def _in_turn(graph: Any, keys: Any, **_: Any) -> Any:
     return dask.local.get_sync(graph, keys)
 
 
-def _bounds_once(work: Callable[[], Any], threads: int) -> Bounds:
-    one = _seconds(work, 1)
-    with collecting_runs() as runs, gil_samples() as held:
-        whole = _seconds(work, threads, _in_turn)
-    in_tasks = sum(record.seconds for run in runs for record in run.records.values())
-    ideal = whole - in_tasks + sum(schedule_length(run, threads) for run in runs)
-    return Bounds(gil=one / (whole * max(sum(held), 1) / max(len(held), 1)), graphs=one / ideal)
+def _cpu_seconds(work: Callable[[], Any], threads: int, scheduler: Any = "threads") -> float:
+    start = time.process_time()
+    _seconds(work, threads, scheduler)
+    return time.process_time() - start
+
+
+def _medians(measure: Callable[[], tuple[float, ...]], repeats: int) -> list[float]:
+    """Each figure's median over rounds, so that a drifting machine slows all sides of a ratio."""
+    return [median(each) for each in zip(*(measure() for _ in range(repeats)), strict=True)]
 
 
 def bounds(job: Job, threads: int, repeats: int) -> Bounds:
     """The most that any number of threads can gain under the GIL, and that `threads` can gain on
-    the job's graphs. Each is a median over rounds, since it divides one run's time by another's."""
+    the job's graphs. Times are CPU times, which leave out what a shared host takes away."""
     work = prepared(job)
     _seconds(work, threads)  # to compile
-    rounds = [_bounds_once(work, threads) for _ in range(repeats)]
-    return Bounds(*map(median, zip(*rounds, strict=True)))
+
+    def measure() -> Bounds:
+        one = _cpu_seconds(work, 1)
+        with collecting_runs() as runs, gil_samples() as held:
+            whole, passed = timed(lambda: _cpu_seconds(work, threads, _in_turn))
+        in_tasks = sum(record.seconds for run in runs for record in run.records.values())
+        ideal = passed - in_tasks + sum(schedule_length(run, threads) for run in runs)
+        shares = max(sum(held), 1) / max(len(held), 1), ideal / passed
+        return Bounds(*(one / (whole * share) for share in shares))
+
+    return Bounds(*_medians(measure, repeats))
 
 
-def real_gains(job: Job, many: int, repeats: int) -> tuple[float, float, float]:
-    """One thread's time over two's, that of `many` over two's, and the first for plain GEMM. Each
-    is a median over rounds, so that a drifting machine slows all sides."""
-    work, rounds = prepared(job), []
+def real_gains(job: Job, many: int, repeats: int) -> list[float]:
+    """One thread's time over two's, that of `many` over two's, and the first for plain GEMM."""
+    work = prepared(job)
     _seconds(work, many)
-    for _ in range(repeats):
+
+    def measure() -> tuple[float, float, float]:
         one, two, crowd = (_seconds(work, threads) for threads in (1, 2, many))
-        rounds.append((one / two, crowd / two, gemm_gain()))
-    second, crowding, control = map(median, zip(*rounds, strict=True))
-    return second, crowding, control
+        return one / two, crowd / two, gemm_gain()
+
+    return _medians(measure, repeats)
