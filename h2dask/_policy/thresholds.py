@@ -93,8 +93,8 @@ class Tightening(NamedTuple):
     """When a measured error calls for another attempt. Both fractions are of the error allowed."""
 
     accepted: float
-    aim: float
     attempts: int
+    aim: float = 1.0
 
     def ratio(self, error: float, allowed: float) -> float:
         """The next threshold over the last, since errors are proportional to thresholds."""
@@ -134,9 +134,9 @@ PRODUCT = Tightening(accepted=0.4, aim=0.2, attempts=10)  # `solve`
 SUMS = Tightening(accepted=0.5, aim=0.1, attempts=2)  # sums at targets, which are then made exact
 
 # A build's error is in thresholds, of which a sound one has 0.1 to 1. More means that its samples
-# have missed something, so it aims at the same threshold with more of them. A try that only adds
+# have missed something, so it keeps its threshold and takes more of them. A try that only adds
 # the worst rows' points to the samples is not counted.
-RESAMPLING = Tightening(accepted=1.5, aim=1.0, attempts=4)
+RESAMPLING = Tightening(accepted=1.5, attempts=4)
 
 # If a probe's worst column is so many times its best, one direction holds the error. A residual is
 # then the size of one normal number, which one b in a hundred makes the second times the usual.
