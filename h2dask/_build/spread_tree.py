@@ -120,7 +120,7 @@ def table_of(points: RemoteArray, depth: int, metric: Array | None) -> RemoteArr
         chunks.append(graph.add(Stage("number", 0), own, _root, rows, start, metric))
     no_point = np.empty((0, d))
     width = 2 + d * (1 if in_metric(no_point, metric) is no_point else 2)
-    subdomains, workers = subdomain_level(n), graph.engine.workers
+    subdomains, workers = min(subdomain_level(n), depth), graph.engine.workers
     top = min(top_level(graph.engine, n, width), depth)
     for level in range(top):
         chunks = _split_level(graph, level, chunks, n, d)

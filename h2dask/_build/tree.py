@@ -30,7 +30,7 @@ def _subtrees(graph: Graph, points: Array, top: int, depth: int) -> list[Piece]:
     def shard(i: int) -> Shard:
         return Shard(i, i, i + 1, None)
 
-    clusters = [graph.record(Cluster.root, points=graph.constant(points))]
+    clusters = [graph.record(Cluster.root, graph.constant(points), depth)]
     for level in range(top):
         halved = (
             graph.add(Stage("split", level), shard(i), _split, cluster, n)

@@ -139,11 +139,11 @@ class Cluster(NamedTuple):
     number: int
     order: Array
     coordinates: Array  # a row for each axis
-    subdomains: int  # their level
+    subdomains: int  # their level, or the leaves' if those are larger
 
     @classmethod
-    def root(cls, points: Array) -> "Cluster":
-        return cls(0, 0, np.arange(len(points)), points.T, subdomain_level(len(points)))
+    def root(cls, points: Array, depth: int) -> "Cluster":
+        return cls(0, 0, np.arange(n := len(points)), points.T, min(subdomain_level(n), depth))
 
     def _offsets(self, level: int, n: int) -> Array:
         """Where its descendants on a level start among its own points, in a tree of n."""
@@ -200,5 +200,5 @@ def kd_tree(points: Array, leaf_size: int) -> tuple[Tree, list[Boxes]]:
     O(n log n), with a small constant.
     """
     depth = tree_depth(len(points), leaf_size)
-    order, leaves = Cluster.root(points).subtree(depth, len(points))
+    order, leaves = Cluster.root(points, depth).subtree(depth, len(points))
     return Tree.even(order, depth), all_levels([leaves])
