@@ -15,7 +15,7 @@ from h2dask._runtime.arguments import Argument
 from h2dask._runtime.field import Field, Shard
 from h2dask._runtime.graph import Graph
 from h2dask._runtime.records import Stage
-from h2dask._runtime.remote import RemoteArray, covered, read_run, rows_bundle
+from h2dask._runtime.remote import RemoteArray, covered, rows_bundle
 from h2dask._structure.regions import Region
 from h2dask._structure.subdomains import clusters_within, subdomain_bounds, subdomain_level
 from h2dask._structure.tree import Boxes, all_levels
@@ -78,7 +78,7 @@ def boxes_of(coordinates: RemoteArray, depth: int, top: int) -> SpreadBoxes:
         ends = [coordinates.layout.start(end) for end in (shard.start, shard.stop)]
         first, last = bounds.searchsorted(ends).tolist()
         run = shard._replace(start=first, stop=last)
-        own = read_run(graph, coordinates, run, ends), slice(*ends), n, level, level - subdomains
+        own = coordinates.read(graph, run, *ends), slice(*ends), n, level, level - subdomains
         piece = graph.add(Stage("boxes", subdomains), run, _corners, *own)
         up = level - min(max(top, subdomains), level)
         tops.append(graph.add(Stage("pick", subdomains), run, _above, graph.whole(piece), up))

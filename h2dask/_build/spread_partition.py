@@ -71,7 +71,9 @@ def _color(_: Any, region: Region, levels: range, lists: Bundle, *earlier: Bundl
     return Bundle(**parts)
 
 
-def partition_on(engine: Engine, tree: Tree, boxes: Sequence[Boxes], eta: float | None) -> Partition:
+def partition_on(
+    engine: Engine, tree: Tree, boxes: Sequence[Boxes], eta: float | None
+) -> Partition:
     """What `dual_traversal` gives, with the lists of the lower levels on the workers."""
     graph, dimension = Graph("lists", engine), boxes[0].low.shape[1]
     subdomains, least = _levels(graph.engine, tree.depth, dimension)

@@ -6,6 +6,7 @@ import os
 import threading
 import time
 import warnings
+import weakref
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 
@@ -176,6 +177,19 @@ def test_large_inputs_go_ahead_and_a_local_matrix_can_be_factored_there(client, 
         F = factor(local, scheduler=client)
     assert local.nbytes > 5e6 and F._data.fields[0].futures
     assert np.array_equal(F.solve(B[:4096], rtol=1e-9), factor(remote).solve(B[:4096], rtol=1e-9))
+
+
+def test_the_client_keeps_no_copy_of_what_it_has_sent(client, monkeypatch):
+    sent, pack = [], cluster.pack
+
+    def noting(value):
+        sent.append(weakref.ref((parcel := pack(value)).data))
+        return parcel
+
+    monkeypatch.setattr(cluster, "pack", noting)
+    A = build(client, 4096)
+    gc.collect()
+    assert A.nbytes and sum(data() is not None for data in sent) < len(sent) / 4
 
 
 @pytest.fixture

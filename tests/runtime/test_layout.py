@@ -62,6 +62,15 @@ def test_fusion_and_waves_change_no_bit(monkeypatch, workers, threads, room):
     np.testing.assert_equal(spread, results(Engine(dask.local.get_sync, None, 1))[1])
 
 
+@pytest.mark.parametrize("count", [127, 128, 129, 32767, 32768])
+def test_a_field_can_tell_any_number_of_pieces_apart(count):
+    pieces = [Piece(("x", i), "w") for i in range(count)]
+    field = Field.of(count, zip(np.arange(count)[:, None], pieces, strict=True))
+    assert field.shards()[-1] == Shard(count - 1, count - 1, count, "w")
+    graph = Graph("build", Engine(dask.local.get_sync, None, 1, ("w",)))
+    assert graph.read(field, "blocks", field.shards()[-1]).keys == [("x", count - 1)]
+
+
 def test_a_level_of_few_clusters_keeps_to_fewer_workers():
     engine = Planned(8, threads=2).engine
     assert engine.narrowed(32) == engine

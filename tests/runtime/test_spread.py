@@ -21,6 +21,7 @@ from h2dask._matrix.source import KernelSource
 from h2dask._policy.plans import FactorPlan, plan_on_demand
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.graph import Graph
+from h2dask._runtime.remote import RemoteArray
 from h2dask._runtime.spread_lists import SpreadLists
 from h2dask._structure import subdomains
 
@@ -69,8 +70,35 @@ def test_the_tree_and_its_lists_are_those_of_one_thread(points, workers):
     for lists, whole in zip(every_list(found), every_list(expected), strict=True):
         some = np.arange(len(whole) // 3, len(whole) // 2)
         assert set(lists.union(some)) >= set(whole.union(some))
-        np.testing.assert_equal(lists.pairs(some[:1]), whole.pairs(some[:1]))
+        assert [*map(lists.total_before, some)] == [*whole.offsets[some]]
         np.testing.assert_equal(lists.pairs(), whole.pairs())
+
+
+@pytest.mark.parametrize("leaf_size", [16, 1000], ids=["small leaves", "larger than subdomains"])
+def test_ranks_are_probed_without_fetching_boxes_or_lists(monkeypatch, leaf_size):
+    points = _RNG.normal(size=(N, 2)) / 8
+    for kind, name in (RemoteArray, "fetched"), (SpreadLists, "members"):
+        monkeypatch.setattr(kind, name, property(lambda _: pytest.fail("fetched")))
+
+    def spectra(points):
+        whole = Geometry.of(points, leaf_size, None)
+        for geometry in whole, whole.with_larger_leaves().with_eta(0.6):
+            probe = Problem.of_kernel(geometry, KERNEL, np.broadcast_to(0.1, N)).probe(1e-3)
+            yield probe.ranks(1e-3), probe._spectra
+
+    found, expected = ([*spectra(x)] for x in (inputs.spread_out(points, planned(3)), points))
+    np.testing.assert_equal(found, expected)
+    assert found[0][0]
+
+
+def test_lists_longer_than_a_byte_can_count_keep_their_lengths():
+    points = np.random.default_rng(0).normal(size=(4096, 5))
+    found, expected = (
+        Geometry.of(x, 4, None).partition.near[-1]
+        for x in (inputs.spread_out(points, planned(2)), points)
+    )
+    assert isinstance(found, SpreadLists) and expected.lengths.max() > 256
+    assert np.array_equal(found.lengths, expected.lengths) and found.total == expected.total
 
 
 @pytest.mark.parametrize("seconds", [1e-6, 1e-3])

@@ -107,6 +107,17 @@ def test_on_many_threads_each_color_is_cut_evenly_and_the_factor_is_kept_by_shar
         assert (copy.solve(normal(N)) == factors[1].solve(normal(N))).all()
 
 
+def test_one_thread_merges_in_the_trees_order_which_is_no_part_of_the_critical_path(
+    factors, monkeypatch
+):
+    monkeypatch.setattr(Engine, "_on_threads", lambda *_: 16)
+    with dask.config.set(scheduler="threads", num_workers=1), collecting_runs() as runs:
+        h2dask.factorize(factors[0])
+    leaves = Stage("merge", max(stage.level for stage in runs[0].planned))
+    assert [shard for stage, shard in runs[0].records if stage == leaves] == [*range(16)]
+    assert leaves not in dict(runs[0].needs[leaves, 1])
+
+
 def test_a_graph_sets_off_no_full_collection_and_leaves_the_thresholds_alone():
     before, seen = gc.get_threshold(), set()
 
