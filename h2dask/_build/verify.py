@@ -137,7 +137,7 @@ def with_true_threshold(matrix: H2Data, count: int, engine: Engine) -> H2Data:
     """The matrix with its measured error as its threshold, if that is larger, so that `factorize`
     knows of errors besides truncation."""
     found = _Finding.of(matrix, count, engine)
-    if not RESAMPLING.accepts(found.typical, matrix.threshold):
+    if found.typical > RESAMPLING.accepted * matrix.threshold:
         matrix = replace(matrix, threshold=found.typical)
     return with_suspects(matrix, found.screening)
 

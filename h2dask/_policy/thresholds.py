@@ -2,8 +2,9 @@
 
 A threshold is the singular value below which a direction is dropped. Dropping changes the matrix by
 about that much, and a residual by that much times ‖x‖. So thresholds follow s = ‖b‖ / ‖A⁻¹ b‖ for
-a random b, the small end of the spectrum, and not the norm. The promise is that one sweep, a
-forward and a backward substitution, then leaves a relative residual of 1e-4 for such a b.
+a random b, the small end of the spectrum, and not the norm. `factorize` makes the promise that one
+sweep, a forward and a backward substitution, leaves a relative residual of 1e-4 for such a b.
+`solve` goes on to `rtol`, by default 1e-6, with Krylov steps.
 
     from_kernel and factorize   4e-5 · s and 1.4e-4 · s, so that one sweep keeps the promise
     solve's preconditioner      0.06 · s / (1 + k / 16)^1.5 for k right-hand sides, which pay for
@@ -20,6 +21,7 @@ These use an estimate of s, from the eigenvalues of a dozen diagonal blocks. Lar
 smaller s, so it is multiplied by (a block's s over its quarters')², and divided by one of the
 margins below. For a covariance it is no less than the nugget. `from_kernel` then divides it by 3 if
 a few points lie far from the rest, as by chance they do in about one random cloud in a hundred.
+A preconditioner takes back the margins that guard against a few bad directions (`Scales.margin`).
 
 `solve` judges all three by its solution, in ten tries at most. If the Krylov steps stall, it
 factors again at `AFTER_STALL` times the threshold, in double precision. If exact rows show the
@@ -33,8 +35,8 @@ product to be off, it builds that again by the rule `PRODUCT`. The other calls' 
     product: threshold 7.9e-09 (2e-12 of the norm), float64
 
 The estimate is 0.0175, and the true s 0.026. That preconditioner is built at 4.8e-04. It would bear
-single precision, but takes only 0.4 GB, too little to pay for it. A forecast has no b, so it takes
-‖x‖ = ‖b‖ / s. The solve measures ‖x‖, and so has a looser product, by far if b is smooth.
+single precision, but its factor takes 0.4 GB, and that pays only from 0.5. A forecast has no b, so
+it takes ‖x‖ = ‖b‖ / s. The solve measures ‖x‖, and so has a looser product, by far if b is smooth.
 """
 
 import math
