@@ -1,19 +1,24 @@
 """The ragged batch: blocks of any shapes in one flat buffer."""
 
 import struct
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+import threading
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
+from h2dask._batch.device import Device
+
 Array = NDArray[Any]
+Allocate = Callable[[int, DTypeLike], Any]  # as `np.empty`, here or on a GPU
 
 ID, ROWS, COLS, OFFSET = range(4)  # the columns of a batch's index
 ROW_SHIFT = 32
 COLUMN_MASK = (1 << ROW_SHIFT) - 1
 _HANDLE = struct.Struct("4q")
+_copying = threading.Lock()
 
 
 def block_ids(i: ArrayLike, j: ArrayLike = 0) -> Array:
@@ -46,8 +51,13 @@ def like_kind(precision: DTypeLike, kind: DTypeLike) -> np.dtype:
 
 
 @cache
-def type_code(dtype: np.dtype) -> int:
-    return ord(dtype.kind) << 8 | dtype.itemsize
+def type_code(dtype: np.dtype, on_device: bool = False) -> int:
+    return on_device << 16 | ord(dtype.kind) << 8 | dtype.itemsize
+
+
+def locator(array: Any) -> int:
+    """What `array_start` takes to find a live array, here or on a GPU."""
+    return id(array) if isinstance(array, np.ndarray) else array.address
 
 
 def native(array: ArrayLike, dtype: DTypeLike | None = None) -> Array:
@@ -57,16 +67,23 @@ def native(array: ArrayLike, dtype: DTypeLike | None = None) -> Array:
 
 
 class Blocks:
-    """Column-major blocks in the flat buffer `data`, with one `index` row each, sorted by id."""
+    """Column-major blocks in the flat buffer `data`, with one `index` row each, sorted by id. The
+    buffer may be on a `device`; the index never is."""
 
-    def __init__(self, index: Array, data: Array) -> None:
-        is_native = data.flags.aligned and data.flags.c_contiguous
+    _copy: "Blocks | None" = None  # on a GPU
+
+    def __init__(self, index: Array, data: Any) -> None:
+        is_native = not isinstance(data, np.ndarray) or (
+            data.flags.aligned and data.flags.c_contiguous
+        )
         self._hold(native(index, np.int64), data if is_native else data.copy())
 
-    def _hold(self, index: Array, data: Array) -> None:
+    def _hold(self, index: Array, data: Any) -> None:
         self.index, self.data, self.nbytes = index, data, index.nbytes + data.nbytes
         # For `table`: where the two arrays are, the number of blocks, and the data's type.
-        self.handle = _HANDLE.pack(id(index), len(index), id(data), type_code(data.dtype))
+        self.device: Device | None = None if isinstance(data, np.ndarray) else data.device
+        kind = type_code(data.dtype, self.device is not None)
+        self.handle = _HANDLE.pack(id(index), len(index), locator(data), kind)
 
     @classmethod
     def unchecked(cls, index: Array, data: Array) -> "Blocks":
@@ -84,16 +101,33 @@ class Blocks:
         return cls(index, data)
 
     @classmethod
-    def empty(cls, ids: Array, rows: ArrayLike, cols: ArrayLike, dtype: DTypeLike) -> "Blocks":
+    def empty(
+        cls,
+        ids: Array,
+        rows: ArrayLike,
+        cols: ArrayLike,
+        dtype: DTypeLike,
+        allocate: Allocate = np.empty,
+    ) -> "Blocks":
         """Blocks of these shapes, yet to be filled."""
         index, size = _laid_out(ids, rows, cols)
-        return cls.unchecked(index, np.empty(size, dtype))
+        return cls.unchecked(index, allocate(size, dtype))
 
     @classmethod
-    def zeros(cls, ids: Array, rows: ArrayLike, cols: ArrayLike, dtype: DTypeLike) -> "Blocks":
+    def zeros(
+        cls,
+        ids: Array,
+        rows: ArrayLike,
+        cols: ArrayLike,
+        dtype: DTypeLike,
+        allocate: Allocate = np.empty,
+    ) -> "Blocks":
         """Blocks of these shapes, to be added to."""
-        batch = cls.empty(ids, rows, cols, dtype)
-        batch.data.fill(0)
+        batch = cls.empty(ids, rows, cols, dtype, allocate)
+        if batch.device is None:
+            batch.data.fill(0)
+        else:
+            batch.device.clear(batch.data)
         return batch
 
     @classmethod
@@ -126,7 +160,23 @@ class Blocks:
         return len(self.index)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Blocks, (self.index, self.data)  # the handle is of this process only
+        return Blocks, (self.index, self.on(None).data)  # the handle is of this process only
+
+    def on(self, device: Device | None) -> "Blocks":
+        """The same batch on a GPU, or with None in this process's memory."""
+        if device is self.device:
+            return self
+        data = self.data if self.device is None else self.data.get()
+        return Blocks.unchecked(self.index, data if device is None else device.upload(data))
+
+    def kept_on(self, device: Device) -> "Blocks":
+        """As `on`, for a batch from another worker. The copy lasts as long as the batch does."""
+        if device is self.device:
+            return self
+        with _copying:
+            if self._copy is None or self._copy.device is not device:
+                self._copy = self.on(device)
+            return self._copy
 
     def items(self) -> Iterator[tuple[tuple[int, int], Array]]:
         """Each (i, j) with a view of its block."""
@@ -134,9 +184,11 @@ class Blocks:
             view = self.data[offset : offset + rows * cols].reshape(cols, rows).T
             yield (key >> ROW_SHIFT, key & COLUMN_MASK), view
 
-    def select(self, chosen: Array) -> "Blocks":
-        """A compact copy of the blocks that a mask picks."""
+    def select(self, chosen: Array | slice) -> "Blocks":
+        """A compact copy of the blocks that a mask picks, in which they lie in order."""
         ids, rows, cols, offsets = self.index[chosen].T
+        if self.device is not None:
+            return Blocks.over(self.device.gather(self.data, offsets, rows * cols), ids, rows, cols)
         spans = zip(offsets.tolist(), (offsets + rows * cols).tolist(), strict=True)
         data = np.concatenate([self.data[:0], *(self.data[a:b] for a, b in spans)])
         return Blocks.over(data, ids, rows, cols)
@@ -152,7 +204,7 @@ class Blocks:
         """A real type takes the real part, which is all that bases have."""
         if self.data.dtype == dtype:
             return self
-        data = self.data if np.dtype(dtype).kind == "c" else self.data.real
+        data = self.data if self.device or np.dtype(dtype).kind == "c" else self.data.real
         return Blocks(self.index, data.astype(dtype))
 
 

@@ -12,6 +12,7 @@ import pickle
 import sys
 import uuid
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -81,3 +82,16 @@ class CheckedCache(FunctionCache):
             super().save_overload(sig, data)
         except Exception as error:
             _logger.info("h2dask: cannot keep compiled code in %s: %s", self.cache_path, error)
+
+
+def remembered(function: Callable[..., str], *args: int) -> str:
+    """`function(*args)`, kept beside the compiled code, and like it under a hash of the source."""
+    result = None
+    with suppress(Exception):
+        files = CheckedCache(function, ())._cache_file
+        result = files.load(args)
+    if result is None:
+        result = function(*args)
+        with suppress(Exception):
+            files.save(args, result)
+    return result

@@ -14,10 +14,12 @@ from numba import types
 from numba.core import cgutils
 from numpy.typing import DTypeLike
 
+from h2dask._batch import device
 from h2dask._batch.blocks import Array
+from h2dask._batch.jit import inner
 from h2dask._batch.mat import Mat
-from h2dask._batch.native import intrinsic
-from h2dask._batch.workspace import Work
+from h2dask._batch.native import call_address, intrinsic, new_function
+from h2dask._batch.workspace import Work, mark, release
 
 _INT64 = ir.IntType(64)
 _WORDS, _DOUBLES = types.CPointer(types.int64), types.CPointer(types.float64)
@@ -35,6 +37,7 @@ def mat_type(number: Any) -> Any:
 # A closure's arguments, which follow its record.
 _ARGUMENTS = work_type(types.float64), mat_type(types.int64), mat_type(types.int64), _DOUBLES
 _SIGNATURE = types.boolean(_WORDS, *_ARGUMENTS)
+STEP = types.none(types.int64, types.int64)  # of a `bound` function: its closure, and p
 
 
 class Closure:
@@ -47,27 +50,6 @@ class Closure:
         self._record, self._words = record, np.zeros(_MOST_WORDS, np.int64)
         binder(record, self._words)
         self.address = self._words.ctypes.data  # valid while this object is alive
-
-
-def new_function(context: Any, builder: Any, signature: Any, body: Callable[..., Any]) -> Any:
-    """Write a function whose result is `body(its builder, its arguments)`, and give its address."""
-    convention, result, kinds = context.call_conv, signature.return_type, signature.args
-    name = builder.module.get_unique_name(builder.function.name + ".entry")
-    entry = ir.Function(builder.module, convention.get_function_type(result, kinds), name)
-    entry.linkage, own = "internal", ir.IRBuilder(entry.append_basic_block())
-    value = body(own, convention.decode_arguments(own, kinds, entry))
-    convention.return_value(own, context.get_return_value(own, result, value))
-    return builder.ptrtoint(entry, _INT64)
-
-
-def call_address(context: Any, builder: Any, address: Any, signature: Any, args: Any) -> Any:
-    """Write a call to such a function."""
-    convention, result, kinds = context.call_conv, signature.return_type, signature.args
-    function = builder.inttoptr(address, convention.get_function_type(result, kinds).as_pointer())
-    status, value = convention.call_function(builder, function, result, kinds, args)
-    with builder.if_then(status.is_error, likely=False):
-        convention.return_status_propagate(builder, status)
-    return value
 
 
 @intrinsic
@@ -104,7 +86,7 @@ def call_closure(_: Any, closure: Any, work: Any, rows: Any, cols: Any, out: Any
 
 
 @intrinsic
-def call_python(_: Any, function: Any, owner: Any, integers: Any) -> Any:
+def _call_python(_: Any, function: Any, owner: Any, integers: Any) -> Any:
     """Take the GIL and call `function(owner, *integers)`. The first two are given by their `id`."""
     numbers = types.UniTuple(types.int64, len(integers))
 
@@ -122,6 +104,92 @@ def call_python(_: Any, function: Any, owner: Any, integers: Any) -> Any:
         return context.get_dummy_value()
 
     return types.none(types.int64, types.int64, numbers), build
+
+
+@intrinsic
+def bound(typing: Any, function: Any, arguments: Any) -> Any:
+    """The address of a closure for `function(p, *arguments)`, valid until the caller returns."""
+    called = typing.resolve_function_type(function, (types.int64, *arguments), {})
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        layout = ir.LiteralStructType([_INT64, args[1].type])
+
+        def body(own: Any, given: Any) -> Any:
+            stored = own.extract_value(own.load(own.inttoptr(given[0], layout.as_pointer())), 1)
+            rest = cgutils.unpack_tuple(own, stored, len(arguments))
+            context.get_function(function, called)(own, [given[1], *rest])
+            return context.get_dummy_value()
+
+        entry = new_function(context, builder, STEP, body)
+        closure = cgutils.make_anonymous_struct(builder, [entry, args[1]])
+        return builder.ptrtoint(cgutils.alloca_once_value(builder, closure), _INT64)
+
+    return types.int64(function, arguments), build
+
+
+@intrinsic
+def call_bound(_: Any, closure: Any, p: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        entry = builder.load(builder.inttoptr(args[0], _INT64.as_pointer()))
+        call_address(context, builder, entry, STEP, args)
+        return context.get_dummy_value()
+
+    return STEP, build
+
+
+@intrinsic
+def entry_of(typing: Any, function: Any, count: Any) -> Any:
+    """The address of an `inner` function of so many integers, which returns nothing."""
+    if not isinstance(count, types.IntegerLiteral):
+        return None
+    signature = types.none(*[types.int64] * count.literal_value)
+    called = typing.resolve_function_type(function, signature.args, {})
+
+    def build(context: Any, builder: Any, *_: Any) -> Any:
+        return new_function(context, builder, signature, context.get_function(function, called))
+
+    return types.int64(function, count), build
+
+
+@intrinsic
+def call_entry(_: Any, entry: Any, integers: Any) -> Any:
+    """Call what `entry_of` gave."""
+    kinds = types.UniTuple(types.int64, len(integers))
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        values = cgutils.unpack_tuple(builder, args[1])
+        call_address(context, builder, args[0], types.none(*kinds), values)
+        return context.get_dummy_value()
+
+    return types.none(types.int64, kinds), build
+
+
+@inner
+def for_each(work: Work, count: int, closure: int) -> None:
+    """Call a `bound` function for each p below `count`. No call may depend on another: on a GPU
+    they take turns, so that one wait for the device serves them all."""
+    if device.on_device(work.real):
+        device.for_each(work, count, closure)
+        return
+    for p in range(count):
+        marked = mark(work)
+        call_bound(closure, p)
+        release(work, marked)
+
+
+@inner
+def _into_python(_: int, function: int, owner: int, integers: tuple[int, ...]) -> None:
+    _call_python(function, owner, integers)
+
+
+@inner
+def call_python(work: Work, function: int, owner: int, integers: tuple[int, ...]) -> None:
+    """As `_call_python`, but never on the small stack that `for_each` gives a call."""
+    closure = bound(_into_python, (function, owner, integers))
+    if work.state[device.TAPE]:
+        device.on_main_stack(work, closure)
+    else:
+        call_bound(closure, 0)
 
 
 def array_at(address: int, count: int, dtype: DTypeLike) -> Array:

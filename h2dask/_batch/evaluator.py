@@ -2,13 +2,24 @@
 
 from typing import NamedTuple
 
+from h2dask._batch import device
 from h2dask._batch.blocks import Array
 from h2dask._batch.closures import call_closure, call_python
+from h2dask._batch.device import on_device
 from h2dask._batch.jit import inner
-from h2dask._batch.mat import Mat, block_in, column, dense, rows_of
-from h2dask._batch.native import Pointer, address, as_doubles, as_reals, at, itemsize, pointer
+from h2dask._batch.mat import Mat, block_in, column, dense, put_back, rows_of, scratch
+from h2dask._batch.native import (
+    Pointer,
+    address,
+    as_doubles,
+    as_reals,
+    at,
+    itemsize,
+    nanoseconds,
+    pointer,
+)
 from h2dask._batch.table import integers
-from h2dask._batch.workspace import Phase, Work, lap, mark, release, take
+from h2dask._batch.workspace import Phase, Work, book, lap, mark, release, take
 
 OVERRUN = 64  # doubles that a closure may write past its block, since it writes whole vectors
 
@@ -25,6 +36,7 @@ class Evaluator(NamedTuple):
     sides: int
     parts: int  # doubles in an entry
     chunk: int  # how many entries to ask for at a time
+    formula: int  # the address of what a GPU needs to evaluate them itself, or 0
 
 
 @inner
@@ -48,14 +60,12 @@ def _fill(work: Work, entries: Evaluator, side: int, rows: Mat, cols: Mat, out: 
             rescale(entries.scaling, side, rows, cols, entries.parts, out)
     else:
         block = side, address(rows.start), rows.rows, address(cols.start), cols.rows, address(out)
-        call_python(entries.fallback, entries.source, block)
+        call_python(work, entries.fallback, entries.source, block)
     release(work, marked)
 
 
 @inner
-def evaluate(work: Work, entries: Evaluator, rows: Mat, cols: Mat) -> Mat:
-    """The block between two lists of points, in scratch and in the workspace's precision, with its
-    other side beside it if it has one. A real workspace gets a complex entry as two rows."""
+def _on_host(work: Work, entries: Evaluator, rows: Mat, cols: Mat, height: int) -> Mat:
     size = entries.parts * rows.rows * cols.rows
     doubles = take(work, as_doubles(work.real), entries.sides * size + OVERRUN)
     for side in range(entries.sides):
@@ -65,9 +75,27 @@ def evaluate(work: Work, entries: Evaluator, rows: Mat, cols: Mat) -> Mat:
         reals = take(work, reals, entries.sides * size)
         for p in range(entries.sides * size):
             reals[p] = doubles[p]
-    lap(work, Phase.EVALUATE.value)
-    height = entries.parts * rows.rows * itemsize(reals) // itemsize(work.real)
     return dense(at(work.real, address(reals)), height, entries.sides * cols.rows)
+
+
+@inner
+def evaluate(work: Work, entries: Evaluator, rows: Mat, cols: Mat) -> Mat:
+    """The block between two lists of points, in scratch and in the workspace's precision, with its
+    other side beside it if it has one. A real workspace gets a complex entry as two rows."""
+    height = entries.parts * rows.rows * itemsize(as_reals(work.real)) // itemsize(work.real)
+    is_remote = on_device(work.real)
+    block = scratch(work, height, entries.sides * cols.rows * is_remote)
+    if is_remote and entries.formula:
+        device.evaluate(work, entries.formula, rows.start, cols.start, entries.sides, block)
+    else:
+        start, here = nanoseconds(), _on_host(work, entries, rows, cols, height)
+        if is_remote:
+            book(work.state, Phase.EVALUATE.value, nanoseconds() - start)
+            put_back(work, here, block)
+        else:
+            block = here
+    lap(work, Phase.EVALUATE.value)
+    return block
 
 
 class Points(NamedTuple):

@@ -93,7 +93,7 @@ def small_qr(work: Work, a: Mat, q: Mat, r: Mat) -> None:
     m, k, height = a.rows, a.cols, (a.rows + line - 1) & -line
     vectors, group = zeros(work, height, k + 1), zeros(work, height, _GROUP)
     taus, overlaps = zeros(work, k + 1, 1).start, zeros(work, k + 1, 1).start
-    clear(r)
+    clear(work, r)
     for first in range(0, k, _GROUP):
         stop = min(first + _GROUP, k)
         copy(work, columns(a, first, stop - first), group)
@@ -109,8 +109,8 @@ def small_qr(work: Work, a: Mat, q: Mat, r: Mat) -> None:
             copy(work, window(group, 0, j - first, j + 1, 1), columns(r, j, 1))
     for first in range(0, q.cols, _GROUP):
         count = min(_GROUP, q.cols - first)
-        clear(group)
-        identity(window(group, first, 0, count, count))
+        clear(work, group)
+        identity(work, window(group, first, 0, count, count))
         for j in range((min(first + count, k) - 1) & -2, -1, -2):
             _reflect(vectors, j + 1, j, (taus[j + 1], taus[j], overlaps[j + 1]), group)
         copy(work, window(group, 0, 0, m, count), columns(q, first, count))

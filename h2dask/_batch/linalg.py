@@ -1,7 +1,13 @@
-"""BLAS and LAPACK on views. Each call counts its flops and bytes, and frees its own scratch."""
+"""BLAS and LAPACK on views. Each call counts its flops and bytes, and frees its own scratch.
+
+A GPU leaves the rare ones to the host: `triangular_factor`, `eigh` and `left_singular` fetch their
+blocks, and `lu` and `divide_by_lu` must be given blocks that are there.
+"""
 
 from numpy.linalg import LinAlgError
 
+from h2dask._batch import device
+from h2dask._batch.device import on_device
 from h2dask._batch.householder import MOST_COLUMNS, small_qr
 from h2dask._batch.jit import inner
 from h2dask._batch.mat import (
@@ -11,6 +17,8 @@ from h2dask._batch.mat import (
     column,
     columns,
     identity,
+    on_host,
+    put_back,
     rows_of,
     scratch,
     touch,
@@ -20,7 +28,7 @@ from h2dask._batch.mat import (
 from h2dask._batch.native import Pointer, as_blas_ints, routine
 from h2dask._batch.products import product
 from h2dask._batch.tiles import suits_tiles
-from h2dask._batch.workspace import Work, count_flops, mark, release, take
+from h2dask._batch.workspace import Work, count_flops, host, mark, release, take
 
 _N, _T, _L, _R, _U, _V, _S = map(ord, "NTLRUVS")
 _trsm = routine("blas", "trsm", "sdcz")
@@ -55,6 +63,9 @@ def gram(work: Work, a: Mat) -> Mat:
     """aᵀ a, both triangles, in scratch."""
     n = a.cols
     g = scratch(work, n, n)
+    if on_device(a.start):
+        gemm_tn(work, 1.0, a, a, 0.0, g)
+        return g
     if a.rows and suits_tiles(a, n):
         marked, rows = mark(work), transposed(work, a)
         for first in range(0, n, _BAND):
@@ -75,6 +86,8 @@ def gram(work: Work, a: Mat) -> Mat:
 @inner
 def cholesky(work: Work, a: Mat) -> bool:
     """a = L Lᵀ, in place in the lower triangle. False if a is not positive definite."""
+    if on_device(a.start):
+        return device.cholesky(work, a, 0.0, 0) == a.rows
     count_flops(work, a.rows**3 // 3)
     return _potrf((_L, a.rows, a.start, a.stride)) == 0
 
@@ -82,6 +95,9 @@ def cholesky(work: Work, a: Mat) -> bool:
 @inner
 def divide_right(work: Work, b: Mat, lower: Mat, transpose: bool) -> None:
     """b = b L⁻¹, or b L⁻ᵀ."""
+    if on_device(b.start):
+        device.divide_right(work, b, lower, transpose)
+        return
     shape = _R, _L, _T if transpose else _N, _N, b.rows, b.cols
     _trsm(shape + (1.0, lower.start, lower.stride, b.start, b.stride))
     count_flops(work, b.rows * b.cols * b.cols)
@@ -113,6 +129,8 @@ def pivoted_cholesky(work: Work, g: Mat, smallest: float, order: Pointer) -> Mat
 
     It stops when no diagonal entry above `smallest` is left.
     """
+    if on_device(g.start):
+        return columns(g, 0, device.cholesky(work, g, smallest, order))
     n, marked = g.rows, mark(work)
     largest = 0.0
     for j in range(n):
@@ -127,7 +145,7 @@ def pivoted_cholesky(work: Work, g: Mat, smallest: float, order: Pointer) -> Mat
     for j in range(n):
         order[j] = pivots[j] - 1
     for j in range(rank):
-        clear(window(g, 0, j, j, 1))
+        clear(work, window(g, 0, j, j, 1))
     count_flops(work, n * rank * rank)
     release(work, marked)
     return columns(g, 0, rank)
@@ -156,13 +174,16 @@ def _reflectors(work: Work, a: Mat) -> Mat:
 @inner
 def qr(work: Work, a: Mat, q: Mat, r: Mat) -> None:
     """a = q r, for a tall a. Columns of q past a's complete the basis; r may have no rows."""
+    if on_device(q.start):
+        device.qr(work, a, q, r)
+        return
     if a.cols <= min(a.rows, MOST_COLUMNS):
         small_qr(work, a, q, r)
         return
     marked, v = mark(work), clone(work, a)
     t = _reflectors(work, v)
     _upper_triangle(v, r)
-    identity(q)
+    identity(work, q)
     space, first = take(work, work.real, t.rows * q.cols), t.cols
     while first:  # backward, so that each block of reflectors meets only a trailing corner
         count = (first - 1) % t.rows + 1
@@ -179,8 +200,10 @@ def qr(work: Work, a: Mat, q: Mat, r: Mat) -> None:
 def triangular_factor(work: Work, a: Mat) -> Mat:
     """The R of a = Q R, in scratch. Overwrites a."""
     r, marked = scratch(work, min(a.rows, a.cols), a.cols), mark(work)
-    _reflectors(work, a)
-    _upper_triangle(a, r)
+    here, triangle = on_host(work, a), on_host(work, r)
+    _reflectors(host(work), here)
+    _upper_triangle(here, triangle)
+    put_back(work, triangle, r)
     release(work, marked)
     return r
 
@@ -189,6 +212,7 @@ def triangular_factor(work: Work, a: Mat) -> Mat:
 def eigh(work: Work, a: Mat, values: Pointer) -> None:
     """Overwrite a symmetric a by its eigenvectors; the eigenvalues ascend."""
     n, marked = a.rows, mark(work)
+    here = on_host(work, a)
     size, int_size = 1 + (6 + _PANEL) * n + 2 * n * n, 3 + 5 * n
     space = (
         take(work, work.real, size),
@@ -196,8 +220,9 @@ def eigh(work: Work, a: Mat, values: Pointer) -> None:
         as_blas_ints(take(work, work.state, int_size)),
         int_size,
     )
-    if _syevd((_V, _L, n, a.start, a.stride, values) + space):
+    if _syevd((_V, _L, n, here.start, here.stride, values) + space):
         raise LinAlgError("an eigendecomposition failed; check for overflow, and rescale")
+    put_back(work, here, a)
     count_flops(work, 4 * n**3)
     release(work, marked)
 
@@ -209,11 +234,12 @@ def left_singular(work: Work, a: Mat, values: Pointer) -> Mat:
     u = scratch(work, a.rows, k)
     if k:
         marked, size = mark(work), 4 * k * k + (7 + _PANEL) * (a.rows + a.cols)
-        right = scratch(work, k, a.cols)
-        shape = _S, a.rows, a.cols, a.start, a.stride, values, u.start, u.stride, right.start, k
+        a, left, right = on_host(work, a), on_host(work, u), take(work, work.real, k * a.cols)
+        shape = _S, a.rows, a.cols, a.start, a.stride, values, left.start, left.stride, right, k
         space = take(work, work.real, size), size, as_blas_ints(take(work, work.state, 8 * k))
         if _gesdd(shape + space):
             raise LinAlgError("an SVD failed; check for overflow, and rescale")
+        put_back(work, left, u)
         count_flops(work, 6 * max(a.rows, a.cols) * k * k + 8 * k**3)
         release(work, marked)
     return u

@@ -45,22 +45,34 @@ class _ForLinking(codegen.JITCodeLibrary):
         return 0
 
 
-def _library(target: Any) -> Any:
+class _AsWritten(_ForLinking):
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+
+def _library(target: Any, kind: type) -> Any:
     """A library that is only linked. None lets Numba make its own."""
     try:
-        library = _ForLinking(_WithoutEnvironments(target.codegen()), "h2dask")
+        library = kind(_WithoutEnvironments(target.codegen()), "h2dask")
     except (AttributeError, TypeError):
         return None
     return library if hasattr(library, "_finalized") else None
 
 
 class _Pipeline(compiler.Compiler):
+    _kind: type = _ForLinking
+
     def __init__(self, typing: Any, target: Any, library: Any, *rest: Any) -> None:
-        super().__init__(typing, target, library or _library(target), *rest)
+        super().__init__(typing, target, library or _library(target, self._kind), *rest)
 
 
-def linking_options() -> dict[str, Any]:
-    """The options for `numba.jit`, as far as this Numba has all that they rely on."""
+class _PlainPipeline(_Pipeline):
+    _kind = _AsWritten
+
+
+def linking_options(*, optimized: bool = True) -> dict[str, Any]:
+    """The options for `numba.jit`, as far as this Numba has all that they rely on. Code for a GPU
+    must not be `optimized` for the CPU on the way."""
     options: dict[str, Any] = {
         name: value for name, value in _LEAN.items() if hasattr(registry.cpu_target.options, name)
     }
@@ -69,5 +81,5 @@ def linking_options() -> dict[str, Any]:
         and hasattr(codegen.JITCPUCodegen, "set_env")
         and [*inspect.signature(compiler.Compiler).parameters][2:3] == ["library"]
     ):
-        options["pipeline_class"] = _Pipeline
+        options["pipeline_class"] = _Pipeline if optimized else _PlainPipeline
     return options

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from h2dask._batch import device
+from h2dask._batch.device import on_device
 from h2dask._batch.jit import inner
 from h2dask._batch.linalg import gram, pivoted_cholesky
 from h2dask._batch.mat import (
@@ -13,17 +15,18 @@ from h2dask._batch.mat import (
     epsilon,
     scratch,
     sum_of_squares,
+    take_rows,
     touch,
     window,
 )
-from h2dask._batch.native import Pointer, advance
+from h2dask._batch.native import Pointer
 from h2dask._batch.short import axpy_each, axpy_squares, dot
 from h2dask._batch.streaming import fetch_ahead
 from h2dask._batch.table import ABSENT
-from h2dask._batch.workspace import Work, count_flops, mark, release, take
+from h2dask._batch.workspace import Work, count_flops, is_scratch, mark, release, take
 
 SKETCH_COPIES = 4
-_GRAM_MARGIN = 64  # how far what may be left must be above the Gram matrix's rounding
+GRAM_MARGIN = 64.0  # how far what may be left must be above the Gram matrix's rounding
 
 
 @inner
@@ -38,25 +41,31 @@ def random_bits(seed: int, counter: int) -> int:
 
 
 @inner
-def _landing(sketch: Mat, bits: int, part: int) -> Pointer:
-    quarter = sketch.cols // SKETCH_COPIES
-    return column(sketch, part * quarter + ((bits >> 14 * part & 0x3FFF) * quarter >> 14))
+def landing(bits: int, part: int, quarter: int) -> int:
+    """Where a column with these random bits lands, within one quarter of a sketch."""
+    return (bits >> 14 * part & 0x3FFF) * quarter >> 14
 
 
 @inner
-def scatter(source: Pointer, count: int, half: float, bits: int, sketch: Mat) -> None:
+def landing_sign(bits: int, part: int) -> int:
+    return (bits >> 55 + part & 2) - 1
+
+
+@inner
+def _scatter(source: Pointer, count: int, half: float, bits: int, sketch: Mat) -> None:
     """Add ±half of a column to one column in each quarter of the sketch."""
+    quarter = sketch.cols // SKETCH_COPIES
     signed = (
-        half * ((bits >> 55 & 2) - 1),
-        half * ((bits >> 56 & 2) - 1),
-        half * ((bits >> 57 & 2) - 1),
-        half * ((bits >> 58 & 2) - 1),
+        half * landing_sign(bits, 0),
+        half * landing_sign(bits, 1),
+        half * landing_sign(bits, 2),
+        half * landing_sign(bits, 3),
     )
     targets = (
-        _landing(sketch, bits, 0),
-        _landing(sketch, bits, 1),
-        _landing(sketch, bits, 2),
-        _landing(sketch, bits, 3),
+        column(sketch, landing(bits, 0, quarter)),
+        column(sketch, landing(bits, 1, quarter) + quarter),
+        column(sketch, landing(bits, 2, quarter) + 2 * quarter),
+        column(sketch, landing(bits, 3, quarter) + 3 * quarter),
     )
     axpy_each(count, signed, source, targets)
 
@@ -66,13 +75,18 @@ def fold(work: Work, a: Mat, weights: Mat, first: int, seed: int, sketch: Mat) -
     """sketch += a diag(weights) Ω, for a sparse sign matrix Ω with E[Ω Ωᵀ] = I.
 
     Each column of a lands once in each quarter of the sketch, so that a few large columns
-    cannot hide each other. The sketch's width is a multiple of 4. Absent weights are 1, and a
-    holds the columns of a wider block from `first` on.
+    cannot hide each other. The sketch's width is a multiple of 4. The weights are on the host,
+    and 1 if they are absent. a holds the columns of a wider block from `first` on.
     """
+    if on_device(sketch.start):
+        device.fold(work, a, weights, first, seed, sketch)
+        return
+    is_cached = is_scratch(work, a.start)
     for j in range(a.cols):
         half = 0.5 if weights.rows == ABSENT else 0.5 * weights.start[j].real
-        fetch_ahead(column(a, j), a.rows)
-        scatter(column(a, j), a.rows, half, random_bits(seed, first + j), sketch)
+        if not is_cached:
+            fetch_ahead(column(a, j), a.rows)
+        _scatter(column(a, j), a.rows, half, random_bits(seed, first + j), sketch)
     count_flops(work, 2 * SKETCH_COPIES * a.rows * a.cols)
     touch(work, a)
 
@@ -98,7 +112,7 @@ def _finish_by_gram(
     for p in range(count):
         order[rank + p] = inner_order[p]
     found = min(root.cols, lower.cols - rank)
-    clear(window(lower, 0, rank, rank, found))
+    clear(work, window(lower, 0, rank, rank, found))
     copy(work, columns(root, 0, found), window(lower, rank, rank, count, found))
     return rank + found
 
@@ -113,10 +127,13 @@ def pivoted_gram_schmidt(work: Work, a: Mat, leftover: float, order: Pointer) ->
     """
     n, most = a.cols, min(a.rows, a.cols)
     lower = scratch(work, n, most)
+    if on_device(a.start):
+        rank = device.gram_schmidt(work, a, leftover, GRAM_MARGIN, order, lower)
+        return columns(lower, 0, rank)
     marked = mark(work)
     squares = take(work, work.real, n)
     for j in range(n):
-        order[j], squares[j] = j, sum_of_squares(columns(a, j, 1))
+        order[j], squares[j] = j, sum_of_squares(work, columns(a, j, 1))
     rank = 0
     while rank < most:
         best, total = rank, 0.0
@@ -126,7 +143,7 @@ def pivoted_gram_schmidt(work: Work, a: Mat, leftover: float, order: Pointer) ->
                 best = j
         if not total > leftover:
             break
-        if total * _GRAM_MARGIN * epsilon(work) < leftover:
+        if total * GRAM_MARGIN * epsilon(work) < leftover:
             rank = _finish_by_gram(work, a, leftover, order, lower, rank)
             break
         order[rank], order[best] = order[best], order[rank]
@@ -136,7 +153,7 @@ def pivoted_gram_schmidt(work: Work, a: Mat, leftover: float, order: Pointer) ->
             entries[rank], entries[best] = entries[best], entries[rank]
         pivot, entries = column(a, order[rank]), column(lower, rank)
         norm = squares[rank] ** 0.5
-        clear(window(lower, 0, rank, rank, 1))
+        clear(work, window(lower, 0, rank, rank, 1))
         entries[rank] = norm
         for j in range(rank + 1, n):
             entries[j] = dot(a.rows, pivot, column(a, order[j])) / norm
@@ -151,9 +168,8 @@ def pivoted_gram_schmidt(work: Work, a: Mat, leftover: float, order: Pointer) ->
 @inner
 def unpermuted(work: Work, a: Mat, order: Pointer) -> Mat:
     """A scratch copy in which row p of a is row order[p]."""
-    out = scratch(work, a.rows, a.cols)
-    for j in range(a.cols):
-        source, target = column(a, j), advance(out.start, j * out.stride)
-        for p in range(a.rows):
-            target[order[p]] = source[p]
+    out, places = scratch(work, a.rows, a.cols), take(work, work.state, a.rows)
+    for p in range(a.rows):
+        places[order[p]] = p
+    take_rows(work, a, places, out)
     return out

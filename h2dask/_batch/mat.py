@@ -2,9 +2,20 @@
 
 from typing import NamedTuple
 
+from h2dask._batch import device
 from h2dask._batch.blocks import Array
+from h2dask._batch.device import on_device
 from h2dask._batch.jit import CHECKED, inner
-from h2dask._batch.native import Pointer, advance, as_reals, itemsize, pointer
+from h2dask._batch.native import (
+    Pointer,
+    advance,
+    array_start,
+    as_doubles,
+    as_reals,
+    at,
+    itemsize,
+    pointer,
+)
 from h2dask._batch.short import TILE, add_tile_transposed, axpy, dot, scaled_copy
 from h2dask._batch.workspace import Work, count_flops, count_traffic, hold, take
 
@@ -32,8 +43,23 @@ def block_in(array: Array, offset: int, rows: int, cols: int) -> Mat:
 
 
 @inner
+def block_at(work: Work, located: int, rows: int, cols: int) -> Mat:
+    """The block at the start of the array that has this `locator`."""
+    return dense(at(work.real, array_start(located)), rows, cols)
+
+
+@inner
 def scratch(work: Work, rows: int, cols: int) -> Mat:
+    if on_device(work.real):
+        where = device.scratch(work, rows * cols * itemsize(work.real))
+        return dense(at(work.real, where), rows, cols)
     return dense(take(work, work.real, rows * cols), rows, cols)
+
+
+@inner
+def doubles(work: Work, count: int) -> Pointer:
+    """Scratch on the host, as for the factors of a block's rows or columns."""
+    return take(work, as_doubles(work.real), count)
 
 
 @inner
@@ -60,6 +86,12 @@ def window(a: Mat, top: int, left: int, rows: int, cols: int) -> Mat:
 @inner
 def rows_of(a: Mat, top: int, count: int) -> Mat:
     return window(a, top, 0, count, a.cols)
+
+
+@inner
+def diagonal_of(a: Mat) -> Mat:
+    """The diagonal of a tall or square block, as one row."""
+    return Mat(a.start, 1, a.cols, a.stride + 1)
 
 
 @inner
@@ -95,7 +127,10 @@ def _as_vector(a: Mat, b: Mat) -> tuple[int, int]:
 
 
 @inner
-def clear(a: Mat) -> None:
+def clear(work: Work, a: Mat) -> None:
+    if on_device(a.start):
+        device.clear(work, a)
+        return
     rows, cols = _as_vector(a, a)
     for j in range(cols):
         target = column(a, j)
@@ -106,20 +141,26 @@ def clear(a: Mat) -> None:
 @inner
 def zeros(work: Work, rows: int, cols: int) -> Mat:
     out = scratch(work, rows, cols)
-    clear(out)
+    clear(work, out)
     return out
 
 
 @inner
-def identity(a: Mat) -> None:
-    clear(a)
+def identity(work: Work, a: Mat) -> None:
+    if on_device(a.start):
+        device.identity(work, a)
+        return
+    clear(work, a)
     for j in range(min(a.rows, a.cols)):
         column(a, j)[j] = 1
 
 
 @inner
 def copy(work: Work, a: Mat, out: Mat) -> None:
-    """out = a, in the top left corner of `out`."""
+    """out = a, in the top left corner of `out`. Either may be on a GPU."""
+    if on_device(a.start) or on_device(out.start):
+        device.combine(work, 1.0, a, False, False, out)
+        return
     rows, cols = _as_vector(a, out)
     for j in range(cols):
         scaled_copy(rows, 1.0, column(a, j), column(out, j))
@@ -130,6 +171,9 @@ def copy(work: Work, a: Mat, out: Mat) -> None:
 @inner
 def add(work: Work, a: Mat, out: Mat) -> None:
     """out += a, in the top left corner of `out`."""
+    if on_device(out.start):
+        device.combine(work, 1.0, a, False, True, out)
+        return
     rows, cols = _as_vector(a, out)
     for j in range(cols):
         axpy(rows, 1.0, column(a, j), column(out, j))
@@ -140,6 +184,9 @@ def add(work: Work, a: Mat, out: Mat) -> None:
 @inner
 def add_transposed(work: Work, a: Mat, out: Mat) -> None:
     """out += aᵀ, in the top left corner of `out`."""
+    if on_device(out.start):
+        device.combine(work, 1.0, a, True, True, out)
+        return
     if CHECKED:
         hold(0 <= a.rows <= out.cols and 0 <= a.cols <= out.rows)
     rows, cols = a.rows - a.rows % TILE, a.cols - a.cols % TILE
@@ -166,6 +213,23 @@ def clone(work: Work, a: Mat) -> Mat:
 
 
 @inner
+def on_host(work: Work, a: Mat) -> Mat:
+    """The block where it can be indexed: itself, or a copy that has waited for the GPU."""
+    if not on_device(a.start):
+        return a
+    out = dense(take(work, a.start, a.rows * a.cols), a.rows, a.cols)
+    device.combine(work, 1.0, a, False, False, out)
+    return out
+
+
+@inner
+def put_back(work: Work, changed: Mat, a: Mat) -> None:
+    """Give a block the values of what `on_host` made of it."""
+    if on_device(a.start):
+        device.combine(work, 1.0, changed, False, False, a)
+
+
+@inner
 def transposed(work: Work, a: Mat) -> Mat:
     """A scratch copy of aᵀ."""
     out = zeros(work, a.cols, a.rows)
@@ -174,17 +238,81 @@ def transposed(work: Work, a: Mat) -> Mat:
 
 
 @inner
-def scale(a: Mat, factor: float) -> None:
+def scale(work: Work, a: Mat, factor: float) -> None:
+    if on_device(a.start):
+        device.combine(work, factor, a, False, False, a)
+        return
     rows, cols = _as_vector(a, a)
     for j in range(cols):
         scaled_copy(rows, factor, column(a, j), column(a, j))
 
 
 @inner
-def sum_of_squares(a: Mat) -> float:
+def sum_of_squares(work: Work, a: Mat) -> float:
     """‖a‖²_F, summed in double precision."""
+    if on_device(a.start):
+        found = doubles(work, 1)
+        device.sum_of_squares(work, a, found)
+        return found[0]
     rows, cols = _as_vector(a, a)
     total = 0.0
     for j in range(cols):
         total += dot(rows, column(a, j), column(a, j))
     return total
+
+
+@inner
+def column_norms(work: Work, a: Mat, out: Mat) -> None:
+    """Write the norm of each of a's columns, in a real block of one row."""
+    if on_device(a.start):
+        device.column_norms(work, a, out)
+        return
+    for j in range(a.cols):
+        column(out, j)[0] = dot(a.rows, column(a, j), column(a, j)) ** 0.5
+
+
+@inner
+def take_rows(work: Work, a: Mat, chosen: Pointer, out: Mat) -> None:
+    """out = a[chosen], for as many rows as `out` has."""
+    if on_device(a.start):
+        device.pick(work, a, chosen, 0, 0, 0, out)
+        return
+    for j in range(out.cols):
+        source, target = column(a, j), column(out, j)
+        for p in range(out.rows):
+            target[p] = source[chosen[p]]
+
+
+@inner
+def take_columns(work: Work, a: Mat, chosen: Pointer, factors: Pointer, out: Mat) -> None:
+    """out = a[:, chosen] diag(factors), for as many columns as `out` has."""
+    if on_device(a.start):
+        device.pick(work, a, 0, chosen, 0, factors, out)
+        return
+    for j in range(out.cols):
+        scaled_copy(a.rows, factors[j], column(a, chosen[j]), column(out, j))
+
+
+@inner
+def scale_columns(work: Work, a: Mat, factors: Pointer, out: Mat) -> None:
+    """out = a diag(factors), in the first columns of `out`. They may be the same block."""
+    if on_device(a.start):
+        device.pick(work, a, 0, 0, 0, factors, columns(out, 0, a.cols))
+        return
+    for j in range(a.cols):
+        scaled_copy(a.rows, factors[j], column(a, j), column(out, j))
+
+
+@inner
+def divide_rows(work: Work, a: Mat, divisors: Pointer) -> None:
+    """a = diag(divisors)⁻¹ a."""
+    factors = doubles(work, a.rows)
+    for p in range(a.rows):
+        factors[p] = 1 / divisors[p]
+    if on_device(a.start):
+        device.pick(work, a, 0, 0, factors, 0, a)
+        return
+    for j in range(a.cols):
+        entries = column(a, j)
+        for p in range(a.rows):
+            entries[p] *= factors[p]

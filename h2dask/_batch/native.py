@@ -92,11 +92,15 @@ def at(_: Any, like: Any, where: Any) -> Any:
 @intrinsic
 def array_start(_: Any, identity: Any) -> Any:
     """The address of the first element of the live array with this `id`, as `PyArray_DATA` gives
-    it. Asking in Python takes microseconds, and a task has dozens of arrays."""
+    it. Asking in Python takes microseconds, and a task has dozens of arrays. An array on a GPU is
+    known by its address, which is negative."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         field = builder.add(args[0], _INT64(object.__basicsize__))
-        return builder.load(builder.inttoptr(field, _INT64.as_pointer()))
+        field = builder.inttoptr(field, _INT64.as_pointer())
+        is_address = builder.icmp_signed("<", args[0], _INT64(0))
+        own = cgutils.alloca_once_value(builder, args[0])
+        return builder.load(builder.select(is_address, own, field))
 
     return types.int64(types.int64), build
 
@@ -150,6 +154,27 @@ binding.add_symbol("h2dask_clock", ctypes.cast(_clock, ctypes.c_void_p).value)
 def _call(builder: Any, symbol: str, result: Any, args: list[Any]) -> Any:
     kind = ir.FunctionType(result, [arg.type for arg in args])
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, symbol), args)
+
+
+def new_function(context: Any, builder: Any, signature: Any, body: Callable[..., Any]) -> Any:
+    """Write a function whose result is `body(its builder, its arguments)`, and give its address."""
+    convention, result, kinds = context.call_conv, signature.return_type, signature.args
+    name = builder.module.get_unique_name(builder.function.name + ".entry")
+    entry = ir.Function(builder.module, convention.get_function_type(result, kinds), name)
+    entry.linkage, own = "internal", ir.IRBuilder(entry.append_basic_block())
+    value = body(own, convention.decode_arguments(own, kinds, entry))
+    convention.return_value(own, context.get_return_value(own, result, value))
+    return builder.ptrtoint(entry, _INT64)
+
+
+def call_address(context: Any, builder: Any, address: Any, signature: Any, args: Any) -> Any:
+    """Write a call to such a function."""
+    convention, result, kinds = context.call_conv, signature.return_type, signature.args
+    function = builder.inttoptr(address, convention.get_function_type(result, kinds).as_pointer())
+    status, value = convention.call_function(builder, function, result, kinds, args)
+    with builder.if_then(status.is_error, likely=False):
+        convention.return_status_propagate(builder, status)
+    return value
 
 
 @intrinsic

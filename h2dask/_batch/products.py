@@ -12,17 +12,20 @@ from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
 
+from h2dask._batch import device
 from h2dask._batch.blocks import Array
-from h2dask._batch.closures import call_address, call_python, mat_type, new_function, work_type
+from h2dask._batch.closures import call_python, mat_type, work_type
 from h2dask._batch.jit import brief, inner
 from h2dask._batch.mat import Mat, clear, columns, touch, transposed
 from h2dask._batch.native import (
     Pointer,
     advance,
     as_reals,
+    call_address,
     intrinsic,
     itemsize,
     nanoseconds,
+    new_function,
     reals_per_number,
     routine,
 )
@@ -72,12 +75,12 @@ def _product(
         raise IndexError("the shapes of a product do not agree")
     if c.rows == 0 or c.cols == 0 or depth == 0:
         if beta == 0:
-            clear(c)
+            clear(work, c)
         return
     is_tiled = suits_tiles(a, c.rows)
     if op_a == _N and (c.rows == 1 or (c.rows <= FEW_VECTORS and not is_tiled)):
         if beta == 0:
-            clear(c)
+            clear(work, c)
         _add_by_rows(work, op_b, alpha, a, b, c)
     elif is_tiled:
         fetch(work, columns(b, 0, min(b.cols, 8)))  # the tiles ask for the rest
@@ -159,10 +162,13 @@ def product(
     work: Work, op_a: int, op_b: int, alpha: float, a: Mat, b: Mat, beta: float, c: Mat
 ) -> None:
     """c = alpha a b + beta c, for beta 0 or 1. Each `op` is the code of BLAS's letter, N or T."""
+    if device.on_device(work.real):
+        device.product(work, op_a != _N, op_b != _N, alpha, a, b, beta != 0, c)
+        return
     table, is_double = _table(), itemsize(as_reals(work.real)) == 8
     place = 2 * (reals_per_number(work.real) - 1) + is_double
     if not table[place]:
         start = nanoseconds()
-        call_python(table[_LOADER], table[_OWNER], (place,))
+        call_python(work, table[_LOADER], table[_OWNER], (place,))
         leave_out(work, nanoseconds() - start)
     _call(table[place], (work, op_a, op_b, alpha, a, b, beta, c))

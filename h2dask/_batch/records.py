@@ -6,7 +6,7 @@ ever unpacked by position, and each field's annotation says what its batches mus
 """
 
 from functools import cache
-from typing import Annotated, Any, TypeVar, get_type_hints
+from typing import Annotated, Any, TypeVar, cast, get_type_hints
 
 import numpy as np
 from numba import types
@@ -14,13 +14,15 @@ from numba.core import cgutils
 from numpy.typing import DTypeLike
 
 from h2dask._batch.blocks import Blocks, type_code
+from h2dask._batch.device import Device
 from h2dask._batch.native import intrinsic
-from h2dask._batch.table import tables_of
+from h2dask._batch.table import kept_on, tables_of
 
 Record = TypeVar("Record", bound=tuple[Any, ...])
 
 Integers = Annotated[Any, "integers"]
-Numbers = Annotated[Any, "numbers"]  # of the task's own type
+Numbers = Annotated[Any, "numbers"]  # of the task's own type, and on its device
+HostNumbers = Annotated[Any, "host numbers"]  # one for each column, which the host reads
 
 
 @cache
@@ -29,15 +31,22 @@ def _kinds(record: type) -> dict[str, Any]:
 
 
 @cache
-def _type_codes(record: type, dtype: DTypeLike) -> list[int]:
-    dtypes = (np.int64 if holds == Integers else dtype for holds in _kinds(record).values())
-    return [type_code(np.dtype(each)) for each in dtypes]
+def _type_codes(record: type, dtype: DTypeLike, on_device: bool) -> list[int]:
+    return [
+        type_code(
+            np.dtype(np.int64 if holds == Integers else dtype), on_device and holds == Numbers
+        )
+        for holds in _kinds(record).values()
+    ]
 
 
-def tables(batches: Record, dtype: DTypeLike) -> Record:
+def tables(batches: Record, dtype: DTypeLike, device: Device | None = None) -> Record:
     """The same record with a lookup table for each field. It is valid while `batches` is alive."""
-    kind: Any = type(batches)
-    return kind._make(tables_of(batches, _type_codes(kind, dtype)))  # type: ignore[arg-type]
+    kind, lists = cast(Any, type(batches)), cast(Any, batches)
+    if device is not None:
+        fields = zip(_kinds(kind).values(), batches, strict=True)
+        lists = [kept_on(device, each) if holds == Numbers else each for holds, each in fields]
+    return kind._make(tables_of(lists, _type_codes(kind, dtype, device is not None)))
 
 
 def states(writers: Record) -> Record:

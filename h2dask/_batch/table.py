@@ -18,13 +18,15 @@ from h2dask._batch.blocks import (
     Array,
     Batches,
     Blocks,
+    locator,
     sorted_by_id,
     type_code,
 )
+from h2dask._batch.device import Device
 from h2dask._batch.jit import CHECKED, compiled, inner
 from h2dask._batch.mat import Mat, column, columns, copy, dense, scratch
 from h2dask._batch.native import Pointer, address, advance, array_start, at, pointer
-from h2dask._batch.workspace import Work, hold
+from h2dask._batch.workspace import Work, Workspace, hold
 
 # A table: its first row and its number of rows, then for each row i the address of the index
 # entries of the blocks (i, *), their number, and the address of their buffer.
@@ -120,9 +122,17 @@ def tables_of(lists: Sequence[Batches], kinds: Sequence[int]) -> list[Array]:
     return found
 
 
-def table(batches: Batches, dtype: DTypeLike) -> Array:
+def kept_on(device: Device | None, batches: Batches) -> Batches:
+    """The batches as a task on this device reads them. Those that have a table are there."""
+    if device is None or type(batches) is Tabled:
+        return batches
+    return [batch.kept_on(device) for batch in batches]
+
+
+def table(batches: Batches, dtype: DTypeLike, device: Device | None = None) -> Array:
     """A lookup table over batches that share no row. It is valid while they are alive."""
-    return tables_of([batches], [type_code(np.dtype(dtype))])[0]
+    kind = type_code(np.dtype(dtype), device is not None)
+    return tables_of([kept_on(device, batches)], [kind])[0]
 
 
 def addresses(tables: list[Array]) -> Array:
@@ -200,28 +210,47 @@ _INDEX, _DATA, _COUNT, _USED, _MOST_BLOCKS, _MOST_ENTRIES, _UNSORTED = range(7)
 
 class Writer:
     """A batch whose shapes are found on the way. The limits may be generous, because pages
-    that are never written cost nothing."""
+    that are never written cost nothing, and a GPU's batch is copied to a buffer of its own size.
 
-    def __init__(self, most_blocks: int, most_entries: int, dtype: DTypeLike) -> None:
+    With a `workspace`, it is for `Workspace.run`, and lies on the task's device unless `on_host`.
+    """
+
+    def __init__(
+        self,
+        most_blocks: int,
+        most_entries: int,
+        dtype: DTypeLike,
+        workspace: Workspace | None = None,
+        *,
+        on_host: bool = False,
+    ) -> None:
         self._index = np.empty((most_blocks, _ENTRY), np.int64)
-        self._data = np.empty(most_entries, dtype)
+        self._data = (np if on_host or workspace is None else workspace).empty(most_entries, dtype)
+        self._takes_turns = workspace is not None and workspace.device is not None
         self.state = np.array(
-            [id(self._index), id(self._data), 0, 0, most_blocks, most_entries, 0], np.int64
+            [id(self._index), locator(self._data), 0, 0, most_blocks, most_entries, 0], np.int64
         )
+
+    def so_far(self) -> Blocks:
+        """The blocks that have been emitted in order, to be added to before `finish`."""
+        return Blocks.unchecked(self._index[: self.state[_COUNT]], self._data)
 
     def finish(self) -> Blocks:
         state, index, data = self.state.tolist(), self._index, self._data
         if state[_COUNT] < state[_MOST_BLOCKS]:
             index.resize((state[_COUNT], _ENTRY), refcheck=False)
-        if state[_USED] < state[_MOST_ENTRIES]:
+        if state[_USED] < data.size and isinstance(data, np.ndarray):
             data.resize(state[_USED], refcheck=False)  # shrinks in place
         del self.state  # nothing may be written any more
-        return Blocks.unchecked(sorted_by_id(index) if state[_UNSORTED] else index, data)
+        batch = Blocks.unchecked(sorted_by_id(index) if state[_UNSORTED] else index, data)
+        is_untidy = self._takes_turns and (state[_UNSORTED] or state[_USED] < data.size)
+        return batch.select(slice(None)) if is_untidy else batch
 
 
 @inner
 def vacant(like: Pointer, writer: Pointer, rows: int, cols: int) -> Mat:
-    """The room where the next blocks will lie, so that one wide product can fill several."""
+    """The room where the next blocks will lie, so that one wide product can fill several. It is
+    not for the calls of `for_each`, which take turns."""
     if writer[_USED] + rows * cols > writer[_MOST_ENTRIES]:
         raise IndexError("a task's output outgrew its bound")
     return dense(advance(at(like, array_start(writer[_DATA])), writer[_USED]), rows, cols)
@@ -240,6 +269,17 @@ def emit(like: Pointer, writer: Pointer, i: int, j: int, rows: int, cols: int) -
     writer[_COUNT] += 1
     writer[_USED] += rows * cols
     return block
+
+
+@inner
+def shrink(writer: Pointer, i: int, rows: int, cols: int) -> None:
+    """Give block (i, 0), which was emitted with room to spare, its final shape."""
+    entry = advance(at(writer, array_start(writer[_INDEX])), _ENTRY * (writer[_COUNT] - 1))
+    if entry[ID] == i << ROW_SHIFT:
+        writer[_USED] = entry[OFFSET] + rows * cols
+    while entry[ID] != i << ROW_SHIFT:
+        entry, writer[_UNSORTED] = advance(entry, -_ENTRY), True  # which closes the gap
+    entry[ROWS], entry[COLS] = rows, cols
 
 
 @inner

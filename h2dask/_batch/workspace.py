@@ -11,7 +11,9 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import DTypeLike
 
+from h2dask._batch import device
 from h2dask._batch.blocks import Array
+from h2dask._batch.device import ON_DEVICE, TAPE, Device
 from h2dask._batch.jit import CHECKED, inner
 from h2dask._batch.native import (
     Pointer,
@@ -44,10 +46,13 @@ class Phase(IntEnum):
     FORWARD = 12
     BACKWARD = 13
     SPLIT = 14
+    MARSHAL = 15  # the host records a GPU's commands,
+    WAIT = 16  # and waits for them longer than the device takes
 
 
 # The words of a workspace's state; nanoseconds, flops and bytes of each phase follow.
-_TOP, _BASE, _END, _CLOCK, _FLOPS, _BYTES, _GUARD, _PHASES = range(8)
+# Once all above `DEVICE_MARK` is released, so is all scratch on a GPU.
+TOP, BASE, END, _CLOCK, FLOPS, BYTES, GUARD, DEVICE_MARK, _PHASES = range(TAPE + 1, TAPE + 10)
 _ALIGNMENT = 64
 _CANARY = 0x5AFE5AFE5AFE5AFE  # follows each piece of scratch when bounds are checked
 _FIRST_SIZE = 1 << 25  # pages that are never touched cost only address space
@@ -69,13 +74,15 @@ class Workspace:
         self.state = np.zeros(_PHASES + 3 * len(Phase), np.int64)
         self.meter = self.state[_PHASES:].reshape(-1, 3)
         self._staging = np.empty(0)
+        self.device: Device | None = None  # of the task that has borrowed it
+        self._outputs: list[Any] = []  # on the device
         self._reserve(size)
 
     def _reserve(self, size: int) -> None:
         self._memory = np.empty(size, np.uint8)
         start = self._memory.ctypes.data
-        self.state[_BASE] = start + -start % _ALIGNMENT
-        self.state[_END] = start + size
+        self.state[BASE] = start + -start % _ALIGNMENT
+        self.state[END] = start + size
 
     def attempt(self, function: Callable[..., Result], /, *args: Any, **named: Any) -> Result:
         """`function(self, *args)`, which must be pure: it is run again if memory has to grow."""
@@ -86,12 +93,36 @@ class Workspace:
                 size = max(4 * self._memory.size, 1 << 10)
                 self._reserve(0)  # so that the old and the new never count together
                 self._reserve(size)
+            finally:
+                self._outputs.clear()
 
     def call(
         self, kernel: Callable[..., Result], dtype: DTypeLike, /, *args: Any, **named: Any
     ) -> Result:
         """Run a compiled `kernel(state, like, ...)` that starts with `begin(state, like)`."""
         return kernel(self.state, _like(np.dtype(dtype)), *args, **named)
+
+    def run(
+        self, kernel: Callable[..., Result], dtype: DTypeLike, /, *args: Any, **named: Any
+    ) -> Result:
+        """As `call`, on the task's device. The kernel must reach numbers only through primitives,
+        and write only to scratch and to what `empty` gave."""
+        if self.device is None:
+            return kernel(self.state, _like(np.dtype(dtype)), *args, **named)
+        start, booked = time.perf_counter_ns(), self.meter[:, 0].sum()
+        result = self.device.run(
+            self.state, self._outputs, lambda: self.call(kernel, dtype, *args, **named)
+        )
+        booked = self.meter[:, 0].sum() - booked
+        self.meter[Phase.MARSHAL, 0] += max(time.perf_counter_ns() - start - booked, 0)
+        return result
+
+    def empty(self, size: int, dtype: DTypeLike) -> Any:
+        """An array for a result, on the task's device."""
+        if self.device is None:
+            return np.empty(size, dtype)
+        self._outputs.append(self.device.empty(size, dtype))
+        return self._outputs[-1]
 
     def staging(self, size: int, dtype: DTypeLike = np.float64) -> Array:
         """Reused memory that, unlike scratch, lasts from one compiled call to the next."""
@@ -126,12 +157,16 @@ class borrowed_workspace:  # noqa: N801  (a generator would cost each task more)
     share a few workspaces, and do not leave a large one behind in each of many threads.
     """
 
+    def __init__(self, device: Device | None = None) -> None:
+        self._device = device
+
     def __enter__(self) -> Workspace:
         try:
             self._own = _idle.pop()
         except IndexError:
             self._own = Workspace()
         self._own.meter.fill(0)
+        self._own.device = self._device
         self._outer, _local.workspace = getattr(_local, "workspace", None), self._own
         return self._own
 
@@ -141,7 +176,8 @@ class borrowed_workspace:  # noqa: N801  (a generator would cost each task more)
 
 
 class Work(NamedTuple):
-    """A workspace as compiled code sees it. `real` only carries the type of its numbers."""
+    """A workspace as compiled code sees it. `real` only carries the type of its numbers, and
+    whether they are `on_device`."""
 
     state: Pointer
     real: Pointer
@@ -151,10 +187,16 @@ class Work(NamedTuple):
 def begin(state: Array, like: Array) -> Work:
     """Start a kernel: all scratch is free, and the clock runs."""
     words = pointer(state)
-    words[_TOP] = words[_BASE]
-    words[_FLOPS] = words[_BYTES] = words[_GUARD] = 0
+    words[TOP] = words[BASE]
+    words[FLOPS] = words[BYTES] = words[GUARD] = words[DEVICE_MARK] = 0
     words[_CLOCK] = nanoseconds()
-    return Work(words, pointer(like))
+    return Work(words, at(pointer(like), ON_DEVICE * (words[TAPE] != 0)))
+
+
+@inner
+def host(work: Work) -> Work:
+    """The same workspace, for blocks in the host's memory."""
+    return Work(work.state, at(work.real, 0))
 
 
 @inner
@@ -166,7 +208,7 @@ def hold(within_bounds: bool) -> None:
 @inner
 def _check_guards(work: Work, marked: int) -> int:
     """Check the guards of the scratch taken since `marked`, and return the last one before them."""
-    place = work.state[_GUARD]
+    place = work.state[GUARD]
     while place >= marked:
         hold(at(work.state, place)[0] == _CANARY)
         place = at(work.state, place)[1]
@@ -175,61 +217,73 @@ def _check_guards(work: Work, marked: int) -> int:
 
 @inner
 def take(work: Work, like: Pointer, count: int) -> Pointer:
-    """Scratch for `count` elements of the type of `like`, valid until `release`."""
-    start = work.state[_TOP]
+    """Scratch on the host for `count` elements of the type of `like`, valid until `release`."""
+    start = work.state[TOP]
     end = start + ((count * itemsize(like) + 24 * CHECKED + _ALIGNMENT - 1) & -_ALIGNMENT)
-    if end > work.state[_END]:
+    if end > work.state[END]:
         raise WorkspaceFull
-    work.state[_TOP] = end
+    work.state[TOP] = end
     if CHECKED:
         hold(count >= 0)
         guard = at(work.state, start + ((count * itemsize(like) + 7) & -8))
-        guard[0], guard[1], work.state[_GUARD] = _CANARY, work.state[_GUARD], address(guard)
+        guard[0], guard[1], work.state[GUARD] = _CANARY, work.state[GUARD], address(guard)
     return at(like, start)
 
 
 @inner
 def mark(work: Work) -> int:
-    return work.state[_TOP]
+    return work.state[TOP]
 
 
 @inner
 def release(work: Work, marked: int) -> None:
     """Free the scratch taken since `mark`."""
     if CHECKED:
-        work.state[_GUARD] = _check_guards(work, marked)
-    work.state[_TOP] = marked
+        work.state[GUARD] = _check_guards(work, marked)
+    work.state[TOP] = marked
+    if marked < work.state[DEVICE_MARK]:
+        device.recycle(work)
 
 
 @inner
 def count_flops(work: Work, flops: int) -> None:
     """`flops` are those of real numbers; a complex product and sum takes four times as many."""
-    work.state[_FLOPS] += flops * reals_per_number(work.real) * reals_per_number(work.real)
+    work.state[FLOPS] += flops * reals_per_number(work.real) * reals_per_number(work.real)
 
 
 @inner
 def is_scratch(work: Work, start: Pointer) -> bool:
-    return work.state[_BASE] <= address(start) < work.state[_END]
+    return work.state[BASE] <= address(start) < work.state[END]
 
 
 @inner
 def count_traffic(work: Work, start: Pointer, count: int) -> None:
     """Count an operand's bytes, unless it is scratch, which is meant to stay in cache."""
     if not is_scratch(work, start):
-        work.state[_BYTES] += count * itemsize(start)
+        work.state[BYTES] += count * itemsize(start)
 
 
 @inner
 def lap(work: Work, phase: int) -> None:
     """Book all time, flops and bytes since the last lap to `phase` (pass `Phase.X.value`)."""
     if CHECKED:
-        _check_guards(work, work.state[_BASE])
-    words, now, row = work.state, nanoseconds(), _PHASES + 3 * phase
-    words[row] += now - words[_CLOCK]
-    words[row + 1] += words[_FLOPS]
-    words[row + 2] += words[_BYTES]
-    words[_CLOCK] = now
-    words[_FLOPS] = words[_BYTES] = 0
+        _check_guards(work, work.state[BASE])
+    words, row = work.state, _PHASES + 3 * phase
+    if words[TAPE]:  # the time is the device's, and is not known yet
+        device.lap(work, phase)
+    else:
+        now = nanoseconds()
+        words[row] += now - words[_CLOCK]
+        words[_CLOCK] = now
+    words[row + 1] += words[FLOPS]
+    words[row + 2] += words[BYTES]
+    words[FLOPS] = words[BYTES] = 0
+
+
+@inner
+def book(state: Pointer, phase: int, duration: int) -> None:
+    """Add so many nanoseconds to a phase."""
+    state[_PHASES + 3 * phase] += duration
 
 
 @inner

@@ -25,6 +25,7 @@ from h2dask._matrix.memory import free_memory, freeing_on_failure
 from h2dask._matrix.source import EntrySource, KernelFunction, KernelSource, Source
 from h2dask._policy.plans import LEAF_SIZE, prefers_storing
 from h2dask._policy.thresholds import BUILD_RATIO
+from h2dask._runtime.devices import device_name
 from h2dask._runtime.engine import Engine
 from h2dask.kernels import Kernel
 from h2dask.kernels._terms import tree_metric
@@ -40,6 +41,7 @@ class Options(NamedTuple):
     dtype: DTypeLike
     store: bool | None
     scheduler: Any
+    device: str | None = None
 
 
 class Other(NamedTuple):
@@ -241,7 +243,7 @@ def from_source(
 ) -> H2Matrix:
     """What the public builds share. `points` have been checked, and the rest has not. The pattern
     `joined` lies in near blocks, as the correction does."""
-    engine = Engine.choose(options.scheduler)
+    engine = Engine.choose(options.scheduler, device=device_name(options.device))
     nugget = nugget_beside(points, nugget, engine)
     diagonal, sparse = checks.check_correction(options.correction, len(points))
     tol, dtype = checks.check_tolerance(options.tol), checks.check_dtype(options.dtype)

@@ -28,7 +28,7 @@ _FROBENIUS = 0.4  # a build's threshold bounds all that is dropped, not each sin
 def _thin_root(state: Array, like: Array, rows: Array, least: float, out: Array) -> int:
     work, (count, length) = begin(state, like), rows.shape
     a = block_in(rows, 0, length, count)
-    leftover = max(least**2 / 16, (4 * epsilon(work)) ** 2 * sum_of_squares(a))
+    leftover = max(least**2 / 16, (4 * epsilon(work)) ** 2 * sum_of_squares(work, a))
     lower = pivoted_gram_schmidt(work, a, leftover, take(work, work.state, count))
     copy(work, lower, block_in(out, 0, count, lower.cols))
     return lower.cols

@@ -14,7 +14,7 @@ from h2dask._batch.jit import inner
 from h2dask._batch.lowrank import random_bits
 from h2dask._batch.mat import Mat, column, dense, rows_of
 from h2dask._batch.native import Pointer
-from h2dask._batch.records import Integers, Numbers
+from h2dask._batch.records import HostNumbers, Integers, Numbers
 from h2dask._batch.table import get, integers
 from h2dask._batch.workspace import Phase, Work, lap, take
 from h2dask._build.far_field import LANDMARKS, FlatFarField
@@ -29,7 +29,7 @@ class Below(NamedTuple):
     """What a level reads of the one below. All are empty at the leaves."""
 
     skeletons: Integers  # of its own children and its ring's
-    scales: Numbers  # likewise: how much each skeleton point stands for
+    scales: HostNumbers  # likewise: how much each skeleton point stands for
     weights: Numbers  # of its own children
 
 

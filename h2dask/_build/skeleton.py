@@ -13,40 +13,45 @@ from typing import NamedTuple
 import numpy as np
 
 from h2dask._batch.blocks import Array, Bundle, native
+from h2dask._batch.closures import bound, for_each
 from h2dask._batch.evaluator import Evaluator, evaluate
 from h2dask._batch.jit import brief, compiled, inner
 from h2dask._batch.linalg import divide_right, gemm, qr
 from h2dask._batch.lowrank import (
     SKETCH_COPIES,
+    fold,
     pivoted_gram_schmidt,
-    random_bits,
-    scatter,
     unpermuted,
 )
 from h2dask._batch.mat import (
     Mat,
     block_in,
-    column,
+    column_norms,
     columns,
+    copy,
+    divide_rows,
+    doubles,
     epsilon,
+    on_host,
     rows_of,
-    scale,
+    scale_columns,
     scratch,
     sum_of_squares,
+    take_rows,
     transposed,
     window,
     zeros,
 )
 from h2dask._batch.native import Pointer, pointer
-from h2dask._batch.records import Integers, Numbers, finished, pointers, states, tables
-from h2dask._batch.short import dot, scaled_copy
-from h2dask._batch.table import Writer, emit, get, vacant
+from h2dask._batch.parts import take_part
+from h2dask._batch.records import HostNumbers, Integers, Numbers, finished, pointers, states, tables
+from h2dask._batch.short import dot
+from h2dask._batch.table import Writer, emit, get
 from h2dask._batch.workspace import (
     Phase,
     Work,
     Workspace,
     begin,
-    count_flops,
     lap,
     mark,
     release,
@@ -68,8 +73,8 @@ class Skeletons(NamedTuple):
     skeletons: Integers  # s
     bases: Numbers  # V
     weights: Numbers  # R
-    scales: Numbers  # the norms of R's columns
-    strengths: Numbers  # the norms of the rows of R A[s, far]
+    scales: HostNumbers  # the norms of R's columns
+    strengths: HostNumbers  # the norms of the rows of R A[s, far]
 
 
 @inner
@@ -92,52 +97,42 @@ def _blank(work: Work, rows: int, cols: int) -> Mat:
 
 
 @inner
-def _fold(values: Pointer, weight: float, number: int, count: int, seed: int, sketch: Mat) -> None:
-    """Add column `number` of `count` to a sketch, which takes it whole if it has room for all."""
-    if count > sketch.cols:
-        scatter(values, sketch.rows, 0.5 * weight, random_bits(seed, number), sketch)
-    else:
-        scaled_copy(sketch.rows, weight, values, column(sketch, number))
-
-
-@inner
-def _sketches(
-    work: Work, entries: Evaluator, sample: Sample, width: int, seed: int
-) -> tuple[Mat, Mat]:
-    """At most `width` columns with about the Gram matrix of the weighted sample, and likewise a
-    few for the test. A column of the sample gives one for each side, and for each of its real and
-    imaginary parts, so that one real basis spans them all."""
-    m, split, parts = sample.rows.rows, sample.tests_from, entries.parts
+def _sketch(
+    work: Work, entries: Evaluator, sample: Sample, start: int, stop: int, width: int, seed: int
+) -> Mat:
+    """At most `width` columns with about the Gram matrix of these weighted columns of the sample.
+    Each gives one for each side, and for each of its real and imaginary parts, so that one real
+    basis spans them all. A sketch that has room for all takes them whole."""
+    m, count, parts = sample.rows.rows, stop - start, entries.parts
     copies, step = entries.sides * parts, max(entries.chunk // max(m, 1), 1)
-    fitted, tested = copies * split, copies * (sample.cols.rows - split)
-    sketch, test = _blank(work, m, min(width, fitted)), _blank(work, m, min(TEST_COLUMNS, tested))
-    for first in range(0, sample.cols.rows, step):
-        marked, some = mark(work), rows_of(sample.cols, first, min(step, sample.cols.rows - first))
-        block, part = evaluate(work, entries, sample.rows, some), scratch(work, m, 1).start
-        for j in range(first, first + some.rows):
-            for copy in range(copies):
-                values = column(block, copy // parts * some.rows + j - first)
-                if parts > 1:
-                    for p in range(m):
-                        part[p] = values[2 * p + copy % 2]
-                    values = part
-                weight, number = sample.col_weights.start[j], copies * j + copy
-                if j < split:
-                    _fold(values, weight, number, fitted, seed, sketch)
-                else:
-                    _fold(values, weight, number - fitted, tested, ~seed, test)
-        count_flops(work, 2 * SKETCH_COPIES * block.rows * block.cols)
+    sketch = _blank(work, m, min(width, copies * count))
+    for first in range(start, stop, step):
+        marked, some = mark(work), rows_of(sample.cols, first, min(step, stop - first))
+        block = evaluate(work, entries, sample.rows, some)
+        weights = rows_of(sample.col_weights, first, some.rows)
+        for number in range(copies):
+            values = columns(block, number // parts * some.rows, some.rows)
+            if parts > 1:
+                pairs, values = values, scratch(work, m, some.rows)
+                take_part(work, pairs, number % 2, values)
+            left = number * count + first - start
+            if copies * count > width:
+                fold(work, values, weights, left, seed, sketch)
+            else:
+                scale_columns(work, values, weights.start, columns(sketch, left, some.rows))
         release(work, marked)
         lap(work, Phase.SKETCH.value)
-    return sketch, test
+    return sketch
 
 
 @inner
-def _rank(weighted: Mat, left: float, allowed: float, sketch_width: float) -> int:
+def _rank(work: Work, weighted: Mat, left: float, allowed: float, sketch_width: float) -> int:
     """The fewest leading columns that leave a squared error of at most `allowed`."""
-    rank = weighted.cols
+    rank, norms = weighted.cols, scratch(work, 1, weighted.cols)
+    column_norms(work, weighted, norms)
+    norms = on_host(work, norms)
     while rank:
-        left += sum_of_squares(columns(weighted, rank - 1, 1))
+        left += norms.start[rank - 1] ** 2
         # A skeleton fits the sketch better than the matrix, by about this factor.
         if left > allowed * (1 - (rank - 1) / sketch_width) ** 2:
             break
@@ -161,50 +156,73 @@ def _decompose(
     below, is_leaf = level.below.weights, level.number == level.depth
     m, row_scales, col_scales = sample.rows.rows, sample.row_weights, sample.col_weights.start
     width, copies = SKETCH_COPIES * (3 * m // 8 + 8), entries.sides * entries.parts
-    sketch, test = _sketches(work, entries, sample, width, i)
-    sketch = transposed(work, sketch)
-    for p in range(m):
-        scale(columns(sketch, p, 1), row_scales[p])
+    sketch = transposed(work, _sketch(work, entries, sample, 0, sample.tests_from, width, i))
+    test = _sketch(work, entries, sample, sample.tests_from, sample.cols.rows, TEST_COLUMNS, ~i)
+    scale_columns(work, sketch, row_scales, sketch)
     blur = max(ROUNDINGS * epsilon(work), NOISE_MARGIN * noise.relative) ** 2
     count = dot(m, row_scales, row_scales) * dot(sample.tests_from, col_scales, col_scales) * copies
-    floor = blur * sum_of_squares(sketch) + (NOISE_MARGIN * noise.absolute) ** 2 * count
+    floor = blur * sum_of_squares(work, sketch) + (NOISE_MARGIN * noise.absolute) ** 2 * count
     allowed = max(threshold**2, floor)
     order = take(work, work.state, m)
     lower = pivoted_gram_schmidt(work, sketch, allowed / 16, order)
-    for j in range(lower.cols):
-        for p in range(j, m):
-            column(lower, j)[p] /= row_scales[order[p]]
+    in_order = doubles(work, m)
+    for p in range(m):
+        in_order[p] = row_scales[order[p]]
+    divide_rows(work, lower, in_order)
     weighted = _weighted(work, below, i, is_leaf, unpermuted(work, lower, order))
     is_folded = copies * sample.tests_from > width
-    k = _rank(weighted, allowed / 16, allowed, width if is_folded else np.inf)
-    basis, r = vacant(work.real, out.bases, m, k), vacant(work.real, out.weights, k, k)
+    k = _rank(work, weighted, allowed / 16, allowed, width if is_folded else np.inf)
+    basis, r = scratch(work, m, k), scratch(work, k, k)
     qr(work, columns(weighted, 0, k), basis, r)
     fitted = transposed(work, r)
     divide_right(work, r, window(lower, 0, 0, k, k), False)
 
     at_skeleton, coefficients = scratch(work, k, test.cols), scratch(work, k, test.cols)
-    for j in range(test.cols):
-        for p in range(k):
-            column(at_skeleton, j)[p] = column(test, j)[order[p]]
+    take_rows(work, test, order, at_skeleton)
     gemm(work, 1.0, r, at_skeleton, 0.0, coefficients)
     error = _weighted(work, below, i, is_leaf, test)
-    allowed = max(allowed, blur * sum_of_squares(error))
+    allowed = max(allowed, blur * sum_of_squares(work, error))
     gemm(work, -1.0, basis, coefficients, 1.0, error)
-    if not (is_final or k == m or sum_of_squares(error) <= TEST_SLACK * allowed):
+    if not (is_final or k == m or sum_of_squares(work, error) <= TEST_SLACK * allowed):
         return False
 
-    emit(work.real, out.bases, i, 0, m, k)
-    emit(work.real, out.weights, i, 0, k, k)
+    copy(work, basis, emit(work.real, out.bases, i, 0, m, k))
+    copy(work, r, emit(work.real, out.weights, i, 0, k, k))
+    norms = scratch(work, 1, 3 * k)
+    for number, block in enumerate((r, fitted, transposed(work, coefficients))):
+        column_norms(work, block, columns(norms, number * k, k))
+    found = on_host(work, norms).start
     skeleton = emit(work.state, out.skeletons, i, 0, k, 1)
-    norms = emit(work.real, out.scales, i, 0, k, 1)
-    # A sample understates the weak directions that were fitted to it; the test does not.
-    strengths, tested = emit(work.real, out.strengths, i, 0, k, 1), transposed(work, coefficients)
+    scales = emit(work.real, out.scales, i, 0, k, 1)
+    strengths = emit(work.real, out.strengths, i, 0, k, 1)
     for p in range(k):
-        skeleton.start[p] = sample.rows.start[order[p]]
-        squares = sum_of_squares(columns(fitted, p, 1)), sum_of_squares(columns(tested, p, 1))
-        strengths.start[p] = max(squares[0], squares[1]) ** 0.5
-        norms.start[p] = sum_of_squares(columns(r, p, 1)) ** 0.5
+        skeleton.start[p], scales.start[p] = sample.rows.start[order[p]], found[p]
+        # A sample understates the weak directions that were fitted to it; the test does not.
+        strengths.start[p] = max(found[k + p], found[2 * k + p])
     return True
+
+
+@inner
+def _take_cluster(
+    p: int,
+    work: Work,
+    entries: Evaluator,
+    level: Level,
+    clusters: Pointer,
+    threshold: float,
+    noise: Noise,
+    oversampling: Oversampling,
+    out: Skeletons,
+) -> None:
+    i = clusters[p]
+    for attempt in range(_MOST_ATTEMPTS):
+        marked, sample = mark(work), choose_columns(work, level, i, oversampling, attempt)
+        is_final = attempt + 1 >= min(oversampling.attempts, _MOST_ATTEMPTS)
+        passed = _decompose(work, entries, level, i, sample, threshold, noise, is_final, out)
+        release(work, marked)
+        lap(work, Phase.SKELETONIZE.value)
+        if passed:
+            break
 
 
 @compiled
@@ -225,15 +243,8 @@ def _skeletonize(
     work, (n, dimension), out = begin(state, like), far_field.coordinates.shape, pointers(outputs)
     points = block_in(far_field.coordinates, 0, dimension, n)
     level = Level(pointers(far_field), pointers(below), number, depth, points)
-    for i in clusters:
-        for attempt in range(_MOST_ATTEMPTS):
-            marked, sample = mark(work), choose_columns(work, level, i, oversampling, attempt)
-            is_final = attempt + 1 >= min(oversampling.attempts, _MOST_ATTEMPTS)
-            passed = _decompose(work, entries, level, i, sample, threshold, noise, is_final, out)
-            release(work, marked)
-            lap(work, Phase.SKELETONIZE.value)
-            if passed:
-                break
+    arguments = work, entries, level, pointer(clusters), threshold, noise, oversampling, out
+    for_each(work, len(clusters), bound(_take_cluster, arguments))
 
 
 @brief
@@ -264,7 +275,11 @@ def skeletonize(
 
     Clusters that fail their test try again with more samples, at worst with every far point.
     """
-    known, far_field, count = tables(below, np.float64), far_field.aligned(), len(clusters)
+    known, far_field, count = (
+        tables(below, np.float64, workspace.device),
+        far_field.aligned(),
+        len(clusters),
+    )
     clusters, is_leaf = native(clusters, np.int64), level == far_field.depth
     most, linear, square = _count_candidates(
         far_field.leaf_offsets, known.skeletons, is_leaf, clusters
@@ -276,16 +291,16 @@ def skeletonize(
             "many dimensions; pass a larger `tol`, or lower `eta`"
         )
     writers = Skeletons(
-        skeletons=Writer(count, linear, np.int64),
-        bases=Writer(count, square, np.float64),
-        weights=Writer(count, square, np.float64),
-        scales=Writer(count, linear, np.float64),
-        strengths=Writer(count, linear, np.float64),
+        skeletons=Writer(count, linear, np.int64, workspace, on_host=True),
+        bases=Writer(count, square, np.float64, workspace),
+        weights=Writer(count, square, np.float64, workspace),
+        scales=Writer(count, linear, np.float64, workspace, on_host=True),
+        strengths=Writer(count, linear, np.float64, workspace, on_host=True),
     )
-    workspace.call(
+    workspace.run(
         _skeletonize,
         np.float64,
-        entries=source.evaluator(),
+        entries=source.evaluator(workspace.device),
         far_field=far_field,
         below=known,
         outputs=states(writers),

@@ -71,7 +71,7 @@ def factorize(
     method = checks.check_choice(augment, "augment", tuple(a.name.lower() for a in Augment))
     dtype = matrix.dtype if dtype is None else checks.check_dtype(dtype)
     precision = like_kind(dtype, matrix.dtype)
-    engine = Engine.choose(scheduler, matrix.fields)
+    engine = Engine.choose(scheduler, matrix.fields, matrix.device)
     factors, complaint = judged_factorization(A, tol, Augment[method.upper()], precision, engine)
     if complaint:
         warn_inaccurate(complaint)

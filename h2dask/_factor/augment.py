@@ -26,11 +26,16 @@ from h2dask._batch.mat import (
     column,
     columns,
     copy,
+    diagonal_of,
+    doubles,
     epsilon,
+    on_host,
+    put_back,
     rows_of,
-    scale,
+    scale_columns,
     scratch,
     sum_of_squares,
+    take_columns,
     transposed,
     zeros,
 )
@@ -75,8 +80,10 @@ def _by_sampling(work: Work, y: Mat, threshold: float, seed: int) -> Mat:
     samples = FILL_SAMPLES
     while samples < y.cols:
         signs, sketch = scratch(work, y.cols, samples), scratch(work, y.rows, samples)
+        drawn = on_host(work, signs)
         for p in range(y.cols * samples):
-            signs.start[p] = (random_bits(seed, p) >> 40 & 2) - 1
+            drawn.start[p] = (random_bits(seed, p) >> 40 & 2) - 1
+        put_back(work, drawn, signs)
         gemm(work, 1 / math.sqrt(samples), y, signs, 0.0, sketch)
         root = _by_qr(work, sketch, threshold)
         if root.cols + max(SPARE_FILL_SAMPLES, root.cols // 2) <= samples:
@@ -113,7 +120,7 @@ def _fill_directions(
     work: Work, basis: Mat, fill: Mat, threshold: float, method: int, seed: int
 ) -> Mat:
     """Columns that span V̄ = truncSVD((I - V Vᵀ) F), in scratch. Overwrites the fill."""
-    squares, eps = sum_of_squares(fill), epsilon(work)
+    squares, eps = sum_of_squares(work, fill), epsilon(work)
     threshold = max(threshold, 2 * eps * math.sqrt(squares))  # below this is rounding
     if squares <= threshold**2 or basis.cols == basis.rows:
         return columns(basis, 0, 0)
@@ -132,12 +139,14 @@ def _fill_directions(
 def leading(work: Work, rows: Mat, threshold: float) -> Mat:
     """Columns that span the right singular vectors of `rows` above the threshold, as Stewart's
     QLP finds them: a pivoted root, and a second pivoted step that grades it. Overwrites `rows`."""
-    threshold = max(threshold, 2 * epsilon(work) * math.sqrt(sum_of_squares(rows)))
+    threshold = max(threshold, 2 * epsilon(work) * math.sqrt(sum_of_squares(work, rows)))
     order = take(work, work.state, rows.cols)
     root = unpermuted(work, pivoted_gram_schmidt(work, rows, threshold**2 / 8, order), order)
     graded = pivoted_cholesky(work, gram(work, root), threshold**2, order)
+    pivots, factors = on_host(work, diagonal_of(graded)), doubles(work, graded.cols)
     for j in range(graded.cols):
-        scale(columns(graded, j, 1), 1 / column(graded, j)[j])
+        factors[j] = 1 / column(pivots, j)[0]
+    scale_columns(work, graded, factors, graded)
     out = scratch(work, root.rows, graded.cols)
     gemm(work, 1.0, root, unpermuted(work, graded, order), 0.0, out)
     return out
@@ -146,14 +155,14 @@ def leading(work: Work, rows: Mat, threshold: float) -> Mat:
 @inner
 def _stacked(work: Work, basis: Mat, strengths: Mat, fill: Mat, threshold: float) -> Mat:
     """[V diag(strengths), F]ᵀ, in scratch."""
-    far, count = scratch(work, basis.rows, basis.cols), 0
+    chosen, factors, count = take(work, work.state, basis.cols), doubles(work, basis.cols), 0
     for j in range(basis.cols):
         if strengths.start[j] > FAINT * threshold:
-            copy(work, columns(basis, j, 1), columns(far, count, 1))
-            scale(columns(far, count, 1), strengths.start[j])
+            chosen[count], factors[count] = j, strengths.start[j]
             count += 1
-    out = zeros(work, count + fill.cols, basis.rows)
-    add_transposed(work, columns(far, 0, count), out)
+    far, out = scratch(work, basis.rows, count), zeros(work, count + fill.cols, basis.rows)
+    take_columns(work, basis, chosen, factors, far)
+    add_transposed(work, far, out)
     add_transposed(work, fill, rows_of(out, count, fill.cols))
     return out
 

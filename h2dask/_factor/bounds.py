@@ -8,6 +8,7 @@ from h2dask._batch.blocks import Array
 from h2dask._batch.jit import brief, inner
 from h2dask._batch.native import pointer
 from h2dask._batch.table import Writer, integers, row_length
+from h2dask._batch.workspace import Workspace
 from h2dask._factor.eliminate import ColorOutputs
 from h2dask._factor.gather import ColorInputs
 from h2dask._factor.panel import cluster_of
@@ -68,16 +69,22 @@ def block_rows(tables: ColorInputs, ordinals: Array, span: int) -> Rows:
 
 
 def color_writers(
-    tables: ColorInputs, ordinals: Array, span: int, sides: int, stats: int, dtype: np.dtype
+    workspace: Workspace,
+    tables: ColorInputs,
+    ordinals: Array,
+    span: int,
+    sides: int,
+    stats: int,
+    dtype: np.dtype,
 ) -> ColorOutputs:
     """Room for what these clusters leave, with so many `stats` for each."""
     rows, count = block_rows(tables, ordinals, span), len(ordinals)
     return ColorOutputs(
-        layouts=Writer(count, 2 * (rows.blocks + count), np.int64),
-        transforms=Writer(count, sides * rows.diagonal, dtype),
-        panels=Writer(count, sides * rows.entries, dtype),
-        projected=Writer(rows.blocks, sides * rows.entries, dtype),
-        maps=Writer(count, rows.maps, dtype),
-        weighted_maps=Writer(count, rows.weighted_maps, dtype),
-        stats=Writer(count, stats * count, np.float64),
+        layouts=Writer(count, 2 * (rows.blocks + count), np.int64, workspace, on_host=True),
+        transforms=Writer(count, sides * rows.diagonal, dtype, workspace),
+        panels=Writer(count, sides * rows.entries, dtype, workspace),
+        projected=Writer(rows.blocks, sides * rows.entries, dtype, workspace),
+        maps=Writer(count, rows.maps, dtype, workspace),
+        weighted_maps=Writer(count, rows.weighted_maps, dtype, workspace),
+        stats=Writer(count, stats * count, np.float64, workspace, on_host=True),
     )

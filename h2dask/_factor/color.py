@@ -5,31 +5,30 @@ from typing import NamedTuple
 import numpy as np
 
 from h2dask._batch.blocks import Array, Bundle, native
+from h2dask._batch.closures import bound, for_each
 from h2dask._batch.jit import compiled, inner
 from h2dask._batch.linalg import gemm, gemm_tn
 from h2dask._batch.mat import Mat, copy, rows_of, scratch
-from h2dask._batch.native import Pointer, pointer
+from h2dask._batch.native import Pointer, as_doubles, pointer
 from h2dask._batch.parts import promoted, real_columns, real_work, side_of
 from h2dask._batch.records import finished, pointers, states, tables
 from h2dask._batch.table import ABSENT, emit, find, get, integers, row_block, row_length
-from h2dask._batch.workspace import Phase, Work, Workspace, begin, lap, mark, release
+from h2dask._batch.workspace import Phase, Work, Workspace, begin, lap
 from h2dask._factor.augment import complement, truncated
 from h2dask._factor.bounds import color_writers
 from h2dask._factor.eliminate import ColorOutputs, partial_lu
-from h2dask._factor.gather import ColorInputs, Row, close_row, no_places, open_rows, sketch_fill
+from h2dask._factor.gather import ColorInputs, Row, open_rows, sketch_fill
 from h2dask._factor.panel import cluster_of, panel_part, part_of
 from h2dask._factor.pivot import Pivots
 from h2dask._policy.costs import LEAST_GAIN
 
 # A cluster's "stats", and their number.
 SIZE, SKELETON, POSITIVE, LOG_ABS_DET, DET_PHASE, STATS = range(6)
-_DOUBLES = np.empty(0)  # for their type
 
 
 class Settings(NamedTuple):
     """What all clusters of a level share."""
 
-    clusters: int  # of the level
     span: int
     sides: int
     threshold: float
@@ -59,6 +58,30 @@ def _skeletonize(
     return pivots
 
 
+@inner
+def _take_cluster(
+    p: int,
+    work: Work,
+    known: ColorInputs,
+    out: ColorOutputs,
+    ordinals: Pointer,
+    deferred: Pointer,
+    settings: Settings,
+    method: int | None,
+    real_symmetric: bool | None,
+    general: bool | None,
+) -> None:
+    i = cluster_of(ordinals[p])
+    row, mirror = open_rows(work, known, settings.span, settings.sides, ordinals[p], ordinals[p])
+    if deferred[p] or row_length(known.directions, i):
+        pivots = _finish(work, row, mirror, settings.norm, real_symmetric, general, out)
+    else:
+        pivots = _skeletonize(work, row, mirror, settings, method, real_symmetric, general, out)
+    stats = emit(as_doubles(work.state), out.stats, i, 0, STATS, 1).start
+    stats[SIZE], stats[SKELETON], stats[POSITIVE] = row.size, pivots.skeleton, pivots.positive
+    stats[LOG_ABS_DET], stats[DET_PHASE] = pivots.log_abs_det, pivots.det_phase
+
+
 @compiled
 def _skeletonize_color(
     state: Array,
@@ -71,22 +94,11 @@ def _skeletonize_color(
     method: int | None,
     real_symmetric: bool | None,
     general: bool | None,
-    doubles: Array,
 ) -> None:
-    work, known, out = begin(state, like), pointers(inputs), pointers(outputs)
-    places, span, sides = no_places(work, settings.clusters), settings.span, settings.sides
-    for p in range(len(ordinals)):
-        marked = mark(work)
-        row, mirror = open_rows(work, known, span, sides, ordinals[p], ordinals[p], places)
-        if deferred[p] or row_length(known.directions, cluster_of(ordinals[p])):
-            pivots = _finish(work, row, mirror, settings.norm, real_symmetric, general, out)
-        else:
-            pivots = _skeletonize(work, row, mirror, settings, method, real_symmetric, general, out)
-        stats = emit(pointer(doubles), out.stats, cluster_of(ordinals[p]), 0, STATS, 1).start
-        stats[SIZE], stats[SKELETON], stats[POSITIVE] = row.size, pivots.skeleton, pivots.positive
-        stats[LOG_ABS_DET], stats[DET_PHASE] = pivots.log_abs_det, pivots.det_phase
-        close_row(row)
-        release(work, marked)
+    work = begin(state, like)
+    blocks = work, pointers(inputs), pointers(outputs), pointer(ordinals), pointer(deferred)
+    how = settings, method, real_symmetric, general
+    for_each(work, len(ordinals), bound(_take_cluster, blocks + how))
 
 
 @inner
@@ -198,18 +210,17 @@ def skeletonize_color(
     dtype: np.dtype,
 ) -> Bundle:
     """Run Algorithm 2 on one shard's clusters of one color."""
-    found, ordinals = tables(inputs, dtype), native(ordinals)
-    writers = color_writers(found, ordinals, settings.span, settings.sides, STATS, dtype)
-    workspace.call(
+    found, ordinals = tables(inputs, dtype, workspace.device), native(ordinals)
+    writers = color_writers(workspace, found, ordinals, settings.span, settings.sides, STATS, dtype)
+    workspace.run(
         _skeletonize_color,
         dtype,
         inputs=found,
         outputs=states(writers),
         ordinals=ordinals,
-        deferred=native(deferred),
+        deferred=native(deferred, np.int8),
         settings=settings,
         method=method,
-        doubles=_DOUBLES,
         **kinds(settings, dtype),
     )
     return Bundle(**finished(writers))

@@ -10,6 +10,7 @@ import numpy as np
 
 from h2dask._batch.blocks import Array
 from h2dask._pickles import WithFormerNames
+from h2dask._runtime.devices import CPU
 from h2dask._runtime.field import Field
 from h2dask._runtime.records import LevelFacts, Run
 from h2dask._structure.schedule import Schedule
@@ -49,6 +50,7 @@ class FactorData:
     runs: tuple[Run, ...] = ()
     sides: int = 1  # as in `H2Data`, like the next
     scaling: Array | None = None
+    device: str = CPU
 
     @property
     def is_real_symmetric(self) -> bool:

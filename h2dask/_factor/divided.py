@@ -35,9 +35,7 @@ from h2dask._factor.gather import (
     ColorInputs,
     Row,
     close_block,
-    close_row,
     diagonal_block,
-    no_places,
     open_block,
     open_rows,
     sketch_fill,
@@ -118,10 +116,10 @@ def _prepare(
     general: bool | None,
 ) -> None:
     work, known, out = begin(state, like), pointers(inputs), pointers(outputs)
-    places, span, sides = no_places(work, settings.clusters), settings.span, settings.sides
+    span, sides = settings.span, settings.sides
     for p in range(len(ordinals)):
         marked, i = mark(work), cluster_of(ordinals[p])
-        row, mirror = open_rows(work, known, span, sides, ordinals[p], until[p], places)
+        row, mirror = open_rows(work, known, span, sides, ordinals[p], until[p])
         diagonal, fill = diagonal_block(work, row), sketch_fill(work, row, mirror)
         _keep(work, out.diagonals, i, row.earlier, diagonal)
         if until[p] < ordinals[p]:
@@ -136,7 +134,6 @@ def _prepare(
                 lap(work, Phase.ELIMINATE.value)
                 _keep_lefts(work, row, mirror, transforms, k, out)
         lap(work, Phase.GATHER.value)
-        close_row(row)
         release(work, marked)
 
 

@@ -10,6 +10,7 @@ from h2dask._factor.factoring import IN_COLORS, Factoring, Start
 from h2dask._factor.gather import ColorInputs
 from h2dask._factor.stages import Level
 from h2dask._runtime.arguments import Argument
+from h2dask._runtime.devices import CPU
 from h2dask._runtime.field import Field, Piece, Shard
 from h2dask._runtime.records import Stage
 from h2dask._structure.lists import children
@@ -23,6 +24,8 @@ def pays_to_divide(whole: Factoring, schedule: Schedule) -> bool:
     engine = whole.graph.engine
     busy = schedule.count / schedule.color_count / engine.threads
     saved = IN_COLORS * whole.seconds(schedule) / schedule.count * (1 - _UNDIVIDED) * (1 - busy)
+    if engine.device != CPU:  # which spreads each cluster over the whole card anyway
+        return False
     return schedule.count > 1 and saved > _MORE_STEPS * engine.step_seconds(schedule.count)
 
 

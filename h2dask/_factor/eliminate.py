@@ -9,8 +9,10 @@ from h2dask._batch.jit import inner
 from h2dask._batch.linalg import gemm
 from h2dask._batch.mat import (
     Mat,
+    column_norms,
     columns,
     copy,
+    dense,
     epsilon,
     identity,
     scale,
@@ -20,15 +22,22 @@ from h2dask._batch.mat import (
 )
 from h2dask._batch.native import Pointer
 from h2dask._batch.parts import promoted, real_columns, real_work, side_of
-from h2dask._batch.records import Integers, Numbers
-from h2dask._batch.table import ABSENT, emit, vacant
+from h2dask._batch.records import HostNumbers, Integers, Numbers
+from h2dask._batch.table import ABSENT, emit, shrink
 from h2dask._batch.workspace import Phase, Work, lap, take
 from h2dask._factor.augment import complement, leading
 from h2dask._factor.gather import Row, diagonal_block, gather_rows, neighbor_width, neighbors_width
 from h2dask._factor.general import general_pivots
 from h2dask._factor.panel import cluster_of, set_part
-from h2dask._factor.pivot import SINGULAR, Pivots, definite_pivots, eigenvectors, spectral_pivots
-from h2dask._factor.start import stored_block
+from h2dask._factor.pivot import (
+    SINGULAR,
+    Pivots,
+    definite_pivots,
+    eigenvectors,
+    row_norms,
+    spectral_pivots,
+)
+from h2dask._factor.start import cluster_size, stored_block
 from h2dask._policy.stability import MOST_DEFERRALS, MOST_DIGITS_LOST, MOST_GROWTH
 
 
@@ -41,7 +50,7 @@ class ColorOutputs(NamedTuple):
     projected: Numbers  # (i, c) is P_ci Q_S, for each earlier neighbor c
     maps: Numbers  # Q_Sᵀ V
     weighted_maps: Numbers  # Q_Sᵀ V R, if the couplings are evaluated on demand
-    stats: Numbers  # in double precision, whatever the task's type
+    stats: HostNumbers  # in double precision, whatever the task's type
 
 
 @inner
@@ -60,13 +69,18 @@ def _panel(work: Work, row: Row, diagonal: Mat, skeleton: Mat, redundant: Mat, o
 @inner
 def _row_squares(work: Work, row: Row) -> float:
     """‖·‖²_F of the blocks that the cluster started with between itself and its neighbors."""
-    i, span, total = cluster_of(row.ordinal), row.start.span, 0.0
+    i, span, width = cluster_of(row.ordinal), row.start.span, 0
+    for p in range(row.near.rows):
+        width += row.size + cluster_size(row.start, cluster_of(row.near.start[p]))
+    norms, end = scratch(real_work(work), 1, span * width), 0  # so that a GPU is awaited once
     for p in range(row.near.rows):
         j = cluster_of(row.near.start[p])
         for pair in range(span * span):
             block = stored_block(work, row.start, span * i + pair // span, span * j + pair % span)
-            total += sum_of_squares(block) if block.rows != ABSENT else 0.0
-    return total
+            if block.rows != ABSENT:
+                column_norms(work, block, columns(norms, end, block.cols))
+                end += block.cols
+    return sum_of_squares(work, columns(norms, 0, end))
 
 
 @inner
@@ -78,36 +92,31 @@ def _growth_limit(work: Work, squares: float, norm: float) -> float:
 
 @inner
 def _stable_pivots(
-    work: Work, row: Row, q: Mat, k: int, norm: float, transform: Mat, out: ColorOutputs
+    work: Work, row: Row, q: Mat, k: int, norm: float, transform: Mat, room: Pointer
 ) -> Pivots:
-    """Fill in the transform, and the panel where the next one will lie."""
+    """Fill in the transform, and the panel, which starts at `room`."""
     m, width, diagonal = row.size, neighbors_width(row), diagonal_block(work, row)
     lap(work, Phase.GATHER.value)
-    pivots, squares = definite_pivots(work, diagonal, q, k, transform), sum_of_squares(diagonal)
-    panel = vacant(work.real, out.panels, m - k, k + width)
+    pivots, squares = (
+        definite_pivots(work, diagonal, q, k, transform),
+        sum_of_squares(work, diagonal),
+    )
+    panel = dense(room, m - k, k + width)
     if pivots.skeleton == k:
         _panel(work, row, diagonal, columns(q, 0, k), columns(transform, k, m - k), panel)
-        if sum_of_squares(panel) <= _growth_limit(work, squares, norm) * panel.rows:
+        if sum_of_squares(work, panel) <= _growth_limit(work, squares, norm) * panel.rows:
             return pivots
     limit = _growth_limit(work, squares + _row_squares(work, row), norm)
-    if pivots.skeleton == k and sum_of_squares(panel) <= limit * panel.rows:
+    if pivots.skeleton == k and sum_of_squares(work, panel) <= limit * panel.rows:
         return pivots
 
     spectrum = eigenvectors(work, diagonal, columns(q, k, m - k))
     _panel(work, row, diagonal, columns(q, 0, k), spectrum.directions, panel)
     pivots = spectral_pivots(work, diagonal, spectrum, panel, columns(q, 0, k), limit, transform)
     s = pivots.skeleton
-    panel = vacant(work.real, out.panels, m - s, s + width)
+    panel = dense(room, m - s, s + width)
     _panel(work, row, diagonal, columns(transform, 0, s), columns(transform, s, m - s), panel)
     return pivots
-
-
-@inner
-def _row_norms(work: Work, panel: Mat) -> Pointer:
-    norms, rows = take(work, real_work(work).real, panel.rows), transposed(work, panel)
-    for p in range(panel.rows):
-        norms[p] = math.sqrt(sum_of_squares(columns(rows, p, 1)))
-    return norms
 
 
 @inner
@@ -119,7 +128,7 @@ def _with_deferred(work: Work, q: Mat, k: int, transforms: Mat, bad: Pointer) ->
         if j % m >= k and bad[j % m - k]:
             direction = columns(chosen, count, 1)
             copy(work, columns(transforms, j, 1), direction)
-            scale(direction, 1 / math.sqrt(sum_of_squares(direction)))
+            scale(work, direction, 1 / math.sqrt(sum_of_squares(work, direction)))
             count += 1
     extra = leading(real, transposed(real, real_columns(work, columns(chosen, 0, count), 2)), 1e-2)
     out = scratch(real, m, min(k + extra.cols, m))
@@ -137,24 +146,24 @@ def _stable_general_pivots(
     k: int,
     norm: float,
     transforms: Mat,
-    out: ColorOutputs,
+    room: Pointer,
 ) -> Pivots:
     """As `_stable_pivots`. Directions whose Schur terms grow too much join the skeleton, from both
     sides, and the rest are factored again."""
     m, sides, width = row.size, row.start.sides, neighbors_width(row)
     diagonal, bad = diagonal_block(work, row), take(work, work.state, m)
-    squares = sum_of_squares(diagonal) + _row_squares(work, row)
+    squares = sum_of_squares(work, diagonal) + _row_squares(work, row)
     limit = _growth_limit(work, squares, norm)
     lap(work, Phase.GATHER.value)
     for _ in range(MOST_DEFERRALS):
         pivots = general_pivots(work, diagonal, q, k, sides, transforms, bad)
-        panels = vacant(work.real, out.panels, m - k, sides * (k + width))
+        panels = dense(room, m - k, sides * (k + width))
         for side in range(sides):
             own, block = (mirror, transposed(work, diagonal)) if side else (row, diagonal)
             redundant = columns(side_of(transforms, side, sides), k, m - k)
             _panel(work, own, block, columns(q, 0, k), redundant, side_of(panels, side, sides))
-        left = _row_norms(work, side_of(panels, 0, sides))
-        right, count = _row_norms(work, side_of(panels, sides - 1, sides)), 0
+        left = row_norms(work, side_of(panels, 0, sides))
+        right, count = row_norms(work, side_of(panels, sides - 1, sides)), 0
         for p in range(m - k):
             bad[p] |= not left[p] * right[p] <= limit
             count += bad[p]
@@ -187,13 +196,14 @@ def partial_lu(
     One of `real_symmetric` and `general` is None, and Numba then leaves its branch uncompiled.
     """
     i, m, sides = cluster_of(row.ordinal), row.size, row.start.sides
-    transforms, pivots = vacant(work.real, out.transforms, m, sides * m), Pivots(m, 0, 0.0, 0.0)
+    transforms, pivots = emit(work.real, out.transforms, i, 0, m, sides * m), Pivots(m, 0, 0.0, 0.0)
+    room = emit(work.real, out.panels, i, 0, m - k, sides * (m + neighbors_width(row))).start
     if real_symmetric is not None and k < m:
-        pivots = _stable_pivots(work, row, q, k, norm, transforms, out)
+        pivots = _stable_pivots(work, row, q, k, norm, transforms, room)
     if general is not None and k < m:
-        pivots = _stable_general_pivots(work, row, mirror, q, k, norm, transforms, out)
+        pivots = _stable_general_pivots(work, row, mirror, q, k, norm, transforms, room)
     for side in range(sides if pivots.skeleton == m else 0):
-        identity(side_of(transforms, side, sides))
+        identity(work, side_of(transforms, side, sides))
     layout = emit(work.state, out.layouts, i, 0, 2, row.near.rows + 1)
     set_part(layout, 0, row.ordinal, 0)
     width, part = pivots.skeleton, 1
@@ -202,7 +212,6 @@ def partial_lu(
             set_part(layout, part, row.near.start[p], width)
             width, part = width + neighbor_width(row, p), part + 1
     set_part(layout, part, pivots.positive, width)
-    emit(work.real, out.transforms, i, 0, m, sides * m)
-    emit(work.real, out.panels, i, 0, m - pivots.skeleton, sides * width)
+    shrink(out.panels, i, m - pivots.skeleton, sides * width)
     lap(work, Phase.ELIMINATE.value)
     return pivots, columns(transforms, 0, pivots.skeleton)

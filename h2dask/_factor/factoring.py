@@ -19,8 +19,9 @@ from h2dask._matrix.data import H2Data
 from h2dask._matrix.finish import regroup
 from h2dask._matrix.matvec import sweep_seconds
 from h2dask._matrix.stages import Wiring, near_stage
-from h2dask._policy.costs import SECONDS_PER_FLOP
+from h2dask._policy.costs import SECONDS_PER_COMMAND, SECONDS_PER_FLOP
 from h2dask._policy.plans import FactorPlan
+from h2dask._runtime.devices import CPU
 from h2dask._runtime.field import Field, Piece, Shard
 from h2dask._runtime.graph import Graph
 from h2dask._runtime.records import Stage
@@ -50,6 +51,11 @@ class StoredLevel(NamedTuple):
 def _flops(earlier: Any, degree: Any) -> Any:
     """Those of a cluster with so many neighbors, over the cube of its size."""
     return earlier * degree / 4 + 2 * degree + 16
+
+
+def _commands(degree: float) -> float:
+    """Those that the host records for a GPU, which take it the same time whatever their size."""
+    return 1.5 * degree**2 + 20 * degree + 200
 
 
 def cluster_flops(schedule: Schedule) -> Array:
@@ -108,6 +114,9 @@ class Factoring:
 
     def seconds(self, schedule: Schedule) -> float:
         degree = schedule.near.total / schedule.count
+        if self.graph.engine.device != CPU:
+            commands = self.matrix.sides * _commands(degree)
+            return schedule.count * commands * SECONDS_PER_COMMAND
         numbers = self.matrix.sides * (2 if self.dtype.kind == "c" else 1)
         flops = numbers**1.5 * self._size(schedule) ** 3 * _flops(degree / 2, degree)
         return schedule.count * (flops * SECONDS_PER_FLOP + 2e-5)
@@ -145,4 +154,5 @@ class Factoring:
             runs=(outcome.run,),
             sides=self.matrix.sides,
             scaling=self.matrix.scaling,
+            device=self.graph.engine.device,
         )

@@ -265,7 +265,7 @@ class Factorization:
         return condition(data_of(self._matrix), self._data, self._engine(scheduler))
 
     def _engine(self, scheduler: Any) -> Engine:
-        return Engine.beside(scheduler, self._data.fields)
+        return Engine.beside(scheduler, self._data.fields, self._data.device)
 
     def _operator(self, apply: Operator, transposed: Operator) -> LinearOperator:
         return LinearOperator(self.shape, apply, transposed, apply, self.dtype, transposed)

@@ -26,9 +26,9 @@ from h2dask._batch.mat import (
     zeros,
 )
 from h2dask._batch.native import Pointer
-from h2dask._batch.records import Integers, Numbers
+from h2dask._batch.records import HostNumbers, Integers, Numbers
 from h2dask._batch.table import ABSENT, find, get, integers, row_block, row_length
-from h2dask._batch.workspace import Phase, Work, lap, mark, release, take
+from h2dask._batch.workspace import Phase, Work, lap, mark, release
 from h2dask._factor.panel import (
     cluster_of,
     panel_part,
@@ -59,7 +59,7 @@ class ColorInputs(NamedTuple):
     start: Numbers = ()  # blocks between members
     maps: Numbers = ()  # from each member's basis in the matrix to its skeleton
     bases: Numbers = ()  # the matrix's
-    strengths: Numbers = ()  # how much of the far field lies along each column of a basis
+    strengths: HostNumbers = ()  # how much of the far field lies along each column of a basis
     weights: Numbers = ()  # from a basis to the points where its couplings are evaluated, if any
     layouts: Integers = ()  # these three are of earlier neighbors
     transforms: Numbers = ()
@@ -82,19 +82,14 @@ class Row(NamedTuple):
     near: Mat  # ordinals, of which the first `earlier` come before its own
     earlier: int
     pending: Mat  # P_ciᵀ J for each earlier c, side by side
-    places: Pointer  # for each of the level's clusters, its place in `near`, or else ABSENT
 
 
 @inner
-def _open_row(
-    work: Work, inputs: ColorInputs, start: Start, ordinal: int, until: int, places: Pointer
-) -> Row:
-    """A cluster's row as it is before the ordinal `until`. `places` must be all ABSENT, and
-    `close_row` makes it so again."""
+def _open_row(work: Work, inputs: ColorInputs, start: Start, ordinal: int, until: int) -> Row:
+    """A cluster's row as it is before the ordinal `until`."""
     i = cluster_of(ordinal)
     near, earlier, width = integers(inputs.near, i), 0, 0
     for p in range(near.rows):
-        places[cluster_of(near.start[p])] = p
         if near.start[p] < until:
             earlier += 1
             width += get(work, inputs.panels, cluster_of(near.start[p]), 0).rows
@@ -105,40 +100,20 @@ def _open_row(
         part = panel_part(other_side(start, panel), layout, part_of(layout, ordinal))
         write_signed_transpose(work, part, layout, columns(pending, first, panel.rows))
         first += panel.rows
-    return Row(inputs, start, ordinal, pending.rows, near, earlier, pending, places)
+    return Row(inputs, start, ordinal, pending.rows, near, earlier, pending)
 
 
 @inner
 def open_rows(
-    work: Work,
-    inputs: ColorInputs,
-    span: int,
-    sides: int,
-    ordinal: int,
-    until: int,
-    places: Pointer,
+    work: Work, inputs: ColorInputs, span: int, sides: int, ordinal: int, until: int
 ) -> tuple[Row, Row]:
     """A cluster's row of A, and its mirror: its row of Aᵀ, which may be the same."""
     start = Start(inputs.start, inputs.sizes, span, 0, sides)
-    row = mirror = _open_row(work, inputs, start, ordinal, until, places)
+    row = mirror = _open_row(work, inputs, start, ordinal, until)
     for side in range(1, sides):
         start = Start(inputs.start, inputs.sizes, span, side, sides)
-        mirror = _open_row(work, inputs, start, ordinal, until, places)
+        mirror = _open_row(work, inputs, start, ordinal, until)
     return row, mirror
-
-
-@inner
-def no_places(work: Work, clusters: int) -> Pointer:
-    places = take(work, work.state, clusters)
-    for j in range(clusters):
-        places[j] = ABSENT
-    return places
-
-
-@inner
-def close_row(row: Row) -> None:
-    for p in range(row.near.rows):
-        row.places[cluster_of(row.near.start[p])] = ABSENT
 
 
 @inner
@@ -154,22 +129,19 @@ def _resume(work: Work, row: Row, sums: Pointer, out: Mat) -> int:
 @inner
 def _sketch_inherited(work: Work, row: Row, sketch: Mat) -> None:
     i, start = cluster_of(row.ordinal), row.start
-    others = integers(row.inputs.inherited, i)
-    for p in range(others.rows):
-        j, first = others.start[p], 0
-        for b in range(start.span * j, start.span * (j + 1)):
-            top = 0
-            for a in range(start.span * i, start.span * (i + 1)):
+    others, top = integers(row.inputs.inherited, i), 0
+    for a in range(start.span * i, start.span * (i + 1)):
+        own = rows_of(sketch, top, member_size(start, a))
+        for p in range(others.rows):
+            j, first = others.start[p], 0
+            for b in range(start.span * j, start.span * (j + 1)):
                 marked, block = mark(work), stored_block(work, start, a, b)
                 if block.rows != ABSENT:
                     block = block if a <= b else transposed(work, block)
-                    seed = random_bits(i, 2 * j)
-                    fold(
-                        work, block, unchanged(work), first, seed, rows_of(sketch, top, block.rows)
-                    )
+                    fold(work, block, unchanged(work), first, random_bits(i, 2 * j), own)
                 release(work, marked)
-                top += member_size(start, a)
-            first += member_size(start, b)
+                first += member_size(start, b)
+        top += own.rows
 
 
 @inner
@@ -185,10 +157,12 @@ def _sketch_side(work: Work, row: Row, done: int, sketch: Mat) -> None:
     for q in range(row.earlier):
         c, marked = cluster_of(row.near.start[q]), mark(work)
         panel, layout = get(work, inputs.panels, c, 0), integers(inputs.layouts, c)
-        folded, found = zeros(work, panel.rows, sketch.cols), False
+        folded, found, place = zeros(work, panel.rows, sketch.cols), False, 0
         for p in range(1, parts(layout) if panel.rows and q >= done else 0):
             j = cluster_of(part_ordinal(layout, p))
-            if row.places[j] == ABSENT:
+            while place + 1 < row.near.rows and row.near.start[place] < part_ordinal(layout, p):
+                place += 1
+            if row.near.start[place] != part_ordinal(layout, p):  # j is no neighbor, so it is fill
                 seed = random_bits(i, 2 * j + (part_ordinal(layout, p) < part_ordinal(layout, 0)))
                 part = panel_part(own_side(row.start, panel), layout, p)
                 fold(work, part, unchanged(work), 0, seed, folded)
@@ -251,7 +225,7 @@ def open_block(work: Work, start: Start, left: Mat, i: int, j: int, out: Mat) ->
     summed in the block that is returned, and `close_block` projects that onto its skeleton."""
     size = cluster_size(start, j)
     whole = out if out.cols == size else zeros(work, left.rows, size)
-    clear(out)
+    clear(work, out)
     add_to_cluster(work, start, left, i, j, whole)
     return whole
 

@@ -2,16 +2,29 @@
 
 Each side gets a transform, U₀ = [Q_S, Q_R L⁻ᵀ] and U₁ = [Q_S, Q_R U⁻¹], so that U₀ᵀ D U₁ has the
 identity as its redundant block. A complex symmetric matrix has D_RR = L Lᵀ, and one side.
+This is done on the host, even if the rest of the cluster's work is on a GPU.
 """
 
 import math
 
 from h2dask._batch.jit import inner
 from h2dask._batch.linalg import divide_by_lu, divide_right, gemm_nt, lu
-from h2dask._batch.mat import Mat, add, column, columns, copy, rows_of, scale, scratch, window
+from h2dask._batch.mat import (
+    Mat,
+    add,
+    column,
+    columns,
+    copy,
+    on_host,
+    put_back,
+    rows_of,
+    scale,
+    scratch,
+    window,
+)
 from h2dask._batch.native import Pointer
 from h2dask._batch.parts import side_of
-from h2dask._batch.workspace import Work, take
+from h2dask._batch.workspace import Work, host, take
 from h2dask._factor.pivot import Pivots, redundant_block, rounding_of
 from h2dask._policy.stability import LEAST_PIVOT
 
@@ -39,8 +52,8 @@ def _by_lu(work: Work, block: Mat, left: Mat, right: Mat, least: float, pivots: 
     divide_by_lu(work, left, right, block)
     for p in range(block.rows):  # each side takes half of the pivot
         root = math.sqrt(abs(column(block, p)[p]))
-        scale(columns(left, p, 1), 1 / root)
-        scale(columns(right, p, 1), root)
+        scale(work, columns(left, p, 1), 1 / root)
+        scale(work, columns(right, p, 1), root)
     return count
 
 
@@ -102,13 +115,15 @@ def general_pivots(
     block, pivots = redundant_block(work, diagonal, columns(q, k, r)), take(work, work.real, r)
     for side in range(sides):
         copy(work, q, side_of(transforms, side, sides))
-    left, right = side_of(transforms, 0, sides), side_of(transforms, sides - 1, sides)
+    block, both, here = on_host(work, block), on_host(work, transforms), host(work)
+    left, right = side_of(both, 0, sides), side_of(both, sides - 1, sides)
     log_abs_det = det_phase = 0.0
     if sides == 1:
-        _by_congruence(work, block, columns(left, k, r), least, pivots)
+        _by_congruence(here, block, columns(left, k, r), least, pivots)
     else:
-        swaps = _by_lu(work, block, columns(left, k, r), columns(right, k, r), least, pivots)
+        swaps = _by_lu(here, block, columns(left, k, r), columns(right, k, r), least, pivots)
         det_phase = swaps / 2
+    put_back(work, both, transforms)
     for p in range(r):
         lost[p] = not abs(pivots[p]) > least
         log_abs_det += math.log(max(1.0 * abs(pivots[p]), least))

@@ -37,9 +37,11 @@ def even_colors(
     return tasks
 
 
-def _join(_: Workspace, before: ColorInputs, dtype: np.dtype, **added: Batches) -> ColorInputs:
+def _join(
+    workspace: Workspace, before: ColorInputs, dtype: np.dtype, **added: Batches
+) -> ColorInputs:
     both = before._replace(**{name: (*getattr(before, name), *new) for name, new in added.items()})
-    return ColorInputs._make(map(Tabled.of, both, tables(both, dtype)))
+    return ColorInputs._make(map(Tabled.of, both, tables(both, dtype, workspace.device)))
 
 
 class Joins:
@@ -65,7 +67,7 @@ class Joins:
 
 def with_tables(_: Workspace, names: tuple[str, ...], *parts: Batches) -> Bundle:
     """A task that joins all batches of some parts, and makes the tables for all their readers."""
-    both = (Tabled.of(part, table(part, part[0].data.dtype)) for part in parts)
+    both = (Tabled.of(part, table(part, part[0].data.dtype, part[0].device)) for part in parts)
     return Bundle(**dict(zip(names, both, strict=True)))
 
 

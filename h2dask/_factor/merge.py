@@ -203,7 +203,7 @@ def _fill_row(
         if starts[j] != ABSENT:
             k = _size(inputs, j)
             block = columns(row, starts[j] + start.side * k, k)
-            clear(block)
+            clear(work, block)
             lap(work, Phase.MERGE.value)
             _add_start(work, inputs, start, left, i, j, block)
             lap(work, Phase.PROJECT.value)
@@ -278,11 +278,11 @@ def merge(
 ) -> Bundle:
     """Merge one shard of a level of `count` clusters. Its own `maps` pass through, for the
     parents."""
-    found, clusters = tables(inputs, dtype), native(clusters)
+    found, clusters = tables(inputs, dtype, workspace.device), native(clusters)
     sizes = Writer(len(clusters), len(clusters), np.int64)
     pairs, entries = _room(found.reach, found.layouts, clusters, sizes.state)
-    writer = Writer(pairs, sides * entries, dtype)
-    workspace.call(
+    writer = Writer(pairs, sides * entries, dtype, workspace)
+    workspace.run(
         _merge,
         dtype,
         inputs=found,
@@ -292,7 +292,6 @@ def merge(
         span=span,
         sides=sides,
     )
-    blocks = writer.finish()
     if far is not None:
-        far.add_to(workspace, blocks, sides)
-    return Bundle(blocks=blocks, sizes=sizes.finish(), maps=maps)
+        far.add_to(workspace, writer.so_far(), sides)
+    return Bundle(blocks=writer.finish(), sizes=sizes.finish(), maps=maps)

@@ -69,6 +69,6 @@ def panel_part(panel: Mat, layout: Mat, p: int) -> Mat:
 @inner
 def write_signed_transpose(work: Work, part: Mat, layout: Mat, out: Mat) -> None:
     """out = partᵀ J, the left side of a Schur term."""
-    clear(out)
+    clear(work, out)
     add_transposed(work, part, out)
-    scale(columns(out, positive_pivots(layout), out.cols - positive_pivots(layout)), -1.0)
+    scale(work, columns(out, positive_pivots(layout), out.cols - positive_pivots(layout)), -1.0)

@@ -13,15 +13,22 @@ from h2dask._batch.linalg import cholesky, divide_right, eigh, gemm, gemm_tn
 from h2dask._batch.mat import (
     Mat,
     column,
+    column_norms,
     columns,
     copy,
+    diagonal_of,
+    doubles,
     epsilon,
-    rows_of,
+    on_host,
     scale,
     scratch,
     sum_of_squares,
+    take_columns,
+    transposed,
+    window,
 )
 from h2dask._batch.native import Pointer
+from h2dask._batch.parts import real_work
 from h2dask._batch.workspace import Work, take
 
 SINGULAR = (
@@ -56,7 +63,14 @@ def redundant_block(work: Work, diagonal: Mat, redundant: Mat) -> Mat:
 
 @inner
 def rounding_of(work: Work, diagonal: Mat) -> float:
-    return 2 * epsilon(work) * math.sqrt(sum_of_squares(diagonal))
+    return 2 * epsilon(work) * math.sqrt(sum_of_squares(work, diagonal))
+
+
+@inner
+def row_norms(work: Work, a: Mat) -> Pointer:
+    norms = scratch(real_work(work), 1, a.rows)
+    column_norms(work, transposed(work, a), norms)
+    return on_host(work, norms).start
 
 
 @inner
@@ -64,14 +78,15 @@ def definite_pivots(work: Work, diagonal: Mat, q: Mat, k: int, transform: Mat) -
     """Factor D_RR by Cholesky, if it or its negative is safely positive definite."""
     r = q.cols - k
     block = redundant_block(work, diagonal, columns(q, k, r))
-    negative = r > 0 and block.start[0] < 0
+    negative = r > 0 and on_host(work, window(block, 0, 0, 1, 1)).start[0] < 0
     if negative:
-        scale(block, -1.0)
+        scale(work, block, -1.0)
     if not cholesky(work, block):
         return Pivots(-1, 0, 0.0, 0.0)
     doubtful, log_abs_det = 16 * rounding_of(work, diagonal), 0.0
+    roots = on_host(work, diagonal_of(block))
     for p in range(r):
-        pivot = (1.0 * column(block, p)[p]) ** 2
+        pivot = (1.0 * column(roots, p)[0]) ** 2
         if not pivot > doubtful:
             return Pivots(-1, 0, 0.0, 0.0)
         log_abs_det += math.log(pivot)
@@ -104,9 +119,9 @@ def spectral_pivots(
     pass `growth_limit` joins the skeleton, and is left to the next level."""
     directions, values, k, r = spectrum.directions, spectrum.values, skeleton.cols, rows.rows
     rounding, fates = rounding_of(work, diagonal), take(work, work.state, r)
+    norms = row_norms(work, rows)
     for p in range(r):
-        squares = sum_of_squares(rows_of(rows, p, 1))
-        size = abs(1.0 * values[p])
+        squares, size = (1.0 * norms[p]) ** 2, abs(1.0 * values[p])
         if size <= rounding and squares <= 16 * rounding**2:
             raise LinAlgError(SINGULAR)
         if size <= rounding or squares > growth_limit * size:
@@ -114,15 +129,15 @@ def spectral_pivots(
         else:
             fates[p] = _POSITIVE if values[p] > 0 else _NEGATIVE
 
-    copy(work, skeleton, transform)
-    end, positive, log_abs_det = k, 0, 0.0
+    chosen, factors = take(work, work.state, r), doubles(work, r)
+    end, positive, log_abs_det = 0, 0, 0.0
     for fate in range(3):
         for p in range(r):
             if fates[p] == fate:
-                target = columns(transform, end, 1)
-                copy(work, columns(directions, p, 1), target)
+                size = 1.0 if fate == _DEFERRED else abs(1.0 * values[p])
+                chosen[end], factors[end] = p, 1 / math.sqrt(size)
                 end, k, positive = end + 1, k + (fate == _DEFERRED), positive + (fate == _POSITIVE)
-                if fate != _DEFERRED:
-                    scale(target, 1 / math.sqrt(abs(values[p])))
-                    log_abs_det += math.log(abs(1.0 * values[p]))
+                log_abs_det += math.log(size)
+    copy(work, skeleton, transform)
+    take_columns(work, directions, chosen, factors, columns(transform, skeleton.cols, r))
     return Pivots(k, positive, log_abs_det, 0.0)

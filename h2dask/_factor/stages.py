@@ -54,7 +54,6 @@ class Level:
         self._settled: dict[int, dict[str, Argument]] = {}
         self.lists = self._lists(shards)
         self.settings = Settings(
-            clusters=schedule.count,
             span=schedule.span,
             sides=whole.matrix.sides,
             threshold=float(whole.plan.threshold),

@@ -183,5 +183,5 @@ class Sweep:
         outcome, out = graph.run(fetch=sum(parts, [])), np.empty_like(like, order="C")
         for pieces, offsets in zip(parts, self._y_offsets(), strict=True):
             for batch in outcome.batches(pieces, "y"):
-                out[row_positions(batch, offsets)] = batch.data.reshape(-1, like.shape[1])
+                out[row_positions(batch, offsets)] = batch.on(None).data.reshape(-1, like.shape[1])
         return out

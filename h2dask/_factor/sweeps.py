@@ -67,9 +67,11 @@ class _Tables(NamedTuple):
     between: Numbers  # what clusters pass to each other: terms, or x
 
 
-def _tables(factor: Factor, *, y: Batches, outside: Batches, between: Batches) -> _Tables:
+def _tables(
+    workspace: Workspace, factor: Factor, *, y: Batches, outside: Batches, between: Batches
+) -> _Tables:
     batches = _Tables(factor.layouts, factor.transforms, factor.panels, y, outside, between)
-    return tables_for(batches, y[0].data.dtype)
+    return tables_for(batches, y[0].data.dtype, workspace.device)
 
 
 @inner
@@ -81,8 +83,8 @@ def _blocks(work: Work, tables: _Tables, i: int, side: int, sides: int) -> tuple
 
 
 @inner
-def _apply_signs(layout: Mat, y: Mat) -> None:
-    scale(columns(y, positive_pivots(layout), y.cols - positive_pivots(layout)), -1.0)
+def _apply_signs(work: Work, layout: Mat, y: Mat) -> None:
+    scale(work, columns(y, positive_pivots(layout), y.cols - positive_pivots(layout)), -1.0)
 
 
 @compiled
@@ -103,7 +105,7 @@ def _forward(
         gemm(work, 1.0, b, transform, 0.0, rotated)
         redundant = columns(rotated, own.cols, y.cols)
         copy(work, redundant, y)
-        _apply_signs(layout, redundant)
+        _apply_signs(work, layout, redundant)
         gemm(work, -1.0, redundant, panel, 0.0, dense(own.start, own.rows, panel.cols))
         add(work, columns(rotated, 0, own.cols), own)
         release(work, marked)
@@ -144,10 +146,11 @@ def forward(
     dtype, count, clusters = rhs[0].data.dtype, rhs[0].rows.item(0), native(clusters)
     index, order = np.empty((near_blocks, 4), np.int64), clusters.argsort()
     entries = _lay_out_terms(table(factor.layouts, np.int64), clusters[order], count, index)
-    given = Blocks(index, np.empty(entries, dtype))
-    y = Blocks.empty(clusters[order] << ROW_SHIFT, count, redundant_sizes[order], dtype)
-    tables = _tables(factor, y=[y], outside=rhs, between=[*terms, given])
-    workspace.call(_forward, dtype, tables, clusters, span, factor.side, factor.sides)
+    given = Blocks(index, workspace.empty(entries, dtype))
+    ids = clusters[order] << ROW_SHIFT
+    y = Blocks.empty(ids, count, redundant_sizes[order], dtype, workspace.empty)
+    tables = _tables(workspace, factor, y=[y], outside=rhs, between=[*terms, given])
+    workspace.run(_forward, dtype, tables, clusters, span, factor.side, factor.sides)
     return Bundle(terms=given, y=y)
 
 
@@ -158,7 +161,7 @@ def _upsweep(
     work = begin(state, like)
     for i in clusters:
         layout, total = integers(pointer(layouts), i), get(work, pointer(out), i, 0)
-        clear(total)
+        clear(work, total)
         for p in range(parts(layout)):
             if part_ordinal(layout, p) >= part_ordinal(layout, 0):
                 add(work, get(work, pointer(terms), cluster_of(part_ordinal(layout, p)), i), total)
@@ -169,9 +172,9 @@ def upsweep(
     workspace: Workspace, clusters: Array, skeleton_sizes: Array, layouts: Batches, terms: Batches
 ) -> Bundle:
     dtype, count = terms[0].data.dtype, terms[0].rows[0]
-    out = Blocks.empty(block_ids(clusters), count, skeleton_sizes, dtype)
-    tables = table(layouts, np.int64), table(terms, dtype), table([out], dtype)
-    workspace.call(_upsweep, dtype, *tables, native(clusters))
+    out = Blocks.empty(block_ids(clusters), count, skeleton_sizes, dtype, workspace.empty)
+    tables = table(layouts, np.int64), *(table(x, dtype, workspace.device) for x in (terms, [out]))
+    workspace.run(_upsweep, dtype, *tables, native(clusters))
     return Bundle(vectors=out)
 
 
@@ -215,7 +218,7 @@ def _backward(
         copy(work, columns(known, 0, part_width(layout, 0)), rotated)
         copy(work, y, redundant)
         gemm_nt(work, -1.0, known, panel, 1.0, redundant)
-        _apply_signs(layout, redundant)
+        _apply_signs(work, layout, redundant)
         first = get(work, solved, i, span * i)
         gemm_nt(work, 1.0, rotated, transform, 0.0, dense(first.start, y.rows, transform.rows))
         release(work, marked)
@@ -236,9 +239,9 @@ def backward(
     """Block (i, member) is the part of cluster i's solution that goes down to that member."""
     dtype, count, span = y[0].data.dtype, y[0].rows[0], len(member_sizes) // len(clusters)
     ids = block_ids(np.repeat(clusters, span), children(clusters, span))
-    x = Blocks.empty(ids, count, member_sizes, dtype)
-    tables = _tables(factor, y=y, outside=above, between=[*solved, x])
-    workspace.call(
+    x = Blocks.empty(ids, count, member_sizes, dtype, workspace.empty)
+    tables = _tables(workspace, factor, y=y, outside=above, between=[*solved, x])
+    workspace.run(
         _backward, dtype, tables, native(clusters), span, parent_span, factor.side, factor.sides
     )
     return Bundle(vectors=x)

@@ -61,6 +61,7 @@ def pairwise_matrix(problem: Problem, threshold: float, engine: Engine) -> H2Dat
 
     source = source_field(graph, problem.source)
     matrix = H2Data(partition, problem.source.dtype, None, {}, {}, {}, problem.scales, 0.0)
+    matrix = replace(matrix, device=engine.device)
     matrix = problem.own(replace(matrix, source=source and graph.run([source]).kept(source)))
     room = min(_MOST_STORED, free_memory(engine) / 2)
     nbytes = matrix.sides * matrix.dtype.itemsize * partition.near_entries / 2

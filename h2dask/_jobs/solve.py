@@ -19,6 +19,7 @@ from h2dask._matrix.transit import Vectors
 from h2dask._matrix.vectors import from_columns, in_double, norms, worst_ratio
 from h2dask._policy.thresholds import DRIFT
 from h2dask._runtime.collector import young_collections_only
+from h2dask._runtime.devices import device_name
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.jobs import job
 
@@ -80,7 +81,7 @@ def solve(
     >>> np.allclose(kernel(points, points) @ x + 0.01 * x, 1, atol=1e-4)
     True
     """
-    kernel, engine = checks.check_kernel(kernel), Engine.choose(scheduler)
+    kernel, engine = checks.check_kernel(kernel), Engine.choose(scheduler, device=device_name(None))
     points, as_dask = points_on(engine, points), checks.check_flag(as_dask, "as_dask")
     nugget = nugget_beside(points, nugget, engine)
     checked, shape, chunks = _right_hand_sides(b, len(points), engine)

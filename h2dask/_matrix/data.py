@@ -14,6 +14,7 @@ from h2dask._matrix.vectors import in_order_of, norms
 from h2dask._pickles import WithFormerNames
 from h2dask._policy.thresholds import ALIKE_ROWS, UNITS_MARGIN, Scales
 from h2dask._policy.thresholds import Noise as Noise  # where old pickles look for it
+from h2dask._runtime.devices import CPU
 from h2dask._runtime.field import Field
 from h2dask._runtime.graph import Graph
 from h2dask._runtime.records import LevelFacts, Run
@@ -77,6 +78,7 @@ class H2Data(WithFormerNames):
     source: Field | None = None
     sides: int = 1
     scaling: Array | None = None
+    device: str = CPU  # where its blocks are, and its products run
 
     @property
     def on_demand(self) -> bool:

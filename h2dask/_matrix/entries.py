@@ -10,11 +10,11 @@ from h2dask._batch.blocks import ID, OFFSET, ROWS, Array, Batches, Blocks, Bundl
 from h2dask._batch.evaluator import Evaluator, Points, evaluate_pairs, point_count
 from h2dask._batch.jit import compiled
 from h2dask._batch.linalg import gemm, gemm_nt
-from h2dask._batch.mat import column, columns, copy, scratch
+from h2dask._batch.mat import add, columns, copy, dense, diagonal_of, scratch
 from h2dask._batch.native import pointer
 from h2dask._batch.parts import side_of
 from h2dask._batch.table import Writer, emit, get, table
-from h2dask._batch.workspace import Phase, Workspace, begin, lap, mark, release
+from h2dask._batch.workspace import Phase, Workspace, begin, lap, mark, release, take
 from h2dask._matrix.algebra.couplings import row_counts
 from h2dask._matrix.algebra.supply import Pairs, native_pairs
 from h2dask._matrix.source import Source
@@ -51,8 +51,11 @@ def _near(
             for side in range(sides):
                 block = side_of(both, side, sides)
                 copy(work, columns(side_of(row, side, sides), left, width), block)
-                for q in range(width if i[p] == j[p] else 0):
-                    column(block, q)[q] += nugget[min(top + q, len(nugget) - 1)]
+                if i[p] == j[p]:
+                    own = dense(take(work, work.real, width), 1, width)
+                    for q in range(width):
+                        own.start[q] = nugget[min(top + q, len(nugget) - 1)]
+                    add(work, own, diagonal_of(block))
             left += width
         first = stop
         release(work, marked)
@@ -71,11 +74,13 @@ def near_blocks(
     i, j = native_pairs(pairs)
     rows, cols = (offsets[side + 1] - offsets[side] for side in (i, j))
     precision = dtype if source.correction is None else source.dtype  # its entries may cancel ours
-    writer = Writer(len(i), source.sides * int(rows @ cols), precision)
-    workspace.call(
+    is_corrected = source.correction is not None  # by NumPy, and so on the host
+    entries = source.sides * int(rows @ cols)
+    writer = Writer(len(i), entries, precision, workspace, on_host=is_corrected)
+    (workspace.call if is_corrected else workspace.run)(
         _near,
         precision,
-        entries=source.evaluator(),
+        entries=source.evaluator(None if is_corrected else workspace.device),
         leaves=points_of(offsets),
         i=i,
         j=j,
@@ -86,7 +91,7 @@ def near_blocks(
     if source.correction is not None:
         for side in range(source.sides):
             _correct(blocks, source.correction.T if side else source.correction, offsets, side)
-    return Bundle(blocks=blocks.astype(dtype))
+    return Bundle(blocks=blocks.astype(dtype).on(workspace.device))
 
 
 def _correct(blocks: Blocks, correction: sparray, offsets: Array, side: int) -> None:
@@ -138,15 +143,15 @@ class Evaluated(NamedTuple):
     def add_to(self, workspace: Workspace, pairs: Pairs, maps: Batches, out: Blocks) -> None:
         """Add M_i A[s_i, s_j] M_jᵀ to the blocks of these pairs, for the `maps` M."""
         (i, j), dtype = native_pairs(pairs), out.data.dtype
-        workspace.call(
+        workspace.run(
             _add_weighted,
             dtype,
-            entries=self.source.evaluator(),
+            entries=self.source.evaluator(workspace.device),
             skeletons=points_of(self.skeletons),
             i=i,
             j=j,
-            maps=table(maps, dtype),
-            out=table([out], dtype),
+            maps=table(maps, dtype, workspace.device),
+            out=table([out], dtype, workspace.device),
         )
 
 
@@ -160,8 +165,9 @@ def couplings(
 ) -> Bundle:
     """S_ij = R_i A[s_i, s_j] R_jᵀ for these far pairs."""
     rows, cols = (row_counts(weights, side) for side in pairs)
-    blocks = Blocks.empty(block_ids(*pairs), rows, source.sides * cols, source.dtype)
-    blocks.data.fill(0)
+    blocks = Blocks.zeros(
+        block_ids(*pairs), rows, source.sides * cols, source.dtype, workspace.empty
+    )
     doubles = [batch.astype(source.dtype) for batch in weights]
     Evaluated(source, skeletons).add_to(workspace, pairs, doubles, blocks)
     return Bundle(blocks=blocks.astype(dtype))

@@ -80,7 +80,7 @@ class H2Matrix(LinearOperator):
         >>> A.matvec(np.eye(200, 1))[:3, 0].round(2)
         array([1.  , 0.89, 0.8 ])
         """
-        data, engine = self._data, Engine.beside(scheduler, self._data.fields)
+        data, engine = self._data, self._engine(scheduler)
         if is_dask_array(x):
             return by_dask_columns(
                 x,
@@ -115,11 +115,14 @@ class H2Matrix(LinearOperator):
             return super().dot(x)
         return self.matvec(x)
 
+    def _engine(self, scheduler: Any) -> Engine:
+        return Engine.beside(scheduler, self._data.fields, self._data.device)
+
     def _matmat(self, x: ArrayLike) -> Array:
         return self.matvec(x)
 
     def _rmatmat(self, x: ArrayLike) -> Array:
-        product = product_on(self._data, Engine.beside(None, self._data.fields), "H")
+        product = product_on(self._data, self._engine(None), "H")
         return product(check_vectors(x, self.shape[0], "x"))
 
     def _transpose(self) -> LinearOperator:
@@ -239,7 +242,7 @@ class H2Matrix(LinearOperator):
         data = self._data
         if data.exact is None or data.exact.is_portable:
             return self
-        return H2Matrix(stored(data, Engine.beside(None, data.fields)))
+        return H2Matrix(stored(data, self._engine(None)))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return H2Matrix, (self._portable().to_local()._data,)

@@ -11,11 +11,12 @@ import psutil
 from h2dask._batch.blocks import Batches, Bundle
 from h2dask._batch.workspace import Workspace
 from h2dask._matrix.cgroups import memory_limit
+from h2dask._runtime.devices import CPU
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Field, Shard
 from h2dask._runtime.graph import Graph
 from h2dask._runtime.records import Stage
-from h2dask._runtime.room import room_on
+from h2dask._runtime.room import device_room, room_on
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -43,7 +44,9 @@ class TooLarge(MemoryError, ValueError):
 
 def free_memory(engine: Engine) -> float:
     """The bytes that this process may still take, under the machine's memory, its control group
-    and `ulimit`. A cluster's workers can also spill to their disks."""
+    and `ulimit`. A cluster's workers can also spill to their disks. On a GPU, it is the card's."""
+    if engine.device != CPU:
+        return device_room(engine.client, engine.device)
     if engine.client is not None:
         return sum(room_on(engine.client))
     process = psutil.Process()

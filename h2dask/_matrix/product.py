@@ -6,13 +6,12 @@ points contiguous, and is the memory layout of a C-ordered (n, k) array.
 
 from typing import NamedTuple
 
-import numpy as np
-
-from h2dask._batch.blocks import Array, Batches, Blocks, Bundle, native
+from h2dask._batch.blocks import Array, Batches, Blocks, Bundle, locator, native
+from h2dask._batch.device import on_device
 from h2dask._batch.evaluator import Evaluator, Points, evaluate_pairs
 from h2dask._batch.jit import compiled, inner
 from h2dask._batch.linalg import gemm, gemm_nt
-from h2dask._batch.mat import Mat, add, block_in, clear, columns, copy, scratch
+from h2dask._batch.mat import Mat, add, block_at, clear, columns, copy, scratch
 from h2dask._batch.native import Pointer, pointer
 from h2dask._batch.parts import side_of
 from h2dask._batch.records import Numbers, pointers, tables
@@ -42,9 +41,10 @@ class Room(NamedTuple):
     blocks: int
     entries: int
 
-    def writer(self, like: Batches) -> Writer:
+    def writer(self, workspace: Workspace, like: Batches) -> Writer:
         """A writer of this size, for vectors as many and as precise as those in `like`."""
-        return Writer(self.blocks, self.entries * like[0].rows.item(0), like[0].data.dtype)
+        entries = self.entries * like[0].rows.item(0)
+        return Writer(self.blocks, entries, like[0].data.dtype, workspace)
 
 
 class _Step(NamedTuple):
@@ -86,10 +86,10 @@ def up(
     """x̂_i = U_iᵀ x_i, from the `span` blocks of x that make up each cluster. With `weights`, also
     R_iᵀ x̂_i "at_points", and the "points" that it stands at."""
     room, dtype = Room(len(clusters), int(ranks.sum())), x[0].data.dtype
-    out = room.writer(x)
-    weighted = room.writer(x) if weights else out
-    step = tables(_Step(blocks=bases, weights=weights, x=x), dtype)
-    workspace.call(_up, dtype, step, native(clusters), span, out.state, weighted.state)
+    out = room.writer(workspace, x)
+    weighted = room.writer(workspace, x) if weights else out
+    step = tables(_Step(blocks=bases, weights=weights, x=x), dtype, workspace.device)
+    workspace.run(_up, dtype, step, native(clusters), span, out.state, weighted.state)
     if not weights:
         return Bundle(vectors=out.finish())
     return Bundle(vectors=out.finish(), at_points=weighted.finish(), points=skeletons)
@@ -98,7 +98,7 @@ def up(
 @inner
 def _own_term(work: Work, out: Pointer, i: int, own: Mat) -> Mat:
     total = emit(work.real, out, i, i, own.rows, own.cols)
-    clear(total)
+    clear(work, total)
     return total
 
 
@@ -110,7 +110,7 @@ def _apply(
     A diagonal block comes first and is applied once, so `terms` has no columns for it."""
     block, mirror = side_of(both, side, sides), side_of(both, sides - 1 - side, sides)
     count, skipped = terms.cols, block.cols - terms.cols
-    is_fused = sides == 1 and own.rows <= FEW_VECTORS
+    is_fused = sides == 1 and own.rows <= FEW_VECTORS and not on_device(own.start)
     apart = skipped if is_fused else block.cols
     if apart:
         gemm_nt(work, 1.0, columns(others, 0, apart), columns(block, 0, apart), 1.0, total)
@@ -153,9 +153,9 @@ def across(
 
     Term (i, j) is what row i gives to cluster j; term (i, i) sums all that it gives to itself.
     """
-    out, dtype = room.writer(x), x[0].data.dtype
-    step = tables(_Step(blocks=blocks, x=x), dtype)
-    workspace.call(_across, dtype, step, native(clusters), side, sides, out.state)
+    out, dtype = room.writer(workspace, x), x[0].data.dtype
+    step = tables(_Step(blocks=blocks, x=x), dtype, workspace.device)
+    workspace.run(_across, dtype, step, native(clusters), side, sides, out.state)
     return Bundle(terms=out.finish())
 
 
@@ -206,14 +206,14 @@ def across_evaluated(
 ) -> Bundle:
     """As `across`, for blocks that are evaluated, applied and dropped a chunk at a time. `points`
     are the clusters' skeletons, or for near blocks the leaves' offsets."""
-    out, dtype = room.writer(x), x[0].data.dtype
-    workspace.call(
+    out, dtype = room.writer(workspace, x), x[0].data.dtype
+    workspace.run(
         _across_evaluated,
         dtype,
-        entries=source.evaluator(),
+        entries=source.evaluator(workspace.device),
         points=points_of(points),
         pairs=native_pairs(pairs),
-        vectors=table(x, dtype),
+        vectors=table(x, dtype, workspace.device),
         clusters=native(clusters),
         side=side,
         writer=out.state,
@@ -223,18 +223,18 @@ def across_evaluated(
 
 @inner
 def _collect(
-    work: Work, terms: Pointer, first: int, count: int, room: Array
+    work: Work, terms: Pointer, first: int, count: int, room: tuple[int, int]
 ) -> tuple[Mat, Pointer]:
-    """For a run of clusters, the sums of the terms given to them, side by side in `room`, and the
-    column at which each starts."""
+    """For a run of clusters, the sums of the terms given to them, side by side, and the column at
+    which each starts. `room` is an array's locator and size."""
     starts = take(work, work.state, count + 1)
     starts[0] = 0
     for p in range(count):
         starts[p + 1] = starts[p] + get(work, terms, first + p, first + p).cols
-    sums = block_in(room, 0, get(work, terms, first, first).rows, starts[count])
-    if sums.rows * sums.cols > len(room):
+    sums = block_at(work, room[0], get(work, terms, first, first).rows, starts[count])
+    if sums.rows * sums.cols > room[1]:
         raise IndexError("a task's output outgrew its bound")
-    clear(sums)
+    clear(work, sums)
     lowest, stop = rows_in(terms)
     for giver in range(lowest, stop):  # in ascending order, whatever the sharding
         for position in range(row_length(terms, giver)):
@@ -252,7 +252,7 @@ def _down(
     first: int,
     sizes: Array,
     span: int,
-    room: Array,
+    room: tuple[int, int],
     writer: Array,
 ) -> None:
     work, known, out = begin(state, like), pointers(step), pointer(writer)
@@ -278,12 +278,13 @@ def _down(
 
 def _collected(workspace: Workspace, step: _Step, clusters: Array, sizes: Array) -> Blocks:
     entries, dtype = int(sizes.sum()), step.x[0].data.dtype
-    out = Room(len(sizes), entries).writer(step.x)
+    out = Room(len(sizes), entries).writer(workspace, step.x)
     first = clusters.item(0)
     span = len(sizes) // len(clusters)
     # The sums grow with the vectors, so scratch would stay large. No rank exceeds its members'.
-    room = np.empty(entries * step.x[0].rows.item(0), dtype)
-    workspace.call(_down, dtype, tables(step, dtype), first, native(sizes), span, room, out.state)
+    sums = workspace.empty(entries * step.x[0].rows.item(0), dtype)
+    found, room = tables(step, dtype, workspace.device), (locator(sums), sums.size)
+    workspace.run(_down, dtype, found, first, native(sizes), span, room, out.state)
     return out.finish()
 
 

@@ -12,18 +12,21 @@ from scipy.sparse import csr_array
 
 from h2dask._batch.blocks import Array, native
 from h2dask._batch.closures import Closure, array_at
+from h2dask._batch.device import Device
 from h2dask._batch.evaluator import Evaluator
 from h2dask._batch.jit import compiled
 from h2dask._batch.requests import Request, fill_blocks, rescale_blocks
 from h2dask._batch.workspace import Phase, Workspace, borrowed_workspace, thread_workspace
 from h2dask._runtime.remote import RemoteArray
 from h2dask.kernels import Kernel
+from h2dask.kernels._compiled import Radial
 from h2dask.kernels._filling import closure_of
 from h2dask.kernels._terms import has_kink, shortest_length
 
 _MOST_PER_CALL = 1 << 20  # entries, so that a callable's temporaries stay small
-# Entries at a time: a closure's are used while they are in cache, and Python is called seldom.
-_COMPILED_CHUNK, _PYTHON_CHUNK = 1 << 14, 1 << 19
+# Entries at a time: a closure's are used while they are in cache, and Python or a GPU is called
+# seldom.
+_COMPILED_CHUNK, _LARGE_CHUNK = 1 << 14, 1 << 19
 
 KernelFunction = Callable[[Array, Array], Any]
 
@@ -119,7 +122,23 @@ class Source(ABC):
             closures = _bound.setdefault(self, [self._closure(False), self._closure(True)])
         return closures
 
-    def evaluator(self) -> Evaluator:
+    def _program(self) -> Radial | None:
+        """What a GPU can evaluate the unscaled blocks from, if anything."""
+        return None
+
+    def _formula_on(self, device: Device) -> int:
+        """The address of the words that `h2dask._gpu` takes for a formula, or 0."""
+        known = _formulas.setdefault(self, {})
+        if device not in known and (radial := self._program()) is not None:
+            arrays = *radial, _UNSCALED if self.scaling is None else native(self.scaling)
+            words = (
+                *(device.constant(x) if x.size else 0 for x in arrays),
+                *radial.coordinates.shape,
+            )
+            known.setdefault(device, (np.array(words), arrays))
+        return known[device][0].ctypes.data if device in known else 0
+
+    def evaluator(self, device: Device | None = None) -> Evaluator:
         """`fill` for compiled loops. It is valid in this process, while the source is alive."""
         first, second = (closure.address if closure else 0 for closure in self._closures)
         return Evaluator(
@@ -129,7 +148,8 @@ class Source(ABC):
             source=id(self),
             sides=self.sides,
             parts=1 + self.is_complex,
-            chunk=_COMPILED_CHUNK if first else _PYTHON_CHUNK,
+            chunk=_COMPILED_CHUNK if first and device is None else _LARGE_CHUNK,
+            formula=0 if device is None else self._formula_on(device),
         )
 
     def fill(self, workspace: Workspace, request: Request, out: Array, side: int = 0) -> None:
@@ -209,6 +229,7 @@ class Source(ABC):
 
 
 _bound: WeakKeyDictionary[Source, list[Closure | None]] = WeakKeyDictionary()  # never pickled
+_formulas: WeakKeyDictionary[Source, dict[Device, tuple[Array, Any]]] = WeakKeyDictionary()
 _UNSCALED = np.empty((2, 0))
 
 
@@ -290,6 +311,11 @@ class KernelSource(Source):
         if isinstance(self.kernel, Kernel) and self.kernel._is_complex == self.is_complex:
             return closure_of(self.kernel._terms(), self.points)
         return None
+
+    def _program(self) -> Radial | None:
+        if not isinstance(self.kernel, Kernel) or self.kernel._is_complex or self.is_complex:
+            return None
+        return Radial.of(self.kernel._terms(), self.points)
 
     def _fill(self, workspace: Workspace, request: Request, out: Array, transposed: bool) -> None:
         kernel = self.kernel

@@ -69,7 +69,7 @@ def _joined(batches: Batches, offsets: Array, order: Array | None) -> Array:
     for batch in batches:
         positions = row_positions(batch, offsets)
         rows = positions if order is None else order[positions]
-        target[rows] = batch.data.reshape(-1, *target.shape[1:])
+        target[rows] = batch.on(None).data.reshape(-1, *target.shape[1:])
     return out
 
 

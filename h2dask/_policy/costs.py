@@ -14,6 +14,7 @@ Ranks = Mapping[int, float]  # by level
 LEAST_GAIN = 0.15
 _REACH = 1.4  # a cluster with N neighbors has blocks with about N to this power
 SECONDS_PER_FLOP = 4e-11  # on blocks of the usual sizes
+SECONDS_PER_COMMAND = 1.5e-7  # that the host records for a GPU
 SECONDS_PER_FRESH_BYTE = 5e-10
 SECONDS_PER_STORED_ENTRY = 4e-9  # in a change of basis
 SECONDS_PER_READ_BYTE = 3e-10  # in one pass over stored blocks

@@ -15,6 +15,7 @@ from dask.base import get_scheduler
 from dask.system import CPU_COUNT
 from distributed import Client
 
+from h2dask._runtime.devices import CPU, open_device
 from h2dask._runtime.field import Field, Shard
 from h2dask._runtime.jobs import Stopwatch
 from h2dask._runtime.reporting import current_worker
@@ -24,6 +25,8 @@ from h2dask._runtime.waiting import check_alive, check_running, wait_for
 
 # The seconds for which a task on threads holds the GIL: to be wired, scheduled and set up.
 _THREAD_OVERHEAD = 0.0004
+_DEVICE_OVERHEAD = 0.002  # likewise on a GPU, with the launches that threads take turns at
+_LARGEST_DEVICE_PIECE = 2 << 30
 _SHARDS_PER_THREAD = 4  # at most, to even out the threads, and only while the overhead is slight
 # Seconds of work that pay for a task on a cluster, and the most that keep Ctrl-C prompt here.
 _CLUSTER_GRAIN, _LONGEST_TASK = 0.05, 0.25
@@ -54,12 +57,18 @@ class Engine:
     room: float = math.inf  # bytes of blocks that one task may need in memory at once
     is_capped: bool = False  # whether `threads` is fewer than Dask's pool would have
     may_grow: bool = False  # whether more workers are likely to come
+    device: str = CPU  # where tasks keep their blocks, and do their arithmetic
     stopwatch: Stopwatch = dataclasses.field(default_factory=Stopwatch, compare=False)
 
     @classmethod
-    def choose(cls, scheduler: Any = None, inputs: Iterable[Field] = ()) -> "Engine":
+    def choose(
+        cls, scheduler: Any = None, inputs: Iterable[Field] = (), device: str = CPU
+    ) -> "Engine":
         """The cluster that holds `inputs`, if one does; else what `scheduler` means to Dask."""
-        inputs = list(inputs)
+        return cls._chosen(scheduler, list(inputs)).on(device)
+
+    @classmethod
+    def _chosen(cls, scheduler: Any, inputs: list[Field]) -> "Engine":
         holder = _holder(inputs)
         if holder is not None and scheduler is None:
             return cls._on(holder, inputs)
@@ -73,14 +82,14 @@ class Engine:
         return cls._on(client, inputs) if isinstance(client, Client) else cls._local(get)
 
     @classmethod
-    def beside(cls, scheduler: Any, inputs: Iterable[Field]) -> "Engine":
+    def beside(cls, scheduler: Any, inputs: Iterable[Field], device: str = CPU) -> "Engine":
         """As `choose`, for products and solves: blocks in this process are not sent away."""
         inputs = list(inputs)
         if scheduler is None and _holder(inputs) is None:
             get = _resolve(None)
             remote = isinstance(getattr(get, "__self__", None), Client)
-            return cls._local(dask.threaded.get if remote else get)
-        engine = cls.choose(scheduler, inputs)
+            return cls._local(dask.threaded.get if remote else get).on(device)
+        engine = cls.choose(scheduler, inputs, device)
         engine.settle(inputs)  # workers may have come and gone
         return engine
 
@@ -89,6 +98,12 @@ class Engine:
         serial = get is dask.local.get_sync
         engine = cls(get, None, 1 if serial else dask.config.get("num_workers", None) or CPU_COUNT)
         return engine.within(_address_space() / 4, _MAPPED_PER_THREAD)
+
+    def on(self, device: str) -> "Engine":
+        """This engine with another device. A cluster's client needs none of its own."""
+        if self.client is None:
+            open_device(device)
+        return dataclasses.replace(self, device=device)
 
     def within(self, nbytes: float, per_thread: float) -> "Engine":
         """This engine, with fewer of Dask's threads if they would take more than these bytes. Two
@@ -146,6 +161,9 @@ class Engine:
     def _on_threads(self, seconds: float) -> float:
         """How many tasks a stage of this much work should have. Threads pay their overhead in turn,
         so p tasks take seconds / p + p * overhead. That is least at the root below."""
+        if self.device != CPU:  # spare tasks would only make the batches smaller
+            paying = math.sqrt(seconds / _DEVICE_OVERHEAD / 2)
+            return max(min(paying, self.threads), seconds / _LONGEST_REMOTE_TASK / 4, 1)
         spare = min(_SHARDS_PER_THREAD * self.threads, seconds / (200 * _THREAD_OVERHEAD))
         paying = math.sqrt(seconds / _THREAD_OVERHEAD / 2)  # halved, since callers round up to 2**k
         useful = min(paying, max(self.threads, spare)) if self.threads > 1 else 1
@@ -173,6 +191,8 @@ class Engine:
 
     @property
     def _largest_piece(self) -> float:
+        if self.device != CPU:
+            return _LARGEST_DEVICE_PIECE
         roomy = min(self.room / 4, 4 * _LARGEST_PIECE) if self.remote else 0
         return max(roomy, _LARGEST_PIECE)
 

@@ -98,7 +98,7 @@ class Graph:
         """Add one task. Arguments are small values, or come from `read`, `whole` and `constant`."""
         key = self.piece(stage, shard).key
         assert key not in self._tasks, key
-        identity = self._token, stage, shard.number
+        identity = self._token, stage, shard.number, self.engine.device
         call = Call(perform, *identity, function, *args, **named)
         self._tasks[key] = call.as_task(key, self._task_ref)
         self._ids[key], self._assignments[key] = (stage, shard.number), shard.worker

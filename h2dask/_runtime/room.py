@@ -13,6 +13,7 @@ import psutil
 from dask.utils import parse_bytes
 from distributed import Client
 
+from h2dask._runtime.devices import open_device
 from h2dask._runtime.internals import convenience
 from h2dask._runtime.survey import survey
 
@@ -63,3 +64,15 @@ def room_on(client: Client) -> Room:
         disk[host.name, host.device] = min(disk[host.name, host.device] + spilled, host.disk)
     free = sum(memory.values()) - sum(worker.held for worker in workers.values())
     return Room(max(free, 0), max(sum(disk.values()) + min(free, 0), 0))
+
+
+def _card_room(device: str) -> tuple[str, float]:
+    card = open_device(device)
+    return f"{socket.gethostname()} {card.identity}", card.free_bytes()
+
+
+def device_room(client: Client | None, device: str) -> float:
+    """The free bytes of a GPU, or of the workers' GPUs. A card that they share counts once."""
+    if client is None:
+        return _card_room(device)[1]
+    return sum(dict(client.run(_card_room, device).values()).values()) or math.inf

@@ -13,6 +13,7 @@ from h2dask._batch.blocks import Blocks, Bundle
 from h2dask._batch.workspace import Phase, borrowed_workspace
 from h2dask._runtime.blas import one_blas_thread
 from h2dask._runtime.compiling import compile_clock
+from h2dask._runtime.devices import open_device
 from h2dask._runtime.records import COMPILE, OVERHEAD, Cost, Record, Stage
 from h2dask._runtime.reporting import report
 
@@ -56,11 +57,18 @@ class _Phases(Mapping[str, Cost]):
 
 
 def perform(
-    token: str, stage: Stage, shard: int, function: Callable[..., Any], /, *args: Any, **named: Any
+    token: str,
+    stage: Stage,
+    shard: int,
+    device: str,
+    function: Callable[..., Any],
+    /,
+    *args: Any,
+    **named: Any,
 ) -> Any:
     """Return `function(workspace, *args, **named)`, and report what it cost."""
     start, clock, compiled = time.time(), time.perf_counter(), compile_clock.seconds
-    with one_blas_thread, borrowed_workspace() as workspace:
+    with one_blas_thread, borrowed_workspace(open_device(device)) as workspace:
         result = workspace.attempt(function, *args, **named)
         meter = workspace.meter.tobytes()
     seconds, nbytes = time.perf_counter() - clock, int(getattr(result, "nbytes", 0))

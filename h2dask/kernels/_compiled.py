@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from h2dask._batch.blocks import Array
+from h2dask._batch.blocks import Array, native
 from h2dask._batch.closures import bind
 from h2dask._batch.jit import brief, inner
 from h2dask._batch.lanes import REGISTER, WIDTH
@@ -19,10 +19,10 @@ from h2dask.kernels._radial import formula_of, radial
 from h2dask.kernels._terms import Factor, Shape, Terms
 
 # A program is these two numbers, a row for each factor, and then what each formula is given.
-_FACTORS, _ROW_LENGTH, _ROWS = range(3)
-_FORMULA, _GIVEN_START, _GIVEN_SIZE, _ENDS_PRODUCT, _ROTATED, _METRIC = range(6)  # of a row
+FACTORS, ROW_LENGTH, ROWS = range(3)
+FORMULA, GIVEN_START, GIVEN_SIZE, ENDS_PRODUCT, ROTATED, METRIC = range(6)  # of a row
 _CHUNK = 2048  # entries that go through all passes while they are in the first cache
-_FLOPS_PER_FACTOR = 36
+FLOPS_PER_FACTOR = 36
 
 
 def program(terms: Terms, dimension: int) -> Array:
@@ -35,7 +35,7 @@ def _program(terms: tuple[tuple[Factor, ...], ...], dimension: int) -> Array:
     factors = [(f, k == len(product)) for product in terms for k, f in enumerate(product, 1)]
     if any(f.is_wave for f, _ in factors):
         raise TypeError("Wave2D and Wave3D are complex, and only a real kernel will do here")
-    rows = np.zeros((len(factors), _METRIC + max(dimension, 6)))
+    rows = np.zeros((len(factors), METRIC + max(dimension, 6)))
     parts = [np.array([len(rows), rows.shape[1]], float), rows.reshape(-1)]
     for number, (f, ends) in enumerate(factors):
         formula = formula_of(f)
@@ -60,21 +60,21 @@ def _evaluate(factors: Array, x: Mat, y: Mat, m: int, room: Mat, out: Pointer) -
     squares, part = dense(room.start, m, y.cols), dense(column(room, 1), m, y.cols)
     count, spare, total = m * y.cols, column(room, 2), 0.0
     starts_sum = starts_product = True
-    rows = block_in(factors, _ROWS, int(factors[_ROW_LENGTH]), int(factors[_FACTORS]))
+    rows = block_in(factors, ROWS, int(factors[ROW_LENGTH]), int(factors[FACTORS]))
     for f in range(rows.cols):
-        row, metric = column(rows, f), rows_of(columns(rows, f, 1), _METRIC, rows.rows - _METRIC)
-        given = block_in(factors, int(row[_GIVEN_START]), int(row[_GIVEN_SIZE]), 1)
-        squared_distances(metric, row[_ROTATED] != 0, x, y, part, squares)
+        row, metric = column(rows, f), rows_of(columns(rows, f, 1), METRIC, rows.rows - METRIC)
+        given = block_in(factors, int(row[GIVEN_START]), int(row[GIVEN_SIZE]), 1)
+        squared_distances(metric, row[ROTATED] != 0, x, y, part, squares)
         for i in range(WIDTH):
             squares.start[count + i] = 0.0
         so_far = out if starts_sum else spare
         values = so_far if starts_product else squares.start
-        total += radial(int(row[_FORMULA]), given.start, squares.start, values, count)
+        total += radial(int(row[FORMULA]), given.start, squares.start, values, count)
         if not starts_product:
             for i in range(count):
                 so_far[i] *= squares.start[i]
                 total += so_far[i]
-        starts_product = row[_ENDS_PRODUCT] != 0
+        starts_product = row[ENDS_PRODUCT] != 0
         if starts_product and not starts_sum:
             for i in range(count):
                 out[i] += spare[i]
@@ -88,6 +88,10 @@ class Radial(NamedTuple):
 
     factors: Array  # its program
     coordinates: Array
+
+    @classmethod
+    def of(cls, terms: Terms, points: Array) -> "Radial":
+        return cls(native(program(terms, points.shape[1])), native(points))
 
 
 @inner
@@ -108,7 +112,7 @@ def _fill(kernel: Radial, work: Work, rows: Mat, cols: Mat, out: Pointer) -> boo
             for a in range(dimension):
                 column(y, j)[a] = point[a]
         total += _evaluate(kernel.factors, x, y, m, room, column(dense(out, m, cols.rows), first))
-    count_flops(work, _FLOPS_PER_FACTOR * int(kernel.factors[_FACTORS]) * m * cols.rows)
+    count_flops(work, FLOPS_PER_FACTOR * int(kernel.factors[FACTORS]) * m * cols.rows)
     return math.isfinite(total)
 
 

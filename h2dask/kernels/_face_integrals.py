@@ -148,7 +148,8 @@ def _by_gauss(f: Integrand, row: Pointer, x: Mat, tile: _Tile, out: Pointer) -> 
         column(nodes, 2 * AXES)[q] = row[SIZE] * f.rule[q, 2]
     values = Mat(column(tile.lines, 2), numbers, nodes.rows, tile.lines.stride)
     evaluate(f.form, pointer(f.parameters), pointer(f.coefficients), x, nodes, values)
-    clear(dense(out, numbers, 1))
+    for i in range(numbers):
+        out[i] = 0.0
     for q in range(nodes.rows):
         _add(numbers, column(values, q), out)
 
@@ -313,7 +314,7 @@ def _fill(integrals: Integrals, work: Work, rows: Mat, cols: Mat, out: Pointer) 
     (f, faces, role), total = integrals, 0.0
     block = dense(out, (2 if f.form & COMPLEX else 1) * rows.rows, cols.rows)
     if role == FACELESS:
-        clear(block)
+        clear(work, block)
     if role != COLUMNS:
         _write(f, faces, work, rows, cols, block, role)
     if role != ROWS:

@@ -9,7 +9,7 @@ from h2dask._batch.closures import Closure
 from h2dask._batch.requests import Request, fill_blocks
 from h2dask._batch.workspace import Workspace
 from h2dask.kernels import _layers as layers
-from h2dask.kernels._compiled import Radial, bind_radial, program
+from h2dask.kernels._compiled import Radial, bind_radial
 from h2dask.kernels._hankel import wave_parameters
 from h2dask.kernels._terms import Factor, Shape, Terms, is_complex
 
@@ -62,7 +62,7 @@ def green_closure(
 def closure_of(terms: Terms, points: Array) -> Closure | None:
     """What evaluates a kernel between these points, if one compiled function can."""
     if not is_complex(terms):
-        return Closure(bind_radial, Radial(native(program(terms, points.shape[1])), native(points)))
+        return Closure(bind_radial, Radial.of(terms, points))
     if len(terms) > 1 or len(terms[0]) > 1 or points.shape[1] > layers.AXES:
         return None
     return green_closure(terms[0][0], 1, Role(), Role(), points=points, dtype=np.dtype(complex))

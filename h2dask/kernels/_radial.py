@@ -25,7 +25,7 @@ class Choice(NamedTuple):
     unit: float
 
 
-_LOOPS: list[Loop] = []
+LOOPS: list[Loop] = []
 _CHOICES: dict[tuple[Shape, float | None], Choice] = {}
 
 
@@ -35,8 +35,8 @@ def _formula(
     """Make a function the shape's formula, or its shortcut for one value of the parameter."""
 
     def register(prepare: Callable[[Memory], Formula]) -> None:
-        _CHOICES[shape, parameter] = Choice(len(_LOOPS), unit)
-        _LOOPS.append(Loop(prepare, width))
+        _CHOICES[shape, parameter] = Choice(len(LOOPS), unit)
+        LOOPS.append(Loop(prepare, width))
 
     return register
 
@@ -146,7 +146,7 @@ def _lift(given: Memory) -> Formula:
     return lambda s: amplitude * (1.0 - slope * s)
 
 
-_any_formula = elementwise(_LOOPS)
+_any_formula = elementwise(LOOPS)
 
 
 @inner

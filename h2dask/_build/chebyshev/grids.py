@@ -195,7 +195,7 @@ def _bound(state: Array, like: Array, blocks: _Bounding, clusters: Array, is_lea
         inverse_norms = scratch(work, g.rows, 1).start
         for a in range(g.rows):
             inverse_norms[a] = column(g, a)[a] ** -0.5 if column(g, a)[a] > 0 else 0.0
-        clear(w)
+        clear(work, w)
         for a in range(g.rows):  # Gershgorin's bound, for columns scaled to norm 1
             entries, total = column(g, a), 0.0
             for b in range(g.rows):

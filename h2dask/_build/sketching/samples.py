@@ -139,7 +139,11 @@ def _weigh(work: Work, candidates: Mat, i: int, weights: Pointer) -> None:
     for child in range(2 * i, 2 * i + 2):
         r = get(work, weights, child, 0)
         for p in range(r.cols):
-            scale(columns(candidates, left + p, 1), math.sqrt(sum_of_squares(columns(r, p, 1))))
+            scale(
+                work,
+                columns(candidates, left + p, 1),
+                math.sqrt(sum_of_squares(work, columns(r, p, 1))),
+            )
         left += r.cols
 
 

@@ -97,7 +97,7 @@ def _orthogonalize(
         marked, old = mark(work), get(work, known.bases, i, 0)
         if is_leaf:
             u = scratch(work, old.rows, old.cols + added)
-            clear(u)
+            clear(work, u)
             copy(work, old, u)
             if added:
                 add_transposed(work, get(work, known.below, i, 0), columns(u, old.cols, added))
@@ -145,7 +145,7 @@ def orthogonalize(
 @inner
 def _thin_root(work: Work, a: Mat, threshold: float) -> Mat:
     """A thin C with C Cᵀ = a aᵀ, up to a fraction of the threshold."""
-    order, squares, eps = take(work, work.state, a.rows), sum_of_squares(a), epsilon(work)
+    order, squares, eps = take(work, work.state, a.rows), sum_of_squares(work, a), epsilon(work)
     if GRAM_MARGIN * eps * squares <= threshold**2:
         lower = pivoted_cholesky(work, gram(work, transposed(work, a)), threshold**2 / 64, order)
     else:
@@ -267,7 +267,7 @@ def _truncate(
         root = get(work, known.roots, i, 0)
         far, values = scratch(work, u.rows, root.cols), take(work, work.real, root.cols)
         gemm(work, 1.0, u, root, 0.0, far)
-        least = max(threshold, 2 * epsilon(work) * math.sqrt(sum_of_squares(far)))
+        least = max(threshold, 2 * epsilon(work) * math.sqrt(sum_of_squares(work, far)))
         vectors, k = left_singular(work, far, values), 0
         while k < vectors.cols and values[k] > least:
             k += 1

@@ -140,11 +140,11 @@ def add_projected(
     core: Batches = (),
 ) -> None:
     """Add what `project` gives to the same blocks of `out`."""
-    dtype = out.data.dtype
-    known = tables(_Operands(blocks=[], by_cluster=maps, out=[out], core=core), dtype)
+    dtype, run = out.data.dtype, workspace.call if out.device is None else workspace.run
+    known = tables(_Operands(blocks=[], by_cluster=maps, out=[out], core=core), dtype, out.device)
     for (i, j), blocks in supply.couplings(workspace, level, native_pairs(pairs)):
-        operands = known._replace(blocks=table(blocks, dtype))
-        workspace.call(_project, dtype, operands=operands, i=i, j=j, sides=sides)
+        operands = known._replace(blocks=table(blocks, dtype, out.device))
+        run(_project, dtype, operands=operands, i=i, j=j, sides=sides)
 
 
 @compiled

@@ -47,7 +47,7 @@ def _add_squares(
         else:
             block = get(work, pointer(couplings), j[p], i[p])
             for q in range(block.cols):  # each side's columns in turn
-                squares[q % rank] += sum_of_squares(columns(block, q, 1))
+                squares[q % rank] += sum_of_squares(work, columns(block, q, 1))
     lap(work, Phase.COMPRESS.value)
 
 
@@ -66,10 +66,10 @@ def _strengths(
     """The "strengths" of these clusters, and the squares of them that each child has "inherited".
     `first_ranks` are those of the first children."""
     out = Blocks.zeros(block_ids(clusters), ranks, 1, dtype)
-    i, j = native_pairs(pairs)
+    (i, j), couplings = native_pairs(pairs), [batch.on(None) for batch in couplings]
     workspace.call(_add_squares, dtype, table(couplings, dtype), table([out], dtype), i, j)
     shares = {child: share for batch in above for (_, child), share in batch.items()}
-    transfers = {i: basis for batch in bases for (i, _), basis in batch.items()}
+    transfers = {i: basis for batch in bases for (i, _), basis in batch.on(None).items()}
     below: dict[tuple[int, int], Array] = {}
     for place, ((cluster, _), squares) in enumerate(out.items()):
         squares += shares.get(cluster, 0)

@@ -1,0 +1,104 @@
+"""From the kernels' Python to PTX, by Numba and LLVM's NVPTX target. It needs no card."""
+
+import numba
+from llvmlite import binding
+from numba import types
+
+from h2dask._batch.cache import remembered
+from h2dask._gpu.launches import KERNELS, thread_of
+from h2dask._gpu.simt import LANES, OPTIONS
+
+_TRIPLE = "nvptx64-nvidia-cuda"
+_SIGNATURE = types.none(*[types.int64] * 6)
+_FOUR = "{double, double, double, double}"
+
+# Before sm_90, the tensor cores take half of the block at a time.
+_M16N8K4 = (
+    "mma.sync.aligned.m16n8k4.row.col.f64.f64.f64.f64 {$0,$1,$2,$3},{$4,$5},{$6},{$0,$1,$2,$3};"
+)
+_M8N8K4 = "mma.sync.aligned.m8n8k4.row.col.f64.f64.f64.f64 {$0,$1},{$4},{$6},{$0,$1}; "
+_M8N8K4 += "mma.sync.aligned.m8n8k4.row.col.f64.f64.f64.f64 {$2,$3},{$5},{$6},{$2,$3};"
+
+
+def _surroundings(number: int, thread: str, capability: int) -> str:
+    """LLVM's text for a kernel's entry, and for the symbols of `simt`."""
+    kernel, mma = KERNELS[number], _M16N8K4 if capability >= 90 else _M8N8K4
+    sums = "\n".join(f"%c{k} = extractvalue {_FOUR} %old, {k}" for k in range(4))
+    return f"""
+@shared = internal addrspace(3) global [{kernel.shared} x i8] undef, align 16
+declare i32 @llvm.nvvm.read.ptx.sreg.tid.x()
+declare i32 @llvm.nvvm.read.ptx.sreg.ctaid.x()
+declare i32 @"{thread}"(ptr, ptr, i64, i64, i64, i64, i64, i64)
+
+define i32 @h2dask_shuffle(i32 %value, i32 %lane) convergent {{
+  %other = call i32 asm sideeffect "shfl.sync.idx.b32 $0, $1, $2, 31, -1;", "=r,r,r"
+      (i32 %value, i32 %lane) convergent
+  ret i32 %other
+}}
+define double @sqrt(double %x) {{
+  %root = call double asm "sqrt.rn.f64 $0, $1;", "=d,d"(double %x) nounwind memory(none)
+  ret double %root
+}}
+define void @h2dask_barrier() convergent {{
+  call void asm sideeffect "barrier.sync 0;", "~{{memory}}"() convergent
+  ret void
+}}
+define void @h2dask_mma(ptr %sums, double %a0, double %a1, double %b) convergent {{
+  %old = load {_FOUR}, ptr %sums
+  {sums}
+  %new = call {_FOUR} asm "{mma}", "=&d,=&d,=&d,=&d,d,d,d,0,1,2,3"
+      (double %a0, double %a1, double %b, double %c0, double %c1, double %c2, double %c3)
+      convergent nounwind memory(none)
+  store {_FOUR} %new, ptr %sums
+  ret void
+}}
+define ptx_kernel void @run(i64 %launch, i64 %count, i64 %tiles) {{
+  %result = alloca ptr
+  %error = alloca ptr
+  %tid = call i32 @llvm.nvvm.read.ptx.sreg.tid.x()
+  %ctaid = call i32 @llvm.nvvm.read.ptx.sreg.ctaid.x()
+  %thread = zext i32 %tid to i64
+  %block = zext i32 %ctaid to i64
+  %status = call i32 @"{thread}"(ptr %result, ptr %error, i64 %launch, i64 %count, i64 %tiles,
+      i64 %block, i64 %thread, i64 ptrtoint (ptr addrspace(3) @shared to i64))
+  ret void
+}}
+"""
+
+
+def _compiled(number: int, capability: int) -> str:
+    thread = numba.njit(_SIGNATURE, no_cpython_wrapper=True, **OPTIONS)(thread_of(number))
+    result = thread.overloads[_SIGNATURE.args]
+    binding.initialize_all_targets()
+    binding.initialize_all_asmprinters()
+    machine = binding.Target.from_triple(_TRIPLE).create_target_machine(
+        cpu=f"sm_{capability}", features="+ptx78", opt=3
+    )
+    texts = (
+        result.library.get_llvm_str(),
+        _surroundings(number, result.fndesc.mangled_name, capability),
+    )
+    module, entry = map(binding.parse_assembly, texts)
+    for each in module, entry:
+        each.triple, each.data_layout = _TRIPLE, str(machine.target_data)
+    module.link_in(entry)
+    for value in (*module.functions, *module.global_variables):
+        if not value.is_declaration and value.name != "run":
+            value.linkage = "internal"
+            if value.is_function:
+                value.add_function_attribute("alwaysinline")
+    options = binding.create_pipeline_tuning_options(speed_level=3)
+    options.loop_vectorization = options.slp_vectorization = False
+    builder, inliner = binding.create_pass_builder(machine, options), binding.ModulePassManager()
+    inliner.add_always_inliner_pass()
+    inliner.run(module, builder)
+    builder = binding.create_pass_builder(machine, options)
+    builder.getModulePassManager().run(module, builder)
+    kernel = KERNELS[number]
+    head, body = machine.emit_assembly(module).split("\n{\n", 1)
+    return f"{head}\n.maxntid {LANES * kernel.warps}\n.minnctapersm {kernel.blocks}\n{{\n{body}"
+
+
+def ptx_of(number: int, capability: int) -> str:
+    """One kernel, named "run", for a card of this compute capability, such as 90."""
+    return remembered(_compiled, number, min(capability, 90) // 10 * 10)
