@@ -18,6 +18,10 @@ def is_dask_array(x: object) -> bool:
     return isinstance(x, getattr(sys.modules.get("dask.array"), "Array", ()))
 
 
+def is_cupy_array(x: object) -> bool:
+    return isinstance(x, getattr(sys.modules.get("cupy"), "ndarray", ()))
+
+
 def require_library(library: str, purpose: object, remedy: str) -> None:
     """Raise before any work is done, if an optional library is not installed."""
     if not find_spec(library):
@@ -31,6 +35,8 @@ def numbers(value: Any, name: str, *, allow_complex: bool = False, origin: Array
         raise TypeError(f"{name} is a {type(value).__name__}; pass a dense array of numbers")
     if is_dask_array(value):
         value = value.compute()  # NumPy would drop its mask
+    if is_cupy_array(value):
+        value = value.get()
     if isinstance(value, list | tuple) and np.ma.MaskedArray in set(map(type, value)):
         value = np.ma.stack(value)  # NumPy would drop the rows' masks
     if np.ma.is_masked(value):

@@ -21,6 +21,7 @@ from h2dask._matrix.algebra.operations import UpdatedSource
 from h2dask._matrix.h2matrix import H2Matrix
 from h2dask._matrix.source import KernelSource, Source
 from h2dask._matrix.vectors import as_real
+from h2dask._runtime.devices import device_name
 from h2dask._runtime.engine import Engine
 from h2dask.kernels._terms import is_definite
 
@@ -95,13 +96,13 @@ class Problem:
         self.points = _grid([np.linspace(0, 1, side) for side in self._shape])
         self.factor_tol = recipe.factor_tol
 
-    def build(self, *, scheduler: Any = None) -> H2Matrix:
+    def build(self, *, scheduler: Any = None, device: str | None = None) -> H2Matrix:
         """Build the matrix by the paper's construction, with the paper's parameters.
 
         Parameters
         ----------
-        scheduler : optional
-            As in Dask.
+        scheduler, device : optional
+            As in `h2dask.from_kernel`.
 
         Returns
         -------
@@ -113,13 +114,14 @@ class Problem:
         >>> h2dask.gallery.problem("covariance-2d", 256).build().shape
         (256, 256)
         """
+        engine = Engine.choose(scheduler, device=device_name(device))
         if self._recipe.order is None:
             products = Products(self.matvec)
-            return self._build_by(partial(build_by_sketching, products=products), scheduler)
-        return self._build_by(partial(build_by_chebyshev, order=self._recipe.order), scheduler)
+            return self._build_by(partial(build_by_sketching, products=products), engine)
+        return self._build_by(partial(build_by_chebyshev, order=self._recipe.order), engine)
 
-    def _build_by(self, construct: Construction, scheduler: Any) -> H2Matrix:
-        r, engine = self._recipe, Engine.choose(scheduler)
+    def _build_by(self, construct: Construction, engine: Engine) -> H2Matrix:
+        r = self._recipe
         geometry = Geometry.of(self.points, r.leaf_size, r.eta)
         order, nugget = geometry.tree.order, np.full(len(self.points), r.nugget)
         source: Source = KernelSource(order, geometry.points, r.kernel)

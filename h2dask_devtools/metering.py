@@ -47,7 +47,7 @@ def strip_meters(cache: str) -> None:
                 setattr(module, name, swaps[name])
 
     def perform(
-        token: str, stage: Any, shard: int, function: Any, /, *args: Any, **named: Any
+        token: str, stage: Any, shard: int, device: str, function: Any, /, *args: Any, **named: Any
     ) -> Any:
         with task.one_blas_thread:
             return workspace.thread_workspace().attempt(function, *args, **named)

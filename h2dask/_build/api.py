@@ -41,7 +41,7 @@ class Options(NamedTuple):
     dtype: DTypeLike
     store: bool | None
     scheduler: Any
-    device: str | None = None
+    device: str | None
 
 
 class Other(NamedTuple):
@@ -67,6 +67,7 @@ def from_kernel(
     dtype: DTypeLike = np.float64,
     store: bool | None = None,
     scheduler: Any = None,
+    device: str | None = None,
 ) -> H2Matrix:
     """The matrix ``kernel(points, points) + diag(nugget)``, in linear time and memory.
 
@@ -106,6 +107,9 @@ def from_kernel(
         has no `tol`.
     scheduler : optional
         As in Dask: by default the active ``Client``, or else threads.
+    device : {"cpu", "cuda", "cuda:1", ...}, optional
+        Where the blocks are kept and worked on. By default it is where the inputs are, if they are
+        CuPy's, or else Dask's setting ``h2dask.device``, or else the CPU.
 
     Returns
     -------
@@ -120,6 +124,7 @@ def from_kernel(
     >>> (A @ np.ones(2000)).shape
     (2000,)
     """
+    device = device_name(device, points, nugget)
     points, kernel = points_on(Engine.choose(scheduler), points), checks.check_kernel(kernel)
     symmetric = checks.check_flag(symmetric, "symmetric")
     order = check_order(order, checks.check_choice(method, "method", ("auto", "chebyshev")))
@@ -129,7 +134,7 @@ def from_kernel(
     return from_source(
         points,
         lambda g: KernelSource(g.tree.order, g.points, kernel, symmetric=symmetric),
-        Options(correction, tol, leaf_size, eta, dtype, store, scheduler),
+        Options(correction, tol, leaf_size, eta, dtype, store, scheduler, device),
         nugget=nugget,
         metric=metric_of(kernel, points),
         how=None if method == "auto" else chebyshev,
@@ -180,6 +185,7 @@ def from_entries(
     dtype: DTypeLike = np.float64,
     store: bool | None = None,
     scheduler: Any = None,
+    device: str | None = None,
 ) -> H2Matrix:
     """The matrix whose block for two index arrays is ``entries(rows, cols)``.
 
@@ -193,7 +199,7 @@ def from_entries(
         The products of the matrix, and of its conjugate transpose, with an (n, k) array. With
         `matvec`, the matrix is built by adaptive sketching, and a nonsymmetric one needs `rmatvec`
         too. Both include any `correction`, and are called in the caller's thread.
-    correction, symmetric, tol, leaf_size, eta, dtype, store, scheduler
+    correction, symmetric, tol, leaf_size, eta, dtype, store, scheduler, device
         As in `from_kernel`.
 
     Returns
@@ -207,6 +213,7 @@ def from_entries(
     >>> (A @ np.eye(200, 1))[:3, 0].round(2)
     array([1.  , 0.5 , 0.33])
     """
+    device = device_name(device, points)
     points, symmetric = checks.check_points(points), checks.check_flag(symmetric, "symmetric")
     if not callable(entries):
         raise TypeError(
@@ -225,7 +232,7 @@ def from_entries(
     return from_source(
         points,
         lambda geometry: EntrySource(geometry.tree.order, entries, symmetric=symmetric),
-        Options(correction, tol, leaf_size, eta, dtype, store, scheduler),
+        Options(correction, tol, leaf_size, eta, dtype, store, scheduler, device),
         how=how,
     )
 

@@ -22,12 +22,14 @@ from h2dask._errors import warn_inaccurate
 from h2dask._matrix import limits
 from h2dask._matrix.data import ExactOperator, H2Data
 from h2dask._matrix.memory import Budget, free_memory
+from h2dask._matrix.moving import moved
 from h2dask._matrix.shuffle import reordered
 from h2dask._matrix.source import KernelFunction, KernelSource, Source
 from h2dask._policy.costs import CostModel
 from h2dask._policy.plans import BuildPlan, exact_columns, plan_build
 from h2dask._policy.thresholds import BODY_MARGIN, BUILD_RATIO, BUILD_TOLERATED
 from h2dask._runtime.blas import one_blas_thread
+from h2dask._runtime.devices import CPU
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.remote import fetched
 from h2dask.kernels import Kernel
@@ -177,11 +179,11 @@ class Problem(TrueMatrix):
     def build_by(
         self, construct: Construction, tol: float | None, dtype: np.dtype, engine: Engine
     ) -> H2Data:
-        """Another construction, which always stores its blocks."""
+        """Another construction, which always stores its blocks, and runs on the CPU."""
         dtype = like_kind(dtype, self.source.dtype)
         limits.check_range(self.scales, dtype)
         near = self.costs.blocks({}) * dtype.itemsize
         Budget("the matrix's near field alone", free_memory(engine)).check(near, 1.0)
         threshold = self.scales.threshold(tol, BUILD_RATIO, dtype)
-        matrix = construct(engine, self, threshold, dtype)
+        matrix = moved(construct(engine.on(CPU), self, threshold, dtype), engine)
         return with_true_threshold(self.own(matrix), exact_columns(self), engine)

@@ -9,6 +9,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+import dask
 from distributed import Client, LocalCluster
 
 from h2dask import gallery
@@ -17,11 +18,13 @@ from h2dask._bench.single import Case, Measurement, measure
 from h2dask._bench.yardstick import gemm_unit
 from h2dask._factor.factorization import parts_of
 from h2dask._matrix.h2matrix import H2Matrix
+from h2dask._runtime.devices import device_name
 
 # Benchmarks that parse their own options, and are imported only when they are run.
 SCRIPTS = {
     "accuracy": "what the default tolerances deliver",
     "kriging": "fits and maps, beside other packages",
+    "gpu": "whole jobs on a GPU, beside its ceilings and other methods",
     "cluster": "two workers against two threads",
     "projection": "large clusters, in a simulation of Dask",
     "metering": "what the meters cost",
@@ -62,6 +65,7 @@ def _add_problem(choices: Any, name: str) -> None:
     where("--threads", **_THREADS)
     where("--workers", type=_positive, metavar="W", help="one-thread processes on loopback")
     where("--scheduler", metavar="ADDRESS", help="a running Dask cluster")
+    add("--device", help="cuda for a GPU; by default, cpu")
     add("--json", **_JSON)
     add("--report", type=_output, metavar="F.html", help="write the profile's plots")
 
@@ -104,13 +108,15 @@ def add_parser(subparsers: Any) -> None:
 
 
 def _run_script(arguments: argparse.Namespace) -> None:
-    package = "h2dask._bench" if arguments.script in ("accuracy", "kriging") else "h2dask_devtools"
+    is_ours = arguments.script in ("accuracy", "kriging", "gpu")
+    package = "h2dask._bench" if is_ours else "h2dask_devtools"
     import_module(f"{package}.{arguments.script}").main(arguments.options)
 
 
 def _run_problem(arguments: argparse.Namespace) -> None:
     case, unit = Case(arguments.problem, arguments.n, arguments.threads), gemm_unit()
     with ExitStack() as stack:
+        stack.enter_context(dask.config.set({"h2dask.device": device_name(arguments.device)}))
         if arguments.workers:
             loopback: dict[str, Any] = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
             cluster = LocalCluster(n_workers=arguments.workers, threads_per_worker=1, **loopback)

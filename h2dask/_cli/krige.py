@@ -127,4 +127,5 @@ def add_parser(subparsers: Any) -> None:
     add = parser.add_argument_group("running").add_argument
     add("--forecast", action="store_true", help="print the fit's time and memory, and stop")
     add("--scheduler", metavar="ADDRESS", help="of a Dask cluster; by default, threads")
+    add("--device", help="cuda for a GPU, or cuda:1 for the second; by default, cpu")
     add("--quiet", action="store_true", help="show no progress")

@@ -49,7 +49,7 @@ def unfitted(
     optimize = [each for each in free if each != "length" or has_parameter(kernel, each)]
     free_parameters(optimize, kernel, np.asarray(nugget))  # which refuses what it does not have
     gp = GaussianProcess(kernel, nugget, None if trend == "none" else trend, optimize)
-    gp.restricted, gp.scheduler = arguments.restricted, scheduler
+    gp.restricted, gp.scheduler, gp.device = arguments.restricted, scheduler, arguments.device
     axes = Axes.IGNORE if arguments.sphere else Axes.ADOPT if no_length else Axes.WARN
     return gp, Plan(free, quick=not named, axes=axes)
 
@@ -62,7 +62,8 @@ def forecast(gp: GaussianProcess, observed: Observed, plan: Plan) -> str:
             search, _ = chosen_search(problem, plan, Engine.choose(gp.scheduler))
             problem = problem.with_model(search.quick())
         trials = 0 if plan.quick else len(search.space.kinds) + 2
-    return f"{problem.covariance().forecast(trials, gp.scheduler)}, before any prediction"
+    where = {"scheduler": gp.scheduler, "device": gp.device}
+    return f"{problem.covariance().forecast(trials, **where)}, before any prediction"
 
 
 def fit(gp: GaussianProcess, observed: Observed, plan: Plan) -> None:
@@ -98,7 +99,7 @@ def _columns_from_python(arguments: Namespace, gp: GaussianProcess) -> Columns:
 
 
 def loaded(arguments: Namespace, scheduler: Any) -> tuple[GaussianProcess, Observed]:
-    gp = load(arguments.data, scheduler=scheduler)
+    gp = load(arguments.data, scheduler=scheduler, device=arguments.device)
     if not isinstance(gp, GaussianProcess):
         raise ValueError(f"{arguments.data} holds a matrix; name a model from --save")
     fitted = fit_of(gp)

@@ -61,6 +61,10 @@ class FactorData:
         return [level.field for level in self.levels]
 
     @property
+    def blocks(self) -> list[Field]:
+        return self.fields
+
+    @property
     def nbytes(self) -> int:
         return sum(field.nbytes for field in self.fields)
 

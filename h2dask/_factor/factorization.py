@@ -20,12 +20,13 @@ from h2dask._matrix.dask_arrays import by_dask_columns
 from h2dask._matrix.data import H2Data
 from h2dask._matrix.exact import product_with
 from h2dask._matrix.h2matrix import H2Matrix, data_of
+from h2dask._matrix.moving import in_this_process, moved
 from h2dask._matrix.orient import TRANS
 from h2dask._matrix.vectors import Operator, by_columns, from_columns, in_double
 from h2dask._policy.sampling import PROBES
 from h2dask._profile.profile import Profile
+from h2dask._runtime.devices import CPU, device_name, like_input
 from h2dask._runtime.engine import Engine
-from h2dask._runtime.field import Field
 from h2dask._runtime.records import Run
 from h2dask._runtime.remote import fetched
 
@@ -132,7 +133,7 @@ class Factorization:
         Parameters
         ----------
         b : (n,) or (n, k) array, real or complex
-            A Dask array gives a Dask array.
+            An array of Dask or CuPy gives one of the same kind.
         rtol : float, optional
             By default this is one sweep: a forward and a backward substitution. With `rtol`, each
             column is refined until ``norm(A @ x - b) <= rtol * norm(b)`` for the H² matrix A: by
@@ -169,12 +170,14 @@ class Factorization:
                 there=self._sweeper(engine, trans) if rtol is None else None,
                 here=lambda block: self.solve(block, rtol, trans=trans, scheduler=scheduler),
             )
-        b, rtol = checks.check_vectors(b, self.shape[0], "b"), checks.check_tolerance(rtol, "rtol")
+        given, b = b, checks.check_vectors(b, self.shape[0], "b")
+        rtol = checks.check_tolerance(rtol, "rtol")
         sweep = self._sweeper(engine, trans)
         if rtol is None:
-            return sweep(b)
+            return like_input(sweep(b), given)
         x = self._refinement.solve(in_double(b, self._matrix.dtype), rtol, sweep, trans, engine)
-        return from_columns(x.astype(np.result_type(self._matrix.dtype, b.real), copy=False), b)
+        x = x.astype(np.result_type(self._matrix.dtype, b.real), copy=False)
+        return like_input(from_columns(x, b), given)
 
     @property
     def inverse(self) -> LinearOperator:
@@ -308,6 +311,35 @@ class Factorization:
 
         return accuracy.sweep_with(self._data, engine, trans, note)
 
+    @property
+    def device(self) -> str:
+        """Where its blocks are: "cpu", or a GPU such as "cuda"."""
+        return self._data.device
+
+    def to_device(self, device: str, /) -> "Factorization":
+        """Copy the blocks to another device. On a cluster, each worker copies its own.
+
+        Parameters
+        ----------
+        device : {"cpu", "cuda", "cuda:1", ...}
+
+        Returns
+        -------
+        Factorization
+            It is this one, if that is there already.
+
+        Examples
+        --------
+        >>> import h2dask
+        >>> A = h2dask.from_kernel(range(200), h2dask.kernels.Exponential(9))
+        >>> h2dask.factorize(A).to_device("cpu").device
+        'cpu'
+        """
+        if (device := device_name(device)) == self.device:
+            return self
+        data = moved(self._data, Engine.beside(None, self._data.fields, device))
+        return Factorization(self._matrix.to_device(device), data)
+
     def to_local(self) -> "Factorization":
         """Bring the blocks into this process, so that the factorization outlives its cluster.
 
@@ -323,16 +355,16 @@ class Factorization:
         True
         """
         Engine.choose(None, self._data.fields)  # says so if the cluster is gone
-        data = fetched(self._data).with_fields(Field.to_local)
-        return Factorization(self._matrix.to_local(), data)
+        data = in_this_process(fetched(self._data))
+        return Factorization(self._matrix.to_local().to_device(data.device), data)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        local = self.to_local()
+        local = self.to_local().to_device(CPU)
         return Factorization, (local._matrix, local._data)
 
     def __repr__(self) -> str:
-        n = self.shape[0]
-        return f"<{n}x{n} Factorization of {self.dtype}, {self.nbytes / 1e6:,.1f} MB>"
+        n, where = self.shape[0], "" if self.device == CPU else f" on {self.device}"
+        return f"<{n}x{n} Factorization of {self.dtype}, {self.nbytes / 1e6:,.1f} MB{where}>"
 
     def __str__(self) -> str:
         return f"{self!r}\n{self._data.table()}"

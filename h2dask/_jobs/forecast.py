@@ -15,6 +15,7 @@ from h2dask._policy import plans
 from h2dask._policy.costs import SECONDS_PER_FLOP, SECONDS_PER_FRESH_BYTE, SECONDS_PER_POINT
 from h2dask._policy.plans import BuildPlan, FactorPlan
 from h2dask._policy.thresholds import FACTOR_RATIO, PRODUCT_RATIO
+from h2dask._runtime.devices import CPU, device_name
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.room import room_on
 
@@ -116,6 +117,7 @@ def forecast(
     tol: float | None = None,
     rtol: float | None = None,
     scheduler: Any = None,
+    device: str | None = None,
 ) -> Forecast:
     """The time and memory of `from_kernel` and `factorize`, or with `rtol`, of `solve`.
 
@@ -125,7 +127,7 @@ def forecast(
 
     Parameters
     ----------
-    points, kernel, nugget, scheduler
+    points, kernel, nugget, scheduler, device
         As in `from_kernel`.
     tol : float, optional
         As given to both `from_kernel` and `factorize`.
@@ -144,8 +146,9 @@ def forecast(
     >>> h2dask.forecast(points, h2dask.kernels.Exponential(0.1), nugget=0.01).nbytes < 1e9
     True
     """
+    engine = Engine.choose(scheduler, device=device_name(device, points, nugget))
     points, kernel = checks.check_points(points), checks.check_kernel(kernel)
-    nugget, engine = checks.check_nugget(nugget, len(points)), Engine.choose(scheduler)
+    nugget = checks.check_nugget(nugget, len(points))
     tol, rtol = checks.check_tolerance(tol), checks.check_tolerance(rtol, "rtol")
     if tol is not None and rtol is not None:
         raise ValueError("`tol` is for a factorization and `rtol` for `solve`; pass one of them")
@@ -157,7 +160,7 @@ def forecast(
     )
     nbytes = 8 * (entries + _VECTORS * n)
     work = (work + nbytes * SECONDS_PER_FRESH_BYTE) / engine.threads**_SCALING
-    if engine.client is not None:  # what does not fit there would spill, and take far longer
+    if engine.client is not None and engine.device == CPU:  # spilling would take far longer
         free = room_on(engine.client).memory
     result = Forecast(float(work + n * SECONDS_PER_POINT), int(nbytes), free)
     spectrum = f"spectrum: norm {problem.scales.norm:.1e}, s {problem.scales.smallest:.1e}"

@@ -19,7 +19,7 @@ from h2dask._matrix.transit import Vectors
 from h2dask._matrix.vectors import from_columns, in_double, norms, worst_ratio
 from h2dask._policy.thresholds import DRIFT
 from h2dask._runtime.collector import young_collections_only
-from h2dask._runtime.devices import device_name
+from h2dask._runtime.devices import device_name, like_input
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.jobs import job
 
@@ -48,6 +48,7 @@ def solve(
     symmetric: bool = True,
     as_dask: bool = False,
     scheduler: Any = None,
+    device: str | None = None,
 ) -> Any:
     """Solve ``(kernel(points, points) + diag(nugget)) x = b``, and check the answer.
 
@@ -56,9 +57,9 @@ def solve(
 
     Parameters
     ----------
-    points, kernel, nugget, symmetric, scheduler
+    points, kernel, nugget, symmetric, scheduler, device
         As in `from_kernel`.
-    b : (n,) or (n, k) array, of NumPy or Dask
+    b : (n,) or (n, k) array, of NumPy, CuPy or Dask
     rtol : float
         The most for ``norm(A x - b) / norm(b)`` in any column, where A is the true matrix.
     as_dask : bool
@@ -81,7 +82,10 @@ def solve(
     >>> np.allclose(kernel(points, points) @ x + 0.01 * x, 1, atol=1e-4)
     True
     """
-    kernel, engine = checks.check_kernel(kernel), Engine.choose(scheduler, device=device_name(None))
+    kernel, engine = (
+        checks.check_kernel(kernel),
+        Engine.choose(scheduler, device=device_name(device, points, b, nugget)),
+    )
     points, as_dask = points_on(engine, points), checks.check_flag(as_dask, "as_dask")
     nugget = nugget_beside(points, nugget, engine)
     checked, shape, chunks = _right_hand_sides(b, len(points), engine)
@@ -114,6 +118,6 @@ def solve(
         )
     x: Vectors = from_columns(solution.x, given)
     if not as_dask:
-        return shuffle.as_numpy(x).reshape(shape)
+        return like_input(shuffle.as_numpy(x).reshape(shape), b)
     chunks = chunks or (tuple(np.diff([*range(0, len(x), _CHUNK), len(x)]).tolist()), *shape[1:])
     return with_chunks(shuffle.as_dask(x, chunks[0]), chunks)

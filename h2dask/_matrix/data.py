@@ -112,7 +112,7 @@ class H2Data(WithFormerNames):
         return holdings(graph, self.exact.source, whole)
 
     @property
-    def _blocks(self) -> list[Field]:
+    def blocks(self) -> list[Field]:
         near = [] if self.near is None else [self.near]
         return [*near, *self.bases.values(), *self.couplings.values()]
 
@@ -121,11 +121,11 @@ class H2Data(WithFormerNames):
         table = getattr(self.exact and self.exact.source, "table", None)
         source = self.source if table is None else table.field
         lists = getattr(self.partition.near[-1], "field", None)
-        return [*self._blocks, *(field for field in (source, lists) if field is not None)]
+        return [*self.blocks, *(field for field in (source, lists) if field is not None)]
 
     @property
     def nbytes(self) -> int:
-        return sum(field.nbytes for field in self._blocks)
+        return sum(field.nbytes for field in self.blocks)
 
     def with_fields(self, change: Callable[[Field], Field]) -> "H2Data":
         return replace(

@@ -1,5 +1,7 @@
 """The matrix as users see it."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,10 +14,11 @@ from h2dask._matrix.algebra.operations import compress, update
 from h2dask._matrix.dask_arrays import by_dask_columns
 from h2dask._matrix.data import H2Data
 from h2dask._matrix.exact import product_on
+from h2dask._matrix.moving import in_this_process, moved
 from h2dask._matrix.stages import stored
 from h2dask._policy.thresholds import BUILD_RATIO
+from h2dask._runtime.devices import CPU, device_name, like_input
 from h2dask._runtime.engine import Engine
-from h2dask._runtime.field import Field
 from h2dask._runtime.remote import fetched
 
 if TYPE_CHECKING:
@@ -71,7 +74,7 @@ class H2Matrix(LinearOperator):
         Returns
         -------
         array in the shape of x
-            It is a Dask array if x is one.
+            It is an array of Dask or CuPy if x is one.
 
         Examples
         --------
@@ -90,7 +93,7 @@ class H2Matrix(LinearOperator):
                 there=product_on(data, engine),
                 here=lambda block: self.matvec(block, scheduler=scheduler),
             )
-        return product_on(data, engine)(check_vectors(x, self.shape[0], "x"))
+        return like_input(product_on(data, engine)(check_vectors(x, self.shape[0], "x")), x)
 
     def dot(self, x: Any) -> Any:
         """Multiply by an array, a number or another operator.
@@ -123,7 +126,7 @@ class H2Matrix(LinearOperator):
 
     def _rmatmat(self, x: ArrayLike) -> Array:
         product = product_on(self._data, self._engine(None), "H")
-        return product(check_vectors(x, self.shape[0], "x"))
+        return like_input(product(check_vectors(x, self.shape[0], "x")), x)
 
     def _transpose(self) -> LinearOperator:
         return self if self._data.sides == 1 else super()._transpose()
@@ -157,7 +160,7 @@ class H2Matrix(LinearOperator):
         """
         data = self._data
         threshold = data.scales.threshold(check_tolerance(tol), BUILD_RATIO, data.dtype)
-        return H2Matrix(compress(data, threshold, Engine.choose(scheduler, data.fields)))
+        return self._changed(partial(compress, threshold=threshold), scheduler)
 
     def update(
         self, U: ArrayLike, tol: float | None = None, *, scheduler: Any = None
@@ -189,7 +192,13 @@ class H2Matrix(LinearOperator):
             raise TypeError("U is complex and A is not; pass real numbers, or build A as complex")
         factor = factor.astype(np.result_type(factor, np.float64), copy=False)
         factor = factor[:, None] if factor.ndim == 1 else factor
-        return H2Matrix(update(data, factor, tol, Engine.choose(scheduler, data.fields)))
+        return self._changed(partial(update, factor=factor, tol=tol), scheduler)
+
+    def _changed(self, change: Callable[..., H2Data], scheduler: Any) -> "H2Matrix":
+        """New bases are made on the CPU."""
+        engine = Engine.choose(scheduler, self._data.fields)
+        data = change(moved(self._data, engine), engine=engine)
+        return H2Matrix(moved(data, engine.on(self.device)))
 
     def cluster_graph(self, level: int, *, indices: bool = False) -> "nx.Graph":
         """The clusters of one level, with an edge between each two that are near.
@@ -220,6 +229,35 @@ class H2Matrix(LinearOperator):
 
         return cluster_graph(self._data, level, indices)
 
+    @property
+    def device(self) -> str:
+        """Where its blocks are: "cpu", or a GPU such as "cuda"."""
+        return self._data.device
+
+    def to_device(self, device: str, /) -> "H2Matrix":
+        """Copy the blocks to another device. On a cluster, each worker copies its own.
+
+        Parameters
+        ----------
+        device : {"cpu", "cuda", "cuda:1", ...}
+
+        Returns
+        -------
+        H2Matrix
+            It is this one, if that is there already.
+
+        Examples
+        --------
+        >>> import h2dask
+        >>> A = h2dask.from_kernel(range(200), h2dask.kernels.Exponential(9))
+        >>> A.to_device("cpu").device
+        'cpu'
+        """
+        if (device := device_name(device)) == self.device:
+            return self
+        data = moved(self._data, Engine.beside(None, self._data.fields, device))
+        return H2Matrix(data)
+
     def to_local(self) -> "H2Matrix":
         """Bring the blocks into this process, so that the matrix outlives its cluster.
 
@@ -235,7 +273,7 @@ class H2Matrix(LinearOperator):
         True
         """
         Engine.choose(None, self._data.fields)  # says so if the cluster is gone
-        return H2Matrix(fetched(self._data).with_fields(Field.to_local))
+        return H2Matrix(in_this_process(fetched(self._data)))
 
     def _portable(self) -> "H2Matrix":
         """The same matrix in a form that needs no callable, which may not pickle or load."""
@@ -245,12 +283,13 @@ class H2Matrix(LinearOperator):
         return H2Matrix(stored(data, self._engine(None)))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return H2Matrix, (self._portable().to_local()._data,)
+        return H2Matrix, (self._portable().to_local().to_device(CPU)._data,)
 
     def __repr__(self) -> str:
         n = self.shape[0]
         how = ", evaluated on demand" if self._data.on_demand else ""
-        return f"<{n}x{n} H2Matrix of {self.dtype}, {self.nbytes / 1e6:,.1f} MB{how}>"
+        where = "" if self.device == CPU else f" on {self.device}"
+        return f"<{n}x{n} H2Matrix of {self.dtype}, {self.nbytes / 1e6:,.1f} MB{where}{how}>"
 
     def __str__(self) -> str:
         data = self._data

@@ -7,13 +7,11 @@ from typing import Any
 
 import dask
 
+from h2dask._checks import is_cupy_array
+
 CPU, REPLAY = "cpu", "replay"
 _opened: dict[str, Any] = {CPU: None}
 _opening = threading.Lock()
-
-
-def is_cupy_array(value: Any) -> bool:
-    return "cupy" in sys.modules and isinstance(value, sys.modules["cupy"].ndarray)
 
 
 def device_name(device: Any, *inputs: Any) -> str:
@@ -63,3 +61,11 @@ def open_device(name: str) -> Any:
             if name not in _opened:
                 _opened[name] = _open(name)
     return _opened[name]
+
+
+def like_input(result: Any, given: Any) -> Any:
+    """A NumPy array as one of CuPy's, on the same card, if the input was."""
+    if not is_cupy_array(given):
+        return result
+    with given.device:
+        return sys.modules["cupy"].asarray(result)

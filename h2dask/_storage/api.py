@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 from h2dask._factor.factorization import Factorization, parts_of
 from h2dask._matrix.h2matrix import H2Matrix, data_of
+from h2dask._matrix.moving import moved
+from h2dask._runtime.devices import CPU, device_name
 from h2dask._runtime.engine import Engine
 
 if TYPE_CHECKING:
@@ -69,17 +71,20 @@ def load(
     *,
     storage_options: Mapping[str, Any] | None = None,
     scheduler: Any = None,
+    device: str | None = None,
 ) -> Any:
     """Read what `save` wrote, under any scheduler. It runs no pickle, and checks every byte.
 
     With an active ``Client``, the workers read the blocks and keep them. They read again to
     replace a lost worker, so leave the store in place while the object is in use. An estimator
-    is read by the caller, and keeps `scheduler` as its own.
+    is read by the caller, and keeps `scheduler` and `device` as its own.
 
     Parameters
     ----------
     path, storage_options, scheduler
         As in `save`.
+    device : optional
+        As in `from_kernel`. A store opens on any, wherever it was made.
 
     Returns
     -------
@@ -108,8 +113,10 @@ def load(
         if "estimator" in description:
             from h2dask._storage.estimator import load_estimator
 
-            return load_estimator(content, description["estimator"], scheduler)
+            return load_estimator(content, description["estimator"], scheduler, device)
         matrix, factor = load_blocks(content, description)
-        return H2Matrix(matrix) if factor is None else Factorization(H2Matrix(matrix), factor)
+        there = H2Matrix(moved(matrix, engine))
+        return there if factor is None else Factorization(there, moved(factor, engine))
 
-    return read_store(Place.of(path, storage_options), restore, Engine.choose(scheduler))
+    engine = Engine.choose(scheduler, device=device_name(device))
+    return read_store(Place.of(path, storage_options), restore, engine.on(CPU))

@@ -50,6 +50,7 @@ def in_order(batches: Batches, shapes: Shapes) -> Array:
     index = sorted_by_id(np.concatenate([np.empty((0, OFFSET + 2), np.int64), *tagged]))
     index = index[np.isin(index[:, ID], shapes.ids)]
     assert np.array_equal(index[:, :OFFSET].T, shapes), "the blocks are not those of the structure"
+    batches = [batch.on(None) for batch in batches]
     blocks = (batches[b].data[at : at + m * n] for _, m, n, at, b in index.tolist())
     return np.concatenate([batches[0].data[:0], *blocks])
 

@@ -20,7 +20,7 @@ from h2dask.kernels._intrinsic import lift_of, with_lift
 
 
 def _settings(gp: GaussianProcess) -> dict[str, Any]:
-    """The constructor's arguments, but for the scheduler."""
+    """The constructor's arguments, but for the scheduler and the device."""
     optimize: Any = gp.optimize
     simple = isinstance(optimize, bool | np.bool_ | str)
     return {
@@ -134,11 +134,13 @@ def _fitted(content: Content, about: dict[str, Any]) -> Fitted:
     )
 
 
-def load_estimator(content: Content, about: dict[str, Any], scheduler: Any) -> GaussianProcess:
+def load_estimator(
+    content: Content, about: dict[str, Any], scheduler: Any, device: str | None
+) -> GaussianProcess:
     with well_formed():
         settings = about["settings"] | {"kernel": restore_kernel(about["settings"]["kernel"])}
         if isinstance(settings["nugget"], list):
             settings["nugget"] = np.array(settings["nugget"], float)
-        gp = GaussianProcess(**settings, scheduler=scheduler)
+        gp = GaussianProcess(**settings, scheduler=scheduler, device=device)
         adopt(gp, _fitted(content, about))
     return gp

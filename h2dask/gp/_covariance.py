@@ -114,16 +114,16 @@ class Covariance:
         small = len(self.sites) <= kriging.FEW_SITES
         return small or self.tol is not None or not isinstance(self.kernel, Kernel)
 
-    def engine(self, scheduler: Any) -> Engine:
+    def engine(self, scheduler: Any, device: str) -> Engine:
         """The engine that holds the factors, or if there are none yet, that of the scheduler."""
         held = self._factors or (self._solver and self._solver.factors)
         if not held:
-            return Engine.choose(scheduler)
-        return Engine.beside(scheduler, parts_of(held).factor.fields)
+            return Engine.choose(scheduler, device=device)
+        return Engine.beside(scheduler, parts_of(held).factor.fields, held.device)
 
-    def forecast(self, trials: int, scheduler: Any) -> Forecast:
+    def forecast(self, trials: int, **where: Any) -> Forecast:
         """Forecast so many trials of a search, then a solve and the tight factors."""
-        of = partial(forecast, self.sites, self.kernel, nugget=self.nugget, scheduler=scheduler)
+        of = partial(forecast, self.sites, self.kernel, nugget=self.nugget, **where)
         tight = of(tol=self.tol)
         seconds, nbytes = (1 + _TRIAL_COST * trials) * tight.seconds, tight.nbytes
         if not self._is_direct:

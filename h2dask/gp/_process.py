@@ -43,6 +43,8 @@ class GaussianProcess(Estimator):
         As in `h2dask.from_kernel`.
     scheduler : optional
         As in Dask: by default the active ``Client``, or else threads.
+    device : optional
+        As in `h2dask.from_kernel`. The search for parameters always runs on the CPU.
 
     Attributes
     ----------

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from h2dask import _checks as checks
 from h2dask._batch.blocks import Array
 from h2dask._build.api import KernelFunction
+from h2dask._runtime.devices import device_name
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.jobs import job
 from h2dask.gp import _inputs as inputs
@@ -39,6 +40,8 @@ class Estimator(Regressor):
     n_features_in_: int
     feature_names_in_: Array
 
+    device: str | None = None  # for pickles that have none
+
     def __init__(
         self,
         kernel: KernelFunction,
@@ -49,6 +52,7 @@ class Estimator(Regressor):
         restricted: bool = False,
         tol: float | None = None,
         scheduler: Any = None,
+        device: str | None = None,
     ) -> None:
         self.kernel = kernel
         self.nugget = nugget
@@ -57,6 +61,7 @@ class Estimator(Regressor):
         self.restricted = restricted
         self.tol = tol
         self.scheduler = scheduler
+        self.device = device
 
     def _targets(self, X: ArrayLike) -> Array:
         targets, names = inputs.points(X), inputs.column_names(X)
@@ -120,7 +125,9 @@ def fit_by_plan(
     problem, shape = checked_problem(gp, X, y, covariates, nugget)
     plan = plan or Plan(inputs.free_parameters(gp.optimize, problem.kernel, problem.nugget))
     with job("fit"):
-        fitted = Fitted.of(problem, plan, Engine.choose(gp.scheduler))
+        fitted = Fitted.of(
+            problem, plan, Engine.choose(gp.scheduler, device=device_name(gp.device, X, y))
+        )
     fitted.labels |= {
         "outputs": list(shape),
         "features": inputs.column_names(X) if hasattr(X, "columns") else None,
@@ -156,4 +163,4 @@ def fit_of(gp: Estimator) -> Fitted:
 
 
 def engine_of(gp: Estimator) -> Engine:
-    return fit_of(gp).posterior.covariance.engine(gp.scheduler)
+    return fit_of(gp).posterior.covariance.engine(gp.scheduler, device_name(gp.device))

@@ -11,6 +11,7 @@ LAYERS = [
     {"_errors", "_disk", "_pickles", "_batch"},
     {"_policy"},
     {"_checks", "_structure", "kernels"},
+    {"_gpu"},
     {"_runtime", "_profile"},
     {"_matrix"},
     {"_build"},
@@ -70,7 +71,7 @@ def test_only_their_own_modules_look_inside_a_matrix_or_a_factorization():
     assert not reaching
 
 
-def test_only_the_lowest_layer_computes_addresses():
+def test_only_the_back_ends_compute_addresses():
     """The others use its views, which can be held to their bounds."""
     raw = {"advance", "at", "address", "*"}
 
@@ -86,7 +87,7 @@ def test_only_the_lowest_layer_computes_addresses():
         (name, node.lineno)
         for name, tree in MODULES.items()
         for node in ast.walk(tree)
-        if not name.startswith("h2dask._batch.") and reaches(node)
+        if not name.startswith(("h2dask._batch.", "h2dask._gpu.")) and reaches(node)
     ]
     assert not reaching
 

@@ -17,8 +17,10 @@ from h2dask._matrix.algebra.operations import spectral_norm
 from h2dask._matrix.finish import recast
 from h2dask._matrix.h2matrix import H2Matrix
 from h2dask._matrix.matvec import matvec
+from h2dask._matrix.moving import moved
 from h2dask._matrix.source import Source
 from h2dask._policy.costs import SECONDS_PER_STORED_ENTRY
+from h2dask._runtime.devices import device_name
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Field
 from h2dask._runtime.graph import Graph
@@ -70,6 +72,7 @@ def from_blocks(
     symmetric: bool = True,
     dtype: DTypeLike = np.float64,
     scheduler: Any = None,
+    device: str | None = None,
 ) -> H2Matrix:
     """An H² matrix that was made elsewhere. Its bases are orthogonalized, and nothing
     is dropped.
@@ -95,7 +98,7 @@ def from_blocks(
     symmetric : bool
         If False, give both of each pair. Where columns have bases V of their own, join them to the
         rows' as ``[U, V]``, and pad the transfers and couplings with zeros to match.
-    dtype, scheduler
+    dtype, scheduler, device
         As in `from_kernel`.
 
     Returns
@@ -117,6 +120,7 @@ def from_blocks(
     array([0.25, 0.25, 0.25, 0.25])
     """
     engine, symmetric = Engine.choose(scheduler), check_flag(symmetric, "symmetric")
+    target = engine.on(device_name(device))
     layout = check_layout(leaves, bases, transfers, couplings, dense, symmetric)
     partition, dtype, graph = layout.partition, check_dtype(dtype), Graph("build", engine)
     tree, is_complex = partition.tree, layout.is_complex or dtype.kind == "c"
@@ -135,4 +139,5 @@ def from_blocks(
     scales = estimate_scales(diagonal, tree, np.zeros(tree.size), semidefinite=False)
     data = rebasing.finish(near, far, precision, scales, threshold=0.0)
     norm = spectral_norm(lambda x: matvec(data, x.astype(precision), engine), tree.size)
-    return H2Matrix(replace(data, scales=scales._replace(norm=max(norm, scales.norm))))
+    data = replace(data, scales=scales._replace(norm=max(norm, scales.norm)))
+    return H2Matrix(moved(data, target))

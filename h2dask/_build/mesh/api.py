@@ -32,6 +32,7 @@ def from_mesh(
     dtype: DTypeLike = np.float64,
     store: bool | None = None,
     scheduler: Any = None,
+    device: str | None = None,
 ) -> H2Matrix:
     """The matrix of layer potentials on a mesh, for densities that are constant on each face.
 
@@ -45,7 +46,7 @@ def from_mesh(
     single, double, adjoint : real or complex numbers
     correction : number, (n,) array, or (n, n) SciPy sparse matrix
         Added to the matrix; the first two on its diagonal. Put the jump term here, such as 1/2.
-    tol, leaf_size, eta, dtype, store, scheduler
+    tol, leaf_size, eta, dtype, store, scheduler, device
         As in `from_kernel`.
 
     Returns
@@ -75,6 +76,6 @@ def from_mesh(
     return from_source(
         mesh.centers,
         lambda geometry: source.in_order(geometry.tree.order),
-        Options(correction, tol, leaf_size, eta, dtype, store, scheduler),
+        Options(correction, tol, leaf_size, eta, dtype, store, scheduler, device),
         joined=within_reach(mesh.centers, reaches(source.faces), leaf_size),
     )

@@ -12,6 +12,7 @@ from h2dask._build.surface.inputs import check_distinct, check_layers, check_sur
 from h2dask._build.surface.source import SurfaceSource
 from h2dask._matrix.h2matrix import H2Matrix
 from h2dask._policy.plans import LEAF_SIZE
+from h2dask._runtime.devices import device_name
 from h2dask.kernels import Kernel
 
 
@@ -31,6 +32,7 @@ def from_surface(
     dtype: DTypeLike = np.float64,
     store: bool | None = None,
     scheduler: Any = None,
+    device: str | None = None,
 ) -> H2Matrix:
     """The matrix of layer potentials on a curve or surface, from a quadrature rule.
 
@@ -50,7 +52,7 @@ def from_surface(
     correction : number, (n,) array, or (n, n) SciPy sparse matrix
         The first two go on the diagonal. It holds the jump term, such as 1/2, and whatever your
         rule for singular integrals adds to the plain entries.
-    tol, leaf_size, eta, dtype, store, scheduler
+    tol, leaf_size, eta, dtype, store, scheduler, device
         As in `from_kernel`.
 
     Returns
@@ -69,6 +71,7 @@ def from_surface(
     >>> np.allclose(D @ np.ones(1000), -0.5)
     True
     """
+    device = device_name(device, points)
     layers = check_layers(kernel, single=single, double=double, adjoint=adjoint)
     surface = check_surface(points, normals, weights, layers)
     check_distinct(surface.points)
@@ -89,7 +92,7 @@ def from_surface(
     return from_source(
         surface.points,
         make_source,
-        Options(correction, tol, leaf_size, eta, dtype, store, scheduler),
+        Options(correction, tol, leaf_size, eta, dtype, store, scheduler, device),
     )
 
 
