@@ -12,11 +12,12 @@ from h2dask._batch.closures import call_entry, entry_of
 from h2dask._batch.jit import inner
 from h2dask._batch.native import advance
 from h2dask._gpu import fibers
-from h2dask._gpu.commands import CHOLESKY
-from h2dask._gpu.launches import KERNELS, thread_of
+from h2dask._gpu.commands import WIDE_SUM
+from h2dask._gpu.launches import KERNELS
 from h2dask._gpu.memory import doubles_at, layout, pieces, words_at
+from h2dask._gpu.ptx import lowered
 from h2dask._gpu.replay import Replay
-from h2dask._gpu.simt import LANES, kernel
+from h2dask._gpu.simt import LANES
 
 MOST, STACK, CONTEXT = 1024, 32 << 10, 5120
 BLOCK = MOST // LANES  # the number of the group of all threads, after those of the warps
@@ -122,13 +123,23 @@ def run_block(warps):
 def launch(number, listed, count, tiles, _):
     s = state_at(STATE)
     s.entry, s.launch, s.count, s.tiles = words_at(ENTRIES)[number], listed, count, tiles
-    for block in range(tiles if number >= CHOLESKY else pieces(tiles, WARPS[number])):
+    for block in range(tiles if number >= WIDE_SUM else pieces(tiles, WARPS[number])):
         s.block = block
         run_block(WARPS[number])
 
 
-def address_of(function, count):
-    return njit(lambda: entry_of(function, count))
+@njit
+def launcher():
+    return entry_of(launch, 5)
+
+
+def machine_code(number):
+    """An engine that holds a thread of the kernel, which calls the functions above."""
+    text, name = lowered(number)
+    module = binding.parse_assembly(text.replace("@h2dask_", "@emulated_"))
+    machine = binding.Target.from_default_triple().create_target_machine(opt=1, jit=True)
+    engine = binding.create_mcjit_compiler(module, machine)
+    return engine, engine.get_function_address(name)
 
 
 class Emulator(Replay):
@@ -138,17 +149,15 @@ class Emulator(Replay):
         super().__init__("emulator")
         doubles, words = types.CPointer(types.float64), types.int32
         self.symbols = {
-            "h2dask_shuffle": cfunc(words(words, words))(shuffle),
-            "h2dask_barrier": cfunc(types.void())(barrier),
-            "h2dask_mma": cfunc(types.void(doubles, *[types.float64] * 3))(mma),
+            "emulated_shuffle": cfunc(words(words, words))(shuffle),
+            "emulated_barrier": cfunc(types.void())(barrier),
+            "emulated_mma": cfunc(types.void(doubles, *[types.float64] * 3))(mma),
         }
         for name, function in self.symbols.items():
             binding.add_symbol(name, function.address)
-        self.entries = [address_of(kernel(thread_of(k)), 6) for k in range(len(KERNELS))]
-        self.entries.append(address_of(launch, 5))
-        *threads, self.launcher = (entry() for entry in self.entries)
-        _memory[-1].view(np.int64)[:] = threads
+        self.engines, entries = zip(*map(machine_code, range(len(KERNELS))), strict=True)
+        _memory[-1].view(np.int64)[:] = entries
 
     def equipment(self):
         words, kept = super().equipment()
-        return words | {"kernels": self.launcher}, kept
+        return words | {"kernels": launcher()}, kept

@@ -5,7 +5,8 @@ and a primitive that is given one asks the task's tape to record the operation. 
 code serves both back ends, and code that indexes such a block faults at once.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any, Protocol
 
 import numpy as np
@@ -40,8 +41,11 @@ class Device(Protocol):
     def gather(self, array: Any, starts: NDArray[Any], sizes: NDArray[Any]) -> Any:
         """A copy of these runs, one after another."""
 
-    def run(self, state: NDArray[Any], outputs: Sequence[Any], record: Callable[[], Any]) -> Any:
-        """Call `record` with a tape in a workspace's state, and wait until all of it has run."""
+    def session(self, state: NDArray[Any], recording: Any = None) -> AbstractContextManager[Any]:
+        """A task's time with a tape. All its commands have run by the end."""
+
+    def run(self, state: NDArray[Any], record: Callable[[], Any]) -> Any:
+        """Call `record` with the session's tape in the workspace's state."""
 
 
 def kind_of(dtype: np.dtype) -> int:

@@ -8,6 +8,7 @@ wherever it lies in a block. A machine with narrower registers does each step in
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import product
 from typing import Any, NamedTuple
 
 from llvmlite import ir
@@ -150,11 +151,17 @@ class Memory:
         return Lanes(builder, _shuffled(builder, first, first, [0] * self.width))
 
     def rows(self, offsets: Lanes) -> list[Lanes]:
-        """For each lane, the `width` numbers at its offset. Loading whole rows and transposing
+        """For each lane, the REGISTER numbers at its offset. Loading whole rows and transposing
         them is several times faster than the processor's own gather."""
         builder, width = self.builder, self.width
-        starts = (builder.extract_element(offsets.value, _INT32(i)) for i in range(width))
-        return _transposed([self.load(start) for start in starts])
+        starts = [builder.extract_element(offsets.value, _INT32(i)) for i in range(width)]
+        if width >= REGISTER:
+            return _transposed([self.load(start) for start in starts])
+        columns = [ir.VectorType(_DOUBLE, width)(None)] * REGISTER  # for a GPU's thread
+        for (i, start), k in product(enumerate(starts), range(REGISTER)):
+            number = builder.load(self.after(start).after(k).start)
+            columns[k] = builder.insert_element(columns[k], number, _INT32(i))
+        return [Lanes(builder, column) for column in columns]
 
     def polynomials(self, offsets: Lanes, places: Lanes, terms: int) -> list[Lanes]:
         """For each lane, a register's worth of polynomials at its place. Their coefficients are

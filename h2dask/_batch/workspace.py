@@ -46,8 +46,9 @@ class Phase(IntEnum):
     FORWARD = 12
     BACKWARD = 13
     SPLIT = 14
-    MARSHAL = 15  # the host records a GPU's commands,
-    WAIT = 16  # and waits for them longer than the device takes
+    COPY = 15  # a GPU casts a batch or closes its gaps,
+    MARSHAL = 16  # the host records its commands,
+    WAIT = 17  # and waits for them longer than the device takes
 
 
 # The words of a workspace's state; nanoseconds, flops and bytes of each phase follow.
@@ -67,15 +68,20 @@ def _like(dtype: np.dtype) -> Array:
     return np.empty(0, dtype)
 
 
+def meter_of(state: Array) -> Array:
+    """Each phase's nanoseconds, flops and bytes."""
+    return state[_PHASES:].reshape(-1, 3)
+
+
 class Workspace:
     """Scratch memory that is reused from task to task, because fresh pages are slow."""
 
     def __init__(self, size: int = _FIRST_SIZE) -> None:
         self.state = np.zeros(_PHASES + 3 * len(Phase), np.int64)
-        self.meter = self.state[_PHASES:].reshape(-1, 3)
+        self.meter = meter_of(self.state)
         self._staging = np.empty(0)
         self.device: Device | None = None  # of the task that has borrowed it
-        self._outputs: list[Any] = []  # on the device
+        self.recording: Any = None  # to which the task's commands are saved
         self._reserve(size)
 
     def _reserve(self, size: int) -> None:
@@ -88,13 +94,14 @@ class Workspace:
         """`function(self, *args)`, which must be pure: it is run again if memory has to grow."""
         while True:
             try:
-                return function(self, *args, **named)
+                if self.device is None:
+                    return function(self, *args, **named)
+                with self.device.session(self.state, self.recording):
+                    return function(self, *args, **named)
             except WorkspaceFull:
                 size = max(4 * self._memory.size, 1 << 10)
                 self._reserve(0)  # so that the old and the new never count together
                 self._reserve(size)
-            finally:
-                self._outputs.clear()
 
     def call(
         self, kernel: Callable[..., Result], dtype: DTypeLike, /, *args: Any, **named: Any
@@ -109,20 +116,15 @@ class Workspace:
         and write only to scratch and to what `empty` gave."""
         if self.device is None:
             return kernel(self.state, _like(np.dtype(dtype)), *args, **named)
-        start, booked = time.perf_counter_ns(), self.meter[:, 0].sum()
-        result = self.device.run(
-            self.state, self._outputs, lambda: self.call(kernel, dtype, *args, **named)
-        )
-        booked = self.meter[:, 0].sum() - booked
-        self.meter[Phase.MARSHAL, 0] += max(time.perf_counter_ns() - start - booked, 0)
+        booked = self.meter[:, 0].sum()
+        result = self.device.run(self.state, lambda: self.call(kernel, dtype, *args, **named))
+        rest = time.perf_counter_ns() - self.state[_CLOCK] - (self.meter[:, 0].sum() - booked)
+        self.meter[Phase.MARSHAL, 0] += max(rest, 0)  # since `begin`, so without any compiling
         return result
 
     def empty(self, size: int, dtype: DTypeLike) -> Any:
         """An array for a result, on the task's device."""
-        if self.device is None:
-            return np.empty(size, dtype)
-        self._outputs.append(self.device.empty(size, dtype))
-        return self._outputs[-1]
+        return (self.device or np).empty(size, dtype)
 
     def staging(self, size: int, dtype: DTypeLike = np.float64) -> Array:
         """Reused memory that, unlike scratch, lasts from one compiled call to the next."""
@@ -157,8 +159,8 @@ class borrowed_workspace:  # noqa: N801  (a generator would cost each task more)
     share a few workspaces, and do not leave a large one behind in each of many threads.
     """
 
-    def __init__(self, device: Device | None = None) -> None:
-        self._device = device
+    def __init__(self, device: Device | None = None, recording: Any = None) -> None:
+        self._device, self._recording = device, recording
 
     def __enter__(self) -> Workspace:
         try:
@@ -166,12 +168,13 @@ class borrowed_workspace:  # noqa: N801  (a generator would cost each task more)
         except IndexError:
             self._own = Workspace()
         self._own.meter.fill(0)
-        self._own.device = self._device
+        self._own.device, self._own.recording = self._device, self._recording
         self._outer, _local.workspace = getattr(_local, "workspace", None), self._own
         return self._own
 
     def __exit__(self, *_: object) -> None:
         _local.workspace = self._outer
+        self._own.recording = None
         _idle.append(self._own)
 
 

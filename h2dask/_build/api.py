@@ -149,10 +149,10 @@ def metric_of(kernel: KernelFunction, points: Array) -> Array | None:
 
 
 def kernel_geometry(
-    points: Array, kernel: KernelFunction, engine: Engine | None = None
+    points: Array, kernel: KernelFunction, engine: Engine | None = None, leaf_size: int = LEAF_SIZE
 ) -> Geometry:
     """The default tree and structure, measured in the kernel's own lengths."""
-    return Geometry.of(points, LEAF_SIZE, None, metric_of(kernel, points), engine=engine)
+    return Geometry.of(points, leaf_size, None, metric_of(kernel, points), engine=engine)
 
 
 @freeing_on_failure

@@ -16,7 +16,7 @@ from h2dask._runtime.records import Run
 def solve(factor: FactorData, b: Vectors, engine: Engine, side: int = 0) -> tuple[Vectors, Run]:
     """A⁻¹ b, or on side 1 A⁻ᵀ b, for (n, k) vectors of the factor's type."""
 
-    def wire() -> Wired:
+    def wire(engine: Engine) -> Wired:
         sweep = Sweep(factor, engine, b.shape[1], side)
         _forward(sweep, given := sweep.give(b))
         x = _backward(sweep, [level.y for level in sweep.levels])

@@ -13,7 +13,9 @@ from h2dask._factor.steps import Step, steps_of
 from h2dask._matrix.matvec import sweep_seconds
 from h2dask._matrix.transit import Vectors, give, row_positions, take
 from h2dask._matrix.wiring import around, stage_of
+from h2dask._policy.costs import SECONDS_PER_COMMAND
 from h2dask._runtime.arguments import Argument
+from h2dask._runtime.devices import CPU
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Field, Shard
 from h2dask._runtime.graph import Graph, bundled
@@ -23,10 +25,16 @@ from h2dask._structure.lists import children
 _SOLVES = 4  # that a factor is expected to serve, and that must pay for moving its blocks
 
 
+def _seconds(level: FactorLevel, engine: Engine, columns: int) -> float:
+    if engine.device == CPU:
+        return sweep_seconds(level.field.nbytes, columns)
+    return (2.5 * level.schedule.near.total + 12 * level.schedule.count) * SECONDS_PER_COMMAND
+
+
 def _cut_levels(factor: FactorData, engine: Engine, columns: int) -> list[list[Shard]]:
     """Shards wait for each other at every color, so on a cluster a level that is less work than
     that is first brought together on fewer workers."""
-    work = [(x, sweep_seconds(x.field.nbytes, columns)) for x in factor.levels]
+    work = [(x, _seconds(x, engine, columns)) for x in factor.levels]
     widths = {
         x.field: width
         for x, seconds in work

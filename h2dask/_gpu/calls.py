@@ -11,7 +11,7 @@ from numba import types
 from numba.core import cgutils
 
 from h2dask._batch.jit import inner
-from h2dask._batch.native import intrinsic
+from h2dask._batch.native import intrinsic, nanoseconds
 from h2dask._gpu.memory import singles_at, words_at
 
 _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
@@ -86,11 +86,19 @@ def free(tape: Any, start: int) -> None:
 
 
 @inner
-def send(tape: Any, nbytes: int) -> None:
-    """Copy the start of the buffer to the device, and start the clock there."""
-    copying = tape.buffer + tape.shift, tape.buffer, nbytes, STREAM
-    _check(tape, _call(_function(tape, Driver.cuMemcpyHtoDAsync_v2), copying))
-    _check(tape, _call(_function(tape, Driver.cuEventRecord), (tape.started, STREAM)))
+def send(tape: Any, copy: int, nbytes: int) -> None:
+    """Copy the start of the buffer to the device."""
+    if tape.driver:
+        copying = copy, tape.buffer, nbytes, STREAM
+        _check(tape, _call(_function(tape, Driver.cuMemcpyHtoDAsync_v2), copying))
+    elif copy != tape.buffer:
+        memcpy(copy, tape.buffer, nbytes)
+
+
+@inner
+def start_clock(tape: Any) -> None:
+    if tape.driver:
+        _check(tape, _call(_function(tape, Driver.cuEventRecord), (tape.started, STREAM)))
 
 
 @inner
@@ -105,8 +113,10 @@ def launch(
 
 
 @inner
-def finish(tape: Any) -> int:
-    """Wait for the device, and return its nanoseconds since `send`."""
+def finish(tape: Any, start: int) -> int:
+    """Wait for the device, and return its nanoseconds since the clock's `start`."""
+    if not tape.driver:
+        return nanoseconds() - start
     _check(tape, _call(_function(tape, Driver.cuEventRecord), (tape.ended, STREAM)))
     _check(tape, _call(_function(tape, Driver.cuStreamSynchronize), (STREAM,)))
     timing = tape.spare, tape.started, tape.ended

@@ -4,7 +4,7 @@ from typing import Any
 
 from h2dask._batch.jit import inner
 from h2dask._gpu import calls
-from h2dask._gpu.commands import CHOLESKY, COMMAND, SUM, command_at
+from h2dask._gpu.commands import CHOLESKY, COMMAND, SUM, TILE, WIDE_SUM, command_at
 from h2dask._gpu.fibers import wait
 from h2dask._gpu.hazards import history, note_reading, note_writing
 from h2dask._gpu.memory import SCRATCH, UNMARKED, View, end_of, indices_at, words_at
@@ -38,9 +38,16 @@ def append(tape: Any, nbytes: int) -> int:
 
 
 @inner
+def pointed_at(tape: Any, address: int) -> int:
+    """The device's address for a place on the tape. A tape that has any cannot be saved."""
+    tape.is_pinned = True
+    return address + tape.shift
+
+
+@inner
 def listed_doubles(tape: Any, values: int, count: int) -> int:
     """A copy for the device, or 0 for 0. Likewise the next."""
-    return calls.memcpy(append(tape, 8 * count), values, 8 * count) + tape.shift if values else 0
+    return values and pointed_at(tape, calls.memcpy(append(tape, 8 * count), values, 8 * count))
 
 
 @inner
@@ -53,7 +60,7 @@ def listed_indices(tape: Any, words: int, count: int, padded: int) -> int:
         target[p] = source[p]
     for p in range(count, padded):
         target[p] = source[0]
-    return address + tape.shift
+    return pointed_at(tape, address)
 
 
 @inner
@@ -108,6 +115,7 @@ def submit(
     if target.start < 0 and not first:
         raise IndexError("a task has written to its inputs")
     wave = max(of_a[1], of_b[1]) + 1
+    kernel = WIDE_SUM if kernel == SUM and min(target.rows, target.cols) > TILE else kernel
     if chains and keeps and address and read <= written and _is_target(command_at(address), target):
         command = command_at(address)
         if not command.first:
@@ -122,9 +130,9 @@ def submit(
     if term:
         words_at(term)[0] = 0
         if command.first:
-            words_at(command.last)[0] = term + tape.shift
+            words_at(command.last)[0] = term - command.last
         else:
-            command.first = term + tape.shift
+            command.first = term - address
         command.last = term
     tape.waves = max(tape.waves, command.wave)
     note_reading(of_a[0], end_of(a) & UNMARKED, command.wave)

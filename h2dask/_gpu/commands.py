@@ -2,19 +2,23 @@
 
 A command is a target block and a chain of terms. A launch runs one kernel on the commands of one
 wave, each cut into tiles. One warp does a tile's whole chain in order, so there are no atomics, and
-every run gives the same bits. Addresses are the device's, and strides are in bytes.
+every run gives the same bits. Addresses are the device's, and strides are in bytes. Links count
+from the record that holds them, so that a tape can be copied elsewhere.
 """
 
 from typing import Any
+
+import numpy as np
 
 from h2dask._batch.device import COMPLEX
 from h2dask._batch.jit import inner
 from h2dask._batch.lowrank import SKETCH_COPIES
 from h2dask._gpu.memory import layout, pieces, words_at
 
-# The kernels. The last two take a thread block for a command, and the others a warp for a tile.
-SUM, FOLD, EVALUATE, NORMS, SUBSTITUTE, CHOLESKY, HOUSEHOLDER, KERNELS = range(8)
+# The kernels. The last three take a thread block for a tile, and the others a warp.
+SUM, FOLD, EVALUATE, NORMS, SUBSTITUTE, WIDE_SUM, CHOLESKY, HOUSEHOLDER, KERNELS = range(9)
 TILE = 32  # rows and columns; also the columns that a factorization takes at a time
+AT_ONCE = 4  # entries of a row that a thread evaluates, which spreads the cost of reading a program
 
 command_at, COMMAND = layout(
     start="i8",
@@ -30,7 +34,7 @@ command_at, COMMAND = layout(
     keeps="i1",  # whether the terms are added to what is there
 )
 
-# Every term starts with the address of the next. SUM has two sorts, told apart by `depth`.
+# Every term starts with a link to the next, or 0. SUM has two sorts, told apart by `depth`.
 product_at, PRODUCT = layout(
     next="i8",
     depth="i4",
@@ -90,6 +94,16 @@ reflectors_at, REFLECTORS = layout(next="i8", v="i8", z="i8")
 
 
 @inner
+def first_term(command: int) -> int:
+    return command_at(command).first and command + command_at(command).first
+
+
+@inner
+def next_term(term: int) -> int:
+    return words_at(term)[0] and term + words_at(term)[0]
+
+
+@inner
 def parts_of(kind: int) -> int:
     return 2 if kind & COMPLEX else 1
 
@@ -100,10 +114,20 @@ def tile_count(command: Any) -> int:
         return 1
     if command.kernel == NORMS:
         return command.cols
-    across = pieces(command.cols, TILE) * parts_of(command.kind)
+    side = 2 * TILE if command.kernel == WIDE_SUM else TILE
+    across = pieces(command.cols, side) * parts_of(command.kind)
     if command.kernel == FOLD:
         across = SKETCH_COPIES * pieces(command.cols // SKETCH_COPIES, TILE)
-    return pieces(command.rows, TILE) * across
+    return pieces(command.rows, side) * across
+
+
+@inner
+def place_of_tile(command: Any, tile: int, side: int) -> tuple[int, int, int]:
+    """Its top, its left, and whether it is of the imaginary parts."""
+    part, tile = (tile & 1, tile >> 1) if command.kind & COMPLEX else (0, tile)
+    down = pieces(command.rows, side)
+    left = np.int64(np.uint32(tile) // np.uint32(down))  # which a GPU divides far faster
+    return side * (tile - left * down), side * left, part  # type: ignore[return-value]
 
 
 @inner
@@ -115,4 +139,4 @@ def find_tile(launch: int, count: int, number: int) -> tuple[int, int]:
         low, count = (
             (low + half, count - half) if words[2 * (low + half)] <= number else (low, half)
         )
-    return words[2 * low + 1], number - words[2 * low]
+    return launch + 16 * low + words[2 * low + 1], number - words[2 * low]

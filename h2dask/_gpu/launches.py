@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from h2dask._gpu.commands import CHOLESKY, TILE, find_tile
+from h2dask._gpu.commands import TILE, WIDE_SUM, find_tile
 from h2dask._gpu.entries import evaluate_tile
-from h2dask._gpu.memory import words_at
 from h2dask._gpu.panels import cholesky_panel, householder_panel, substitute_tile
+from h2dask._gpu.products import STAGED_BYTES
 from h2dask._gpu.simt import LANES, Team
 from h2dask._gpu.sketches import fold_tile, norm_tile
-from h2dask._gpu.sums import sum_tile
+from h2dask._gpu.sums import sum_tile, wide_sum_tile
 
 _TILE_BYTES = 8 * TILE * LANES
 
@@ -27,6 +27,7 @@ KERNELS = (
     Kernel(evaluate_tile, 4, 0, 4),
     Kernel(norm_tile, 4, 0, 8),
     Kernel(substitute_tile, 4, 4 * _TILE_BYTES, 4),
+    Kernel(wide_sum_tile, 4, STAGED_BYTES, 3),
     Kernel(cholesky_panel, 16, 4 * 8 * LANES, 2),
     Kernel(householder_panel, 32, 0, 1),
 )
@@ -34,16 +35,14 @@ KERNELS = (
 
 def thread_of(number: int) -> Callable[[int, int, int, int, int, int], None]:
     """What one thread of this kernel runs, to be compiled."""
-    function, warps, is_whole_block = *KERNELS[number][:2], number >= CHOLESKY
+    function, warps = KERNELS[number][:2]
+    tiles_per_block = 1 if number >= WIDE_SUM else warps
 
     def run(launch: int, count: int, tiles: int, block: int, thread: int, shared: int) -> None:
         team = Team(thread % LANES, LANES, thread // LANES, warps, shared)
-        if is_whole_block:
-            command, tile = words_at(launch)[2 * block + 1], 0
-        elif warps * block + team.warp < tiles:
-            command, tile = find_tile(launch, count, warps * block + team.warp)
-        else:
-            return
-        function(team, command, tile)
+        own = tiles_per_block * block + team.warp % tiles_per_block
+        if own < tiles:
+            command, tile = find_tile(launch, count, own)
+            function(team, command, tile)
 
     return run

@@ -5,7 +5,14 @@ import math
 
 from h2dask._batch.device import SINGLE
 from h2dask._batch.native import Pointer, advance
-from h2dask._gpu.commands import TILE, command_at, pivoting_at, reflectors_at, triangle_at
+from h2dask._gpu.commands import (
+    TILE,
+    command_at,
+    first_term,
+    pivoting_at,
+    reflectors_at,
+    triangle_at,
+)
 from h2dask._gpu.memory import doubles_at, load, pieces, shared_doubles_at, store
 from h2dask._gpu.simt import LANES, Team, barrier, kernel, registers, shuffle, warp_sum
 
@@ -17,7 +24,7 @@ _LEAST_NORM = 1e-145  # whose square is still a normal number
 def substitute_tile(team: Team, address: int, tile: int) -> None:
     """A lane has one row, in shared memory."""
     command = command_at(address)
-    term, single, n = triangle_at(command.first), command.kind & SINGLE, command.cols
+    term, single, n = triangle_at(first_term(address)), command.kind & SINGLE, command.cols
     x = advance(shared_doubles_at(team.shared), TILE * LANES * team.warp + team.lane)
     lower, size, step, along = term.a, command.down, term.a_along, command.along
     for i in range(TILE * tile + team.lane, min(TILE * tile + TILE, command.rows), team.lanes):
@@ -74,7 +81,7 @@ def _row_product(lower: Pointer, n: int, i: int, j: int, count: int) -> float:
 def cholesky_panel(team: Team, address: int, _: int) -> None:
     """A thread has some rows. No row is moved: that of an earlier pivot gets zeros."""
     command = command_at(address)
-    term, n, lower = pivoting_at(command.first), command.rows, doubles_at(command.start)
+    term, n, lower = pivoting_at(first_term(address)), command.rows, doubles_at(command.start)
     a, left, order = doubles_at(term.a), doubles_at(term.left), doubles_at(term.order)
     thread, threads = team.warp * team.lanes + team.lane, team.warps * team.lanes
     warps, least, fixed = min(team.warps, pieces(n, team.lanes)), term.least, term.fixed
@@ -143,7 +150,7 @@ def householder_panel(team: Team, address: int, _: int) -> None:
     """A warp has some columns of Z, which starts as the panel. A column that has had its turn holds
     its v, and goes on being reflected, which is just what makes it a column of Z."""
     command = command_at(address)
-    term, m, n = reflectors_at(command.first), command.rows, command.cols
+    term, m, n = reflectors_at(first_term(address)), command.rows, command.cols
     v, z, start, along = doubles_at(term.v), doubles_at(term.z), command.start, command.along
     for j in range(team.warp, n, team.warps):
         for i in range(team.lane, m, team.lanes):

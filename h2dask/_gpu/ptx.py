@@ -5,6 +5,7 @@ from llvmlite import binding
 from numba import types
 
 from h2dask._batch.cache import remembered
+from h2dask._gpu.commands import AT_ONCE
 from h2dask._gpu.launches import KERNELS, thread_of
 from h2dask._gpu.simt import LANES, OPTIONS
 
@@ -19,11 +20,27 @@ _M16N8K4 = (
 _M8N8K4 = "mma.sync.aligned.m8n8k4.row.col.f64.f64.f64.f64 {$0,$1},{$4},{$6},{$0,$1}; "
 _M8N8K4 += "mma.sync.aligned.m8n8k4.row.col.f64.f64.f64.f64 {$2,$3},{$5},{$6},{$2,$3};"
 
+# The usual root has a branch for rare arguments, which keeps a thread's entries from overlapping.
+# This one takes two of Newton's steps, and is as good for 0 and all normal numbers.
+_ROOT = (
+    "{ .reg .f64 y, g, h, r; max.f64 y, $1, 0d0010000000000000; rsqrt.approx.ftz.f64 y, y; "
+    "mul.f64 g, $1, y; mul.f64 h, y, 0.5; neg.f64 y, g; fma.rn.f64 r, y, h, 0.5; "
+    "fma.rn.f64 g, g, r, g; fma.rn.f64 h, h, r, h; neg.f64 y, g; fma.rn.f64 r, y, g, $1; "
+    "fma.rn.f64 $0, r, h, g; }"
+)
+_ENTRIES = f"<{AT_ONCE} x double>"
+
 
 def _surroundings(number: int, thread: str, capability: int) -> str:
     """LLVM's text for a kernel's entry, and for the symbols of `simt`."""
     kernel, mma = KERNELS[number], _M16N8K4 if capability >= 90 else _M8N8K4
     sums = "\n".join(f"%c{k} = extractvalue {_FOUR} %old, {k}" for k in range(4))
+    roots = "\n".join(
+        f"%x{k} = extractelement {_ENTRIES} %r0, i32 {k}\n"
+        f'%y{k} = call double asm "{_ROOT}", "=d,d"(double %x{k}) nounwind memory(none)\n'
+        f"%r{k + 1} = insertelement {_ENTRIES} %r{k}, double %y{k}, i32 {k}"
+        for k in range(AT_ONCE)
+    )
     return f"""
 @shared = internal addrspace(3) global [{kernel.shared} x i8] undef, align 16
 declare i32 @llvm.nvvm.read.ptx.sreg.tid.x()
@@ -34,6 +51,10 @@ define i32 @h2dask_shuffle(i32 %value, i32 %lane) convergent {{
   %other = call i32 asm sideeffect "shfl.sync.idx.b32 $0, $1, $2, 31, -1;", "=r,r,r"
       (i32 %value, i32 %lane) convergent
   ret i32 %other
+}}
+define {_ENTRIES} @h2dask_roots({_ENTRIES} %r0) {{
+  {roots}
+  ret {_ENTRIES} %r{AT_ONCE}
 }}
 define double @sqrt(double %x) {{
   %root = call double asm "sqrt.rn.f64 $0, $1;", "=d,d"(double %x) nounwind memory(none)
@@ -66,18 +87,22 @@ define ptx_kernel void @run(i64 %launch, i64 %count, i64 %tiles) {{
 """
 
 
-def _compiled(number: int, capability: int) -> str:
+def lowered(number: int) -> tuple[str, str]:
+    """LLVM's text for one thread of a kernel, not yet optimized, and that function's name."""
     thread = numba.njit(_SIGNATURE, no_cpython_wrapper=True, **OPTIONS)(thread_of(number))
     result = thread.overloads[_SIGNATURE.args]
+    return result.library.get_llvm_str(), result.fndesc.mangled_name
+
+
+def _compiled(number: int, capability: int) -> str:
+    text, name = lowered(number)
     binding.initialize_all_targets()
     binding.initialize_all_asmprinters()
     machine = binding.Target.from_triple(_TRIPLE).create_target_machine(
         cpu=f"sm_{capability}", features="+ptx78", opt=3
     )
-    texts = (
-        result.library.get_llvm_str(),
-        _surroundings(number, result.fndesc.mangled_name, capability),
-    )
+    text = text.replace(f"@llvm.sqrt.v{AT_ONCE}f64", "@h2dask_roots")
+    texts = text, _surroundings(number, name, capability)
     module, entry = map(binding.parse_assembly, texts)
     for each in module, entry:
         each.triple, each.data_layout = _TRIPLE, str(machine.target_data)

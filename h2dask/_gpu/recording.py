@@ -4,7 +4,6 @@ from typing import Any
 
 from h2dask._batch.device import COMPLEX, SINGLE
 from h2dask._batch.jit import inner
-from h2dask._batch.lanes import REGISTER
 from h2dask._batch.lowrank import SKETCH_COPIES
 from h2dask._batch.workspace import DEVICE_MARK, TOP
 from h2dask._gpu import commands as c
@@ -17,6 +16,7 @@ from h2dask._gpu.chains import (
     listed_indices,
     make_room,
     nothing,
+    pointed_at,
     submit,
 )
 from h2dask._gpu.fibers import wait
@@ -97,7 +97,7 @@ def _upload(tape: Any, alpha: float, a: View, keeps: bool, out: View) -> None:
         some = columns(a, first, min(step, a.cols - first))
         address = append(tape, _bytes(some))
         _copy_columns(some, packed(address, some.rows, some.cols, a.kind))
-        sent = packed(address + tape.shift, some.rows, some.cols, a.kind)
+        sent = packed(pointed_at(tape, address), some.rows, some.cols, a.kind)
         _add(tape, alpha, sent, keeps, columns(out, first, some.cols), 0)
 
 
@@ -111,7 +111,7 @@ def _result(tape: Any, rows: int, cols: int, kind: int) -> View:
     while tape.results_used + nbytes > RESULT_BYTES:
         wait(tape)
         make_room(tape)
-    tape.results_used += nbytes
+    tape.results_used, tape.is_pinned = tape.results_used + nbytes, True
     return packed(tape.results + tape.results_used - nbytes, rows, cols, kind)
 
 
@@ -154,7 +154,7 @@ def identity(tape: Any, a: View) -> None:
         make_room(tape)
         one = append(tape, 8)
         doubles_at(one)[0] = 1.0
-        _add(tape, 1.0, View(one + tape.shift, 1, 1, 0, 0, 0), False, diagonal(a), 0)
+        _add(tape, 1.0, View(pointed_at(tape, one), 1, 1, 0, 0, 0), False, diagonal(a), 0)
 
 
 @inner
@@ -171,7 +171,7 @@ def pick(
         picks.row_factors = listed_doubles(tape, row_factors, out.rows)
         picks.col_factors = listed_doubles(tape, col_factors and col_factors + 8 * first, count)
         source = a if cols else columns(a, first, count)
-        _add(tape, 1.0, source, False, columns(out, first, count), address + tape.shift)
+        _add(tape, 1.0, source, False, columns(out, first, count), pointed_at(tape, address))
 
 
 @inner
@@ -252,7 +252,7 @@ def evaluate(tape: Any, formula: int, rows: int, cols: int, sides: int, out: Vie
         for first in range(0, width, _MOST_COLUMNS):
             make_room(tape)
             count, address = min(_MOST_COLUMNS, width - first), append(tape, _ENTRIES)
-            term, padded = c.entries_at(address), REGISTER * pieces(count, REGISTER)
+            term, padded = c.entries_at(address), c.AT_ONCE * pieces(count, c.AT_ONCE)
             term.program, term.coordinates = words[0] & UNMARKED, words[1] & UNMARKED
             scaling, n, term.dimension = words[2] & UNMARKED, words[3], words[4]
             term.row_factors = scaling and scaling + 8 * n * side

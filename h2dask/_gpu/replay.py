@@ -1,7 +1,7 @@
 """A GPU's commands on the CPU, in shuffled order within each wave. It is for tests.
 
-Kernels that need no whole warp run as they are, with a team of one thread. The other two have plain
-twins here.
+Kernels that need no whole warp run as they are, with a team of one thread. Sums and folds have
+plain twins here.
 """
 
 import ctypes
@@ -16,13 +16,14 @@ from h2dask._batch.jit import brief, inner
 from h2dask._batch.lowrank import SKETCH_COPIES
 from h2dask._batch.native import address
 from h2dask._gpu import commands as c
-from h2dask._gpu.device import Device, DeviceArray
+from h2dask._gpu.device import Device
 from h2dask._gpu.entries import evaluate_tile
 from h2dask._gpu.memory import load, store
 from h2dask._gpu.panels import cholesky_panel, householder_panel, substitute_tile
+from h2dask._gpu.products import part_of_product
 from h2dask._gpu.simt import Team, registers
 from h2dask._gpu.sketches import fold_of, norm_tile
-from h2dask._gpu.sums import part_of_product, picked, place_of_tile
+from h2dask._gpu.sums import picked
 from h2dask._gpu.tape import BUFFER_BYTES, RESULT_BYTES
 
 _PRIME = 2**31 - 1  # its multiples visit all tiles
@@ -53,15 +54,16 @@ def _term_entry(link: int, part: int, i: int, j: int) -> float:
 @inner
 def _sum_tile(address: int, tile: int) -> None:
     command = c.command_at(address)
-    (top, left, part), single = place_of_tile(command, tile), command.kind & SINGLE
-    for j in range(left, min(left + c.TILE, command.cols)):
-        for i in range(top, min(top + c.TILE, command.rows)):
+    side = 2 * c.TILE if command.kernel == c.WIDE_SUM else c.TILE
+    (top, left, part), single = c.place_of_tile(command, tile, side), command.kind & SINGLE
+    for j in range(left, min(left + side, command.cols)):
+        for i in range(top, min(top + side, command.rows)):
             place = (
                 command.start + part * (4 if single else 8) + i * command.down + j * command.along
             )
-            total, link = load(place, single) if command.keeps else 0.0, command.first
+            total, link = load(place, single) if command.keeps else 0.0, c.first_term(address)
             while link:
-                total, link = total + _term_entry(link, part, i, j), c.addend_at(link).next
+                total, link = total + _term_entry(link, part, i, j), c.next_term(link)
                 total = np.float32(total) if single else total
             store(place, single, total)
 
@@ -69,7 +71,11 @@ def _sum_tile(address: int, tile: int) -> None:
 @inner
 def _fold(address: int) -> None:
     command = c.command_at(address)
-    quarter, single, link = command.cols // SKETCH_COPIES, command.kind & SINGLE, command.first
+    quarter, single, link = (
+        command.cols // SKETCH_COPIES,
+        command.kind & SINGLE,
+        c.first_term(address),
+    )
     for j in range(0 if command.keeps else command.cols):
         for i in range(command.rows):
             store(command.start + i * command.down + j * command.along, single, 0.0)
@@ -82,7 +88,7 @@ def _fold(address: int) -> None:
                 for at in range(0, command.rows * command.down, command.down):
                     value = factor * load(term.a + j * term.a_along + at, single)
                     store(target + at, single, load(target + at, single) + value)
-        link = term.next
+        link = c.next_term(link)
 
 
 @inner
@@ -90,7 +96,7 @@ def _launch(kernel: int, listed: int, count: int, tiles: int, seed: int) -> None
     team = Team(0, 1, 0, 1, address(registers(1024)))
     for turn in range(tiles):
         command, tile = c.find_tile(listed, count, (turn + seed) * _PRIME % tiles)
-        if kernel == c.SUM:
+        if kernel in (c.SUM, c.WIDE_SUM):
             _sum_tile(command, tile)
         elif kernel == c.FOLD and not tile:
             _fold(command)
@@ -121,8 +127,8 @@ class Replay(Device):
     def transfer(self, target: int, source: int, nbytes: int) -> None:
         ctypes.memmove(target, source, nbytes)
 
-    def clear(self, array: DeviceArray) -> None:
-        ctypes.memset(array.start, 0, array.nbytes)
+    def release(self, start: int) -> None:
+        ctypes.CDLL(None).free(ctypes.c_void_p(start))
 
     def equipment(self) -> tuple[dict[str, int], Any]:
         buffer, results = np.empty(BUFFER_BYTES, np.uint8), np.zeros(RESULT_BYTES, np.uint8)

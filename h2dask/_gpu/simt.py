@@ -118,3 +118,15 @@ def unrolled(typing: Any, count: Any, function: Any, arguments: Any) -> Any:
         return context.get_dummy_value()
 
     return types.none(count, function, arguments), build
+
+
+@intrinsic
+def afresh(_: Any, value: Any) -> Any:
+    """A small integer, as if it were new each time. LLVM would keep all that follows from it in
+    registers, from one turn of a loop to the next."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind, word = ir.FunctionType(_INT32, [_INT32]), builder.trunc(args[0], _INT32)
+        return builder.sext(builder.asm(kind, "", "=r,0", [word], side_effect=True), _INT64)
+
+    return types.int64(types.int64), build

@@ -8,7 +8,7 @@ import numpy as np
 from h2dask._batch.device import SINGLE
 from h2dask._batch.lowrank import SKETCH_COPIES, landing, landing_sign, random_bits
 from h2dask._batch.native import Pointer, advance
-from h2dask._gpu.commands import TILE, command_at, folding_at, norms_at
+from h2dask._gpu.commands import TILE, command_at, first_term, folding_at, next_term, norms_at
 from h2dask._gpu.memory import doubles_at, load, pieces, shared_doubles_at, store
 from h2dask._gpu.simt import LANES, Team, kernel, registers, shuffle, unrolled, warp_sum
 
@@ -46,7 +46,7 @@ def fold_tile(team: Team, address: int, tile: int) -> None:
     target = command.start + row * command.down + (part * quarter + left) * command.along
     for j in range(width):
         sums[LANES * j] = load(target + j * command.along, single) if command.keeps else 0.0
-    link = command.first
+    link = first_term(address)
     while link:
         term = folding_at(link)
         for first in range(0, term.cols, LANES):
@@ -60,7 +60,7 @@ def fold_tile(team: Team, address: int, tile: int) -> None:
             unrolled(32, _land, (sums, values, place - left if is_own else -1, factor))
         for j in range(width if single else 0):  # as in `sum_tile`
             sums[LANES * j] = np.float32(sums[LANES * j])
-        link = term.next
+        link = next_term(link)
     for j in range(width if top + team.lane < command.rows else 0):
         store(target + j * command.along, single, sums[LANES * j])
 
@@ -68,7 +68,7 @@ def fold_tile(team: Team, address: int, tile: int) -> None:
 @kernel
 def norm_tile(team: Team, address: int, tile: int) -> None:
     command = command_at(address)
-    term, total = norms_at(command.first), 0.0
+    term, total = norms_at(first_term(address)), 0.0
     single, first = term.kind & SINGLE, tile * term.group
     for j in range(first, min(first + term.group, term.cols)):
         start = term.a + j * term.a_along

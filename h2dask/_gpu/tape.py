@@ -15,16 +15,18 @@ from h2dask._batch.jit import inner
 from h2dask._batch.native import nanoseconds
 from h2dask._batch.workspace import BYTES, FLOPS, Phase, book
 from h2dask._gpu import calls
-from h2dask._gpu.commands import CHOLESKY, KERNELS, command_at, tile_count
+from h2dask._gpu.commands import KERNELS, WIDE_SUM, command_at, tile_count
 from h2dask._gpu.hazards import SEGMENT, forget
-from h2dask._gpu.memory import SCRATCH, doubles_at, layout, pieces, words_at
+from h2dask._gpu.memory import SCRATCH, UNMARKED, doubles_at, layout, pieces, words_at
 from h2dask._gpu.simt import LANES
 
 BUFFER_BYTES, RESULT_BYTES = 16 << 20, 4 << 20
 MOST_COMMANDS, MOST_SEGMENTS, MOST_WAVES, MOST_CHUNKS = 1 << 17, 1 << 19, 1 << 13, 1 << 14
+MOST_SAVED = 1 << 16
 MOST_FIBERS, STACK_BYTES = 256, 256 << 10
 # Scratch cannot be used again until its commands have run. Past this, no new cluster is begun.
 _SCRATCH_IN_FLIGHT = 192 << 20
+_SAVED_CHUNK = 1 << 20
 _ALIGNMENT, _SEGMENT_BYTES, _PHASES = 128, SEGMENT.itemsize, len(Phase)
 _FLOPS_PER_BYTE = 8  # that take as long, for sharing a flush's time among phases
 
@@ -67,6 +69,10 @@ tape_at, TAPE = layout(
     fiber="i8",  # that is running, or 0
     main="i8",  # the context that it returns to
     stacks="i8",
+    # While a run is being saved: room for its launches, and how many there are. No memory is freed.
+    saved="i8",
+    saved_count="i8",
+    is_pinned="i8",  # whether a command points into the buffer or the results
     cost="f8",  # of the commands since the last lap or flush
     owed="i8",  # each phase's cost since the last flush
     paid="f8",  # nanoseconds of the device since the last lap
@@ -108,7 +114,8 @@ def take_scratch(tape: Any, nbytes: int) -> int:
     if tape.top + nbytes > tape.end:
         if tape.chunk_count == MOST_CHUNKS:
             raise MemoryError("a task has too much scratch on the GPU")
-        size = tape.chunk_bytes * pieces(nbytes, tape.chunk_bytes)
+        unit = _SAVED_CHUNK if tape.saved else tape.chunk_bytes
+        size = unit * pieces(nbytes, unit)
         tape.top = words_at(tape.chunks)[tape.chunk_count] = calls.allocate(tape, size)
         tape.end, tape.chunk_count = tape.top + size, tape.chunk_count + 1
     tape.top, tape.taken = tape.top + nbytes, tape.taken + nbytes
@@ -118,10 +125,13 @@ def take_scratch(tape: Any, nbytes: int) -> int:
 @inner
 def free_scratch(tape: Any) -> None:
     """Its commands must have run."""
+    tape.taken = 0
+    if tape.saved:
+        return
     while tape.chunk_count > 1:
         tape.chunk_count -= 1
         calls.free(tape, words_at(tape.chunks)[tape.chunk_count])
-    tape.top, tape.taken = words_at(tape.chunks)[0], 0
+    tape.top = words_at(tape.chunks)[0]
     tape.end = tape.top + tape.chunk_bytes
 
 
@@ -167,7 +177,8 @@ def _share(tape: Any, duration: int) -> None:
 def _sort(tape: Any) -> int:
     """Append the commands by wave and kernel, each after its first tile, and return where. Each
     launch gets two words in `launches`: where its commands end, and its number of tiles."""
-    launches, listed = words_at(tape.launches), words_at(tape.buffer + tape.used)
+    start = tape.buffer + tape.used
+    launches, listed = words_at(tape.launches), words_at(start)
     for k in range(2 * KERNELS * (tape.waves + 1)):
         launches[k] = 0
     for c in range(tape.count):
@@ -179,23 +190,36 @@ def _sort(tape: Any) -> int:
     for c in range(tape.count):
         address = words_at(tape.commands)[c]
         k = 2 * (KERNELS * command_at(address).wave + command_at(address).kernel)
-        listed[2 * launches[k]], listed[2 * launches[k] + 1] = launches[k + 1], address + tape.shift
+        listed[2 * launches[k]], listed[2 * launches[k] + 1] = (
+            launches[k + 1],
+            address - start - 16 * launches[k],
+        )
         launches[k] += 1
         launches[k + 1] += tile_count(command_at(address))
-    return tape.buffer + tape.used + tape.shift
+    return tape.used
+
+
+@inner
+def launch(tape: Any, kernel: int, listed: int, count: int, tiles: int) -> None:
+    if tape.driver:
+        function, warps = words_at(tape.kernels)[2 * kernel], words_at(tape.kernels)[2 * kernel + 1]
+        blocks = tiles if kernel >= WIDE_SUM else pieces(tiles, warps)
+        calls.launch(tape, function, blocks, LANES * warps, (listed, count, tiles))
+    else:
+        call_entry(tape.kernels, (kernel, listed, count, tiles, tape.flushes + count))
 
 
 @inner
 def _launch(tape: Any, listed: int, wave: int, kernel: int) -> None:
     launches, k = words_at(tape.launches), 2 * (KERNELS * wave + kernel)
     first, tiles = launches[k - 2], launches[k + 1]
-    given = listed + 16 * first, launches[k] - first, tiles
-    if tiles and tape.driver:
-        function, warps = words_at(tape.kernels)[2 * kernel], words_at(tape.kernels)[2 * kernel + 1]
-        blocks = tiles if kernel >= CHOLESKY else pieces(tiles, warps)
-        calls.launch(tape, function, blocks, LANES * warps, given)
-    elif tiles:
-        call_entry(tape.kernels, (kernel,) + given + (tape.flushes + wave,))
+    if not tiles:
+        return
+    launch(tape, kernel, listed + 16 * first, launches[k] - first, tiles)
+    tape.is_pinned |= tape.saved_count == MOST_SAVED
+    if tape.saved and not tape.is_pinned:
+        row, tape.saved_count = words_at(tape.saved + 32 * tape.saved_count), tape.saved_count + 1
+        row[0], row[1], row[2], row[3] = kernel, listed + 16 * first, launches[k] - first, tiles
 
 
 @inner
@@ -203,13 +227,16 @@ def flush(tape: Any) -> None:
     """Run all commands, and wait for them."""
     if not tape.count:
         return
-    listed, start = _sort(tape), nanoseconds()
-    if tape.driver:
-        calls.send(tape, tape.used + 16 * tape.count)
+    nbytes, copy = tape.used + 16 * tape.count, tape.buffer + tape.shift
+    if tape.saved and not tape.is_pinned:
+        copy = take_scratch(tape, nbytes) & UNMARKED
+    listed, start = copy + _sort(tape), nanoseconds()
+    calls.send(tape, copy, nbytes)
+    calls.start_clock(tape)
     for wave in range(1, tape.waves + 1):
         for turn in range(KERNELS):  # in any order, so a replay varies it
             _launch(tape, listed, wave, turn if (tape.flushes + wave) & 1 else KERNELS - 1 - turn)
-    busy = calls.finish(tape) if tape.driver else nanoseconds() - start
+    busy = calls.finish(tape, start)
     book(words_at(tape.state), Phase.WAIT.value, max(nanoseconds() - start - busy, 0))
     _share(tape, busy)
     tape.flushes += 1

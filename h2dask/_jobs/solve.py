@@ -17,9 +17,10 @@ from h2dask._matrix.memory import TooLarge
 from h2dask._matrix.source import KernelSource
 from h2dask._matrix.transit import Vectors
 from h2dask._matrix.vectors import from_columns, in_double, norms, worst_ratio
+from h2dask._policy.plans import solving_leaf_size
 from h2dask._policy.thresholds import DRIFT
 from h2dask._runtime.collector import young_collections_only
-from h2dask._runtime.devices import device_name, like_input
+from h2dask._runtime.devices import CPU, device_name, like_input
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.jobs import job
 
@@ -92,7 +93,7 @@ def solve(
     if checks.check_tolerance(rtol, "rtol") is None:
         raise TypeError("rtol is None; pass a number such as 1e-6")
     symmetric = checks.check_flag(symmetric, "symmetric")
-    geometry = kernel_geometry(points, kernel, engine=engine)
+    geometry = kernel_geometry(points, kernel, engine, solving_leaf_size(engine.device != CPU))
     source = KernelSource(geometry.tree.order, geometry.points, kernel, symmetric=symmetric)
     problem = Problem.of_source(geometry, source, nugget)
     given: Vectors = shuffle.in_tree_order(checked, geometry.tree.order, engine)

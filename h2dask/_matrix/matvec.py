@@ -28,9 +28,8 @@ def sweep_seconds(nbytes: float, columns: int) -> float:
 
 def matvec(data: H2Data, x: Vectors, engine: Engine, side: int = 0) -> Vectors:
     """A x, or on side 1 Aᵀ x, for (n, k) vectors of the matrix's type."""
-    y = apply_wired(
-        data, side, data.partition.tree, x, engine, lambda: _wire(data, x, engine, side)
-    )[0]
+    tree, wire = data.partition.tree, partial(_wire, data, x, side=side)
+    y = apply_wired(data, side, tree, x, engine, wire, may_save=not data.on_demand)[0]
     return with_corrections(data, x, y, side) if data.on_demand else y
 
 

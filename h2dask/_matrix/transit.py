@@ -1,6 +1,6 @@
 """Vectors into and out of the graph of a product or a sweep, as the leaves' "vectors"."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -22,12 +22,15 @@ def _as_leaves(rows: Array, first: int, offsets: Array) -> Bundle:
     return Bundle(vectors=rows_bundle(rows, first, offsets)["rows"])
 
 
+def rows_in_order(tree: Tree, x: Vectors, span: slice) -> Array:
+    """A run of the tree's order, of vectors that are in this process."""
+    return x.array[span] if isinstance(x, LocalVectors) else x.take(tree.order[span], 0)
+
+
 def leaf_vectors(tree: Tree, x: Vectors, shard: Shard) -> Bundle:
     """A shard's rows of vectors that are in this process."""
     offsets = tree.leaf_offsets[shard.start : shard.stop + 1]
-    own = slice(offsets[0], offsets[-1])
-    rows = x.array[own] if isinstance(x, LocalVectors) else x.take(tree.order[own], 0)
-    return _as_leaves(rows, shard.start, offsets)
+    return _as_leaves(rows_in_order(tree, x, slice(offsets[0], offsets[-1])), shard.start, offsets)
 
 
 def _covering(bounds: Array, start: int, stop: int) -> tuple[int, int]:
@@ -61,16 +64,21 @@ def row_positions(batch: Blocks, offsets: Array) -> Array:
     return runs(offsets[batch.i[as_stored]], batch.cols[as_stored])
 
 
-def _joined(batches: Batches, offsets: Array, order: Array | None) -> Array:
-    """The leaves' vectors as one array: in the caller's `order`, or else in the tree's."""
+def _joined(batches: Batches, positions: Iterable[Array], n: int) -> Array:
+    """The leaves' vectors as one array, with each batch's rows at its positions."""
     count = int(batches[0].rows[0])
-    out = np.empty((offsets[-1], count), batches[0].data.dtype)
+    out = np.empty((n, count), batches[0].data.dtype)
     target = out[:, 0] if count == 1 else out  # NumPy scatters numbers faster than short rows
-    for batch in batches:
-        positions = row_positions(batch, offsets)
-        rows = positions if order is None else order[positions]
+    for batch, rows in zip(batches, positions, strict=True):
         target[rows] = batch.on(None).data.reshape(-1, *target.shape[1:])
     return out
+
+
+def as_vectors(tree: Tree, like: Vectors, batches: Batches, positions: Iterable[Array]) -> Vectors:
+    """The leaves' vectors, with their `row_positions`, in the form of `like`, which is here."""
+    if isinstance(like, LocalVectors):
+        return like.like(_joined(batches, positions, tree.size))
+    return _joined(batches, map(np.asarray(tree.order).take, positions), tree.size)
 
 
 def _collect(
@@ -82,7 +90,8 @@ def _collect(
         is_wanted = (leaf <= batch.i) & (batch.i < leaf + len(offsets) - 1)
         some = batch if is_wanted.all() else batch.select(is_wanted)
         own.append(Blocks(some.index - [block_ids(leaf), 0, 0, 0], some.data))
-    rows = _joined([*filter(len, own)], offsets - offsets[0], None)
+    own, starts = [*filter(len, own)], offsets - offsets[0]
+    rows = _joined(own, (row_positions(batch, starts) for batch in own), starts[-1])
     return rows_bundle(rows[bounds[0] - offsets[0] : bounds[-1] - offsets[0]], first, bounds)
 
 
@@ -93,9 +102,8 @@ def take(
     if not isinstance(like, RemoteVectors):
         outcome = graph.run(fetch=leaves.pieces, levels=levels)
         batches = outcome.batches(leaves.pieces, "vectors")
-        if isinstance(like, LocalVectors):
-            return like.like(_joined(batches, tree.leaf_offsets, None)), outcome.run
-        return _joined(batches, tree.leaf_offsets, np.asarray(tree.order)), outcome.run
+        positions = (row_positions(batch, tree.leaf_offsets) for batch in batches)
+        return as_vectors(tree, like, batches, positions), outcome.run
     stage, shares = like.stage("collect", graph), []
     for run in like.runs(graph):
         bounds = like.bounds_of(run)

@@ -57,6 +57,13 @@ class FactorPlan(NamedTuple):
     augment: int = 0  # an `Augment`
 
 
+def solving_leaf_size(on_gpu: bool) -> int:
+    """A GPU waits for the host, whose work goes with the clusters and not with their sizes."""
+    import os
+
+    return int(os.environ.get("LEAF", 128)) if on_gpu else LEAF_SIZE
+
+
 def plan_factor(scales: Scales, threshold: float, dtype: np.dtype, augment: int = 0) -> FactorPlan:
     """The plan of a factorization. It spares the far field, whose loss costs definiteness near the
     small end of the spectrum, where the fill's does not."""

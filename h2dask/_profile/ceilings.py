@@ -19,6 +19,7 @@ import numpy as np
 from dask.utils import parse_bytes
 from distributed import Scheduler, rpc
 
+from h2dask._runtime.devices import is_card, open_device
 from h2dask._runtime.internals import internal
 from h2dask._runtime.recorder import client_of, recorder_of
 from h2dask._runtime.records import Ceilings, Run
@@ -86,6 +87,16 @@ def measure_here(threads: int) -> Ceilings:
     return _average(_probe(threads, threads), "this machine")
 
 
+@cache
+def measure_card(device: str) -> Ceilings:
+    card = open_device(device)
+    return Ceilings(*card.ceilings(), 1, card.model, is_card=True)
+
+
+async def _probe_card(device: str) -> Ceilings:
+    return await asyncio.to_thread(measure_card, device)
+
+
 def _ready() -> None:
     """Makes a worker import this module, which takes longer than the probes do."""
 
@@ -137,10 +148,18 @@ async def measure_workers(dask_scheduler: Any = None, retry: bool = False) -> Ce
                 if is_idle(scheduler) and scheduler.n_tasks == tasks_so_far:
                     recorder.ceilings = _average([*chain(*rates)], "the workers")
                     recorder.probed = frozenset(workers)
+                    for device in list(recorder.cards):  # of one worker, since several may share it
+                        found = await _on_workers(scheduler, [*workers][:1], _probe_card, device)
+                        recorder.cards[device] = Ceilings(*found[0])
         except Exception as error:  # ceilings are an extra, which no run should fail for
             _logger.warning("h2dask could not measure the workers' ceilings: %s", error)
             recorder.probed = frozenset(workers)
         return recorder.ceilings
+
+
+async def _ceilings_of(device: str, dask_scheduler: Any = None) -> Ceilings | None:
+    await measure_workers(dask_scheduler)
+    return recorder_of(dask_scheduler).ceilings_of(device)
 
 
 def _is_here(worker: str) -> bool:
@@ -156,7 +175,7 @@ def ceilings_for(run: Run) -> Ceilings | None:
     if run.ceilings is not None:
         return run.ceilings
     if client := client_of(run):
-        return client.run_on_scheduler(measure_workers)
+        return client.run_on_scheduler(_ceilings_of, run.device)
     if run.cluster is None or all(_is_here(record.worker) for record in run.records.values()):
-        return measure_here(run.threads)
+        return measure_card(run.device) if is_card(run.device) else measure_here(run.threads)
     return None

@@ -19,6 +19,9 @@ _COLORS = {
     "forward": "#14a3ad",
     "backward": "#c9731a",
     "split": "#7d6b3a",
+    "copy": "#8fc7a0",
+    "marshal": "#6f7f95",
+    "wait": "#d0c8b8",
     COMPILE: "#4d4d4d",
     OVERHEAD: "#b0b0b0",
 }

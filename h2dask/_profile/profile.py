@@ -153,6 +153,7 @@ def _described(summary: Summary, ceilings: Ceilings | None) -> dict[str, Any]:
         "start": run.start,
         "seconds": summary.seconds,
         "threads": run.threads,
+        "device": run.device,
         "ceilings": ceilings._asdict() if ceilings else None,
         "phases": {name: phase(name, cost) for name, cost in summary.phases.items()},
         "between_graphs": summary.between_graphs,

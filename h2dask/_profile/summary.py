@@ -11,6 +11,12 @@ from h2dask._profile.waits import Waits, waits
 from h2dask._runtime.records import COMPILE, OVERHEAD, Ceilings, Cost, Run
 
 PHASES = [*(phase.name.lower() for phase in Phase), COMPILE, OVERHEAD]
+HOST_PHASES = {  # that no ceiling explains
+    "marshal": "the host records the GPU's commands",
+    "wait": "for copies, and for other threads' turns on the GPU",
+    COMPILE: "compiling or loading kernels, once per process",
+    OVERHEAD: "Python and indexing around the kernels",
+}
 FAR_BELOW = 0.25  # of both ceilings: neither explains the time
 
 _PASSING_ON = ("store", "regroup", "halo")  # stages whose results are blocks that another made
@@ -103,10 +109,8 @@ class Verdict(NamedTuple):
 
 def judge(phase: str, cost: Cost, ceilings: Ceilings | None) -> Verdict:
     """The nearer ceiling is the limit, unless both are far away."""
-    if phase == OVERHEAD:
-        return Verdict("overhead", "Python and indexing around the kernels")
-    if phase == COMPILE:
-        return Verdict("overhead", "compiling or loading kernels, once per process")
+    if phase in HOST_PHASES:
+        return Verdict("overhead", HOST_PHASES[phase])
     if ceilings is None:
         return Verdict("unknown", "no ceilings yet")
     compute = 1e9 * gflops(cost) / ceilings.flops_per_second

@@ -1,6 +1,7 @@
 """A run in words, and as a table for the terminal."""
 
 from h2dask._profile.summary import Summary, gflops, gigabytes
+from h2dask._runtime.devices import CPU
 from h2dask._runtime.records import Cost
 
 
@@ -22,7 +23,8 @@ def headline(summary: Summary) -> str:
     else:
         state = f"{tasks} in {duration(summary.seconds)}"
     busy = "" if run.seconds is None else f", {summary.busy:.0%} busy"  # tasks count once they end
-    return f"{run.kind}: {state} on {counted(run.threads, 'thread')}{busy}"
+    card = "" if run.device == CPU else f" and {run.device}"
+    return f"{run.kind}: {state} on {counted(run.threads, 'thread')}{card}{busy}"
 
 
 def serial_time(summary: Summary) -> str:

@@ -3,9 +3,9 @@
 from html import escape
 
 from h2dask._profile.colors import DARK_SLATE, color_of
-from h2dask._profile.summary import FAR_BELOW, Summary, gflops, gigabytes, judge
+from h2dask._profile.summary import FAR_BELOW, HOST_PHASES, Summary, gflops, gigabytes, judge
 from h2dask._profile.text import counted, duration, headline, serial_time
-from h2dask._runtime.records import COMPILE, OVERHEAD, Ceilings
+from h2dask._runtime.records import Ceilings
 
 STYLE = """
 :host, .bk-clearfix { display: block !important; width: 100%; color: #222; font-size: 13px; }
@@ -40,7 +40,7 @@ def lead(summary: Summary, ceilings: Ceilings | None, *, compiling: bool = False
     if summary.phases:
         phase, cost = max(summary.phases.items(), key=lambda item: item[1].seconds)
         verdict = judge(phase, cost, ceilings)
-        if phase in (COMPILE, OVERHEAD):
+        if phase in HOST_PHASES:
             what = f": {verdict.reason}"
         else:
             what = "" if verdict.limit == "unknown" else f", which is <b>{verdict.words}</b>"
@@ -106,6 +106,14 @@ def _method(ceilings: Ceilings | None) -> str:
     )
     if ceilings is None:
         return counting + "There are no ceilings yet: workers are probed only while they are idle."
+    if ceilings.is_card:
+        return (
+            "A phase's seconds are those of a thread's stream on the GPU, and phases that run "
+            "together share them by their flops and bytes. Streams overlap, and a rate is one "
+            f"stream's. Ceilings of the whole {escape(ceilings.place)}: "
+            f"{ceilings.flops_per_second / 1e9:,.0f} Gflop/s (double-precision GEMM) and "
+            f"{ceilings.bytes_per_second / 1e9:,.0f} GB/s (a copy, read and written)."
+        )
     doubt = (
         f" <b>The probes got only {ceilings.cpu_share:.0%} of a core each, so these ceilings may "
         "be too low.</b>"

@@ -26,6 +26,10 @@ def device_name(device: Any, *inputs: Any) -> str:
     return "cuda" if device == "cuda:0" else device
 
 
+def is_card(name: str) -> bool:
+    return name.startswith("cuda")
+
+
 def _open(name: str) -> Any:
     if sys.platform != "linux":
         raise RuntimeError(f"device={name!r} needs Linux; use device='cpu'")

@@ -58,6 +58,7 @@ class Engine:
     is_capped: bool = False  # whether `threads` is fewer than Dask's pool would have
     may_grow: bool = False  # whether more workers are likely to come
     device: str = CPU  # where tasks keep their blocks, and do their arithmetic
+    recording: Any = None  # to which a GPU's commands are saved
     stopwatch: Stopwatch = dataclasses.field(default_factory=Stopwatch, compare=False)
 
     @classmethod

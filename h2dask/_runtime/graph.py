@@ -98,7 +98,7 @@ class Graph:
         """Add one task. Arguments are small values, or come from `read`, `whole` and `constant`."""
         key = self.piece(stage, shard).key
         assert key not in self._tasks, key
-        identity = self._token, stage, shard.number, self.engine.device
+        identity = self._token, stage, shard.number, self.engine.recording or self.engine.device
         call = Call(perform, *identity, function, *args, **named)
         self._tasks[key] = call.as_task(key, self._task_ref)
         self._ids[key], self._assignments[key] = (stage, shard.number), shard.worker
@@ -321,6 +321,7 @@ class Graph:
             ids, tasks = self._ids, self._unsubmitted()
             planned = dict(Counter(ids[key][0] for key in tasks))
             run = self._run = Run(self._token, self.kind, 0.0, self.engine.threads, planned)
+            run.device = self.engine.device
             run.assignments = {ids[key]: self._assignments[key] for key in tasks}
             run.needs = {
                 ids[key]: tuple([ids[other] for other in task.dependencies if other in ids])

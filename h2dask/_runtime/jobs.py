@@ -83,7 +83,9 @@ class JobLog:
         kind = f"{self.name}, its last {len(self.runs)} runs" if self.dropped else self.name
         seconds = None if self.stop is None else self.stop - self.start
         last = self.runs[-1]
-        run = Run(self.token, kind, self.start, last.threads, {}, seconds=seconds)
+        run = Run(
+            self.token, kind, self.start, last.threads, {}, seconds=seconds, device=last.device
+        )
         return replace(run, interrupted=last.interrupted, ceilings=last.ceilings)
 
     def as_run(self) -> Run:

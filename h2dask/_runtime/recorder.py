@@ -13,6 +13,7 @@ from weakref import WeakKeyDictionary
 
 from distributed import Client, Scheduler, SchedulerPlugin
 
+from h2dask._runtime.devices import is_card
 from h2dask._runtime.internals import convenience
 from h2dask._runtime.jobs import JobLog, open_job
 from h2dask._runtime.records import Ceilings, Run
@@ -45,9 +46,13 @@ class Recorder(SchedulerPlugin):
         self.jobs: dict[str, JobLog] = {}
         self.compiling: set[str] = set()  # workers, until their next task ends
         self.ceilings: Ceilings | None = None
+        self.cards: dict[str, Ceilings | None] = {}  # for each GPU that a run has named
         self.probed: frozenset[str] = frozenset()  # the workers that `ceilings` describes
         self.probing = asyncio.Lock()
         self._owners: dict[str, str] = {}  # the client of each run that has not ended
+
+    def ceilings_of(self, device: str) -> Ceilings | None:
+        return self.cards.get(device, self.ceilings)
 
     # Clients call these five as handlers, since `run_on_scheduler` logs a line for each call.
 
@@ -55,6 +60,8 @@ class Recorder(SchedulerPlugin):
         run = pickle.loads(pickled)
         run.start = time.time()  # the records are on this clock
         self.runs[run.token], self._owners[run.token] = run, owner
+        if is_card(run.device) and run.device not in self.cards:
+            self.cards[run.device], self.probed = None, frozenset()
         if (job := run.job) is not None:
             new = JobLog(job.token, job.name, owner, start=run.start - job.age)
             self.jobs.setdefault(job.token, new).add(run)
@@ -76,7 +83,7 @@ class Recorder(SchedulerPlugin):
         run = self.runs.get(token)
         if self._owners.pop(token, None) is not None and run is not None:
             run.seconds, run.interrupted = time.time() - run.start, interrupted
-            run.ceilings = self.ceilings
+            run.ceilings = self.ceilings_of(run.device)
             ended = [r for r in self.runs.values() if r.kind == run.kind and r.seconds is not None]
             for old in [r for r in ended if r is not run][: 1 - RUNS_KEPT]:
                 del self.runs[old.token]

@@ -69,6 +69,7 @@ class Ceilings(NamedTuple):
     threads: int
     place: str  # where the probes ran, to follow the words "measured on"
     cpu_share: float = 1.0  # of a core, that each thread got
+    is_card: bool = False  # if so, they are those of a whole GPU
 
     @property
     def disturbed(self) -> bool:
@@ -108,6 +109,7 @@ class Run(WithFormerNames):
     began: float = 0.0  # `start`, on the caller's own `perf_counter`
     before: float = 0.0  # the seconds that the call spent since its last graph, or its own start
     graphs: tuple[tuple[float, float], ...] = ()  # if it is joined of several: each start and stop
+    device: str = "cpu"
 
     def add(self, record: Record) -> None:
         """A task that runs again replaces its record, so it is not counted twice."""
@@ -125,7 +127,7 @@ def joined(runs: list[Run]) -> Run:
     first, last = runs[0], runs[-1]
     seconds = last.start + (last.seconds or 0) - first.start
     whole = replace(last, start=first.start, seconds=seconds, planned={}, records={}, needs={})
-    whole.before = first.before
+    whole.before, whole.device = first.before, max(run.device for run in runs)  # "cpu" is least
     whole.graphs, offsets = (), Counter[Stage]()
     for run in runs:
         moved = {task: (task[0], task[1] + offsets[task[0]]) for task in run.needs}

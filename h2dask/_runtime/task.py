@@ -60,15 +60,17 @@ def perform(
     token: str,
     stage: Stage,
     shard: int,
-    device: str,
+    device: Any,
     function: Callable[..., Any],
     /,
     *args: Any,
     **named: Any,
 ) -> Any:
-    """Return `function(workspace, *args, **named)`, and report what it cost."""
+    """Return `function(workspace, *args, **named)`, and report what it cost. `device` is a name, or
+    a `Recording` that is being made on one."""
+    where = (open_device(device),) if isinstance(device, str) else (device.device, device)
     start, clock, compiled = time.time(), time.perf_counter(), compile_clock.seconds
-    with one_blas_thread, borrowed_workspace(open_device(device)) as workspace:
+    with one_blas_thread, borrowed_workspace(*where) as workspace:
         result = workspace.attempt(function, *args, **named)
         meter = workspace.meter.tobytes()
     seconds, nbytes = time.perf_counter() - clock, int(getattr(result, "nbytes", 0))

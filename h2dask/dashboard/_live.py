@@ -76,7 +76,10 @@ class _View:
         if self._chosen is not None:
             followed = [run for run in recent if run.token == self._chosen.token]
         run = next((run for run in followed if run.seconds is None), followed[0])
-        ceilings, running = run.ceilings or self.recorder.ceilings, run.seconds is None
+        ceilings, running = (
+            run.ceilings or self.recorder.ceilings_of(run.device),
+            run.seconds is None,
+        )
         state = run.token, time.time() if running else None, ceilings
         if state != self._shown:
             job = known[run.token]

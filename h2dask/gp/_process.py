@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from h2dask._batch.blocks import Array
 from h2dask._errors import warn
+from h2dask._runtime.devices import like_input
 from h2dask._runtime.jobs import job
 from h2dask.gp import _inputs as inputs
 from h2dask.gp._reach import beyond_reach
@@ -195,12 +196,13 @@ class GaussianProcess(Estimator):
             mean = fitted.posterior.mean(targets, engine)
             if return_cov:
                 joint = fitted.posterior.joint_covariance(targets, engine)
-                return mean.reshape(shape), (joint[..., None] * fitted.scales).reshape(-1, *shape)
+                joint = (joint[..., None] * fitted.scales).reshape(-1, *shape)
+                return like_input(mean.reshape(shape), X), like_input(joint, X)
             if not return_std:
-                return mean.reshape(shape)
+                return like_input(mean.reshape(shape), X)
             rng = inputs.generator(random_state)
             std, _ = fitted.deviations(targets, n_simulations, rng, engine)
-        return mean.reshape(shape), std.reshape(shape)
+        return like_input(mean.reshape(shape), X), like_input(std.reshape(shape), X)
 
     def predict_slopes(self, X: ArrayLike) -> Array:
         """The gradient of the posterior mean, with any covariates held fixed.
@@ -229,7 +231,7 @@ class GaussianProcess(Estimator):
         shape = (*self._shape(len(targets)), targets.shape[1])
         if not shape[0]:
             return np.empty(shape)
-        return fitted.posterior.slopes(targets, engine).reshape(shape)
+        return like_input(fitted.posterior.slopes(targets, engine).reshape(shape), X)
 
     def leave_one_out(self, groups: ArrayLike | None = None) -> tuple[Array, Array]:
         """Predict each observation from all the others, or from all the other groups.
@@ -307,4 +309,4 @@ class GaussianProcess(Estimator):
             simulator = Simulator(fitted.posterior, targets, engine)
             errors = np.hstack([*simulator.errors(mean.shape[1] * count, rng)])
         errors = errors.reshape(*mean.shape, count) * np.sqrt(fitted.scales)[:, None]
-        return (mean[..., None] + errors).reshape(shape)
+        return like_input((mean[..., None] + errors).reshape(shape), X)

@@ -21,7 +21,7 @@ from h2dask.kernels._compiled import Radial
 
 REALS = [np.float64, np.float32]
 NUMBERS = [*REALS, np.complex128, np.complex64]
-SHAPES = [(0, 5), (5, 0), (1, 1), (1, 70), (17, 33), (32, 32), (67, 9)]
+SHAPES = [(0, 5), (5, 0), (1, 1), (1, 70), (17, 33), (32, 32), (67, 9), (33, 70), (81, 40)]
 
 
 @pytest.fixture(scope="module", params=["replay", "emulator", CUDA])
@@ -66,7 +66,9 @@ def run(device, *calls):
         return result.item()
 
     blocks = {id(x): x.array for call in calls for x in call if isinstance(x, Block)}
-    return device.run(workspace.state, [*blocks.values()], record)
+    with device.session(workspace.state) as tape:
+        tape.may_write(*blocks.values())
+        return device.run(workspace.state, record)
 
 
 def drawn(shape, dtype=np.float64, seed=0):
@@ -87,7 +89,7 @@ def assert_close(found, wanted, roundings=30):
 @pytest.mark.parametrize("shape", SHAPES)
 def test_a_chain_of_products_and_addends(device, shape, dtype):
     (m, n), out, calls, wanted = shape, blank(device, shape, dtype), [], 0
-    for number, depth in enumerate([13, 0, 8, 1]):
+    for number, depth in enumerate([37, 0, 16, 1]):
         a, b = drawn((m, depth), dtype, 1), drawn((depth, n), dtype, 2)
         flips = number & 1, number >> 1
         both = (Block(device, x.T if flip else x) for x, flip in zip((a, b), flips, strict=True))
@@ -264,7 +266,7 @@ def test_pivoted_gram_schmidt_keeps_what_is_above_the_threshold(device, rows, co
 def test_kernels_compile(number, capability, tmp_path):
     ptx = ptx_of(number, capability)
     assert f".target sm_{capability}" in ptx and ".extern" not in ptx and ".local" not in ptx
-    assert ("mma.sync" in ptx) == (number == 0)
+    assert ("mma.sync" in ptx) == ("sum" in KERNELS[number].function.__name__)
     if shutil.which("ptxas"):
         (tmp_path / "kernel.ptx").write_text(ptx)
         subprocess.run(["ptxas", f"-arch=sm_{capability}", "kernel.ptx"], cwd=tmp_path, check=True)
