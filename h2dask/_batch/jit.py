@@ -87,4 +87,10 @@ def brief(function: Function) -> Function:
 
 def inner(function: Function) -> Function:
     """A function for compiled callers only. It cannot allocate arrays, and compiles faster."""
-    return cast(Function, register_jitable(**_inner_options())(function))
+    try:
+        from h2dask._batch.linking import register_once
+
+        register_once(function, _inner_options())
+    except (ImportError, AttributeError, TypeError):
+        register_jitable(**_inner_options())(function)
+    return function

@@ -7,9 +7,11 @@ It relies on Numba's private classes, so importing it may fail.
 """
 
 import inspect
+from collections.abc import Callable
 from typing import Any
 
-from numba.core import codegen, compiler, registry
+from numba.core import codegen, compiler, registry, types
+from numba.core.typing import templates
 
 _METHODS = (
     "_optimize_final_module",
@@ -83,3 +85,23 @@ def linking_options(*, optimized: bool = True) -> dict[str, Any]:
     ):
         options["pipeline_class"] = _Pipeline if optimized else _PlainPipeline
     return options
+
+
+class _ByTypes(dict[Any, Any]):
+    """Numba's keys end with the caller's options. Ours all lead to the same code."""
+
+    def __getitem__(self, key: tuple[Any, ...]) -> Any:
+        return super().__getitem__(key[:3])
+
+    def __setitem__(self, key: tuple[Any, ...], value: Any) -> None:
+        super().__setitem__(key[:3], value)
+
+
+def register_once(function: Callable[..., Any], options: dict[str, Any]) -> None:
+    """As `register_jitable`, but compiled once for each signature, whoever calls it."""
+    options = {"nopython": True, "no_cpython_wrapper": True, **options}
+    template = templates.make_overload_template(
+        function, lambda *args, **named: function, options, strict=False, inline="never"
+    )
+    template._impl_cache = _ByTypes(template._impl_cache)
+    templates.infer_global(function, types.Function(templates.infer(template)))

@@ -291,6 +291,7 @@ def take_columns(work: Work, a: Mat, chosen: Pointer, factors: Pointer, out: Mat
         return
     for j in range(out.cols):
         scaled_copy(a.rows, factors[j], column(a, chosen[j]), column(out, j))
+    count_traffic(work, a.start, a.rows * out.cols)
 
 
 @inner

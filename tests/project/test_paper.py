@@ -13,6 +13,7 @@ from h2dask._build.graph import build_by_skeletons
 from h2dask._cli import main
 from h2dask._policy.plans import BuildPlan
 from h2dask._policy.sampling import CAREFUL
+from h2dask._runtime.engine import Engine
 
 AUGMENTS = ["auto", "qr", "gram", "randomized"]
 SCATTERED = {
@@ -56,7 +57,7 @@ def test_each_problem_has_the_papers_backward_error(name):
     assert relative(A @ h2dask.factorize(A, problem.factor_tol).solve(b) - b, b) < 1e-4
     # Order 4 limits the one problem, whatever the tolerance.
     assert relative(b - true, b) < (5e-4 if name == "covariance-3d" else 2e-5)
-    assert relative(problem._build_by(by_skeletons, None) @ x - true, b) < 2e-5
+    assert relative(problem._build_by(by_skeletons, Engine.choose()) @ x - true, b) < 2e-5
 
 
 def by_skeletons(*arguments):
