@@ -7,7 +7,7 @@ code serves both back ends, and code that indexes such a block faults at once.
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from typing import Any, Protocol
+from typing import Any, Protocol, cast
 
 import numpy as np
 from llvmlite import ir
@@ -71,9 +71,11 @@ def _untyped(context: Any, builder: Any, kind: Any, value: Any) -> tuple[Any, An
     if not isinstance(kind, types.BaseTuple):
         return types.int64, context.cast(builder, value, kind, types.int64)
     start, rows, cols, stride = cgutils.unpack_tuple(builder, value)
-    number = kind[0].dtype
+    number = cast(Any, kind)[0].dtype
     size = _INT64(number.bitwidth // 8)
-    bits = SINGLE * (real_type(number).bitwidth == 32) + COMPLEX * isinstance(number, types.Complex)
+    bits = SINGLE * (real_type(number) == types.float32) + COMPLEX * isinstance(
+        number, types.Complex
+    )
     words = (
         builder.ptrtoint(start, _INT64),
         rows,

@@ -31,7 +31,7 @@ def _kinds(record: type) -> dict[str, Any]:
 
 
 @cache
-def _type_codes(record: type, dtype: DTypeLike, on_device: bool) -> list[int]:
+def _type_codes(record: type, dtype: np.dtype, on_device: bool) -> list[int]:
     return [
         type_code(
             np.dtype(np.int64 if holds == Integers else dtype), on_device and holds == Numbers
@@ -46,7 +46,7 @@ def tables(batches: Record, dtype: DTypeLike, device: Device | None = None) -> R
     if device is not None:
         fields = zip(_kinds(kind).values(), batches, strict=True)
         lists = [kept_on(device, each) if holds == Numbers else each for holds, each in fields]
-    return kind._make(tables_of(lists, _type_codes(kind, dtype, device is not None)))
+    return kind._make(tables_of(lists, _type_codes(kind, np.dtype(dtype), device is not None)))
 
 
 def states(writers: Record) -> Record:

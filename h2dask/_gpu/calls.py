@@ -18,10 +18,10 @@ _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
 STREAM = 2  # CUDA's name for the calling thread's own stream
 OUT_OF_MEMORY = 2
 _WORD = types.int64
-_malloc = types.ExternalFunction("malloc", _WORD(_WORD))
-_free = types.ExternalFunction("free", types.void(_WORD))
-_memset = types.ExternalFunction("memset", _WORD(_WORD, types.int32, _WORD))
-memcpy = types.ExternalFunction("memcpy", _WORD(_WORD, _WORD, _WORD))
+_malloc: Any = types.ExternalFunction("malloc", _WORD(_WORD))
+_free: Any = types.ExternalFunction("free", types.void(_WORD))
+_memset: Any = types.ExternalFunction("memset", _WORD(_WORD, types.int32, _WORD))
+memcpy: Any = types.ExternalFunction("memcpy", _WORD(_WORD, _WORD, _WORD))
 
 
 class Driver(IntEnum):

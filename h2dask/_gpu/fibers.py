@@ -28,9 +28,9 @@ from h2dask._gpu.tape import (
 )
 
 _WORD = types.int64
-_getcontext = types.ExternalFunction("getcontext", types.int32(_WORD))
-_swapcontext = types.ExternalFunction("swapcontext", types.int32(_WORD, _WORD))
-_makecontext = types.ExternalFunction("makecontext", types.void(*[_WORD] * 6))
+_getcontext: Any = types.ExternalFunction("getcontext", types.int32(_WORD))
+_swapcontext: Any = types.ExternalFunction("swapcontext", types.int32(_WORD, _WORD))
+_makecontext: Any = types.ExternalFunction("makecontext", types.void(*[_WORD] * 6))
 _LINK, _STACK, _STACK_SIZE = 1, 2, 4  # the words of a ucontext_t, on Linux
 _CONTEXT, _STATE, _ERROR = (FIBER.fields[x][1] for x in ("context", "state", "error"))  # type: ignore[index]
 _USER_EXCEPTION = 1  # Numba's status

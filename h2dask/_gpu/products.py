@@ -113,7 +113,7 @@ class _Operand(NamedTuple):
     that neighbors in memory go to neighboring lanes."""
 
     start: int
-    count: int  # from the block's first on
+    length: int  # from the block's first on
     across: int  # bytes from one to the next
     deeper: int  # bytes from one term to the next
 
@@ -127,10 +127,10 @@ def _fetch_one(p: int, values: Pointer, start: int, step: int, count: int, singl
 def _fetch(thread: int, values: Pointer, x: _Operand, first: int, depth: int, single: int) -> None:
     if x.deeper < x.across:
         place, k, step = thread >> 4, first + (thread & 15), 8 * x.across
-        count = (x.count - place + 7) >> 3 if k < depth else 0
+        count = (x.length - place + 7) >> 3 if k < depth else 0
     else:
         place, k, step = thread & 63, first + (thread >> 6), 2 * x.deeper
-        count = (depth - k + 1) >> 1 if place < x.count else 0
+        count = (depth - k + 1) >> 1 if place < x.length else 0
     start = x.start + place * x.across + k * x.deeper
     unrolled(8, _fetch_one, (values, start, step, afresh(count), single))
 

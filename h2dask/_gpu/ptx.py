@@ -1,5 +1,7 @@
 """From the kernels' Python to PTX, by Numba and LLVM's NVPTX target. It needs no card."""
 
+from typing import Any
+
 import numba
 from llvmlite import binding
 from numba import types
@@ -89,8 +91,9 @@ define ptx_kernel void @run(i64 %launch, i64 %count, i64 %tiles) {{
 
 def lowered(number: int) -> tuple[str, str]:
     """LLVM's text for one thread of a kernel, not yet optimized, and that function's name."""
-    thread = numba.njit(_SIGNATURE, no_cpython_wrapper=True, **OPTIONS)(thread_of(number))
-    result = thread.overloads[_SIGNATURE.args]
+    options: dict[str, Any] = {**OPTIONS, "no_cpython_wrapper": True}
+    thread = numba.njit(_SIGNATURE, **options)(thread_of(number))
+    result: Any = thread.overloads[_SIGNATURE.args]
     return result.library.get_llvm_str(), result.fndesc.mangled_name
 
 

@@ -61,7 +61,8 @@ def _sum_tile(address: int, tile: int) -> None:
             place = (
                 command.start + part * (4 if single else 8) + i * command.down + j * command.along
             )
-            total, link = load(place, single) if command.keeps else 0.0, c.first_term(address)
+            total: Any = load(place, single) if command.keeps else 0.0
+            link = c.first_term(address)
             while link:
                 total, link = total + _term_entry(link, part, i, j), c.next_term(link)
                 total = np.float32(total) if single else total

@@ -75,8 +75,8 @@ class Session:
             self._tape["output_count"] = self._outputs = self._outputs + 1
 
     def copy_runs(self, source: Any, target: Any, starts: Array, sizes: Array) -> None:
-        ends = ((x.address, kind_of(x.dtype)) if x else (0, 0) for x in (source, target))
-        entry.copy_runs(self.address, *ends, native(starts, np.int64), native(sizes, np.int64))
+        a, out = ((x.address, kind_of(x.dtype)) if x else (0, 0) for x in (source, target))
+        entry.copy_runs(self.address, a, out, native(starts, np.int64), native(sizes, np.int64))
         self.arrays.append(source)
 
     def flush(self) -> None:

@@ -66,9 +66,9 @@ def shuffle(_: Any, value: Any, lane: Any) -> Any:
     return kind(kind, types.int64), build
 
 
-_barrier = types.ExternalFunction("h2dask_barrier", types.void())
+_barrier: Any = types.ExternalFunction("h2dask_barrier", types.void())
 # Four sums += a 16 by 4 block times a 4 by 8 one, with the lanes' shares as in PTX's m16n8k4.
-mma = types.ExternalFunction(
+mma: Any = types.ExternalFunction(
     "h2dask_mma", types.void(types.CPointer(types.float64), *[types.float64] * 3)
 )
 

@@ -90,7 +90,8 @@ def measure_here(threads: int) -> Ceilings:
 @cache
 def measure_card(device: str) -> Ceilings:
     card = open_device(device)
-    return Ceilings(*card.ceilings(), 1, card.model, is_card=True)
+    copying, multiplying = card.ceilings()
+    return Ceilings(copying, multiplying, 1, card.model, is_card=True)
 
 
 async def _probe_card(device: str) -> Ceilings:
