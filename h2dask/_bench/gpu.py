@@ -65,11 +65,10 @@ class Job(NamedTuple):
 
 _JOBS = Job(False, 3, 17), Job(False, 2, 22), Job(True, 3, 20), Job(True, 2, 22)
 _SMALL_JOBS = [
-    *(Job(False, 3, power) for power in (11, 13, 15)),
-    *(Job(solves, 2, power) for solves in (False, True) for power in (12, 14, 16, 18)),
-    *(Job(True, 3, power) for power in (12, 15)),
+    *(Job(solves, 3, power) for solves in (False, True) for power in (11, 13, 15)),
+    *(Job(False, 2, power) for power in (13, 15, 17)),
+    *(Job(True, 2, power) for power in (14, 16, 18)),
 ]
-_MOST_FOR_ONE_CORE = 15  # the power of n in 3D, and three more in 2D
 
 
 class _Bench(NamedTuple):
@@ -128,10 +127,8 @@ class _Bench(NamedTuple):
     def small(self) -> Iterator[str]:
         yield f"| Job | GPU | One core | {CPU_COUNT} cores |\n|---|---|---|---|"
         for job in map(self._smaller, _SMALL_JOBS):
-            is_quick = job.power <= _MOST_FOR_ONE_CORE + 3 * (3 - job.dimension)
             gpu, every = (min(job.run(x)[0] for _ in range(2)) for x in (self.device, CPU))
-            one = f"{job.run(CPU, 1)[0]:.2f}" if is_quick else ""
-            yield f"| {job} | {gpu:.2f} | {one} | {every:.2f} |"
+            yield f"| {job} | {gpu:.2f} | {job.run(CPU, 1)[0]:.2f} | {every:.2f} |"
 
     def cpu(self) -> Iterator[str]:
         yield f"| Job | Seconds on {CPU_COUNT} cores |\n|---|---|"
@@ -160,14 +157,15 @@ class _Bench(NamedTuple):
         yield from gpu_peers.heaton(self.data, self.device)
 
 
-_GROUPS = "jobs", "rates", "heaton", "peers", "paper", "small", "cpu"
+_USUAL = "jobs", "rates", "heaton", "peers", "paper", "small"
+_GROUPS = *_USUAL, "cpu"  # which alone takes as long as the others
 
 
 def main(options: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="h2dask bench gpu", description=__doc__)
     add, about = parser.add_argument, f"some of: {', '.join(_GROUPS)}"
     add("--device", default="cuda", help="default: cuda")
-    add("--only", nargs="+", choices=_GROUPS, default=_GROUPS, metavar="GROUP", help=about)
+    add("--only", nargs="+", choices=_GROUPS, default=_USUAL, metavar="GROUP", help=about)
     about = "divide every n by 2**K, for a smaller card"
     add("--shrink", type=int, choices=range(15), default=0, metavar="K", help=about)
     add("--repeats", type=int, choices=range(1, 10), default=1, metavar="R", help="default: 1")

@@ -152,7 +152,8 @@ def forecast(
     tol, rtol = checks.check_tolerance(tol), checks.check_tolerance(rtol, "rtol")
     if tol is not None and rtol is not None:
         raise ValueError("`tol` is for a factorization and `rtol` for `solve`; pass one of them")
-    problem = Problem.of_kernel(kernel_geometry(points, kernel), kernel, nugget)
+    leaf_size = plans.solving_leaf_size(rtol is not None and engine.device != CPU)
+    problem = Problem.of_kernel(kernel_geometry(points, kernel, None, leaf_size), kernel, nugget)
     problem = problem.for_every_body() if tol is None and rtol is None else problem
     free, n = free_memory(engine), len(points)
     work, entries, plan = (

@@ -14,6 +14,7 @@ from h2dask._policy.thresholds import BUILD_RATIO, FACTOR_RATIO, NOISY, Scales
 
 LEAF_SIZE = 64  # points; smaller blocks waste BLAS, and larger ones the near field
 SUMS_LEAF_SIZE = 128  # for one product, where a level less to build outweighs that
+_GPU_LEAF_SIZE = 128
 _LARGEST_LEAF, _BARELY = 256, 0.75  # points; the rank over them, above which leaves are joined
 # Past this many near entries, a compiled kernel is evaluated sooner than fresh memory is filled.
 _WORTH_STORING = 1 << 24
@@ -59,9 +60,7 @@ class FactorPlan(NamedTuple):
 
 def solving_leaf_size(on_gpu: bool) -> int:
     """A GPU waits for the host, whose work goes with the clusters and not with their sizes."""
-    import os
-
-    return int(os.environ.get("LEAF", 128)) if on_gpu else LEAF_SIZE
+    return _GPU_LEAF_SIZE if on_gpu else LEAF_SIZE
 
 
 def plan_factor(scales: Scales, threshold: float, dtype: np.dtype, augment: int = 0) -> FactorPlan:
