@@ -6,6 +6,7 @@ by a hash and checked by one. It relies on Numba's private classes, so importing
 """
 
 import hashlib
+import inspect
 import logging
 import os
 import pickle
@@ -13,17 +14,22 @@ import sys
 import uuid
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numba
-from numba.core.caching import FunctionCache
+from numba.core.caching import CompileResultCacheImpl, FunctionCache
 from numba.core.serialize import dumps
 
 from h2dask._batch.fingerprint import fingerprint
 
 _DIGEST = hashlib.sha256().digest_size
 _logger = logging.getLogger("h2dask")
+
+
+def _beside(source: str) -> Path:
+    return Path(source).with_name("__pycache__")
 
 
 class _Files:
@@ -38,8 +44,11 @@ class _Files:
         return self._folder / f"{self._stem}.{name}.nbc"
 
     def load(self, key: Any) -> Any:
+        path = self._path(key)
+        if not path.exists():  # a read-only installation may have come with it
+            path = _beside(inspect.getfile(self._function)) / path.name
         try:
-            stored = self._path(key).read_bytes()
+            stored = path.read_bytes()
         except FileNotFoundError:
             return None
         if hashlib.sha256(stored[_DIGEST:]).digest() != stored[:_DIGEST]:
@@ -62,8 +71,43 @@ class _Files:
                 path.unlink(missing_ok=True)
 
 
+class _ReadOnly(NamedTuple):
+    """The last of Numba's locators, whose own take only a folder that they can write to."""
+
+    folder: Path
+
+    @classmethod
+    def from_function(cls, _: Any, source: str) -> "_ReadOnly":
+        return cls(_beside(source))
+
+    def get_cache_path(self) -> str:
+        return str(self.folder)
+
+    def get_source_stamp(self) -> None:
+        """Our files' names have no use for this, or for the next."""
+
+    def get_disambiguator(self) -> None: ...
+
+    def ensure_cache_path(self) -> None:
+        raise PermissionError("no folder is writable")
+
+
+class _Located(CompileResultCacheImpl):
+    _locator_classes = [*CompileResultCacheImpl._locator_classes, _ReadOnly]  # noqa: RUF012
+
+
+@cache
+def _say_once_that_nothing_is_kept() -> None:
+    _logger.warning(
+        "h2dask: compiled code cannot be kept, so every process will compile it again; set "
+        "NUMBA_CACHE_DIR to a writable folder, or run your program once while installing"
+    )
+
+
 class CheckedCache(FunctionCache):
-    """Raises RuntimeError if no folder is writable, and AttributeError if Numba has changed."""
+    """Raises AttributeError if Numba has changed."""
+
+    _impl_class = _Located
 
     def __init__(self, function: Callable[..., Any], options: Any) -> None:
         super().__init__(function)
@@ -82,6 +126,8 @@ class CheckedCache(FunctionCache):
             super().save_overload(sig, data)
         except Exception as error:
             _logger.info("h2dask: cannot keep compiled code in %s: %s", self.cache_path, error)
+            if isinstance(error, OSError):
+                _say_once_that_nothing_is_kept()
 
 
 def remembered(function: Callable[..., str], *args: int) -> str:

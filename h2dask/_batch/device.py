@@ -31,6 +31,7 @@ class Device(Protocol):
     slices, `astype`, and `get`, which gives a NumPy array."""
 
     name: str
+    model: str
 
     def empty(self, size: int, dtype: DTypeLike) -> Any: ...
     def clear(self, array: Any) -> None: ...

@@ -8,7 +8,13 @@ import numpy as np
 from h2dask import _checks as checks
 from h2dask._batch.blocks import Array
 from h2dask._batch.workspace import Workspace
-from h2dask._matrix.chunks import checked_chunks, persisted, rechunked, with_known_chunks
+from h2dask._matrix.chunks import (
+    NUMBER_KINDS,
+    checked_chunks,
+    persisted,
+    rechunked,
+    with_known_chunks,
+)
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Field, Shard
 from h2dask._runtime.graph import Graph
@@ -56,7 +62,7 @@ def _lazy(x: Any, engine: Engine) -> Any:
     if engine.client is None or not checks.is_dask_array(x):
         return x
     x = with_known_chunks(x, engine.client)
-    has_rows = x.ndim and x.size and x.dtype.kind in "biufc"
+    has_rows = x.ndim and x.size and x.dtype.kind in NUMBER_KINDS
     return x if has_rows else x.compute(scheduler=engine.client)
 
 

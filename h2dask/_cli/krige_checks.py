@@ -5,6 +5,7 @@ from argparse import Namespace
 from pathlib import Path
 
 from h2dask._cli import maps
+from h2dask._policy.kriging import MOST_SIMULATIONS
 from h2dask._tables.rasters import is_raster
 from h2dask._tables.write import check_table_format
 from h2dask.gp._parameters import PARAMETERS
@@ -85,7 +86,7 @@ def check_arguments(arguments: Namespace) -> None:
         raise ValueError("--blocks takes positive sizes, and inf for an axis that is not to be cut")
     if not 0 <= (arguments.nugget or 0) < math.inf:
         raise ValueError(f"--nugget is {arguments.nugget}; it is a variance, so give 0 or more")
-    if (arguments.simulations or 0) < 0:
-        raise ValueError(f"--simulations is {arguments.simulations}; give 0 or more")
+    if not 0 <= (count := arguments.simulations or 0) <= MOST_SIMULATIONS:
+        raise ValueError(f"--simulations is {count}; give 0 or more, up to {MOST_SIMULATIONS:,}")
     if unknown := set(arguments.fit) - set(PARAMETERS):
         raise ValueError(f"--fit names {min(unknown)!r}; use some of {', '.join(PARAMETERS)}")

@@ -20,6 +20,7 @@ from h2dask._matrix.dask_arrays import by_dask_columns
 from h2dask._matrix.data import H2Data
 from h2dask._matrix.exact import product_with
 from h2dask._matrix.h2matrix import H2Matrix, data_of
+from h2dask._matrix.memory import check_result_fits
 from h2dask._matrix.moving import in_this_process, moved
 from h2dask._matrix.orient import TRANS
 from h2dask._matrix.vectors import Operator, by_columns, from_columns, in_double
@@ -215,6 +216,7 @@ class Factorization:
         """
         shape = (*checks.check_size(size), self.shape[0])
         self._require_definite()
+        check_result_fits(math.prod(map(int, shape)), "these draws", "Ask for fewer at a time")
         white = np.random.default_rng(rng).standard_normal(shape).reshape(-1, self.shape[0])
         return self._root(white.T.astype(self._matrix.dtype), scheduler).T.reshape(shape)
 

@@ -55,6 +55,7 @@ class Device(ABC):
     """Each thread works on a stream of its own, and has waited for it when its session ends."""
 
     chunk_bytes: int  # of scratch, which is asked for in multiples of this
+    model = ""
     identity = ""  # which tells the devices of one machine apart, in any process
 
     def __init__(self, name: str) -> None:

@@ -12,6 +12,7 @@ from h2dask._runtime.field import Piece
 from h2dask._runtime.survey import survey
 from h2dask._runtime.waiting import wait_for
 
+NUMBER_KINDS = "biufcO"  # pandas' nullable types give objects
 Chunks = tuple[int, ...]  # their sizes along one axis
 
 
@@ -48,11 +49,9 @@ def checked_chunks(x: Any, name: str) -> Any:
 
 def checked_columns(x: Any, n: int, name: str) -> Any:
     """As `checked_chunks`, for an (n,) or (n, k) array. The result is (n, k)."""
-    if np.isnan(x.shape).any():
-        raise ValueError(f"{name} has chunks of unknown size; call `{name}.compute_chunk_sizes()`")
     if x.ndim not in (1, 2) or len(x) != n:
         raise ValueError(f"{name} has shape {x.shape}; it must be ({n},) or ({n}, k)")
-    if x.dtype.kind not in "biufc":
+    if x.dtype.kind not in NUMBER_KINDS:
         raise TypeError(f"{name} holds {x.dtype}; pass numbers")
     return checked_chunks(x, name)[:, None] if x.ndim == 1 else checked_chunks(x, name)
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from h2dask._batch.blocks import Array
-from h2dask._matrix.chunks import checked_columns, with_chunks
+from h2dask._matrix.chunks import checked_columns, with_chunks, with_known_chunks
 from h2dask._matrix.shuffle import as_dask, in_tree_order
 from h2dask._matrix.vectors import Operator
 from h2dask._runtime.engine import Engine
@@ -30,6 +30,7 @@ def by_dask_columns(
     """
     import dask.array as da
 
+    x = with_known_chunks(x, engine.client)
     columns, client = checked_columns(x, len(order), name), engine.client
     if not x.size:
         return da.from_array(here(np.empty(x.shape, x.dtype)), x.chunks)

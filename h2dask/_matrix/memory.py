@@ -23,6 +23,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # A forecast can be this far too high, so only a job that misses by more is refused outright.
 DOUBT = 1.35
 _RESERVED_PER_THREAD = 300e6  # address space that workspaces and outputs take and never touch
+_COPIES, _SURELY_FREE = 3, 1e8
 _REMEDY = (
     "`h2dask.solve` needs far less, if you only want solutions, and `store=False` makes a matrix "
     "that is enough for products. Or else use a larger `tol`, fewer points or dimensions, or "
@@ -72,6 +73,15 @@ class Budget(NamedTuple):
                 f"this problem will not compress into memory: {self.step} needs about "
                 f"{nbytes / 1e9:,.2f} GB, and {self.free / 1e9:,.2f} GB are free"
             )
+
+
+def check_result_fits(count: int, what: str, remedy: str) -> None:
+    """Refuse a result of so many doubles, which takes a few copies to make in this process."""
+    if (nbytes := _COPIES * 8 * count) > _SURELY_FREE:
+        free = free_memory(Engine.choose("threads"))
+        if nbytes > free:
+            needs = f"about {nbytes / 1e9:,.1f} GB, and {free / 1e9:,.1f} GB are free"
+            raise TooLarge(f"{what} would take {needs}", remedy)
 
 
 def _pass_on(_: Workspace, judge: Callable[[Batches], None], batches: Batches) -> Bundle:

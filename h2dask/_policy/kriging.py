@@ -26,6 +26,8 @@ LEAST_GAIN, LEAST_GAIN_FOR_FEW = 0.1, 5e-4
 # one only leads to the first factorization. But for a dense likelihood, its maximum is the answer.
 WIDE_GAIN, CLOSE_GAIN, DENSE_GAIN = 0.03, 0.02, 1e-6
 
+# Limits against a slip of the finger. So many simulations leave a sampling error of 0.07%.
+MOST_SIMULATIONS, MOST_SAMPLES = 10**6, 10**7
 MOST_EXACT = 4096  # sites or targets, up to which exact variances are about as cheap as estimates
 DRAWS = 32  # which give the far sites' part of a variance to a quarter of itself, and it is small
 STD_ERROR = 0.005  # the goal of estimated deviations at targets; a larger error warns

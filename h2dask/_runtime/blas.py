@@ -1,7 +1,12 @@
 """One BLAS thread wherever a task runs, and the user's own limits afterwards."""
 
+import ctypes
+import re
+import sys
 import threading
 import time
+from functools import cache
+from itertools import product
 from typing import Any
 
 import scipy.linalg  # noqa: F401  (loads the BLAS that the controller must find)
@@ -91,3 +96,15 @@ class _OneBlasThread:
 
 
 one_blas_thread = _OneBlasThread()
+
+
+@cache
+def most_callers() -> int:
+    """How many threads may call BLAS at once. OpenBLAS has buffers for those it was built for."""
+    most = sys.maxsize
+    for library in ThreadpoolController().select(internal_api="openblas").lib_controllers:
+        for prefix, suffix in product(("", "scipy_"), ("", "64_", "_64")):
+            if config := getattr(library.dynlib, f"{prefix}openblas_get_config{suffix}", None):
+                config.restype = ctypes.c_char_p
+                most = min([most, *map(int, re.findall(rb"MAX_THREADS=(\d+)", config()))])
+    return most

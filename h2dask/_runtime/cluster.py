@@ -1,9 +1,11 @@
 """Handing a graph to a distributed client."""
 
+import threading
 import uuid
 from collections import Counter, defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -13,9 +15,11 @@ from dask.task_spec import DataNode, Task, TaskRef
 from dask.typing import Key
 from distributed import Client, Future
 
+from h2dask._runtime.blas import most_callers
 from h2dask._runtime.internals import convenience
 from h2dask._runtime.parcels import Parcel, pack, unpack
 from h2dask._runtime.placement import ASSIGNED, NOWHERE, PLACE
+from h2dask._runtime.recomputing import check_unchanged
 from h2dask._runtime.waiting import wait_for
 
 _MESSAGE = 4 << 20  # bytes of input per submission, well below Dask's large-graph warning
@@ -47,9 +51,18 @@ def _unpack(buffers: Any, *chunks: Any) -> Any:
     return unpack(Parcel(buffers, np.concatenate(chunks)))
 
 
+@cache
+def _blas_turns() -> threading.Semaphore:
+    """A worker may have more threads than its BLAS allows."""
+    return threading.Semaphore(most_callers())
+
+
 def _step(share: _Share, number: int, *values: Any) -> Any:
     task, keys = share.steps[number]
-    return task(share.inputs | dict(zip(keys, values, strict=True)))
+    with _blas_turns():
+        result = task(share.inputs | dict(zip(keys, values, strict=True)))
+    check_unchanged(result)
+    return result
 
 
 def _nothing() -> None:

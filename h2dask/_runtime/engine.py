@@ -15,6 +15,7 @@ from dask.base import get_scheduler
 from dask.system import CPU_COUNT
 from distributed import Client
 
+from h2dask._runtime.blas import most_callers
 from h2dask._runtime.devices import CPU, open_device
 from h2dask._runtime.field import Field, Shard
 from h2dask._runtime.jobs import Stopwatch
@@ -98,6 +99,8 @@ class Engine:
     def _local(cls, get: Callable[..., Any]) -> "Engine":
         serial = get is dask.local.get_sync
         engine = cls(get, None, 1 if serial else dask.config.get("num_workers", None) or CPU_COUNT)
+        if get is dask.threaded.get and engine.threads > most_callers():
+            engine = dataclasses.replace(engine, threads=most_callers(), is_capped=True)
         return engine.within(_address_space() / 4, _MAPPED_PER_THREAD)
 
     def on(self, device: str) -> "Engine":

@@ -17,6 +17,8 @@ from h2dask._runtime.handover import Handover, move
 from h2dask._runtime.internals import convenience
 from h2dask._runtime.placement import Placement
 
+_HTTP_API = "distributed.http.scheduler.api"  # which calls methods, where clients call handlers
+
 
 def wants_hooks() -> bool:
     return bool(dask.config.get("h2dask.scheduler-hooks", True))
@@ -33,12 +35,15 @@ class _Demand:
     def wrap(self) -> None:
         self._target = self._scheduler.handlers["adaptive_target"]
         self._scheduler.handlers["adaptive_target"] = self.adaptive_target
+        # Monitors call the method too, and their asking does not make a cluster adaptive.
+        if _HTTP_API in dask.config.get("distributed.scheduler.http.routes"):
+            self._scheduler.adaptive_target = self.adaptive_target  # type: ignore[method-assign]
 
-    def adaptive_target(self, **options: Any) -> int:
-        target, self.was_asked = self._target(**options), True
+    def adaptive_target(self, target_duration: Any = None, **options: Any) -> int:
+        target, self.was_asked = self._target(target_duration=target_duration, **options), True
         with convenience("asking an adaptive cluster for workers"):
             usual = dask.config.get("distributed.adaptive.target-duration")
-            duration = parse_timedelta(options.get("target_duration") or usual)
+            duration = parse_timedelta(target_duration or usual)
             (seconds, width), workers = self._placement.backlog(), self._scheduler.workers.values()
             threads = max((worker.nthreads for worker in workers), default=1)
             target = max(target, math.ceil(min(seconds / duration, width) / threads))
@@ -74,6 +79,7 @@ def install(with_hooks: bool, dask_scheduler: Any = None) -> None:
     scheduler.handlers["h2dask_survey"] = survey
     if with_hooks and wants_hooks():
         with convenience("handing blocks on when a worker retires"):
-            scheduler.handlers["retire_workers"] = Handover(scheduler, placement).retire_workers
+            retire: Any = Handover(scheduler, placement).retire_workers
+            scheduler.handlers["retire_workers"] = scheduler.retire_workers = retire
         with convenience("asking an adaptive cluster for workers"):
             demand.wrap()

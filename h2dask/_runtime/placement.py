@@ -19,6 +19,7 @@ from dask.typing import Key
 from distributed import Scheduler, SchedulerPlugin
 
 from h2dask._runtime.internals import convenience
+from h2dask._runtime.recomputing import CHECKING, remember
 
 if TYPE_CHECKING:
     from distributed.scheduler import TaskState
@@ -49,6 +50,7 @@ class Placement(SchedulerPlugin):
         self._vacant: list[str] = []  # assigned workers that no newcomer has taken over
         self._leaving: dict[str, str] = {}  # the successor of each worker that is about to go
         self._seconds: deque[float] = deque(maxlen=_TASKS_TIMED)  # of the latest tasks
+        self._processors: dict[str, str] = {}  # the kind of each worker that has run a task
         self._is_broken = False
 
     def _guarded(self) -> AbstractContextManager[None]:
@@ -59,7 +61,7 @@ class Placement(SchedulerPlugin):
         self._is_broken = True
 
     def transition(
-        self, key: Key, start: str, finish: str, *_: Any, startstops: Any = (), **__: Any
+        self, key: Key, start: str, finish: str, *_: Any, startstops: Any = (), **news: Any
     ) -> None:
         if "processing" not in (start, finish):
             return
@@ -72,6 +74,9 @@ class Placement(SchedulerPlugin):
                 spans = (each for each in startstops or () if each["action"] == "compute")
                 self._seconds.extend(each["stop"] - each["start"] for each in spans)
         if finish == "memory":
+            with convenience(CHECKING):
+                if processor := remember(self.scheduler.tasks[key]):
+                    self._processors[news["worker"]] = processor
             with convenience("sending results ahead"):
                 self._send_ahead(self.scheduler.tasks[key])
 
@@ -182,7 +187,9 @@ class Placement(SchedulerPlugin):
             if not staying:
                 return None
             burdens, running = list(self._successors.values()), self.scheduler.running
+            kind = self._processors.get  # only a like one can make its blocks again
+            alike = [w for w in staying if kind(w.address) == kind(worker)] or staying
             self._successors[worker] = min(
-                staying, key=lambda w: (w not in running, burdens.count(w.address), w.nbytes)
+                alike, key=lambda w: (w not in running, burdens.count(w.address), w.nbytes)
             ).address
         return self._successors[worker]

@@ -12,6 +12,7 @@ import dask
 from dask.utils import parse_timedelta
 from distributed import Client, Future, rejoin, secede
 
+from h2dask._runtime.forking import inherited_clients
 from h2dask._runtime.internals import convenience, internal
 
 _POLL, _CHECKUP = 0.2, 5.0  # seconds between looks at the futures, and at the workers
@@ -20,7 +21,16 @@ _NEXT_TIME = "and next time call `.to_local()` or `h2dask.save` first"
 _logger = logging.getLogger("h2dask")
 
 
+def _check_not_forked(client: Client | None) -> None:
+    if client in inherited_clients:
+        raise RuntimeError(
+            "a forked process cannot use its parent's Dask client; call `.to_local()` before "
+            "forking and pass scheduler='threads', or start a new Client in this process"
+        )
+
+
 def check_running(client: Client) -> None:
+    _check_not_forked(client)
     if client.status != "running":
         raise RuntimeError("this Dask client has closed; start a new one, or use threads")
 
@@ -37,6 +47,7 @@ def _error_of(future: Future) -> BaseException:
 def check_alive(futures: Sequence[Future]) -> None:
     """Raise if any of these has failed, or can never be had again."""
     for future in futures:
+        _check_not_forked(future.client)
         if future.client is None or future.client.status != "running":
             raise RuntimeError(
                 "these blocks were on a Dask cluster whose client has closed or lost its "

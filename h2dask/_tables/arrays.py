@@ -18,7 +18,7 @@ def _load(data: bytes) -> dict[str, Array]:
     try:
         loaded = np.load(io.BytesIO(data), allow_pickle=False)
         arrays = {"arr_0": loaded} if isinstance(loaded, np.ndarray) else dict(loaded)
-    except (ValueError, EOFError, OSError, zipfile.BadZipFile, zlib.error):
+    except (ValueError, MemoryError, EOFError, OSError, zipfile.BadZipFile, zlib.error):
         raise ValueError(
             "this is not a whole NumPy file of numbers; save plain arrays again, with numpy.save "
             "or numpy.savez"

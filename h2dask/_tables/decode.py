@@ -1,9 +1,7 @@
 """From a file's bytes to its text."""
 
 import codecs
-import gzip
 import re
-import zlib
 from collections.abc import Sequence
 
 from h2dask._tables.table import name_key
@@ -22,13 +20,6 @@ _NOT_WESTERN = re.compile(
     r"[^\x00-\x7f]{3}|[\ufffdƒ†‡ˆ‰˜Ÿ¤¥¦¨¬¯¸ÐÞðþ]|[^\W\d_][£©¹¼½¾¡¢¿]|[£³¹¼½¾][^\W\d_]"
     r"|[ÃÂ][^\x00-\x7f]"
 )
-
-
-def _unpacked(data: bytes) -> bytes:
-    try:
-        return gzip.decompress(data) if data.startswith(b"\x1f\x8b") else data
-    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-        raise ValueError(f"the compressed file is damaged ({error}); copy it again") from None
 
 
 def _declared(data: bytes) -> str | None:
@@ -67,7 +58,7 @@ def decode(
 ) -> tuple[str, list[str]]:
     """The text with Unix line ends, and notes for the user. `names` are known to be in it, and
     `copied` says that its text will reach the output."""
-    data, notes = _unpacked(data), list[str]()
+    notes = list[str]()
     encoding = _declared(data) or encoding
     try:
         text = data.decode(encoding or "utf-8")

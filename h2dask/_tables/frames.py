@@ -14,6 +14,7 @@ import pandas as pd
 from h2dask._checks import require_library
 from h2dask._tables.delimited import read_delimited
 from h2dask._tables.numbers import parse_numbers
+from h2dask._tables.packed import check_unpacked
 from h2dask._tables.table import Format, NoSuchColumn, Table, only_match
 
 WORKBOOKS, PARQUET = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"), b"PAR1"  # how such files begin
@@ -45,6 +46,12 @@ def _text(cell: Any) -> str:
 
 def read_parquet(data: bytes, wanted: Sequence[str], form: Format, *, others: bool) -> Table:
     require_tables(".parquet")
+    from pyarrow.parquet import read_metadata
+
+    with _reading("Parquet file"):
+        about = read_metadata(io.BytesIO(data))
+    stored = sum(about.row_group(k).total_byte_size for k in range(about.num_row_groups))
+    check_unpacked(max(8 * about.num_rows * about.num_columns, stored), len(data))
     with _reading("Parquet file"):
         frame = pd.read_parquet(io.BytesIO(data))
     frame = frame.reset_index(drop=not any(frame.index.names), allow_duplicates=True)

@@ -14,6 +14,7 @@ from h2dask._batch.blocks import Array
 from h2dask._tables.dates import as_dates
 from h2dask._tables.fills import blank_fills
 from h2dask._tables.grid import Grid
+from h2dask._tables.packed import check_unpacked
 from h2dask._tables.systems import coordinate_system, place_alike, require_maps
 from h2dask._tables.table import matches, shown
 
@@ -197,6 +198,7 @@ def read_geotiff(
             warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
             with rasterio.open(name, driver="GTiff") as file:
                 bands = _bands(file.descriptions, covariates) if covariates else [0]
+                check_unpacked(8 * len(bands) * file.width * file.height, name.stat().st_size)
                 images = file.read([band + 1 for band in bands], masked=True).astype(np.float64)
                 scales, offsets = np.array([file.scales, file.offsets])[:, bands, None, None]
                 move, crs = file.transform, file.crs.to_wkt() if file.crs else None

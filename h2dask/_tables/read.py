@@ -11,6 +11,7 @@ from h2dask._tables.arrays import read_arrays
 from h2dask._tables.delimited import read_delimited
 from h2dask._tables.fills import blank_fills
 from h2dask._tables.geoeas import read_geoeas
+from h2dask._tables.packed import unpacked
 from h2dask._tables.rows import DITTO
 from h2dask._tables.table import Format, Table, matches, only_match
 
@@ -40,6 +41,7 @@ def read_table(
     `others`. Or else those are the columns that `labels` names, which need not be numbers."""
     data, others = path.read_bytes(), targets_of is not None or bool(labels)
     try:
+        data = unpacked(data)
         if path.suffix.lower() in (".npy", ".npz") or data.startswith(b"\x93NUMPY"):
             table = read_arrays(data, wanted, targets_of, others=bool(labels))
         elif data.startswith(frames.WORKBOOKS):

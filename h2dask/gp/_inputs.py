@@ -95,9 +95,11 @@ def group_numbers(groups: ArrayLike, n: int) -> Array:
     return numbers
 
 
-def count(value: Any, name: str, least: int) -> int:
+def count(value: Any, name: str, least: int, most: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name} is {value!r}; pass a whole number of at least {least}")
+    if int(value) > most:
+        raise ValueError(f"{name} is {int(value):,}; pass at most {most:,}")
     return int(value)
 
 

@@ -1,6 +1,7 @@
 """The estimator that users see."""
 
 import logging
+import math
 from typing import Any, Self
 
 import numpy as np
@@ -8,6 +9,8 @@ from numpy.typing import ArrayLike
 
 from h2dask._batch.blocks import Array
 from h2dask._errors import warn
+from h2dask._matrix.memory import check_result_fits
+from h2dask._policy.kriging import MOST_SAMPLES, MOST_SIMULATIONS
 from h2dask._runtime.devices import like_input
 from h2dask._runtime.jobs import job
 from h2dask.gp import _inputs as inputs
@@ -185,7 +188,10 @@ class GaussianProcess(Estimator):
         targets = self._places(X, covariates)
         shape = self._shape(len(targets.points))
         if n_simulations is not None:
-            n_simulations = inputs.count(n_simulations, "n_simulations", 0)
+            n_simulations = inputs.count(n_simulations, "n_simulations", 0, MOST_SIMULATIONS)
+        if return_cov:
+            remedy = "Use fewer targets, `return_std` or `sample_y`"
+            check_result_fits(shape[0] * math.prod(shape), "this covariance", remedy)
         if not shape[0]:
             spread = np.empty((0, *shape) if return_cov else shape)
             return (np.empty(shape), spread) if return_std or return_cov else np.empty(shape)
@@ -299,8 +305,10 @@ class GaussianProcess(Estimator):
         (3, 10)
         """
         fitted, engine = fit_of(self), engine_of(self)
-        targets, count = self._places(X, covariates), inputs.count(n_samples, "n_samples", 1)
+        targets = self._places(X, covariates)
+        count = inputs.count(n_samples, "n_samples", 1, MOST_SAMPLES)
         shape = (*self._shape(len(targets.points)), count)
+        check_result_fits(math.prod(shape), "these samples", "Ask for fewer at a time")
         if not shape[0]:
             return np.empty(shape)
         rng = inputs.generator(random_state)
