@@ -48,6 +48,17 @@ def _dense(kernel: Any, x: Any, nugget: float, b: Any) -> tuple[str, int]:
     )
 
 
+def _pivoted_cholesky(kernel: Any, x: Any) -> Any:
+    """GPyTorch's own would evaluate the whole matrix first."""
+    root, left = x.new_zeros((len(x), _RANK)), x.new_ones(len(x))
+    for k in range(_RANK):
+        pivot = int(left.argmax())
+        column = kernel(x, x[pivot : pivot + 1]).to_dense()[:, 0] - root @ root[pivot]
+        root[:, k] = column / left[pivot].sqrt()
+        left -= root[:, k] ** 2
+    return root
+
+
 def _conjugate_gradients(kernel: Any, x: Any, nugget: float, b: Any, patience: float) -> str:
     """The matrix does not fit, so each product evaluates it again."""
     import torch
@@ -60,7 +71,7 @@ def _conjugate_gradients(kernel: Any, x: Any, nugget: float, b: Any, patience: f
     start = _clock(b)
     each = _clock(product(b)) - start
     steps, start = max(round(patience / each), 4), _clock(b)
-    root = kernel(x).pivoted_cholesky(_RANK)
+    root = _pivoted_cholesky(kernel, x)
     core = torch.linalg.inv(root.T @ root + nugget * torch.eye(root.shape[1]).to(x))
     options = {"tolerance": 1e-4, "max_iter": steps, "max_tridiag_iter": 0}
     found = linear_cg(

@@ -4,7 +4,7 @@ from typing import Any
 
 from h2dask._batch.jit import inner
 from h2dask._gpu import calls
-from h2dask._gpu.commands import CHOLESKY, COMMAND, SUM, TILE, WIDE_SUM, command_at
+from h2dask._gpu.commands import CHOLESKY, COMMAND, SUM, THIN_SUM, TILE, WIDE_SUM, command_at
 from h2dask._gpu.fibers import wait
 from h2dask._gpu.hazards import history, note_reading, note_writing
 from h2dask._gpu.memory import SCRATCH, UNMARKED, View, end_of, indices_at, words_at
@@ -116,6 +116,7 @@ def submit(
         raise IndexError("a task has written to its inputs")
     wave = max(of_a[1], of_b[1]) + 1
     kernel = WIDE_SUM if kernel == SUM and min(target.rows, target.cols) > TILE else kernel
+    kernel = THIN_SUM if kernel == SUM and chains and target.rows == 1 else kernel
     if chains and keeps and address and read <= written and _is_target(command_at(address), target):
         command = command_at(address)
         if not command.first:

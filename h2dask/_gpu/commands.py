@@ -15,8 +15,9 @@ from h2dask._batch.jit import inner
 from h2dask._batch.lowrank import SKETCH_COPIES
 from h2dask._gpu.memory import layout, pieces, words_at
 
-# The kernels. The last three take a thread block for a tile, and the others a warp.
-SUM, FOLD, EVALUATE, NORMS, SUBSTITUTE, WIDE_SUM, CHOLESKY, HOUSEHOLDER, KERNELS = range(9)
+# The kernels. The last four take a thread block for a tile, and the others a warp.
+SUM, FOLD, EVALUATE, NORMS, SUBSTITUTE, WIDE_SUM, THIN_SUM, CHOLESKY, HOUSEHOLDER = range(9)
+KERNELS = HOUSEHOLDER + 1
 TILE = 32  # rows and columns; also the columns that a factorization takes at a time
 AT_ONCE = 4  # entries of a row that a thread evaluates, which spreads the cost of reading a program
 

@@ -9,7 +9,7 @@ from h2dask._gpu.panels import cholesky_panel, householder_panel, substitute_til
 from h2dask._gpu.products import STAGED_BYTES
 from h2dask._gpu.simt import LANES, Team
 from h2dask._gpu.sketches import fold_tile, norm_tile
-from h2dask._gpu.sums import sum_tile, wide_sum_tile
+from h2dask._gpu.sums import sum_tile, thin_sum_tile, wide_sum_tile
 
 _TILE_BYTES = 8 * TILE * LANES
 
@@ -28,6 +28,7 @@ KERNELS = (
     Kernel(norm_tile, 4, 0, 8),
     Kernel(substitute_tile, 4, 4 * _TILE_BYTES, 4),
     Kernel(wide_sum_tile, 4, STAGED_BYTES, 3),
+    Kernel(thin_sum_tile, 4, 2 * 4 * 8 * LANES, 6),
     Kernel(cholesky_panel, 16, 4 * 8 * LANES, 2),
     Kernel(householder_panel, 32, 0, 1),
 )

@@ -42,6 +42,33 @@ def load(address: int, is_single: int) -> float:
     return singles_at(address)[0] if is_single else doubles_at(address)[0]
 
 
+@intrinsic
+def _reinterpreted(_: Any, value: Any) -> Any:
+    """A single as the low half of a double's bits, or back again. It takes no instruction."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        narrow, wide = ir.IntType(32), ir.IntType(64)
+        if value == types.float32:
+            bits = builder.zext(builder.bitcast(args[0], narrow), wide)
+            return builder.bitcast(bits, ir.DoubleType())
+        return builder.bitcast(
+            builder.trunc(builder.bitcast(args[0], wide), narrow), ir.FloatType()
+        )
+
+    return (types.float64 if value == types.float32 else types.float32)(value), build
+
+
+@inner
+def load_raw(address: int, is_single: int) -> float:
+    """For `from_raw`. To convert a single at once, a thread would wait for each load in turn."""
+    return _reinterpreted(singles_at(address)[0]) if is_single else doubles_at(address)[0]
+
+
+@inner
+def from_raw(value: float, is_single: int) -> float:
+    return _reinterpreted(value) if is_single else value
+
+
 @inner
 def store(address: int, is_single: int, value: float) -> None:
     if is_single:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 from h2dask._batch.device import SINGLE
 from h2dask._batch.native import Pointer, advance
 from h2dask._gpu.commands import TILE, parts_of
-from h2dask._gpu.memory import load, shared_doubles_at
+from h2dask._gpu.memory import from_raw, load, load_raw, shared_doubles_at
 from h2dask._gpu.simt import LANES, Team, afresh, barrier, kernel, mma, registers, unrolled
 
 _STEPS = 2  # of four terms each, that a lone warp loads at once
@@ -119,8 +119,8 @@ class _Operand(NamedTuple):
 
 
 @kernel
-def _fetch_one(p: int, values: Pointer, start: int, step: int, count: int, single: int) -> None:
-    values[p] = load(start + p * step, single) if p < count else 0.0
+def fetch_one(p: int, values: Pointer, start: int, step: int, count: int, single: int) -> None:
+    values[p] = load_raw(start + p * step, single) if p < count else 0.0
 
 
 @kernel
@@ -132,23 +132,25 @@ def _fetch(thread: int, values: Pointer, x: _Operand, first: int, depth: int, si
         place, k, step = thread & 63, first + (thread >> 6), 2 * x.deeper
         count = (depth - k + 1) >> 1 if place < x.length else 0
     start = x.start + place * x.across + k * x.deeper
-    unrolled(8, _fetch_one, (values, start, step, afresh(count), single))
+    unrolled(8, fetch_one, (values, start, step, afresh(count), single))
 
 
 @kernel
-def _put(p: int, stage: Pointer, values: Pointer, alpha: float, is_deep: bool) -> None:
-    stage[8 * p if is_deep else 2 * _ROW * p + (p >> 1)] = alpha * values[p]
+def _put(p: int, stage: Pointer, values: Pointer, alpha: float, is_deep: bool, single: int) -> None:
+    stage[8 * p if is_deep else 2 * _ROW * p + (p >> 1)] = alpha * from_raw(values[p], single)
 
 
 @kernel
-def _stage(thread: int, stage: Pointer, values: Pointer, x: _Operand, alpha: float) -> None:
+def _stage(
+    thread: int, stage: Pointer, values: Pointer, x: _Operand, alpha: float, single: int
+) -> None:
     """Entry (place, k) goes to `_ROW * k + k // 4 + place`."""
     if x.deeper < x.across:
         own = advance(stage, _ROW * (thread & 15) + (thread >> 2 & 3) + (thread >> 4))
-        unrolled(8, _put, (own, values, alpha, True))
+        unrolled(8, _put, (own, values, alpha, True, single))
     else:
         own = advance(stage, _ROW * (thread >> 6) + (thread & 63))
-        unrolled(8, _put, (own, values, alpha, False))
+        unrolled(8, _put, (own, values, alpha, False, single))
 
 
 @kernel
@@ -177,8 +179,8 @@ def _staged(
         turn ^= 1
         stage_a = advance(shared_doubles_at(team.shared), 2 * _STAGE * _ROW * turn)
         stage_b = advance(stage_a, _STAGE * _ROW)
-        _stage(thread, stage_a, next_a, a, alpha)
-        _stage(thread, stage_b, next_b, b, 1.0)
+        _stage(thread, stage_a, next_a, a, alpha, single)
+        _stage(thread, stage_b, next_b, b, 1.0, single)
         barrier(team)
         if first + _STAGE < depth:
             _fetch(afresh(thread), next_a, a, first + _STAGE, depth, single)

@@ -97,7 +97,7 @@ def _launch(kernel: int, listed: int, count: int, tiles: int, seed: int) -> None
     team = Team(0, 1, 0, 1, address(registers(1024)))
     for turn in range(tiles):
         command, tile = c.find_tile(listed, count, (turn + seed) * _PRIME % tiles)
-        if kernel in (c.SUM, c.WIDE_SUM):
+        if kernel in (c.SUM, c.WIDE_SUM, c.THIN_SUM):
             _sum_tile(command, tile)
         elif kernel == c.FOLD and not tile:
             _fold(command)

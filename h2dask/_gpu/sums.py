@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from h2dask._batch.device import SINGLE
-from h2dask._batch.native import Pointer
+from h2dask._batch.native import Pointer, advance
 from h2dask._gpu.commands import (
     TILE,
     addend_at,
@@ -22,9 +22,18 @@ from h2dask._gpu.commands import (
     place_of_tile,
     product_at,
 )
-from h2dask._gpu.memory import doubles_at, indices_at, load, store
-from h2dask._gpu.products import Tile, add_direct, add_staged
-from h2dask._gpu.simt import Team, afresh, kernel, registers, unrolled
+from h2dask._gpu.memory import (
+    doubles_at,
+    from_raw,
+    indices_at,
+    load,
+    shared_doubles_at,
+    store,
+)
+from h2dask._gpu.products import Tile, add_direct, add_staged, fetch_one, part_of_product
+from h2dask._gpu.simt import LANES, Team, afresh, barrier, kernel, registers, shuffle, unrolled
+
+_AT_ONCE = 16  # loads of a thread, in a product with one row
 
 
 class _Share(NamedTuple):
@@ -161,3 +170,53 @@ def wide_sum_tile(team: Team, address: int, tile: int) -> None:
     _sum_chain(
         team, address, top + TILE * (team.warp & 1), left + TILE * (team.warp >> 1), part, True
     )
+
+
+@kernel
+def _add_row(k: int, total: Pointer, values: Pointer, factor: float, single: int) -> None:
+    total[0] += shuffle(factor, k) * from_raw(values[k], single)
+
+
+@kernel
+def _warps_share(team: Team, term: Any, part: int, j: int, single: int) -> float:
+    """Of one entry of a product with one row. The warps take `_AT_ONCE` terms each, in turn."""
+    total, values = registers(1), registers(16)
+    total[0] = 0.0
+    for number in range(parts_of(term.kind)):
+        a, b, alpha = part_of_product(term, part, number)
+        for first in range(_AT_ONCE * team.warp, term.depth, _AT_ONCE * team.warps):
+            start, last = b + j * term.b_along + first * term.b_down, term.depth - 1 - first
+            unrolled(16, fetch_one, (values, start, term.b_down, afresh(last + 1), single))
+            factor = alpha * load(a + (first + min(team.lane, last)) * term.a_along, single)
+            unrolled(16, _add_row, (total, values, factor if team.lane <= last else 0.0, single))
+    return total[0]
+
+
+@kernel
+def thin_sum_tile(team: Team, address: int, tile: int) -> None:
+    """A target of one row, as in a sweep. It waits for memory, so all warps load at once."""
+    command, link, turn = command_at(address), first_term(address), 0
+    (_, left, part), single = place_of_tile(command, tile, TILE), command.kind & SINGLE
+    j = min(left + team.lane, command.cols - 1)
+    place = command.start + part * (4 if single else 8) + j * command.along
+    total = load(place, single) if command.keeps else 0.0
+    while link:
+        term, product = addend_at(link), product_at(link)
+        own = term.kind & SINGLE
+        if term.depth:
+            turn ^= 1  # between two buffers, so that one barrier is enough
+            shares = advance(shared_doubles_at(team.shared), LANES * team.warps * turn + team.lane)
+            if own:
+                shares[LANES * team.warp] = _warps_share(team, product, part, j, SINGLE)
+            else:
+                shares[LANES * team.warp] = _warps_share(team, product, part, j, 0)
+            barrier(team)
+            for warp in range(team.warps):
+                total += shares[LANES * warp]
+        elif part < parts_of(term.kind):
+            total += term.alpha * load(term.a + part * (4 if own else 8) + j * term.a_along, own)
+        if single:  # as in `sum_tile`
+            total = np.float32(total)  # type: ignore[assignment]
+        link = next_term(link)
+    if not team.warp and left + team.lane < command.cols:
+        store(place, single, total)

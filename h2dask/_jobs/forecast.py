@@ -22,6 +22,9 @@ from h2dask._runtime.room import room_on
 _DOUBLE = np.dtype(np.float64)
 _VECTORS = 16  # arrays of n doubles that a job holds beside its blocks
 _SCALING = 0.9  # the speed grows as this power of the threads
+# Fitted to an H100 whose host has 16 threads. Each thread has scratch on the card.
+_CARD_GAIN, _CARD_THREADS, _CARD_MEMORY = 120, 16, 1.4
+_CARD_SECONDS_PER_POINT, _CARD_SECONDS_PER_LEVEL = 1e-6, 0.07
 
 
 @dataclass(frozen=True)
@@ -109,6 +112,14 @@ def _solving(problem: Problem, rtol: float, free: float) -> _Price:
     return _Price(seconds, entries, (first, _in_words("product", problem, build)))
 
 
+def _on_cards(work: float, n: int, engine: Engine) -> float:
+    """The seconds of a job that takes `work` on one core. Hosts marshal about half of the time."""
+    cards, levels = len(engine.workers), max(math.log2(n) - 9, 1)
+    hosts = max(_CARD_THREADS * cards / engine.threads, 1) ** _SCALING
+    shared = work / _CARD_GAIN * (1 + hosts) / 2 / cards**_SCALING
+    return shared + n * _CARD_SECONDS_PER_POINT + levels * _CARD_SECONDS_PER_LEVEL
+
+
 def forecast(
     points: ArrayLike,
     kernel: KernelFunction,
@@ -122,8 +133,8 @@ def forecast(
     """The time and memory of `from_kernel` and `factorize`, or with `rtol`, of `solve`.
 
     It takes the ranks from a few sampled blocks, in seconds. Times are those of a present-day
-    server core, and leave out the first run's compilation. `print` also shows the plan: the
-    thresholds, precision, leaf size and storage that the job would choose.
+    server core, or of an H100, and leave out the first run's compilation. `print` also shows the
+    plan: the thresholds, precision, leaf size and storage that the job would choose.
 
     Parameters
     ----------
@@ -160,10 +171,14 @@ def forecast(
         _factoring(problem, tol, free) if rtol is None else _solving(problem, rtol, free)
     )
     nbytes = 8 * (entries + _VECTORS * n)
-    work = (work + nbytes * SECONDS_PER_FRESH_BYTE) / engine.threads**_SCALING
+    if engine.device == CPU:
+        seconds = (work + nbytes * SECONDS_PER_FRESH_BYTE) / engine.threads**_SCALING
+        seconds += n * SECONDS_PER_POINT
+    else:
+        seconds, nbytes = _on_cards(work, n, engine), _CARD_MEMORY * nbytes
     if engine.client is not None and engine.device == CPU:  # spilling would take far longer
         free = room_on(engine.client).memory
-    result = Forecast(float(work + n * SECONDS_PER_POINT), int(nbytes), free)
+    result = Forecast(float(seconds), int(nbytes), free)
     spectrum = f"spectrum: norm {problem.scales.norm:.1e}, s {problem.scales.smallest:.1e}"
     object.__setattr__(result, "_plan", (spectrum, *plan))  # as it is frozen
     return result

@@ -12,6 +12,7 @@ from h2dask._matrix.transit import Vectors, give
 from h2dask._matrix.tree_vectors import TreeVectors
 from h2dask._matrix.wiring import around, stage_of
 from h2dask._runtime.arguments import Argument
+from h2dask._runtime.devices import CPU
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Field, Shard, by_weight
 from h2dask._runtime.graph import Graph
@@ -19,6 +20,8 @@ from h2dask._runtime.records import Stage
 from h2dask._runtime.remote import is_uniform
 from h2dask._runtime.spread_lists import pairs_of
 from h2dask._structure.lists import Lists, children
+
+_MARSHALING = 1 / 6  # of the time that a CPU takes for a product
 
 
 def sweep_seconds(nbytes: float, columns: int) -> float:
@@ -83,8 +86,14 @@ class _Stages:
     columns: int
     side: int
 
+    @property
+    def _on_host(self) -> float:
+        """The share of a CPU's seconds that the threads take."""
+        return 1.0 if self.graph.engine.device == CPU else _MARSHALING
+
     def _follow(self, field: Field) -> list[Shard]:
-        return self.graph.engine.follow(field, sweep_seconds(field.nbytes, self.columns))
+        seconds = sweep_seconds(field.nbytes, self.columns)
+        return self.graph.engine.follow(field, self._on_host * seconds)
 
     def _seconds(self, blocks: Field | None, pairs: Lists, sizes: Array) -> float:
         """The time that it takes to apply the blocks of these pairs, stored or not."""
@@ -104,6 +113,7 @@ class _Stages:
         """The shards that apply the blocks of these pairs, while the near ones are applied too."""
         seconds = self._seconds(blocks, pairs, sizes)
         engine = self.graph.engine.with_share(seconds / (seconds + self._near_seconds or 1))
+        seconds *= self._on_host
         if blocks is not None:
             return engine.follow(blocks, seconds)
         entries = pairs.lengths * sizes**2  # a row has the blocks from its diagonal on

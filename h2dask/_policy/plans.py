@@ -1,5 +1,6 @@
 """The plans that builds, factorizations and solves carry out, and that `forecast` prices."""
 
+import math
 from contextlib import suppress
 from typing import Any, NamedTuple, Protocol, Self
 
@@ -173,10 +174,11 @@ def plan_product(
     problem: Problem, threshold: float, columns: int, free: float, *, is_first: bool = True
 ) -> ProductPlan:
     """A solve's product. The first of a smooth kernel needs no check but the solution's own."""
+    is_sure = _surely_compresses(problem)
     if problem.costs.is_volume and problem.source.is_compiled:
         with suppress(ValueError):  # it would be too wide
             problem = problem.with_eta(PRODUCT_ETA)
-    if prefers_pairwise(problem, threshold, columns, free):
+    if prefers_pairwise(problem, threshold, columns, free, is_sure):
         return ProductPlan(problem, None)
     while len(problem.costs.levels) > 1 and 2 * problem.costs.leaf_size <= _LARGEST_LEAF:
         leaves = range(depth := problem.costs.levels[0].number, depth + 1)
@@ -197,12 +199,20 @@ def pairwise_seconds(problem: Problem, threshold: float, columns: int) -> float:
     return costs.pairwise_seconds(problem.fraction_above(threshold / costs.size), columns)
 
 
-def prefers_pairwise(problem: Problem, threshold: float, columns: int, free: float) -> bool:
+def _surely_compresses(problem: Problem) -> bool:
+    costs = problem.costs
+    near = costs.near_entries / math.ceil(costs.leaf_size / LEAF_SIZE)  # with the usual leaves
+    return problem.source.is_smooth and costs.size**2 > _SURELY_COMPRESSES * near
+
+
+def prefers_pairwise(
+    problem: Problem, threshold: float, columns: int, free: float, is_sure: bool
+) -> bool:
     """Whether exact products cost less than a tight build and its products, or that cannot fit."""
     costs, exact = problem.costs, pairwise_seconds(problem, threshold, columns)
     if exact < INSTANT:
         return True
-    if problem.source.is_smooth and costs.size**2 > _SURELY_COMPRESSES * costs.near_entries:
+    if is_sure:
         return False
     ranks = problem.probe(threshold).ranks(threshold)
     return exact < costs.hierarchical_seconds(ranks, columns) or 8 * costs.bases(ranks) > free

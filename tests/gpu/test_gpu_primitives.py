@@ -14,6 +14,7 @@ from h2dask._batch.device import OPERATIONS, kind_of
 from h2dask._batch.lowrank import landing, landing_sign, random_bits
 from h2dask._batch.workspace import BASE, TOP, Workspace
 from h2dask._gpu import entry
+from h2dask._gpu.commands import SUM, WIDE_SUM
 from h2dask._gpu.launches import KERNELS
 from h2dask._gpu.ptx import ptx_of
 from h2dask._runtime.devices import open_device
@@ -100,8 +101,9 @@ def test_a_chain_of_products_and_addends(device, shape, dtype):
     assert_close(out.get(), wanted + 2 * addend.T)
 
 
-def test_a_long_thin_product(device):
-    a, b, out = drawn((2, 500)), drawn((500, 35)), Block(device, np.ones((2, 35)))
+@pytest.mark.parametrize("rows", [1, 2])
+def test_a_long_thin_product(device, rows):
+    a, b, out = drawn((rows, 500)), drawn((500, 35)), Block(device, np.ones((rows, 35)))
     run(device, ("product", 0, 0, 1.0, Block(device, a), Block(device, b), 1, out))
     assert_close(out.get(), 1 + a @ b)
 
@@ -266,7 +268,7 @@ def test_pivoted_gram_schmidt_keeps_what_is_above_the_threshold(device, rows, co
 def test_kernels_compile(number, capability, tmp_path):
     ptx = ptx_of(number, capability)
     assert f".target sm_{capability}" in ptx and ".extern" not in ptx and ".local" not in ptx
-    assert ("mma.sync" in ptx) == ("sum" in KERNELS[number].function.__name__)
+    assert ("mma.sync" in ptx) == (number in (SUM, WIDE_SUM))
     if shutil.which("ptxas"):
         (tmp_path / "kernel.ptx").write_text(ptx)
         subprocess.run(["ptxas", f"-arch=sm_{capability}", "kernel.ptx"], cwd=tmp_path, check=True)
