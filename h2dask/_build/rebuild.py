@@ -1,5 +1,6 @@
 """Building a matrix again, once a solve has shown that its default threshold was too coarse."""
 
+import math
 from dataclasses import replace
 
 from h2dask._build.geometry import Geometry
@@ -10,22 +11,30 @@ from h2dask._policy.thresholds import BUILD_RATIO
 from h2dask._runtime.engine import Engine
 
 
-def may_rebuild(matrix: H2Data) -> bool:
-    """Whether it is the default construction, with its true matrix, and no looser by the user's
-    wish than the default."""
-    is_default = matrix.threshold <= matrix.scales.threshold(None, BUILD_RATIO, matrix.dtype)
+def _default_threshold(matrix: H2Data) -> float:
+    return matrix.scales.threshold(None, BUILD_RATIO, matrix.dtype)
+
+
+def had_no_tol(matrix: H2Data) -> bool:
+    return math.isclose(matrix.threshold, _default_threshold(matrix))
+
+
+def may_refine(matrix: H2Data) -> bool:
+    """Whether it has its true matrix, and is no looser by the user's wish than the default."""
     has_exact = matrix.exact is not None and matrix.exact.coordinates is not None
     tree = matrix.partition.tree  # a store may hold any
     is_even = (tree.leaf_offsets == tree.even(tree.order, tree.depth).leaf_offsets).all()
-    return is_default and has_exact and is_even and matrix.has_strengths and bool(matrix.bases)
+    is_default = matrix.threshold <= _default_threshold(matrix)
+    return is_default and has_exact and is_even and bool(matrix.bases)
 
 
 def finer_matrix(
     matrix: H2Data, ratio: float, engine: Engine, *, to_factor: bool = False
 ) -> H2Data | None:
     """The matrix at `ratio` times its threshold, unless it may not be built again, rounding or
-    noise leave little to gain, or memory is short."""
-    if not may_rebuild(matrix):
+    noise leave little to gain, or memory is short. It is by the default construction, so it is
+    never factored in the place of one that the user chose."""
+    if not may_refine(matrix) or (to_factor and not matrix.has_strengths):
         return None
     scales = matrix.scales._replace(smallest=ratio * matrix.threshold / BUILD_RATIO)
     if 2 * scales.threshold(None, BUILD_RATIO, matrix.dtype) > matrix.threshold:

@@ -9,6 +9,7 @@ worst are then measured exactly. Those that fail are landmarks in the next build
 
 import math
 import operator
+import time
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -26,12 +27,16 @@ from h2dask._matrix.exact import (
     product_with,
     spread,
 )
+from h2dask._matrix.source import EntrySource
 from h2dask._matrix.transit import Vectors
 from h2dask._matrix.tree_vectors import Span, TreeVectors
 from h2dask._matrix.vectors import in_order_of
+from h2dask._policy.costs import SECONDS_PER_FLOP
 from h2dask._policy.sampling import CHECK_VECTORS, MOST_LANDMARKS, RESAMPLING_STEP, SUSPECTS
 from h2dask._policy.thresholds import BUILD_TOLERATED, NOISY, RESAMPLING, ROW_SLACK, Attempts
 from h2dask._runtime.engine import Engine
+
+_GRACE = 1.0  # seconds that a check of every entry may add to any job
 
 
 def _scattered(span: slice, cols: Array, values: Array) -> Array:
@@ -114,6 +119,11 @@ class _Finding(NamedTuple):
     typical: float
     worst: float  # of the suspects
     screening: Screening
+    per_column: float  # the seconds that each exact one took
+
+    @property
+    def error(self) -> float:
+        return max(self.typical, self.worst / ROW_SLACK)
 
     @classmethod
     def of(cls, matrix: H2Data, count: int, engine: Engine) -> "_Finding":
@@ -123,14 +133,17 @@ class _Finding(NamedTuple):
         x: Vectors = np.hstack([screen.vectors(dense), dense])
         times = [product_with(matrix, engine, trans) for trans in "NT"[:sides]]
         products = [scaled(matrix, times[s](unscaled(matrix, x, s)), s) for s in range(sides)]
+        start = time.perf_counter()
         found, worst = screen.apply(matrix, [y[:, :CHECK_VECTORS] for y in products], engine), 0.0
+        per_column = (time.perf_counter() - start) / len(screen.cols)
         rounding = (np.finfo(matrix.dtype).eps + 8 * np.finfo(float).eps) * matrix.scales.norm
         if found.errors.max() > ROW_SLACK * matrix.threshold:
             exact = exact_rows(matrix, found.suspects, dense, engine, sides)
             worst = _row_norms(
                 n, *(exact - [y[found.suspects][:, CHECK_VECTORS:] for y in products])
             ).max()
-        return cls(float(found.typical - rounding), float(worst - ROW_SLACK * rounding), found)
+        errors = float(found.typical - rounding), float(worst - ROW_SLACK * rounding)
+        return cls(*errors, found, per_column)
 
 
 def with_true_threshold(matrix: H2Data, count: int, engine: Engine) -> H2Data:
@@ -142,20 +155,34 @@ def with_true_threshold(matrix: H2Data, count: int, engine: Engine) -> H2Data:
     return with_suspects(matrix, found.screening)
 
 
+def _may_check_all(matrix: H2Data, built: float, per_column: float, engine: Engine) -> bool:
+    """Whether a check of every entry at most doubles the seconds of the build and a factorization.
+    A user's routine may give any entry between distant points, which no sample would see."""
+    if not isinstance(matrix.exact and matrix.exact.source, EntrySource):
+        return False
+    costs = matrix.partition.costs(matrix.sides)
+    flops = costs.factor_flops(costs.skeletons(matrix.mean_ranks))
+    return per_column * costs.size < _GRACE + built + flops * SECONDS_PER_FLOP / engine.threads
+
+
 def verified(build: Callable[[int, Array], H2Data], count: int, engine: Engine) -> H2Data:
     """Call `build` with ever more samples and landmarks until its error is in line with its
     threshold. The first check has `count` exact columns."""
     landmarks, oversampling, columns, attempts = np.zeros(0, np.int64), 1, 1, Attempts(RESAMPLING)
     while True:
         matrix: Any = None  # two at once may not fit
-        matrix = build(oversampling, landmarks)
+        start, matrix = time.perf_counter(), build(oversampling, landmarks)
         if not matrix.bases:
             return matrix
         found = _Finding.of(matrix, count * columns, engine)
-        matrix = with_suspects(matrix, found.screening)
-        error = max(found.typical, found.worst / ROW_SLACK)
-        if RESAMPLING.accepts(error, matrix.threshold):
+        matrix, n = with_suspects(matrix, found.screening), matrix.partition.tree.size
+        if count * columns < n and RESAMPLING.accepts(found.error, matrix.threshold):
+            if not _may_check_all(matrix, time.perf_counter() - start, found.per_column, engine):
+                return matrix
+            count, found = n, _Finding.of(matrix, n, engine)  # a pass leaves no trace of the clock
+        if RESAMPLING.accepts(error := found.error, matrix.threshold):
             return matrix
+        matrix = with_suspects(matrix, found.screening)
         if error <= NOISY * matrix.scales.noise.per_row:  # more samples would find only more noise
             return replace(matrix, threshold=max(found.typical, matrix.threshold))
         _, rows, errors = found.screening

@@ -39,9 +39,8 @@ def factorize(
     tol : float, optional
         Singular values of the fill below ``tol * norm(A, 2)`` are dropped. By default the
         threshold follows the small end of the spectrum, so that solves are accurate: one probe
-        solve checks for a residual of 1e-4 with a random b, and an `AccuracyWarning` says if it is
+        solve checks for a residual of 1e-4, and an `AccuracyWarning` says if it is
         out of reach. A matrix that had no `tol` either is built again, if it proves too coarse.
-        Other right-hand sides can do worse; `Factorization.solve` holds any to an `rtol`.
     augment : {"auto", "qr", "gram", "randomized"}
         How a cluster's basis takes in its fill. "auto" truncates the two together, which gives the
         lowest ranks. The others follow the paper: they keep the basis, and add the part of the

@@ -48,6 +48,8 @@ def condition(matrix: H2Data, factor: FactorData, engine: Engine) -> float:
     def inverse(trans: str) -> Operator:
         """Refined, since a loose factor has small singular values of its own."""
         sweep, definite = sweep_with(factor, engine, trans), is_definite(factor)
-        return lambda b: krylov.refine(product(trans), sweep, b, 0.02, definite=definite)[0]
+        return lambda b: krylov.refine(product(trans), sweep, b, sweep(b), 0.02, definite=definite)[
+            0
+        ]
 
     return norm(product) * norm(inverse)

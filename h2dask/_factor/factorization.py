@@ -14,6 +14,7 @@ from h2dask._batch.blocks import Array
 from h2dask._factor import accuracy
 from h2dask._factor.condition import condition
 from h2dask._factor.data import FactorData
+from h2dask._factor.doubts import doubtful
 from h2dask._factor.refinement import Refinement
 from h2dask._factor.solve import solve_backward, solve_forward
 from h2dask._matrix.dask_arrays import by_dask_columns
@@ -23,7 +24,8 @@ from h2dask._matrix.h2matrix import H2Matrix, data_of
 from h2dask._matrix.memory import check_result_fits
 from h2dask._matrix.moving import in_this_process, moved
 from h2dask._matrix.orient import TRANS
-from h2dask._matrix.vectors import Operator, by_columns, from_columns, in_double
+from h2dask._matrix.shuffle import as_numpy, in_tree_order
+from h2dask._matrix.vectors import Operator, by_columns
 from h2dask._policy.sampling import PROBES
 from h2dask._profile.profile import Profile
 from h2dask._runtime.devices import CPU, device_name, like_input
@@ -136,10 +138,10 @@ class Factorization:
         b : (n,) or (n, k) array, real or complex
             An array of Dask or CuPy gives one of the same kind.
         rtol : float, optional
-            By default this is one sweep: a forward and a backward substitution. With `rtol`, each
-            column is refined until ``norm(A @ x - b) <= rtol * norm(b)`` for the H² matrix A: by
-            conjugate gradients if it is definite, and else by GMRES. If A was built without `tol`,
-            and its own error is too large for this b to get 1e-4, a finer matrix takes its place.
+            Each column is refined until ``norm(A @ x - b) <= rtol * norm(b)``: by conjugate
+            gradients if A is definite, and else by GMRES. A is the true matrix, unless it was
+            built with a `tol`. By default this is one sweep, a forward and a backward
+            substitution; if `factorize` had no `tol`, a b that needs it is refined to 1e-4.
         trans : {"N", "T", "H"}
             Solve with A, its transpose, or its conjugate transpose.
         scheduler : optional
@@ -168,22 +170,29 @@ class Factorization:
                 name="b",
                 order=self._data.tree.order,
                 engine=engine,
-                there=self._sweeper(engine, trans) if rtol is None else None,
+                there=None if rtol is not None else partial(self._solve_there, trans, engine),
                 here=lambda block: self.solve(block, rtol, trans=trans, scheduler=scheduler),
             )
         given, b = b, checks.check_vectors(b, self.shape[0], "b")
-        rtol = checks.check_tolerance(rtol, "rtol")
-        sweep = self._sweeper(engine, trans)
-        if rtol is None:
-            return like_input(sweep(b), given)
-        x = self._refinement.solve(in_double(b, self._matrix.dtype), rtol, sweep, trans, engine)
-        x = x.astype(np.result_type(self._matrix.dtype, b.real), copy=False)
-        return like_input(from_columns(x, b), given)
+        rtol, sweep = checks.check_tolerance(rtol, "rtol"), self._sweeper(engine, trans)
+        return like_input(self._refinement.solve(b, rtol, sweep, trans, engine), given)
+
+    def _solve_there(self, trans: str, engine: Engine, b: Any) -> Any:
+        """Vectors on a cluster stay there, unless a sweep is not enough."""
+        x = (sweep := self._sweeper(engine, trans))(b)
+        if not doubtful(data_of(self._matrix), self._data, b, x, trans).any():
+            return x
+        x = self._refinement.solve(as_numpy(b), None, sweep, trans, engine)
+        return in_tree_order(x, self._data.tree.order, engine)
+
+    def _sweep(self, b: ArrayLike, trans: str = "N") -> Array:
+        b = checks.check_vectors(b, self.shape[0], "b")
+        return self._sweeper(self._engine(None), trans)(b)
 
     @property
     def inverse(self) -> LinearOperator:
-        """A `solve` without `rtol` as a ``LinearOperator``, for ``M=`` in SciPy's solvers."""
-        return self._operator(self.solve, partial(self.solve, trans="H"))
+        """One sweep as a ``LinearOperator``, for ``M=`` in SciPy's solvers."""
+        return self._operator(self._sweep, partial(self._sweep, trans="H"))
 
     @property
     def sqrt(self) -> LinearOperator:

@@ -111,9 +111,8 @@ def descend(
 
 
 def _refine(
-    product: Operator, sweep: Operator, b: Array, goal: Array, definite: bool
+    product: Operator, sweep: Operator, b: Array, x: Array, goal: Array, definite: bool
 ) -> tuple[Array, Array]:
-    x = sweep(b)
     r = b - product(x)
     left = norms(r)
     # CG can stall if the matrix is not as definite as its factor, so GMRES has the last word.
@@ -136,12 +135,12 @@ def _refine(
 
 
 def refine(
-    product: Operator, sweep: Operator, b: Array, rtol: float, *, definite: bool
+    product: Operator, sweep: Operator, b: Array, start: Array, rtol: float, *, definite: bool
 ) -> tuple[Array, Array]:
-    """x and b - A x for an (n, k) array in double precision. Each column goes on until it meets
-    `rtol` or stalls."""
-    x, r = np.empty(b.shape, b.dtype), np.empty(b.shape, b.dtype)
+    """x and b - A x for an (n, k) array in double precision. Each column goes on from `start` until
+    it meets `rtol` or stalls."""
+    x, r = start.astype(b.dtype), np.empty(b.shape, b.dtype)
     for part in _in_parts(b):
         goal = rtol * norms(b[:, part])
-        x[:, part], r[:, part] = _refine(product, sweep, b[:, part], goal, definite)
+        x[:, part], r[:, part] = _refine(product, sweep, b[:, part], x[:, part], goal, definite)
     return x, r

@@ -1,20 +1,24 @@
-"""`solve` with an `rtol`: Krylov steps against the H² matrix, or against a finer one.
+"""`F.solve` beyond one sweep: Krylov steps against the H² matrix, or against a finer one.
 
-The default build suits a random b. A b along a direction that A shrinks has a far larger solution,
-and the build's error grows with it.
+The default build suits a random b and the promise. Its error grows with the solution, and is too
+large for a tight `rtol`.
 """
+
+from typing import Any
 
 import numpy as np
 
-from h2dask._batch.blocks import Array
-from h2dask._build.rebuild import finer_matrix, may_rebuild
+from h2dask._batch.blocks import Array, like_kind
+from h2dask._build.rebuild import finer_matrix, had_no_tol, may_refine
 from h2dask._errors import warn_inaccurate
 from h2dask._factor import accuracy, krylov
 from h2dask._factor.data import FactorData
-from h2dask._matrix.data import H2Data, scaled_norms
+from h2dask._factor.doubts import doubtful, is_concentrated, solution_norms
+from h2dask._matrix.data import H2Data
 from h2dask._matrix.exact import build_error, product_with
-from h2dask._matrix.vectors import Operator, norms, worst_ratio
-from h2dask._policy.thresholds import PROMISE, REFINEMENT, Attempts
+from h2dask._matrix.vectors import Operator, from_columns, in_double, norms, worst_ratio
+from h2dask._policy import thresholds
+from h2dask._policy.thresholds import KRYLOV_GOAL, PROMISE, REFINEMENT, WORST_CASE, Attempts
 from h2dask._runtime.engine import Engine
 
 
@@ -24,47 +28,83 @@ class Refinement:
     def __init__(self, matrix: H2Data, factor: FactorData) -> None:
         self._matrix, self._factor, self._finest = matrix, factor, matrix
 
-    def solve(self, b: Array, rtol: float, sweep: Operator, trans: str, engine: Engine) -> Array:
-        """Solve to `rtol` for an (n, k) array in double precision, or warn."""
+    def solve(
+        self, b: Array, rtol: float | None, sweep: Operator, trans: str, engine: Engine
+    ) -> Array:
+        """x for a checked b. Without `rtol`, only columns that are in doubt are refined."""
+        matrix, shape, b = self._matrix, b.shape, b.reshape(len(b), b.size // len(b))
+        x = sweep(b if rtol is None else b.astype(like_kind(np.float64, b.dtype), copy=False))
+        if not b.size:
+            return x.reshape(shape)
+        chosen: Any = np.s_[:] if rtol is not None else doubtful(matrix, self._factor, b, x, trans)
+        if (some := b[:, chosen]).size:
+            both = in_double(some, matrix.dtype), in_double(x[:, chosen], matrix.dtype)
+            found = self._refined(*both, PROMISE if rtol is None else rtol, sweep, trans, engine)
+            x[:, chosen] = from_columns(found, some)
+        if rtol is not None:
+            x = x.astype(np.result_type(matrix.dtype, b), copy=False)
+        return x.reshape(shape)
+
+    def _refined(
+        self, b: Array, swept: Array, rtol: float, sweep: Operator, trans: str, engine: Engine
+    ) -> Array:
+        """Solve to `rtol` for an (n, k) array in double precision, from its sweep, or warn."""
         matrix, definite = self._matrix, accuracy.is_definite(self._factor)
+        # A `tol` of the user's says which matrix is meant, unless it is tight and yet too coarse.
+        allowed = rtol if had_no_tol(matrix) else max(rtol, PROMISE)
+        is_judged = bool(matrix.bases) and (had_no_tol(matrix) or may_refine(matrix))
+        # Sampled rows can miss the error of a concentrated b, so the threshold must rule it out.
+        worst = np.where(is_concentrated(b, norms(b)), WORST_CASE, 0.0)
 
-        def refined(goal: float) -> tuple[Array, Array]:
+        def error_for(x: Array, thresholds_off: float | Array) -> float:
+            errors = thresholds_off * matrix.threshold * solution_norms(matrix, x, trans)
+            return worst_ratio(errors, b)
+
+        def refined(start: Array) -> tuple[Array, Array, float]:
+            """x, its residual, and what the matrix's own error adds to that, if it could matter."""
+            is_slight = REFINEMENT.accepts(error_for(start, WORST_CASE), allowed)
+            goal = KRYLOV_GOAL * rtol if is_judged and allowed == rtol else rtol
             product = product_with(matrix, engine, trans)
-            return krylov.refine(product, sweep, b, goal, definite=definite)
+            x, r = krylov.refine(product, sweep, b, start, goal, definite=definite)
+            if is_slight or not is_judged:
+                return x, r, 0.0
+            if matrix.exact is None:
+                return x, r, error_for(x, thresholds.LEAST_BUILD_ERROR)
+            return x, r, worst_ratio(build_error(matrix, x, b - r, engine, trans), b)
 
-        def missed(allowed: float) -> float:
-            """What the matrix's own error adds to the relative residual, if that could matter."""
-            at_most = worst_ratio(2 * matrix.threshold * _scaled_norms(matrix, x, trans), b)
-            if REFINEMENT.accepts(at_most, allowed):
-                return 0.0
-            return worst_ratio(build_error(matrix, x, b - r, engine, trans), b)
-
-        (x, r), allowed, attempts = refined(rtol), max(rtol, PROMISE), Attempts(REFINEMENT)
-        error = missed(allowed) if may_rebuild(matrix) else 0.0
-        goal = allowed if REFINEMENT.accepts(error, allowed) else rtol
-        while (ratio := attempts.next_ratio(error, goal)) and (
-            finer := self._finer(matrix, ratio, engine)
+        expected = error_for(swept, np.maximum(worst, thresholds.LEAST_BUILD_ERROR))
+        if is_judged and not REFINEMENT.accepts(expected, allowed):
+            ratio = REFINEMENT.ratio(error_for(swept, np.maximum(worst, 1.0)), allowed)
+            matrix = self._finer(matrix, ratio, engine) or matrix
+        (x, r, error), attempts = refined(swept), Attempts(REFINEMENT)
+        while (step := attempts.next_ratio(error, allowed)) and (
+            finer := self._finer(matrix, step, engine)
         ):
             matrix = finer
-            x, r = refined(rtol / 2)
-            error = missed(rtol)
+            x, r, error = refined(x)
         reached = worst_ratio(norms(r), b)
-        rounding = np.finfo(matrix.dtype).eps * matrix.scales.norm * _scaled_norms(matrix, x, trans)
+        rounding = np.finfo(matrix.dtype).eps * matrix.scales.norm
         if not reached <= rtol:
             advice = f"rounding in {matrix.dtype} allows no better, so raise `rtol` or the nugget"
-            if reached > 10 * worst_ratio(rounding, b):
+            if reached > 10 * worst_ratio(rounding * solution_norms(matrix, x, trans), b):
                 advice = accuracy.remedy(self._matrix, self._factor)
             warn_inaccurate(
                 f"refinement stalled at a relative residual of {reached:.1e}, above "
                 f"rtol={rtol:.1e}; {advice}"
             )
         elif error > allowed:
-            advice = accuracy.remedy(matrix, self._factor)
-            warn_inaccurate(
-                f"the H² matrix's own error leaves this b a relative residual of {error:.1e}, and "
-                f"memory, noise or rounding allow no finer one; {advice}"
-            )
+            self._warn_of_matrix(matrix, error)
         return x
+
+    def _warn_of_matrix(self, matrix: H2Data, error: float) -> None:
+        cause = "it has lost its kernel and so cannot be built again; build it with a lower `tol`"
+        if matrix.exact is not None:
+            cause = "memory, noise or rounding allow no finer one; "
+            cause += accuracy.remedy(matrix, self._factor)
+        warn_inaccurate(
+            f"the H² matrix's own error leaves this b a relative residual of {error:.1e}, and "
+            + cause
+        )
 
     def _finer(self, matrix: H2Data, ratio: float, engine: Engine) -> H2Data | None:
         finest = self._finest  # once, since another thread may replace it
@@ -73,8 +113,3 @@ class Refinement:
         finer = finer_matrix(matrix, ratio, engine)
         self._finest = finer or finest
         return finer
-
-
-def _scaled_norms(matrix: H2Data, x: Array, trans: str) -> Array:
-    scaling = matrix.scaling
-    return scaled_norms(scaling if scaling is None or trans == "N" else scaling[::-1], x)

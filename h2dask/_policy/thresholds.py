@@ -53,6 +53,13 @@ PROMISE = 1e-4  # one sweep's residual for a random b, when no tolerance is give
 # That residual is c * threshold / s, with c measured at up to 1 for the build and 0.25 for the
 # factorization. These ratios of threshold to s aim at half of the promise.
 BUILD_RATIO, FACTOR_RATIO = 4e-5, 1.4e-4
+FACTOR_ERROR = 0.25
+# For another b, the residual over that of a random b with as large a solution. It was measured at
+# up to 9 where the solution is smooth, and 14 for the worst b of all, which lie on few points.
+WORST_CASE = 15.0
+MOST_KURTOSIS = 12  # of a b that is spread out; a normal one has 3
+SMOOTH_PART = 0.7  # of the promise, that the smooth part of a solution may take at its worst
+USUAL_GAINS = 1.25  # how much larger than the probe's a solution may be, and pass for one like it
 
 # s comes from a few diagonal blocks, which flatter it, so it is divided by a margin.
 COVARIANCE_MARGIN = 1.2  # a built-in covariance, whose nugget also bounds s from below

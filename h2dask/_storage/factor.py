@@ -58,6 +58,7 @@ def finish_factor(
         "dtype": factor.dtype.name,
         "symmetric": factor.sides == 1,
         "threshold": float(factor.threshold),
+        "gain": float(factor.gain),
         "levels": [x.schedule.level for x in factor.levels],
         "log_abs_det": [x.log_abs_det for x in factor.levels],
         "turns": [x.det_phase for x in factor.levels],
@@ -121,5 +122,5 @@ def load_factor(content: Content, description: dict[str, Any], tree: Tree) -> Fa
             _load_levels(content, numbers, tree), determinants, strict=True
         )
     )
-    threshold = float(description["threshold"])
-    return FactorData(tree, dtype, levels, threshold, sides=sides, scaling=scaling)
+    threshold, gain = float(description["threshold"]), float(description.get("gain", 0.0))
+    return FactorData(tree, dtype, levels, threshold, sides=sides, scaling=scaling, gain=gain)

@@ -1,0 +1,82 @@
+"""Which right-hand sides one sweep may have served badly, judged without a product.
+
+`factorize` has tested a random b. Another does worse if its solution is larger, as near a
+resonance; if that is smooth, so that the errors of many clusters add up; or if b is concentrated,
+and so can meet a place where truncation dropped most.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from h2dask._batch.blocks import Array
+from h2dask._factor.data import FactorData
+from h2dask._matrix.data import H2Data, judged_scaling, scaled_norms
+from h2dask._matrix.transit import Vectors
+from h2dask._matrix.tree_vectors import TreeVectors
+from h2dask._matrix.vectors import norms, ratios
+from h2dask._policy import thresholds
+from h2dask._policy.thresholds import BUILD_RATIO, FACTOR_RATIO, PROMISE
+
+_CACHED = 1 << 15  # entries
+_RUNS, _RUN = 512, 8  # of neighbors in the tree's order
+_CHANCE = 1.25  # the squared sums of runs over the squares, which is about 1 for noise
+
+
+def _fourth_powers(b: Array, factors: Array) -> Array:
+    total, step = np.zeros(b.shape[1]), max(_CACHED // b.shape[1], 1)
+    for first in range(0, len(b), step):
+        some = b[first : first + step] * factors
+        squares = (some * some.conj()).real
+        total += np.einsum("ij,ij->j", squares, squares)
+    return total
+
+
+def is_concentrated(b: Vectors, sizes: Array) -> Array:
+    """For each column, with its norm in `sizes`."""
+    factors: Any = ratios(np.ones(len(sizes)), sizes)
+    if isinstance(b, TreeVectors):
+        return len(b) * sum(b.summaries(_fourth_powers, b, factors)) > thresholds.MOST_KURTOSIS
+    return len(b) * _fourth_powers(b, factors) > thresholds.MOST_KURTOSIS
+
+
+def _smooth_part(x: Vectors, order: Array) -> Array:
+    """For each column, the share of its norm that neighbors have in common, from sampled runs."""
+    count = min(_RUNS, len(x) // _RUN)
+    rows = (np.arange(count)[:, None] * (len(x) // max(count, 1)) + np.arange(_RUN)).ravel()
+    sample = x[rows if isinstance(x, TreeVectors) else order[rows]]
+    if not count:
+        return np.ones(x.shape[1])
+    shared = ratios(norms(sample.reshape(count, _RUN, -1).sum(1)), norms(sample)) ** 2
+    return np.sqrt(np.maximum(shared - _CHANCE, 0) / (_RUN - _CHANCE))
+
+
+def solution_norms(matrix: H2Data, x: Vectors, trans: str) -> Array:
+    scaling = matrix.scaling
+    return scaled_norms(scaling if scaling is None or trans == "N" else scaling[::-1], x)
+
+
+def usual_gain(matrix: H2Data, factor: FactorData) -> float:
+    """‖x‖ / ‖b‖ for a random b, or 0 if this factor makes no promise for other b: it is loose by
+    the user's wish, or its rows are in units of their own."""
+    scales = matrix.scales
+    if judged_scaling(matrix.scaling, scales.has_units) is not matrix.scaling:
+        return 0.0
+    is_tight = factor.threshold <= scales.threshold(None, FACTOR_RATIO, factor.dtype)
+    return factor.gain or (1 / scales.smallest if is_tight and scales.smallest else 0.0)
+
+
+def doubtful(matrix: H2Data, factor: FactorData, b: Vectors, x: Vectors, trans: str) -> Array:
+    """For each column, whether the sweep's x may miss the promise."""
+    if not (usual := usual_gain(matrix, factor)) or not matrix.bases:
+        return np.zeros(b.shape[1], bool)
+    gains = ratios(solution_norms(matrix, x, trans), sizes := norms(b))
+    built = min(matrix.threshold, matrix.scales.threshold(None, BUILD_RATIO, matrix.dtype))
+    typical = math.hypot(built, thresholds.FACTOR_ERROR * factor.threshold) * gains
+    worst = thresholds.WORST_CASE * typical / PROMISE
+    if not (is_open := worst > 1).any():
+        return is_open
+    is_smooth = worst * _smooth_part(x, factor.tree.order) > thresholds.SMOOTH_PART
+    is_large = gains > thresholds.USUAL_GAINS * usual
+    return is_open & (is_large | is_smooth | is_concentrated(b, sizes))
