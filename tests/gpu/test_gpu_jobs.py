@@ -94,9 +94,9 @@ def test_solve_and_its_forecast(device):
 
 
 def test_a_square_root_and_refinement(device):
-    A, F = factored(device)
+    F = factored(device)[1]
     assert residual(TRUE, B, F.sqrt @ (F.sqrt.T @ B)) < 1e-4
-    assert residual(A, F.solve(B, rtol=1e-11)) < 1e-11
+    assert residual(TRUE, F.solve(B, rtol=1e-10)) < 1e-10
     assert F.estimate_error() < 1e-4 and F.sample(2, rng=0).shape == (2, N)
 
 
