@@ -4,6 +4,7 @@ The default build suits a random b and the promise. Its error grows with the sol
 large for a tight `rtol`.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -21,12 +22,16 @@ from h2dask._policy import thresholds
 from h2dask._policy.thresholds import KRYLOV_GOAL, PROMISE, REFINEMENT, WORST_CASE, Attempts
 from h2dask._runtime.engine import Engine
 
+_STEP, _KEPT = 8.0, 2
+
 
 class Refinement:
-    """Solves with an `rtol`, and keeps the finest matrix that a right-hand side has needed."""
+    """Solves with an `rtol`, and keeps the latest finer matrices that it has needed."""
 
     def __init__(self, matrix: H2Data, factor: FactorData) -> None:
-        self._matrix, self._factor, self._finest = matrix, factor, matrix
+        self._matrix, self._factor = matrix, factor
+        # Thresholds go in fixed steps, so that no answer depends on the solves before it.
+        self._finer_by: dict[int, H2Data] = {}
 
     def solve(
         self, b: Array, rtol: float | None, sweep: Operator, trans: str, engine: Engine
@@ -97,8 +102,8 @@ class Refinement:
         return x
 
     def _warn_of_matrix(self, matrix: H2Data, error: float) -> None:
-        cause = "it has lost its kernel and so cannot be built again; build it with a lower `tol`"
-        if matrix.exact is not None:
+        cause = "a saved or derived matrix like this cannot be built again; give its build a `tol`"
+        if may_refine(matrix):
             cause = "memory, noise or rounding allow no finer one; "
             cause += accuracy.remedy(matrix, self._factor)
         warn_inaccurate(
@@ -107,9 +112,10 @@ class Refinement:
         )
 
     def _finer(self, matrix: H2Data, ratio: float, engine: Engine) -> H2Data | None:
-        finest = self._finest  # once, since another thread may replace it
-        if finest.threshold <= 1.5 * ratio * matrix.threshold and finest is not matrix:
-            return finest
-        finer = finer_matrix(matrix, ratio, engine)
-        self._finest = finer or finest
+        wanted = max(ratio * matrix.threshold / self._matrix.threshold, np.finfo(float).eps)
+        steps, kept = math.ceil(-math.log(wanted, _STEP)), self._finer_by
+        finer = kept.get(steps) or finer_matrix(self._matrix, _STEP**-steps, engine)
+        if finer is None or 2 * finer.threshold > matrix.threshold:
+            return None
+        self._finer_by = dict([*(kept | {steps: finer}).items()][-_KEPT:])  # threads may share it
         return finer
