@@ -16,7 +16,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numba
 from numba.core.caching import CompileResultCacheImpl, FunctionCache
@@ -93,7 +93,7 @@ class _ReadOnly(NamedTuple):
 
 
 class _Located(CompileResultCacheImpl):
-    _locator_classes = [*CompileResultCacheImpl._locator_classes, _ReadOnly]  # noqa: RUF012
+    _locator_classes: Any = [*CompileResultCacheImpl._locator_classes, cast(Any, _ReadOnly)]  # noqa: RUF012
 
 
 @cache

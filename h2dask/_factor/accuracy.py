@@ -218,7 +218,7 @@ def accurate_factor(matrix: H2Data, attempt: Attempt, dtype: np.dtype, engine: E
         factor = replace(factor, runs=runs + factor.runs)
         probe = Probe.of(matrix, factor, engine, columns)
         is_stuck |= finer is None and before / 2 < probe.residual < 0.1  # something else limits it
-    factor = replace(factor, gain=probe.size)
+    factor = replace(factor, gain=float(probe.size))
     return Verdict(matrix, factor, _complaint(matrix, factor, probe, missed, engine))
 
 

@@ -1,5 +1,6 @@
 """`factorize`: its checks, its attempts and its warning."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -100,5 +101,6 @@ def judged_factorization(
     else:
         threshold = matrix.scales.threshold(tol, 0.0, precision)
         verdict = accuracy.factor_within(matrix, attempt, threshold, engine)
+        verdict = verdict._replace(factor=replace(verdict.factor, gain=0.0))
     factored = A if verdict.matrix is matrix else H2Matrix(verdict.matrix)
     return Factorization(factored, verdict.factor), verdict.complaint

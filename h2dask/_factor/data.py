@@ -51,7 +51,7 @@ class FactorData:
     sides: int = 1  # as in `H2Data`, like the next
     scaling: Array | None = None
     device: str = CPU
-    gain: float = 0.0  # ‖x‖ / ‖b‖ for a random b, if it was made to keep the promise
+    gain: float | None = None  # ‖x‖ / ‖b‖ for a random b; 0 if it had a `tol`, None if unknown
 
     @property
     def is_real_symmetric(self) -> bool:

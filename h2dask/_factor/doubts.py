@@ -36,9 +36,9 @@ def _fourth_powers(b: Array, factors: Array) -> Array:
 def is_concentrated(b: Vectors, sizes: Array) -> Array:
     """For each column, with its norm in `sizes`."""
     factors: Any = ratios(np.ones(len(sizes)), sizes)
-    if isinstance(b, TreeVectors):
-        return len(b) * sum(b.summaries(_fourth_powers, b, factors)) > thresholds.MOST_KURTOSIS
-    return len(b) * _fourth_powers(b, factors) > thresholds.MOST_KURTOSIS
+    is_cut = isinstance(b, TreeVectors)
+    parts = b.summaries(_fourth_powers, b, factors) if is_cut else [_fourth_powers(b, factors)]
+    return len(b) * np.sum(parts, axis=0) > thresholds.MOST_KURTOSIS
 
 
 def _smooth_part(x: Vectors, order: Array) -> Array:
@@ -63,8 +63,10 @@ def usual_gain(matrix: H2Data, factor: FactorData) -> float:
     scales = matrix.scales
     if judged_scaling(matrix.scaling, scales.has_units) is not matrix.scaling:
         return 0.0
+    if factor.gain is not None:
+        return factor.gain
     is_tight = factor.threshold <= scales.threshold(None, FACTOR_RATIO, factor.dtype)
-    return factor.gain or (1 / scales.smallest if is_tight and scales.smallest else 0.0)
+    return 1 / scales.smallest if is_tight and scales.smallest else 0.0
 
 
 def doubtful(matrix: H2Data, factor: FactorData, b: Vectors, x: Vectors, trans: str) -> Array:

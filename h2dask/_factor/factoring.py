@@ -89,7 +89,7 @@ class Factoring:
         return {level: self.cast("bases", level, field, parts) for level, field in fields.items()}
 
     def inadmissible(self, leaves: Schedule) -> Start:
-        self.watch.check()
+        self.watch.check(self.graph.engine)
         matrix, tree = self.matrix, self.matrix.partition.tree
         if matrix.near is None:
             readers = self.shards(leaves, 1 / leaves.color_count)

@@ -102,7 +102,7 @@ class Refinement:
         return x
 
     def _warn_of_matrix(self, matrix: H2Data, error: float) -> None:
-        cause = "a saved or derived matrix like this cannot be built again; give its build a `tol`"
+        cause = "it cannot be built again once it is saved or derived; build it with a low `tol`"
         if may_refine(matrix):
             cause = "memory, noise or rounding allow no finer one; "
             cause += accuracy.remedy(matrix, self._factor)

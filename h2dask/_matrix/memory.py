@@ -23,6 +23,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # A forecast can be this far too high, so only a job that misses by more is refused outright.
 DOUBT = 1.35
 _RESERVED_PER_THREAD = 300e6  # address space that workspaces and outputs take and never touch
+_SLIGHT_TASK = 3e7  # bytes
 _COPIES, _SURELY_FREE = 3, 1e8
 _REMEDY = (
     "`h2dask.solve` needs far less, if you only want solutions, and `store=False` makes a matrix "
@@ -49,7 +50,7 @@ def free_memory(engine: Engine) -> float:
     if engine.device != CPU:
         return device_room(engine.client, engine.device)
     if engine.client is not None:
-        return sum(room_on(engine.client))
+        return sum(room_on(engine.client)[:2])
     process = psutil.Process()
     used = process.memory_info()
     free = min(psutil.virtual_memory().available, max(memory_limit() - used.rss, 0))
@@ -73,6 +74,18 @@ class Budget(NamedTuple):
                 f"this problem will not compress into memory: {self.step} needs about "
                 f"{nbytes / 1e9:,.2f} GB, and {self.free / 1e9:,.2f} GB are free"
             )
+
+
+def check_task_fits(nbytes: float, engine: Engine) -> None:
+    """A worker can spill only what no running task reads."""
+    if engine.client is None or engine.device != CPU or nbytes < _SLIGHT_TASK:
+        return
+    if nbytes > (free := room_on(engine.client).per_worker):
+        raise TooLarge(
+            f"a worker's running tasks need about {nbytes / 1e9:,.2f} GB, which cannot be "
+            f"spilled, and the smallest worker has {free / 1e9:,.2f} GB beside its process",
+            "Give each worker more memory, or use a larger `tol` or `h2dask.solve`",
+        )
 
 
 def check_result_fits(count: int, what: str, remedy: str) -> None:

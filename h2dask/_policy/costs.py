@@ -111,6 +111,11 @@ class CostModel:
             start = merged
         return self.sides * peak
 
+    def task_peak(self, skeletons: Ranks) -> float:
+        """What a task that eliminates one cluster reads: its row, and its neighbors' panels."""
+        rows = ((x.near, m, k) for x, m, k in self._steps(skeletons, LEAST_GAIN))
+        return self.sides * max(near * (m * m + near * (m * m - k * k) / 4) for near, m, k in rows)
+
     def factor_flops(self, skeletons: Ranks) -> float:
         flops = 0.0
         for level, m, k in self._steps(skeletons, LEAST_GAIN):

@@ -4,6 +4,7 @@ A threshold is the singular value below which a direction is dropped. Dropping c
 about that much, and a residual by that much times ‖x‖. So thresholds follow s = ‖b‖ / ‖A⁻¹ b‖ for
 a random b, the small end of the spectrum, and not the norm. `factorize` makes the promise that one
 sweep, a forward and a backward substitution, leaves a relative residual of 1e-4 for such a b.
+`F.solve` refines any other that may miss it (`_factor/doubts.py`).
 `solve` goes on to `rtol`, by default 1e-6, with Krylov steps.
 
     from_kernel and factorize   4e-5 · s and 1.4e-4 · s, so that one sweep keeps the promise

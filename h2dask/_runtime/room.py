@@ -17,10 +17,13 @@ from h2dask._runtime.devices import open_device
 from h2dask._runtime.internals import convenience
 from h2dask._runtime.survey import survey
 
+_PROCESS = 2.6e8  # bytes of a worker with no blocks
+
 
 class Room(NamedTuple):
     memory: float
     disk: float
+    per_worker: float = math.inf  # for one task, before the smallest worker is paused or killed
 
 
 class _Host(NamedTuple):
@@ -31,6 +34,7 @@ class _Host(NamedTuple):
     device: int  # of its scratch folder
     disk: int
     most_spilled: float
+    last_share: float  # of its limit, at which it is stopped
 
 
 _hosts: WeakKeyDictionary[Client, dict[str, _Host]] = WeakKeyDictionary()  # each is asked once
@@ -45,6 +49,7 @@ def _look_around(dask_worker: Any = None) -> _Host:
         os.stat(folder).st_dev,
         shutil.disk_usage(folder).free,
         most if settings["target"] or settings["spill"] else 0,
+        settings["terminate"] or settings["pause"] or math.inf,
     )
 
 
@@ -63,7 +68,9 @@ def room_on(client: Client) -> Room:
         spilled = host.most_spilled if worker.memory else 0  # only a limit makes a worker spill
         disk[host.name, host.device] = min(disk[host.name, host.device] + spilled, host.disk)
     free = sum(memory.values()) - sum(worker.held for worker in workers.values())
-    return Room(max(free, 0), max(sum(disk.values()) + min(free, 0), 0))
+    limits = (hosts[address].last_share * (w.memory or math.inf) for address, w in workers.items())
+    per_worker = min(limits, default=math.inf) - _PROCESS
+    return Room(max(free, 0), max(sum(disk.values()) + min(free, 0), 0), max(per_worker, 0))
 
 
 def _card_room(device: str) -> tuple[str, float]:

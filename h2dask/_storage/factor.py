@@ -58,7 +58,7 @@ def finish_factor(
         "dtype": factor.dtype.name,
         "symmetric": factor.sides == 1,
         "threshold": float(factor.threshold),
-        "gain": float(factor.gain),
+        "gain": factor.gain,
         "levels": [x.schedule.level for x in factor.levels],
         "log_abs_det": [x.log_abs_det for x in factor.levels],
         "turns": [x.det_phase for x in factor.levels],
@@ -122,5 +122,7 @@ def load_factor(content: Content, description: dict[str, Any], tree: Tree) -> Fa
             _load_levels(content, numbers, tree), determinants, strict=True
         )
     )
-    threshold, gain = float(description["threshold"]), float(description.get("gain", 0.0))
-    return FactorData(tree, dtype, levels, threshold, sides=sides, scaling=scaling, gain=gain)
+    threshold, gain = float(description["threshold"]), description.get("gain")
+    return FactorData(
+        tree, dtype, levels, threshold, sides=sides, scaling=scaling, gain=gain and float(gain)
+    )

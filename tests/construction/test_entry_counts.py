@@ -1,6 +1,7 @@
 """`from_entries` asks for no more entries than it needs, and never for more than there are."""
 
 import warnings
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -11,14 +12,16 @@ import h2dask
 
 
 def asked(points, entries, unknowns=1, **options):
-    """The pairs of elements that a build and its factorization ask for, over all there are."""
+    """The pairs of elements that a build and its factorization ask for, over all there are. By the
+    build's clock, each takes a millisecond."""
     counts = []
 
     def counted(rows, cols):
         counts.append(len(set(rows // unknowns)) * len(set(cols // unknowns)))
         return entries(rows, cols)
 
-    F = h2dask.factorize(h2dask.from_entries(points, counted, symmetric=False, **options))
+    with mock.patch("h2dask._build.verify.time", perf_counter=lambda: sum(counts) / 1e3):
+        F = h2dask.factorize(h2dask.from_entries(points, counted, symmetric=False, **options))
     return sum(counts) / (len(points) / unknowns) ** 2, F
 
 
@@ -77,3 +80,16 @@ def test_a_periodic_greens_function_is_noticed():
     with warnings.catch_warnings(action="error"):
         share, F = asked(ring, looked_up(matrix))
     assert share < 1 and residual(matrix, F.solve(b), b) < 1e-4
+
+
+@pytest.mark.parametrize(("wires", "symmetric"), [(1, True), (1, False), (30, True)])
+def test_wires_between_distant_points_are_found(wires, symmetric, monkeypatch):
+    monkeypatch.setattr("h2dask._build.verify.time", mock.Mock(perf_counter=lambda: 0.0))
+    points, b = sphere(5000).points, normal(5000)
+    matrix = h2dask.kernels.Laplace3D()(points, points) + 10 * np.eye(5000)
+    for i in np.random.default_rng(wires).choice(2500, wires, replace=False):
+        j = (points @ points[i]).argmin()
+        matrix[i, j] += 4
+        matrix[j, i] += 4 * symmetric
+    F = h2dask.factorize(h2dask.from_entries(points, looked_up(matrix), symmetric=symmetric))
+    assert residual(matrix, F.solve(b), b) < 1e-4

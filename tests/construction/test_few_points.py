@@ -163,12 +163,13 @@ def test_it_is_not_built_again_against_a_tol_or_without_memory(monkeypatch):
 
 
 @pytest.mark.parametrize("trans", ["N", "T"])
-def test_rtol_holds_for_a_b_that_the_build_did_not_suit(trans):
+def test_the_promise_and_rtol_hold_for_a_b_that_the_build_did_not_suit(trans):
     (A, matrix), b = dielectric(100), np.ones(1500)
     F, matrix = h2dask.factorize(A), matrix if trans == "N" else matrix.T
-    assert residual(matrix, F.solve(b, trans=trans), b) > 1e-4
+    assert residual(matrix, (F.inverse if trans == "N" else F.inverse.T) @ b, b) > 1e-4
+    assert residual(matrix, F.solve(b, trans=trans), b) < 1e-4
     assert residual(matrix, F.solve(b, rtol=1e-8, trans=trans), b) < 1e-8
-    assert residual(A, F.solve(normal(1500), rtol=1e-12), normal(1500)) < 1e-12
+    assert residual(matrix, F.solve(normal(1500), 1e-11, trans=trans), normal(1500)) < 1e-11
 
 
 def backward_error(tol, n, **options):

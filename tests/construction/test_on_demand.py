@@ -34,7 +34,7 @@ def test_it_is_the_stored_matrix_in_a_fraction_of_the_memory(kernel):
     np.testing.assert_allclose(lean @ B, whole @ B, atol=1e-10)
     F = h2dask.factorize(lean)
     assert residual(TRUE, F.solve(B), B) < 1e-4
-    assert residual(lean, F.solve(B, rtol=1e-11), B) < 1e-11
+    assert residual(TRUE, F.solve(B, rtol=1e-10), B) < 1e-10
     assert F.logdet() == pytest.approx(np.linalg.slogdet(TRUE)[1], abs=1e-6 * N)
 
 
@@ -90,7 +90,11 @@ def test_it_saves_loads_and_pickles(kernel, tmp_path):
     h2dask.save(F, tmp_path / "store")
     for copy in h2dask.load(tmp_path / "store"), pickle.loads(pickle.dumps(F)):
         np.testing.assert_array_equal(copy.solve(B), F.solve(B))
-        assert residual(A, copy.solve(B, rtol=1e-10), B) < 2e-10
+        if kernel is EXPONENTIAL:
+            assert residual(TRUE, copy.solve(B, rtol=1e-10), B) < 1e-10
+        else:  # a callable is never saved
+            with pytest.warns(h2dask.AccuracyWarning, match="cannot be built again"):
+                assert residual(A, copy.solve(B, rtol=1e-10), B) < 2e-10
     h2dask.save(A, tmp_path / "matrix")
     loaded = h2dask.load(tmp_path / "matrix")
     assert ("on demand" in repr(loaded)) == (kernel is EXPONENTIAL)  # a callable is never saved

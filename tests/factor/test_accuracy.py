@@ -46,11 +46,11 @@ def test_refinement_reaches_double_accuracy_in_every_column(kernel, options):
     A, b = build(kernel), B * [1e-8, 1, 1e8]
     F = h2dask.factorize(A, **options)
     assert residual(A, F.solve(b), b) > 1e-6
-    assert residual(A, F.solve(b, rtol=1e-10), b) <= 1e-10
+    assert residual(dense(POINTS, kernel, 0.01), F.solve(b, rtol=1e-10), b) <= 1e-10
 
 
 def test_refinement_that_stalls_warns_with_what_it_reached():
-    A = build()
+    A = build(tol=1e-8)
     with pytest.warns(AccuracyWarning, match="raise `rtol`") as caught:
         x = h2dask.factorize(A).solve(B, rtol=1e-19)
     assert figure(caught[0]) == pytest.approx(residual(A, x, B), rel=0.3)

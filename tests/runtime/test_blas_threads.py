@@ -3,10 +3,12 @@
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
+import dask
 import pytest
 from distributed import Client
 from threadpoolctl import threadpool_info, threadpool_limits
 
+from h2dask._runtime.blas import most_callers
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Shard
 from h2dask._runtime.graph import Graph
@@ -62,3 +64,10 @@ def test_a_limit_that_each_thread_has_is_set_in_each(monkeypatch, scheduler):
     monkeypatch.setattr(one_blas_thread, "_libraries", [library])
     assert seen_by_a_task(scheduler, lambda _: library.get_num_threads()) == 1
     assert library.get_num_threads() == 3
+
+
+def test_no_more_threads_call_blas_than_it_was_built_for():
+    is_openblas = any(pool["internal_api"] == "openblas" for pool in threadpool_info())
+    assert (most_callers() < 10_000) == is_openblas
+    with dask.config.set(num_workers=10_000):
+        assert Engine.choose("threads").threads == min(most_callers(), 10_000)

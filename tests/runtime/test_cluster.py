@@ -5,10 +5,12 @@ import logging
 import os
 import threading
 import time
+import urllib.request
 import warnings
 import weakref
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
 
 import dask
 import dask.array as da
@@ -423,6 +425,34 @@ def test_a_worker_that_joins_takes_over_part_of_a_running_graph(answer):
         F = factoring.result(120)
         assert min(shares(client, F._data)) > 0.2
         assert np.array_equal(F.solve(B), answer)
+
+
+def test_the_http_api_hands_blocks_on_and_asks_for_workers():
+    routes = {"distributed.scheduler.http.routes": ["distributed.http.scheduler.api"]}
+    with dask.config.set(routes), threaded_cluster(n_workers=2) as client:
+        A, scheduler = build(client), client.cluster.scheduler
+        opened = urllib.request.build_opener(urllib.request.ProxyHandler({})).open
+        api = f"http://127.0.0.1:{scheduler.http_server.port}/api/v1"
+        assert not survey(client).may_grow
+        opened(f"{api}/adaptive_target").close()
+        assert survey(client).may_grow
+        handed = []
+        migrate = placement.Placement.migrate
+        with mock.patch.object(
+            placement.Placement, "migrate", lambda *args: (handed.append(args), migrate(*args))
+        ):
+            opened(f"{api}/retire_workers", b'{"n": 1}').close()
+        assert len(handed) == 1 and np.array_equal(A @ B, build("threads") @ B)
+
+
+def test_a_task_that_no_worker_could_hold_is_refused_even_with_spilling():
+    points = np.random.default_rng(0).random((16_000, 3))
+    A = h2dask.from_kernel(points, KERNEL, nugget=0.01)
+    with (
+        Client(n_workers=1, threads_per_worker=1, memory_limit="300MB", **LOOPBACK) as client,
+        pytest.raises(MemoryError, match="cannot be spilled"),
+    ):
+        h2dask.factorize(A, scheduler=client)
 
 
 def test_the_schedulers_handlers_can_be_left_alone():

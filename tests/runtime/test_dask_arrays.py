@@ -3,7 +3,9 @@
 import pickle
 
 import dask.array as da
+import dask.dataframe as dd
 import numpy as np
+import pandas as pd
 import pytest
 from distributed import Client
 
@@ -70,12 +72,21 @@ def test_single_precision_keeps_its_range(client):
     np.testing.assert_array_equal(x, F.solve(1e100 * B))
 
 
+def test_unknown_chunks_and_nullable_columns_are_taken(both):
+    scheduler, A, F = both
+    nullable = dd.from_pandas(pd.Series(B[:, 0], dtype="Float64"), 3).to_dask_array()
+    assert nullable.dtype == object and np.isnan(nullable.shape).all()
+    for use in F.solve, A.matvec:
+        assert np.array_equal(use(nullable).compute(scheduler=scheduler), use(B[:, 0]))
+    kernel = h2dask.kernels.Exponential(0.1)
+    x = h2dask.solve(POINTS, kernel, nullable, nugget=0.1, scheduler=scheduler)
+    assert np.array_equal(x, h2dask.solve(POINTS, kernel, B[:, 0], nugget=0.1))
+
+
 def test_bad_arrays_are_refused(both):
     F, b = both[2], KINDS["vector"]
     with pytest.raises(ValueError, match=r"b has shape \(4999,\)"):
         F.solve(b[1:])
-    with pytest.raises(ValueError, match="compute_chunk_sizes"):
-        F.solve(b[b < np.inf])
     late = da.arange(N, chunks=b.chunks) == 4321
     with pytest.raises(ValueError, match=r"b\[4321\] is nan"):
         F.solve(da.where(late, np.nan, b))

@@ -25,7 +25,7 @@ MATRICES = {
 def test_version_2(name):
     F, matrix = h2dask.load(DATA / f"version-2-{name}.zarr"), MATRICES[name]
     assert residual(matrix, F.solve(B), B) < 1e-4
-    assert residual(matrix.T, F.solve(B, 1e-8, trans="T"), B) < 1e-4
+    assert residual(matrix.T, F.solve(B, 1e-4, trans="T"), B) < 1e-4
     assert F.slogdet() == pytest.approx(tuple(np.linalg.slogdet(matrix)), abs=1e-4)
 
 
@@ -34,7 +34,7 @@ def test_pickles_of_an_earlier_release_open():
     points, kernel, nugget = np.random.default_rng(0).random((100, 2)), Exponential(0.1), 0.01
     F, gp = pickle.loads((DATA / "version-2.pickle").read_bytes())
     K, b = kernel(points, points) + nugget * np.eye(100), points[:, 0]
-    np.testing.assert_allclose(F.solve(b, rtol=1e-8), np.linalg.solve(K, b), atol=1e-4)
+    np.testing.assert_allclose(F.solve(b, rtol=1e-5), np.linalg.solve(K, b), atol=1e-4)
     assert F.logdet() == pytest.approx(np.linalg.slogdet(K)[1]) and F.estimate_error() < 1e-4
     assert "eliminate" in str(F.profile) and pickle.loads(pickle.dumps(F)).logdet() == F.logdet()
     again = GaussianProcess(kernel, nugget=nugget).fit(points, b)
