@@ -21,7 +21,7 @@ from h2dask._build.verify import verified, with_true_threshold
 from h2dask._errors import warn_inaccurate
 from h2dask._matrix import limits
 from h2dask._matrix.data import ExactOperator, H2Data
-from h2dask._matrix.memory import Budget, free_memory
+from h2dask._matrix.memory import Budget, check_tasks_fit, free_memory
 from h2dask._matrix.moving import moved
 from h2dask._matrix.shuffle import reordered
 from h2dask._matrix.source import KernelFunction, KernelSource, Source
@@ -172,6 +172,7 @@ class Problem(TrueMatrix):
             marked, more = replace(self, geometry=geometry), plan._replace(oversampling=samples)
             return self.own(build_by_skeletons(engine, marked, more))
 
+        check_tasks_fit(self.costs.near_entries * self.source.dtype.itemsize, engine)
         if not plan.exact_columns:
             return build(1, np.zeros(0, np.int64))
         return verified(build, plan.exact_columns, engine)

@@ -7,14 +7,12 @@ import numpy as np
 
 from h2dask._batch.blocks import Batches
 from h2dask._matrix.data import H2Data
-from h2dask._matrix.memory import DOUBT, Budget, check_task_fits, free_memory
+from h2dask._matrix.memory import DOUBT, Budget, check_tasks_fit, free_memory
 from h2dask._policy.costs import CostModel, Ranks, revised
 from h2dask._runtime.engine import Engine
 
 # A running task's scratch and unfinished output. 64 threads took 1/50 of the peak each, in 3D.
 _SHARE_PER_THREAD, _MOST_PER_THREAD = 1 / 40, 256e6
-# A worker holds several times what one cluster reads, since it loads and sends whole pieces.
-_PER_TASK_BYTE, _PIECES_IN_FLIGHT = 3, 4.5e8
 
 
 def _ranks_at(matrix: H2Data, threshold: float) -> dict[int, float]:
@@ -52,9 +50,7 @@ class Watch(NamedTuple):
 
     def check(self, engine: Engine) -> None:
         self.budget.check(self.nbytes)
-        task = _PER_TASK_BYTE * self.costs.task_peak(self.skeletons) * self.itemsize
-        share = self.nbytes / DOUBT / len(engine.workers)
-        check_task_fits(min(task + _PIECES_IN_FLIGHT, share), engine)
+        check_tasks_fit(self.nbytes, engine, self.costs.task_peak(self.skeletons) * self.itemsize)
 
     def judge(self, level: int, sizes: Batches) -> None:
         found = sum(int(batch.data.sum()) for batch in sizes) / (1 << level)

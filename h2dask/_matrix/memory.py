@@ -23,7 +23,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # A forecast can be this far too high, so only a job that misses by more is refused outright.
 DOUBT = 1.35
 _RESERVED_PER_THREAD = 300e6  # address space that workspaces and outputs take and never touch
-_SLIGHT_TASK = 3e7  # bytes
+_SLIGHT_TASK, _PIECES_IN_FLIGHT = 3e7, 4.5e8  # bytes
 _COPIES, _SURELY_FREE = 3, 1e8
 _REMEDY = (
     "`h2dask.solve` needs far less, if you only want solutions, and `store=False` makes a matrix "
@@ -76,15 +76,17 @@ class Budget(NamedTuple):
             )
 
 
-def check_task_fits(nbytes: float, engine: Engine) -> None:
-    """A worker can spill only what no running task reads."""
+def check_tasks_fit(whole: float, engine: Engine, per_task: float = 0.0) -> None:
+    """A worker can spill only what no running task reads. Tasks load and send whole pieces, but
+    need no more than the worker's share of the `whole` job's bytes."""
+    nbytes = min(3 * per_task + _PIECES_IN_FLIGHT, whole / DOUBT / len(engine.workers))
     if engine.client is None or engine.device != CPU or nbytes < _SLIGHT_TASK:
         return
     if nbytes > (free := room_on(engine.client).per_worker):
         raise TooLarge(
             f"a worker's running tasks need about {nbytes / 1e9:,.2f} GB, which cannot be "
             f"spilled, and the smallest worker has {free / 1e9:,.2f} GB beside its process",
-            "Give each worker more memory, or use a larger `tol` or `h2dask.solve`",
+            "Give each worker more memory, or use more workers, fewer points or a larger `tol`",
         )
 
 

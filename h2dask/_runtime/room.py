@@ -34,7 +34,7 @@ class _Host(NamedTuple):
     device: int  # of its scratch folder
     disk: int
     most_spilled: float
-    last_share: float  # of its limit, at which it is stopped
+    last_share: float  # of its limit, at which it is stopped; or 0
 
 
 _hosts: WeakKeyDictionary[Client, dict[str, _Host]] = WeakKeyDictionary()  # each is asked once
@@ -49,7 +49,7 @@ def _look_around(dask_worker: Any = None) -> _Host:
         os.stat(folder).st_dev,
         shutil.disk_usage(folder).free,
         most if settings["target"] or settings["spill"] else 0,
-        settings["terminate"] or settings["pause"] or math.inf,
+        settings["terminate"] or settings["pause"] or 0,
     )
 
 
@@ -62,15 +62,17 @@ def room_on(client: Client) -> Room:
     if may_grow or not workers.keys() <= hosts.keys():
         return Room(math.inf, math.inf)
     memory, disk = defaultdict[str, float](float), defaultdict[tuple[str, int], float](float)
+    per_worker = math.inf
     for address, worker in workers.items():
         host, limit = hosts[address], worker.memory or math.inf
+        if host.last_share:
+            limit = max(host.last_share * limit - _PROCESS, 0)
+            per_worker = min(per_worker, limit)
         memory[host.name] = min(memory[host.name] + limit, host.memory)
         spilled = host.most_spilled if worker.memory else 0  # only a limit makes a worker spill
         disk[host.name, host.device] = min(disk[host.name, host.device] + spilled, host.disk)
     free = sum(memory.values()) - sum(worker.held for worker in workers.values())
-    limits = (hosts[address].last_share * (w.memory or math.inf) for address, w in workers.items())
-    per_worker = min(limits, default=math.inf) - _PROCESS
-    return Room(max(free, 0), max(sum(disk.values()) + min(free, 0), 0), max(per_worker, 0))
+    return Room(max(free, 0), max(sum(disk.values()) + min(free, 0), 0), per_worker)
 
 
 def _card_room(device: str) -> tuple[str, float]:

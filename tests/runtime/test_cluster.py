@@ -10,6 +10,7 @@ import warnings
 import weakref
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from unittest import mock
 
 import dask
@@ -448,11 +449,10 @@ def test_the_http_api_hands_blocks_on_and_asks_for_workers():
 def test_a_task_that_no_worker_could_hold_is_refused_even_with_spilling():
     points = np.random.default_rng(0).random((16_000, 3))
     A = h2dask.from_kernel(points, KERNEL, nugget=0.01)
-    with (
-        Client(n_workers=1, threads_per_worker=1, memory_limit="300MB", **LOOPBACK) as client,
-        pytest.raises(MemoryError, match="cannot be spilled"),
-    ):
-        h2dask.factorize(A, scheduler=client)
+    with Client(n_workers=1, threads_per_worker=1, memory_limit="350MB", **LOOPBACK) as client:
+        for job in partial(h2dask.factorize, A), partial(h2dask.from_kernel, points, KERNEL):
+            with pytest.raises(MemoryError, match="cannot be spilled"):
+                job(scheduler=client)
 
 
 def test_the_schedulers_handlers_can_be_left_alone():
