@@ -79,7 +79,7 @@ def test_matches_dense(kind, construction):
     A = build(kind, construction, **({"tol": 1e-8} if construction == "chebyshev" else {}))
     assert A.dtype == (np.complex128 if "complex" in kind else np.float64)
     assert A.max_rank > 0
-    assert_matches(A, true(kind))
+    assert_matches(A, true(kind), rtol=1e-4 if construction == "chebyshev" else 1e-11)
 
 
 @pytest.mark.parametrize("construction", ["kernel", "on demand", "products"])

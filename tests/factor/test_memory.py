@@ -88,7 +88,7 @@ def test_a_forecast_that_was_too_low_is_revised_as_levels_come_in(sizes, leave_f
     A = h2dask.from_kernel(POINTS, EXPONENTIAL, nugget=0.01)
     guess = watch._ranks_at
     monkeypatch.setattr(watch, "_ranks_at", lambda *x: {a: k / 3 for a, k in guess(*x).items()})
-    monkeypatch.setattr(watch.Watch, "check", lambda _: None)
+    monkeypatch.setattr(watch.Watch, "check", lambda *_: None)
     leave_free(sizes[1] / 2)
     before = live_blocks()
     with pytest.raises(MemoryError, match="the factorization needs about") as caught:
