@@ -6,10 +6,12 @@ import threading
 from typing import Any
 
 import dask
+import numba
 
 from h2dask._checks import is_cupy_array
 
 CPU, REPLAY = "cpu", "replay"
+LEAST_NUMBA = 0, 65  # for a card's kernels, as in the extra `gpu`
 _opened: dict[str, Any] = {CPU: None}
 _opening = threading.Lock()
 
@@ -53,6 +55,11 @@ def _open(name: str) -> Any:
         ) from None
     if (number := int(name.partition(":")[2] or 0)) >= count:
         raise RuntimeError(f"device={name!r} is not there: CUDA finds {count}, numbered from 0")
+    if numba.version_info.short < LEAST_NUMBA:
+        raise RuntimeError(
+            f"device={name!r} needs a later Numba than {numba.__version__}. In a clone of h2dask, "
+            "run `pip install '.[gpu]'`"
+        )
     from h2dask._gpu.cuda import Card
 
     return Card(name, number)

@@ -4,6 +4,7 @@ import ctypes
 import shutil
 import subprocess
 
+import numba
 import numpy as np
 import pytest
 from devices import CUDA
@@ -17,7 +18,7 @@ from h2dask._gpu import entry
 from h2dask._gpu.commands import SUM, WIDE_SUM
 from h2dask._gpu.launches import KERNELS
 from h2dask._gpu.ptx import ptx_of
-from h2dask._runtime.devices import open_device
+from h2dask._runtime.devices import LEAST_NUMBA, open_device
 from h2dask.kernels._compiled import Radial
 
 REALS = [np.float64, np.float32]
@@ -263,6 +264,7 @@ def test_pivoted_gram_schmidt_keeps_what_is_above_the_threshold(device, rows, co
     assert np.abs(found - values[:rank]).max(initial=0) <= 3 * least + 1e-14
 
 
+@pytest.mark.skipif(numba.version_info.short < LEAST_NUMBA, reason="its LLVM is too old")
 @pytest.mark.parametrize("capability", [80, 90])
 @pytest.mark.parametrize("number", range(len(KERNELS)))
 def test_kernels_compile(number, capability, tmp_path):
