@@ -16,7 +16,7 @@ def _default_threshold(matrix: H2Data) -> float:
 
 
 def had_no_tol(matrix: H2Data) -> bool:
-    return math.isclose(matrix.threshold, _default_threshold(matrix))
+    return math.isclose(matrix.asked or matrix.threshold, _default_threshold(matrix))
 
 
 def may_refine(matrix: H2Data) -> bool:
@@ -24,7 +24,7 @@ def may_refine(matrix: H2Data) -> bool:
     has_exact = matrix.exact is not None and matrix.exact.coordinates is not None
     tree = matrix.partition.tree  # a store may hold any
     is_even = (tree.leaf_offsets == tree.even(tree.order, tree.depth).leaf_offsets).all()
-    is_default = matrix.threshold <= _default_threshold(matrix)
+    is_default = (matrix.asked or matrix.threshold) <= _default_threshold(matrix)
     return is_default and has_exact and is_even and bool(matrix.bases)
 
 
@@ -34,7 +34,7 @@ def finer_matrix(
     """The matrix at `ratio` times its threshold, unless it may not be built again, rounding or
     noise leave little to gain, or memory is short. It is by the default construction, so it is
     never factored in the place of one that the user chose."""
-    if not may_refine(matrix) or (to_factor and not matrix.has_strengths):
+    if not may_refine(matrix) or (to_factor and (matrix.asked or not matrix.has_strengths)):
         return None
     scales = matrix.scales._replace(smallest=ratio * matrix.threshold / BUILD_RATIO)
     if 2 * scales.threshold(None, BUILD_RATIO, matrix.dtype) > matrix.threshold:

@@ -151,7 +151,7 @@ def with_true_threshold(matrix: H2Data, count: int, engine: Engine) -> H2Data:
     knows of errors besides truncation."""
     found = _Finding.of(matrix, count, engine)
     if found.typical > RESAMPLING.accepted * matrix.threshold:
-        matrix = replace(matrix, threshold=found.typical)
+        matrix = matrix.with_error(found.typical)
     return with_suspects(matrix, found.screening)
 
 
@@ -184,7 +184,7 @@ def verified(build: Callable[[int, Array], H2Data], count: int, engine: Engine) 
             return matrix
         matrix = with_suspects(matrix, found.screening)
         if error <= NOISY * matrix.scales.noise.per_row:  # more samples would find only more noise
-            return replace(matrix, threshold=max(found.typical, matrix.threshold))
+            return matrix.with_error(max(found.typical, matrix.threshold))
         _, rows, errors = found.screening
         landmarks = np.union1d(landmarks, rows[errors > ROW_SLACK * matrix.threshold])
         if columns == 1 and len(landmarks):  # they cost little, so they are first tried alone
@@ -200,4 +200,4 @@ def verified(build: Callable[[int, Array], H2Data], count: int, engine: Engine) 
             "not symmetric, or gives a pair of points different values in different blocks. Fix "
             "that (a diagonal term belongs in `nugget`), or raise `tol`"
         )
-    return replace(matrix, threshold=error)
+    return matrix.with_error(error)

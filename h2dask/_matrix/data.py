@@ -79,6 +79,10 @@ class H2Data(WithFormerNames):
     sides: int = 1
     scaling: Array | None = None
     device: str = CPU  # where its blocks are, and its products run
+    asked: float = 0.0  # the threshold that it was built at, if its measured error has replaced it
+
+    def with_error(self, error: float) -> "H2Data":
+        return replace(self, threshold=error, asked=self.threshold)
 
     @property
     def on_demand(self) -> bool:

@@ -79,6 +79,7 @@ def save_matrix(content: Content, matrix: H2Data) -> dict[str, Any]:
     return {
         "dtype": matrix.dtype.name,
         "threshold": float(matrix.threshold),
+        "asked": float(matrix.asked),
         "norm": float(scales.norm),
         "smallest": float(scales.smallest),
         "definite": None if scales.definite is None else bool(scales.definite),
@@ -225,6 +226,7 @@ def load_matrix(content: Content, description: dict[str, Any]) -> H2Data:
         ranks=ranks,
         scales=_load_scales(description, exact, tree),
         threshold=float(description["threshold"]),
+        asked=float(description.get("asked", 0.0)),
         exact=exact,
         singular=description["singular"],
         has_strengths=has_strengths,

@@ -70,3 +70,11 @@ def test_a_single_layer_near_a_resonance_or_not(kernel):
     b = np.c_[np.ones(len(mesh)), waves]
     assert residual(matrix, F.solve(b), b) < 1e-4
     assert residual(matrix, F.solve(b[:, 0], rtol=1e-10), b[:, 0]) < 1e-10
+
+
+def test_rtol_means_the_true_matrix_when_a_build_fell_short_of_its_threshold():
+    points, b = uniform(1500), normal(1500)
+    A = h2dask.from_kernel(points, KERNEL, nugget=0.01, method="chebyshev", order=4)
+    with pytest.warns(h2dask.AccuracyWarning, match="too coarse"):
+        F = h2dask.factorize(A)
+    assert residual(dense(points, KERNEL, 0.01), F.solve(b, rtol=1e-9), b) < 1e-9

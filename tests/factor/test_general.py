@@ -293,6 +293,6 @@ def test_noisy_entries_stop_at_their_floor_and_say_so(kind, relative):
     with pytest.warns(AccuracyWarning, match="residual of about.*entries are noisy") as caught:
         F = h2dask.factorize(A)
     said = float(str(caught[0].message).split("about ")[1].split(",")[0])
-    assert said == pytest.approx(residual(noisy, F.solve(b), b), rel=0.6)
+    assert said == pytest.approx(residual(noisy, F.inverse @ b, b), rel=0.6)
     with pytest.warns(AccuracyWarning, match="was asked for; the entries are noisy"):
         h2dask.from_entries(points, lambda i, j: noisy[np.ix_(i, j)], tol=1e-10, **options)
