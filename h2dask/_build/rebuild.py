@@ -11,12 +11,12 @@ from h2dask._policy.thresholds import BUILD_RATIO
 from h2dask._runtime.engine import Engine
 
 
-def _default_threshold(matrix: H2Data) -> float:
+def default_threshold(matrix: H2Data) -> float:
     return matrix.scales.threshold(None, BUILD_RATIO, matrix.dtype)
 
 
 def had_no_tol(matrix: H2Data) -> bool:
-    return math.isclose(matrix.asked or matrix.threshold, _default_threshold(matrix))
+    return math.isclose(matrix.asked or matrix.threshold, default_threshold(matrix))
 
 
 def may_refine(matrix: H2Data) -> bool:
@@ -24,7 +24,7 @@ def may_refine(matrix: H2Data) -> bool:
     has_exact = matrix.exact is not None and matrix.exact.coordinates is not None
     tree = matrix.partition.tree  # a store may hold any
     is_even = (tree.leaf_offsets == tree.even(tree.order, tree.depth).leaf_offsets).all()
-    is_default = (matrix.asked or matrix.threshold) <= _default_threshold(matrix)
+    is_default = (matrix.asked or matrix.threshold) <= default_threshold(matrix)
     return is_default and has_exact and is_even and bool(matrix.bases)
 
 

@@ -48,8 +48,7 @@ def condition(matrix: H2Data, factor: FactorData, engine: Engine) -> float:
     def inverse(trans: str) -> Operator:
         """Refined, since a loose factor has small singular values of its own."""
         sweep, definite = sweep_with(factor, engine, trans), is_definite(factor)
-        return lambda b: krylov.refine(product(trans), sweep, b, sweep(b), 0.02, definite=definite)[
-            0
-        ]
+        refine = partial(krylov.refine, product(trans), sweep, rtol=0.02, definite=definite)
+        return lambda b: refine(b, sweep(b))[0]
 
     return norm(product) * norm(inverse)

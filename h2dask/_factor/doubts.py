@@ -11,13 +11,14 @@ from typing import Any
 import numpy as np
 
 from h2dask._batch.blocks import Array
+from h2dask._build.rebuild import default_threshold
 from h2dask._factor.data import FactorData
 from h2dask._matrix.data import H2Data, judged_scaling, scaled_norms
 from h2dask._matrix.transit import Vectors
 from h2dask._matrix.tree_vectors import TreeVectors
 from h2dask._matrix.vectors import norms, ratios
 from h2dask._policy import thresholds
-from h2dask._policy.thresholds import BUILD_RATIO, FACTOR_RATIO, PROMISE
+from h2dask._policy.thresholds import FACTOR_RATIO, PROMISE
 
 _CACHED = 1 << 15  # entries
 _RUNS, _RUN = 512, 8  # of neighbors in the tree's order
@@ -43,11 +44,10 @@ def is_concentrated(b: Vectors, sizes: Array) -> Array:
 
 def _smooth_part(x: Vectors, order: Array) -> Array:
     """For each column, the share of its norm that neighbors have in common, from sampled runs."""
-    count = min(_RUNS, len(x) // _RUN)
-    rows = (np.arange(count)[:, None] * (len(x) // max(count, 1)) + np.arange(_RUN)).ravel()
-    sample = x[rows if isinstance(x, TreeVectors) else order[rows]]
-    if not count:
+    if not (count := min(_RUNS, len(x) // _RUN)):
         return np.ones(x.shape[1])
+    rows = (np.arange(count)[:, None] * (len(x) // count) + np.arange(_RUN)).ravel()
+    sample = x[rows if isinstance(x, TreeVectors) else order[rows]]
     shared = ratios(norms(sample.reshape(count, _RUN, -1).sum(1)), norms(sample)) ** 2
     return np.sqrt(np.maximum(shared - _CHANCE, 0) / (_RUN - _CHANCE))
 
@@ -74,7 +74,7 @@ def doubtful(matrix: H2Data, factor: FactorData, b: Vectors, x: Vectors, trans: 
     if not (usual := usual_gain(matrix, factor)) or not matrix.bases:
         return np.zeros(b.shape[1], bool)
     gains = ratios(solution_norms(matrix, x, trans), sizes := norms(b))
-    built = min(matrix.threshold, matrix.scales.threshold(None, BUILD_RATIO, matrix.dtype))
+    built = min(matrix.threshold, default_threshold(matrix))
     typical = math.hypot(built, thresholds.FACTOR_ERROR * factor.threshold) * gains
     worst = thresholds.WORST_CASE * typical / PROMISE
     if not (is_open := worst > 1).any():

@@ -83,10 +83,8 @@ def solve(
     >>> np.allclose(kernel(points, points) @ x + 0.01 * x, 1, atol=1e-4)
     True
     """
-    kernel, engine = (
-        checks.check_kernel(kernel),
-        Engine.choose(scheduler, device=device_name(device, points, b, nugget)),
-    )
+    kernel = checks.check_kernel(kernel)
+    engine = Engine.choose(scheduler, device=device_name(device, points, b, nugget))
     points, as_dask = points_on(engine, points), checks.check_flag(as_dask, "as_dask")
     nugget = nugget_beside(points, nugget, engine)
     checked, shape, chunks = _right_hand_sides(b, len(points), engine)

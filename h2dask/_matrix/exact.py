@@ -121,9 +121,8 @@ def spread(n: int, count: int, seed: int = 0) -> Array:
 
 def product_with(matrix: H2Data, engine: Engine, trans: str = "N") -> Operator:
     if engine.client is not None and not matrix.fields[0].futures:
-        engine = Engine.beside(
-            None, matrix.fields, matrix.device
-        )  # or each product would send it all away
+        # Or else each product would send it all away.
+        engine = Engine.beside(None, matrix.fields, matrix.device)
     return product_on(matrix, engine, trans)
 
 
