@@ -20,9 +20,9 @@ from h2dask._checks import check_choice, check_vectors
 from h2dask._matrix.algebra.operations import UpdatedSource
 from h2dask._matrix.h2matrix import H2Matrix
 from h2dask._matrix.source import KernelSource, Source
-from h2dask._matrix.vectors import as_real
 from h2dask._runtime.devices import device_name
 from h2dask._runtime.engine import Engine
+from h2dask._vectors.columns import as_real
 from h2dask.kernels._terms import is_definite
 
 __all__ = ["Problem", "problem"]

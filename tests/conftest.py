@@ -1,11 +1,14 @@
 import gc
 import os
+from contextlib import ExitStack
 from pathlib import Path
 
+import dask
 import pytest
 from distributed import Client
 
 import h2dask
+from h2dask._policy.tuning import tuning
 
 # Programs that tests start must find this copy of the package, whose code is compiled already.
 _PATHS = str(Path(h2dask.__file__).parents[1]), os.environ.get("PYTHONPATH")
@@ -38,10 +41,12 @@ def client():
 
 
 @pytest.fixture
-def small_top(monkeypatch):
-    """Even a small tree of remote points has most of its lists on the workers."""
-    for name in ("_LEAST_TOP", "_TOP_PER_THREAD", "_SUBDOMAINS_PER_THREAD"):
-        monkeypatch.setattr(f"h2dask._build.spread_partition.{name}", 2)
+def tune():
+    """`tune(field=value)` changes the record of tuning, until the test ends."""
+    with ExitStack() as stack:
+        yield lambda **changes: stack.enter_context(
+            dask.config.set({"h2dask.tuning": tuning()._replace(**changes)})
+        )
 
 
 @pytest.fixture(scope="module", autouse=True)

@@ -75,6 +75,10 @@ def shuffle(value, lane):
     return np.int32(exchange(1.0 * value, 0.0, 0.0)[3 * lane])
 
 
+def take_turn():
+    """Launches do not overlap here."""
+
+
 def barrier():
     meet(BLOCK)
 
@@ -151,6 +155,7 @@ class Emulator(Replay):
         self.symbols = {
             "emulated_shuffle": cfunc(words(words, words))(shuffle),
             "emulated_barrier": cfunc(types.void())(barrier),
+            "emulated_take_turn": cfunc(types.void())(take_turn),
             "emulated_mma": cfunc(types.void(doubles, *[types.float64] * 3))(mma),
         }
         for name, function in self.symbols.items():

@@ -2,12 +2,24 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from h2dask._batch import device
-from h2dask._batch.blocks import Array
+from h2dask._batch.blocks import Array, native, prefix_sum
 from h2dask._batch.closures import call_closure, call_python
 from h2dask._batch.device import on_device
-from h2dask._batch.jit import inner
-from h2dask._batch.mat import Mat, block_in, column, dense, put_back, rows_of, scratch
+from h2dask._batch.jit import compiled, inner
+from h2dask._batch.mat import (
+    Mat,
+    block_in,
+    column,
+    columns,
+    copy,
+    dense,
+    put_back,
+    rows_of,
+    scratch,
+)
 from h2dask._batch.native import (
     Pointer,
     address,
@@ -19,20 +31,22 @@ from h2dask._batch.native import (
     pointer,
 )
 from h2dask._batch.table import integers
-from h2dask._batch.workspace import Phase, Work, book, lap, mark, release, take
+from h2dask._batch.workspace import Phase, Work, begin, book, lap, mark, release, take
 
 OVERRUN = 64  # doubles that a closure may write past its block, since it writes whole vectors
+_LEAST_COLUMNS = 32  # of a chunk, so that its rows are not gathered too often
 
 
 class Evaluator(NamedTuple):
     """Entries in double precision. Side 0 is the matrix, and side 1 its transpose."""
 
     closures: tuple[int, int]  # the address of each side's, or 0
-    scaling: Array  # what multiplies a closure's rows, and under it its columns; or empty
-    # For a block that has no closure, or whose closure returns False, these two `id`s give
-    # `fallback(source, side, rows, len(rows), cols, len(cols), out)`, with arrays as addresses.
+    scaling: Array  # what multiplies the rows, and under it its columns; or empty
+    # For a block that has no closure, or whose closure returns False, these two `id`s give it
+    # unscaled: `fallback(source, side, rows, len(rows), cols, len(cols), out)`, by address.
     fallback: int
     source: int
+    side: int  # the first that is evaluated
     sides: int
     parts: int  # doubles in an entry
     chunk: int  # how many entries to ask for at a time
@@ -40,7 +54,7 @@ class Evaluator(NamedTuple):
 
 
 @inner
-def rescale(scaling: Array, side: int, rows: Mat, cols: Mat, parts: int, out: Pointer) -> None:
+def _rescale(scaling: Array, side: int, rows: Mat, cols: Mat, parts: int, out: Pointer) -> None:
     """Multiply a block of this side by the factors of its rows and columns."""
     for j in range(cols.rows):
         right, target = scaling[1 - side, cols.start[j]], parts * rows.rows * j
@@ -55,12 +69,11 @@ def _fill(work: Work, entries: Evaluator, side: int, rows: Mat, cols: Mat, out: 
     closure, marked = entries.closures[side], mark(work)
     if not rows.rows or not cols.rows:
         return
-    if closure and call_closure(closure, Work(work.state, out), rows, cols, out):
-        if entries.scaling.size:
-            rescale(entries.scaling, side, rows, cols, entries.parts, out)
-    else:
+    if not (closure and call_closure(closure, Work(work.state, out), rows, cols, out)):
         block = side, address(rows.start), rows.rows, address(cols.start), cols.rows, address(out)
         call_python(work, entries.fallback, entries.source, block)
+    if entries.scaling.size:
+        _rescale(entries.scaling, side, rows, cols, entries.parts, out)
     release(work, marked)
 
 
@@ -69,7 +82,8 @@ def _on_host(work: Work, entries: Evaluator, rows: Mat, cols: Mat, height: int) 
     size = entries.parts * rows.rows * cols.rows
     doubles = take(work, as_doubles(work.real), entries.sides * size + OVERRUN)
     for side in range(entries.sides):
-        _fill(work, entries, side, rows, cols, column(dense(doubles, size, entries.sides), side))
+        out = column(dense(doubles, size, entries.sides), side)
+        _fill(work, entries, entries.side + side, rows, cols, out)
     reals = as_reals(at(work.real, address(doubles)))
     if itemsize(reals) < 8:
         reals = take(work, reals, entries.sides * size)
@@ -146,3 +160,47 @@ def evaluate_pairs(
         stop += 1
     cols = _joined(work, points, rows_of(block_in(j, 0, len(j), 1), first, stop - first))
     return evaluate(work, entries, rows, cols), stop
+
+
+class Request(NamedTuple):
+    """A batch of blocks to evaluate: two ragged lists of int64 indices."""
+
+    rows: Array
+    row_offsets: Array
+    cols: Array
+    col_offsets: Array
+
+    @classmethod
+    def single(cls, rows: Array, cols: Array) -> "Request":
+        offsets = prefix_sum([len(rows)]), prefix_sum([len(cols)])
+        return cls(native(rows, np.int64), offsets[0], native(cols, np.int64), offsets[1])
+
+    @property
+    def entries(self) -> int:
+        return int(np.diff(self.row_offsets) @ np.diff(self.col_offsets))
+
+
+@inner
+def _listed(indices: Array, offsets: Array, number: int) -> Mat:
+    return block_in(indices, offsets[number], offsets[number + 1] - offsets[number], 1)
+
+
+@compiled
+def fill_blocks(
+    state: Array, like: Array, entries: Evaluator, request: Request, out: Array
+) -> None:
+    """Write the blocks as doubles, one after another, each with its sides side by side."""
+    work, done = begin(state, like), 0
+    for number in range(len(request.row_offsets) - 1):
+        rows = _listed(request.rows, request.row_offsets, number)
+        cols = _listed(request.cols, request.col_offsets, number)
+        block = block_in(out, done, entries.parts * rows.rows, entries.sides * cols.rows)
+        step = max(entries.chunk // max(rows.rows, 1), _LEAST_COLUMNS)
+        for first in range(0, cols.rows, step):
+            marked, some = mark(work), rows_of(cols, first, min(step, cols.rows - first))
+            values = evaluate(work, entries, rows, some)
+            for side in range(entries.sides):
+                target = columns(block, side * cols.rows + first, some.rows)
+                copy(work, columns(values, side * some.rows, some.rows), target)
+            release(work, marked)
+        done += block.rows * block.cols

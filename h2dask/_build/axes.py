@@ -11,9 +11,8 @@ from h2dask._errors import warn
 from h2dask._matrix.exact import spread
 from h2dask._matrix.source import KernelFunction, KernelSource, Source
 from h2dask._runtime.blas import one_blas_thread
-from h2dask._runtime.remote import MOST_PICKED
 
-_GROUP = 40  # points
+_GROUP, _MOST_SEARCHED = 40, 1 << 18  # points
 _MOST_LABELS = 16
 _RANK_TOLERANCE = 1e-9
 _TELLING = 3  # by how much a near block's rank must pass a far one's
@@ -66,7 +65,7 @@ def metric_without_labels(kernel: KernelFunction, points: Array) -> Array | None
     n, dimension = points.shape
     if dimension < 2:
         return None
-    points = points[some := spread(n, MOST_PICKED)]
+    points = points[some := spread(n, _MOST_SEARCHED)]
     source = KernelSource(some, points, kernel, symmetric=False, is_complex=True)
     is_label = np.array([_is_label(source, points, axis) for axis in range(dimension)])
     return np.diag(1.0 - is_label) if is_label.any() and not is_label.all() else None
@@ -89,7 +88,7 @@ def _periodic_axis(source: Source, points: Array) -> int | None:
 def notice_period(source: Source, points: Array) -> bool:
     """Warn if the two ends of a coordinate act as neighbors, and return whether they do."""
     if isinstance(source, KernelSource):  # its points may be on the workers
-        some = spread(len(points), MOST_PICKED)
+        some = spread(len(points), _MOST_SEARCHED)
         source, points = source.among(some), points[some]
     if (axis := _periodic_axis(source, points)) is not None:
         warn(

@@ -21,7 +21,7 @@ from h2dask._matrix.holdings import source_summaries
 from h2dask._matrix.source import Source
 from h2dask._policy.sampling import BALANCE_ANCHORS
 from h2dask._policy.thresholds import OTHER_UNITS
-from h2dask._runtime.remote import fetched
+from h2dask._vectors.partitioned import fetched
 
 _CHUNK, _BLOCK, _LEAST_SIZE = 1 << 12, 32, 1024  # points
 _OSBORNE_STEPS, _RUIZ_STEPS = 20, 12

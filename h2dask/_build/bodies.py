@@ -11,8 +11,8 @@ from scipy.spatial.distance import cdist
 
 from h2dask._batch.blocks import Array
 from h2dask._policy import sampling
-from h2dask._runtime.summaries import summaries
 from h2dask._structure.subdomains import clusters_within
+from h2dask._vectors.partitioned import summaries
 
 _RUN = 256  # points that are looked at together
 

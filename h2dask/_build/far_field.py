@@ -13,9 +13,10 @@ import numpy as np
 from h2dask._batch.blocks import Array, native, prefix_sum
 from h2dask._build.geometry import Geometry
 from h2dask._policy.sampling import FALL, LEAST_CHOICE, LISTS_WITH_SPARES, SPARE
-from h2dask._runtime.remote import covered
 from h2dask._structure.lists import Lists
 from h2dask._structure.subdomains import strides
+from h2dask._vectors.layout import covered
+from h2dask._vectors.partitioned import fetched
 
 SIZE, COARSEST, LANDMARKS, IS_WHOLE = range(4)  # the words of `FlatFarField.counts`
 _NOTHING = np.empty(0, np.int64)
@@ -52,36 +53,32 @@ class FlatFarField(NamedTuple):
 
     @classmethod
     def lists(cls, geometry: Geometry, level: int, start: int, stop: int) -> "FlatFarField":
-        """The shape of a run's lists, without their members or any points."""
+        """A run's lists, without any points."""
         n, far, marks = geometry.tree.size, geometry.far_field, geometry.landmarks
         starts, stops = ancestors(level, start, stop)
 
-        def offsets(levels: tuple[Lists, ...]) -> Array:
-            spans = zip(levels, map(slice, starts, stops), strict=False)
-            return prefix_sum(np.concatenate([lists.lengths_of(span) for lists, span in spans]))
+        def flat(levels: tuple[Lists, ...]) -> tuple[Array, Array]:
+            spans = [*zip(levels, starts, stops, strict=False)]
+            lengths = np.concatenate([x.lengths_of(slice(a, b)) for x, a, b in spans])
+            members = [x.members[x.offsets[a] : x.offsets[b]] for x, a, b in spans]
+            return prefix_sum(lengths), np.concatenate(members)
 
-        firsts, ring, outer = prefix_sum(stops - starts)[:-1], offsets(far.ring), offsets(far.outer)
-        skipped = prefix_sum([x.total for x in far.outer[:level]]) - outer[firsts]
-        skipped += [x.total_before(a) for x, a in zip(far.outer, starts, strict=False)]
+        firsts, ring, outer = prefix_sum(stops - starts)[:-1], flat(far.ring), flat(far.outer)
+        skipped = prefix_sum([x.total for x in far.outer[:level]]) - outer[0][firsts]
+        skipped += [x.offsets[a] for x, a in zip(far.outer, starts, strict=False)]
         counts = np.array([n, strides(n)[-1], len(marks), False])
-        return cls(firsts - starts, ring, _NOTHING, outer, _NOTHING, skipped, counts, marks)
-
-    def with_members(self, *members: Array) -> "FlatFarField":
-        """The lists with these members: each level's rings, then each level's outer lists."""
-        rings, outer = members[: len(self.nodes)], members[len(self.nodes) :]
-        return self._replace(ring=np.concatenate(rings), outer=np.concatenate(outer))
+        return cls(firsts - starts, *ring, *outer, skipped, counts, marks)
 
     @classmethod
     def of(cls, geometry: Geometry) -> "FlatFarField":
         """The lists of all clusters, for a source that has all points."""
-        tree, far = geometry.tree, geometry.far_field
+        tree = geometry.tree
         lists = cls.lists(geometry, tree.depth, 0, 1 << tree.depth)
-        lists = lists.with_members(*(each.members for each in (*far.ring, *far.outer)))
         lists.counts[IS_WHOLE] = True
         return lists._replace(
             landmark_points=geometry.landmarks,
             leaf_offsets=tree.leaf_offsets,
-            coordinates=np.asarray(geometry.coordinates),
+            coordinates=fetched(geometry.coordinates),
         )
 
     @property
@@ -104,7 +101,7 @@ class Representatives(NamedTuple):
     def of(
         cls, far: FlatFarField, outer: Sequence[Lists], start: int, budget: float
     ) -> "Representatives":
-        """Those that the clusters from number `start` on may sample, within this budget."""
+        """Choose the distant points that a shard may sample. It starts at cluster `start`."""
         n, lengths, shift = far.counts[SIZE], np.diff(far.outer_offsets), len(far.nodes)
         firsts = far.nodes + (start >> np.arange(shift - 1, -1, -1))
         levels = np.repeat(np.arange(shift), np.diff(firsts, append=len(lengths)))

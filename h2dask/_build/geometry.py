@@ -2,26 +2,30 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from h2dask._batch.blocks import Array
-from h2dask._build.spread_partition import boxes_on, far_field_of, partition_on
 from h2dask._build.spread_tree import table_of, views_of
 from h2dask._build.tree import tree_on
 from h2dask._runtime.engine import Engine
-from h2dask._runtime.remote import RemoteArray
-from h2dask._structure.farfield import FarField
+from h2dask._structure.farfield import FarField, split_far_field
 from h2dask._structure.partition import Partition, dual_traversal
+from h2dask._structure.subdomains import clusters_within, subdomain_level
 from h2dask._structure.tree import Boxes, Tree, all_levels, in_metric, tree_depth
+from h2dask._vectors.partitioned import Partitioned, fetched, summaries
 
 
-def _partition(points: Array, tree: Tree, boxes: Sequence[Boxes], eta: float | None) -> Partition:
-    if isinstance(points, RemoteArray):
-        return partition_on(points.engine, tree, boxes, eta)
-    return dual_traversal(tree, boxes, eta)
+def _corners(count: int, n: int, span: slice, coordinates: Array) -> Boxes:
+    return Boxes.around(coordinates, clusters_within(span, count, n)[1][:-1])
+
+
+def _boxes(coordinates: Array, depth: int) -> list[Boxes]:
+    """Each level's, from coordinates in the order of an even tree."""
+    count = 1 << max(depth, subdomain_level(n := len(coordinates)))
+    return all_levels(summaries(partial(_corners, count, n), coordinates))[: depth + 1]
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,32 +48,27 @@ class Geometry:
         engine: Engine | None = None,
     ) -> "Geometry":
         """The entries of `correction`, in the caller's order, all come to lie in near blocks."""
-        if isinstance(points, RemoteArray):
+        if isinstance(points, Partitioned):
             depth, dimension = tree_depth(len(points), leaf_size), points.shape[1]
             coordinates, points, order = views_of(table_of(points, depth, metric), dimension)
-            tree = Tree.even(order, depth)
-            boxes: Sequence[Boxes] = boxes_on(coordinates, depth)
+            tree, boxes = Tree.even(order, depth), _boxes(coordinates, depth)
         else:
             coordinates = in_metric(points, metric)
             tree, boxes = tree_on(engine, coordinates, leaf_size)
             plain, points = coordinates is points, points.take(tree.order, 0)
             coordinates = points if plain else coordinates.take(tree.order, 0)
-        if correction is None:
-            return cls(points, coordinates, boxes, _partition(points, tree, boxes, eta))
-        joined = correction[tree.order][:, tree.order].nonzero()
+        joined = None
+        if correction is not None:
+            joined = correction[order := fetched(tree.order)][:, order].nonzero()
         return cls(points, coordinates, boxes, dual_traversal(tree, boxes, eta, joined))
 
     @classmethod
     def around(cls, partition: Partition, coordinates: Array) -> "Geometry":
         """The geometry of a partition that exists, from coordinates in its tree's order."""
-        if isinstance(coordinates, RemoteArray):
-            boxes: Sequence[Boxes] = boxes_on(coordinates, partition.tree.depth)
-        else:
-            boxes = all_levels([Boxes.around(coordinates, partition.tree.leaf_offsets[:-1])])
-        return cls(coordinates, coordinates, boxes, partition)
+        return cls(coordinates, coordinates, _boxes(coordinates, partition.tree.depth), partition)
 
     def with_eta(self, eta: float) -> "Geometry":
-        return replace(self, partition=_partition(self.points, self.tree, self.boxes, eta))
+        return replace(self, partition=dual_traversal(self.tree, self.boxes, eta))
 
     def with_larger_leaves(self) -> "Geometry":
         """The same tree without its last level."""
@@ -84,4 +83,4 @@ class Geometry:
 
     @cached_property
     def far_field(self) -> FarField:
-        return far_field_of(self.partition, self.boxes)
+        return split_far_field(self.partition.far, self.boxes)

@@ -15,16 +15,14 @@ from h2dask._matrix.chunks import (
     rechunked,
     with_known_chunks,
 )
+from h2dask._policy.tuning import tuning
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Field, Shard
 from h2dask._runtime.graph import Graph
 from h2dask._runtime.records import Stage
-from h2dask._runtime.remote import RemoteArray, is_uniform, rows_bundle
-from h2dask._runtime.summaries import summaries
 from h2dask._structure.subdomains import subdomain_bounds
-
-MANY = 1 << 19  # points, whose job is long enough to pay for more graphs
-_WORTH_DEALING = 1 << 18  # rows; each run is dealt out to every worker, which takes a task
+from h2dask._vectors.layout import rows_bundle
+from h2dask._vectors.partitioned import Partitioned, fetched, is_uniform, summaries
 
 
 def _as_run(_: Workspace, rows: Array, dtype: np.dtype, first: int, bounds: Array) -> Any:
@@ -33,10 +31,10 @@ def _as_run(_: Workspace, rows: Array, dtype: np.dtype, first: int, bounds: Arra
 
 def input_runs(engine: Engine, n: int, nbytes: int) -> list[Shard]:
     """The runs of subdomains in which an input waits for the tree."""
-    return engine.narrowed(n // _WORTH_DEALING).runs(len(subdomain_bounds(n)) - 1, nbytes)
+    return engine.narrowed(n // tuning().dealt_rows).runs(len(subdomain_bounds(n)) - 1, nbytes)
 
 
-def spread_out(x: Any, engine: Engine) -> RemoteArray:
+def spread_out(x: Any, engine: Engine) -> Partitioned:
     """A checked array of Dask or NumPy as (n, k) doubles on the workers, in the same order."""
     graph, bounds = Graph("upload", engine), subdomain_bounds(len(x))
     dtype, count = np.result_type(x.dtype, np.float64), len(bounds) - 1
@@ -53,7 +51,7 @@ def spread_out(x: Any, engine: Engine) -> RemoteArray:
         shares.append((run.clusters, graph.add(stage, run, _as_run, chunk, *own)))
     field = Field.of(count, shares)
     shape = len(x), x.size // len(x)
-    return RemoteArray(graph.engine, graph.run([field]).kept(field), shape, dtype)
+    return Partitioned(graph.engine, graph.run([field]).kept(field), shape, dtype)
 
 
 def _lazy(x: Any, engine: Engine) -> Any:
@@ -71,11 +69,15 @@ def _largest(_: slice, rows: Array) -> float:
 
 
 def points_on(engine: Engine, points: Any) -> Any:
-    """As `check_points`. On a cluster the result may be a `RemoteArray`."""
+    """As `check_points`. On a cluster the result may be a `Partitioned`."""
     points = _lazy(points, engine)
     if engine.client is None or not checks.is_dask_array(points):
         points = checks.check_points(points)
-        return spread_out(points, engine) if engine.client and len(points) >= MANY else points
+        return (
+            spread_out(points, engine)
+            if engine.client and len(points) >= tuning().spread_points
+            else points
+        )
     checks.numbers(np.empty(0, points.dtype), "points")
     checks.check_shape_of_points(points.shape)
     points = spread_out(checked_chunks(points, "points"), engine)
@@ -93,7 +95,7 @@ def nugget_beside(points: Array, nugget: Any, engine: Engine) -> Any:
     nugget, n = _lazy(nugget, engine), len(points)
     if not checks.is_dask_array(nugget) or engine.client is None:
         return checks.check_nugget(nugget, n, allow_complex=True)
-    if not isinstance(points, RemoteArray) or nugget.shape != (n,):
+    if not isinstance(points, Partitioned) or nugget.shape != (n,):
         return checks.check_nugget(nugget.compute(scheduler=engine.client), n, allow_complex=True)
     nugget = spread_out(checked_chunks(nugget, "nugget"), engine).columns(0)
     values = np.concatenate(summaries(_some_values, nugget))
@@ -103,8 +105,9 @@ def nugget_beside(points: Array, nugget: Any, engine: Engine) -> Any:
 def summed(nugget: Array, diagonal: Array) -> Array:
     """The sum of both. It is `nugget` itself, wherever that lies, if `diagonal` adds nothing."""
     if not is_uniform(diagonal):
-        return nugget + diagonal
+        return fetched(nugget) + diagonal
     if not diagonal[0] and not np.iscomplexobj(diagonal):
         return nugget
-    is_same = is_uniform(nugget)
-    return np.broadcast_to(nugget[0] + diagonal[0], len(nugget)) if is_same else nugget + diagonal
+    if is_uniform(nugget):
+        return np.broadcast_to(nugget[0] + diagonal[0], len(nugget))
+    return fetched(nugget) + diagonal

@@ -15,8 +15,8 @@ from h2dask._build.geometry import Geometry
 from h2dask._matrix.source import Source
 from h2dask._policy.sampling import FLAT_TAIL, NOISE_BLOCK, NOISE_CLUSTERS
 from h2dask._policy.thresholds import MOST_NOISE, Noise
-from h2dask._runtime.summaries import summaries
 from h2dask._structure.tree import Boxes
+from h2dask._vectors.partitioned import summaries
 
 # A square block of white noise has singular values near these, at a half and at three quarters
 # of the way down, in units of an entry's size times √m.

@@ -11,10 +11,8 @@ from h2dask._batch.lowrank import pivoted_gram_schmidt
 from h2dask._batch.mat import block_in, copy, epsilon, sum_of_squares
 from h2dask._batch.workspace import begin, take, thread_workspace
 from h2dask._build.geometry import Geometry
-from h2dask._build.spread_boxes import box_of
 from h2dask._matrix.source import Source
 from h2dask._runtime.blas import one_blas_thread
-from h2dask._runtime.spread_lists import one_of_each
 from h2dask._structure.tree import Boxes
 
 _FIRST, _MOST = 128, 768  # rows of a sample
@@ -58,8 +56,9 @@ class _Typical(NamedTuple):
         near, far = geometry.partition.near[level].lengths, geometry.partition.far[: level + 1]
         choices = np.flatnonzero(far[-1].lengths) if far[-1].total else np.arange(len(near))
         i = int(choices[np.argsort(near[choices], kind="stable")[len(choices) // 2]])
-        lists = one_of_each(far, [i >> up for up in range(level, -1, -1)])
-        return cls(level, i, box_of(geometry.boxes, level, i), lists)
+        lists = [x.pairs(np.array([i >> level - above]))[1] for above, x in enumerate(far)]
+        boxes = geometry.boxes[level]
+        return cls(level, i, Boxes(boxes.low[[i]], boxes.high[[i]]), lists)
 
 
 @dataclass(frozen=True)

@@ -31,7 +31,7 @@ from h2dask._policy.thresholds import BODY_MARGIN, BUILD_RATIO, BUILD_TOLERATED
 from h2dask._runtime.blas import one_blas_thread
 from h2dask._runtime.devices import CPU
 from h2dask._runtime.engine import Engine
-from h2dask._runtime.remote import fetched
+from h2dask._vectors.partitioned import fetched
 from h2dask.kernels import Kernel
 from h2dask.kernels._terms import is_definite
 
@@ -90,7 +90,7 @@ class Problem(TrueMatrix):
             with one_blas_thread:
                 source = balanced_source(geometry, scaled_source(source, nugget))
         if correction is not None:
-            correction = correction[order][:, order]
+            correction = correction[order := fetched(order)][:, order]
             if source.symmetric:
                 _check_symmetric(correction, order)
             if source.scaling is not None:
@@ -102,7 +102,7 @@ class Problem(TrueMatrix):
         semidefinite = plain and isinstance(kernel, Kernel) and is_definite(kernel._terms())
         if source.scaling is not None or correction is not None:  # each task will need all of it
             source = fetched(source)
-        nugget = nugget if source.scale is None else nugget * source.scale**2
+        nugget = nugget if source.scale is None else fetched(nugget) * source.scale**2
         return cls.of(geometry, source, nugget, semidefinite)
 
     @cached_property
@@ -186,5 +186,5 @@ class Problem(TrueMatrix):
         near = self.costs.blocks({}) * dtype.itemsize
         Budget("the matrix's near field alone", free_memory(engine)).check(near, 1.0)
         threshold = self.scales.threshold(tol, BUILD_RATIO, dtype)
-        matrix = moved(construct(engine.on(CPU), self, threshold, dtype), engine)
+        matrix = moved(construct(engine.on(CPU), fetched(self), threshold, dtype), engine)
         return with_true_threshold(self.own(matrix), exact_columns(self), engine)

@@ -19,10 +19,10 @@ from h2dask._policy.thresholds import (
     MOST_ASYMMETRY,
     Scales,
 )
-from h2dask._runtime.summaries import summaries
 from h2dask._runtime.task import one_blas_thread
 from h2dask._structure.subdomains import clusters_within
 from h2dask._structure.tree import Tree
+from h2dask._vectors.partitioned import summaries
 
 
 def _is_real_symmetric(source: Source) -> bool:

@@ -10,39 +10,36 @@ import numpy as np
 
 from h2dask._batch.blocks import Array, Blocks, Bundle
 from h2dask._batch.workspace import Workspace
-from h2dask._build.far_field import FlatFarField, Representatives, ancestors
+from h2dask._build.far_field import FlatFarField, Representatives
 from h2dask._build.geometry import Geometry
 from h2dask._build.sample import Below
 from h2dask._build.skeleton import skeletonize
 from h2dask._matrix.holdings import Spread, leaf_offsets, rows_of_sites, sites_of
 from h2dask._matrix.source import KernelSource
 from h2dask._policy.sampling import Oversampling
+from h2dask._policy.tuning import tuning
 from h2dask._runtime.arguments import Argument
 from h2dask._runtime.field import Field, Shard
 from h2dask._runtime.graph import Graph
-from h2dask._runtime.remote import RemoteArray, rows_bundle
-from h2dask._runtime.spread_lists import members_of
 from h2dask._structure.subdomains import strides
-
-_PIECE = 1 << 16  # rows of a tier; so few travel whole
-# Candidates, times the growth of a sample that fails its test, that a task is first prepared for.
-_CANDIDATES, _CANDIDATES_IN_A_VOLUME = 2048, 8192
+from h2dask._vectors.layout import rows_bundle
+from h2dask._vectors.partitioned import Partitioned
 
 
 def _every_third(_: Workspace, rows: Array, number: int) -> Bundle:
     return rows_bundle(kept := rows[::3].copy(), number, np.array([0, len(kept)]))
 
 
-def _thinned(graph: Graph, tier: RemoteArray, is_first: bool) -> RemoteArray:
+def _thinned(graph: Graph, tier: Partitioned, is_first: bool) -> Partitioned:
     height, workers, stage = -(-len(tier) // 3), graph.engine.workers, graph.fresh("thin", 0)
-    count, pieces = -(-height // _PIECE), []
+    count, pieces = -(-height // tuning().tier_rows), []
     for s in range(count):
         shard = Shard(s, 0, 0, workers[(2 * s + 1) * len(workers) // (2 * count)])
         start, stop = (end * height // count for end in (s, s + 1))
         rows = tier.read(graph, shard, 3 * start, 3 * stop - 2, halo=is_first)
         pieces.append(graph.add(stage, shard, _every_third, rows, s))
     field = Field(np.arange(count, dtype=np.int32), tuple(pieces))
-    return RemoteArray(graph.engine, field, (height, tier.shape[1]), tier.dtype)
+    return Partitioned(graph.engine, field, (height, tier.shape[1]), tier.dtype)
 
 
 def _rows(*parts: Array) -> Array:
@@ -80,7 +77,7 @@ class HeldPoints:
         self, spread: Spread, geometry: Geometry, oversampling: Oversampling, reserve: float
     ) -> None:
         self._spread, self._geometry, self._tiers = spread, geometry, [spread.table]
-        usual = _CANDIDATES_IN_A_VOLUME if geometry.partition.is_volume else _CANDIDATES
+        usual = tuning().candidates * (4 if geometry.partition.is_volume else 1)
         self._budget = reserve * usual * max(oversampling.outer, oversampling.flat_outer)
         self._landmarks = spread.graph.constant(spread.table[geometry.landmarks])
         for stride in strides(geometry.tree.size)[1:]:
@@ -88,7 +85,7 @@ class HeldPoints:
 
     @property
     def fields(self) -> list[Field]:
-        return [tier.field for tier in self._tiers]
+        return [tier.value for tier in self._tiers]
 
     def inputs(self, level: int, shard: Shard, sites: Argument) -> dict[str, Argument]:
         """`sites` are those of the children, in a shard and its rings."""
@@ -100,13 +97,6 @@ class HeldPoints:
             own, none = graph.record(rows_of_sites, sites), np.empty(0, np.int64)
             offsets = graph.record(leaf_offsets, 1 << tree.depth, none, none)
         lists = FlatFarField.lists(self._geometry, level, shard.start, shard.stop)
-        members = (
-            members_of(graph, each, shard, start, stop)
-            for kind in (far.ring, far.outer)
-            for each, start, stop in zip(
-                kind, *ancestors(level, shard.start, shard.stop), strict=False
-            )
-        )
         representatives = Representatives.of(lists, far.outer, shard.start, self._budget)
         tiers, starts, stops = representatives.runs(tree.size)
         distant = (
@@ -116,7 +106,7 @@ class HeldPoints:
         return {
             "bare": graph.constant(spread.source.bare),
             "rows": graph.record(_rows, own, self._landmarks, *distant),
-            "lists": graph.record(FlatFarField.with_members, lists, *members),
+            "lists": graph.constant(lists, shard.worker),
             "representatives": representatives,
             "offsets": offsets,
         }

@@ -16,10 +16,11 @@ from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Field, Piece, Shard
 from h2dask._runtime.graph import Graph
 from h2dask._runtime.records import Stage
-from h2dask._runtime.remote import RemoteArray, rows_bundle
 from h2dask._structure.medians import Bracket, Histogram, Median, Sample
 from h2dask._structure.subdomains import subdomain_level
 from h2dask._structure.tree import Cluster, in_metric, tree_depth
+from h2dask._vectors.layout import rows_bundle
+from h2dask._vectors.partitioned import Partitioned
 
 _BLOCK = 64  # rows of the table, the least that a halo takes
 
@@ -104,20 +105,21 @@ def _block_level(n: int) -> int:
     return max(tree_depth(n, _BLOCK), subdomain_level(n))
 
 
-def _computed(graph: Graph, pieces: list[Piece], n: int, width: int) -> RemoteArray:
+def _computed(graph: Graph, pieces: list[Piece], n: int, width: int) -> Partitioned:
     owners = np.arange(len(pieces), dtype=np.int32).repeat((1 << _block_level(n)) // len(pieces))
     field = Field(owners, tuple(pieces))
-    return RemoteArray(graph.engine, graph.run([field]).kept(field), (n, width), np.float64)
+    return Partitioned(graph.engine, graph.run([field]).kept(field), (n, width), np.float64)
 
 
-def table_of(points: RemoteArray, depth: int, metric: Array | None) -> RemoteArray:
+def table_of(points: Partitioned, depth: int, metric: Array | None) -> Partitioned:
     """A row for each position in the tree's order. It has the coordinates in the metric, then the
     point itself if that differs, then the caller's index, and last the position."""
     graph, (n, d), chunks = Graph("tree", points.engine), points.shape, []
-    for shard in points.field.shards():
-        start, stop = points.layout.start(shard.start), points.layout.start(shard.stop)
-        rows, own = points.read(graph, shard, start, stop), shard._replace(start=0, stop=0)
-        chunks.append(graph.add(Stage("number", 0), own, _root, rows, start, metric))
+    for run in points.runs(graph):
+        rows, own = points.read_run(graph, run), run._replace(start=0, stop=0)
+        chunks.append(
+            graph.add(Stage("number", 0), own, _root, rows, points.bounds[run.start], metric)
+        )
     no_point = np.empty((0, d))
     width = 2 + d * (1 if in_metric(no_point, metric) is no_point else 2)
     subdomains, workers = min(subdomain_level(n), depth), graph.engine.workers
@@ -135,7 +137,7 @@ def table_of(points: RemoteArray, depth: int, metric: Array | None) -> RemoteArr
     return _computed(graph, pieces, n, width)
 
 
-def uploaded_table(engine: Engine, rows: Array) -> RemoteArray:
+def uploaded_table(engine: Engine, rows: Array) -> Partitioned:
     """Rows like those of `table_of`, from this process."""
     graph, (n, width) = Graph("upload", engine), rows.shape
     top, blocks, workers = top_level(graph.engine, n, width), _block_level(n), graph.engine.workers
@@ -147,7 +149,7 @@ def uploaded_table(engine: Engine, rows: Array) -> RemoteArray:
     return _computed(graph, pieces, n, width)
 
 
-def views_of(table: RemoteArray, dimension: int) -> tuple[Any, Any, Any]:
+def views_of(table: Partitioned, dimension: int) -> tuple[Any, Any, Any]:
     """A table's coordinates, points and order."""
     spans = slice(dimension), slice(-2 - dimension, -2)
     return table.columns(spans[0]), table.columns(spans[1]), table.columns(-2, np.int64)

@@ -14,7 +14,6 @@ from h2dask._build.true_matrix import TrueMatrix
 from h2dask._build.verify import Screen
 from h2dask._matrix.data import ExactOperator
 from h2dask._matrix.exact import product_on, rows_product, spread
-from h2dask._matrix.vectors import norms
 from h2dask._policy.plans import BuildPlan
 from h2dask._policy.sampling import (
     CAREFUL,
@@ -27,6 +26,7 @@ from h2dask._policy.thresholds import ROW_SLACK, SUMS, SUMS_RATIO, Attempts, Sca
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.graph import Graph
 from h2dask._structure.between import between
+from h2dask._vectors.columns import norms
 
 _MOST_NUMBERS = 1 << 22  # in the vectors of one product, whose terms take many times as much
 

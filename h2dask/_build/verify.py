@@ -28,13 +28,12 @@ from h2dask._matrix.exact import (
     spread,
 )
 from h2dask._matrix.source import EntrySource
-from h2dask._matrix.transit import Vectors
-from h2dask._matrix.tree_vectors import Span, TreeVectors
-from h2dask._matrix.vectors import in_order_of
 from h2dask._policy.costs import SECONDS_PER_FLOP
 from h2dask._policy.sampling import CHECK_VECTORS, MOST_LANDMARKS, RESAMPLING_STEP, SUSPECTS
 from h2dask._policy.thresholds import BUILD_TOLERATED, NOISY, RESAMPLING, ROW_SLACK, Attempts
 from h2dask._runtime.engine import Engine
+from h2dask._vectors.columns import in_order_of
+from h2dask._vectors.partitioned import Partitioned, Span, Vectors
 
 _GRACE = 1.0  # seconds that a check of every entry may add to any job
 
@@ -84,10 +83,10 @@ class Screen(NamedTuple):
         cols = spread(n, count, seed=count)
         return cls(cols, np.sign(noise(len(cols), columns)) / math.sqrt(len(cols)))
 
-    def vectors(self, like: TreeVectors) -> TreeVectors:
+    def vectors(self, like: Partitioned) -> Partitioned:
         return like.map(_scattered, Span, *self)
 
-    def apply(self, matrix: H2Data, products: list[TreeVectors], engine: Engine) -> Screening:
+    def apply(self, matrix: H2Data, products: list[Partitioned], engine: Engine) -> Screening:
         """Estimate the rows' errors, from each side's products with the vectors."""
         x, n = self.vectors(products[0]), len(products[0])
         exact = exact_columns(matrix, *self, x, engine, len(products))
@@ -97,12 +96,12 @@ class Screen(NamedTuple):
         return Screening(every.norms[0] / math.sqrt(n), rows[worst], errors[worst])
 
 
-def unscaled(matrix: H2Data, x: TreeVectors, side: int = 0) -> Vectors:
+def unscaled(matrix: H2Data, x: Partitioned, side: int = 0) -> Vectors:
     """What to multiply A by, for the scaled matrix's product with x."""
     return x if matrix.scaling is None else x * in_order_of(x, matrix.scaling[1 - side, :, None])
 
 
-def scaled(matrix: H2Data, y: Vectors, side: int = 0) -> TreeVectors:
+def scaled(matrix: H2Data, y: Vectors, side: int = 0) -> Partitioned:
     """A product with A as one with the scaled matrix."""
     return y if matrix.scaling is None else y * in_order_of(y, matrix.scaling[side, :, None])
 

@@ -16,14 +16,13 @@ from h2dask._factor.solve import solve
 from h2dask._matrix.data import H2Data, judged_scaling, scaled_norms
 from h2dask._matrix.exact import build_error, noise_vectors, product_with
 from h2dask._matrix.orient import oriented
-from h2dask._matrix.transit import Vectors
-from h2dask._matrix.vectors import Operator, norms
 from h2dask._policy import thresholds
 from h2dask._policy.sampling import DEFINITE_PROBES, PROBES, ROUNDING_PROBES
 from h2dask._policy.thresholds import FACTOR_RATIO, FACTORIZATION, NOISY, PROMISE, REBUILD, Attempts
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.records import Run
-from h2dask._runtime.summaries import summaries
+from h2dask._vectors.columns import Operator, norms
+from h2dask._vectors.partitioned import Vectors, summaries
 
 _HUGE_NUGGET = 1e6  # times the median one
 

@@ -12,8 +12,8 @@ from h2dask._factor.accuracy import is_definite, sweep_with
 from h2dask._factor.data import FactorData
 from h2dask._matrix.data import H2Data
 from h2dask._matrix.exact import noise, product_with
-from h2dask._matrix.vectors import Operator, dots, in_double, norms
 from h2dask._runtime.engine import Engine
+from h2dask._vectors.columns import Operator, dots, in_double, norms
 
 _LANCZOS_STEPS = 16
 

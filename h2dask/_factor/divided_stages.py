@@ -1,4 +1,8 @@
-"""The wiring of a level whose clusters are each shared among tasks, and when that pays."""
+"""The wiring of a level whose clusters are each shared among tasks, and when that pays.
+
+It lets 16 threads run the 3D factorization of 32,768 points 1.5 times as fast, by the bound that
+`h2dask bench suite --only cores` computes. Clusters gain nothing, since each step waits for a link.
+"""
 
 from functools import cached_property
 
@@ -8,12 +12,13 @@ from h2dask._batch.blocks import ROW_SHIFT, Array
 from h2dask._factor import divided
 from h2dask._factor.factoring import IN_COLORS, Factoring, Start
 from h2dask._factor.gather import ColorInputs
+from h2dask._factor.joins import Joins
 from h2dask._factor.stages import Level
+from h2dask._policy.tuning import tuning
 from h2dask._runtime.arguments import Argument
 from h2dask._runtime.devices import CPU
 from h2dask._runtime.field import Field, Piece, Shard
 from h2dask._runtime.records import Stage
-from h2dask._structure.lists import children
 from h2dask._structure.schedule import Pattern, Schedule
 
 _UNDIVIDED = 0.25  # of a cluster's work in its color
@@ -24,8 +29,10 @@ def pays_to_divide(whole: Factoring, schedule: Schedule) -> bool:
     engine = whole.graph.engine
     busy = schedule.count / schedule.color_count / engine.threads
     saved = IN_COLORS * whole.seconds(schedule) / schedule.count * (1 - _UNDIVIDED) * (1 - busy)
-    if engine.device != CPU:  # which spreads each cluster over the whole card anyway
+    if engine.device != CPU or not engine.shares_memory:  # a GPU spreads each cluster anyway
         return False
+    if (chosen := tuning().divided) is not None:
+        return chosen
     return schedule.count > 1 and saved > _MORE_STEPS * engine.step_seconds(schedule.count)
 
 
@@ -36,7 +43,8 @@ def level_of(whole: Factoring, schedule: Schedule, pattern: Pattern, start: Star
 
 
 class DividedLevel(Level):
-    eliminating = "assemble"
+    eliminating, is_divided = "assemble", True
+    joins: Joins
 
     def skeletonize_color(self, color: int) -> None:
         own = [(shard, by_color[color]) for shard, by_color in self.colors if color in by_color]
@@ -46,10 +54,8 @@ class DividedLevel(Level):
         strips = self._strips(color, pivots)
         for shard, clusters in own:
             read, neighbors = self.graph.read, self.schedule.near.union(clusters)
-            inputs = self.color_inputs(
+            inputs = self.joins.inputs(
                 color,
-                shard,
-                clusters,
                 diagonals=read(pivots, "diagonals", shard, clusters),
                 directions=read(pivots, "directions", shard, clusters),
                 lefts=read(pivots, "lefts", shard, clusters),
@@ -64,14 +70,12 @@ class DividedLevel(Level):
         active, read = clusters[~self.schedule.deferred[clusters]], self.graph.read
         sums = None
         if color > 1:
-            inputs = self.color_inputs(color - 1, shard, clusters)
+            inputs = self.joins.inputs(color - 1)
             until = np.full(len(active), (color - 1) << ROW_SHIFT)
             piece = self._prepare("sum", color, shard, active, until, inputs)
             sums = self._field([(clusters, piece)])
-        inputs = self.color_inputs(
+        inputs = self.joins.inputs(
             color,
-            shard,
-            clusters,
             sketches=read(sums, "sketches", shard, clusters),
             diagonals=read(sums, "diagonals", shard, clusters),
         )
@@ -95,8 +99,7 @@ class DividedLevel(Level):
         )
 
     def _strips(self, color: int, pivots: Field) -> Field:
-        """Gather a color's panels in its neighbors' shards, which need most of the same blocks
-        themselves."""
+        """Gather a color's panels in strips, one for each shard of its neighbors."""
         schedule, read, shares = self.schedule, self.graph.read, []
         rows, cols = schedule.near.pairs(np.flatnonzero(schedule.colors == color))
         for shard in self.shards:
@@ -109,7 +112,7 @@ class DividedLevel(Level):
                 Stage("strip", schedule.level, color),
                 shard,
                 divided.strips,
-                inputs=self._strip_inputs(color, shard, givers, own, lefts),
+                inputs=self.joins.inputs(color, lefts=lefts),
                 pending=read(pivots, "pending", shard, givers),
                 ordinals=schedule.ordinals_of(rows[here]),
                 neighbors=schedule.ordinals_of(cols[here]),
@@ -118,26 +121,6 @@ class DividedLevel(Level):
             )
             shares.append((own, piece))
         return self._field(shares)
-
-    def _strip_inputs(
-        self, color: int, shard: Shard, givers: Array, own: Array, lefts: Argument
-    ) -> Argument:
-        if self.joins:
-            return self.joins.inputs(color, lefts=lefts)
-        schedule, read, both = self.schedule, self.graph.read, np.union1d(givers, own)
-        common = np.intersect1d(schedule.earlier.union(givers), schedule.near.union(own))
-        holders = children(both[both <= own[-1]], schedule.span)
-        members = children(own, schedule.span)
-        return self.graph.record(
-            ColorInputs,
-            near=self.listed("near", shard),
-            sizes=self.sizes(shard, both),
-            start=read(self.start.blocks, "blocks", shard, holders, touching=members),
-            layouts=read(self.done, "layouts", shard, common),
-            transforms=read(self.done, "transforms", shard, np.intersect1d(common, own)),
-            panels=read(self.done, "panels", shard, common),
-            lefts=lefts,
-        )
 
     @cached_property
     def projected(self) -> Field:

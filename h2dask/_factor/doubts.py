@@ -14,11 +14,10 @@ from h2dask._batch.blocks import Array
 from h2dask._build.rebuild import default_threshold
 from h2dask._factor.data import FactorData
 from h2dask._matrix.data import H2Data, judged_scaling, scaled_norms
-from h2dask._matrix.transit import Vectors
-from h2dask._matrix.tree_vectors import TreeVectors
-from h2dask._matrix.vectors import norms, ratios
 from h2dask._policy import thresholds
 from h2dask._policy.thresholds import FACTOR_RATIO, PROMISE
+from h2dask._vectors.columns import norms, ratios
+from h2dask._vectors.partitioned import Partitioned, Vectors
 
 _CACHED = 1 << 15  # entries
 _RUNS, _RUN = 512, 8  # of neighbors in the tree's order
@@ -29,15 +28,15 @@ def _fourth_powers(b: Array, factors: Array) -> Array:
     total, step = np.zeros(b.shape[1]), max(_CACHED // b.shape[1], 1)
     for first in range(0, len(b), step):
         some = b[first : first + step] * factors
-        squares = (some * some.conj()).real
-        total += np.einsum("ij,ij->j", squares, squares)
+        some *= some.conj()
+        total += np.einsum("ij,ij->j", some.real, some.real)
     return total
 
 
 def is_concentrated(b: Vectors, sizes: Array) -> Array:
     """For each column, with its norm in `sizes`."""
     factors: Any = ratios(np.ones(len(sizes)), sizes)
-    is_cut = isinstance(b, TreeVectors)
+    is_cut = isinstance(b, Partitioned)
     parts = b.summaries(_fourth_powers, b, factors) if is_cut else [_fourth_powers(b, factors)]
     return len(b) * np.sum(parts, axis=0) > thresholds.MOST_KURTOSIS
 
@@ -47,7 +46,7 @@ def _smooth_part(x: Vectors, order: Array) -> Array:
     if not (count := min(_RUNS, len(x) // _RUN)):
         return np.ones(x.shape[1])
     rows = (np.arange(count)[:, None] * (len(x) // count) + np.arange(_RUN)).ravel()
-    sample = x[rows if isinstance(x, TreeVectors) else order[rows]]
+    sample = x[rows if isinstance(x, Partitioned) else order[rows]]
     shared = ratios(norms(sample.reshape(count, _RUN, -1).sum(1)), norms(sample)) ** 2
     return np.sqrt(np.maximum(shared - _CHANCE, 0) / (_RUN - _CHANCE))
 

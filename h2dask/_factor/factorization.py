@@ -25,13 +25,13 @@ from h2dask._matrix.memory import check_result_fits
 from h2dask._matrix.moving import in_this_process, moved
 from h2dask._matrix.orient import TRANS
 from h2dask._matrix.shuffle import as_numpy, in_tree_order
-from h2dask._matrix.vectors import Operator, by_columns
 from h2dask._policy.sampling import PROBES
 from h2dask._profile.profile import Profile
 from h2dask._runtime.devices import CPU, device_name, like_input
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.records import Run
-from h2dask._runtime.remote import fetched
+from h2dask._vectors.columns import Operator, by_columns
+from h2dask._vectors.partitioned import fetched
 
 
 class Factorization:

@@ -7,7 +7,6 @@ O(n) for bounded ranks and sparsity constants.
 from h2dask._factor.data import FactorData
 from h2dask._factor.divided_stages import level_of
 from h2dask._factor.factoring import Factoring
-from h2dask._factor.patterns import patterns_of
 from h2dask._factor.watch import Watch
 from h2dask._matrix.data import H2Data
 from h2dask._matrix.memory import freeing_on_failure
@@ -15,6 +14,7 @@ from h2dask._policy.plans import FactorPlan
 from h2dask._runtime.collector import young_collections_only
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.graph import Graph
+from h2dask._structure.schedule import patterns_of
 
 
 @freeing_on_failure

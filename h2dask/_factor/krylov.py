@@ -1,6 +1,6 @@
 """Krylov methods on many columns at once, so that all share each sweep and each product.
 
-SciPy's take one column at a time. `descend` also takes `TreeVectors`, wherever they lie.
+SciPy's take one column at a time. `descend` also takes `Partitioned`, wherever they lie.
 """
 
 import math
@@ -10,11 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from h2dask._batch.blocks import Array
-from h2dask._matrix.vectors import Operator, dots, norms, ratios
 from h2dask._policy.stability import CG_STEPS, GMRES_STEPS, MOST_CYCLES, PATIENCE
 from h2dask._policy.thresholds import STALLED
-
-_MOST_ENTRIES = 1 << 22  # of the columns refined together; GMRES keeps two arrays for each step
+from h2dask._policy.tuning import tuning
+from h2dask._vectors.columns import Operator, dots, norms, ratios
 
 Iterates = Iterator[tuple[Array, Array]]  # each x, with its residual
 Method = Callable[[Operator, Operator, Array, Array], Iterates]
@@ -73,7 +72,7 @@ def _cycle(
 
 
 def _in_parts(b: Array) -> Iterator[slice]:
-    step = max(_MOST_ENTRIES // len(b), 8)
+    step = max(tuning().krylov_entries // len(b), 8)
     return (slice(first, first + step) for first in range(0, b.shape[1], step))
 
 

@@ -17,10 +17,10 @@ from h2dask._factor.data import FactorData
 from h2dask._factor.doubts import doubtful, is_concentrated, solution_norms
 from h2dask._matrix.data import H2Data
 from h2dask._matrix.exact import build_error, product_with
-from h2dask._matrix.vectors import Operator, from_columns, in_double, norms, worst_ratio
 from h2dask._policy import thresholds
 from h2dask._policy.thresholds import KRYLOV_GOAL, PROMISE, REFINEMENT, WORST_CASE, Attempts
 from h2dask._runtime.engine import Engine
+from h2dask._vectors.columns import Operator, from_columns, in_double, norms, worst_ratio
 
 _STEP, _KEPT = 8.0, 2
 

@@ -5,9 +5,9 @@ import numpy as np
 from h2dask._batch.blocks import Array
 from h2dask._matrix.data import H2Data
 from h2dask._matrix.exact import exact_rows, noise_vectors
-from h2dask._matrix.tree_vectors import TreeVectors
 from h2dask._policy.sampling import PROBES
 from h2dask._runtime.engine import Engine
+from h2dask._vectors.partitioned import Partitioned
 
 
 def _two_largest(x: Array) -> Array:
@@ -16,7 +16,7 @@ def _two_largest(x: Array) -> Array:
     return np.array([abs(x[rows, 0]), rows])
 
 
-def equal_rows(matrix: H2Data, x: TreeVectors, engine: Engine) -> str | None:
+def equal_rows(matrix: H2Data, x: Partitioned, engine: Engine) -> str | None:
     """What to tell the user, if the true matrix has the same row at the two largest entries of x.
 
     The pivot of such a pair is rounding, so the residual that it leaves is a matter of chance.

@@ -7,10 +7,10 @@ from h2dask._batch.blocks import Array
 from h2dask._factor.data import FactorData
 from h2dask._factor.sweep_stages import Sweep
 from h2dask._matrix.reuse import Wired, apply_wired
-from h2dask._matrix.transit import Vectors
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Field
 from h2dask._runtime.records import Run
+from h2dask._vectors.partitioned import Vectors
 
 
 def solve(factor: FactorData, b: Vectors, engine: Engine, side: int = 0) -> tuple[Vectors, Run]:

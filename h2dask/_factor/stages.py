@@ -7,22 +7,20 @@ import numpy as np
 
 from h2dask._batch.blocks import Array, Batches, Blocks, Bundle
 from h2dask._batch.workspace import Workspace
-from h2dask._factor.boundaries import boundaries_and_interiors
 from h2dask._factor.color import STATS, Settings, skeletonize_color
 from h2dask._factor.data import FACTOR_PARTS
 from h2dask._factor.factoring import IN_COLORS, Factoring, Start, StoredLevel, cluster_flops
 from h2dask._factor.gather import ColorInputs
 from h2dask._factor.joins import Joins, even_colors, with_tables
 from h2dask._factor.merge import FarBlocks, MergeInputs, merge
-from h2dask._factor.patterns import level_lists
 from h2dask._matrix.algebra.supply import Stored
 from h2dask._matrix.entries import Evaluated
 from h2dask._matrix.memory import watched
+from h2dask._matrix.wiring import pairs_of
 from h2dask._runtime.arguments import Argument
 from h2dask._runtime.field import Field, Piece, Shard, by_weight
 from h2dask._runtime.graph import bundled
 from h2dask._runtime.records import Stage
-from h2dask._runtime.spread_lists import SpreadLists, pairs_of, part_of
 from h2dask._structure.lists import children
 from h2dask._structure.schedule import Pattern, Schedule
 
@@ -43,7 +41,7 @@ def _times(batches: Batches, factor: float) -> Batches:
 class Level:
     """One level while it is being wired."""
 
-    eliminating = "eliminate"  # the stage that leaves the panels
+    eliminating, is_divided = "eliminate", False  # the first is the stage that leaves the panels
 
     def __init__(
         self, whole: Factoring, schedule: Schedule, pattern: Pattern, start: Start
@@ -60,12 +58,13 @@ class Level:
             norm=whole.matrix.scales.norm,
         )
         engine = self.graph.engine
-        is_joined = engine.shares_memory and _WORTH_JOINING <= len(shards) <= engine.threads
+        is_joined = self.is_divided or _WORTH_JOINING <= len(shards) <= engine.threads
+        is_joined &= engine.shares_memory
         if is_joined:
             seconds = whole.seconds(schedule)
             self.colors = even_colors(schedule, engine, cluster_flops(schedule), seconds)
         else:
-            self.colors = boundaries_and_interiors(schedule, shards)
+            self.colors = [(shard, dict(schedule.by_color(shard.clusters))) for shard in shards]
         # The field names its pieces ahead; each task reads only those of earlier colors.
         self.done = Field.of(
             schedule.count,
@@ -79,24 +78,22 @@ class Level:
 
     def _joins(self) -> Joins:
         whole = Shard(0, 0, self.schedule.count, None)
-        first = self.graph.record(ColorInputs, **self._before_any_color(whole, whole.clusters))
+        first = self.graph.record(ColorInputs, **self._before_any_color(whole))
         return Joins(self.graph, self.schedule, first, self.done, self.whole.dtype)
 
     def _lists(self, shards: list[Shard]) -> Field:
-        """The lists that these shards read, unless the workers have them already."""
-        schedule, pattern = self.schedule, self.pattern
-        if isinstance(pattern.reach, SpreadLists):
-            return pattern.reach.field
+        """The lists that these shards read."""
+        schedule, kinds = self.schedule, ("inherited", "far", "reach")
 
         def piece(shard: Shard) -> Piece:
-            lists = level_lists(schedule, pattern, shard.clusters).items()
-            parts = {part_of(kind, schedule.level): batch for kind, batch in lists}
-            return self.graph.given(Bundle(**parts), shard.worker)
+            lists = {kind: getattr(self.pattern, kind).blocks(shard.clusters) for kind in kinds}
+            near = schedule.in_order(schedule.near, shard.clusters)
+            return self.graph.given(Bundle(near=near, **lists), shard.worker)
 
         return Field.of(schedule.count, [(shard.clusters, piece(shard)) for shard in shards])
 
     def listed(self, kind: str, shard: Shard, lists: Field | None = None) -> Argument:
-        return self.graph.read(lists or self.lists, part_of(kind, self.schedule.level), shard)
+        return self.graph.read(lists or self.lists, kind, shard)
 
     def skeletonize_color(self, color: int) -> None:
         for shard, by_color in self.colors:
@@ -157,30 +154,26 @@ class Level:
         members = children(clusters, self.schedule.span)
         return self.graph.read(self.start.sizes, self.start.sizes_part, shard, members)
 
-    def color_inputs(
-        self, color: int, shard: Shard, clusters: Array, **prepared: Argument
-    ) -> Argument:
+    def color_inputs(self, color: int, shard: Shard, clusters: Array) -> Argument:
         """A task's inputs, with what the neighbors of colors before this one left."""
         if self.joins:
-            return self.joins.inputs(color, **prepared)
+            return self.joins.inputs(color)
         schedule, read = self.schedule, self.graph.read
         earlier = schedule.near.union(clusters)
         earlier = earlier[schedule.colors[earlier] < color]
         if shard.number not in self._settled:
-            own = np.sort(np.concatenate([*self.colors[shard.number][1].values()]))
-            self._settled[shard.number] = self._before_any_color(shard, own)
+            self._settled[shard.number] = self._before_any_color(shard)
         return self.graph.record(
             ColorInputs,
             **self._settled[shard.number],
             layouts=read(self.done, "layouts", shard, earlier),
             transforms=read(self.done, "transforms", shard, earlier),
             panels=read(self.done, "panels", shard, earlier),
-            **prepared,
         )
 
-    def _before_any_color(self, shard: Shard, clusters: Array) -> dict[str, Argument]:
+    def _before_any_color(self, shard: Shard) -> dict[str, Argument]:
         """The inputs that all colors of a shard have in common."""
-        schedule, start, read = self.schedule, self.start, self.graph.read
+        schedule, start, read, clusters = self.schedule, self.start, self.graph.read, shard.clusters
         around, members = self.pattern.started.union(clusters), children(clusters, schedule.span)
         holders = children(around[around <= clusters[-1]], schedule.span)
         evaluated = self.bases if self.whole.matrix.on_demand else None
@@ -251,7 +244,7 @@ class Level:
         is_uneven = loads.max() > _UNEVEN * loads.mean()
         if not (is_heavy and is_uneven):
             return self.shards
-        return by_weight(self.shards, weights, self.schedule.near.per_subdomain)
+        return by_weight(self.shards, weights)
 
     def _merge_inputs(self, shard: Shard) -> Argument:
         schedule, start, read, own = self.schedule, self.start, self.graph.read, shard.clusters

@@ -11,7 +11,7 @@ from h2dask._factor import sweeps
 from h2dask._factor.data import FactorData, FactorLevel
 from h2dask._factor.steps import Step, steps_of
 from h2dask._matrix.matvec import sweep_seconds
-from h2dask._matrix.transit import Vectors, give, row_positions, take
+from h2dask._matrix.transit import give, row_positions, take
 from h2dask._matrix.wiring import around, stage_of
 from h2dask._policy.costs import SECONDS_PER_COMMAND
 from h2dask._runtime.arguments import Argument
@@ -21,6 +21,7 @@ from h2dask._runtime.field import Field, Shard
 from h2dask._runtime.graph import Graph, bundled
 from h2dask._runtime.records import Run, Stage
 from h2dask._structure.lists import children
+from h2dask._vectors.partitioned import Vectors
 
 _SOLVES = 4  # that a factor is expected to serve, and that must pay for moving its blocks
 
@@ -145,10 +146,8 @@ class Sweep:
         self.levels: list[SweepLevel] = []
         sizes = factor.tree.sizes(factor.tree.depth)
         cuts = _cut_levels(factor, self.graph.engine, columns)
-        every = steps_of(
-            {x.schedule: shards for x, shards in zip(factor.levels, cuts, strict=True)}
-        )
-        for level, shards, steps in zip(factor.levels, cuts, every, strict=True):
+        for level, shards in zip(factor.levels, cuts, strict=True):
+            steps = steps_of(level.schedule, shards)
             self.levels.append(
                 SweepLevel(self.graph, level, shards, steps, sizes, side, factor.sides)
             )

@@ -7,7 +7,7 @@ from h2dask._gpu.commands import TILE, WIDE_SUM, find_tile
 from h2dask._gpu.entries import evaluate_tile
 from h2dask._gpu.panels import cholesky_panel, householder_panel, substitute_tile
 from h2dask._gpu.products import STAGED_BYTES
-from h2dask._gpu.simt import LANES, Team
+from h2dask._gpu.simt import LANES, Team, take_turn
 from h2dask._gpu.sketches import fold_tile, norm_tile
 from h2dask._gpu.sums import sum_tile, thin_sum_tile, wide_sum_tile
 
@@ -44,6 +44,7 @@ def thread_of(number: int) -> Callable[[int, int, int, int, int, int], None]:
         own = tiles_per_block * block + team.warp % tiles_per_block
         if own < tiles:
             command, tile = find_tile(launch, count, own)
+            take_turn()
             function(team, command, tile)
 
     return run

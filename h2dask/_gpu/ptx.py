@@ -36,6 +36,7 @@ _ENTRIES = f"<{AT_ONCE} x double>"
 def _surroundings(number: int, thread: str, capability: int) -> str:
     """LLVM's text for a kernel's entry, and for the symbols of `simt`."""
     kernel, mma = KERNELS[number], _M16N8K4 if capability >= 90 else _M8N8K4
+    turn = "griddepcontrol.wait; griddepcontrol.launch_dependents;" if capability >= 90 else ""
     sums = "\n".join(f"%c{k} = extractvalue {_FOUR} %old, {k}" for k in range(4))
     roots = "\n".join(
         f"%x{k} = extractelement {_ENTRIES} %r0, i32 {k}\n"
@@ -64,6 +65,10 @@ define double @sqrt(double %x) {{
 }}
 define void @h2dask_barrier() convergent {{
   call void asm sideeffect "barrier.sync 0;", "~{{memory}}"() convergent
+  ret void
+}}
+define void @h2dask_take_turn() {{
+  call void asm sideeffect "{turn}", "~{{memory}}"()
   ret void
 }}
 define void @h2dask_mma(ptr %sums, double %a0, double %a1, double %b) convergent {{

@@ -15,14 +15,14 @@ from h2dask._matrix import shuffle
 from h2dask._matrix.chunks import checked_columns, with_chunks, with_known_chunks
 from h2dask._matrix.memory import TooLarge
 from h2dask._matrix.source import KernelSource
-from h2dask._matrix.transit import Vectors
-from h2dask._matrix.vectors import from_columns, in_double, norms, worst_ratio
 from h2dask._policy.plans import solving_leaf_size
 from h2dask._policy.thresholds import DRIFT
 from h2dask._runtime.collector import young_collections_only
 from h2dask._runtime.devices import CPU, device_name, like_input
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.jobs import job
+from h2dask._vectors.columns import from_columns, in_double, norms, worst_ratio
+from h2dask._vectors.partitioned import Vectors
 
 _CHUNK = 1 << 20  # the most rows in a chunk of the result, if b has none of its own
 

@@ -24,12 +24,12 @@ from h2dask._matrix.h2matrix import H2Matrix
 from h2dask._matrix.limits import check_range
 from h2dask._matrix.memory import free_memory, freeing_on_failure
 from h2dask._matrix.shuffle import as_numpy, in_tree_order
-from h2dask._matrix.transit import Vectors
-from h2dask._matrix.vectors import Operator, norms
 from h2dask._policy import plans, thresholds
 from h2dask._policy.sampling import SMOOTH_COLUMNS
 from h2dask._policy.thresholds import AFTER_STALL, DRIFT, KRYLOV_GOAL, PRODUCT, STALLED, Attempts
 from h2dask._runtime.engine import Engine
+from h2dask._vectors.columns import Operator, norms
+from h2dask._vectors.partitioned import Vectors
 
 _DOUBLE = np.dtype(np.float64)
 _EPSILON = float(np.finfo(float).eps)

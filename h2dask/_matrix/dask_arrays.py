@@ -8,10 +8,9 @@ import numpy as np
 from h2dask._batch.blocks import Array
 from h2dask._matrix.chunks import checked_columns, with_chunks, with_known_chunks
 from h2dask._matrix.shuffle import as_dask, in_tree_order
-from h2dask._matrix.vectors import Operator
+from h2dask._policy.tuning import tuning
 from h2dask._runtime.engine import Engine
-
-_MOST_ENTRIES = 1 << 24  # of the columns in one graph, for each worker
+from h2dask._vectors.columns import Operator
 
 
 def by_dask_columns(
@@ -25,7 +24,7 @@ def by_dask_columns(
 ) -> Any:
     """A linear map of `x`, computed now, as a Dask array with the same chunks.
 
-    On a cluster, `there` maps `TreeVectors`, so that no column is fetched. Without either, `here`
+    On a cluster, `there` maps `Partitioned`, so that no column is fetched. Without either, `here`
     maps any NumPy array.
     """
     import dask.array as da
@@ -34,7 +33,10 @@ def by_dask_columns(
     columns, client = checked_columns(x, len(order), name), engine.client
     if not x.size:
         return da.from_array(here(np.empty(x.shape, x.dtype)), x.chunks)
-    step, parts = max(_MOST_ENTRIES * (len(engine.workers) if there else 1) // len(order), 1), []
+    step, parts = (
+        max(tuning().dask_entries * (len(engine.workers) if there else 1) // len(order), 1),
+        [],
+    )
     for first in range(0, columns.shape[1], step):
         some = columns[:, first : first + step]
         if client is not None and there is not None:

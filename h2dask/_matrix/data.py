@@ -10,7 +10,6 @@ import numpy as np
 from h2dask._batch.blocks import Array
 from h2dask._matrix.holdings import Holdings, holdings
 from h2dask._matrix.source import Source
-from h2dask._matrix.vectors import in_order_of, norms
 from h2dask._pickles import WithFormerNames
 from h2dask._policy.thresholds import ALIKE_ROWS, UNITS_MARGIN, Scales
 from h2dask._policy.thresholds import Noise as Noise  # where old pickles look for it
@@ -18,8 +17,9 @@ from h2dask._runtime.devices import CPU
 from h2dask._runtime.field import Field
 from h2dask._runtime.graph import Graph
 from h2dask._runtime.records import LevelFacts, Run
-from h2dask._runtime.remote import is_uniform
 from h2dask._structure.partition import Partition
+from h2dask._vectors.columns import in_order_of, norms
+from h2dask._vectors.partitioned import fetched, is_uniform
 from h2dask.kernels import Kernel
 
 
@@ -107,7 +107,9 @@ class H2Data(WithFormerNames):
         everywhere."""
         if is_uniform(self.nugget):
             return self.nugget[:1, None].astype(self.dtype)
-        return self.nugget.astype(self.dtype)[np.argsort(self.partition.tree.order), None]
+        return fetched(self.nugget).astype(self.dtype)[
+            np.argsort(fetched(self.partition.tree.order)), None
+        ]
 
     def source_in(self, graph: Graph) -> Holdings:
         """How tasks get the source. On a cluster it stays there between graphs."""
@@ -123,9 +125,8 @@ class H2Data(WithFormerNames):
     @property
     def fields(self) -> list[Field]:
         table = getattr(self.exact and self.exact.source, "table", None)
-        source = self.source if table is None else table.field
-        lists = getattr(self.partition.near[-1], "field", None)
-        return [*self.blocks, *(field for field in (source, lists) if field is not None)]
+        source = self.source if table is None else table.value
+        return self.blocks if source is None else [*self.blocks, source]
 
     @property
     def nbytes(self) -> int:
@@ -185,7 +186,7 @@ def source_field(graph: Graph, source: Source) -> Field | None:
     """The whole source for an `H2Data`, unless its points are spread over the workers."""
     if getattr(source, "table", None) is not None:
         return None
-    return Field(np.zeros(1, np.int32), (graph.given(source),))
+    return Field(np.zeros(1, np.int32), (graph.given(fetched(source)),))
 
 
 def level_facts(partition: Partition, ranks: Mapping[int, Array]) -> dict[int, LevelFacts]:

@@ -6,23 +6,23 @@ from typing import Any
 
 import numpy as np
 
-from h2dask._batch.blocks import Array
+from h2dask._batch.blocks import Array, Bundle
 from h2dask._batch.workspace import Workspace
 from h2dask._matrix.data import H2Data, scaled_norms
 from h2dask._matrix.holdings import holdings
 from h2dask._matrix.matvec import matvec, with_corrections
 from h2dask._matrix.orient import oriented
 from h2dask._matrix.rows import rows_times
-from h2dask._matrix.shuffle import no_columns
+from h2dask._matrix.shuffle import in_tree_order, no_columns
 from h2dask._matrix.source import Source
-from h2dask._matrix.transit import Vectors
-from h2dask._matrix.tree_vectors import LocalVectors, Span, TreeVectors, Work
-from h2dask._matrix.vectors import Operator, in_order_of, norms
 from h2dask._policy.sampling import ALL_ROWS_UP_TO, EXACT_ROWS
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Piece, Shard
 from h2dask._runtime.graph import Graph
 from h2dask._runtime.records import Stage
+from h2dask._vectors.columns import Operator, in_order_of, norms
+from h2dask._vectors.layout import rows_bundle
+from h2dask._vectors.partitioned import Partitioned, Span, Vectors, fetched
 
 _TASK = 1 << 23  # entries; fixed, so that workers do not change the sums
 _LEAST_ROWS, _MOST_ROWS = 16, 1 << 14
@@ -55,17 +55,17 @@ def _subdomain_terms(
     shift: int,
     rows: Array,
     bounds: Array,
-    x: list[Array],
+    x: Array,
     sides: int,
 ) -> Array:
-    spans = zip(pairwise(bounds - shift), x, strict=True)
+    spans = zip(pairwise(bounds - shift), np.split(x, bounds[1:-1] - bounds[0]), strict=True)
     return np.array(
         [rows_times(workspace, source, rows, np.arange(*ends), own, sides) for ends, own in spans]
     )
 
 
 def exact_rows(
-    matrix: H2Data, rows: Array, x: TreeVectors, engine: Engine, sides: int = 1
+    matrix: H2Data, rows: Array, x: Partitioned, engine: Engine, sides: int = 1
 ) -> Array:
     """A few rows of the true matrix times x, and with two sides those of its transpose under them.
     Everything is scaled, and in the tree's order. Each subdomain gives its own term."""
@@ -78,38 +78,57 @@ def exact_rows(
         held = entries.with_others(some)
         for s in graph.engine.shards(count, seconds):
             bounds = x.bounds[s.start : s.stop + 1]
-            own = *held(s, bounds[0], bounds[-1]), bounds, x.read(graph, s), sides
+            own = *held(s, bounds[0], bounds[-1]), bounds, x.read_run(graph, s), sides
             pieces.append(graph.add(stage, s, _subdomain_terms, *own))
         groups.append(pieces)
     outcome = graph.run(fetch=sum(groups, []))
     terms = (np.concatenate([*map(outcome.value, pieces)]) for pieces in groups)
     products = np.concatenate([each.sum(0) for each in terms], axis=1)
-    products += matrix.nugget[rows, None] * x[rows]
+    products += matrix.nugget[rows][:, None] * x[rows]
     if source.correction is not None:
         for side in range(sides):
-            products[side] += (source.correction.T if side else source.correction)[rows] @ x.whole()
+            products[side] += (source.correction.T if side else source.correction)[rows] @ x.fetch()
     return products
 
 
-def _all_sides(workspace: Workspace, rows: Array, source: Source, shift: int, *rest: Any) -> Array:
-    return np.hstack([*rows_times(workspace, source, rows - shift, *rest)])
+def _exact_columns(
+    workspace: Workspace, bounds: Array, source: Source, shift: int, cols: Array, *rest: Any
+) -> Array:
+    """Each side's products, for the subdomains between these bounds."""
+    groups = (some for ends in pairwise(bounds) for some in _in_groups(np.arange(*ends), len(cols)))
+    products = (rows_times(workspace, source, some - shift, cols, *rest) for some in groups)
+    return np.concatenate([np.hstack([*sides]) for sides in products])
+
+
+def _kept_columns(workspace: Workspace, first: int, bounds: Array, *rest: Any) -> Bundle:
+    return rows_bundle(_exact_columns(workspace, bounds, *rest), first, bounds)
 
 
 def exact_columns(
-    matrix: H2Data, cols: Array, values: Array, x: TreeVectors, engine: Engine, sides: int
-) -> list[TreeVectors]:
+    matrix: H2Data, cols: Array, values: Array, x: Partitioned, engine: Engine, sides: int
+) -> list[Partitioned]:
     """For each side, the true matrix times x, which is `values` at `cols` and 0 elsewhere.
     Everything is scaled, and in the tree's order."""
     assert matrix.exact is not None
     source, graph, k = matrix.exact.source, Graph("check", engine), x.shape[1]
     held, shared = holdings(graph, source).with_others(cols), (graph.constant(values), sides)
-
-    def args(shard: Shard, start: int, stop: int) -> tuple[Any, ...]:
-        return *held(shard, start, stop), *shared
-
     seconds = sides * len(cols) * len(x) * source.seconds_per_entry
-    work = Work(_all_sides, args, _step(len(cols)), seconds, sides * k, source.dtype)
-    both = x.computed(graph, "exact", work)
+    stage, pieces, step = x.stage("exact", graph), {}, _step(len(cols))
+    if x.engine.remote:
+        for s in graph.engine.shards(len(x.bounds) - 1, seconds):
+            own = (bounds := x.bounds_of(s)), *held(s, bounds[0], bounds[-1]), *shared
+            pieces[s] = graph.add(stage, s, _kept_columns, s.start, *own)
+        both = Partitioned(graph.engine, None, (len(x), sides * k), source.dtype, x.order)
+        both.finish(graph, pieces)
+    else:  # threads share even one subdomain
+        starts = np.concatenate(
+            [*(np.arange(*ends, step) for ends in pairwise(x.bounds)), [len(x)]]
+        )
+        for s in graph.engine.shards(len(starts) - 1, seconds):
+            own = (bounds := starts[s.start : s.stop + 1]), *held(s, bounds[0], bounds[-1]), *shared
+            pieces[s] = graph.add(stage, s, _exact_columns, *own)
+        outcome = graph.run(fetch=pieces.values())
+        both = x.like(np.concatenate([*map(outcome.value, pieces.values())]))
     return [with_corrections(matrix, x, both[:, s * k : s * k + k], s) for s in range(sides)]
 
 
@@ -147,7 +166,7 @@ def _noise_in(span: slice, columns: int) -> Array:
 
 
 def noise_vectors(order: Array, engine: Engine, columns: int) -> Any:
-    """Normal numbers as `TreeVectors`, which are drawn where the order lies."""
+    """Normal numbers as `Partitioned`, which are drawn where the order lies."""
     return no_columns(order, engine).map(_noise_in, Span, columns)
 
 
@@ -166,10 +185,10 @@ def build_error(
     drawn = spread(n, n if n <= ALL_ROWS_UP_TO else EXACT_ROWS - len(suspects))
     rows = np.union1d(drawn, suspects)
     weights = np.where(np.isin(rows, suspects), 1.0, math.sqrt(n / len(drawn)))[:, None]
-    if isinstance(x, TreeVectors):
+    if isinstance(x, Partitioned):
         product = product[rows]
     else:
-        x, product = LocalVectors(order, x.take(order, 0)), product[order[rows]]
+        x, product = in_tree_order(x, fetched(order), engine), product[order[rows]]
     if scaling is not None:
         left, right = scaling[0, order[rows], None], in_order_of(x, scaling[1, :, None])
         x, product, weights = x / right, product * left, weights / left

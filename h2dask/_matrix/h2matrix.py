@@ -19,7 +19,7 @@ from h2dask._matrix.stages import stored
 from h2dask._policy.thresholds import BUILD_RATIO
 from h2dask._runtime.devices import CPU, device_name, like_input
 from h2dask._runtime.engine import Engine
-from h2dask._runtime.remote import fetched
+from h2dask._vectors.partitioned import fetched
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -197,7 +197,7 @@ class H2Matrix(LinearOperator):
     def _changed(self, change: Callable[..., H2Data], scheduler: Any) -> "H2Matrix":
         """New bases are made on the CPU."""
         engine = Engine.choose(scheduler, self._data.fields)
-        data = change(moved(self._data, engine), engine=engine)
+        data = change(moved(fetched(self._data), engine), engine=engine)
         return H2Matrix(moved(data, engine.on(self.device)))
 
     def cluster_graph(self, level: int, *, indices: bool = False) -> "nx.Graph":
@@ -227,7 +227,7 @@ class H2Matrix(LinearOperator):
         """
         from h2dask._matrix.cluster_graph import cluster_graph
 
-        return cluster_graph(self._data, level, indices)
+        return cluster_graph(fetched(self._data), level, indices)
 
     @property
     def device(self) -> str:

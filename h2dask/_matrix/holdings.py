@@ -17,10 +17,10 @@ from h2dask._matrix.source import KernelSource, Source
 from h2dask._runtime.arguments import Argument
 from h2dask._runtime.field import Shard
 from h2dask._runtime.graph import Graph
-from h2dask._runtime.remote import RemoteArray, covered, fetched
-from h2dask._runtime.summaries import summaries
 from h2dask._structure.lists import Lists
 from h2dask._structure.tree import Tree
+from h2dask._vectors.layout import covered
+from h2dask._vectors.partitioned import Partitioned, fetched, summaries
 
 
 class Held(NamedTuple):
@@ -93,7 +93,7 @@ class Spread:
 
     graph: Graph
     source: KernelSource
-    table: RemoteArray
+    table: Partitioned
     part = "sites"
 
     def of_rows(self, *rows: Argument) -> Argument:
@@ -131,7 +131,7 @@ def holdings(graph: Graph, source: Source, whole: Argument = None) -> Holdings:
     """`whole` is the source as an argument, if the graph has it already."""
     if isinstance(source, KernelSource) and source.table is not None:
         return Spread(graph, source, source.table)
-    return Whole(graph, graph.constant(source) if whole is None else whole)
+    return Whole(graph, graph.constant(fetched(source)) if whole is None else whole)
 
 
 def _with_whole(
@@ -154,4 +154,4 @@ def source_summaries(
     and these others, their numbers there, and its rows of each array."""
     if isinstance(source, KernelSource) and (table := source.table) is not None:
         return summaries(partial(_with_own, function, source.bare, table[others]), table, *arrays)
-    return summaries(partial(_with_whole, function, source, others), *map(fetched, arrays))
+    return summaries(partial(_with_whole, function, fetched(source), others), *map(fetched, arrays))

@@ -12,8 +12,7 @@ from h2dask._policy.thresholds import NORM_RANGES, Scales
 from h2dask._runtime.field import Shard
 from h2dask._runtime.graph import Graph
 from h2dask._runtime.records import Stage
-from h2dask._runtime.remote import RemoteArray, is_uniform, read_run
-from h2dask._runtime.summaries import summaries
+from h2dask._vectors.partitioned import Partitioned, is_uniform, summaries
 
 
 def check_range(scales: Scales, dtype: np.dtype) -> None:
@@ -55,12 +54,11 @@ def _dealt_repeats(_: Workspace, dealt: Batches, target: int) -> list[_Repeats]:
     return _repeats(rows[:, :-1], rows[:, -1].astype(np.int64))
 
 
-def _spread_repeats(points: RemoteArray, order: Array, nugget: Array) -> list[_Repeats]:
+def _spread_repeats(points: Partitioned, order: Array, nugget: Array) -> list[_Repeats]:
     graph, dealers = Graph("summary", points.engine), []
-    shards = [Shard(s.number, 0, 0, s.worker) for s in points.field.shards()]
-    for shard, run in zip(shards, points.field.shards(), strict=True):
-        ends = points.layout.start(np.array([run.start, run.stop]))
-        rows = (read_run(graph, x, shard, ends) for x in (points, order, nugget))  # type: ignore[arg-type]
+    shards = [Shard(s.number, 0, 0, s.worker) for s in points.runs(graph)]
+    for shard, run in zip(shards, points.runs(graph), strict=True):
+        rows = (points.like(x).read_run(graph, run) for x in (points, order, nugget))
         dealers.append(graph.add(Stage("deal", 0), shard, _deal_by_site, *rows, len(shards)))
     dealt = ((s, dealt_to(graph, dealers, "rows", s, len(shards))) for s in shards)
     pieces = [graph.add(Stage("collect", 0), s, _dealt_repeats, own, s.number) for s, own in dealt]
@@ -77,7 +75,7 @@ def repeated_sites(source: Source, nugget: Array) -> str | None:
         return None
     if nugget[0] if is_uniform(nugget) else sum(summaries(_zeros, nugget)) < 2:
         return None
-    if isinstance(source.points, RemoteArray):
+    if isinstance(source.points, Partitioned):
         found = _spread_repeats(source.points, source.order, nugget)
     else:
         found = _repeats(source.points[bare := np.flatnonzero(nugget == 0)], source.order[bare])

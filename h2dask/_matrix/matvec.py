@@ -8,18 +8,16 @@ from h2dask._batch.blocks import Array
 from h2dask._matrix import product
 from h2dask._matrix.data import H2Data
 from h2dask._matrix.reuse import Wired, apply_wired
-from h2dask._matrix.transit import Vectors, give
-from h2dask._matrix.tree_vectors import TreeVectors
-from h2dask._matrix.wiring import around, stage_of
+from h2dask._matrix.transit import give
+from h2dask._matrix.wiring import around, pairs_of, stage_of
 from h2dask._runtime.arguments import Argument
 from h2dask._runtime.devices import CPU
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Field, Shard, by_weight
 from h2dask._runtime.graph import Graph
 from h2dask._runtime.records import Stage
-from h2dask._runtime.remote import is_uniform
-from h2dask._runtime.spread_lists import pairs_of
 from h2dask._structure.lists import Lists, children
+from h2dask._vectors.partitioned import Partitioned, Vectors, fetched, is_uniform
 
 _MARSHALING = 1 / 6  # of the time that a CPU takes for a product
 
@@ -56,20 +54,21 @@ def with_corrections(data: H2Data, x: Vectors, y: Vectors, side: int) -> Vectors
     order, correction = data.partition.tree.order, data.exact.source.correction
     if correction is not None and side:
         correction = correction.T
-    if not isinstance(x, TreeVectors):
+    if not isinstance(x, Partitioned):
         y += data.callers_nugget * x
         if correction is not None:
+            order = fetched(order)
             y[order] += correction @ x[order]
         return y
     nugget = data.nugget[:1] if is_uniform(data.nugget) else x.like(data.nugget)
     y = y.map(_with_nugget, y, nugget, x)
     if correction is None:
         return y
-    return (y + y.like(correction @ x.whole())).astype(y.dtype)
+    return (y + y.like(correction @ x.fetch())).astype(y.dtype)
 
 
 def _with_nugget(y: Array, nugget: Array, x: Array) -> Array:
-    return y + nugget.astype(y.dtype) * x
+    return y + nugget.astype(y.dtype)[:, None] * x
 
 
 def _terms_room(pairs: Lists, sizes: Array, shard: Shard) -> product.Room:
@@ -117,7 +116,7 @@ class _Stages:
         if blocks is not None:
             return engine.follow(blocks, seconds)
         entries = pairs.lengths * sizes**2  # a row has the blocks from its diagonal on
-        return by_weight(engine.shards(len(sizes), seconds), entries + 1, pairs.per_subdomain)
+        return by_weight(engine.shards(len(sizes), seconds), entries + 1)
 
     def near(self, pairs: Lists, shards: list[Shard], x: Field) -> Field:
         tree = self.data.partition.tree

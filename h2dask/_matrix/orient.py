@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from h2dask._batch.blocks import Array
-from h2dask._matrix.vectors import Operator, by_columns, in_order_of
+from h2dask._vectors.columns import Operator, by_columns, in_order_of
 
 TRANS = ("N", "T", "H")
 

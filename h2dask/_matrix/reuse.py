@@ -10,7 +10,6 @@ import numpy as np
 from h2dask._batch.blocks import Array, Batches, Blocks, Bundle, block_ids
 from h2dask._batch.workspace import Workspace
 from h2dask._matrix.transit import (
-    Vectors,
     as_vectors,
     leaf_vectors,
     row_positions,
@@ -23,6 +22,7 @@ from h2dask._runtime.field import Field, Shard
 from h2dask._runtime.graph import Graph
 from h2dask._runtime.records import LevelFacts, Run, Stage
 from h2dask._structure.tree import Tree
+from h2dask._vectors.partitioned import Vectors
 
 _MOST_SAVED = 8  # columns; a recording keeps all its vectors and scratch
 

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -13,15 +13,14 @@ from scipy.sparse import csr_array
 from h2dask._batch.blocks import Array, native
 from h2dask._batch.closures import Closure, array_at
 from h2dask._batch.device import Device
-from h2dask._batch.evaluator import Evaluator
-from h2dask._batch.jit import compiled
-from h2dask._batch.requests import Request, fill_blocks, rescale_blocks
+from h2dask._batch.evaluator import Evaluator, Request, fill_blocks
 from h2dask._batch.workspace import Phase, Workspace, borrowed_workspace, thread_workspace
-from h2dask._runtime.remote import RemoteArray
+from h2dask._vectors.partitioned import Partitioned, fetched
 from h2dask.kernels import Kernel
 from h2dask.kernels._compiled import Radial
 from h2dask.kernels._filling import closure_of
-from h2dask.kernels._terms import has_kink, shortest_length
+from h2dask.kernels._kernels import FromTerms
+from h2dask.kernels._terms import Terms, has_kink, shortest_length
 
 _MOST_PER_CALL = 1 << 20  # entries, so that a callable's temporaries stay small
 # Entries at a time: a closure's are used while they are in cache, and Python or a GPU is called
@@ -29,17 +28,6 @@ _MOST_PER_CALL = 1 << 20  # entries, so that a callable's temporaries stay small
 _COMPILED_CHUNK, _LARGE_CHUNK = 1 << 14, 1 << 19
 
 KernelFunction = Callable[[Array, Array], Any]
-
-
-@compiled
-def _side_by_side(sides: Array, sizes: Array, out: Array) -> None:
-    done = 0
-    for size in sizes:
-        for side in range(2):
-            source, target = sides[side, done:], out[2 * done + side * size :]
-            for i in range(size):
-                target[i] = source[i]
-        done += size
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,41 +127,30 @@ class Source(ABC):
         return known[device][0].ctypes.data if device in known else 0
 
     def evaluator(self, device: Device | None = None) -> Evaluator:
-        """`fill` for compiled loops. It is valid in this process, while the source is alive."""
+        """The one way to its entries. It is valid in this process, while the source is alive."""
         first, second = (closure.address if closure else 0 for closure in self._closures)
         return Evaluator(
             closures=(first, second),
             scaling=_UNSCALED if self.scaling is None else native(self.scaling),
             fallback=id(_fill_for_compiled),
             source=id(self),
+            side=0,
             sides=self.sides,
             parts=1 + self.is_complex,
             chunk=_COMPILED_CHUNK if first and device is None else _LARGE_CHUNK,
             formula=0 if device is None else self._formula_on(device),
         )
 
-    def fill(self, workspace: Workspace, request: Request, out: Array, side: int = 0) -> None:
-        """Write the requested blocks of A, or on side 1 of Aᵀ, one after another into `out`. They
-        are without the correction."""
-        self._fill(workspace, request, out, bool(side))
-        if (scaling := self.scaling) is not None:
-            with workspace.phase(Phase.EVALUATE):
-                rescale_blocks(scaling, side, request, out)
-
-    def fill_sides(self, workspace: Workspace, request: Request, sizes: Array, out: Array) -> None:
-        """As `fill`, with each run of `sizes` entries followed by its other side, if it has one."""
-        if self.symmetric:
-            return self.fill(workspace, request, out)
-        sides = np.empty((2, request.entries), self.dtype)
-        for side in range(2):
-            self.fill(workspace, request, sides[side], side)
-        with workspace.phase(Phase.EVALUATE):
-            _side_by_side(sides, native(sizes, np.int64), out)
+    def fill(self, workspace: Workspace, request: Request, out: Array) -> None:
+        """Write the requested blocks one after another, each beside its other side if it has one.
+        They are without the correction."""
+        workspace.call(fill_blocks, np.float64, self.evaluator(), request, out.view(np.float64))
 
     def block(self, rows: Array, cols: Array, side: int = 0) -> Array:
-        """One block with its correction, outside of any task."""
-        out = np.empty(len(rows) * len(cols), self.dtype)
-        thread_workspace().attempt(self.fill, Request.single(rows, cols), out, side)
+        """One block of A, or on side 1 of Aᵀ, with its correction."""
+        out, entries = np.empty(len(rows) * len(cols), self.dtype), self.evaluator()
+        given = entries._replace(side=side, sides=1), Request.single(rows, cols), out.view(float)
+        thread_workspace().attempt(Workspace.call, fill_blocks, np.float64, *given)
         block = out.reshape(len(cols), len(rows)).T
         if self.correction is None:
             return block
@@ -181,22 +158,11 @@ class Source(ABC):
             return block + self.correction[cols][:, rows].toarray().T
         return block + self.correction[rows][:, cols].toarray()
 
-    def _fill(self, workspace: Workspace, request: Request, out: Array, transposed: bool) -> None:
-        closure = self._closures[transposed]
-        if closure and fill_blocks(workspace, closure, request, out):
-            return
-        offsets = request.offsets  # NumPy names a value that is not finite
-        with workspace.phase(Phase.EVALUATE, nbytes=out.itemsize * offsets[-1]):
-            for job in np.flatnonzero(np.diff(offsets)).tolist():
-                rows, cols = request.job(job)
-                block = out[offsets[job] : offsets[job + 1]].reshape(len(cols), len(rows))
-                step = max(_MOST_PER_CALL // len(rows), 1)
-                for first in range(0, len(cols), step):
-                    some = slice(first, first + step)
-                    if self.symmetric or transposed:  # a row-major transpose is the block we want
-                        block[some] = self._checked(cols[some], rows)
-                    else:
-                        block[some] = self._checked(rows, cols[some]).T
+    def _unscaled(self, rows: Array, cols: Array, side: int) -> Array:
+        """A block by Python, where no closure gives it. It names a value that is not finite."""
+        if self.symmetric or side:  # a row-major transpose is the column-major block
+            return self._checked(cols, rows).T
+        return self._checked(rows, cols)
 
     def _checked(self, rows: Array, cols: Array) -> Array:
         result = self._call(rows, cols)
@@ -236,11 +202,14 @@ _UNSCALED = np.empty((2, 0))
 def _fill_for_compiled(
     source: Source, side: int, rows: int, height: int, cols: int, width: int, out: int
 ) -> None:
-    request = Request.single(array_at(rows, height, np.int64), array_at(cols, width, np.int64))
-    meter = thread_workspace().meter
+    i, j = array_at(rows, height, np.int64), array_at(cols, width, np.int64)
+    block = array_at(out, height * width, source.dtype).reshape(width, height)
+    meter, step = thread_workspace().meter, max(_MOST_PER_CALL // height, 1)
     with borrowed_workspace() as workspace:  # the caller's scratch is in use
-        workspace.attempt(source.fill, request, array_at(out, height * width, source.dtype), side)
+        for first in range(0, width, step):
+            block[first : first + step] = source._unscaled(i, j[first : first + step], side).T
         meter[:, 1:] += workspace.meter[:, 1:]  # its clock has run on by itself
+    meter[Phase.EVALUATE, 2] += block.nbytes
 
 
 @dataclass(frozen=True, eq=False)
@@ -257,11 +226,11 @@ class KernelSource(Source):
         return replace(self, order=order, points=self.points[order])
 
     @property
-    def table(self) -> RemoteArray | None:
+    def table(self) -> Partitioned | None:
         """If tasks can do with a few of its points, the rows on the workers that hold them: each
         ends with a point, its number in the caller's order, and its position."""
         is_plain = self.balance is None and self.scale is None and self.correction is None
-        return self.points.base if is_plain and isinstance(self.points, RemoteArray) else None
+        return self.points.base if is_plain and isinstance(self.points, Partitioned) else None
 
     @cached_property
     def bare(self) -> "KernelSource":
@@ -285,7 +254,8 @@ class KernelSource(Source):
 
     def block(self, rows: Array, cols: Array, side: int = 0) -> Array:
         if self.table is None:
-            return super().block(rows, cols, side)
+            is_whole = isinstance(self.points, np.ndarray)
+            return Source.block(self if is_whole else fetched(self), rows, cols, side)
         both = np.concatenate([rows, cols])
         numbers = np.arange(len(both))
         return self.among(both).block(numbers[: len(rows)], numbers[len(rows) :], side)
@@ -317,14 +287,21 @@ class KernelSource(Source):
             return None
         return Radial.of(self.kernel._terms(), self.points)
 
-    def _fill(self, workspace: Workspace, request: Request, out: Array, transposed: bool) -> None:
-        kernel = self.kernel
-        if isinstance(kernel, Kernel) and not self._closures[transposed]:
-            own = np.empty(request.entries, complex if kernel._is_complex else float)
-            if kernel._fill(workspace, native(self.points), request, own):
-                out[: len(own)] = own
-                return
-        super()._fill(workspace, request, out, transposed)
+    def _unscaled(self, rows: Array, cols: Array, side: int) -> Array:
+        """A sum or product with a wave in it, or a real kernel in a complex matrix, has no closure.
+        But each of its factors has one."""
+        terms: Terms = self.kernel._terms() if isinstance(self.kernel, Kernel) else []
+        has_closures = all(closure_of([[x]], self.points[:1]) for term in terms for x in term)
+        if self._closures[side] or not terms or not has_closures:
+            return super()._unscaled(rows, cols, side)
+        own = self.order[both := np.concatenate([rows, cols])], self.points[both]
+        i, j = np.split(np.arange(len(both)), [len(rows)])
+        factors = (
+            (KernelSource(*own, FromTerms.of([[x]]), is_complex=x.is_wave) for x in term)
+            for term in terms
+        )
+        block: Any = sum(reduce(np.multiply, (x.block(i, j) for x in term)) for term in factors)
+        return block if np.isfinite(block).all() else super()._unscaled(rows, cols, side)
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,14 +11,13 @@ from h2dask._matrix.data import H2Data
 from h2dask._matrix.entries import couplings, near_blocks
 from h2dask._matrix.finish import regroup
 from h2dask._matrix.holdings import Holdings
-from h2dask._matrix.wiring import around, stage_of
+from h2dask._matrix.wiring import around, pairs_of, stage_of
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Field, Shard
 from h2dask._runtime.graph import Graph
 from h2dask._runtime.records import Stage
-from h2dask._runtime.remote import is_uniform, read_run
-from h2dask._runtime.spread_lists import pairs_of
 from h2dask._structure.partition import Partition
+from h2dask._vectors.partitioned import Partitioned, is_uniform
 
 SECONDS_PER_ENTRY = 3e-9
 
@@ -47,13 +46,14 @@ def near_stage(wiring: Wiring, nugget: Array, readers: Sequence[Shard] = ()) -> 
     graph, partition = wiring.graph, wiring.partition
     tree, upper = partition.tree, partition.near[-1].upper()
     entries, uniform = partition.near_entries / 2, is_uniform(nugget)
+    diagonal = Partitioned.of(nugget, graph.engine)
 
     def inputs(shard: Shard) -> dict[str, Any]:
         ends = tree.leaf_offsets[[shard.start, shard.stop]]
         source, offsets = wiring.source.at_leaves(tree, upper, shard)
         return {
             "pairs": pairs_of(graph, upper, shard),
-            "nugget": nugget[0].item() if uniform else read_run(graph, nugget, shard, ends),
+            "nugget": nugget[0].item() if uniform else diagonal.read(graph, shard, *ends),
             "source": source,
             "offsets": offsets,
         }

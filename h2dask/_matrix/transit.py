@@ -7,30 +7,33 @@ import numpy as np
 
 from h2dask._batch.blocks import OFFSET, Array, Batches, Blocks, Bundle, block_ids, runs
 from h2dask._batch.workspace import Workspace
-from h2dask._matrix.remote_vectors import RemoteVectors
-from h2dask._matrix.tree_vectors import LocalVectors
 from h2dask._runtime.field import Field, Shard
 from h2dask._runtime.graph import Graph
 from h2dask._runtime.records import LevelFacts, Run, Stage
-from h2dask._runtime.remote import rows_bundle
 from h2dask._structure.tree import Tree
+from h2dask._vectors.layout import rows_bundle
+from h2dask._vectors.partitioned import Partitioned, Vectors, fetched
 
-Vectors = Any  # an (n, k) array in the caller's order, or `TreeVectors`
+
+def _is_away(x: Vectors) -> bool:
+    return isinstance(x, Partitioned) and x.engine.remote
 
 
-def _as_leaves(rows: Array, first: int, offsets: Array) -> Bundle:
+def _as_leaves(_: Any, rows: Array, first: int, offsets: Array) -> Bundle:
     return Bundle(vectors=rows_bundle(rows, first, offsets)["rows"])
 
 
 def rows_in_order(tree: Tree, x: Vectors, span: slice) -> Array:
     """A run of the tree's order, of vectors that are in this process."""
-    return x.array[span] if isinstance(x, LocalVectors) else x.take(tree.order[span], 0)
+    return x.fetch(span) if isinstance(x, Partitioned) else x.take(fetched(tree.order)[span], 0)
 
 
 def leaf_vectors(tree: Tree, x: Vectors, shard: Shard) -> Bundle:
     """A shard's rows of vectors that are in this process."""
     offsets = tree.leaf_offsets[shard.start : shard.stop + 1]
-    return _as_leaves(rows_in_order(tree, x, slice(offsets[0], offsets[-1])), shard.start, offsets)
+    return _as_leaves(
+        None, rows_in_order(tree, x, slice(offsets[0], offsets[-1])), shard.start, offsets
+    )
 
 
 def _covering(bounds: Array, start: int, stop: int) -> tuple[int, int]:
@@ -38,20 +41,15 @@ def _covering(bounds: Array, start: int, stop: int) -> tuple[int, int]:
     return int(bounds.searchsorted(start, "right")) - 1, int(bounds.searchsorted(stop))
 
 
-def _cut(_: Workspace, subdomains: list[Array], start: int, first: int, offsets: Array) -> Bundle:
-    rows = np.concatenate(subdomains)[offsets[0] - start : offsets[-1] - start]
-    return _as_leaves(rows, first, offsets)
-
-
 def give(graph: Graph, tree: Tree, x: Vectors, shards: list[Shard]) -> Field:
     graph.wide, shares = x.shape[1] >= 8, []
     for shard in shards:
-        if isinstance(x, RemoteVectors):
+        if _is_away(x):
             offsets = tree.leaf_offsets[shard.start : shard.stop + 1]
-            start, stop = _covering(x.bounds, offsets[0], offsets[-1])
-            rows = x.read(graph, shard._replace(start=start, stop=stop))
-            stage = Stage("cut", tree.depth)
-            piece = graph.add(stage, shard, _cut, rows, x.bounds[start], shard.start, offsets)
+            rows = x.read(graph, shard, offsets[0], offsets[-1])
+            piece = graph.add(
+                Stage("cut", tree.depth), shard, _as_leaves, rows, shard.start, offsets
+            )
         else:
             piece = graph.variable(leaf_vectors(tree, x, shard), shard.worker)
         shares.append((shard.clusters, piece))
@@ -76,9 +74,9 @@ def _joined(batches: Batches, positions: Iterable[Array], n: int) -> Array:
 
 def as_vectors(tree: Tree, like: Vectors, batches: Batches, positions: Iterable[Array]) -> Vectors:
     """The leaves' vectors, with their `row_positions`, in the form of `like`, which is here."""
-    if isinstance(like, LocalVectors):
+    if isinstance(like, Partitioned):
         return like.like(_joined(batches, positions, tree.size))
-    return _joined(batches, map(np.asarray(tree.order).take, positions), tree.size)
+    return _joined(batches, map(fetched(tree.order).take, positions), tree.size)
 
 
 def _collect(
@@ -99,18 +97,17 @@ def take(
     graph: Graph, tree: Tree, like: Vectors, leaves: Field, levels: Mapping[int, LevelFacts] | None
 ) -> tuple[Vectors, Run]:
     """Run the graph. Its result comes back as vectors of the kind of `like`."""
-    if not isinstance(like, RemoteVectors):
+    if not _is_away(like):
         outcome = graph.run(fetch=leaves.pieces, levels=levels)
         batches = outcome.batches(leaves.pieces, "vectors")
         positions = (row_positions(batch, tree.leaf_offsets) for batch in batches)
         return as_vectors(tree, like, batches, positions), outcome.run
-    stage, shares = like.stage("collect", graph), []
-    for run in like.runs(graph):
+    stage, pieces = like.stage("collect", graph), {}
+    result = Partitioned(graph.engine, None, like.shape, like.dtype, like.order)
+    for run in result.runs(graph):
         bounds = like.bounds_of(run)
         start, stop = _covering(tree.leaf_offsets, bounds[0], bounds[-1])
         batches = graph.read(leaves, "vectors", run, np.arange(start, stop))
         arguments = batches, start, tree.leaf_offsets[start : stop + 1], run.start, bounds
-        shares.append((run.clusters, graph.add(stage, run, _collect, *arguments)))
-    field = Field.of(len(like.bounds) - 1, shares)
-    result = RemoteVectors(like.order, graph.engine, like.shape[1], like.dtype, field)
-    return result, result.finish(graph, levels).run
+        pieces[run] = graph.add(stage, run, _collect, *arguments)
+    return result, result.finish(graph, pieces, levels).run

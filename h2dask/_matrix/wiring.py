@@ -30,6 +30,10 @@ def around(lists: Lists, shard: Shard) -> Array:
     return lists.union(shard.clusters, with_own=True)
 
 
+def pairs_of(graph: Graph, lists: Lists, shard: Shard) -> Argument:
+    return graph.constant(lists.pairs(shard.clusters), shard.worker)
+
+
 def read_rows(graph: Graph, field: Field, lists: Lists, shard: Shard) -> Argument:
     """A shard's whole block rows, from a field that stores each pair once."""
     rows = around(lists, shard)

@@ -12,13 +12,12 @@ from h2dask._policy.admissibility import PRODUCT_ETA
 from h2dask._policy.costs import INSTANT, CostModel, Ranks
 from h2dask._policy.sampling import Oversampling
 from h2dask._policy.thresholds import BUILD_RATIO, FACTOR_RATIO, NOISY, Scales
+from h2dask._policy.tuning import tuning
 
 LEAF_SIZE = 64  # points; smaller blocks waste BLAS, and larger ones the near field
 SUMS_LEAF_SIZE = 128  # for one product, where a level less to build outweighs that
 _GPU_LEAF_SIZE = 128
 _LARGEST_LEAF, _BARELY = 256, 0.75  # points; the rank over them, above which leaves are joined
-# Past this many near entries, a compiled kernel is evaluated sooner than fresh memory is filled.
-_WORTH_STORING = 1 << 24
 _MOST_BYTES_PER_NEAR_ENTRY = 200  # of a matrix and its factor, for kernels that compress
 _LOOSE_SHARE = 0.25  # of that, for a preconditioner; 4 to 9 bytes are usual
 _SURELY_COMPRESSES = 200  # points for each near entry of a row
@@ -79,7 +78,7 @@ def _may_fill(problem: Problem, free: float, share: float = 1.0) -> bool:
 
 def prefers_storing(problem: Problem, tol: float | None) -> bool:
     """Whether to store blocks. A matrix without a `tol` is there to be factored, not applied."""
-    is_large = problem.costs.near_entries > _WORTH_STORING
+    is_large = problem.costs.near_entries > tuning().stored_entries
     return not (tol is None and problem.source.is_compiled and is_large)
 
 
@@ -209,6 +208,8 @@ def prefers_pairwise(
     problem: Problem, threshold: float, columns: int, free: float, is_sure: bool
 ) -> bool:
     """Whether exact products cost less than a tight build and its products, or that cannot fit."""
+    if (chosen := tuning().pairwise) is not None:
+        return chosen
     costs, exact = problem.costs, pairwise_seconds(problem, threshold, columns)
     if exact < INSTANT:
         return True

@@ -15,6 +15,7 @@ from dask.task_spec import DataNode, Task, TaskRef
 from dask.typing import Key
 from distributed import Client, Future
 
+from h2dask._policy.tuning import tuning
 from h2dask._runtime.blas import most_callers
 from h2dask._runtime.internals import convenience
 from h2dask._runtime.parcels import Parcel, pack, unpack
@@ -22,7 +23,6 @@ from h2dask._runtime.placement import ASSIGNED, NOWHERE, PLACE
 from h2dask._runtime.recomputing import check_unchanged
 from h2dask._runtime.waiting import wait_for
 
-_MESSAGE = 4 << 20  # bytes of input per submission, well below Dask's large-graph warning
 _SMALL = 1 << 20  # bytes of an input that may as well live as long as its graph
 _FEW_READERS = 3  # workers, to whom one can send an input in full
 
@@ -104,13 +104,13 @@ class Submission:
                 "must be picklable to run on a cluster, or else pass `scheduler='threads'`"
             ) from error
         is_common = readers > _FEW_READERS and sum(nbytes for nbytes, _ in buffers) > _SMALL
-        if len(data) <= _MESSAGE and not is_common:
+        if len(data) <= tuning().message_bytes and not is_common:
             self._send(key, Task(key, _unpack, buffers, data), len(data))
             return None
         parts = []
-        for start in range(0, len(data), _MESSAGE):
+        for start in range(0, len(data), tuning().message_bytes):
             part = self._new_key("upload", self._assignments.get(key))
-            chunk = data[start : start + _MESSAGE]
+            chunk = data[start : start + tuning().message_bytes]
             self._send(part, DataNode(part, chunk), len(chunk))
             parts.append(TaskRef(part))
         self._tasks[key] = Task(key, _unpack, buffers, *parts)
@@ -165,7 +165,7 @@ class Submission:
         self._priorities |= dict.fromkeys(keys, max(self._priorities.values(), default=1))
 
     def _send(self, key: Key, task: Any, nbytes: int) -> None:
-        if self._unsent_bytes + nbytes > _MESSAGE and self._unsent:
+        if self._unsent_bytes + nbytes > tuning().message_bytes and self._unsent:
             self._put_first(*self._unsent)
             self._ahead += self._submit(self._unsent, list(self._unsent))
             self._unsent, self._unsent_bytes = {}, 0

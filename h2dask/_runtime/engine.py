@@ -189,8 +189,6 @@ class Engine:
 
     def step_seconds(self, width: int) -> float:
         """What one more stage in sequence costs, if it has up to so many tasks."""
-        if self.remote:
-            return HOP + min(width, len(self.workers)) * TASK_OVERHEAD / 2
         return (1 + min(width, self.threads) / 2) * _THREAD_OVERHEAD
 
     @property

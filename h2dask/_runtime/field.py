@@ -26,13 +26,10 @@ class Shard(NamedTuple):
         return np.arange(self.start, self.stop)
 
 
-def by_weight(shards: list[Shard], weights: Array, together: int = 1) -> list[Shard]:
-    """The same shards, with their bounds moved to give each an equal weight of clusters. Runs of
-    so many clusters stay `together`, if each shard has a few of them."""
-    step = together if len(weights) >= 4 * together * len(shards) else 1
-    weights = weights.reshape(-1, step).sum(1)
+def by_weight(shards: list[Shard], weights: Array) -> list[Shard]:
+    """The same shards, with their bounds moved to give each an equal weight of clusters."""
     middles = np.cumsum(weights) - weights / 2
-    bounds = (step * middles.searchsorted(np.linspace(0, weights.sum(), len(shards) + 1))).tolist()
+    bounds = middles.searchsorted(np.linspace(0, weights.sum(), len(shards) + 1)).tolist()
     moved = (
         s._replace(start=a, stop=b) for s, a, b in zip(shards, bounds, bounds[1:], strict=False)
     )

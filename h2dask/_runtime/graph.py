@@ -17,6 +17,7 @@ from distributed import Future
 
 from h2dask._batch.blocks import Array, Blocks, Bundle
 from h2dask._batch.workspace import Workspace
+from h2dask._policy.tuning import tuning
 from h2dask._runtime.arguments import Argument, Call, Picked, Whole, after, chained, listed
 from h2dask._runtime.cluster import Plan
 from h2dask._runtime.engine import Engine
@@ -33,7 +34,6 @@ _FUSED = ("solve", "matvec")  # the kinds whose steps are on vectors
 _RESTING = ("build", "factor", "load")  # the kinds whose results are held for long
 _LIGHT_ROWS, _LIGHT_WIDE_ROWS = 256, 16  # clusters whose vectors travel faster than they are cut
 _LIGHT_BYTES = 1 << 16  # where their size is known
-_WORTH_SUBMITTING = 500  # tasks, whose wiring takes long enough for the workers to start on them
 _AWAITED, _HALO = 1, 2  # priorities: a halo must not wait for its worker's next long task
 
 
@@ -282,8 +282,11 @@ class Graph:
 
     def submit(self, *later: Field) -> None:
         """Let a cluster start on the tasks so far, if they are many, while more are wired. Those
-        may read only their `later` fields, and results that nothing has read yet."""
-        is_many = len(self._tasks) - self._submitted >= _WORTH_SUBMITTING
+        may read only their `later` fields, and results that nothing has read yet.
+
+        By the projection, 64 workers factor four million points in 2D 1.15 times as fast for it.
+        """
+        is_many = len(self._tasks) - self._submitted >= tuning().submitted_tasks
         if self._is_entered and self.engine.remote and is_many:
             self._meet_needs(())
             keys = [p.key for field in later for p in field.pieces if p.key in self._tasks]

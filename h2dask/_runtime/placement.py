@@ -1,11 +1,10 @@
 """A scheduler plugin that keeps each shard's tasks together on one worker.
 
 Tasks are restricted to their worker loosely, so that Dask runs them whatever happens to it. That
-leaves five things to mend. An idle worker would steal tasks and pull whole pieces after them.
+leaves four things to mend. An idle worker would steal tasks and pull whole pieces after them.
 The tasks of a dead worker would scatter, though halos were cut for them to be together. A task that
-found no worker at all is never offered to a newcomer outside its restrictions. A newcomer would
-get nothing of a graph that is already running. And a result would not travel while its reader waits
-for others.
+found no worker at all is never offered to a newcomer outside its restrictions. And a newcomer
+would get nothing of a graph that is already running.
 """
 
 import uuid
@@ -28,7 +27,6 @@ ASSIGNED = "h2dask-worker"  # the annotation that names the worker for which a t
 NOWHERE = "nowhere"  # or this, if there was none
 PLACE = "h2dask-place"  # where in the tree's order its clusters start, from 0 to 1
 _TASKS_TIMED = 64
-SENT_AHEAD = 1 << 20  # bytes of a result, from which it sets out before its reader is ready
 
 
 def assigned_worker(task: "TaskState") -> str | None:
@@ -77,20 +75,6 @@ class Placement(SchedulerPlugin):
             with convenience(CHECKING):
                 if processor := remember(self.scheduler.tasks[key]):
                     self._processors[news["worker"]] = processor
-            with convenience("sending results ahead"):
-                self._send_ahead(self.scheduler.tasks[key])
-
-    def _send_ahead(self, task: "TaskState") -> None:
-        """Dask fetches a task's inputs only once the last of them is there. It also drops copies
-        that outnumber their readers, so those are not made."""
-        if task.nbytes < SENT_AHEAD or not assigned_worker(task):
-            return
-        readers = (t for t in task.waiters or () if t.waiting_on and assigned_worker(t))
-        workers = {worker for reader in readers for worker in reader.worker_restrictions or ()}
-        workers -= {holder.address for holder in task.who_has or ()}
-        for worker in workers if len(workers) < len(task.waiters or ()) else ():
-            if self.scheduler.workers.get(worker) in self.scheduler.running:
-                self.scheduler.request_acquire_replicas(worker, [task.key], stimulus_id=self.name)
 
     def update_graph(self, scheduler: Scheduler, *, tasks: Sequence[Key] = (), **_: Any) -> None:
         with self._guarded():

@@ -10,6 +10,7 @@ from h2dask._matrix.h2matrix import H2Matrix, data_of
 from h2dask._matrix.moving import moved
 from h2dask._runtime.devices import CPU, device_name
 from h2dask._runtime.engine import Engine
+from h2dask._vectors.partitioned import fetched
 
 if TYPE_CHECKING:
     from h2dask._storage.content import Content
@@ -62,7 +63,7 @@ def save(
         return
     matrix, factor = parts_of(obj)[:2] if isinstance(obj, Factorization) else (data_of(obj), None)
     engine = Engine.beside(scheduler, [*matrix.fields, *(factor.fields if factor else [])])
-    fill = partial(save_blocks, matrix=matrix, factor=factor)
+    fill = partial(save_blocks, matrix=fetched(matrix), factor=fetched(factor))
     write_store(Place.of(path, storage_options), fill, overwrite, engine)
 
 

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from h2dask._batch.blocks import Array
-from h2dask._build import inputs
 from h2dask._build.api import metric_of
 from h2dask._build.spread_tree import uploaded_table, views_of
 from h2dask._matrix.data import ExactOperator
 from h2dask._matrix.source import KernelSource
+from h2dask._policy.tuning import tuning
 from h2dask._runtime.engine import Engine
 from h2dask._storage.content import Content
 from h2dask._storage.place import require
@@ -81,7 +81,7 @@ def spread_exact(engine: Engine, exact: ExactOperator) -> tuple[ExactOperator, A
     """On a cluster, the operator with its points spread over the workers if they are many, and
     then the rows of its table."""
     source: Any = exact.source
-    if engine.client is None or len(source.order) < inputs.MANY:
+    if engine.client is None or len(source.order) < tuning().spread_points:
         return exact, None
     seen: Any = [] if exact.coordinates is source.points else [exact.coordinates]
     rows = np.column_stack([*seen, source.points, source.order, np.arange(len(source.order))])

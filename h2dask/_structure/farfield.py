@@ -1,11 +1,10 @@
 """Each cluster's whole far field, split into a ring that is read in full and a rest to sample."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from h2dask._batch.blocks import Array
 from h2dask._policy.admissibility import NEAREST_SLACK, RING_GAP
 from h2dask._structure.lists import Lists, child_pairs
 from h2dask._structure.tree import Boxes
@@ -23,13 +22,9 @@ class FarField:
     outer: tuple[Lists, ...]
 
 
-def split_rings(
-    levels: Iterable[Lists], boxes: Sequence[Boxes], i: Array, j: Array
-) -> Iterator[tuple[Lists, Lists]]:
-    """The ring and the outer lists for each level's far lists, from the rings of the level above.
-
-    O(n): only the children of a parent's ring are looked at again.
-    """
+def split_far_field(levels: Sequence[Lists], boxes: Sequence[Boxes]) -> FarField:
+    """From each level's far lists. O(n): only the children of a parent's ring are judged again."""
+    rings, outers, (i, j) = [], [], np.zeros((2, 0), np.int64)
     for far, level in zip(levels, boxes, strict=False):
         own_i, own_j = far.pairs()
         i, j = child_pairs(i, j)
@@ -41,11 +36,7 @@ def split_rings(
         reach = np.maximum(RING_GAP * level.diameters, NEAREST_SLACK * nearest)
         close = gaps < reach[i]
         close[: len(own_i)] = True
-        outer = Lists.from_pairs(len(far), i[~close], j[~close])
+        outers.append(Lists.from_pairs(len(far), i[~close], j[~close]))
         i, j = i[close], j[close]
-        yield Lists.from_pairs(len(far), i, j), outer
-
-
-def split_far_field(far: Sequence[Lists], boxes: Sequence[Boxes]) -> FarField:
-    none = np.zeros(0, np.int64)
-    return FarField(*zip(*split_rings(far, boxes, none, none), strict=True))
+        rings.append(Lists.from_pairs(len(far), i, j))
+    return FarField(tuple(rings), tuple(outers))

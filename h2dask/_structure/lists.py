@@ -10,7 +10,6 @@ from h2dask._batch.blocks import (
     COLUMN_MASK,
     ROW_SHIFT,
     Array,
-    Batches,
     Blocks,
     block_ids,
     native,
@@ -66,17 +65,9 @@ class Lists:
     def lengths_of(self, clusters: Array | slice) -> Array:
         return self.offsets[1:][clusters] - self.offsets[:-1][clusters]
 
-    def total_before(self, cluster: int) -> int:
-        return int(self.offsets[cluster])
-
     def total_in(self, clusters: Array | slice) -> int:
         """The number of pairs in these clusters' lists."""
         return int(self.lengths_of(clusters).sum())
-
-    @property
-    def per_subdomain(self) -> int:
-        """How many clusters in a row `union` cannot tell apart."""
-        return 1
 
     def sum_over(self, sizes: Array, start: int, stop: int) -> int:
         """The sum of the sizes of all members, in the lists of a run of clusters."""
@@ -110,8 +101,13 @@ class Lists:
 
     @cached_property
     def colors(self) -> Array:
-        """For symmetric lists, a color for each cluster that none in its list has."""
-        return first_fit(self, np.zeros(len(self), np.int64))
+        """For symmetric lists, a color for each cluster that none in its list has. The tree's
+        order colors a grid regularly."""
+        colors, taken_for = np.zeros(len(self), np.int64), np.full(len(self) + 1, -1)
+        _first_fit(
+            native(self.offsets, np.int64), native(self.members, np.int32), colors, taken_for
+        )
+        return colors
 
     def upper_paths(self) -> Array:
         """For each i of symmetric lists, the number of paths i, c, j with j ≥ i."""
@@ -136,20 +132,6 @@ def _first_fit(offsets: Array, members: Array, colors: Array, taken_for: Array) 
                 taken_for[colors[members[p]]] = i
         while taken_for[colors[i]] == i:
             colors[i] += 1
-
-
-def first_fit(near: Lists, colors: Array) -> Array:
-    """Raise each cluster's color in turn to the first that no earlier neighbor has, in place. The
-    tree's order colors a grid regularly."""
-    taken_for = np.full(len(near) + colors.max() + 1, -1)
-    _first_fit(native(near.offsets, np.int64), native(near.members, np.int32), colors, taken_for)
-    return colors
-
-
-def pairs_in(batches: Batches) -> tuple[Array, Array]:
-    """The pairs of lists that were made into `blocks`."""
-    i = np.concatenate([batch.i.repeat(batch.rows) for batch in batches])
-    return i, np.concatenate([batch.data for batch in batches])
 
 
 def children(clusters: Array, span: int = 2) -> Array:

@@ -1,6 +1,6 @@
 """The block partition: which pairs of clusters are near, and which are far."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -72,36 +72,11 @@ def admissible(boxes: Boxes, i: Array, j: Array, eta: float) -> Array:
     return (i != j) & ((diameters[i] + diameters[j]) / 2 <= eta * boxes.center_distances(i, j))
 
 
-def split_pairs(
-    boxes: Sequence[Boxes], i: Array, j: Array, eta: float | None, ties: Array | None = None
-) -> Iterator[tuple[Lists, Lists]]:
-    """The near and the far lists of each level of `boxes`, from the pairs to judge on the first.
-
-    The pairs of leaves whose ids are `ties` stay near. Without an `eta`, so do clusters above the
-    leaves that all but touch.
-    """
-    for up, level in zip(reversed(range(len(boxes))), boxes, strict=True):
-        is_far, count = admissible(level, i, j, eta or ETA), len(level.low)
-        if eta is None and up:
-            diameters = level.diameters
-            is_far &= level.gaps(i, j) >= LEAST_GAP * (diameters[i] + diameters[j]) / 2
-        if ties is not None:
-            tied = block_ids(ties >> ROW_SHIFT + up, (ties & COLUMN_MASK) >> up)
-            is_far &= ~np.isin(block_ids(i, j), tied)
-        far = Lists.from_pairs(count, i[is_far], j[is_far])
-        i, j = i[~is_far], j[~is_far]
-        yield Lists.from_pairs(count, i, j), far
-        if up:
-            i, j = child_pairs(i, j)
-
-
-def check_compresses(
-    pairs: int, level: int, *, size: int, depth: int, dimension: int, has_ties: bool = False
-) -> None:
+def _check_compresses(tree: Tree, level: int, near: Lists, dimension: int, has_ties: bool) -> None:
     """Later levels cannot shed neighbors, so these near pairs bound the leaves' in good time."""
-    if (per_row := pairs * size / 2 ** (level + depth)) > MOST_NEAR_PER_ROW:
+    if (per_row := near.total * tree.size / 2 ** (level + tree.depth)) > MOST_NEAR_PER_ROW:
         raise ValueError(
-            f"this problem will not compress: each of the {size:,} points in {dimension} "
+            f"this problem will not compress: each of the {tree.size:,} points in {dimension} "
             f"dimensions would be stored densely against about {per_row:,.0f} others or more. "
             "h2dask suits points that fill up to 3 or 4 dimensions; project them onto fewer, use "
             "fewer points, raise `eta`, or lower `leaf_size`"
@@ -110,26 +85,28 @@ def check_compresses(
 
 
 def dual_traversal(
-    tree: Tree,
-    boxes: Sequence[Boxes],
-    eta: float | None,
-    joined: tuple[Array, Array] | None = None,
-    enough: float = np.inf,
+    tree: Tree, boxes: Sequence[Boxes], eta: float | None, joined: tuple[Array, Array] | None = None
 ) -> Partition:
     """Split near pairs level by level until they are admissible or are leaves. O(n).
 
-    Pairs of positions that are `joined` stay near, however far apart they lie. It stops early at
-    the level `enough`, or else at the first one below that with a far pair.
+    Pairs of positions that are `joined` stay near, however far apart they lie. Without an `eta`, so
+    do clusters above the leaves that all but touch.
     """
-    nears, fars, ties, root = [], [], None, np.zeros(1, np.int64)
+    nears, fars, ties, (i, j) = [], [], None, np.zeros((2, 1), np.int64)
     if joined is not None and len(joined[0]):
         a, b = (np.searchsorted(tree.leaf_offsets, side, "right") - 1 for side in joined)
         ties = np.union1d(block_ids(a, b), block_ids(b, a))
-    shape = {"size": tree.size, "depth": tree.depth, "dimension": boxes[0].low.shape[1]}
-    for level, (near, far) in enumerate(split_pairs(boxes, root, root, eta, ties)):
-        check_compresses(near.total, level, **shape, has_ties=ties is not None)
-        nears.append(near)
-        fars.append(far)
-        if level >= enough and any(each.total for each in fars):
-            break
+    for level, own in enumerate(boxes):
+        is_far, up = admissible(own, i, j, eta or ETA), tree.depth - level
+        if eta is None and up:
+            is_far &= own.gaps(i, j) >= LEAST_GAP * (own.diameters[i] + own.diameters[j]) / 2
+        if ties is not None:
+            tied = block_ids(ties >> ROW_SHIFT + up, (ties & COLUMN_MASK) >> up)
+            is_far &= ~np.isin(block_ids(i, j), tied)
+        fars.append(Lists.from_pairs(1 << level, i[is_far], j[is_far]))
+        i, j = i[~is_far], j[~is_far]
+        nears.append(Lists.from_pairs(1 << level, i, j))
+        _check_compresses(tree, level, nears[-1], own.low.shape[1], ties is not None)
+        if up:
+            i, j = child_pairs(i, j)
     return Partition(tree, tuple(nears), tuple(fars))

@@ -1,9 +1,10 @@
 """The order of elimination, and where fill can appear."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -79,28 +80,6 @@ def schedules(partition: Partition) -> list[Schedule]:
     return levels
 
 
-class Fill(NamedTuple):
-    """A level's pairs that are not near, yet may have a block."""
-
-    inherited: Lists  # those whose members had one
-    pairs: Lists  # and with them, those that share a neighbor
-
-
-def fill_patterns(levels: Sequence[Schedule], before: Array | None = None) -> list[Fill]:
-    """`before` has the pairs of the first level's members that have fill, if any do."""
-    patterns, (i, j) = [], np.zeros((2, 0), np.int64) if before is None else before
-    for schedule in levels:
-        near = schedule.near.to_sparse()
-        active = near[np.flatnonzero(~schedule.deferred)]
-        below = csr_array(
-            (np.ones(len(i), bool), (i // schedule.span, j // schedule.span)), near.shape
-        )
-        fill = (active.T @ active + below).tocsr() > near
-        patterns.append(Fill(Lists.from_sparse(below > near), Lists.from_sparse(fill)))
-        i, j = fill.nonzero()
-    return patterns
-
-
 class Pattern(NamedTuple):
     """The pairs of one level that have a block."""
 
@@ -109,7 +88,26 @@ class Pattern(NamedTuple):
     far: Lists  # with i ≤ j, like the next
     reach: Lists  # all that have one after the last color
 
-    @classmethod
-    def of(cls, schedule: Schedule, fill: Fill, far: Lists) -> "Pattern":
-        reach = Lists.joined(schedule.near.upper(), fill.pairs.upper(), far.upper())
-        return cls(fill.inherited, Lists.joined(schedule.near, fill.inherited), far.upper(), reach)
+
+def _patterns(partition: Partition) -> Iterator[tuple[Schedule, Pattern]]:
+    """A pair has fill if its members had, or if its clusters share a neighbor."""
+    i, j = np.zeros((2, 0), np.int64)
+    for schedule in schedules(partition):
+        near, far = schedule.near.to_sparse(), partition.far[schedule.level].upper()
+        active = near[np.flatnonzero(~schedule.deferred)]
+        members = i // schedule.span, j // schedule.span
+        below = csr_array((np.ones(len(i), bool), members), near.shape)
+        fill = (active.T.tocsr() @ active + below) > near
+        inherited, (i, j) = Lists.from_sparse(below > near), fill.nonzero()
+        reach = Lists.joined(schedule.near.upper(), Lists.from_sparse(fill).upper(), far)
+        yield schedule, Pattern(inherited, Lists.joined(schedule.near, inherited), far, reach)
+
+
+_made: WeakKeyDictionary[Partition, list[tuple[Schedule, Pattern]]] = WeakKeyDictionary()
+
+
+def patterns_of(partition: Partition) -> list[tuple[Schedule, Pattern]]:
+    """Each level's, from the leaves up. They are kept, since a fit's trials share a partition."""
+    if partition not in _made:
+        _made[partition] = [*_patterns(partition)]
+    return _made[partition]

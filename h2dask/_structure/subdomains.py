@@ -7,12 +7,11 @@ the caller's order of its points. So no bit depends on where the points lie.
 import numpy as np
 
 from h2dask._batch.blocks import Array
-
-_MOST_POINTS = 1 << 15
+from h2dask._policy.tuning import tuning
 
 
 def subdomain_level(n: int) -> int:
-    return ((n - 1) // _MOST_POINTS).bit_length()
+    return ((n - 1) // tuning().subdomain_points).bit_length()
 
 
 def subdomain_bounds(n: int) -> Array:
@@ -31,4 +30,4 @@ def clusters_within(span: slice, count: int, n: int) -> tuple[int, Array]:
 def strides(n: int) -> Array:
     """The powers of 3 whose multiples represent distant points, down to a subdomain's worth. Those
     of 2 would fall on the same corner of each cluster."""
-    return 3 ** np.arange(len(np.base_repr(max(n // _MOST_POINTS, 1), 3)))
+    return 3 ** np.arange(len(np.base_repr(max(n // tuning().subdomain_points, 1), 3)))

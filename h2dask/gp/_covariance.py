@@ -20,10 +20,10 @@ from h2dask._jobs.forecast import Forecast, forecast
 from h2dask._jobs.solver import Solver
 from h2dask._matrix.exact import product_with
 from h2dask._matrix.h2matrix import data_of
-from h2dask._matrix.vectors import Operator, by_columns, norms
 from h2dask._policy import kriging
 from h2dask._policy.thresholds import BUILD_RATIO, Scales
 from h2dask._runtime.engine import Engine
+from h2dask._vectors.columns import Operator, by_columns, norms
 from h2dask.kernels import Kernel
 from h2dask.kernels._intrinsic import lifted
 

@@ -6,12 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from h2dask._batch.blocks import Array, runs
-from h2dask._batch.requests import Request
+from h2dask._batch.evaluator import Request
 from h2dask._batch.workspace import Workspace
 from h2dask._build.api import KernelFunction, kernel_geometry
 from h2dask._build.sums import Sums
+from h2dask._matrix.rows import rows_times
 from h2dask._matrix.source import KernelSource
 from h2dask._policy.thresholds import SUMS_RATIO
+from h2dask._policy.tuning import tuning
 from h2dask._runtime.engine import Engine
 from h2dask._structure.tree import Boxes, kd_tree
 from h2dask.gp._tasks import in_shards
@@ -19,8 +21,6 @@ from h2dask.kernels import Kernel
 from h2dask.kernels._kernels import FromTerms
 from h2dask.kernels._terms import Factor, has_kink
 
-# The hierarchy evaluates about this many entries per point, so a thinner matrix is read whole.
-MOST_DIRECT = 2048
 _ARITHMETIC = {1: 1, 2: 6, 3: 25}  # by dimension: its whole time over that of compiled entries
 SECONDS_PER_ENTRY = 2e-9
 TILE = 1 << 17  # entries that are used while they are in cache
@@ -56,14 +56,11 @@ def product_in_task(
     workspace: Workspace, kernel: KernelFunction, targets: Array, sites: Array, weights: Array
 ) -> Array:
     """As `exact_product`, within one task."""
-    source, out = union_source(kernel, sites, targets), np.zeros((len(targets), weights.shape[1]))
-    cols, step = np.arange(len(sites)), max(TILE // max(len(sites), 1), 64)
-    for first in range(0, len(targets) if len(sites) else 0, step):
-        rows = len(sites) + np.arange(first, min(first + step, len(targets)))
-        block = workspace.staging(len(rows) * len(cols))
-        source.fill(workspace, Request.single(rows, cols), block)
-        out[first : first + step] = block.reshape(len(cols), len(rows)).T @ weights
-    return out
+    if not (len(targets) and len(sites)):
+        return np.zeros((len(targets), weights.shape[1]))
+    source, rows = union_source(kernel, sites, targets), len(sites) + np.arange(len(targets))
+    groups = np.array_split(rows, -(-len(rows) // _TARGET_LEAF))
+    return np.concatenate([rows_times(workspace, source, x, None, weights, 1)[0] for x in groups])
 
 
 class _Leaves(NamedTuple):
@@ -118,7 +115,7 @@ def cross_product(
 ) -> Array:
     """Multiply kernel(targets, sites) by (n, k) weights. Singular values below `threshold` may be
     dropped."""
-    if min(len(sites), len(targets)) <= MOST_DIRECT:
+    if min(len(sites), len(targets)) <= tuning().direct_prediction:
         return exact_product(kernel, targets, sites, weights, engine)
     out = np.zeros((len(targets), weights.shape[1]))
     if isinstance(kernel, Kernel) and has_kink(terms := kernel._terms()):
@@ -128,7 +125,7 @@ def cross_product(
             return out
         kernel = FromTerms.of(smooth)
     (n, d), (m, k) = sites.shape, out.shape
-    per_point = MOST_DIRECT * _ARITHMETIC.get(d, 200) / (1 + k / 24)
+    per_point = tuning().direct_prediction * _ARITHMETIC.get(d, 200) / (1 + k / 24)
     if isinstance(kernel, Kernel) and n * m <= per_point * (n + m):
         return out + exact_product(kernel, targets, sites, weights, engine)
     sums = _sums(kernel, targets, sites, engine)

@@ -17,8 +17,9 @@ from numpy.linalg import LinAlgError
 from scipy.spatial import KDTree
 
 from h2dask._batch.blocks import Array, native, prefix_sum
-from h2dask._batch.requests import Request
+from h2dask._batch.evaluator import Request
 from h2dask._batch.workspace import Workspace
+from h2dask._matrix.source import KernelSource
 from h2dask._runtime.engine import Engine
 from h2dask._structure.tree import kd_tree
 from h2dask.gp._conditionals import Groups, Sums, add_groups, first_distinct
@@ -122,6 +123,7 @@ class Vecchia:
         n = len(data.sites)
         self.data, self.metric, self.engine = data, metric, engine
         self.sites, self.extents = native(data.sites), np.ptp(data.sites, axis=0)
+        self._numbers = np.arange(n)
         self.Z = native(np.hstack([data.H, data.detrended()]))
         order, stops = np.random.default_rng(0).permutation(n), [n]
         while stops[-1] > first_run:
@@ -147,11 +149,14 @@ class Vecchia:
         part: list[_Batch],
     ) -> Sums | None:
         sums, noise = Sums.zeros(self.Z.shape[1], len(which) - 1), self.data.noise
+        sources = [KernelSource(self._numbers, self.sites, kernel) for kernel in kernels]
         for groups, request, entries in part:
             blocks = work.staging(len(kernels) * entries).reshape(len(kernels), -1)
-            for kernel, out in zip(kernels, blocks, strict=True):
-                if not kernel._fill(work, self.sites, request, out):
-                    return None
+            try:
+                for source, out in zip(sources, blocks, strict=True):
+                    source.fill(work, request, out)
+            except ValueError:  # an entry is not finite
+                return None
             if not work.call(
                 add_groups, float, groups, blocks, which, nuggets, noise, self.Z, sums
             ):

@@ -6,8 +6,6 @@ import numpy as np
 
 from h2dask._batch.blocks import Array, native
 from h2dask._batch.closures import Closure
-from h2dask._batch.requests import Request, fill_blocks
-from h2dask._batch.workspace import Workspace
 from h2dask.kernels import _layers as layers
 from h2dask.kernels._compiled import Radial, bind_radial
 from h2dask.kernels._hankel import wave_parameters
@@ -66,28 +64,3 @@ def closure_of(terms: Terms, points: Array) -> Closure | None:
     if len(terms) > 1 or len(terms[0]) > 1 or points.shape[1] > layers.AXES:
         return None
     return green_closure(terms[0][0], 1, Role(), Role(), points=points, dtype=np.dtype(complex))
-
-
-def fill(workspace: Workspace, terms: Terms, points: Array, request: Request, out: Array) -> bool:
-    """False if `out` cannot be trusted, and NumPy has to evaluate the blocks."""
-    if closure := closure_of(terms, points):
-        return fill_blocks(workspace, closure, request, out)
-    is_compound = len(terms) > 1 or len(terms[0]) > 1
-    return is_compound and _fill_by_factors(workspace, terms, points, request, out)
-
-
-def _fill_by_factors(
-    workspace: Workspace, terms: Terms, points: Array, request: Request, out: Array
-) -> bool:
-    """Sums and products with a wave in them, one compiled pass for each factor."""
-    total = out[: request.entries]
-    total[:] = 0
-    for product in terms:
-        term = np.ones_like(total)
-        for factor in product:
-            values = np.empty(len(total), complex if factor.is_wave else float)
-            if not fill(workspace, [[factor]], points, request, values):
-                return False
-            term *= values
-        total += term
-    return bool(np.isfinite(total).all())

@@ -10,9 +10,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from h2dask._batch.blocks import Array
-from h2dask._batch.requests import Request
-from h2dask._batch.workspace import Workspace
-from h2dask.kernels._filling import fill
 from h2dask.kernels._terms import Factor, Shape, Terms, evaluate, is_complex
 
 
@@ -36,10 +33,6 @@ class Kernel(ABC):
     @property
     def _is_complex(self) -> bool:
         return is_complex(self._terms())
-
-    def _fill(self, workspace: Workspace, points: Array, request: Request, out: Array) -> bool:
-        """Write the blocks one after another, in compiled code. False if one may not be finite."""
-        return fill(workspace, self._terms(), points, request, out)
 
     def __call__(self, X: ArrayLike, Y: ArrayLike) -> Array:
         """Evaluate the kernel between each point of X and each point of Y.

@@ -54,8 +54,8 @@ def test_the_unknowns_of_an_element_are_asked_for_together(count):
     assert share == 1 and residual(matrix, F.solve(b), b) < 1e-4
 
 
-def test_what_the_probes_asked_for_is_not_asked_again(monkeypatch):
-    monkeypatch.setattr("h2dask._build.economy._GUESSED_BYTES", 0)
+def test_what_the_probes_asked_for_is_not_asked_again(tune):
+    tune(guessed_table_bytes=0)
     body, b = sphere(1500), normal(1500)
     matrix, times = layers(body, body, single=1) + np.eye(1500) / 40, np.zeros((1500, 1500), int)
 

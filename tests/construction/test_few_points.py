@@ -14,10 +14,9 @@ from h2dask import kernels
 from h2dask._build import rebuild
 from h2dask._build.api import metric_of
 from h2dask._build.bodies import small_bodies
-from h2dask._build.surface import potential
 from h2dask._matrix.memory import TooLarge
 from h2dask._structure.tree import kd_tree
-from h2dask.gp import GaussianProcess, _cross
+from h2dask.gp import GaussianProcess
 
 LAPLACE = kernels.Laplace3D()
 WALL_AND_SPHERE = joined([wall(70, 70), sphere(12, 1e-3, [0.5, 0.5, 0.2])])
@@ -54,15 +53,15 @@ def transect_and_strays():
     return np.vstack([line, [[0.3, 0.1], [0.6, -0.2]]]), kernels.Exponential(0.3)
 
 
-def test_solve_finds_strays_that_its_rows_would_miss(monkeypatch):
-    monkeypatch.setattr("h2dask._policy.plans.prefers_pairwise", lambda *_: False)
+def test_solve_finds_strays_that_its_rows_would_miss(tune):
+    tune(pairwise=False)
     (points, kernel), b = transect_and_strays(), normal(6002)
     x = h2dask.solve(points, kernel, b, nugget=0.01, rtol=1e-8)
     assert norm(kernel(points, points) @ x + 0.01 * x - b) < 1e-8 * norm(b)
 
 
-def test_predictions_at_strays(monkeypatch):
-    monkeypatch.setattr(_cross, "MOST_DIRECT", 0)
+def test_predictions_at_strays(tune):
+    tune(direct_prediction=0)
     targets, kernel = transect_and_strays()
     sites, y = targets[:-2:4] + [1e-5, 0], normal(1500)
     weights = np.linalg.solve(kernel(sites, sites) + 0.1 * np.eye(1500), y)
@@ -70,8 +69,8 @@ def test_predictions_at_strays(monkeypatch):
     assert abs(means - kernel(targets[::-3], sites) @ weights).max() < 1e-4
 
 
-def test_a_potential_at_a_few_near_targets(monkeypatch):
-    monkeypatch.setattr(potential, "_MOST_DIRECT", 0)
+def test_a_potential_at_a_few_near_targets(tune):
+    tune(direct_potential=0)
     body, density = sphere(2000), normal(2000)
     targets = joined([sphere(7000, 100.0), sphere(3, 1.5)])
     exact = layers(targets, body, single=1) @ density

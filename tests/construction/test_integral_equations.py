@@ -11,8 +11,8 @@ from test_surface import Surface, dense, starfish
 
 import h2dask
 from h2dask import kernels as k
-from h2dask._bench.surfaces import ellipsoid
 from h2dask._build.surface.source import SurfaceSource
+from h2dask._cli.bench.jobs import ellipsoid
 
 rng = np.random.default_rng(0)
 
@@ -141,14 +141,14 @@ def test_unknowns_whose_scales_differ(rows, cols):
 @pytest.mark.slow
 def test_too_many_wavelengths_are_refused_early(monkeypatch):
     """130 along the body would need hundreds of gigabytes, as a few entries show."""
-    n, read, fill = 1 << 18, [], SurfaceSource._fill
+    n, read, fill = 1 << 18, [], SurfaceSource.block
 
-    def counting(self, workspace, request, *rest):
-        read.append(request.entries)
+    def counting(self, rows, cols, *rest):
+        read.append(len(rows) * len(cols))
         assert sum(read) < 1000 * n, "the build went ahead"
-        fill(self, workspace, request, *rest)
+        return fill(self, rows, cols, *rest)
 
-    monkeypatch.setattr(SurfaceSource, "_fill", counting)
+    monkeypatch.setattr(SurfaceSource, "block", counting)
     monkeypatch.setattr("h2dask._matrix.memory.memory_limit", lambda: 16e9)
     with pytest.raises(MemoryError, match="wavelengths"):
         h2dask.from_surface(*ellipsoid(n), k.Wave3D(400), single=-400j, double=1, correction=0.5)

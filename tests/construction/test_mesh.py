@@ -12,7 +12,6 @@ from scipy.spatial.transform import Rotation
 from scipy.special import eval_legendre, hankel1, jv, spherical_jn, spherical_yn
 
 import h2dask
-from h2dask._build.surface import potential as sums
 from h2dask.kernels import Laplace2D, Laplace3D, Wave2D, Wave3D
 from h2dask.kernels._far_integrals import REACH_OF_FAN
 
@@ -53,8 +52,8 @@ def solved(A, b):
 
 
 @pytest.fixture
-def fast_sums(monkeypatch):
-    monkeypatch.setattr(sums, "_MOST_DIRECT", 0)
+def fast_sums(tune):
+    tune(direct_potential=0)
 
 
 @pytest.mark.parametrize("name", CLOSED)

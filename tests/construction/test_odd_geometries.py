@@ -95,8 +95,8 @@ WITH_OUTLIERS = (102, from_callable), (115, from_callable)  # whose ends can pas
 @pytest.mark.parametrize(
     ("seed", "construct"), dict.fromkeys([*product(range(DRAWS), EVERY), *HARDEST, *WITH_OUTLIERS])
 )
-def test_the_promise(seed, construct, monkeypatch):
-    monkeypatch.setattr("h2dask._policy.plans.prefers_pairwise", lambda *_: False)
+def test_the_promise(seed, construct, monkeypatch, tune):
+    tune(pairwise=False)
     monkeypatch.setattr("h2dask._matrix.exact.ALL_ROWS_UP_TO", 0)  # as at a larger size
     monkeypatch.setattr("h2dask._policy.sampling.CHEAP_ENTRIES", 0)
     rng = np.random.default_rng([seed, *construct.__name__.encode()])

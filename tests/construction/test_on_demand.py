@@ -107,8 +107,8 @@ def test_compress_and_update():
     assert residual(A.update(B, 1e-10), B, (TRUE + B @ B.T) @ B) < 1e-8
 
 
-def test_it_is_chosen_for_a_large_matrix_that_is_there_to_be_factored(monkeypatch):
-    monkeypatch.setattr("h2dask._policy.plans._WORTH_STORING", 1000)
+def test_it_is_chosen_for_a_large_matrix_that_is_there_to_be_factored(tune):
+    tune(stored_entries=1000)
     choices = [build(store=None), build(store=None, tol=1e-6), build(own_kernel, store=None)]
     assert [data_of(A).on_demand for A in choices] == [True, False, False]
 

@@ -10,12 +10,9 @@ from scipy import sparse
 
 import h2dask
 from h2dask import kernels as k
-from h2dask._batch.requests import Request
-from h2dask._batch.workspace import thread_workspace
-from h2dask._bench.surfaces import ellipsoid
-from h2dask._build.surface import potential as sums
 from h2dask._build.surface.inputs import Layers, Surface
 from h2dask._build.surface.source import SurfaceSource
+from h2dask._cli.bench.jobs import ellipsoid
 
 rng = np.random.default_rng(0)
 KERNELS = [k.Laplace2D(), k.Laplace3D(), k.Wave2D(6), k.Wave3D(4), k.Wave3D(3 + 1j)]
@@ -59,9 +56,7 @@ def test_entries_are_the_kernel_and_its_derivatives(kernel, terms):
 
     object.__setattr__(source, "_call", None)  # no falling back
     for transposed, block in (False, formula[:, cols]), (True, formula[cols].T):
-        out = np.full(block.size + 20, 7, formula.dtype)
-        source._fill(thread_workspace(), Request.single(rows, cols), out, transposed)
-        assert_allclose(out, [*block.T.flat, *[7] * 20], rtol=0, atol=1e-14 * abs(block).max())
+        assert_allclose(source.block(rows, cols, transposed), block, 0, 1e-14 * abs(block).max())
 
 
 def test_distances_beyond_the_table_are_still_right():
@@ -106,7 +101,7 @@ def exact_potential(surface, kernel, density, targets, **terms):
 
 @pytest.mark.parametrize("kernel", KERNELS[:4], ids=str)
 @pytest.mark.parametrize("spread", [1, 300])
-def test_the_fast_potential_meets_its_tolerance(monkeypatch, kernel, spread):
+def test_the_fast_potential_meets_its_tolerance(kernel, spread, tune):
     surface, terms = surface_for(kernel, 1200), {"single": -2, "double": 1}
     targets = spread * rng.standard_normal((1500, surface.points.shape[1]))
     targets[:50], targets[50:60] = surface.points[:50], targets[60]
@@ -114,14 +109,14 @@ def test_the_fast_potential_meets_its_tolerance(monkeypatch, kernel, spread):
     exact = exact_potential(surface, kernel, density, targets, **terms)
     direct = h2dask.potential(*surface, kernel, density, targets, **terms)
     assert (norm(direct - exact, axis=0) <= 1e-11 * norm(exact, axis=0)).all()
-    monkeypatch.setattr(sums, "_MOST_DIRECT", 0)
+    tune(direct_potential=0)
     fast = h2dask.potential(*surface, kernel, density, targets, **terms, rtol=1e-5)
     assert (norm(fast - exact, axis=0) <= 1e-5 * norm(exact, axis=0)).all()
     assert norm(fast - exact) > 1e-12 * norm(exact), "it fell back on the plain sum"
 
 
-def test_a_potential_that_cancels_or_vanishes(monkeypatch):
-    monkeypatch.setattr(sums, "_MOST_DIRECT", 0)
+def test_a_potential_that_cancels_or_vanishes(tune):
+    tune(direct_potential=0)
     surface, outside = starfish(1000), 2 + rng.random((600, 2))
     for density in np.ones(1000), np.zeros(1000):
         values = h2dask.potential(*surface, k.Laplace2D(), density, outside, double=1)

@@ -155,8 +155,8 @@ def test_repeated_rows_of_entries(repeated):
         h2dask.factorize(A)
 
 
-def test_equal_rows_are_named_wherever_the_points_lie(client, monkeypatch):
-    monkeypatch.setattr("h2dask._structure.subdomains._MOST_POINTS", 500)
+def test_equal_rows_are_named_wherever_the_points_lie(client, tune):
+    tune(subdomain_points=500)
     points = np.c_[uniform(2000)[[*range(2000), 17]], np.zeros(2001)]
     points[-1, 2] = 1e-3  # which the kernel ignores
 

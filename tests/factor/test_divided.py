@@ -7,7 +7,6 @@ from hard_cases import dense, normal, residual, uniform
 
 import h2dask
 from h2dask import kernels
-from h2dask._factor import divided_stages, stages
 from h2dask._factor.factorization import parts_of
 from h2dask._runtime.field import Shard, by_weight
 
@@ -32,23 +31,22 @@ def stage_names(F):
         pytest.param(SQUARE, kernels.Wave2D(9), True, id="complex", marks=pytest.mark.slow),
     ],
 )
-def test_dividing_changes_no_bit(points, kernel, symmetric, client, monkeypatch):
+def test_dividing_changes_no_bit(points, kernel, symmetric, monkeypatch, tune):
     options = {"nugget": 0.01, "tol": 1e-7, "leaf_size": 48, "symmetric": symmetric}
     A, b = h2dask.from_kernel(points, kernel, **options), normal(len(points))
     whole = h2dask.factorize(A, 1e-7, scheduler="synchronous")
     assert "strip" not in stage_names(whole)
     assert residual(dense(points, kernel, 0.01), whole.solve(b), b) < 0.02
-    monkeypatch.setattr(divided_stages, "pays_to_divide", lambda *_: True)
-    monkeypatch.setattr(stages, "_WORTH_MOVING", 0)
+    tune(divided=True)
     monkeypatch.setattr("h2dask._factor.factoring.SECONDS_PER_FLOP", 1e-9)  # so that it is sharded
-    for scheduler in ("threads", client):
-        with dask.config.set(num_workers=3):
-            F = h2dask.factorize(A, 1e-7, scheduler=scheduler)
+    for threads in 1, 3:
+        with dask.config.set(num_workers=threads):
+            F = h2dask.factorize(A, 1e-7)
         assert stage_names(F) >= {"sum", "pivot", "strip", "assemble", "project"}
         np.testing.assert_equal((F.solve(b), F.slogdet()), (whole.solve(b), whole.slogdet()))
 
 
-def test_the_tasks_that_assemble_leave_the_work_to_the_others(monkeypatch):
+def test_the_tasks_that_assemble_leave_the_work_to_the_others(tune):
     A = h2dask.from_kernel(uniform(4000, 3), kernels.Exponential(0.2), nugget=0.01, tol=1e-6)
 
     def flops(*names):
@@ -57,7 +55,7 @@ def test_the_tasks_that_assemble_leave_the_work_to_the_others(monkeypatch):
         return sum(cost.flops for x in records for cost in x.phases.values())
 
     whole = flops("eliminate")
-    monkeypatch.setattr(divided_stages, "pays_to_divide", lambda *_: True)
+    tune(divided=True)
     assert flops("assemble") < 0.3 * whole
     assert whole < flops("sum", "pivot", "strip", "assemble", "project") < 1.2 * whole
 

@@ -113,9 +113,9 @@ def test_compress_and_update(kind):
 
 
 @EVERY_KIND
-def test_whole_solves(kind, monkeypatch):
+def test_whole_solves(kind, tune):
     for pairwise in False, True:
-        monkeypatch.setattr("h2dask._policy.plans.prefers_pairwise", lambda *_, p=pairwise: p)
+        tune(pairwise=pairwise)
         options = {"nugget": NUGGET, "rtol": 1e-9, "symmetric": "nonsymmetric" not in kind}
         for b in B, B.real[:, 0]:
             assert (

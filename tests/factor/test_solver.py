@@ -13,7 +13,7 @@ from h2dask._factor.factorization import parts_of
 from h2dask._jobs.pairwise import pairwise_matrix
 from h2dask._jobs.solver import Solver
 from h2dask._matrix.exact import product_with
-from h2dask._policy import plans, thresholds
+from h2dask._policy import thresholds
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.recorder import collecting_runs
 
@@ -47,8 +47,8 @@ def problem_of(points, kernel, nugget):
 
 @pytest.mark.parametrize("pairwise", [False, True])
 @pytest.mark.parametrize("name", CASES)
-def test_both_products_meet_rtol(name, pairwise, monkeypatch):
-    monkeypatch.setattr("h2dask._policy.plans.prefers_pairwise", lambda *_: pairwise)
+def test_both_products_meet_rtol(name, pairwise, tune):
+    tune(pairwise=pairwise)
     points, kernel, nugget = CASES[name]
     x = h2dask.solve(points, kernel, B, nugget=nugget, rtol=1e-7)
     assert residual(dense(points, kernel, nugget), x, B) <= 1e-7
@@ -70,8 +70,8 @@ def test_the_factor_is_loose_and_is_tightened_only_if_the_steps_stall(monkeypatc
     assert after < before / 10
 
 
-def test_columns_past_the_first_batch_are_solved_even_if_rtol_is_out_of_reach(monkeypatch):
-    monkeypatch.setattr("h2dask._factor.krylov._MOST_ENTRIES", 1)
+def test_columns_past_the_first_batch_are_solved_even_if_rtol_is_out_of_reach(tune):
+    tune(krylov_entries=1)
     points, b = uniform(600), normal(600, 20)
     with pytest.warns(AccuracyWarning):
         x = h2dask.solve(points, EXPONENTIAL, b, nugget=0.01, rtol=1e-18)
@@ -84,8 +84,8 @@ def test_more_right_hand_sides_get_a_tighter_factor():
     assert many < one / 20
 
 
-def test_a_tight_product_joins_leaves_that_would_not_compress(monkeypatch):
-    monkeypatch.setattr(plans, "prefers_pairwise", lambda *_: False)
+def test_a_tight_product_joins_leaves_that_would_not_compress(tune):
+    tune(pairwise=False)
     points, b, depths = uniform(4096), normal(4096), []
     for rtol in 1e-2, 1e-9:
         with collecting_runs() as runs:

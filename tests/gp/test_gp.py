@@ -139,14 +139,14 @@ def test_linear_trend_on_a_line_in_meters(rng):
 
 @pytest.mark.parametrize("d", [1, 2, 3])
 @pytest.mark.parametrize("shift", [0, 0.7, 30])
-def test_hierarchical_product(rng, monkeypatch, d, shift):
-    monkeypatch.setattr(_cross, "MOST_DIRECT", 0)
+def test_hierarchical_product(rng, d, shift, tune):
+    tune(direct_prediction=0)
     X, T, w = uniform(rng, 1300, d), uniform(rng, 901, d) / 2 + shift, rng.normal(size=(1300, 2))
     result = _cross.cross_product(KERNEL, T, X, w, 1e-8, Engine.choose())
     assert_allclose(result, KERNEL(T, X) @ w, rtol=0, atol=1e-6)
 
 
-def test_means_evaluate_linearly_many_entries(rng, monkeypatch):
+def test_means_evaluate_linearly_many_entries(rng, monkeypatch, tune):
     counts, run = [], Graph.run
 
     def counting(self, *args, **named):
@@ -156,7 +156,7 @@ def test_means_evaluate_linearly_many_entries(rng, monkeypatch):
         return outcome
 
     monkeypatch.setattr(Graph, "run", counting)
-    monkeypatch.setattr(_cross, "MOST_DIRECT", 0)
+    tune(direct_prediction=0)
     for n in (4000, 16000):
         counts.append(0)
         X, T = uniform(rng, n), uniform(rng, n)
@@ -252,8 +252,8 @@ def test_shapes_seeds_and_inputs(rng):
     assert (gp.sample_y(T, 2, 5) != gp.sample_y(T, 2, 6)).all()
 
 
-def test_on_a_cluster(rng, monkeypatch, client):
-    monkeypatch.setattr(_cross, "MOST_DIRECT", 0)
+def test_on_a_cluster(rng, client, tune):
+    tune(direct_prediction=0)
     X, T = uniform(rng, 500), uniform(rng, 300)
     y = draw(rng, X)
 

@@ -197,14 +197,16 @@ def test_linear_time_deviations_and_their_estimated_error(holed, monkeypatch, ke
 
 
 @pytest.mark.slow
-def test_many_sites_take_a_loose_factor_with_the_same_bits_on_a_cluster(holed, monkeypatch, client):
+def test_many_sites_take_a_loose_factor_with_the_same_bits_on_a_cluster(
+    holed, monkeypatch, client, tune
+):
     sites, values, noise, drift = holed
     kernel, targets = Spherical((0.3, 0.1), 1, 20) + Power(), rng.random((400, 2))
     H, HT = columns(None, sites, drift), columns(None, targets, np.zeros(400))
     mean, covariance = kriged(kernel, noise, sites, H, values, targets, HT)
     monkeypatch.setattr(kriging, "FEW_SITES", 10)
     monkeypatch.setattr(kriging, "MOST_EXACT", 10)
-    monkeypatch.setattr(_cross, "MOST_DIRECT", 10)
+    tune(direct_prediction=10)
     monkeypatch.setattr(_covariance, "factor_covariance", None)
     fits = [
         GaussianProcess(kernel, noise, scheduler=s).fit(sites, values, drift)

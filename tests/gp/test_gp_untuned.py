@@ -1,5 +1,6 @@
 """Fits with no tuning, on data as surveys give it."""
 
+import os
 import pickle
 import re
 import warnings
@@ -8,6 +9,7 @@ import dask
 import numpy as np
 import pytest
 import sklearn
+import surveys
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process import kernels as theirs
@@ -320,9 +322,10 @@ def test_an_infinite_length_stays_so_in_a_fit():
 
 
 @pytest.mark.slow
-def test_some_of_the_studys_surveys():
-    from h2dask._bench import surveys
-
+def test_simulated_surveys_reach_the_likelihood_of_a_climb_from_the_truth():
+    """`H2DASK_SURVEYS=100` runs the whole study."""
+    count = int(os.environ.get("H2DASK_SURVEYS", 0))
     with warnings.catch_warnings(action="ignore"):
-        for case in map(surveys.survey, (5, 6, 7, 10, 17, 19)):
-            assert surveys.fitted(case) > surveys.reference(case) - 0.1
+        cases = map(surveys.survey, range(count) or (5, 6, 7, 10, 17, 19))
+        shortfalls = np.array([surveys.reference(case) - surveys.fitted(case) for case in cases])
+    assert (shortfalls < 1).mean() > 0.97 if count else shortfalls.max() < 0.1

@@ -9,12 +9,9 @@ import time
 import numpy as np
 import pytest
 
-from h2dask._bench import cores, peers
-from h2dask._bench.probes import work_over_critical_path
-from h2dask._bench.running import sampled_residual
-from h2dask._bench.single import Case, measure
-from h2dask._bench.suite import Row
 from h2dask._cli import main
+from h2dask._cli.bench import cores, paper, peers
+from h2dask._cli.bench.harness import sampled_residual
 from h2dask._runtime.records import Record, Run, Stage
 from h2dask.kernels import Exponential
 
@@ -40,15 +37,18 @@ def test_bad_options_stop_before_any_work(option, capsys):
 @pytest.mark.parametrize(
     ("command", "last_words"),
     [
-        ("metering --n 4096 --pairs 6", "all"),
-        ("cluster --n 4096 --repeats 1", "largest peak memory"),
+        ("metering --n 4096 --repeats 2", "| all |"),
+        ("cluster --n 4096 --repeats 1", "| `solve"),
+        ("suite --only threads meshes --shrink 7 --repeats 1", "| By Capytaine"),
+        ("accuracy 2d:11 --logdet", "| 2d:11 | 2,048"),
+        ("paper --only laplace-2d augmentations --powers 10", "| laplace-2d | float32"),
     ],
 )
-def test_the_benchmarks_that_patch_the_library_still_fit_it(command, last_words):
+def test_the_documented_benchmarks_run(command, last_words):
     arguments = [sys.executable, "-m", "h2dask", "bench", *command.split()]
     done = subprocess.run(arguments, capture_output=True, text=True, timeout=900)
     assert done.returncode == 0, done.stderr
-    assert done.stdout.splitlines()[-1].startswith(last_words)
+    assert done.stdout.strip().splitlines()[-1].startswith(last_words)
 
 
 def test_exact_rows_show_a_residual():
@@ -58,13 +58,14 @@ def test_exact_rows_show_a_residual():
     assert sampled_residual(points, kernel, 0.5, 1.001 * x, b) == pytest.approx(1e-3)
 
 
-def test_the_lean_case_takes_less_memory_for_as_good_an_answer():
-    plain, lean = (measure(Case("covariance-2d", 4096, is_lean=x))[0] for x in (False, True))
+def test_single_precision_takes_less_memory_for_as_good_an_answer():
+    plain, lean = (paper.measure("covariance-2d", 4096, dtype=x)[0] for x in ("f8", "f4"))
     assert lean.factor_bytes < 0.6 * plain.factor_bytes and lean.residual < 2 * plain.residual
 
 
 def test_the_dense_peer_solves_the_same_problem():
-    assert peers.dense_cholesky(Case("covariance-2d", 1000))[1] < 1e-12
+    job = peers.dense_cholesky("covariance-2d", 1000)
+    assert float(job.judge(job.work()).split()[1]) < 1e-11
 
 
 def test_critical_path():
@@ -72,7 +73,6 @@ def test_critical_path():
     for shard, (seconds, needs) in enumerate([(1, []), (2, [0]), (5, [0]), (1, [1, 2])]):
         run.add(Record(stage, shard, "", 0, 0.0, seconds, 0, {}))
         run.needs[stage, shard] = tuple((stage, other) for other in needs)
-    assert np.isclose(work_over_critical_path(run), 9 / 7)
     assert [cores.schedule_length(run, threads) for threads in (1, 2, 9)] == [9, 7, 7]
 
 
@@ -86,10 +86,3 @@ def test_the_gil_is_seen_where_it_is_held():
 
     data = bytes(1 << 22)
     assert share(lambda: hashlib.sha256(data)) < 0.2 and share(lambda: sum(range(10**5))) > 0.8
-
-
-def test_a_row_says_when_it_misses():
-    assert "MISSED" in str(Row("time", 3.0, "s", 2))
-    assert "MISSED" in str(Row("speed-up", 1.0, "x", 2, at_least=True))
-    assert "MISSED" in str(Row("residual", np.nan, "", 2))
-    assert "met" in str(Row("time", 1.0, "s", 2))

@@ -13,12 +13,12 @@ LAYERS = [
     {"_checks", "_structure", "kernels"},
     {"_gpu"},
     {"_runtime", "_profile"},
+    {"_vectors"},
     {"_matrix"},
     {"_build"},
     {"_factor"},
     {"_jobs", "_tables", "gallery", "dashboard"},
     {"gp", "_storage"},
-    {"_bench"},
     {"_cli"},
 ]
 HEIGHTS = {name: height for height, names in enumerate(LAYERS) for name in names}

@@ -1,12 +1,11 @@
-"""The model, the rehearsal and the replay behind the projected speed-ups."""
+"""The model and the replay behind the projected speed-ups."""
 
 import pytest
 
+from h2dask._cli.bench import projection
+from h2dask._cli.bench.projection.model import Job, Model
+from h2dask._cli.bench.projection.replay import Costs, Network, Part, replay
 from h2dask._runtime.graph import Graph
-from h2dask_devtools.rehearsal import perform
-from h2dask_devtools.rehearsal.costs import Costs, Network
-from h2dask_devtools.rehearsal.model import Job, Model
-from h2dask_devtools.rehearsal.replay import Part, replay
 
 FREE, INSTANT = Costs(*[0] * 8), Network(0, 0)
 
@@ -55,7 +54,7 @@ def test_a_worker_sends_to_one_reader_at_a_time():
 
 
 @pytest.mark.slow
-def test_a_rehearsal_has_the_tasks_and_bytes_of_a_real_cluster(client, monkeypatch):
+def test_a_replay_has_the_tasks_and_bytes_of_a_real_cluster(client, monkeypatch):
     runs, run = [], Graph.run
     model = Model([Job("covariance-2d", 1 << power) for power in (12, 14)])
 
@@ -66,13 +65,11 @@ def test_a_rehearsal_has_the_tasks_and_bytes_of_a_real_cluster(client, monkeypat
     monkeypatch.setattr(Graph, "run", noted)
     job, costs = Job("covariance-2d", 1 << 15), Costs(*[0] * 8)
     arguments = job, model, 2, costs, Network()
-    real = perform.really(job, client, costs)
-    rehearsed, replayed = perform.rehearsed(*arguments), perform.replayed(*arguments)
-    assert rehearsed.tasks == replayed.tasks == pytest.approx(real.tasks, rel=0.2)
+    real = projection.really(job, client, costs)
+    assert projection.replayed(*arguments).tasks == pytest.approx(real.tasks, rel=0.2)
     kept = [
         sum(record.nbytes for record in run.records.values() if record.stage in run.kept)
         for run in runs
         if run.kind == "factor"
     ]
-    assert kept[1] == kept[2] == pytest.approx(kept[0], rel=0.3)
-    assert rehearsed.seconds["factor"] > rehearsed.work["factor"] / 2  # the workers did sleep
+    assert kept[1] == pytest.approx(kept[0], rel=0.3)

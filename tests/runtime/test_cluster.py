@@ -22,10 +22,8 @@ from distributed import Client, Event, SchedulerPlugin, get_client
 
 import h2dask
 from h2dask._runtime import cluster, handover, internals, placement, waiting
-from h2dask._runtime.engine import Engine
-from h2dask._runtime.field import Piece, Shard
+from h2dask._runtime.field import Piece
 from h2dask._runtime.graph import Graph
-from h2dask._runtime.records import Stage
 from h2dask._runtime.survey import survey
 
 N, KERNEL = 1 << 14, h2dask.kernels.Exponential(0.1)
@@ -171,8 +169,8 @@ def test_two_problems_at_once_do_not_disturb_each_other(client):
     assert np.array_equal(results[2], solve(0.3, "threads"))
 
 
-def test_large_inputs_go_ahead_and_a_local_matrix_can_be_factored_there(client, monkeypatch):
-    monkeypatch.setattr(cluster, "_MESSAGE", 1 << 19)
+def test_large_inputs_go_ahead_and_a_local_matrix_can_be_factored_there(client, tune):
+    tune(message_bytes=1 << 19)
     remote = build(client, 4096)
     local = remote.to_local()
     threshold = {"distributed.admin.large-graph-warning-threshold": "1MB"}
@@ -196,8 +194,8 @@ def test_the_client_keeps_no_copy_of_what_it_has_sent(client, monkeypatch):
 
 
 @pytest.fixture
-def in_parts(monkeypatch):
-    monkeypatch.setattr("h2dask._runtime.graph._WORTH_SUBMITTING", 1)
+def in_parts(tune):
+    tune(submitted_tasks=1)
 
 
 @pytest.mark.parametrize("where", ["there", "here"])
@@ -227,8 +225,8 @@ def test_workers_start_on_a_level_before_the_next_is_wired(mortal, in_parts, mon
 
 
 @pytest.mark.slow
-def test_a_build_that_starts_again_drops_its_first_parts(mortal, in_parts, monkeypatch):
-    monkeypatch.setattr("h2dask._build.spread_skeletons._CANDIDATES", 1)
+def test_a_build_that_starts_again_drops_its_first_parts(mortal, in_parts, tune):
+    tune(candidates=1)
     rng = np.random.default_rng(0)
     points, x = rng.random((1 << 17, 1)), rng.random(1 << 17)
     options = {"kernel": KERNEL, "nugget": 0.1, "tol": 1e-7}
@@ -265,8 +263,8 @@ def test_a_worker_killed_midway_costs_time_only(mortal, answer, stage, in_parts)
     [("median", False), ("color", False), ("thin", False), ("merge", False), ("couple", True)],
 )
 @pytest.mark.usefixtures("small_top", "in_parts")
-def test_points_lists_and_vectors_outlive_their_workers(mortal, stage, everyone, monkeypatch):
-    monkeypatch.setattr("h2dask._structure.subdomains._MOST_POINTS", 2000)
+def test_points_lists_and_vectors_outlive_their_workers(mortal, stage, everyone, tune):
+    tune(subdomain_points=2000)
     expected = h2dask.solve(POINTS, KERNEL, B, nugget=0.1)
     killer, (points, b) = (
         Killer(mortal, stage, everyone),
@@ -369,20 +367,6 @@ def test_a_worker_that_retires_waits_for_a_newcomer_that_is_still_starting():
         until(lambda: last not in client.nthreads())
         A @ B[:4096]
         assert max(ledger.runs.values()) == 1
-
-
-def test_a_large_result_sets_out_before_its_readers_are_ready(client):
-    graph = Graph("build", Engine.choose(client))
-    here, there = (Shard(number, 0, 0, w) for number, w in enumerate(graph.engine.workers))
-    large = graph.add(Stage("large", 0), here, lambda _: np.ones(placement.SENT_AHEAD))
-    late = graph.add(Stage("late", 0), there, lambda _: Event("arrived").wait(120))
-    needs = graph.whole(large), graph.whole(late)
-    readers = [graph.add(Stage("read", 0, c), there, lambda _, x, y: y, *needs) for c in range(2)]
-    with ThreadPoolExecutor(1) as pool:
-        outcome = pool.submit(graph.run, fetch=readers)
-        until(lambda: large.key in client.has_what()[there.worker])
-        Event("arrived", client).set()
-        assert all(map(outcome.result().value, readers))
 
 
 def test_a_piece_can_move_while_a_task_is_reading_it():

@@ -10,7 +10,6 @@ import pytest
 from distributed import Client
 
 import h2dask
-from h2dask._matrix import dask_arrays
 
 N = 5000
 POINTS, B = np.random.default_rng(0).random((N, 2)), np.random.default_rng(1).normal(size=(N, 6))
@@ -49,14 +48,14 @@ def test_the_result_is_that_for_numpys_array(both, kind):
 
 
 @pytest.mark.slow
-def test_no_column_passes_through_the_client(client, monkeypatch):
+def test_no_column_passes_through_the_client(client, monkeypatch, tune):
     (A, F), fetched, gather = made(client), [], Client.gather
 
     def noting(self, *args, **named):
         fetched.extend(values := gather(self, *args, **named))
         return values
 
-    monkeypatch.setattr(dask_arrays, "_MOST_ENTRIES", 10 * N)  # two graphs
+    tune(dask_entries=10 * N)  # two graphs
     b = da.random.default_rng(0).standard_normal((N, 32), chunks=(1250, 16))
     with monkeypatch.context() as patch:
         patch.setattr(Client, "gather", noting)

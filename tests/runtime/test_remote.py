@@ -2,6 +2,7 @@
 
 import pickle
 
+import dask
 import dask.array as da
 import numpy as np
 import pandas as pd
@@ -9,58 +10,53 @@ import pytest
 
 import h2dask
 from h2dask._build import inputs
-from h2dask._matrix import tree_vectors
 from h2dask._runtime import parcels
+from h2dask._runtime.engine import Engine
 from h2dask._runtime.graph import Graph
-from h2dask._runtime.remote import RemoteArray
-from h2dask._runtime.spread_lists import SpreadLists
-from h2dask._structure import subdomains
+from h2dask._vectors.partitioned import Partitioned
 
 N, KERNEL = 4500, h2dask.kernels.Exponential(0.1)
 _RNG = np.random.default_rng(0)
 POINTS, NUGGET, B = _RNG.random((N, 2)), _RNG.uniform(0.05, 0.2, N), _RNG.normal(size=(N, 2))
 DASK_POINTS = da.from_array(POINTS, ((1000, 0, 2000, 1500), 1))
 DASK_NUGGET, DASK_B = da.from_array(NUGGET, 2500), da.from_array(B, ((10, 0, N - 10), 1))
-FETCH, FETCH_LISTS = vars(RemoteArray)["fetched"], dict(vars(SpreadLists))
+FETCH = Partitioned.fetch
 
 
 @pytest.fixture(autouse=True)
-def small_subdomains(monkeypatch, small_top):
-    monkeypatch.setattr(subdomains, "_MOST_POINTS", 1000)
+def small_subdomains(tune):
+    tune(subdomain_points=1000)
 
 
 @pytest.fixture
 def unfetched(monkeypatch):
-    """Fetching a remote array or a level's lists is an error, until this is undone."""
+    """Fetching an array is an error, until this is undone."""
     with monkeypatch.context() as patch:
-        patch.setattr(RemoteArray, "fetched", property(lambda _: pytest.fail("it was fetched")))
-        for name in "members", "offsets":
-            patch.setattr(SpreadLists, name, property(lambda _: pytest.fail("they were fetched")))
+        patch.setattr(
+            Partitioned, "fetch", lambda x, *a: pytest.fail() if x.engine.remote else FETCH(x, *a)
+        )
         yield patch
 
 
 @pytest.mark.parametrize("kind", ["smooth", pytest.param("general", marks=pytest.mark.slow)])
-def test_a_solve_fetches_no_point_and_no_vector(client, unfetched, kind):
+def test_a_solve_fetches_no_point_and_no_vector(client, unfetched, kind, tune):
     """A nonsymmetric callable is scaled, and its scaling is still kept on the client."""
     sizes, run, options = [], Graph.run, {"rtol": 1e-9}
-    unfetched.setattr("h2dask._policy.plans.prefers_pairwise", lambda *_: False)
+    tune(pairwise=False)
     kernel, b = KERNEL, DASK_B[:, 0] + 1j * DASK_B[:, 1]
     if kind == "general":
         kernel, options["symmetric"] = lambda X, Y: KERNEL(X, Y) * (1 + 0.5j * Y[:, 0]), False
 
     def noting(graph, *args, **named):
         outcome = run(graph, *args, **named)
-        if graph.kind != "summary" or kind == "smooth":
+        if graph.kind != "vectors" or kind == "smooth":
             sizes.append(len(pickle.dumps(outcome._values)))
         return outcome
 
     expected = h2dask.solve(POINTS, kernel, b.compute(), nugget=NUGGET, **options)
     unfetched.setattr(Graph, "run", noting)
-    unfetched.delattr(tree_vectors.LocalVectors, "map")
     if kind == "general":
-        unfetched.setattr(RemoteArray, "fetched", FETCH)
-        for name in "members", "offsets":
-            unfetched.setattr(SpreadLists, name, FETCH_LISTS[name])
+        unfetched.setattr(Partitioned, "fetch", FETCH)
     x = h2dask.solve(
         DASK_POINTS, kernel, b, nugget=DASK_NUGGET, as_dask=True, scheduler=client, **options
     )
@@ -83,23 +79,22 @@ def test_the_kind_of_the_result_is_the_callers_choice(client, where):
 
 
 @pytest.mark.slow
-def test_a_matrix_of_remote_points_saves_loads_and_outlives_them(client, unfetched, tmp_path):
+def test_a_matrix_of_remote_points_saves_loads_and_outlives_them(client, unfetched, tmp_path, tune):
     here, there = (
         h2dask.factorize(h2dask.from_kernel(p, KERNEL, nugget=d, store=False, scheduler=s))
         for p, d, s in [(POINTS, NUGGET, "threads"), (DASK_POINTS, DASK_NUGGET, client)]
     )
-    assert isinstance(there._matrix._data.exact.source.points, RemoteArray)
-    assert isinstance(there._data.levels[0].schedule.near, SpreadLists)
+    assert isinstance(there._matrix._data.exact.source.points, Partitioned)
     assert there.estimate_error() == here.estimate_error()
     unfetched.undo()
     h2dask.save(there, tmp_path)
     local = there.to_local()
     assert type(local._data.tree.order) is type(local._matrix._data.nugget) is np.ndarray
     assert local._data.levels[0].schedule.near is local._matrix._data.partition.near[-1]
-    unfetched.setattr(inputs, "MANY", N)
+    tune(spread_points=N)
     loaded = h2dask.load(tmp_path, scheduler=client)
     for F in (there, loaded):
-        pieces = F._matrix._data.exact.source.table.field.pieces
+        pieces = F._matrix._data.exact.source.table.value.pieces
         holders = client.who_has([piece.value for piece in pieces]).values()
         assert sorted(map(list, holders)) == sorted([worker] for worker in client.nthreads())
     for F in (there, local, pickle.loads(pickle.dumps(there)), h2dask.load(tmp_path), loaded):
@@ -108,14 +103,14 @@ def test_a_matrix_of_remote_points_saves_loads_and_outlives_them(client, unfetch
 
 
 @pytest.mark.slow
-def test_all_that_a_matrix_can_do_works_with_remote_points(client, monkeypatch):
-    monkeypatch.setattr(inputs, "MANY", 1000)
+def test_all_that_a_matrix_can_do_works_with_remote_points(client, tune):
+    tune(spread_points=1000)
     points, b = POINTS[:1500], B[:1500]
 
     def results(scheduler):
         stretched, options = h2dask.kernels.Exponential((0.1, 0.3)), {"scheduler": scheduler}
         A = h2dask.from_kernel(points, stretched, nugget=NUGGET[:1500], **options)
-        assert isinstance(A._data.nugget, RemoteArray) == (scheduler is client)
+        assert isinstance(A._data.nugget, Partitioned) == (scheduler is client)
         by_grids = h2dask.from_kernel(points, KERNEL, method="chebyshev", order=4, **options)
         own = h2dask.from_kernel(points, lambda X, Y: KERNEL(X, Y), correction=b[:, 0], **options)
         F, products = h2dask.factorize(A), (A.update(b), A.compress(1e-4), by_grids, own)
@@ -154,3 +149,21 @@ def test_a_parcel_keeps_its_arrays_and_shrinks_lists(monkeypatch):
     np.testing.assert_equal(arrays, value[:3])
     assert uniform.shape == (10**9,) and uniform[-1] == 0.5
     assert len(parcels.pack(lists).data) < lists.nbytes / 10
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+def test_threads_share_large_vectors_and_change_no_bit(tune, threads):
+    expected = h2dask.solve(POINTS, KERNEL, B, nugget=NUGGET, rtol=1e-9)
+    tune(shared_vector_bytes=0)
+    with dask.config.set(num_workers=threads), h2dask.profile() as job:
+        assert np.array_equal(h2dask.solve(POINTS, KERNEL, B, nugget=NUGGET, rtol=1e-9), expected)
+    assert any(run.kind == "vectors" for run in job._runs) == (threads > 1)
+
+
+def test_numpy_cannot_download_an_array_by_accident(client):
+    points = inputs.points_on(Engine.choose(client), DASK_POINTS)
+    for use in np.asarray, np.sqrt, list, pickle.dumps:
+        with pytest.raises(TypeError):
+            use(points)
+    assert np.array_equal(points.fetch(), POINTS)
+    assert np.array_equal(points[np.array([7, 4400, 7])], POINTS[[7, 4400, 7]])

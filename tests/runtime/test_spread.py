@@ -9,41 +9,31 @@ import numpy as np
 import pytest
 
 import h2dask
-from h2dask._build import graph, inputs, spread_skeletons
+from h2dask._build import graph, inputs
 from h2dask._build.geometry import Geometry
 from h2dask._build.problem import Problem
 from h2dask._factor.graph import factor
-from h2dask._factor.patterns import patterns_of
 from h2dask._factor.solve import solve
-from h2dask._factor.steps import steps_of
 from h2dask._matrix.exact import product_on
 from h2dask._matrix.source import KernelSource
 from h2dask._policy.plans import FactorPlan, plan_on_demand
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.graph import Graph
-from h2dask._runtime.remote import RemoteArray
-from h2dask._runtime.spread_lists import SpreadLists
-from h2dask._structure import subdomains
+from h2dask._vectors.partitioned import Partitioned
 
 KERNEL, N = h2dask.kernels.Exponential(0.1), 12_001
 _RNG = np.random.default_rng(0)
 
 
 @pytest.fixture(autouse=True)
-def small_subdomains(monkeypatch, small_top):
-    monkeypatch.setattr(subdomains, "_MOST_POINTS", 300)
-    monkeypatch.setattr(inputs, "_WORTH_DEALING", 300)
-    monkeypatch.setattr(spread_skeletons, "_PIECE", 300)
+def small_subdomains(tune):
+    tune(subdomain_points=300)
+    tune(dealt_rows=300)
+    tune(tier_rows=300)
 
 
 def planned(workers):
     return Engine(dask.local.get_sync, None, workers, tuple(map(str, range(workers))))
-
-
-def every_list(geometry):
-    partition, far = geometry.partition, geometry.far_field
-    patterns = (lists for _, pattern in patterns_of(partition) for lists in pattern)
-    return *partition.near, *partition.far, *far.ring, *far.outer, *patterns
 
 
 @pytest.mark.parametrize("workers", [1, 3, 8])
@@ -58,27 +48,20 @@ def every_list(geometry):
     ],
     ids=["outliers", "sorted", "grid", "nine sites", "one site"],
 )
-def test_the_tree_and_its_lists_are_those_of_one_thread(points, workers):
+def test_the_tree_and_its_boxes_are_those_of_one_thread(points, workers):
     metric = np.diag(np.arange(1.0, points.shape[1] + 1))
     expected = Geometry.of(points, 32, None, metric)
     found = Geometry.of(inputs.spread_out(points, planned(workers)), 32, None, metric)
     for part in (lambda g: g.tree.order, lambda g: g.points, lambda g: g.coordinates):
-        assert np.array_equal(part(found), part(expected))
+        assert np.array_equal(part(found).fetch(), part(expected))
     for each in (found, Geometry.around(found.partition, found.coordinates)):
         np.testing.assert_equal([*map(vars, each.boxes)], [*map(vars, expected.boxes)])
-    np.testing.assert_equal(found.partition.colors, expected.partition.colors)
-    for lists, whole in zip(every_list(found), every_list(expected), strict=True):
-        some = np.arange(len(whole) // 3, len(whole) // 2)
-        assert set(lists.union(some)) >= set(whole.union(some))
-        assert [*map(lists.total_before, some)] == [*whole.offsets[some]]
-        np.testing.assert_equal(lists.pairs(), whole.pairs())
 
 
 @pytest.mark.parametrize("leaf_size", [16, 1000], ids=["small leaves", "larger than subdomains"])
-def test_ranks_are_probed_without_fetching_boxes_or_lists(monkeypatch, leaf_size):
+def test_ranks_are_probed_without_fetching_the_points(monkeypatch, leaf_size):
     points = _RNG.normal(size=(N, 2)) / 8
-    for kind, name in (RemoteArray, "fetched"), (SpreadLists, "members"):
-        monkeypatch.setattr(kind, name, property(lambda _: pytest.fail("fetched")))
+    monkeypatch.delattr(Partitioned, "fetch")
 
     def spectra(points):
         whole = Geometry.of(points, leaf_size, None)
@@ -89,16 +72,6 @@ def test_ranks_are_probed_without_fetching_boxes_or_lists(monkeypatch, leaf_size
     found, expected = ([*spectra(x)] for x in (inputs.spread_out(points, planned(3)), points))
     np.testing.assert_equal(found, expected)
     assert found[0][0]
-
-
-def test_lists_longer_than_a_byte_can_count_keep_their_lengths():
-    points = np.random.default_rng(0).normal(size=(4096, 5))
-    found, expected = (
-        Geometry.of(x, 4, None).partition.near[-1]
-        for x in (inputs.spread_out(points, planned(2)), points)
-    )
-    assert isinstance(found, SpreadLists) and expected.lengths.max() > 256
-    assert np.array_equal(found.lengths, expected.lengths) and found.total == expected.total
 
 
 @pytest.mark.parametrize("seconds", [1e-6, 1e-3])
@@ -121,7 +94,9 @@ def built(points, engine):
 
 
 @pytest.mark.parametrize(("candidates", "builds"), [(256, 1), (1, 2)])
-def test_tasks_hold_few_points_unless_their_samples_need_more(monkeypatch, candidates, builds):
+def test_tasks_hold_few_points_unless_their_samples_need_more(
+    monkeypatch, candidates, builds, tune
+):
     points, x, engine = _RNG.random((N, 1)), _RNG.random((N, 1)), planned(16)
     expected = product_on(built(points, here := Engine.choose("synchronous")), here)(x)
     held, of_rows = [], KernelSource.of_rows
@@ -130,7 +105,7 @@ def test_tasks_hold_few_points_unless_their_samples_need_more(monkeypatch, candi
         held.append(len(np.unique(np.concatenate(parts)[:, -1])))
         return of_rows(source, *parts)
 
-    monkeypatch.setattr(spread_skeletons, "_CANDIDATES", candidates)
+    tune(candidates=candidates)
     monkeypatch.setattr(KernelSource, "of_rows", noted)
     monkeypatch.setattr(Engine, "shards", lambda self, count, *_: self.runs(count, 0))
     with mock.patch.object(graph, "Graph", side_effect=Graph) as graphs:
@@ -140,11 +115,9 @@ def test_tasks_hold_few_points_unless_their_samples_need_more(monkeypatch, candi
 
 
 @pytest.mark.parametrize("workers", [3, 8])
-def test_a_factor_is_made_and_applied_without_the_client_seeing_a_list(monkeypatch, workers):
+def test_a_factor_has_the_same_bits_on_any_workers(monkeypatch, workers):
     points, b = _RNG.normal(size=(N, 2)) / 8, _RNG.random((N, 1))
     here, there = Engine.choose("synchronous"), planned(workers)
-    monkeypatch.setattr(SpreadLists, "members", property(lambda _: pytest.fail("fetched")))
-    monkeypatch.setattr("h2dask._factor.divided_stages.pays_to_divide", lambda *_: False)
     monkeypatch.setattr(Engine, "shards", lambda self, count, *_: self.runs(count, 0))
     monkeypatch.setattr(Engine, "strips", lambda _, field, *__: field.shards())
     monkeypatch.setattr(Engine, "best_width", lambda *_: None)
@@ -152,20 +125,9 @@ def test_a_factor_is_made_and_applied_without_the_client_seeing_a_list(monkeypat
     def results(points, engine):
         matrix = built(points, engine)
         factors = factor(matrix, FactorPlan(1e-4, np.dtype(float)), engine)
-        leaves = factors.levels[0].schedule
-        steps = steps_of({leaves: there.runs(leaves.count, 0)})[0]
-        assert ("on the workers" in repr(leaves.near)) == engine.remote
-        applied = solve(factors, b, engine)[0], product_on(matrix, engine)(b)
-        return *applied, [(step.color, step.clusters) for step in steps]
+        return solve(factors, b, engine)[0], product_on(matrix, engine)(b)
 
     np.testing.assert_equal(results(inputs.spread_out(points, there), there), results(points, here))
-
-
-def test_a_cloud_that_will_not_compress_is_refused_on_workers_too(monkeypatch):
-    monkeypatch.setattr("h2dask._structure.partition.MOST_NEAR_PER_ROW", 400)
-    points = inputs.spread_out(_RNG.random((N, 3)), planned(3))
-    with pytest.raises(ValueError, match="will not compress"):
-        Geometry.of(points, 32, None)
 
 
 def test_repeated_sites_are_found_across_workers():

@@ -17,7 +17,7 @@ from scipy.spatial.distance import cdist
 import h2dask
 from h2dask._batch.workspace import borrowed_workspace
 from h2dask._build.tree import tree_on
-from h2dask._factor import divided_stages, watch
+from h2dask._factor import watch
 from h2dask._matrix.source import Source
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.graph import Graph
@@ -72,8 +72,8 @@ def test_a_stage_is_cut_no_finer_than_pays(seconds):
 
 
 @pytest.mark.parametrize("divided", [False, True])
-def test_on_many_threads_a_task_names_few_others(factors, divided, monkeypatch):
-    monkeypatch.setattr(divided_stages, "pays_to_divide", lambda *_: divided)
+def test_on_many_threads_a_task_names_few_others(factors, divided, monkeypatch, tune):
+    tune(divided=divided)
     monkeypatch.setattr(Engine, "_on_threads", lambda engine, _: engine.threads)
     with dask.config.set(scheduler="threads", num_workers=8), collecting_runs() as runs:
         F = h2dask.factorize(factors[0])
@@ -88,9 +88,9 @@ def test_on_many_threads_a_task_names_few_others(factors, divided, monkeypatch):
 
 
 def test_on_many_threads_each_color_is_cut_evenly_and_the_factor_is_kept_by_shard(
-    factors, monkeypatch, tmp_path
+    factors, monkeypatch, tmp_path, tune
 ):
-    monkeypatch.setattr(divided_stages, "pays_to_divide", lambda *_: False)
+    tune(divided=False)
     monkeypatch.setattr(Engine, "_on_threads", lambda engine, _: engine.threads)
     with dask.config.set(scheduler="threads", num_workers=8), collecting_runs() as runs:
         F = h2dask.factorize(factors[0])
@@ -134,7 +134,7 @@ def test_a_graph_sets_off_no_full_collection_and_leaves_the_thresholds_alone():
 
 def test_a_built_in_kernel_never_comes_back_to_python_in_a_task(factors, monkeypatch):
     A, _ = factors
-    monkeypatch.setattr(Source, "fill", None)
+    monkeypatch.setattr(Source, "_unscaled", None)
     x = h2dask.factorize(A, 1e-8).solve(b := normal(N))
     assert np.linalg.norm(KERNEL(POINTS, POINTS) @ x + 0.1 * x - b) < 1e-3 * np.linalg.norm(b)
     assert np.linalg.norm(A @ x - b) < 1e-3 * np.linalg.norm(b)

@@ -10,8 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from h2dask import kernels
-from h2dask._batch.requests import Request
-from h2dask._batch.workspace import thread_workspace
+from h2dask._matrix.source import KernelSource
 from h2dask._storage.exact import describe_kernel, restore_kernel
 from h2dask.kernels._covariances import _Covariance
 from h2dask.kernels._kernels import FromTerms, _Tied
@@ -53,10 +52,9 @@ def test_all_are_exported():
 def test_a_shape_is_the_same_on_vectors_and_in_numpy(shape):
     terms, n = [[Factor(shape, 1.3, parameter=0.8)]], len(POINTS)
     expected = evaluate(terms, POINTS, POINTS)
-    request = Request(np.arange(n), np.array([0, n]), np.arange(n), np.array([0, n]))
-    out = np.empty(n * n, expected.dtype)
-    assert FromTerms.of(terms)._fill(thread_workspace(), POINTS, request, out)
-    assert_allclose(out.reshape(n, n), expected, rtol=1e-12, atol=1e-13)
+    source = KernelSource(np.arange(n), POINTS, FromTerms.of(terms), is_complex=terms[0][0].is_wave)
+    object.__setattr__(source, "_call", None)  # no falling back
+    assert_allclose(source.block(source.order, source.order), expected, rtol=1e-12, atol=1e-13)
 
 
 def test_a_shape_without_a_formula_on_vectors_is_refused():

@@ -9,7 +9,7 @@ from scipy.special import gamma, kv
 import h2dask
 from h2dask import kernels as k
 from h2dask._batch.blocks import prefix_sum
-from h2dask._batch.requests import Request
+from h2dask._batch.evaluator import Request
 from h2dask._batch.workspace import thread_workspace
 from h2dask._matrix.source import KernelSource
 from h2dask.kernels._terms import tree_metric
@@ -76,9 +76,10 @@ def test_an_entry_has_the_same_bits_in_any_block_and_nothing_else_is_written(dim
     heights, widths = [1, 0, 7, 9, 2500, 33, 4, 3], [70, 5, 300, 0, 2, 65, 1, 2]
     rows, cols = rng.integers(3000, size=sum(heights)), rng.integers(70, size=sum(widths))
     request = Request(rows, prefix_sum(heights), cols, prefix_sum(widths))
-    out = np.full(request.offsets[-1] + 64, -1.0)
+    out = np.full(request.entries + 64, -1.0)
     source.fill(thread_workspace(), request, out)
-    blocks = [whole[np.ix_(*request.job(job))].ravel("F") for job in range(len(heights))]
+    runs = np.split(rows, np.cumsum(heights)), np.split(cols, np.cumsum(widths))
+    blocks = [whole[np.ix_(i, j)].ravel("F") for i, j in zip(*runs, strict=True)]
     assert (out == np.concatenate([*blocks, [-1] * 64])).all()
 
 

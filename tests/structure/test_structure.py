@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from h2dask._build.geometry import Geometry
-from h2dask._structure.schedule import fill_patterns, schedules
+from h2dask._structure.schedule import patterns_of, schedules
 
 seeded = settings(derandomize=True, deadline=None, database=None, max_examples=60)
 
@@ -91,11 +91,10 @@ def test_no_two_clusters_of_one_color_are_neighbors(drawn):
 @seeded
 @given(geometries())
 def test_the_fill_pattern_holds_every_pair_with_a_common_neighbor(drawn):
-    plans = schedules(drawn[-1].partition)
-    for plan, fill in zip(plans, fill_patterns(plans), strict=True):
-        near, fill = plan.near.to_sparse().toarray(), fill.pairs.to_sparse().toarray()
-        assert not (near & fill).any()
-        assert ((near[:, ~plan.deferred] @ near[~plan.deferred]) <= (near | fill)).all()
+    for plan, pattern in patterns_of(drawn[-1].partition):
+        near, reach = plan.near.to_sparse().toarray(), pattern.reach.to_sparse().toarray()
+        assert not (near & pattern.inherited.to_sparse().toarray()).any()
+        assert (np.triu(near[:, ~plan.deferred] @ near[~plan.deferred]) <= reach).all()
 
 
 def test_upper_paths_count_the_terms_of_a_merge():

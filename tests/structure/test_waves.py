@@ -1,6 +1,8 @@
 """The complex kernels, compiled, against SciPy."""
 
 import pickle
+from contextlib import suppress
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -10,8 +12,9 @@ from scipy.special import hankel1
 import h2dask
 from h2dask import kernels as k
 from h2dask._batch.blocks import prefix_sum
-from h2dask._batch.requests import Request
+from h2dask._batch.evaluator import Request
 from h2dask._batch.workspace import thread_workspace
+from h2dask._matrix.source import KernelSource
 from h2dask.kernels._terms import has_kink, is_definite, tree_metric
 
 rng = np.random.default_rng(0)
@@ -23,10 +26,11 @@ FORMULAS = {
 
 def compiled(kernel, X, Y):
     """The block, or None where the compiled code leaves it to NumPy."""
-    out = np.empty((len(Y), len(X)), complex)
-    request = Request.single(np.arange(len(X)), len(X) + np.arange(len(Y)))
-    is_done = kernel._fill(thread_workspace(), np.vstack([X, Y]), request, out.ravel())
-    return out.T if is_done else None
+    points = np.vstack([X, Y])
+    source = KernelSource(np.arange(len(points)), points, kernel, is_complex=True)
+    with suppress(LookupError), mock.patch.object(KernelSource, "_call", side_effect=LookupError):
+        return source.block(*np.split(source.order, [len(X)]))
+    return None
 
 
 @pytest.mark.parametrize("kind", FORMULAS)
@@ -64,9 +68,12 @@ def test_an_entry_has_the_same_bits_in_any_block_and_nothing_else_is_written(ker
     heights, widths = [1, 0, 7, 9, 2500, 33, 4, 1], [70, 5, 300, 0, 2, 65, 1, 2]
     rows, cols = rng.integers(3000, size=sum(heights)), rng.integers(70, size=sum(widths))
     request = Request(rows, prefix_sum(heights), cols, prefix_sum(widths))
-    out = np.full(request.offsets[-1] + 64, -1.0, complex)
-    assert kernel._is_complex and kernel._fill(thread_workspace(), points, request, out)
-    blocks = [whole[np.ix_(*request.job(job))].ravel("F") for job in range(len(heights))]
+    out = np.full(request.entries + 64, -1.0, complex)
+    KernelSource(np.arange(3000), points, kernel, is_complex=True).fill(
+        thread_workspace(), request, out
+    )
+    runs = np.split(rows, np.cumsum(heights)), np.split(cols, np.cumsum(widths))
+    blocks = [whole[np.ix_(i, j)].ravel("F") for i, j in zip(*runs, strict=True)]
     assert (out == np.concatenate([*blocks, [-1] * 64])).all()
 
 

@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from h2dask._batch.blocks import Array, Batches, Blocks, Bundle, block_ids, native, prefix_sum, runs
+from h2dask._batch.evaluator import Request
 from h2dask._batch.jit import compiled
 from h2dask._batch.linalg import gemm, gemm_tn
 from h2dask._batch.mat import clear, column, scratch, window
 from h2dask._batch.native import pointer
 from h2dask._batch.records import Numbers, pointers, tables
-from h2dask._batch.requests import Request
 from h2dask._batch.table import get, table
 from h2dask._batch.workspace import Phase, Workspace, begin, count_flops, lap, mark, release
 from h2dask._build.geometry import Geometry
@@ -165,7 +165,7 @@ class Grids:
         for a, b in zip(cuts, [*cuts[1:], len(ids)], strict=True):
             data = workspace.staging(source.sides * (offsets[b] - offsets[a]), source.dtype)
             request = Request(rows, row_offsets[a : b + 1], cols, col_offsets[a : b + 1])
-            source.fill_sides(workspace, request, np.diff(offsets[a : b + 1]), data)
+            source.fill(workspace, request, data)
             blocks = Blocks.over(data, ids[a:b], counts[0, a:b], source.sides * counts[1, a:b])
             yield (pairs[0][a:b], pairs[1][a:b]), [blocks]
 

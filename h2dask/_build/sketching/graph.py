@@ -20,7 +20,7 @@ from h2dask._matrix.holdings import holdings
 from h2dask._matrix.source import Source
 from h2dask._matrix.stages import Wiring, coupling_stage, near_stage
 from h2dask._matrix.transit import give
-from h2dask._matrix.wiring import around, read_rows, stage_of
+from h2dask._matrix.wiring import around, pairs_of, read_rows, stage_of
 from h2dask._policy.costs import SECONDS_PER_CUBE
 from h2dask._policy.thresholds import SKETCH_AT_LEAVES, SKETCH_AT_TOP
 from h2dask._runtime.engine import Engine
@@ -28,7 +28,6 @@ from h2dask._runtime.field import Field, Shard
 from h2dask._runtime.graph import Graph
 from h2dask._runtime.outcome import Outcome
 from h2dask._runtime.records import Run, Stage, joined
-from h2dask._runtime.spread_lists import pairs_of
 from h2dask._structure.lists import Lists, children
 from h2dask._structure.partition import Partition
 

@@ -14,10 +14,9 @@ from h2dask._build.surface.reach import within_reach
 from h2dask._build.surface.source import SurfaceSource
 from h2dask._matrix.source import Source
 from h2dask._policy.plans import SUMS_LEAF_SIZE
+from h2dask._policy.tuning import tuning
 from h2dask._runtime.engine import Engine
 from h2dask.kernels import Kernel
-
-_MOST_DIRECT = 15_000  # entries for each point and target, below which the plain sum is faster
 
 
 def potential(
@@ -109,7 +108,7 @@ def layer_sums(
     rtol = checks.check_tolerance(rtol, "rtol") or 0.0
     charges = weights[:, None] * density.reshape(n, -1)
     sums = Sums(source, n, Engine.choose(scheduler), "potential")
-    if rtol and charges.size and n * sums.m > _MOST_DIRECT * len(places):
+    if rtol and charges.size and n * sums.m > tuning().direct_potential * len(places):
         joined = None if reaches is None else within_reach(places, reaches, SUMS_LEAF_SIZE)
         values = sums.fast(Geometry.of(places, SUMS_LEAF_SIZE, None, None, joined), charges, rtol)
     else:

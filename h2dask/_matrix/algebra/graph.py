@@ -12,14 +12,13 @@ from h2dask._matrix.algebra.couplings import Kind, project
 from h2dask._matrix.algebra.supply import Stored
 from h2dask._matrix.data import H2Data
 from h2dask._matrix.finish import finish_matrix, recast, store_bases
-from h2dask._matrix.wiring import around, read_rows, stage_of
+from h2dask._matrix.wiring import around, pairs_of, read_rows, stage_of
 from h2dask._policy.costs import SECONDS_PER_STORED_ENTRY
 from h2dask._policy.thresholds import Scales
 from h2dask._runtime.arguments import Argument
 from h2dask._runtime.field import Field, Shard
 from h2dask._runtime.graph import Graph
 from h2dask._runtime.records import Stage
-from h2dask._runtime.spread_lists import pairs_of
 from h2dask._structure.lists import children
 from h2dask._structure.partition import Partition
 

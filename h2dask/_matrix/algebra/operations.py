@@ -1,13 +1,12 @@
 """Compression and the low-rank update, from one matrix to another."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from h2dask._batch.blocks import Array, Blocks, real_dtype
-from h2dask._batch.requests import Request
-from h2dask._batch.workspace import Phase, Workspace
 from h2dask._matrix.algebra.couplings import Kind, add_products
 from h2dask._matrix.algebra.graph import FarPart, Rebasing, Update, orthonormal_ranks
 from h2dask._matrix.data import H2Data
@@ -16,7 +15,6 @@ from h2dask._matrix.matvec import matvec
 from h2dask._matrix.source import Source
 from h2dask._matrix.stages import stored
 from h2dask._matrix.transit import give
-from h2dask._matrix.vectors import Operator
 from h2dask._matrix.wiring import around, stage_of
 from h2dask._policy.thresholds import BUILD_RATIO
 from h2dask._runtime.engine import Engine
@@ -24,6 +22,7 @@ from h2dask._runtime.field import Shard
 from h2dask._runtime.graph import Graph
 from h2dask._runtime.records import Stage
 from h2dask._runtime.task import one_blas_thread
+from h2dask._vectors.columns import Operator
 
 _KRYLOV_STEPS = 4
 
@@ -64,14 +63,12 @@ class UpdatedSource(Source):
     def _call(self, rows: Array, cols: Array) -> Any:
         return self.base._checked(rows, cols) + self.factor[rows] @ self.factor[cols].T
 
-    def _fill(self, workspace: Workspace, request: Request, out: Array, transposed: bool) -> None:
-        self.base._fill(workspace, request, out, transposed)
-        offsets = request.offsets
-        with workspace.phase(Phase.EVALUATE, flops=2 * self.factor.shape[1] * offsets[-1]):
-            for job in np.flatnonzero(np.diff(offsets)).tolist():
-                rows, cols = request.job(job)
-                product = self.factor[cols] @ self.factor[rows].T
-                out[offsets[job] : offsets[job + 1]] += product.ravel()
+    @cached_property
+    def _plain(self) -> Source:
+        return replace(self.base, balance=None, scale=None, correction=None)
+
+    def _unscaled(self, rows: Array, cols: Array, side: int) -> Array:
+        return self._plain.block(rows, cols, side) + self.factor[rows] @ self.factor[cols].T
 
 
 def spectral_norm(apply: Operator, n: int) -> float:

@@ -17,12 +17,11 @@ from h2dask._batch.table import ABSENT, find, get, table
 from h2dask._batch.workspace import Phase, Workspace, begin, lap
 from h2dask._matrix.algebra.supply import Pairs, native_pairs
 from h2dask._matrix.data import H2Data
-from h2dask._matrix.wiring import read_rows
+from h2dask._matrix.wiring import pairs_of, read_rows
 from h2dask._policy.costs import SECONDS_PER_READ_BYTE
 from h2dask._runtime.field import Field
 from h2dask._runtime.graph import Graph
 from h2dask._runtime.records import Stage
-from h2dask._runtime.spread_lists import pairs_of
 
 
 @inner

@@ -1,1 +1,0 @@
-"""Benchmarks: what `h2dask bench` measures and prints."""
