@@ -8,10 +8,8 @@ by a hash and checked by one. It relies on Numba's private classes, so importing
 import hashlib
 import inspect
 import logging
-import os
 import pickle
 import sys
-import uuid
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -23,6 +21,7 @@ from numba.core.caching import CompileResultCacheImpl, FunctionCache
 from numba.core.serialize import dumps
 
 from h2dask._batch.fingerprint import fingerprint
+from h2dask._disk import staged
 
 _DIGEST = hashlib.sha256().digest_size
 _logger = logging.getLogger("h2dask")
@@ -57,13 +56,9 @@ class _Files:
         return code if stored_key == key else None
 
     def save(self, key: Any, code: Any) -> None:
-        data, path = dumps((key, code)), self._path(key)
-        scratch = path.with_suffix(f".{uuid.uuid4().hex[:16]}")
-        try:
+        data = dumps((key, code))
+        with staged(self._path(key)) as scratch:
             scratch.write_bytes(hashlib.sha256(data).digest() + data)
-            os.replace(scratch, path)
-        finally:
-            scratch.unlink(missing_ok=True)
 
     def flush(self) -> None:
         for path in self._folder.iterdir():

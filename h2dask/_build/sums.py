@@ -22,7 +22,7 @@ from h2dask._policy.sampling import (
     SMOOTH,
     Oversampling,
 )
-from h2dask._policy.thresholds import ROW_SLACK, SUMS, SUMS_RATIO, Attempts, Scales
+from h2dask._policy.thresholds import ROW_SLACK, SUMS, SUMS_RATIO, Remedy, Scales, tighten
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.graph import Graph
 from h2dask._structure.between import between
@@ -67,21 +67,28 @@ class Sums:
         screen, in_order = Screen.of(n, SCREENING_SOURCES, 1), order[order < n]
         columns = np.pad(charges, ((0, 0), (0, 1)))
         columns[in_order[screen.cols], k:] = screen.values
-        samples, attempts = SMOOTH if self.source.is_compiled else CAREFUL, Attempts(SUMS)
-        while 0 < threshold < np.inf:
+        if not 0 < threshold < np.inf:
+            return self.exact(charges)
+
+        def attempt(samples: Oversampling) -> tuple[Array, Array]:
             values = np.hstack([*self._products(geometry, columns, threshold, samples)])
-            errors = norms(values[some, :k] - exact) * math.sqrt(m / len(some))
-            if all(map(SUMS.accepts, errors, allowed)):
-                screened = self.exact(screen.values, None, in_order[screen.cols])
-                doubts = abs(values[:, k] - screened[:, 0]) * math.sqrt(n)
-                count = int((doubts > ROW_SLACK * threshold).sum())
-                suspects = np.argsort(-doubts, kind="stable")[:count]
-                allowed = np.minimum(allowed, rtol * norms(values[:, :k]) + atol * sizes)
-                return self._mended(values[:, :k].copy(), charges, suspects, allowed)
-            if not (ratio := attempts.next_ratio(errors, allowed)):
-                break
-            threshold, samples = ratio * threshold, CAREFUL.times(3)
-        return self.exact(charges)
+            return values, norms(values[some, :k] - exact) * math.sqrt(m / len(some))
+
+        def again(ratio: float) -> bool:
+            nonlocal threshold, values, errors
+            if threshold := ratio * threshold:
+                values, errors = attempt(CAREFUL.times(3))
+            return bool(threshold)
+
+        values, errors = attempt(SMOOTH if self.source.is_compiled else CAREFUL)
+        tighten(Remedy(SUMS, lambda: (errors, allowed), again))
+        if not all(map(SUMS.accepts, errors, allowed)):
+            return self.exact(charges)
+        screened = self.exact(screen.values, None, in_order[screen.cols])
+        doubts = abs(values[:, k] - screened[:, 0]) * math.sqrt(n)
+        suspects = np.argsort(-doubts, kind="stable")[: (doubts > ROW_SLACK * threshold).sum()]
+        allowed = np.minimum(allowed, rtol * norms(values[:, :k]) + atol * sizes)
+        return self._mended(values[:, :k].copy(), charges, suspects, allowed)
 
     def _mended(self, values: Array, charges: Array, suspects: Array, allowed: Array) -> Array:
         """A few targets unlike the rest escape the samples of the build and of its check. So those

@@ -30,7 +30,15 @@ from h2dask._matrix.exact import (
 from h2dask._matrix.source import EntrySource
 from h2dask._policy.costs import SECONDS_PER_FLOP
 from h2dask._policy.sampling import CHECK_VECTORS, MOST_LANDMARKS, RESAMPLING_STEP, SUSPECTS
-from h2dask._policy.thresholds import BUILD_TOLERATED, NOISY, RESAMPLING, ROW_SLACK, Attempts
+from h2dask._policy.thresholds import (
+    BUILD_TOLERATED,
+    LANDMARKS,
+    NOISY,
+    RESAMPLING,
+    ROW_SLACK,
+    Remedy,
+    tighten,
+)
 from h2dask._runtime.engine import Engine
 from h2dask._vectors.columns import in_order_of
 from h2dask._vectors.partitioned import Partitioned, Span, Vectors
@@ -167,31 +175,52 @@ def _may_check_all(matrix: H2Data, built: float, per_column: float, engine: Engi
 def verified(build: Callable[[int, Array], H2Data], count: int, engine: Engine) -> H2Data:
     """Call `build` with ever more samples and landmarks until its error is in line with its
     threshold. The first check has `count` exact columns."""
-    landmarks, oversampling, columns, attempts = np.zeros(0, np.int64), 1, 1, Attempts(RESAMPLING)
-    while True:
-        matrix: Any = None  # two at once may not fit
+    landmarks, oversampling = np.zeros(0, np.int64), 1
+    matrix: Any = None
+    found: Any = None
+
+    def attempt(columns: int) -> None:
+        nonlocal matrix, found, count, landmarks
+        matrix = found = None  # two at once may not fit
         start, matrix = time.perf_counter(), build(oversampling, landmarks)
         if not matrix.bases:
-            return matrix
-        found = _Finding.of(matrix, count * columns, engine)
-        matrix, n = with_suspects(matrix, found.screening), matrix.partition.tree.size
-        if count * columns < n and RESAMPLING.accepts(found.error, matrix.threshold):
+            return
+        found, n = _Finding.of(matrix, count * columns, engine), matrix.partition.tree.size
+        matrix, passes = with_suspects(matrix, found.screening), RESAMPLING.accepts(*measure())
+        if passes and count * columns < n:
             if not _may_check_all(matrix, time.perf_counter() - start, found.per_column, engine):
-                return matrix
-            count, found = n, _Finding.of(matrix, n, engine)  # a pass leaves no trace of the clock
-        if RESAMPLING.accepts(error := found.error, matrix.threshold):
-            return matrix
-        matrix = with_suspects(matrix, found.screening)
-        if error <= NOISY * matrix.scales.noise.per_row:  # more samples would find only more noise
-            return matrix.with_error(max(found.typical, matrix.threshold))
-        _, rows, errors = found.screening
-        landmarks = np.union1d(landmarks, rows[errors > ROW_SLACK * matrix.threshold])
-        if columns == 1 and len(landmarks):  # they cost little, so they are first tried alone
-            columns = RESAMPLING_STEP
-        elif attempts.another():
-            oversampling = columns = RESAMPLING_STEP * oversampling
-        else:
-            break
+                return
+            count, found = n, _Finding.of(matrix, n, engine)
+        if not RESAMPLING.accepts(*measure()):  # a pass leaves no trace of the clock
+            matrix, (_, rows, errors) = with_suspects(matrix, found.screening), found.screening
+            landmarks = np.union1d(landmarks, rows[errors > ROW_SLACK * matrix.threshold])
+
+    def measure() -> tuple[float, float]:
+        return found.error if found else 0.0, matrix.threshold
+
+    def is_noise() -> bool:
+        """If so, more samples would find only more of it."""
+        return found.error <= NOISY * matrix.scales.noise.per_row
+
+    def with_landmarks(_: float) -> bool:
+        if is_worth := oversampling == 1 and bool(len(landmarks)) and not is_noise():
+            attempt(RESAMPLING_STEP)
+        return is_worth
+
+    def with_more_samples(_: float) -> bool:
+        nonlocal oversampling
+        if is_worth := not is_noise():
+            attempt(oversampling := RESAMPLING_STEP * oversampling)
+        return is_worth
+
+    attempt(1)
+    tighten(
+        Remedy(LANDMARKS, measure, with_landmarks), Remedy(RESAMPLING, measure, with_more_samples)
+    )
+    if RESAMPLING.accepts(error := measure()[0], matrix.threshold):
+        return matrix
+    if is_noise():
+        return matrix.with_error(max(found.typical, matrix.threshold))
     if error > BUILD_TOLERATED * matrix.threshold:
         warn_inaccurate(
             f"the H² matrix is off by {error / matrix.scales.norm:.1e} of its norm, where "

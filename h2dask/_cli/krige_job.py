@@ -19,13 +19,14 @@ from h2dask._cli import krige_model, krige_report, maps
 from h2dask._cli.krige_checks import check_arguments, output_files
 from h2dask._cli.krige_places import Observed, note, read_observed
 from h2dask._cli.krige_targets import Targets, read_targets
+from h2dask._disk import staged
 from h2dask._runtime.jobs import job
 from h2dask._storage.api import save
 from h2dask._storage.place import Place
 from h2dask._storage.store import check_replaceable
 from h2dask._tables.rasters import Raster, companions, is_raster, write_raster
 from h2dask._tables.table import matches
-from h2dask._tables.write import check_rows, staged, write_table
+from h2dask._tables.write import check_rows, write_table
 from h2dask.gp import GaussianProcess
 from h2dask.gp._fitted import Plan, unlike_outputs
 from h2dask.gp._inputs import group_numbers

@@ -18,7 +18,15 @@ from h2dask._matrix.exact import build_error, noise_vectors, product_with
 from h2dask._matrix.orient import oriented
 from h2dask._policy import thresholds
 from h2dask._policy.sampling import DEFINITE_PROBES, PROBES, ROUNDING_PROBES
-from h2dask._policy.thresholds import FACTOR_RATIO, FACTORIZATION, NOISY, PROMISE, REBUILD, Attempts
+from h2dask._policy.thresholds import (
+    FACTOR_RATIO,
+    FACTORIZATION,
+    NOISY,
+    PROMISE,
+    REBUILD,
+    Remedy,
+    tighten,
+)
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.records import Run
 from h2dask._vectors.columns import Operator, norms
@@ -199,24 +207,41 @@ def accurate_factor(matrix: H2Data, attempt: Attempt, dtype: np.dtype, engine: E
     columns = DEFINITE_PROBES if matrix.scales.definite else PROBES
     factor = attempt(matrix, matrix.scales.threshold(None, FACTOR_RATIO, dtype))
     probe = Probe.of(matrix, factor, engine, columns)
-    builds, factors, is_stuck = Attempts(REBUILD), Attempts(FACTORIZATION), False
-    while True:
-        missed, of_factor = _missed(probe, engine), probe.residual * probe.luck
-        ratio = builds.next_ratio(missed * probe.luck, PROMISE)
-        finer = finer_matrix(matrix, ratio, engine, to_factor=True) if ratio else None
-        threshold = factor.threshold * FACTORIZATION.ratio(of_factor, PROMISE)
-        threshold = max(threshold, matrix.scales.floor(dtype))
-        is_lower = 2 * threshold <= factor.threshold
-        if finer is not None:
-            matrix = finer
-        elif is_stuck or not (is_lower and factors.next_ratio(of_factor, PROMISE)):
-            break
-        runs, before = factor.runs, probe.residual
+    missed, is_stuck = _missed(probe, engine), False
+
+    def lower() -> float:
+        ratio = FACTORIZATION.ratio(probe.residual * probe.luck, PROMISE)
+        return max(factor.threshold * ratio, matrix.scales.floor(dtype))
+
+    def factor_again() -> None:
+        nonlocal factor, probe, missed
+        runs, threshold = factor.runs, lower()
         del factor, probe  # two at once may not fit
         factor = attempt(matrix, threshold)
         factor = replace(factor, runs=runs + factor.runs)
         probe = Probe.of(matrix, factor, engine, columns)
-        is_stuck |= finer is None and before / 2 < probe.residual < 0.1  # something else limits it
+        missed = _missed(probe, engine)
+
+    def rebuild(ratio: float) -> bool:
+        nonlocal matrix
+        if finer := finer_matrix(matrix, ratio, engine, to_factor=True):
+            matrix = finer
+            factor_again()
+        return finer is not None
+
+    def refactor(_: float) -> bool:
+        nonlocal is_stuck
+        if is_stuck or 2 * lower() > factor.threshold:
+            return False
+        before = probe.residual
+        factor_again()
+        is_stuck = before / 2 < probe.residual < 0.1  # something else limits it
+        return True
+
+    tighten(
+        Remedy(REBUILD, lambda: (missed * probe.luck, PROMISE), rebuild),
+        Remedy(FACTORIZATION, lambda: (probe.residual * probe.luck, PROMISE), refactor),
+    )
     factor = replace(factor, gain=float(probe.size))
     return Verdict(matrix, factor, _complaint(matrix, factor, probe, missed, engine))
 

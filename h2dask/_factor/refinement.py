@@ -18,7 +18,7 @@ from h2dask._factor.doubts import doubtful, is_concentrated, solution_norms
 from h2dask._matrix.data import H2Data
 from h2dask._matrix.exact import build_error, product_with
 from h2dask._policy import thresholds
-from h2dask._policy.thresholds import KRYLOV_GOAL, PROMISE, REFINEMENT, WORST_CASE, Attempts
+from h2dask._policy.thresholds import KRYLOV_GOAL, PROMISE, REFINEMENT, WORST_CASE, Remedy, tighten
 from h2dask._runtime.engine import Engine
 from h2dask._vectors.columns import Operator, from_columns, in_double, norms, worst_ratio
 
@@ -81,12 +81,16 @@ class Refinement:
         if is_judged and not REFINEMENT.accepts(expected, allowed):
             ratio = REFINEMENT.ratio(error_for(swept, np.maximum(worst, 1.0)), allowed)
             matrix = self._finer(matrix, ratio, engine) or matrix
-        (x, r, error), attempts = refined(swept), Attempts(REFINEMENT)
-        while (step := attempts.next_ratio(error, allowed)) and (
-            finer := self._finer(matrix, step, engine)
-        ):
-            matrix = finer
-            x, r, error = refined(x)
+        x, r, error = refined(swept)
+
+        def rebuild(ratio: float) -> bool:
+            nonlocal matrix, x, r, error
+            if finer := self._finer(matrix, ratio, engine):
+                matrix = finer
+                x, r, error = refined(x)
+            return finer is not None
+
+        tighten(Remedy(REFINEMENT, lambda: (error, allowed), rebuild))
         reached = worst_ratio(norms(r), b)
         rounding = np.finfo(matrix.dtype).eps * matrix.scales.norm
         if not reached <= rtol:

@@ -26,7 +26,16 @@ from h2dask._matrix.memory import free_memory, freeing_on_failure
 from h2dask._matrix.shuffle import as_numpy, in_tree_order
 from h2dask._policy import plans, thresholds
 from h2dask._policy.sampling import SMOOTH_COLUMNS
-from h2dask._policy.thresholds import AFTER_STALL, DRIFT, KRYLOV_GOAL, PRODUCT, STALLED, Attempts
+from h2dask._policy.thresholds import (
+    AFTER_STALL,
+    DRIFT,
+    KRYLOV,
+    KRYLOV_GOAL,
+    PRODUCT,
+    STALLED,
+    Remedy,
+    tighten,
+)
 from h2dask._runtime.engine import Engine
 from h2dask._vectors.columns import Operator, norms
 from h2dask._vectors.partitioned import Vectors
@@ -49,62 +58,68 @@ class Solver:
             raise LinAlgError(problem.singular)
         check_range(problem.scales, _DOUBLE)
         self.problem, self.engine, self._columns = problem, engine, columns
-        self._tight: H2Data | None = None
+        self.tight: H2Data | None = None
         self._is_unscreened = False
         self._factor_at(plans.first_preconditioner(problem, columns, free_memory(engine)))
 
     @property
-    def _floor(self) -> float:
+    def floor(self) -> float:
         return self.problem.scales.floor(_DOUBLE)
 
     @property
-    def _can_tighten(self) -> bool:
-        return self._factor.threshold >= 2 * self._floor
+    def can_tighten(self) -> bool:
+        return self.factor.threshold >= 2 * self.floor
 
     @property
     def factors(self) -> Factorization:
         """The loose factorization, with the loose matrix that it was made from."""
-        return Factorization(H2Matrix(self._loose), self._factor)
+        return Factorization(H2Matrix(self._loose), self.factor)
 
     @property
     def product(self) -> Operator:
         """The product with the tight matrix of the latest solve."""
-        assert self._tight is not None, "nothing has been solved yet"
-        return product_with(self._tight, self.engine)
+        assert self.tight is not None, "nothing has been solved yet"
+        return product_with(self.tight, self.engine)
+
+    def sweep(self, b: Vectors) -> Vectors:
+        return sweep_with(self.factor, self.engine)(b)
+
+    def size_of(self, x: Vectors) -> Array:
+        return scaled_norms(self._loose.scaling, x)
 
     def rounding(self, x: Array) -> Array:
         """For each column, the residual that rounding leaves in a product."""
-        return _EPSILON * self.problem.scales.norm * scaled_norms(self._loose.scaling, x)
+        return _EPSILON * self.problem.scales.norm * self.size_of(x)
 
     @freeing_on_failure
     def _factor_at(self, threshold: float, is_first: bool = True) -> None:
-        self.__dict__.pop("_factor", None)  # two at once may not fit
+        self.__dict__.pop("factor", None)  # two at once may not fit
         problem, engine = self.problem, self.engine
         self._loose = problem.carry_out(plans.plan_preconditioner_build(problem, threshold), engine)
         ranks = self._loose.mean_ranks
         plan = plans.plan_preconditioner(problem, threshold, ranks, is_first=is_first)
-        self._factor: FactorData = factor(self._loose, plan, engine)
+        self.factor: FactorData = factor(self._loose, plan, engine)
 
     def tighten(self) -> bool:
         """Make the factor tighter, unless it is at rounding already."""
-        if not self._can_tighten:
+        if not self.can_tighten:
             return False
-        self._factor_at(max(AFTER_STALL * self._factor.threshold, self._floor), is_first=False)
+        self._factor_at(max(AFTER_STALL * self.factor.threshold, self.floor), is_first=False)
         return True
 
-    def _product_at(self, threshold: float) -> H2Data:
-        threshold, engine = max(threshold, self._floor), self.engine
-        if self._tight is None or threshold < thresholds.WORTH_BUILDING * self._tight.threshold:
-            is_first, self._tight = self._tight is None, None
+    def product_at(self, threshold: float) -> Operator:
+        threshold, engine = max(threshold, self.floor), self.engine
+        if self.tight is None or threshold < thresholds.WORTH_BUILDING * self.tight.threshold:
+            is_first, self.tight = self.tight is None, None
             problem, build = plans.plan_product(
                 self.problem, threshold, self._columns, free_memory(engine), is_first=is_first
             )
             self._is_unscreened = build is not None and not build.exact_columns
             if build is None:
-                self._tight = pairwise_matrix(problem, threshold, engine)
+                self.tight = pairwise_matrix(problem, threshold, engine)
             else:
-                self._tight = problem.carry_out(build, engine)
-        return self._tight
+                self.tight = problem.carry_out(build, engine)
+        return self._screening_product(self.tight)
 
     def _screening_product(self, matrix: H2Data) -> Operator:
         """The product. Its first call with an unchecked matrix carries one more vector, which finds
@@ -117,7 +132,7 @@ class Solver:
             screen, self._is_unscreened = Screen.of(len(x), SMOOTH_COLUMNS // 2, 1), False
             both = product(np.hstack([x, unscaled(matrix, screen.vectors(x))]))
             found = screen.apply(matrix, [scaled(matrix, both[:, -1:])], self.engine)
-            self._tight = with_suspects(matrix, found)
+            self.tight = with_suspects(matrix, found)
             return both[:, :-1]
 
         return screening
@@ -132,46 +147,66 @@ class Solver:
         best = Solution(np.zeros_like(b), norms(b))
         if (best.residuals <= allowed).all():
             return best
-        x, r = np.zeros_like(b), b
-        first = sweep_with(self._factor, self.engine)(b)
-        size = scaled_norms(self._factor.scaling, first)
-        threshold = thresholds.product_threshold(allowed, size)
-        at_rounding, attempts = False, Attempts(PRODUCT)
-        while True:
-            matrix = self._product_at(threshold)
-            product = self._screening_product(matrix)
-            r = b - product(x) if x.any() else r
-            goal = np.maximum(KRYLOV_GOAL * allowed, 0.1 * self.rounding(x))
-            step, r, stalled = descend(
-                product,
-                sweep_with(self._factor, self.engine),
-                r,
-                goal,
-                definite=is_definite(self._factor),
-                impatient=self._can_tighten and not at_rounding,
-                swept=first if attempts.made == 1 else None,
-            )
-            x = x + step
-            rounding = self.rounding(x)
-            if (DRIFT * rounding > allowed).any():
-                r = b - product(x)
-            left, missed = norms(r), build_error(self._tight or matrix, x, b - r, self.engine)
-            reached = np.hypot(left, missed)
-            better = reached < best.residuals
-            progress = (reached < STALLED * best.residuals).any()
-            best = Solution(np.where(better, x, best.x), np.where(better, reached, best.residuals))
-            unmet = np.hypot(left, 2 * missed) > allowed  # the second is only sampled
-            if not (unmet & (reached > 0.1 * rounding)).any():
-                break
-            at_rounding = not (unmet & (reached > rounding)).any()
-            ratio = matrix.threshold > 2 * self._floor and attempts.next_ratio(missed, allowed)
-            threshold = ratio * min(threshold, matrix.threshold) if ratio else threshold
-            del matrix, product
-            if not (ratio or attempts.another()):
-                break
-            if stalled and not at_rounding and self.tighten():
-                x = best.x
-                r = r if x.any() else b
-            elif not (progress or ratio):
-                break
-        return best
+        search = _Search(self, b, allowed, best)
+        tighten(
+            Remedy(PRODUCT, lambda: (search.missed, allowed), search.with_finer_product),
+            Remedy(KRYLOV, lambda: (search.errors, allowed), search.with_more_steps),
+        )
+        return search.best
+
+
+class _Search:
+    """The cycles of one solve. Once only rounding is left, its errors count as 0."""
+
+    def __init__(self, solver: Solver, b: Vectors, allowed: Array, best: Solution) -> None:
+        self._solver, self._b, self._allowed, self.best = solver, b, allowed, best
+        self._x, self._at_rounding = np.zeros_like(b), False
+        first = solver.sweep(b)
+        self._threshold = thresholds.product_threshold(allowed, solver.size_of(first))
+        self._cycle(first)
+
+    def _cycle(self, swept: Vectors = None) -> None:
+        solver, b, x, allowed = self._solver, self._b, self._x, self._allowed
+        product = solver.product_at(self._threshold)
+        step, r, self._is_stalled = descend(
+            product,
+            solver.sweep,
+            b - product(x) if x.any() else b,
+            np.maximum(KRYLOV_GOAL * allowed, 0.1 * solver.rounding(x)),
+            definite=is_definite(solver.factor),
+            impatient=solver.can_tighten and not self._at_rounding,
+            swept=swept,
+        )
+        x = self._x = x + step
+        if (DRIFT * (rounding := solver.rounding(x)) > allowed).any():
+            r = b - product(x)
+        assert solver.tight is not None
+        left, missed = norms(r), build_error(solver.tight, x, b - r, solver.engine)
+        reached, best = np.hypot(left, missed), self.best
+        better, self._has_gained = (
+            reached < best.residuals,
+            (reached < STALLED * best.residuals).any(),
+        )
+        self.best = Solution(np.where(better, x, best.x), np.where(better, reached, best.residuals))
+        errors = np.hypot(left, 2 * missed)  # the second is only sampled
+        is_open = ((errors > allowed) & (reached > 0.1 * rounding)).any()
+        self._at_rounding = not ((errors > allowed) & (reached > rounding)).any()
+        self.errors, self.missed = is_open * errors, is_open * missed
+
+    def _tightens_factor(self) -> bool:
+        if is_tighter := self._is_stalled and not self._at_rounding and self._solver.tighten():
+            self._x = self.best.x
+        return is_tighter
+
+    def with_finer_product(self, ratio: float) -> bool:
+        assert self._solver.tight is not None
+        if is_possible := (built := self._solver.tight.threshold) > 2 * self._solver.floor:
+            self._threshold = ratio * min(self._threshold, built)
+            self._tightens_factor()
+            self._cycle()
+        return is_possible
+
+    def with_more_steps(self, _: float) -> bool:
+        if is_worth := self._tightens_factor() or bool(self._has_gained):
+            self._cycle()
+        return is_worth

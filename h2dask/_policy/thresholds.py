@@ -42,7 +42,6 @@ it takes ‖x‖ = ‖b‖ / s. The solve measures ‖x‖, and so has a looser 
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -114,25 +113,27 @@ class Tightening(NamedTuple):
         return error <= self.accepted * allowed
 
 
-@dataclass
-class Attempts:
-    """The tries at one result, under a rule."""
+class Remedy(NamedTuple):
+    """One way to mend a result. `measure` gives each column's error, and the error that is allowed.
+    `apply` takes the next threshold over the last, and returns whether it could try again."""
 
     rule: Tightening
-    made: int = 1
+    measure: Callable[[], tuple[ArrayLike, ArrayLike]]
+    apply: Callable[[float], bool]
 
-    def next_ratio(self, error: ArrayLike, allowed: ArrayLike) -> float | None:
-        """From each column's error, the next try's threshold over the last's, or None to stop."""
-        both = np.atleast_1d(error), np.atleast_1d(allowed)
-        if all(map(self.rule.accepts, *both)) or not self.another():
-            return None
-        return min(map(self.rule.ratio, *both))
 
-    def another(self) -> bool:
-        """Count one more try, if the rule allows it."""
-        is_allowed = self.made < self.rule.attempts
-        self.made += is_allowed
-        return is_allowed
+def tighten(*remedies: Remedy) -> None:
+    """The loop of every checked result: apply the first remedy that is due, until none is."""
+    tries = [1] * len(remedies)
+    while True:
+        for number, (rule, measure, apply) in enumerate(remedies):
+            both = [*map(np.atleast_1d, measure())]
+            if tries[number] < rule.attempts and not all(map(rule.accepts, *both)):
+                tries[number] += 1
+                if apply(min(map(rule.ratio, *both))):
+                    break
+        else:
+            return
 
 
 # Each accepts less than is allowed, since the error is sampled or is only a part of the whole. The
@@ -140,12 +141,16 @@ class Attempts:
 FACTORIZATION = Tightening(accepted=0.7, aim=0.14, attempts=3)  # `factorize`, of its factor
 REBUILD = Tightening(accepted=0.7, aim=0.14, attempts=4)  # and of a matrix that proves too coarse
 REFINEMENT = Tightening(accepted=0.5, aim=0.3, attempts=4)  # the same, for `F.solve(b, rtol)`
-PRODUCT = Tightening(accepted=0.4, aim=0.2, attempts=10)  # `solve`
+PRODUCT = Tightening(accepted=0.4, aim=0.2, attempts=5)  # `solve`, of its product
+KRYLOV = Tightening(
+    accepted=1.0, attempts=10
+)  # and its cycles, with a tighter factor after a stall
 SUMS = Tightening(accepted=0.5, aim=0.1, attempts=2)  # sums at targets, which are then made exact
 
 # A build's error is in thresholds, of which a sound one has 0.1 to 1. More means that its samples
-# have missed something, so it keeps its threshold and takes more of them. A try that only adds
-# the worst rows' points to the samples is not counted.
+# have missed something, so it keeps its threshold and takes more of them. The first try only
+# adds the worst rows' points to the samples, which costs little.
+LANDMARKS = Tightening(accepted=1.5, attempts=2)
 RESAMPLING = Tightening(accepted=1.5, attempts=4)
 
 # If a probe's worst column is so many times its best, one direction holds the error. A residual is

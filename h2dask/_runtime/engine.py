@@ -32,7 +32,7 @@ _SHARDS_PER_THREAD = 4  # at most, to even out the threads, and only while the o
 # Seconds of work that pay for a task on a cluster, and the most that keep Ctrl-C prompt here.
 _CLUSTER_GRAIN, _LONGEST_TASK = 0.05, 0.25
 _MAPPED_PER_THREAD = 150e6  # bytes of address space: a stack, a heap, a workspace, BLAS's buffer
-_LARGEST_PIECE = 128 << 20  # bytes; a worker spills and loads whole pieces
+_USUAL_PIECE = 128 << 20  # bytes; a worker spills and loads whole pieces, so its room counts too
 # On a cluster a task costs milliseconds, and Ctrl-C does not wait for it.
 _LONGEST_REMOTE_TASK = 2.0
 _SHARD_OVERHEAD = 0.003  # seconds of the scheduler for one shard's task and its halos
@@ -195,8 +195,9 @@ class Engine:
     def _largest_piece(self) -> float:
         if self.device != CPU:
             return _LARGEST_DEVICE_PIECE
-        roomy = min(self.room / 4, 4 * _LARGEST_PIECE) if self.remote else 0
-        return max(roomy, _LARGEST_PIECE)
+        if not self.remote:
+            return _USUAL_PIECE
+        return min(max(self.room / 8, _USUAL_PIECE / 16), 4 * _USUAL_PIECE)
 
     def shards(self, count: int, seconds: float, nbytes: float = 0) -> list[Shard]:
         """Cut `count` clusters for a stage of about `seconds`, whose results take `nbytes`."""
@@ -225,7 +226,7 @@ class Engine:
     def runs(self, count: int, nbytes: float) -> list[Shard]:
         """Cut `count` subdomains for vectors of `nbytes`: a run for each worker, if that fits."""
         workers = len(self.workers)
-        number = min(workers * math.ceil(max(nbytes / workers / _LARGEST_PIECE, 1)), count)
+        number = min(workers * math.ceil(max(nbytes / workers / _USUAL_PIECE, 1)), count)
         return self._cut(count, number, nbytes)
 
     def _cut(self, count: int, number: int, nbytes: float) -> list[Shard]:
@@ -254,7 +255,12 @@ class Engine:
             return self.shards(len(field.owner), seconds, field.nbytes)
         if self.remote:
             useful = min(seconds / _CLUSTER_GRAIN, 2 * self.threads - 1)
-            wanted = max(useful, seconds / _LONGEST_TASK, field.nbytes / _LARGEST_PIECE, 1)
+            wanted = max(
+                useful,
+                seconds / _LONGEST_TASK,
+                field.nbytes / min(self._largest_piece, _USUAL_PIECE),
+                1,
+            )
         else:
             wanted = self._on_threads(seconds)
         return _joined(stored, len(field.owner) / 2 ** math.ceil(math.log2(wanted)))

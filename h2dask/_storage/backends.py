@@ -1,27 +1,20 @@
 """Zarr's stores, mended where they would lose data or ask too much of a file system."""
 
 import asyncio
-import os
-import uuid
 from contextlib import suppress
 from pathlib import Path
 
 from zarr.abc.buffer import Buffer
 from zarr.storage import FsspecStore, LocalStore
 
-from h2dask._disk import flush
+from h2dask._disk import staged
 
 _ROOT = "zarr.json"
 
 
 def _replace(path: Path, data: bytes) -> None:
-    scratch = path.with_suffix(f".{uuid.uuid4().hex}.partial")
-    try:
+    with staged(path) as scratch:
         scratch.write_bytes(data)
-        flush(scratch, name=path)
-        os.replace(scratch, path)
-    finally:
-        scratch.unlink(missing_ok=True)
 
 
 class Folder(LocalStore):

@@ -21,6 +21,7 @@ from h2dask._storage.place import Damage, Place, require
 VERSION = 2
 Stored = TypeVar("Stored")
 _GROUP = re.compile(r"save-[0-9a-f]{32}")
+_UNFINISHED = re.compile(r"\.h2dask-.*|.*\.partial")  # files that an interrupted save has left
 _MALFORMED = (LookupError, TypeError, ValueError, AttributeError, OverflowError)
 
 
@@ -35,7 +36,7 @@ def _root(place: Place) -> dict[str, Any] | None:
 
 def check_replaceable(place: Place, overwrite: bool) -> list[str]:
     """Raise unless a save may go here, and return the names of what is there."""
-    names = [name for name in place.listing() or [] if not name.endswith(".partial")]
+    names = [name for name in place.listing() or [] if not _UNFINISHED.fullmatch(name)]
     if not names:
         return names
     if (root := _root(place)) is None:

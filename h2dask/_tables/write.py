@@ -1,18 +1,12 @@
 """Writing results whole or not at all."""
 
-import os
 import re
-import shutil
-import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from h2dask._disk import flush
 from h2dask._tables.frames import LIBRARIES, require_tables, write_workbook
 from h2dask._tables.numbers import is_number
 
@@ -35,33 +29,6 @@ def check_table_format(path: Path, flag: str, more: str = "") -> None:
 def check_rows(path: Path, count: int) -> None:
     if path.suffix.lower() == ".xlsx" and count > _MOST_SHEET_ROWS:
         raise ValueError(f"a sheet holds {_MOST_SHEET_ROWS:,} rows, not {count:,}; write .csv")
-
-
-@contextmanager
-def staged(path: Path) -> Iterator[Path]:
-    """A scratch file that becomes `path` if the block succeeds. It is made at once, so that a
-    place that cannot be written is reported before any work is done."""
-    if path.is_dir():
-        raise ValueError(f"{path} is a folder; name a file in it")
-    if path.exists() and not path.is_file():  # a pipe or a device cannot be replaced
-        yield path
-        return
-    final = path.resolve()
-    scratch = final.with_name(f".h2dask-{uuid.uuid4().hex[:8]}{path.suffix}")
-    try:
-        if final.exists():
-            final.open("ab").close()
-        scratch.touch()
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, str(path)) from None
-    try:
-        with suppress(OSError):  # the file is new, or its file system has no modes
-            shutil.copymode(final, scratch)
-        yield scratch
-        flush(scratch, name=path)
-        os.replace(scratch, final)
-    finally:
-        scratch.unlink(missing_ok=True)
 
 
 def _as_text(cell: str) -> str:

@@ -66,7 +66,7 @@ def rng():
     ("points", "length", "nu"), [(uniform, 0.2, 1.5), (towns_in_meters, 4000.0, 0.5)]
 )
 def test_matches_scikit_learn(rng, points, length, nu):
-    count = _cross.MOST_DIRECT + 50
+    count = 2048 + 50
     X, T, kernel = points(rng, count), points(rng, count), Matern(length, nu, 2.0)
     y = draw(rng, X, kernel)
     ours = GaussianProcess(kernel, 0.01, trend=None).fit(X, y)

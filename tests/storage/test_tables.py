@@ -12,10 +12,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
+from h2dask._disk import staged
 from h2dask._tables.delimited import read_delimited
 from h2dask._tables.read import read_table
 from h2dask._tables.table import Format
-from h2dask._tables.write import staged, write_table
+from h2dask._tables.write import write_table
 
 NAMES = ["lon", "lat", "höhe"]
 CLEAN = "site,lon,lat,höhe\nKöln,-6.95,50.9375,1053.5\nBonn,7.1,50.7,60\n"
