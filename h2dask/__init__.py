@@ -5,18 +5,16 @@ from importlib import import_module as _import_module
 from h2dask import dashboard, gallery, kernels
 from h2dask._build.api import from_entries, from_kernel
 from h2dask._build.foreign.api import from_blocks
-from h2dask._build.mesh.api import from_mesh
-from h2dask._build.mesh.mesh import Mesh
-from h2dask._build.surface.api import from_surface
-from h2dask._build.surface.potential import potential
 from h2dask._errors import AccuracyWarning
-from h2dask._factor.api import factorize
-from h2dask._factor.factorization import Factorization
-from h2dask._jobs.forecast import Forecast, forecast
-from h2dask._jobs.solve import solve
 from h2dask._matrix.h2matrix import H2Matrix
-from h2dask._profile.block import profile
+from h2dask._profile.profile import profile
+from h2dask._solve.factorization import Factorization
+from h2dask._solve.factorize import factorize
+from h2dask._solve.forecast import Forecast, forecast
+from h2dask._solve.solve import solve
 from h2dask._storage.api import load, save
+from h2dask.bem._mesh import Mesh, from_mesh
+from h2dask.bem._surface import from_surface, potential
 
 __all__ = [
     "AccuracyWarning",

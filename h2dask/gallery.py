@@ -14,12 +14,11 @@ from h2dask._build.chebyshev.graph import build_by_chebyshev
 from h2dask._build.geometry import Geometry
 from h2dask._build.problem import Construction
 from h2dask._build.problem import Problem as BuildProblem
-from h2dask._build.sketching.graph import build_by_sketching
-from h2dask._build.sketching.products import Products
+from h2dask._build.sketching.graph import Products, build_by_sketching
 from h2dask._checks import check_choice, check_vectors
+from h2dask._entries.source import KernelSource, Source
 from h2dask._matrix.algebra.operations import UpdatedSource
 from h2dask._matrix.h2matrix import H2Matrix
-from h2dask._matrix.source import KernelSource, Source
 from h2dask._runtime.devices import device_name
 from h2dask._runtime.engine import Engine
 from h2dask._vectors.columns import as_real
@@ -95,6 +94,15 @@ class Problem:
         self._recipe, self._shape = recipe, _grid_shape(n, recipe.dimension)
         self.points = _grid([np.linspace(0, 1, side) for side in self._shape])
         self.factor_tol = recipe.factor_tol
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        name = next(
+            name
+            for name, recipe in RECIPES.items()
+            if recipe.kernel == self._recipe.kernel
+            and recipe.update_rank == self._recipe.update_rank
+        )
+        return problem, (name, len(self.points))
 
     def build(self, *, scheduler: Any = None, device: str | None = None) -> H2Matrix:
         """Build the matrix by the paper's construction, with the paper's parameters.

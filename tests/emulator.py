@@ -9,15 +9,14 @@ from llvmlite import binding
 from numba import cfunc, njit, types
 
 from h2dask._batch.closures import call_entry, entry_of
-from h2dask._batch.jit import inner
-from h2dask._batch.native import advance
 from h2dask._gpu import fibers
 from h2dask._gpu.commands import WIDE_SUM
-from h2dask._gpu.launches import KERNELS
 from h2dask._gpu.memory import doubles_at, layout, pieces, words_at
-from h2dask._gpu.ptx import lowered
+from h2dask._gpu.ptx import KERNELS, lowered
 from h2dask._gpu.replay import Replay
 from h2dask._gpu.simt import LANES
+from h2dask._native.intrinsics import advance
+from h2dask._native.jit import inner
 
 MOST, STACK, CONTEXT = 1024, 32 << 10, 5120
 BLOCK = MOST // LANES  # the number of the group of all threads, after those of the warps

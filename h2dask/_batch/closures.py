@@ -16,10 +16,10 @@ from numpy.typing import DTypeLike
 
 from h2dask._batch import device
 from h2dask._batch.blocks import Array
-from h2dask._batch.jit import inner
 from h2dask._batch.mat import Mat
-from h2dask._batch.native import call_address, intrinsic, new_function
 from h2dask._batch.workspace import Work, mark, release
+from h2dask._native.intrinsics import call_address, intrinsic, new_function
+from h2dask._native.jit import inner
 
 _INT64 = ir.IntType(64)
 _WORDS, _DOUBLES = types.CPointer(types.int64), types.CPointer(types.float64)

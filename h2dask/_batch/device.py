@@ -15,7 +15,7 @@ from numba import types
 from numba.core import cgutils
 from numpy.typing import DTypeLike, NDArray
 
-from h2dask._batch.native import call_address, intrinsic, real_type
+from h2dask._native.intrinsics import call_address, intrinsic, real_type
 
 ON_DEVICE = -1 << 63
 TAPE = 0  # the word of a workspace's state that has the tape's address, or 0

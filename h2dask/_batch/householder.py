@@ -12,12 +12,19 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from h2dask._batch.jit import inner
-from h2dask._batch.lanes import Lanes
 from h2dask._batch.mat import Mat, clear, column, columns, copy, identity, window, zeros
-from h2dask._batch.native import CACHE_LINE, REGISTER_BYTES, Pointer, advance, intrinsic, itemsize
-from h2dask._batch.short import dot, scaled_copy, splat
 from h2dask._batch.workspace import Work, count_flops, mark, release
+from h2dask._native.intrinsics import (
+    CACHE_LINE,
+    REGISTER_BYTES,
+    Pointer,
+    advance,
+    intrinsic,
+    itemsize,
+)
+from h2dask._native.jit import inner
+from h2dask._native.lanes import Lanes
+from h2dask._native.loops import dot, scaled_copy, splat
 
 MOST_COLUMNS = 256  # past which LAPACK's blocked code is as fast
 _GROUP = 4  # columns

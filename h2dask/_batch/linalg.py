@@ -9,7 +9,6 @@ from numpy.linalg import LinAlgError
 from h2dask._batch import device
 from h2dask._batch.device import on_device
 from h2dask._batch.householder import MOST_COLUMNS, small_qr
-from h2dask._batch.jit import inner
 from h2dask._batch.mat import (
     Mat,
     clear,
@@ -25,10 +24,11 @@ from h2dask._batch.mat import (
     transposed,
     window,
 )
-from h2dask._batch.native import Pointer, as_blas_ints, routine
 from h2dask._batch.products import product
 from h2dask._batch.tiles import suits_tiles
 from h2dask._batch.workspace import Work, count_flops, host, mark, release, take
+from h2dask._native.intrinsics import Pointer, as_blas_ints, routine
+from h2dask._native.jit import inner
 
 _N, _T, _L, _R, _U, _V, _S = map(ord, "NTLRUVS")
 _trsm = routine("blas", "trsm", "sdcz")

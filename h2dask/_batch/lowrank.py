@@ -4,7 +4,6 @@ import numpy as np
 
 from h2dask._batch import device
 from h2dask._batch.device import on_device
-from h2dask._batch.jit import inner
 from h2dask._batch.linalg import gram, pivoted_cholesky
 from h2dask._batch.mat import (
     Mat,
@@ -19,11 +18,12 @@ from h2dask._batch.mat import (
     touch,
     window,
 )
-from h2dask._batch.native import Pointer
-from h2dask._batch.short import axpy_each, axpy_squares, dot
-from h2dask._batch.streaming import fetch_ahead
+from h2dask._batch.products import fetch_ahead
 from h2dask._batch.table import ABSENT
 from h2dask._batch.workspace import Work, count_flops, is_scratch, mark, release, take
+from h2dask._native.intrinsics import Pointer
+from h2dask._native.jit import inner
+from h2dask._native.loops import axpy_each, axpy_squares, dot
 
 SKETCH_COPIES = 4
 GRAM_MARGIN = 64.0  # how far what may be left must be above the Gram matrix's rounding

@@ -14,9 +14,9 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from h2dask._batch.jit import inner
 from h2dask._batch.mat import Mat, column, scratch
-from h2dask._batch.native import (
+from h2dask._batch.workspace import Work
+from h2dask._native.intrinsics import (
     CACHE_LINE,
     HAS_AVX512,
     PREFERS_TILES,
@@ -30,8 +30,8 @@ from h2dask._batch.native import (
     prefetch,
     reals_per_number,
 )
-from h2dask._batch.short import Step, first_lanes, splat
-from h2dask._batch.workspace import Work
+from h2dask._native.jit import inner
+from h2dask._native.loops import Step, first_lanes, splat
 
 # A tile's sums take three quarters of the registers. Sizes are in bytes.
 _VECTORS, _COLUMNS = (4, 6) if HAS_AVX512 else (3, 4)

@@ -14,8 +14,7 @@ from numpy.typing import DTypeLike
 from h2dask._batch import device
 from h2dask._batch.blocks import Array
 from h2dask._batch.device import ON_DEVICE, TAPE, Device
-from h2dask._batch.jit import CHECKED, inner
-from h2dask._batch.native import (
+from h2dask._native.intrinsics import (
     Pointer,
     address,
     at,
@@ -24,6 +23,7 @@ from h2dask._batch.native import (
     pointer,
     reals_per_number,
 )
+from h2dask._native.jit import CHECKED, inner
 
 Result = TypeVar("Result")
 

@@ -11,22 +11,20 @@ from scipy.sparse import csr_array
 
 from h2dask import _checks as checks
 from h2dask._batch.blocks import Array
-from h2dask._build.axes import metric_without_labels, notice_period
-from h2dask._build.chebyshev.graph import build_by_chebyshev
-from h2dask._build.chebyshev.order import check_order
-from h2dask._build.economy import economical
+from h2dask._build.anomalies import metric_without_labels, notice_period
+from h2dask._build.chebyshev.graph import build_by_chebyshev, check_order
 from h2dask._build.geometry import Geometry
-from h2dask._build.inputs import nugget_beside, points_on, summed
 from h2dask._build.problem import Construction, Problem
-from h2dask._build.sketching.graph import build_by_sketching
-from h2dask._build.sketching.products import Products
+from h2dask._build.sketching.graph import Products, build_by_sketching
+from h2dask._build.tabulating import tabulated_if_cheaper
+from h2dask._entries.source import EntrySource, KernelFunction, KernelSource, Source
 from h2dask._matrix.h2matrix import H2Matrix
-from h2dask._matrix.memory import free_memory, freeing_on_failure
-from h2dask._matrix.source import EntrySource, KernelFunction, KernelSource, Source
 from h2dask._policy.plans import LEAF_SIZE, prefers_storing
 from h2dask._policy.thresholds import BUILD_RATIO
 from h2dask._runtime.devices import device_name
 from h2dask._runtime.engine import Engine
+from h2dask._runtime.memory import free_memory, freeing_on_failure
+from h2dask._vectors.inputs import nugget_beside, points_on, summed
 from h2dask.kernels import Kernel
 from h2dask.kernels._terms import tree_metric
 
@@ -265,7 +263,7 @@ def from_source(
     source, diagonal = make_source(geometry), summed(nugget, diagonal)
     if how is None and isinstance(source, EntrySource):
         room = 0.0 if store is False else free_memory(engine) / 2
-        source = economical(geometry, source, diagonal, tol, room, engine)
+        source = tabulated_if_cheaper(geometry, source, diagonal, tol, room, engine)
     elif how is None and not source.is_compiled:
         notice_period(replace(source, is_complex=True), geometry.coordinates)
     kinds = {"as_complex": dtype.kind == "c", "may_balance": how is None or how.may_balance}

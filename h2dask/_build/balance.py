@@ -17,8 +17,8 @@ import numpy as np
 from h2dask._batch.blocks import Array
 from h2dask._build.geometry import Geometry
 from h2dask._build.probe import RankProbe
-from h2dask._matrix.holdings import source_summaries
-from h2dask._matrix.source import Source
+from h2dask._entries.source import Source
+from h2dask._entries.task_points import source_summaries
 from h2dask._policy.sampling import BALANCE_ANCHORS
 from h2dask._policy.thresholds import OTHER_UNITS
 from h2dask._vectors.partitioned import fetched

@@ -1,5 +1,6 @@
 """A true matrix that is ready to be compressed, and the builds that carry out a plan for it."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -9,29 +10,27 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array
 
 from h2dask._batch.blocks import Array, like_kind
+from h2dask._build import scales as limits
+from h2dask._build.anomalies import small_bodies
 from h2dask._build.balance import balanced_source, scaled_source
-from h2dask._build.bodies import small_bodies
-from h2dask._build.geometry import Geometry
-from h2dask._build.graph import build_by_skeletons
-from h2dask._build.noise import find_noise
-from h2dask._build.probe import RankProbe
+from h2dask._build.geometry import Geometry, TrueMatrix
+from h2dask._build.probe import RankProbe, find_noise
 from h2dask._build.scales import estimate_scales
-from h2dask._build.true_matrix import TrueMatrix
+from h2dask._build.skeleton.graph import build_by_skeletons
 from h2dask._build.verify import verified, with_true_threshold
+from h2dask._entries.source import KernelFunction, KernelSource, Source
 from h2dask._errors import warn_inaccurate
-from h2dask._matrix import limits
 from h2dask._matrix.data import ExactOperator, H2Data
-from h2dask._matrix.memory import Budget, check_tasks_fit, free_memory
-from h2dask._matrix.moving import moved
-from h2dask._matrix.shuffle import reordered
-from h2dask._matrix.source import KernelFunction, KernelSource, Source
+from h2dask._matrix.wiring import moved
+from h2dask._native.process import one_blas_thread
 from h2dask._policy.costs import CostModel
 from h2dask._policy.plans import BuildPlan, exact_columns, plan_build
 from h2dask._policy.thresholds import BODY_MARGIN, BUILD_RATIO, BUILD_TOLERATED
-from h2dask._runtime.blas import one_blas_thread
 from h2dask._runtime.devices import CPU
 from h2dask._runtime.engine import Engine
+from h2dask._runtime.memory import Budget, TooLarge, check_tasks_fit, free_memory
 from h2dask._vectors.partitioned import fetched
+from h2dask._vectors.shuffle import reordered
 from h2dask.kernels import Kernel
 from h2dask.kernels._terms import is_definite
 
@@ -188,3 +187,44 @@ class Problem(TrueMatrix):
         threshold = self.scales.threshold(tol, BUILD_RATIO, dtype)
         matrix = moved(construct(engine.on(CPU), fetched(self), threshold, dtype), engine)
         return with_true_threshold(self.own(matrix), exact_columns(self), engine)
+
+
+def default_threshold(matrix: H2Data) -> float:
+    return matrix.scales.threshold(None, BUILD_RATIO, matrix.dtype)
+
+
+def had_no_tol(matrix: H2Data) -> bool:
+    return math.isclose(matrix.asked or matrix.threshold, default_threshold(matrix))
+
+
+def may_refine(matrix: H2Data) -> bool:
+    """Whether it has its true matrix, and is no looser by the user's wish than the default."""
+    has_exact = matrix.exact is not None and matrix.exact.coordinates is not None
+    tree = matrix.partition.tree  # a store may hold any
+    is_even = (tree.leaf_offsets == tree.even(tree.order, tree.depth).leaf_offsets).all()
+    is_default = (matrix.asked or matrix.threshold) <= default_threshold(matrix)
+    return is_default and has_exact and is_even and bool(matrix.bases)
+
+
+def finer_matrix(
+    matrix: H2Data, ratio: float, engine: Engine, *, to_factor: bool = False
+) -> H2Data | None:
+    """The matrix at `ratio` times its threshold, unless it may not be built again, rounding or
+    noise leave little to gain, or memory is short. It is by the default construction, so it is
+    never factored in the place of one that the user chose."""
+    if not may_refine(matrix) or (to_factor and (matrix.asked or not matrix.has_strengths)):
+        return None
+    scales = matrix.scales._replace(smallest=ratio * matrix.threshold / BUILD_RATIO)
+    if 2 * scales.threshold(None, BUILD_RATIO, matrix.dtype) > matrix.threshold:
+        return None
+    exact = matrix.exact
+    assert exact is not None and exact.coordinates is not None
+    geometry = Geometry.around(matrix.partition, exact.coordinates)
+    problem = Problem(geometry, exact.source, exact.nugget, scales).for_every_body()
+    problem = replace(problem, scales=scales)  # which have the bodies' margin already
+    store = False if matrix.on_demand or (exact.source.is_compiled and not to_factor) else None
+    try:
+        finer = problem.build(None, matrix.dtype, engine, store=store, to_factor=to_factor)
+    except TooLarge:
+        return None
+    return replace(finer, runs=matrix.runs + finer.runs)

@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 
 from h2dask._batch.blocks import Array
-from h2dask._build.geometry import Geometry
-from h2dask._build.graph import build_by_skeletons
-from h2dask._build.true_matrix import TrueMatrix
+from h2dask._build.geometry import Geometry, TrueMatrix
+from h2dask._build.skeleton.graph import build_by_skeletons
 from h2dask._build.verify import Screen
 from h2dask._matrix.data import ExactOperator
-from h2dask._matrix.exact import product_on, rows_product, spread
+from h2dask._matrix.exact import product_on, rows_product, stratified
 from h2dask._policy.plans import BuildPlan
 from h2dask._policy.sampling import (
     CAREFUL,
@@ -25,7 +24,7 @@ from h2dask._policy.sampling import (
 from h2dask._policy.thresholds import ROW_SLACK, SUMS, SUMS_RATIO, Remedy, Scales, tighten
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.graph import Graph
-from h2dask._structure.between import between
+from h2dask._structure.partition import between
 from h2dask._vectors.columns import norms
 
 _MOST_NUMBERS = 1 << 22  # in the vectors of one product, whose terms take many times as much
@@ -60,7 +59,7 @@ class Sums:
         """Each column errs by at most `rtol` of its own norm and `atol` of its charges'. What the
         hierarchy of this geometry cannot reach is summed exactly."""
         (n, k), m, order = charges.shape, self.m, geometry.tree.order
-        some = order[order >= n][spread(m, CHECKED_TARGETS)] - n
+        some = order[order >= n][stratified(m, CHECKED_TARGETS)] - n
         exact, sizes = self.exact(charges, some), norms(charges)
         allowed = rtol * norms(exact) * math.sqrt(m / len(some)) + atol * sizes
         threshold = SUMS_RATIO * (allowed[sizes > 0] / sizes[sizes > 0]).min(initial=np.inf)
@@ -74,13 +73,14 @@ class Sums:
             values = np.hstack([*self._products(geometry, columns, threshold, samples)])
             return values, norms(values[some, :k] - exact) * math.sqrt(m / len(some))
 
+        values, errors = attempt(SMOOTH if self.source.is_compiled else CAREFUL)
+
         def again(ratio: float) -> bool:
             nonlocal threshold, values, errors
             if threshold := ratio * threshold:
                 values, errors = attempt(CAREFUL.times(3))
             return bool(threshold)
 
-        values, errors = attempt(SMOOTH if self.source.is_compiled else CAREFUL)
         tighten(Remedy(SUMS, lambda: (errors, allowed), again))
         if not all(map(SUMS.accepts, errors, allowed)):
             return self.exact(charges)

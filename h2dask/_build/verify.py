@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from h2dask._batch.blocks import Array
+from h2dask._entries.source import EntrySource
 from h2dask._errors import warn_inaccurate
 from h2dask._matrix.data import H2Data
 from h2dask._matrix.exact import (
@@ -25,9 +26,8 @@ from h2dask._matrix.exact import (
     noise,
     noise_vectors,
     product_with,
-    spread,
+    stratified,
 )
-from h2dask._matrix.source import EntrySource
 from h2dask._policy.costs import SECONDS_PER_FLOP
 from h2dask._policy.sampling import CHECK_VECTORS, MOST_LANDMARKS, RESAMPLING_STEP, SUSPECTS
 from h2dask._policy.thresholds import (
@@ -88,7 +88,7 @@ class Screen(NamedTuple):
 
     @classmethod
     def of(cls, n: int, count: int, columns: int = CHECK_VECTORS) -> "Screen":
-        cols = spread(n, count, seed=count)
+        cols = stratified(n, count, seed=count)
         return cls(cols, np.sign(noise(len(cols), columns)) / math.sqrt(len(cols)))
 
     def vectors(self, like: Partitioned) -> Partitioned:

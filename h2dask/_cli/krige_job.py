@@ -20,7 +20,7 @@ from h2dask._cli.krige_checks import check_arguments, output_files
 from h2dask._cli.krige_places import Observed, note, read_observed
 from h2dask._cli.krige_targets import Targets, read_targets
 from h2dask._disk import staged
-from h2dask._runtime.jobs import job
+from h2dask._profile.records import job
 from h2dask._storage.api import save
 from h2dask._storage.place import Place
 from h2dask._storage.store import check_replaceable
@@ -33,7 +33,7 @@ from h2dask.gp._inputs import group_numbers
 from h2dask.gp._reach import beyond_reach
 from h2dask.gp._state import engine_of, fit_of
 from h2dask.gp._variogram import variogram
-from h2dask.kernels._slopes import slope_terms
+from h2dask.kernels._derived import slope_terms
 
 _log = logging.getLogger("h2dask.gp")
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from h2dask._cli.krige_kernels import estimates_lengths, kernel_names, make_kernel, options_of
 from h2dask._cli.krige_places import Columns, Observed, checked_crs
-from h2dask._runtime.blas import one_blas_thread
+from h2dask._native.process import one_blas_thread
 from h2dask._runtime.engine import Engine
 from h2dask._storage.api import load
 from h2dask.gp import GaussianProcess

@@ -1,1 +1,1 @@
-"""Strong recursive skeletonization: factoring, solving, and their graphs."""
+"""Algorithms 1 and 2: `graph.factor`, and `color._skeletonize`."""

@@ -8,7 +8,6 @@ vectors are then Y's.
 import math
 from enum import IntEnum
 
-from h2dask._batch.jit import inner
 from h2dask._batch.linalg import (
     eigh,
     gemm,
@@ -40,6 +39,7 @@ from h2dask._batch.mat import (
     zeros,
 )
 from h2dask._batch.workspace import Work, take
+from h2dask._native.jit import inner
 from h2dask._policy.sampling import FILL_SAMPLES, SPARE_FILL_SAMPLES
 from h2dask._policy.thresholds import FAINT
 

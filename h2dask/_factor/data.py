@@ -9,10 +9,9 @@ from functools import cached_property
 import numpy as np
 
 from h2dask._batch.blocks import Array
-from h2dask._pickles import WithFormerNames
+from h2dask._profile.records import LevelFacts, Run
 from h2dask._runtime.devices import CPU
 from h2dask._runtime.field import Field
-from h2dask._runtime.records import LevelFacts, Run
 from h2dask._structure.schedule import Schedule
 from h2dask._structure.tree import Tree
 
@@ -20,12 +19,12 @@ FACTOR_PARTS = ("layouts", "transforms", "panels")
 
 
 @dataclass(frozen=True, eq=False)
-class FactorLevel(WithFormerNames):
+class FactorLevel:
     """One level's record. The pieces of `field` are runs of clusters, with these parts:
 
     transforms  U_i = [Q_S, Q_R L⁻ᵀ], square.
     panels      P_i = L⁻¹ D_R,*.
-    layouts     Integers that say which columns of P_i belong to which cluster; see `panel`.
+    layouts     Integers that say which columns of P_i belong to which cluster; see `layout`.
 
     A nonsymmetric matrix has two of each transform and panel, side by side.
     """

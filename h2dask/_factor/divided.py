@@ -14,21 +14,31 @@ from typing import NamedTuple
 import numpy as np
 
 from h2dask._batch.blocks import Array, Batches, Bundle, native
-from h2dask._batch.jit import compiled, inner
 from h2dask._batch.linalg import gemm
-from h2dask._batch.mat import Mat, columns, copy, scratch, transposed
-from h2dask._batch.native import Pointer, pointer
-from h2dask._batch.parts import side_of
-from h2dask._batch.records import Numbers, finished, pointers, states, tables
-from h2dask._batch.table import ABSENT, Writer, emit, find, get, integers, table
+from h2dask._batch.mat import Mat, columns, copy, scratch, side_of, transposed
+from h2dask._batch.table import (
+    ABSENT,
+    Numbers,
+    Writer,
+    emit,
+    find,
+    finished,
+    get,
+    integers,
+    pointers,
+    states,
+    table,
+    tables,
+)
 from h2dask._batch.workspace import Phase, Work, Workspace, begin, lap, mark, release, take
-from h2dask._factor.bounds import block_rows, pair_entries
 from h2dask._factor.color import (
     Settings,
     augment_basis,
+    block_rows,
     far_basis,
     kinds,
     orthogonal_complement,
+    pair_entries,
     project_panels,
 )
 from h2dask._factor.gather import (
@@ -41,10 +51,10 @@ from h2dask._factor.gather import (
     sketch_fill,
     subtract_term,
 )
-from h2dask._factor.general import general_pivots
-from h2dask._factor.panel import cluster_of, skeleton_size
-from h2dask._factor.pivot import definite_pivots, eigenvectors
-from h2dask._factor.start import Start, cluster_size, own_side
+from h2dask._factor.layout import Start, cluster_of, cluster_size, own_side, skeleton_size
+from h2dask._factor.pivot import definite_pivots, eigenvectors, general_pivots
+from h2dask._native.intrinsics import Pointer, pointer
+from h2dask._native.jit import compiled, inner
 
 
 class Prepared(NamedTuple):

@@ -10,15 +10,14 @@ import numpy as np
 
 from h2dask._batch.blocks import ROW_SHIFT, Array
 from h2dask._factor import divided
-from h2dask._factor.factoring import IN_COLORS, Factoring, Start
+from h2dask._factor.context import IN_COLORS, Factoring, Start
 from h2dask._factor.gather import ColorInputs
-from h2dask._factor.joins import Joins
-from h2dask._factor.stages import Level
+from h2dask._factor.stages import Joins, Level
 from h2dask._policy.tuning import tuning
+from h2dask._profile.records import Stage
 from h2dask._runtime.arguments import Argument
 from h2dask._runtime.devices import CPU
 from h2dask._runtime.field import Field, Piece, Shard
-from h2dask._runtime.records import Stage
 from h2dask._structure.schedule import Pattern, Schedule
 
 _UNDIVIDED = 0.25  # of a cluster's work in its color

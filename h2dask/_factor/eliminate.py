@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 from numpy.linalg import LinAlgError
 
-from h2dask._batch.jit import inner
 from h2dask._batch.linalg import gemm
 from h2dask._batch.mat import (
     Mat,
@@ -15,30 +14,32 @@ from h2dask._batch.mat import (
     dense,
     epsilon,
     identity,
+    promoted,
+    real_columns,
+    real_work,
     scale,
     scratch,
+    side_of,
     sum_of_squares,
     transposed,
 )
-from h2dask._batch.native import Pointer
-from h2dask._batch.parts import promoted, real_columns, real_work, side_of
-from h2dask._batch.records import HostNumbers, Integers, Numbers
-from h2dask._batch.table import ABSENT, emit, shrink
+from h2dask._batch.table import ABSENT, HostNumbers, Integers, Numbers, emit, shrink
 from h2dask._batch.workspace import Phase, Work, lap, take
 from h2dask._factor.augment import complement, leading
 from h2dask._factor.gather import Row, diagonal_block, gather_rows, neighbor_width, neighbors_width
-from h2dask._factor.general import general_pivots
-from h2dask._factor.panel import cluster_of, set_part
+from h2dask._factor.layout import cluster_of, cluster_size, set_part, stored_block
 from h2dask._factor.pivot import (
     SINGULAR,
     Pivots,
     definite_pivots,
     eigenvectors,
+    general_pivots,
     row_norms,
     spectral_pivots,
 )
-from h2dask._factor.start import cluster_size, stored_block
-from h2dask._policy.stability import MOST_DEFERRALS, MOST_DIGITS_LOST, MOST_GROWTH
+from h2dask._native.intrinsics import Pointer
+from h2dask._native.jit import inner
+from h2dask._policy.thresholds import MOST_DEFERRALS, MOST_DIGITS_LOST, MOST_GROWTH
 
 
 class ColorOutputs(NamedTuple):

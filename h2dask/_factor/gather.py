@@ -11,43 +11,40 @@ matrix has a second such row, that of Aᵀ, and each takes P_ci from the other's
 
 from typing import NamedTuple
 
-from h2dask._batch.jit import inner
 from h2dask._batch.linalg import gemm
 from h2dask._batch.lowrank import SKETCH_COPIES, fold, random_bits
-from h2dask._batch.mat import (
-    Mat,
-    clear,
-    columns,
-    copy,
-    equal,
-    rows_of,
-    scratch,
-    transposed,
-    zeros,
+from h2dask._batch.mat import Mat, clear, columns, copy, equal, rows_of, scratch, transposed, zeros
+from h2dask._batch.table import (
+    ABSENT,
+    HostNumbers,
+    Integers,
+    Numbers,
+    find,
+    get,
+    integers,
+    row_block,
+    row_length,
 )
-from h2dask._batch.native import Pointer
-from h2dask._batch.records import HostNumbers, Integers, Numbers
-from h2dask._batch.table import ABSENT, find, get, integers, row_block, row_length
 from h2dask._batch.workspace import Phase, Work, lap, mark, release
-from h2dask._factor.panel import (
+from h2dask._factor.layout import (
+    Start,
+    add_to_cluster,
     cluster_of,
+    cluster_size,
+    member_size,
+    other_side,
+    own_side,
     panel_part,
     part_of,
     part_ordinal,
     parts,
     skeleton_size,
-    write_signed_transpose,
-)
-from h2dask._factor.start import (
-    Start,
-    add_to_cluster,
-    cluster_size,
-    member_size,
-    other_side,
-    own_side,
     stored_block,
     unchanged,
+    write_signed_transpose,
 )
+from h2dask._native.intrinsics import Pointer
+from h2dask._native.jit import inner
 
 
 class ColorInputs(NamedTuple):

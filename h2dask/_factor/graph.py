@@ -4,26 +4,25 @@ A task depends on nearby shards only, so there is no barrier between colors or l
 O(n) for bounded ranks and sparsity constants.
 """
 
+from h2dask._factor.context import Factoring, PeakForecast
 from h2dask._factor.data import FactorData
 from h2dask._factor.divided_stages import level_of
-from h2dask._factor.factoring import Factoring
-from h2dask._factor.watch import Watch
 from h2dask._matrix.data import H2Data
-from h2dask._matrix.memory import freeing_on_failure
+from h2dask._native.process import young_collections_only
 from h2dask._policy.plans import FactorPlan
-from h2dask._runtime.collector import young_collections_only
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.graph import Graph
+from h2dask._runtime.memory import freeing_on_failure
 from h2dask._structure.schedule import patterns_of
 
 
 @freeing_on_failure
 @young_collections_only
 def factor(matrix: H2Data, plan: FactorPlan, engine: Engine) -> FactorData:
-    watch = Watch.of(matrix, plan.threshold, plan.dtype, engine)
+    peak = PeakForecast.of(matrix, plan.threshold, plan.dtype, engine)
     levels = patterns_of(matrix.partition)
-    with Graph("factor", watch.affordable(engine)) as graph:
-        factoring = Factoring(graph, matrix, plan, watch)
+    with Graph("factor", peak.affordable(engine)) as graph:
+        factoring = Factoring(graph, matrix, plan, peak)
         blocks = factoring.inadmissible(levels[0][0])  # D, and from the next level on, F
         factors = []
         for coloring, fill_in in levels:

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from h2dask._batch.blocks import Array, Batches, Blocks, Bundle, native
-from h2dask._batch.jit import brief, compiled, inner
 from h2dask._batch.linalg import gemm
 from h2dask._batch.mat import (
     Mat,
@@ -20,33 +19,41 @@ from h2dask._batch.mat import (
     dense,
     rows_of,
     scratch,
+    side_of,
     transposed,
     zeros,
 )
-from h2dask._batch.native import Pointer, pointer
-from h2dask._batch.parts import side_of
-from h2dask._batch.records import Integers, Numbers, pointers, tables
-from h2dask._batch.table import ABSENT, Writer, emit, get, integers, vacant
+from h2dask._batch.table import (
+    ABSENT,
+    Integers,
+    Numbers,
+    Writer,
+    emit,
+    get,
+    integers,
+    pointers,
+    tables,
+    vacant,
+)
 from h2dask._batch.workspace import Phase, Work, Workspace, begin, lap, mark, release, take
-from h2dask._factor.panel import (
+from h2dask._factor.layout import (
+    Start,
+    add_to_member,
     cluster_of,
+    has_blocks,
+    member_size,
     panel_part,
     part_of,
     part_ordinal,
     parts,
     skeleton_size,
+    unchanged,
     write_signed_transpose,
 )
-from h2dask._factor.start import (
-    Start,
-    add_to_member,
-    has_blocks,
-    member_size,
-    unchanged,
-)
-from h2dask._matrix.algebra.couplings import add_projected
-from h2dask._matrix.algebra.supply import Pairs, Stored
-from h2dask._matrix.entries import Evaluated
+from h2dask._matrix.algebra.couplings import Pairs, Stored, add_projected
+from h2dask._matrix.stored import Evaluated
+from h2dask._native.intrinsics import Pointer, pointer
+from h2dask._native.jit import brief, compiled, inner
 
 _WANTED = -2  # marks a block that exists, until it has its place
 

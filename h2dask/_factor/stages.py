@@ -1,4 +1,10 @@
-"""The wiring of one level of Algorithm 1: what each task reads."""
+"""The wiring of one level of Algorithm 1: what each task reads.
+
+A task that picks its own inputs names every earlier color of every nearby shard, and each name
+costs Python. Where all shards run at once, one task joins them instead, and makes the lookup tables
+for all. Every task then waits for the whole color before it, so each color is cut on its own, into
+equal shares of its work. By the bound on 16 threads, a 3D factorization is 1.18 times as fast.
+"""
 
 from functools import cached_property, partial
 from itertools import groupby
@@ -6,27 +12,75 @@ from itertools import groupby
 import numpy as np
 
 from h2dask._batch.blocks import Array, Batches, Blocks, Bundle
+from h2dask._batch.table import Tabled, table, tables
 from h2dask._batch.workspace import Workspace
 from h2dask._factor.color import STATS, Settings, skeletonize_color
+from h2dask._factor.context import IN_COLORS, Factoring, Start, StoredLevel, cluster_flops
 from h2dask._factor.data import FACTOR_PARTS
-from h2dask._factor.factoring import IN_COLORS, Factoring, Start, StoredLevel, cluster_flops
 from h2dask._factor.gather import ColorInputs
-from h2dask._factor.joins import Joins, even_colors, with_tables
 from h2dask._factor.merge import FarBlocks, MergeInputs, merge
-from h2dask._matrix.algebra.supply import Stored
-from h2dask._matrix.entries import Evaluated
-from h2dask._matrix.memory import watched
+from h2dask._matrix.algebra.couplings import Stored
+from h2dask._matrix.stored import Evaluated
 from h2dask._matrix.wiring import pairs_of
+from h2dask._profile.records import Stage
 from h2dask._runtime.arguments import Argument
+from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Field, Piece, Shard, by_weight
-from h2dask._runtime.graph import bundled
-from h2dask._runtime.records import Stage
+from h2dask._runtime.graph import Graph, bundled
+from h2dask._runtime.memory import watched
 from h2dask._structure.lists import children
 from h2dask._structure.schedule import Pattern, Schedule
 
 _PAIR = 3  # Schur terms that cost as much as projecting a block
 _WORTH_JOINING = 4  # shards
 _WORTH_MOVING, _UNEVEN = 0.005, 1.15  # seconds of a cluster; the largest share over the mean
+
+
+def even_colors(
+    schedule: Schedule, engine: Engine, flops: Array, seconds: float
+) -> list[tuple[Shard, dict[int, Array]]]:
+    """Each task's color and clusters, for a level of these `seconds` and clusters' `flops`."""
+    tasks, pace = [], seconds / flops.sum()
+    for color, clusters in schedule.by_color(np.arange(schedule.count)):
+        shards = engine.shards(len(clusters), pace * flops[clusters].sum())
+        for share in by_weight(shards, flops[clusters]) if len(shards) < len(clusters) else shards:
+            own = clusters[share.start : share.stop]
+            tasks.append((Shard(share.number, own[0], own[-1] + 1, None), {color: own}))
+    return tasks
+
+
+def _join(
+    workspace: Workspace, before: ColorInputs, dtype: np.dtype, **added: Batches
+) -> ColorInputs:
+    both = before._replace(**{name: (*getattr(before, name), *new) for name, new in added.items()})
+    return ColorInputs._make(map(Tabled.of, both, tables(both, dtype, workspace.device)))
+
+
+class Joins:
+    """A level's joins. `start` is its `ColorInputs` before any color, and `done` its results."""
+
+    def __init__(
+        self, graph: Graph, schedule: Schedule, start: Argument, done: Field, dtype: np.dtype
+    ) -> None:
+        self._graph, self._before, everything = graph, [], Shard(0, 0, schedule.count, None)
+        for color in range(schedule.color_count):
+            last = np.flatnonzero(schedule.colors == color - 1)
+            added = {part: graph.read(done, part, everything, last) for part in FACTOR_PARTS}
+            piece = graph.add(
+                Stage("join", schedule.level, color), everything, _join, start, dtype, **added
+            )
+            self._before.append(start := graph.whole(piece))
+
+    def inputs(self, color: int, **others: Argument) -> Argument:
+        """A task's `ColorInputs`, with all that the colors before this one left."""
+        before = self._before[color]
+        return self._graph.record(ColorInputs._replace, before, **others) if others else before
+
+
+def with_tables(_: Workspace, names: tuple[str, ...], *parts: Batches) -> Bundle:
+    """A task that joins all batches of some parts, and makes the tables for all their readers."""
+    both = (Tabled.of(part, table(part, part[0].data.dtype, part[0].device)) for part in parts)
+    return Bundle(**dict(zip(names, both, strict=True)))
 
 
 def _summary(_: Workspace, stats: Batches) -> Array:
@@ -222,8 +276,8 @@ class Level:
         merged = Field.of(schedule.count, shares)
         self.graph.keep_order(merged.pieces)  # which frees the projected blocks soonest
         start = Start(merged, merged, self.rest if self.joins else merged)
-        if self.whole.watch.is_needed:
-            judge = partial(self.whole.watch.judge, schedule.level)
+        if self.whole.peak.is_needed:
+            judge = partial(self.whole.peak.judge, schedule.level)
             sizes = watched(self.graph, schedule.level, merged, "sizes", judge)
             start = start._replace(sizes=sizes, sizes_part="watched")
         above = (field for level, field in self.whole.bases.items() if level < schedule.level)

@@ -10,9 +10,9 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from h2dask._batch.jit import inner
-from h2dask._batch.native import intrinsic, nanoseconds
 from h2dask._gpu.memory import layout, singles_at, words_at
+from h2dask._native.intrinsics import intrinsic, nanoseconds
+from h2dask._native.jit import inner
 
 _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
 STREAM = 2  # CUDA's name for the calling thread's own stream

@@ -2,13 +2,13 @@
 
 from typing import Any
 
-from h2dask._batch.jit import inner
 from h2dask._gpu import calls
 from h2dask._gpu.commands import CHOLESKY, COMMAND, SUM, THIN_SUM, TILE, WIDE_SUM, command_at
 from h2dask._gpu.fibers import wait
 from h2dask._gpu.hazards import history, note_reading, note_writing
 from h2dask._gpu.memory import SCRATCH, UNMARKED, View, end_of, indices_at, words_at
 from h2dask._gpu.tape import BUFFER_BYTES, is_filled
+from h2dask._native.jit import inner
 
 MOST_LISTED = BUFFER_BYTES // 4  # bytes for one command
 _COMMAND_BYTES = COMMAND.itemsize

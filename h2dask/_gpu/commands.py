@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from h2dask._batch.device import COMPLEX
-from h2dask._batch.jit import inner
 from h2dask._batch.lowrank import SKETCH_COPIES
 from h2dask._gpu.memory import layout, pieces, words_at
+from h2dask._native.jit import inner
 
 # The kernels. The last four take a thread block for a tile, and the others a warp.
 SUM, FOLD, EVALUATE, NORMS, SUBSTITUTE, WIDE_SUM, THIN_SUM, CHOLESKY, HOUSEHOLDER = range(9)

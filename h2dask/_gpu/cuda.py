@@ -11,8 +11,7 @@ from cupy.cuda import driver, runtime
 
 from h2dask._gpu.calls import OUT_OF_MEMORY, STREAM, Driver
 from h2dask._gpu.device import Device
-from h2dask._gpu.launches import KERNELS
-from h2dask._gpu.ptx import ptx_of
+from h2dask._gpu.ptx import KERNELS, ptx_of
 from h2dask._gpu.tape import BUFFER_BYTES, RESULT_BYTES
 
 _LEAST_CAPABILITY = 80  # the first with tensor cores for doubles

@@ -7,13 +7,13 @@ from numba.core import cgutils
 
 from h2dask._batch.blocks import Array
 from h2dask._batch.device import OPERATIONS, VIEW
-from h2dask._batch.jit import brief, compiled
-from h2dask._batch.native import intrinsic, nanoseconds, new_function
 from h2dask._batch.workspace import Phase
 from h2dask._gpu import calls, chains, factorizations, fibers, recording, tape
 from h2dask._gpu.commands import TILE
 from h2dask._gpu.memory import View, doubles_at, number_bytes, packed
 from h2dask._gpu.tape import erase, flush, free_scratch, tape_at
+from h2dask._native.intrinsics import intrinsic, nanoseconds, new_function
+from h2dask._native.jit import brief, compiled
 
 _MODULES = recording, factorizations, fibers, chains, tape
 _FUNCTIONS = tuple(next(vars(m)[name] for m in _MODULES if name in vars(m)) for name in OPERATIONS)

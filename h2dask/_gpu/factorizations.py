@@ -7,8 +7,6 @@ the triangular solve work on a copy in double precision.
 from typing import Any
 
 from h2dask._batch.device import SINGLE
-from h2dask._batch.jit import inner
-from h2dask._batch.native import address as address_of
 from h2dask._batch.workspace import Work, mark, release, take
 from h2dask._gpu import commands as c
 from h2dask._gpu.chains import also_writes, append, clear, make_room, nothing, submit
@@ -26,6 +24,8 @@ from h2dask._gpu.memory import (
 )
 from h2dask._gpu.recording import copy, identity, multiply, pick, squares_of, temporary
 from h2dask._gpu.tape import meter
+from h2dask._native.intrinsics import address as address_of
+from h2dask._native.jit import inner
 
 _TRIANGLE, _PIVOTING, _REFLECTORS = (x.itemsize for x in (c.TRIANGLE, c.PIVOTING, c.REFLECTORS))
 _PIVOTS_PER_WAIT = 4 * TILE  # the host cannot know where to stop without asking

@@ -11,8 +11,6 @@ from llvmlite import ir
 from numba import types
 
 from h2dask._batch.closures import call_bound, entry_of
-from h2dask._batch.jit import inner
-from h2dask._batch.native import intrinsic
 from h2dask._batch.workspace import BASE, BYTES, DEVICE_MARK, END, FLOPS, GUARD, TOP
 from h2dask._gpu.memory import words_at
 from h2dask._gpu.tape import (
@@ -26,6 +24,8 @@ from h2dask._gpu.tape import (
     has_enough,
     tape_at,
 )
+from h2dask._native.intrinsics import intrinsic
+from h2dask._native.jit import inner
 
 _WORD = types.int64
 _getcontext: Any = types.ExternalFunction("getcontext", types.int32(_WORD))

@@ -8,8 +8,8 @@ from its first byte to its last, so two runs of rows of one block are taken to o
 
 from typing import Any
 
-from h2dask._batch.jit import inner
 from h2dask._gpu.memory import layout
+from h2dask._native.jit import inner
 
 segment_at, SEGMENT = layout(
     start="i8",

@@ -7,8 +7,8 @@ from llvmlite import ir
 from numba import from_dtype, types
 
 from h2dask._batch.device import COMPLEX, SINGLE
-from h2dask._batch.jit import inner
-from h2dask._batch.native import intrinsic
+from h2dask._native.intrinsics import intrinsic
+from h2dask._native.jit import inner
 
 _GLOBAL, _SHARED = 1, 3  # NVPTX's address spaces, which a CPU takes as its one memory
 SCRATCH = 1 << 62  # marks an address of a tape's scratch, beside the sign bit that marks a GPU's

@@ -4,7 +4,6 @@ a panel of at most TILE columns, and products do the rest; see `factorizations`.
 import math
 
 from h2dask._batch.device import SINGLE
-from h2dask._batch.native import Pointer, advance
 from h2dask._gpu.commands import (
     TILE,
     command_at,
@@ -15,6 +14,7 @@ from h2dask._gpu.commands import (
 )
 from h2dask._gpu.memory import doubles_at, load, pieces, shared_doubles_at, store
 from h2dask._gpu.simt import LANES, Team, barrier, kernel, registers, shuffle, warp_sum
+from h2dask._native.intrinsics import Pointer, advance
 
 _BATCH = 4  # loads that are asked for before the first is used
 _LEAST_NORM = 1e-145  # whose square is still a normal number

@@ -3,10 +3,10 @@
 from typing import Any, NamedTuple
 
 from h2dask._batch.device import SINGLE
-from h2dask._batch.native import Pointer, advance
 from h2dask._gpu.commands import TILE, parts_of
 from h2dask._gpu.memory import from_raw, load, load_raw, shared_doubles_at
 from h2dask._gpu.simt import LANES, Team, afresh, barrier, kernel, mma, registers, unrolled
+from h2dask._native.intrinsics import Pointer, advance
 
 _STEPS = 2  # of four terms each, that a lone warp loads at once
 # A stage has so many terms of each operand. Its rows are padded and skewed, so that neither way of

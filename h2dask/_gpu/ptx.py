@@ -1,27 +1,30 @@
-"""From the kernels' Python to PTX, by Numba and LLVM's NVPTX target. It needs no card."""
+"""The kernels by number, and their PTX, by Numba and LLVM's NVPTX target. It needs no card."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numba
 from llvmlite import binding
 from numba import types
 
-from h2dask._batch.cache import remembered
-from h2dask._gpu.commands import AT_ONCE
-from h2dask._gpu.launches import KERNELS, thread_of
-from h2dask._gpu.simt import LANES, OPTIONS
+from h2dask._gpu.commands import AT_ONCE, TILE, WIDE_SUM, find_tile
+from h2dask._gpu.panels import cholesky_panel, householder_panel, substitute_tile
+from h2dask._gpu.products import STAGED_BYTES
+from h2dask._gpu.simt import LANES, OPTIONS, Team, take_turn
+from h2dask._gpu.sums import sum_tile, thin_sum_tile, wide_sum_tile
+from h2dask._gpu.tiles import evaluate_tile, fold_tile, norm_tile
+from h2dask._native.cache import remembered
 
+_TILE_BYTES = 8 * TILE * LANES
 _TRIPLE = "nvptx64-nvidia-cuda"
 _SIGNATURE = types.none(*[types.int64] * 6)
 _FOUR = "{double, double, double, double}"
-
 # Before sm_90, the tensor cores take half of the block at a time.
 _M16N8K4 = (
     "mma.sync.aligned.m16n8k4.row.col.f64.f64.f64.f64 {$0,$1,$2,$3},{$4,$5},{$6},{$0,$1,$2,$3};"
 )
 _M8N8K4 = "mma.sync.aligned.m8n8k4.row.col.f64.f64.f64.f64 {$0,$1},{$4},{$6},{$0,$1}; "
 _M8N8K4 += "mma.sync.aligned.m8n8k4.row.col.f64.f64.f64.f64 {$2,$3},{$5},{$6},{$2,$3};"
-
 # The usual root has a branch for rare arguments, which keeps a thread's entries from overlapping.
 # This one takes two of Newton's steps, and is as good for 0 and all normal numbers.
 _ROOT = (
@@ -31,6 +34,42 @@ _ROOT = (
     "fma.rn.f64 $0, r, h, g; }"
 )
 _ENTRIES = f"<{AT_ONCE} x double>"
+
+
+class Kernel(NamedTuple):
+    function: Callable[[Team, int, int], None]
+    warps: int  # of a block
+    shared: int  # bytes
+    blocks: int  # that should fit on a multiprocessor, which bounds the registers
+
+
+KERNELS = (
+    Kernel(sum_tile, 4, 0, 3),
+    Kernel(fold_tile, 4, 4 * _TILE_BYTES, 4),
+    Kernel(evaluate_tile, 4, 0, 4),
+    Kernel(norm_tile, 4, 0, 8),
+    Kernel(substitute_tile, 4, 4 * _TILE_BYTES, 4),
+    Kernel(wide_sum_tile, 4, STAGED_BYTES, 3),
+    Kernel(thin_sum_tile, 4, 2 * 4 * 8 * LANES, 6),
+    Kernel(cholesky_panel, 16, 4 * 8 * LANES, 2),
+    Kernel(householder_panel, 32, 0, 1),
+)
+
+
+def thread_of(number: int) -> Callable[[int, int, int, int, int, int], None]:
+    """What one thread of this kernel runs, to be compiled."""
+    function, warps = KERNELS[number][:2]
+    tiles_per_block = 1 if number >= WIDE_SUM else warps
+
+    def run(launch: int, count: int, tiles: int, block: int, thread: int, shared: int) -> None:
+        team = Team(thread % LANES, LANES, thread // LANES, warps, shared)
+        own = tiles_per_block * block + team.warp % tiles_per_block
+        if own < tiles:
+            command, tile = find_tile(launch, count, own)
+            take_turn()
+            function(team, command, tile)
+
+    return run
 
 
 def _surroundings(number: int, thread: str, capability: int) -> str:

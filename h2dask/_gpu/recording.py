@@ -3,7 +3,6 @@
 from typing import Any
 
 from h2dask._batch.device import COMPLEX, SINGLE
-from h2dask._batch.jit import inner
 from h2dask._batch.lowrank import SKETCH_COPIES
 from h2dask._batch.workspace import DEVICE_MARK, TOP
 from h2dask._gpu import commands as c
@@ -34,6 +33,7 @@ from h2dask._gpu.memory import (
     words_at,
 )
 from h2dask._gpu.tape import RESULT_BYTES, flush, free_scratch, has_enough, meter, take_scratch
+from h2dask._native.jit import inner
 from h2dask.kernels._compiled import FLOPS_PER_FACTOR
 
 _ADDEND, _PRODUCT, _PICKS, _FOLDING, _ENTRIES, _NORMS = (

@@ -12,19 +12,18 @@ import psutil
 
 from h2dask._batch.closures import entry_of
 from h2dask._batch.device import SINGLE
-from h2dask._batch.jit import brief, inner
 from h2dask._batch.lowrank import SKETCH_COPIES
-from h2dask._batch.native import address
 from h2dask._gpu import commands as c
 from h2dask._gpu.device import Device
-from h2dask._gpu.entries import evaluate_tile
 from h2dask._gpu.memory import load, store
 from h2dask._gpu.panels import cholesky_panel, householder_panel, substitute_tile
 from h2dask._gpu.products import part_of_product
 from h2dask._gpu.simt import Team, registers
-from h2dask._gpu.sketches import fold_of, norm_tile
 from h2dask._gpu.sums import picked
 from h2dask._gpu.tape import BUFFER_BYTES, RESULT_BYTES
+from h2dask._gpu.tiles import evaluate_tile, fold_of, norm_tile
+from h2dask._native.intrinsics import address
+from h2dask._native.jit import brief, inner
 
 _PRIME = 2**31 - 1  # its multiples visit all tiles
 

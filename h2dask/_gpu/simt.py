@@ -13,8 +13,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import register_jitable
 
-from h2dask._batch.linking import linking_options
-from h2dask._batch.native import Pointer, intrinsic
+from h2dask._native.intrinsics import Pointer, intrinsic
+from h2dask._native.linking import linking_options
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from h2dask._batch.device import SINGLE
-from h2dask._batch.native import Pointer, advance
 from h2dask._gpu.commands import (
     TILE,
     addend_at,
@@ -32,6 +31,7 @@ from h2dask._gpu.memory import (
 )
 from h2dask._gpu.products import Tile, add_direct, add_staged, fetch_one, part_of_product
 from h2dask._gpu.simt import LANES, Team, afresh, barrier, kernel, registers, shuffle, unrolled
+from h2dask._native.intrinsics import Pointer, advance
 
 _AT_ONCE = 16  # loads of a thread, in a product with one row
 

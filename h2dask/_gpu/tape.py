@@ -11,14 +11,14 @@ from typing import Any
 
 from h2dask._batch.closures import call_entry
 from h2dask._batch.device import ON_DEVICE
-from h2dask._batch.jit import inner
-from h2dask._batch.native import nanoseconds
 from h2dask._batch.workspace import BYTES, FLOPS, Phase, book
 from h2dask._gpu import calls
 from h2dask._gpu.commands import KERNELS, WIDE_SUM, command_at, tile_count
 from h2dask._gpu.hazards import SEGMENT, forget
 from h2dask._gpu.memory import SCRATCH, UNMARKED, doubles_at, layout, pieces, words_at
 from h2dask._gpu.simt import LANES
+from h2dask._native.intrinsics import nanoseconds
+from h2dask._native.jit import inner
 
 BUFFER_BYTES, RESULT_BYTES = 16 << 20, 4 << 20
 MOST_COMMANDS, MOST_SEGMENTS, MOST_WAVES, MOST_CHUNKS = 1 << 17, 1 << 19, 1 << 13, 1 << 14

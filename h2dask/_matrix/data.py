@@ -3,24 +3,22 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from h2dask._batch.blocks import Array
-from h2dask._matrix.holdings import Holdings, holdings
-from h2dask._matrix.source import Source
-from h2dask._pickles import WithFormerNames
+from h2dask._entries.source import Source
+from h2dask._entries.task_points import TaskPoints, task_points
 from h2dask._policy.thresholds import ALIKE_ROWS, UNITS_MARGIN, Scales
-from h2dask._policy.thresholds import Noise as Noise  # where old pickles look for it
+from h2dask._policy.thresholds import Noise as Noise
+from h2dask._profile.records import LevelFacts, Run
 from h2dask._runtime.devices import CPU
 from h2dask._runtime.field import Field
 from h2dask._runtime.graph import Graph
-from h2dask._runtime.records import LevelFacts, Run
 from h2dask._structure.partition import Partition
 from h2dask._vectors.columns import in_order_of, norms
 from h2dask._vectors.partitioned import fetched, is_uniform
-from h2dask.kernels import Kernel
 
 
 class ExactOperator(NamedTuple):
@@ -31,20 +29,9 @@ class ExactOperator(NamedTuple):
     coordinates: Array | None = None  # as the tree saw them, to build it again
     suspects: Array = np.zeros(0, np.int64)  # the rows that seemed worst, for every check
 
-    @property
-    def is_portable(self) -> bool:
-        """A user's callable may not pickle, or not load elsewhere, or may hold a dense matrix."""
-        return isinstance(getattr(self.source, "kernel", None), Kernel)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return (ExactOperator, tuple(self)) if self.is_portable else (type(None), ())
-
-
-Truth = ExactOperator  # its name in old pickles
-
 
 @dataclass(frozen=True, eq=False)
-class H2Data(WithFormerNames):
+class H2Data:
     """A = near + Σ_levels U S Uᵀ in the tree's order. A field's pieces are runs of clusters, and
     have the part "blocks".
 
@@ -56,7 +43,7 @@ class H2Data(WithFormerNames):
     A matrix that evaluates on demand has neither `near` nor `couplings`. Its `source` is a field of
     one piece that holds `exact.source`, and its bases also have "skeletons" s and "weights" R, with
     S_ij = R_i A[s_i, s_j] R_jᵀ. If the points are spread over the workers, there is no such field,
-    and the bases have "sites"; see `holdings`.
+    and the bases have "sites"; see `_entries.task_points`.
 
     A nonsymmetric matrix has two `sides`: each of these blocks has that of Aᵀ beside it. Rows and
     columns share the bases, which are real in value even if their type is complex. With a
@@ -74,7 +61,7 @@ class H2Data(WithFormerNames):
     runs: tuple[Run, ...] = ()
     exact: ExactOperator | None = None
     singular: str | None = None  # why it cannot be factored, if the build could tell
-    has_strengths: bool = False  # as a part of the bases; see `algebra.strengths`
+    has_strengths: bool = False  # as a part of the bases; see `algebra.graph`
     source: Field | None = None
     sides: int = 1
     scaling: Array | None = None
@@ -111,11 +98,11 @@ class H2Data(WithFormerNames):
             np.argsort(fetched(self.partition.tree.order)), None
         ]
 
-    def source_in(self, graph: Graph) -> Holdings:
+    def source_in(self, graph: Graph) -> TaskPoints:
         """How tasks get the source. On a cluster it stays there between graphs."""
         assert self.exact is not None
         whole = self.source and graph.whole(self.source.pieces[0])
-        return holdings(graph, self.exact.source, whole)
+        return task_points(graph, self.exact.source, whole)
 
     @property
     def blocks(self) -> list[Field]:

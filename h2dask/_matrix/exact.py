@@ -6,26 +6,74 @@ from typing import Any
 
 import numpy as np
 
-from h2dask._batch.blocks import Array, Bundle
-from h2dask._batch.workspace import Workspace
+from h2dask._batch.blocks import Array, Bundle, locator, native
+from h2dask._batch.linalg import gemm_nt
+from h2dask._batch.mat import block_at, block_in, clear, columns, dense, side_of
+from h2dask._batch.workspace import Phase, Workspace, begin, lap, mark, release, take
+from h2dask._entries.evaluator import Evaluator, evaluate
+from h2dask._entries.source import Source
+from h2dask._entries.task_points import task_points
 from h2dask._matrix.data import H2Data, scaled_norms
-from h2dask._matrix.holdings import holdings
 from h2dask._matrix.matvec import matvec, with_corrections
-from h2dask._matrix.orient import oriented
-from h2dask._matrix.rows import rows_times
-from h2dask._matrix.shuffle import in_tree_order, no_columns
-from h2dask._matrix.source import Source
+from h2dask._native.jit import compiled
 from h2dask._policy.sampling import ALL_ROWS_UP_TO, EXACT_ROWS
+from h2dask._profile.records import Stage
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Piece, Shard
 from h2dask._runtime.graph import Graph
-from h2dask._runtime.records import Stage
-from h2dask._vectors.columns import Operator, in_order_of, norms
+from h2dask._vectors.columns import Operator, in_order_of, norms, oriented
 from h2dask._vectors.layout import rows_bundle
 from h2dask._vectors.partitioned import Partitioned, Span, Vectors, fetched
+from h2dask._vectors.shuffle import in_tree_order, no_columns
 
+_LEAST_COLUMNS = 16  # of a chunk, so that its rows are not gathered too often
 _TASK = 1 << 23  # entries; fixed, so that workers do not change the sums
 _LEAST_ROWS, _MOST_ROWS = 16, 1 << 14
+
+
+@compiled
+def _rows_times(
+    state: Array,
+    like: Array,
+    entries: Evaluator,
+    rows: Array,
+    cols: Array,
+    shape: tuple[int, int],
+    x: int,
+    out: int,
+) -> None:
+    work, (n, count) = begin(state, like), shape
+    vectors, step = block_at(work, x, count, n), max(entries.chunk // len(rows), _LEAST_COLUMNS)
+    totals = block_at(work, out, count, entries.sides * len(rows))
+    clear(work, totals)
+    for first in range(0, n, step):
+        marked, some = mark(work), dense(take(work, work.state, step), min(step, n - first), 1)
+        for p in range(some.rows):
+            some.start[p] = cols[first + p] if len(cols) else first + p
+        both = evaluate(work, entries, block_in(rows, 0, len(rows), 1), some)
+        for side in range(entries.sides):
+            block, total = side_of(both, side, entries.sides), side_of(totals, side, entries.sides)
+            gemm_nt(work, 1.0, columns(vectors, first, some.rows), block, 1.0, total)
+        release(work, marked)
+        lap(work, Phase.MULTIPLY.value)
+
+
+def rows_times(
+    workspace: Workspace, source: Source, rows: Array, cols: Array | None, x: Array, sides: int
+) -> Array:
+    """A[rows, cols] x without the correction, and with two sides Aᵀ[rows, cols] x under it. By
+    default `cols` are the first len(x)."""
+    x = native(x, complex if source.is_complex or np.iscomplexobj(x) else float)
+    numbers, device = x.view(source.dtype), workspace.device  # a real matrix acts on each part
+    given = numbers if device is None else device.upload(numbers.ravel())
+    out = workspace.empty(sides * len(rows) * numbers.shape[1], source.dtype)
+    entries = source.evaluator(device)._replace(sides=sides)
+    indices = (native(each, np.int64) for each in (rows, np.empty(0) if cols is None else cols))
+    operands = numbers.shape, locator(given), locator(out)
+    workspace.run(_rows_times, source.dtype, entries, *indices, *operands)
+    return (
+        (out if device is None else out.get()).view(x.dtype).reshape(sides, len(rows), x.shape[1])
+    )
 
 
 def _step(columns: int) -> int:
@@ -71,7 +119,7 @@ def exact_rows(
     Everything is scaled, and in the tree's order. Each subdomain gives its own term."""
     assert matrix.exact is not None
     source, graph, count = matrix.exact.source, Graph("check", engine), len(x.bounds) - 1
-    entries, groups = holdings(graph, source), list[list[Piece]]()
+    entries, groups = task_points(graph, source), list[list[Piece]]()
     for some in _in_groups(rows, len(x) // count):
         seconds = sides * len(some) * len(x) * source.seconds_per_entry
         stage, pieces = graph.fresh("exact", count.bit_length() - 1), []
@@ -111,7 +159,7 @@ def exact_columns(
     Everything is scaled, and in the tree's order."""
     assert matrix.exact is not None
     source, graph, k = matrix.exact.source, Graph("check", engine), x.shape[1]
-    held, shared = holdings(graph, source).with_others(cols), (graph.constant(values), sides)
+    held, shared = task_points(graph, source).with_others(cols), (graph.constant(values), sides)
     seconds = sides * len(cols) * len(x) * source.seconds_per_entry
     stage, pieces, step = x.stage("exact", graph), {}, _step(len(cols))
     if x.engine.remote:
@@ -132,7 +180,7 @@ def exact_columns(
     return [with_corrections(matrix, x, both[:, s * k : s * k + k], s) for s in range(sides)]
 
 
-def spread(n: int, count: int, seed: int = 0) -> Array:
+def stratified(n: int, count: int, seed: int = 0) -> Array:
     """One index at random from each of `count` equal runs of range(n)."""
     bounds = np.arange(min(count, n) + 1) * n // min(count, n)
     return np.random.default_rng(seed).integers(bounds[:-1], bounds[1:])
@@ -182,7 +230,7 @@ def build_error(
     if trans == "H":
         x, product = x.conj(), product.conj()
     n, order, suspects = len(x), matrix.partition.tree.order, matrix.exact.suspects
-    drawn = spread(n, n if n <= ALL_ROWS_UP_TO else EXACT_ROWS - len(suspects))
+    drawn = stratified(n, n if n <= ALL_ROWS_UP_TO else EXACT_ROWS - len(suspects))
     rows = np.union1d(drawn, suspects)
     weights = np.where(np.isin(rows, suspects), 1.0, math.sqrt(n / len(drawn)))[:, None]
     if isinstance(x, Partitioned):

@@ -9,17 +9,16 @@ from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
 from h2dask._batch.blocks import Array
-from h2dask._checks import check_tolerance, check_vectors, is_dask_array
+from h2dask._checks import check_flag, check_tolerance, check_vectors, is_dask_array
 from h2dask._matrix.algebra.operations import compress, update
-from h2dask._matrix.dask_arrays import by_dask_columns
 from h2dask._matrix.data import H2Data
 from h2dask._matrix.exact import product_on
-from h2dask._matrix.moving import in_this_process, moved
-from h2dask._matrix.stages import stored
+from h2dask._matrix.wiring import in_this_process, moved
 from h2dask._policy.thresholds import BUILD_RATIO
 from h2dask._runtime.devices import CPU, device_name, like_input
 from h2dask._runtime.engine import Engine
 from h2dask._vectors.partitioned import fetched
+from h2dask._vectors.shuffle import by_dask_columns
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -225,7 +224,6 @@ class H2Matrix(LinearOperator):
         >>> list(graph.edges), dict(graph.nodes(data="color"))
         ([(0, 1), (1, 2), (2, 3)], {0: 0, 1: 1, 2: 0, 3: 1})
         """
-        from h2dask._matrix.cluster_graph import cluster_graph
 
         return cluster_graph(fetched(self._data), level, indices)
 
@@ -275,16 +273,6 @@ class H2Matrix(LinearOperator):
         Engine.choose(None, self._data.fields)  # says so if the cluster is gone
         return H2Matrix(in_this_process(fetched(self._data)))
 
-    def _portable(self) -> "H2Matrix":
-        """The same matrix in a form that needs no callable, which may not pickle or load."""
-        data = self._data
-        if data.exact is None or data.exact.is_portable:
-            return self
-        return H2Matrix(stored(data, self._engine(None)))
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return H2Matrix, (self._portable().to_local().to_device(CPU)._data,)
-
     def __repr__(self) -> str:
         n = self.shape[0]
         how = ", evaluated on demand" if self._data.on_demand else ""
@@ -306,3 +294,25 @@ class H2Matrix(LinearOperator):
 def data_of(matrix: H2Matrix) -> H2Data:
     """What a matrix is made of, for the layers above this one."""
     return matrix._data
+
+
+def cluster_graph(matrix: H2Data, level: int, with_indices: bool) -> "nx.Graph":
+    """The graph that `H2Matrix.cluster_graph` describes."""
+    import networkx as nx  # which is slow to import
+
+    partition, tree = matrix.partition, matrix.partition.tree
+    message = f"level is {level!r}; pass a whole number from 0, the root, to {tree.depth}"
+    if isinstance(level, bool) or not isinstance(level, int | np.integer):
+        raise TypeError(message)
+    if not 0 <= (level := int(level)) <= tree.depth:
+        raise ValueError(message)
+    colors, sizes = partition.colors[level], tree.sizes(level)
+    ranks, graph = matrix.ranks.get(level, 0 * sizes), nx.Graph()
+    for i, (color, size, rank) in enumerate(np.column_stack([colors, sizes, ranks]).tolist()):
+        graph.add_node(i, color=color, size=size, rank=rank)
+    rows, cols = partition.near[level].pairs()
+    graph.add_edges_from(np.column_stack([rows, cols])[rows < cols].tolist())
+    if check_flag(with_indices, "indices"):
+        members = np.split(np.array(tree.order), tree.offsets(level)[1:-1])
+        nx.set_node_attributes(graph, dict(enumerate(members)), "indices")
+    return graph

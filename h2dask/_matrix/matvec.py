@@ -7,16 +7,15 @@ from typing import Any
 from h2dask._batch.blocks import Array
 from h2dask._matrix import product
 from h2dask._matrix.data import H2Data
-from h2dask._matrix.reuse import Wired, apply_wired
-from h2dask._matrix.transit import give
 from h2dask._matrix.wiring import around, pairs_of, stage_of
+from h2dask._profile.records import Stage
 from h2dask._runtime.arguments import Argument
 from h2dask._runtime.devices import CPU
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Field, Shard, by_weight
 from h2dask._runtime.graph import Graph
-from h2dask._runtime.records import Stage
 from h2dask._structure.lists import Lists, children
+from h2dask._vectors.graphs import Wired, apply_wired, give
 from h2dask._vectors.partitioned import Partitioned, Vectors, fetched, is_uniform
 
 _MARSHALING = 1 / 6  # of the time that a CPU takes for a product

@@ -8,31 +8,32 @@ from typing import NamedTuple
 
 from h2dask._batch.blocks import Array, Batches, Blocks, Bundle, locator, native
 from h2dask._batch.device import on_device
-from h2dask._batch.evaluator import Evaluator, Points, evaluate_pairs
-from h2dask._batch.jit import compiled, inner
 from h2dask._batch.linalg import gemm, gemm_nt
-from h2dask._batch.mat import Mat, add, block_at, clear, columns, copy, scratch
-from h2dask._batch.native import Pointer, pointer
-from h2dask._batch.parts import side_of
-from h2dask._batch.records import Numbers, pointers, tables
-from h2dask._batch.streaming import FEW_VECTORS, apply_both_ways
+from h2dask._batch.mat import Mat, add, block_at, clear, columns, copy, scratch, side_of
+from h2dask._batch.products import FEW_VECTORS, apply_both_ways
 from h2dask._batch.table import (
     ABSENT,
+    Numbers,
     Writer,
     emit,
     find,
     get,
     join_members,
+    pointers,
     row_block,
     row_length,
     rows_in,
     table,
+    tables,
     vacant,
 )
 from h2dask._batch.workspace import Phase, Work, Workspace, begin, lap, mark, release, take
-from h2dask._matrix.algebra.supply import Pairs, native_pairs
-from h2dask._matrix.entries import points_of
-from h2dask._matrix.source import Source
+from h2dask._entries.evaluator import Evaluator, Points, evaluate_pairs
+from h2dask._entries.source import Source
+from h2dask._matrix.algebra.couplings import Pairs, native_pairs
+from h2dask._matrix.stored import points_of
+from h2dask._native.intrinsics import Pointer, pointer
+from h2dask._native.jit import compiled, inner
 
 
 class Room(NamedTuple):

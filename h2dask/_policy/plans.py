@@ -8,10 +8,9 @@ import numpy as np
 
 from h2dask._batch.blocks import like_kind
 from h2dask._policy import sampling, thresholds
-from h2dask._policy.admissibility import PRODUCT_ETA
 from h2dask._policy.costs import INSTANT, CostModel, Ranks
 from h2dask._policy.sampling import Oversampling
-from h2dask._policy.thresholds import BUILD_RATIO, FACTOR_RATIO, NOISY, Scales
+from h2dask._policy.thresholds import BUILD_RATIO, FACTOR_RATIO, NOISY, PRODUCT_ETA, Scales
 from h2dask._policy.tuning import tuning
 
 LEAF_SIZE = 64  # points; smaller blocks waste BLAS, and larger ones the near field

@@ -96,6 +96,26 @@ _WORTH_HALVING = 5e8  # bytes of a factor, above which single precision pays for
 _MOST_CONDITION = 1e8  # the norm over the threshold; the steps mend what rounding adds up to there
 # The norms at which neither the entries' squares overflow, nor those of what is dropped vanish.
 NORM_RANGES = {np.dtype(np.float64): (1e-120, 1e120), np.dtype(np.float32): (1e-13, 1e18)}
+ETA = 0.9  # the most that a far pair's mean diameter may be, over its centers' distance
+PRODUCT_ETA = 0.6  # lowers ranks in a volume by a third, which halves a tight build
+# Above the leaves, a far pair's gap is at least this times its mean diameter. On a grid, clusters
+# that meet at a corner just pass the paper's condition, and their ranks are half as large again.
+LEAST_GAP = 0.16
+# A cluster's ring is its far list, and what of its parent's ring lies within so many diameters,
+# since a short-range kernel has its few large entries there. A lone cluster's reaches the second
+# multiple of the gap to its nearest far one.
+RING_GAP, NEAREST_SLACK = 0.75, 1.2
+# A complex symmetric pivot is at least this share of the largest entry in its column, which bounds
+# each step's growth as in threshold pivoting.
+LEAST_PIVOT = 0.3
+# A panel's rows may have squares of up to the first times the matrix's norm, which a definite
+# matrix never passes, and may cost the second share of the digits. Other directions are deferred.
+MOST_GROWTH, MOST_DIGITS_LOST = 10, 0.25
+MOST_DEFERRALS = 4  # rounds of that, after which the whole cluster is left to its parent
+GRAM_MARGIN = 256  # times a Gram matrix's rounding, below which a squared threshold takes an SVD
+CG_STEPS, GMRES_STEPS = 50, 20  # before a restart; GMRES keeps two vectors for each
+MOST_CYCLES = 20  # restarts; each must gain a share of the residual, so this only ends a slow crawl
+PATIENCE = 28  # steps that cost about as much as a tighter factor and its own steps
 
 
 class Tightening(NamedTuple):

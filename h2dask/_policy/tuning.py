@@ -23,7 +23,7 @@ class Tuning(NamedTuple):
     krylov_entries: int = 1 << 22  # of the columns refined together; GMRES keeps two for each step
     dask_entries: int = 1 << 24  # of a Dask array's columns in one graph, for each worker
     # Clusters
-    spread_points: int = 1 << 19  # from which NumPy points are spread over the workers
+    distributed_points: int = 1 << 19  # from which NumPy points are spread over the workers
     dealt_rows: int = 1 << 18  # of an input, for each worker that deals it out to all others
     tier_rows: int = 1 << 16  # distant points in one piece; so few travel whole
     candidates: int = 2048  # that a build's task holds distant points for; 4 times that in a volume

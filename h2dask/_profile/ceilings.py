@@ -19,10 +19,10 @@ import numpy as np
 from dask.utils import parse_bytes
 from distributed import Scheduler, rpc
 
+from h2dask._profile.recorder import client_of, recorder_of
+from h2dask._profile.records import Ceilings, Run
 from h2dask._runtime.devices import is_card, open_device
 from h2dask._runtime.internals import internal
-from h2dask._runtime.recorder import client_of, recorder_of
-from h2dask._runtime.records import Ceilings, Run
 from h2dask._runtime.task import one_blas_thread
 
 _SECONDS = 0.2  # of each probe

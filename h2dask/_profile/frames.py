@@ -1,21 +1,19 @@
-"""Everything that the page shows of one run, as plain data: for each of the page's named models,
-the properties to set. The live page sets them from Python, the report from JavaScript."""
+"""Everything that the page shows of one run, as plain data."""
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import groupby
+from typing import Any, NamedTuple
 
-from h2dask._profile.colors import DARK_SLATE, INK, SLATE, color_of
+from h2dask._profile.records import NO_COLOR, Ceilings, Cost, Record, Stage
 from h2dask._profile.summary import Summary, gflops, gigabytes, judge
 from h2dask._profile.text import duration
-from h2dask._profile.timeline import lanes, level_spans, path_corners, task_bars
-from h2dask._profile.words import lead, phase_table
-from h2dask._runtime.records import NO_COLOR, Ceilings, Cost, Stage
+from h2dask._profile.words import DARK_SLATE, INK, SLATE, color_of, lead, phase_table
 
+_BARS = 4000  # about the most in all lanes together
 Frame = dict[str, dict[str, Any]]
 Row = Sequence[Any] | dict[str, Any]  # of a data source: in the order of `_COLUMNS`, or by name
-
 FACTS = ["clusters", "sparsity\nconstant", "colors", "largest\nrank"]
 VOLUMES = {"produced": SLATE, "kept": DARK_SLATE, "transferred": INK}
 _COLUMNS = {
@@ -37,6 +35,69 @@ _VISIBLE = 2e-4  # of the run's task time; the rates of less are noise
 _ROW, _LANE = 21, 46  # pixels
 _LETTER = 0.022  # of the progress plot's width
 _ROOMY_LANES = 16  # more than these have no room to name their levels
+
+
+def lanes(records: Sequence[Record]) -> dict[str, list[Record]]:
+    """Each thread's tasks in order, under a name for the thread."""
+    workers: dict[str, dict[int, list[Record]]] = defaultdict(lambda: defaultdict(list))
+    for record in sorted(records, key=lambda record: record.start):
+        workers[record.worker][record.thread].append(record)
+    named = {}
+    for w, (worker, threads) in enumerate(sorted(workers.items()), 1):
+        for t, thread in enumerate(sorted(threads), 1):
+            parts = [f"worker {w}"] if worker else []
+            parts += [f"thread {t}"] if len(threads) > 1 or not worker else []
+            named[", ".join(parts)] = threads[thread]
+    return named
+
+
+class Bar(NamedTuple):
+    start: float
+    stop: float
+    seconds: float  # in tasks
+    stage: str
+    phase: str  # the one that took longest
+
+
+def task_bars(records: Sequence[Record], all_lanes: float) -> Iterator[Bar]:
+    """A bar for each task of a lane, or for several that are too short to tell apart.
+    `all_lanes` is the length of the run times the number of lanes."""
+    group: list[Record] = []
+    for record in records:
+        if group and record.stop - group[0].start > 2 * all_lanes / _BARS:
+            yield _bar(group)
+            group = []
+        group.append(record)
+    if group:
+        yield _bar(group)
+
+
+def _bar(group: list[Record]) -> Bar:
+    seconds: dict[str, float] = defaultdict(float)
+    for record in group:
+        for phase, cost in record.phases.items():
+            seconds[phase] += cost.seconds
+    name, level, color = max(group, key=lambda record: record.seconds).stage
+    stage = f"{name}, level {level}" + ("" if color == NO_COLOR else f", color {color}")
+    stage += f", and {len(group) - 1} more" if len(group) > 1 else ""
+    phase = max(seconds, key=seconds.__getitem__)
+    return Bar(group[0].start, group[-1].stop, sum(seconds.values()), stage, phase)
+
+
+def path_corners(path: Sequence[Record]) -> list[tuple[Record, float]]:
+    """Where a line along these tasks enters and leaves each lane: a task there, and the time."""
+    corners = []
+    for _, stretch in groupby(path, key=lambda record: (record.worker, record.thread)):
+        tasks = list(stretch)
+        corners += [(tasks[0], tasks[0].start), (tasks[-1], tasks[-1].stop)]
+    return corners[:: 1 + len(corners) // _BARS]
+
+
+def level_spans(records: Sequence[Record]) -> Iterator[tuple[int, float, float]]:
+    """The level, start and stop of each stretch of a lane that stays on one level."""
+    for level, stretch in groupby(records, key=lambda record: record.stage.level):
+        tasks = list(stretch)
+        yield level, tasks[0].start, tasks[-1].stop
 
 
 def columns(name: str, rows: Iterable[Row] = ()) -> dict[str, list[Any]]:

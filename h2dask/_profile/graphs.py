@@ -4,7 +4,7 @@ from typing import Any
 
 import networkx as nx
 
-from h2dask._runtime.records import Run
+from h2dask._profile.records import Run
 
 
 def task_graph(run: Run) -> nx.DiGraph:

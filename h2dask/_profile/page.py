@@ -1,11 +1,16 @@
 """The page as Bokeh models. It is built once, empty; `frames` says what goes into it."""
 
+import json
+from collections.abc import Sequence
+from html import escape
 from typing import Any
 
+from bokeh.embed import file_html
 from bokeh.layouts import column, row
 from bokeh.model import Model
 from bokeh.models import (
     ColumnDataSource,
+    CustomJS,
     CustomJSTickFormatter,
     Div,
     FactorRange,
@@ -17,17 +22,24 @@ from bokeh.models import (
     Select,
 )
 from bokeh.plotting import figure
+from bokeh.resources import Resources
 from bokeh.transform import dodge
 
-from h2dask._profile.colors import INK, PALE, SLATE
-from h2dask._profile.frames import FACTS, VOLUMES, Frame, columns
-from h2dask._profile.words import STYLE
+from h2dask._profile.frames import FACTS, VOLUMES, Frame, columns, frame
+from h2dask._profile.records import Ceilings
+from h2dask._profile.summary import Summary
+from h2dask._profile.text import duration
+from h2dask._profile.words import INK, PALE, SLATE, STYLE
 
 _SMALL = {"text_font_size": "11px", "text_color": INK}
 _CENTERED = {"text_align": "center", "text_baseline": "middle", **_SMALL}
 _COLORED = {"fill_color": "color", "line_color": None}
 _WHERE = [("phase", "@phase"), ("level", "@level"), ("task time", "@time")]
 _PLAIN_NUMBER = "return String(Number(tick.toPrecision(3)))"
+_SHOW = """
+for (const [name, properties] of Object.entries(JSON.parse(frames[Number(cb_obj.value)])))
+    models[names.indexOf(name)].setv(properties)
+"""
 
 
 class Page:
@@ -209,3 +221,28 @@ def _plot(title: str, **options: Any) -> Any:
 
 def _hover(plot: Any, renderers: list, tooltips: list[tuple[str, str]]) -> None:
     plot.add_tools(HoverTool(renderers=renderers, tooltips=tooltips, visible=False))
+
+
+def report(runs: Sequence[tuple[Summary, Ceilings | None]], title: str) -> str:
+    """The HTML for these runs. It opens on the latest factorization."""
+    page, frames = Page(), [frame(*run) for run in runs]
+    body = page.root if runs else Div(text="No runs were recorded.")
+    if runs:
+        kinds = [summary.run.kind for summary, _ in runs]
+        first = max(range(len(runs)), key=lambda number: (kinds[number] == "factor", number))
+        page.show(frames[first])
+        page.choice.options = [
+            (str(number), f"{number + 1}. {summary.run.kind}, {duration(summary.seconds)}")
+            for number, (summary, _) in enumerate(runs)
+        ]
+        page.choice.value = str(first)
+        arguments = {
+            "names": list(page.models),
+            "models": list(page.models.values()),
+            "frames": [json.dumps(each, allow_nan=False) for each in frames],
+        }
+        page.choice.js_on_change("value", CustomJS(args=arguments, code=_SHOW))
+    heading = Div(text=escape(title), disable_math=True, name="title", margin=(10, 15, 0, 15))
+    heading.styles = {"font-size": "14px", "color": "#555"}
+    root = column(heading, body, sizing_mode="stretch_width")
+    return file_html(root, Resources(mode="inline", log_level="warn"), title)

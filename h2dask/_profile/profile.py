@@ -1,15 +1,18 @@
 """The runs behind an object, as a table and as files."""
 
 import json
-from collections.abc import Iterable
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from h2dask._profile.ceilings import ceilings_for
+from h2dask._profile.recorder import collecting_runs
+from h2dask._profile.records import NO_COLOR, Ceilings, Cost, JobLog, Record, Run
 from h2dask._profile.summary import Summary, judge
 from h2dask._profile.text import table
-from h2dask._runtime.records import NO_COLOR, Ceilings, Cost, Record, Run
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -80,7 +83,7 @@ class Profile:
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     F.profile.to_html(f"{folder}/profile.html", title="200 points on a line")
         """
-        from h2dask._profile.report import report  # Bokeh takes long to import
+        from h2dask._profile.page import report
 
         Path(path).write_text(report(self._measured(), str(title)), encoding="utf-8")
 
@@ -162,3 +165,31 @@ def _described(summary: Summary, ceilings: Ceilings | None) -> dict[str, Any]:
         "levels": [level(number) for number in summary.levels],
         "tasks": [task(record) for record in records],
     }
+
+
+@contextmanager
+def profile() -> Iterator[Profile]:
+    """Record all that h2dask does in a ``with`` block, such as a `solve` or a fit, as one job.
+
+    Returns
+    -------
+    profile
+        As `Factorization.profile`, once the block has ended. It includes the time between graphs.
+
+    Examples
+    --------
+    >>> import numpy as np, h2dask
+    >>> with h2dask.profile() as profile:
+    ...     x = h2dask.solve(np.arange(999), h2dask.kernels.Exponential(9), np.ones(999))
+    >>> "Python in tasks" in str(profile)
+    True
+    """
+    began, result = time.perf_counter(), Profile([])
+    with collecting_runs() as runs:
+        try:
+            yield result
+        finally:
+            if runs:
+                start = runs[0].start - (runs[0].began - began)  # on the clock of the records
+                stop = start + time.perf_counter() - began
+                result._runs.append(JobLog(runs[0].token, "job", "", start, stop, runs).as_run())

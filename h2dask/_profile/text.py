@@ -1,8 +1,8 @@
 """A run in words, and as a table for the terminal."""
 
+from h2dask._profile.records import Cost
 from h2dask._profile.summary import Summary, gflops, gigabytes
 from h2dask._runtime.devices import CPU
-from h2dask._runtime.records import Cost
 
 
 def duration(seconds: float) -> str:

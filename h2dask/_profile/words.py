@@ -1,12 +1,35 @@
-"""The parts of the page that are text: the headline, and the table of phases with verdicts."""
+"""The parts of the page that are text: the headline, and the table of phases with their colors."""
 
 from html import escape
 
-from h2dask._profile.colors import DARK_SLATE, color_of
+from h2dask._profile.records import COMPILE, OVERHEAD, Ceilings
 from h2dask._profile.summary import FAR_BELOW, HOST_PHASES, Summary, gflops, gigabytes, judge
 from h2dask._profile.text import counted, duration, headline, serial_time
-from h2dask._runtime.records import Ceilings
 
+# Phases that meet in one run differ most. Grays and slate are for what is not a kernel's work.
+_COLORS = {
+    "evaluate": "#3fa7d6",
+    "sketch": "#e9c029",
+    "skeletonize": "#b5367a",
+    "couple": "#5b8c2a",
+    "orthogonalize": "#a0623a",
+    "compress": "#f08fb0",
+    "multiply": "#3b3f9e",
+    "gather": "#1f6fb5",
+    "augment": "#f29b1d",
+    "project": "#1b9e77",
+    "eliminate": "#d6452c",
+    "merge": "#9267c5",
+    "forward": "#14a3ad",
+    "backward": "#c9731a",
+    "split": "#7d6b3a",
+    "copy": "#8fc7a0",
+    "marshal": "#6f7f95",
+    "wait": "#d0c8b8",
+    COMPILE: "#4d4d4d",
+    OVERHEAD: "#b0b0b0",
+}
+INK, PALE, SLATE, DARK_SLATE = "#222222", "#e9edf1", "#a9b8c6", "#50657a"
 STYLE = """
 :host, .bk-clearfix { display: block !important; width: 100%; color: #222; font-size: 13px; }
 h2 { font-size: 17px; margin: 0 0 4px; }
@@ -32,6 +55,10 @@ _CAUSES = {  # of idle time, each with its words and its color
     "client": ("for the client", "#cdbfe0"),
 }
 _LITTLE_ROOM = 1.25
+
+
+def color_of(phase: str) -> str:
+    return _COLORS.get(phase, DARK_SLATE)
 
 
 def lead(summary: Summary, ceilings: Ceilings | None, *, compiling: bool = False) -> str:

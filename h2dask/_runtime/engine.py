@@ -15,14 +15,13 @@ from dask.base import get_scheduler
 from dask.system import CPU_COUNT
 from distributed import Client
 
-from h2dask._runtime.blas import most_callers
+from h2dask._native.process import most_callers
+from h2dask._profile.records import Stopwatch
+from h2dask._profile.reporting import current_worker
+from h2dask._runtime.cluster.shares import plan_moves, survey
+from h2dask._runtime.cluster.waiting import check_alive, check_running, wait_for
 from h2dask._runtime.devices import CPU, open_device
 from h2dask._runtime.field import Field, Shard
-from h2dask._runtime.jobs import Stopwatch
-from h2dask._runtime.reporting import current_worker
-from h2dask._runtime.shares import plan_moves
-from h2dask._runtime.survey import survey
-from h2dask._runtime.waiting import check_alive, check_running, wait_for
 
 # The seconds for which a task on threads holds the GIL: to be wired, scheduled and set up.
 _THREAD_OVERHEAD = 0.0004

@@ -1,6 +1,6 @@
 """A level's blocks, spread over the results of many tasks."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -8,8 +8,8 @@ import numpy as np
 from dask.typing import Key
 from distributed import Future
 
-from h2dask._batch.blocks import Array, Bundle
-from h2dask._pickles import WithFormerNames
+from h2dask._batch.blocks import Array, Blocks, Bundle
+from h2dask._profile.records import Run
 
 
 class Shard(NamedTuple):
@@ -37,7 +37,7 @@ def by_weight(shards: list[Shard], weights: Array) -> list[Shard]:
 
 
 @dataclass(eq=False)
-class Piece(WithFormerNames):
+class Piece:
     """One task's result. Once it is computed, `value` holds it or a future of it.
 
     Only `worker` ever changes, when the piece is found on or moved to another worker.
@@ -96,3 +96,21 @@ class Field:
     def to_local(self) -> "Field":
         pieces = (replace(piece, worker=None, value=piece.bundle()) for piece in self.pieces)
         return Field(self.owner, tuple(pieces))
+
+
+@dataclass(frozen=True)
+class Outcome:
+    run: Run
+    _pieces: Mapping[Key, Piece]
+    _values: Mapping[Key, Any]
+
+    def kept(self, field: Field) -> Field:
+        """A field that was passed as `keep`, now computed."""
+        return Field(field.owner, tuple(self._pieces[piece.key] for piece in field.pieces))
+
+    def value(self, piece: Piece) -> Any:
+        """The result of a piece that was passed as `fetch`."""
+        return self._values[piece.key]
+
+    def batches(self, pieces: Iterable[Piece], part: str) -> list[Blocks]:
+        return [batch for piece in pieces for batch in self.value(piece)[part]]

@@ -18,16 +18,14 @@ from distributed import Future
 from h2dask._batch.blocks import Array, Blocks, Bundle
 from h2dask._batch.workspace import Workspace
 from h2dask._policy.tuning import tuning
+from h2dask._profile.records import NO_COLOR, LevelFacts, Run, Stage, TaskId
 from h2dask._runtime.arguments import Argument, Call, Picked, Whole, after, chained, listed
-from h2dask._runtime.cluster import Plan
+from h2dask._runtime.cluster.fusion import Fusion, Lane, Steps
+from h2dask._runtime.cluster.halos import Need, Unpacked, Want, cut, share, shipments
+from h2dask._runtime.cluster.submission import Plan
 from h2dask._runtime.engine import Engine
-from h2dask._runtime.execute import execute, submit_ahead
-from h2dask._runtime.field import Field, Piece, Shard
-from h2dask._runtime.fusion import Fusion, Lane, Steps
-from h2dask._runtime.halos import Need, Unpacked, Want, cut, share, shipments
-from h2dask._runtime.launch import Launch
-from h2dask._runtime.outcome import Outcome
-from h2dask._runtime.records import NO_COLOR, LevelFacts, Run, Stage, TaskId
+from h2dask._runtime.field import Field, Outcome, Piece, Shard
+from h2dask._runtime.launch import Launch, execute, submit_ahead
 from h2dask._runtime.task import perform
 
 _FUSED = ("solve", "matvec")  # the kinds whose steps are on vectors

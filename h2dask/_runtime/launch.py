@@ -1,12 +1,17 @@
-"""One run of a graph, from its first task to its last: its record, and its progress bar."""
+"""One run of a graph, here or on a cluster, with its record and its progress bar."""
 
 from contextlib import ExitStack
+from typing import Any
 
-from h2dask._runtime.cluster import Submission
+from dask.task_spec import DataNode
+from distributed import Future
+
+from h2dask._native.process import one_blas_thread
+from h2dask._profile.progress import showing_progress
+from h2dask._profile.recorder import recording, replan
+from h2dask._profile.records import Run
+from h2dask._runtime.cluster.submission import Plan, Submission
 from h2dask._runtime.engine import Engine
-from h2dask._runtime.progress import showing_progress
-from h2dask._runtime.recorder import recording, replan
-from h2dask._runtime.records import Run
 
 
 class Launch(ExitStack):
@@ -23,3 +28,27 @@ class Launch(ExitStack):
         """Add the plan of more tasks to the record."""
         self.run.extend(part)
         replan(part, self._client)
+
+
+def submit_ahead(plan: Plan, submission: Submission | None) -> None:
+    """Start a plan that will grow. Workers that are only planned run it at the end."""
+    if submission is not None:
+        submission.start(plan)
+
+
+def execute(
+    engine: Engine, plan: Plan, submission: Submission | None
+) -> tuple[list[tuple[Any, int]], list[Any]]:
+    """Each result to keep, or a future of it, with its size; and the results to fetch."""
+    if submission is not None:
+        return submission.finish(plan)
+    assert not any(isinstance(value, Future) for value in plan.inputs.values())
+    inputs = {key: DataNode(key, value) for key, value in plan.inputs.items()}
+    options = {"num_workers": engine.threads} if engine.is_capped else {}
+    with one_blas_thread:
+        try:
+            held, values = engine.get({**inputs, **plan.tasks}, [plan.keep, plan.fetch], **options)
+        except BaseException:
+            one_blas_thread.wait_for_others()
+            raise
+    return [(bundle, bundle.nbytes) for bundle in held], list(values)

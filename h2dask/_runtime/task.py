@@ -11,11 +11,11 @@ from dask.sizeof import sizeof
 
 from h2dask._batch.blocks import Blocks, Bundle
 from h2dask._batch.workspace import Phase, borrowed_workspace
-from h2dask._runtime.blas import one_blas_thread
-from h2dask._runtime.compiling import compile_clock
+from h2dask._native.process import one_blas_thread
+from h2dask._profile.progress import compile_clock
+from h2dask._profile.records import COMPILE, OVERHEAD, Cost, Record, Stage
+from h2dask._profile.reporting import report
 from h2dask._runtime.devices import open_device
-from h2dask._runtime.records import COMPILE, OVERHEAD, Cost, Record, Stage
-from h2dask._runtime.reporting import report
 
 __all__ = ["one_blas_thread", "perform"]
 

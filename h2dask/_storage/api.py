@@ -5,15 +5,17 @@ from collections.abc import Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from h2dask._factor.factorization import Factorization, parts_of
 from h2dask._matrix.h2matrix import H2Matrix, data_of
-from h2dask._matrix.moving import moved
+from h2dask._matrix.wiring import moved
 from h2dask._runtime.devices import CPU, device_name
 from h2dask._runtime.engine import Engine
+from h2dask._solve.factorization import Factorization, parts_of
+from h2dask._storage.content import Content
+from h2dask._storage.factor import load_blocks, save_blocks
+from h2dask._storage.pickles import Pickled
 from h2dask._vectors.partitioned import fetched
 
 if TYPE_CHECKING:
-    from h2dask._storage.content import Content
     from h2dask.gp import GaussianProcess
 
 
@@ -53,7 +55,7 @@ def save(
     (500, 0)
     """
     from h2dask._storage.place import Place
-    from h2dask._storage.store import save_blocks, write_store
+    from h2dask._storage.store import write_store
 
     if not isinstance(obj, H2Matrix | Factorization):
         from h2dask._storage.estimator import estimator_writer
@@ -107,10 +109,8 @@ def load(
     ...     h2dask.load(folder).shape
     (50, 50)
     """
-    from h2dask._storage.place import Place
-    from h2dask._storage.store import load_blocks, read_store
 
-    def restore(content: "Content", description: dict[str, Any]) -> Any:
+    def restore(content: Content, description: dict[str, Any]) -> Any:
         if "estimator" in description:
             from h2dask._storage.estimator import load_estimator
 
@@ -120,4 +120,12 @@ def load(
         return there if factor is None else Factorization(there, moved(factor, engine))
 
     engine = Engine.choose(scheduler, device=device_name(device))
+    if isinstance(path, dict):  # from a pickle
+        return Pickled(**path).restored(restore, engine)
+    from h2dask._storage.place import Place
+    from h2dask._storage.store import read_store
+
     return read_store(Place.of(path, storage_options), restore, engine.on(CPU))
+
+
+load.__module__ = "h2dask"  # by which pickles name it

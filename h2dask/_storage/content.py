@@ -1,25 +1,163 @@
-"""One save's group of arrays, and the tasks that write and read its segments of blocks."""
+"""One save's group of arrays, and the tasks that write and read its segments of blocks.
+
+A store holds no offsets. Compiled code reads blocks by address, so every index and layout is made
+here from a structure that has been checked, and cannot disagree with it.
+"""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol, TypedDict
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from h2dask._batch.blocks import ID, OFFSET, Array, Batches, Blocks, Bundle, sorted_by_id
+from h2dask._batch.blocks import (
+    ID,
+    OFFSET,
+    ROW_SHIFT,
+    Array,
+    Batches,
+    Blocks,
+    Bundle,
+    block_ids,
+    prefix_sum,
+    sorted_by_id,
+)
 from h2dask._batch.workspace import Workspace
+from h2dask._matrix.algebra.graph import basis_rows
+from h2dask._profile.records import Stage
+from h2dask._profile.reporting import current_worker
 from h2dask._runtime.field import Field, Piece, Shard
 from h2dask._runtime.graph import Graph
-from h2dask._runtime.records import Stage
-from h2dask._runtime.reporting import current_worker
-from h2dask._storage.place import Entry, Place, require
-from h2dask._storage.shapes import Shapes
+from h2dask._structure.lists import Lists
+from h2dask._structure.partition import Partition
+from h2dask._structure.schedule import Schedule
 
+VERSION = 2
+MALFORMED = (LookupError, TypeError, ValueError, AttributeError, OverflowError)
 _SEGMENT = 16 << 20  # bytes, about; a segment is written, read and checked whole
 _SECONDS_PER_BYTE = 1e-9
+
+
+class Damage(Exception):
+    """What is wrong with a store. `load` words it for the user."""
+
+
+class Entry(TypedDict):
+    """What a stored array must turn out to be."""
+
+    shape: list[int]
+    crc32: int
+
+
+def require(condition: Any, complaint: str) -> None:
+    if not condition:
+        raise Damage(complaint)
+
+
+@contextmanager
+def well_formed() -> Iterator[None]:
+    """Report errors in reading a description, which may hold anything, as damage to the store."""
+    try:
+        yield
+    except MALFORMED as error:
+        raise Damage(f"its description is malformed ({error!r})") from error
+
+
+class Arrays(Protocol):
+    """Where a save's arrays are: a store's `Place`, or a pickle."""
+
+    @property
+    def name(self) -> str: ...
+    def has_group(self, name: str) -> bool: ...
+    def write(self, name: str, array: Array) -> Entry: ...
+    def read(self, name: str, entry: Entry, dtype: DTypeLike) -> Array: ...
+
+
+class Shapes(NamedTuple):
+    """Blocks in the order of their ids, which is the order in which they are stored."""
+
+    ids: Array
+    rows: Array
+    cols: Array
+
+    @classmethod
+    def of_pairs(cls, pairs: Lists, sizes: Array, sides: int) -> "Shapes":
+        i, j = pairs.upper().pairs()
+        return cls(block_ids(i, j), sizes[i], sides * sizes[j])
+
+    @classmethod
+    def of_clusters(cls, rows: Array, cols: Array) -> "Shapes":
+        return cls(block_ids(np.arange(len(rows))), rows, cols)
+
+    @property
+    def entries(self) -> int:
+        return int(self.rows @ self.cols)
+
+    def between(self, start: int, stop: int) -> "Shapes":
+        """The shapes of the blocks of the clusters from `start` to `stop`."""
+        chosen = slice(*np.searchsorted(self.ids, [start << ROW_SHIFT, stop << ROW_SHIFT]))
+        return Shapes(self.ids[chosen], self.rows[chosen], self.cols[chosen])
+
+
+def matrix_shapes(
+    partition: Partition, ranks: Mapping[int, Array], basis_parts: Collection[str], sides: int
+) -> dict[tuple[str, int], Shapes]:
+    """The shapes of the blocks, by name and level. If the bases have weights, only they are
+    stored."""
+    depth, levels, shapes = partition.tree.depth, partition.basis_levels, {}
+    on_demand = "weights" in basis_parts
+    if not on_demand:
+        shapes["near", depth] = Shapes.of_pairs(
+            partition.near[depth], partition.tree.sizes(depth), sides
+        )
+    for level in levels:
+        k = ranks[level]
+        shapes["bases", level] = Shapes.of_clusters(basis_rows(partition, ranks, level), k)
+        if "strengths" in basis_parts:
+            shapes["strengths", level] = Shapes.of_clusters(k, np.ones_like(k))
+        if on_demand:
+            shapes["weights", level] = Shapes.of_clusters(k, k)
+        else:
+            shapes["couplings", level] = Shapes.of_pairs(partition.far[level], k, sides)
+    return shapes
+
+
+class Pivots(NamedTuple):
+    """For each cluster of a factor's level: its unknowns, and how they divide."""
+
+    sizes: Array
+    skeleton_sizes: Array
+    positive: Array
+
+
+def layouts(schedule: Schedule, pivots: Pivots, start: int, stop: int) -> Blocks:
+    """The layouts of a run of clusters, as `_factor.layout` describes them."""
+    clusters = np.arange(start, stop)
+    i, j = schedule.near.pairs(clusters)
+    j = j[np.lexsort((schedule.ordinals_of(j), i != j, i))]
+    later = schedule.colors[j] > schedule.colors[i]
+    ends = prefix_sum(np.where(later, pivots.sizes[j], pivots.skeleton_sizes[j]))
+    bounds = schedule.near.offsets[start : stop + 1] - schedule.near.offsets[start]
+    parts = np.stack([schedule.ordinals_of(j), ends[:-1] - ends[bounds[i - start]]], axis=1)
+    closing = np.stack([pivots.positive[clusters], np.diff(ends[bounds])], axis=1)
+    columns = np.insert(parts, bounds[1:], closing, axis=0)
+    return Blocks.over(columns.ravel(), block_ids(clusters), 2, np.diff(bounds) + 1)
+
+
+def factor_shapes(
+    schedule: Schedule, sizes: Array, skeleton_sizes: Array, sides: int
+) -> dict[str, Shapes]:
+    i, j = schedule.near.pairs()
+    parts = np.where(schedule.colors[j] > schedule.colors[i], sizes[j], skeleton_sizes[j])
+    widths = np.diff(prefix_sum(parts)[schedule.near.offsets])
+    return {
+        "transforms": Shapes.of_clusters(sizes, sides * sizes),
+        "panels": Shapes.of_clusters(sizes - skeleton_sizes, sides * widths),
+    }
 
 
 class _Segment(NamedTuple):
@@ -31,7 +169,7 @@ class _Segment(NamedTuple):
     shapes: Shapes
 
 
-def _check_reach(place: Place, group: str, otherwise: str) -> None:
+def _check_reach(place: Arrays, group: str, otherwise: str) -> None:
     if not place.has_group(group):
         worker = current_worker()
         raise FileNotFoundError(
@@ -56,7 +194,7 @@ def in_order(batches: Batches, shapes: Shapes) -> Array:
 
 
 def _write(
-    _: Workspace, *, place: Place, group: str, name: str, batches: Batches, shapes: Shapes
+    _: Workspace, *, place: Arrays, group: str, name: str, batches: Batches, shapes: Shapes
 ) -> Entry:
     _check_reach(place, group, "save `obj.to_local()`")
     return place.write(f"{group}/{name}", in_order(batches, shapes))
@@ -65,7 +203,7 @@ def _write(
 def _read(
     _: Workspace,
     *,
-    place: Place,
+    place: Arrays,
     group: str,
     dtype: np.dtype,
     parts: Mapping[str, Sequence[_Segment]],
@@ -85,12 +223,16 @@ def _read(
 class Content:
     """`arrays` and `segments` are the two tables of the description."""
 
-    place: Place
+    place: Arrays
     group: str
     graph: Graph
     arrays: dict[str, Entry] = field(default_factory=dict)
     segments: dict[str, list[int]] = field(default_factory=dict)
     writes: dict[str, Piece] = field(default_factory=dict)  # whose results will join `arrays`
+
+    @property
+    def tables(self) -> dict[str, Any]:
+        return {"segments": self.segments, "arrays": self.arrays}
 
     def put(self, name: str, array: Array, dtype: DTypeLike = np.int64) -> None:
         self.arrays[name] = self.place.write(f"{self.group}/{name}", np.asarray(array, dtype))

@@ -7,16 +7,14 @@ from typing import Any
 import numpy as np
 
 from h2dask._batch.blocks import Array
-from h2dask._storage.content import Content
-from h2dask._storage.exact import describe_kernel, restore_kernel
-from h2dask._storage.place import require
-from h2dask._storage.store import well_formed
+from h2dask._storage.content import Content, require, well_formed
+from h2dask._storage.matrix import describe_kernel, restore_kernel
 from h2dask.gp import GaussianProcess
 from h2dask.gp._fitted import Fitted
 from h2dask.gp._problem import Problem
 from h2dask.gp._state import adopt, fit_of
 from h2dask.gp._trend import Places, Regression, Trend
-from h2dask.kernels._intrinsic import lift_of, with_lift
+from h2dask.kernels._derived import lift_of, with_lift
 
 
 def _settings(gp: GaussianProcess) -> dict[str, Any]:

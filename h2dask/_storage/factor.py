@@ -7,20 +7,28 @@ import numpy as np
 
 from h2dask._batch.blocks import Blocks, prefix_sum
 from h2dask._factor.data import FactorData, FactorLevel
-from h2dask._runtime.field import Piece, Shard
-from h2dask._runtime.outcome import Outcome
-from h2dask._runtime.records import Stage
-from h2dask._storage.content import Content
+from h2dask._matrix.data import H2Data
+from h2dask._profile.records import Stage
+from h2dask._runtime.field import Outcome, Piece, Shard
+from h2dask._storage.content import (
+    Content,
+    Pivots,
+    Shapes,
+    factor_shapes,
+    layouts,
+    require,
+    well_formed,
+)
 from h2dask._storage.matrix import (
     fetch_in_order,
     is_reflexive,
     lists_of,
+    load_matrix,
     load_sides,
     pair_table,
     precision,
+    save_matrix,
 )
-from h2dask._storage.place import require
-from h2dask._storage.shapes import Pivots, Shapes, factor_shapes, layouts
 from h2dask._structure.schedule import Schedule
 from h2dask._structure.tree import Tree
 
@@ -126,3 +134,21 @@ def load_factor(content: Content, description: dict[str, Any], tree: Tree) -> Fa
     return FactorData(
         tree, dtype, levels, threshold, sides=sides, scaling=scaling, gain=gain and float(gain)
     )
+
+
+def save_blocks(content: Content, matrix: H2Data, factor: FactorData | None) -> dict[str, Any]:
+    description: dict[str, Any] = {"matrix": save_matrix(content, matrix), "factor": None}
+    fetches = start_factor(content, factor) if factor else []
+    outcome = content.graph.run(fetch=[*content.writes.values(), *sum(fetches, [])])
+    content.arrays |= {name: outcome.value(piece) for name, piece in content.writes.items()}
+    if factor:
+        description["factor"] = finish_factor(content, factor, fetches, outcome)
+    return description
+
+
+def load_blocks(content: Content, description: dict[str, Any]) -> tuple[H2Data, FactorData | None]:
+    with well_formed():
+        matrix, about = load_matrix(content, description["matrix"]), description["factor"]
+        factor = None if about is None else load_factor(content, about, matrix.partition.tree)
+    outcome = content.graph.run([*matrix.fields, *(factor.fields if factor else [])])
+    return matrix.with_fields(outcome.kept), factor.with_fields(outcome.kept) if factor else None

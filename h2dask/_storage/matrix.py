@@ -1,28 +1,129 @@
-"""A matrix in a store."""
+"""A matrix in a store. Only built-in kernels are kept, since others would need pickle."""
 
+import math
 from collections.abc import Callable
+from dataclasses import fields, is_dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array
 
-from h2dask._batch.blocks import Array, Batches, Blocks, block_ids, prefix_sum
+from h2dask._batch.blocks import Array, Batches, Blocks, block_ids, like_kind, prefix_sum
 from h2dask._batch.workspace import Workspace
+from h2dask._build.api import metric_of
+from h2dask._build.distributed_tree import uploaded_table, views_of
 from h2dask._build.scales import estimate_scales
+from h2dask._entries.source import KernelSource
+from h2dask._entries.task_points import sites_of
 from h2dask._matrix.algebra.graph import basis_rows
+from h2dask._matrix.algebra.operations import UpdatedSource
 from h2dask._matrix.data import ExactOperator, H2Data, basis_parts, source_field
-from h2dask._matrix.holdings import sites_of
-from h2dask._matrix.stages import storing
+from h2dask._matrix.stored import storing
 from h2dask._policy.thresholds import Noise, Scales
+from h2dask._policy.tuning import tuning
+from h2dask._profile.records import Stage
+from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Field, Piece, Shard
 from h2dask._runtime.graph import Graph
-from h2dask._runtime.records import Stage
-from h2dask._storage.content import Content, in_order
-from h2dask._storage.exact import load_exact, save_exact, spread_exact
-from h2dask._storage.place import require
-from h2dask._storage.shapes import Shapes, matrix_shapes
+from h2dask._storage.content import Content, Shapes, in_order, matrix_shapes, require
 from h2dask._structure.lists import Lists, child_pairs
 from h2dask._structure.partition import Partition
-from h2dask._structure.tree import Tree
+from h2dask._structure.tree import Tree, in_metric
+from h2dask.kernels import _covariances, _kernels
+
+# A kernel is stored under the names of its class and its fields. They are the format's, so a test
+# holds them.
+_KERNELS: dict[str, Any] = {
+    name.lstrip("_").lower(): kind
+    for name, kind in (vars(_covariances) | vars(_kernels)).items()
+    if isinstance(kind, type) and is_dataclass(kind) and kind is not _kernels.FromTerms
+}
+
+
+def describe_kernel(value: Any) -> Any:
+    """A kernel or one of its fields as JSON. Raises LookupError for a user's own."""
+    if isinstance(value, tuple):
+        return [each if math.isfinite(each) else "inf" for each in value]
+    if isinstance(value, complex):
+        return {"real": value.real, "imag": value.imag}
+    if not callable(value):
+        return "inf" if value == math.inf else float(value)
+    name = {kind: name for name, kind in _KERNELS.items()}[type(value)]
+    given = [f.name for f in fields(value) if getattr(value, f.name) is not None]
+    return {"type": name, **{key: describe_kernel(getattr(value, key)) for key in given}}
+
+
+def restore_kernel(value: Any) -> Any:
+    if not isinstance(value, dict):
+        return (
+            [float(x) if x == "inf" else x for x in value]
+            if isinstance(value, list)
+            else float(value)
+        )
+    if "imag" in value:
+        return complex(value["real"], value["imag"])
+    kind = _KERNELS[value["type"]]
+    given = [f.name for f in fields(kind) if f.default is not None or f.name in value]
+    return kind(**{key: restore_kernel(value[key]) for key in given})
+
+
+def save_exact(content: Content, exact: ExactOperator | None) -> Any:
+    """Returns the kernel's description, or None."""
+    source: Any = exact and exact.source
+    updates: list[Array] = []
+    while isinstance(source, UpdatedSource):
+        updates, source = [source.factor, *updates], source.base
+    if exact is None or type(source) is not KernelSource:
+        return None
+    try:
+        kernel = describe_kernel(source.kernel)
+    except LookupError:
+        return None
+    content.put("points", source.points, np.float64)
+    content.put("nugget", exact.nugget, source.dtype)
+    content.put("suspects", exact.suspects)
+    if updates:
+        content.put("update", np.hstack(updates), source.dtype)
+    if source.correction is not None:
+        entries = source.correction.tocoo()
+        content.put("correction_places", np.column_stack(entries.coords))
+        content.put("correction", entries.data, source.dtype)
+    return kernel
+
+
+def load_exact(content: Content, about: dict[str, Any], tree: Tree) -> ExactOperator | None:
+    if about["kernel"] is None:
+        return None
+    n, dtype, correction = tree.size, like_kind(np.float64, precision(about["dtype"])), None
+    points, nugget = (
+        content.get("points", n, None, dtype=np.float64),
+        content.get("nugget", n, dtype=dtype),
+    )
+    suspects = content.get("suspects", None) if "suspects" in content.arrays else tree.order[:0]
+    require(((suspects >= 0) & (suspects < n)).all(), "it names rows that it does not have")
+    if "correction" in content.arrays:
+        places = tuple(content.get("correction_places", None, 2).T)
+        correction = csr_array((content.get("correction", None, dtype=dtype), places), (n, n))
+    kinds: Any = {"symmetric": bool(about.get("symmetric", True)), "is_complex": dtype.kind == "c"}
+    kernel = restore_kernel(about["kernel"])
+    source: Any = KernelSource(tree.order, points, kernel, correction=correction, **kinds)
+    if "update" in content.arrays:
+        source = UpdatedSource.of(source, content.get("update", n, None, dtype=dtype))
+    return ExactOperator(source, nugget, in_metric(points, metric_of(kernel, points)), suspects)
+
+
+def distributed_exact(engine: Engine, exact: ExactOperator) -> tuple[ExactOperator, Array | None]:
+    """On a cluster, the operator with its points spread over the workers if they are many, and
+    then the rows of its table."""
+    source: Any = exact.source
+    is_plain = isinstance(source, KernelSource) and source.correction is None
+    if engine.client is None or not is_plain or len(source.order) < tuning().distributed_points:
+        return exact, None
+    seen: Any = [] if exact.coordinates is source.points else [exact.coordinates]
+    rows = np.column_stack([*seen, source.points, source.order, np.arange(len(source.order))])
+    coordinates, points, order = views_of(uploaded_table(engine, rows), source.points.shape[1])
+    source = replace(source, order=order, points=points)
+    return exact._replace(source=source, coordinates=coordinates), rows
 
 
 def precision(name: str) -> np.dtype:
@@ -56,9 +157,7 @@ def save_matrix(content: Content, matrix: H2Data) -> dict[str, Any]:
     content.put("far_pairs", pair_table(dict(enumerate(partition.far))))
     for level in partition.basis_levels:
         content.put(f"ranks.{level}", matrix.ranks[level])
-    source = matrix.exact and matrix.exact.source
-    is_plain = source and source.symmetric and not source.is_complex and source.correction is None
-    kernel = save_exact(content, matrix.exact if is_plain else None)
+    kernel = save_exact(content, matrix.exact)
     if matrix.scaling is not None:
         content.put("scaling", matrix.scaling, np.float64)
     if matrix.on_demand and kernel is None:  # without a kernel, the blocks must go into the store
@@ -194,17 +293,14 @@ def load_matrix(content: Content, description: dict[str, Any]) -> H2Data:
         ranks[level] = content.get(f"ranks.{level}", 1 << level)
         possible = (ranks[level] >= 0) & (ranks[level] <= basis_rows(partition, ranks, level))
         require(possible.all(), f"level {level} has impossible ranks")
-    tree, exact = partition.tree, load_exact(content, description["kernel"], partition.tree)
+    tree, exact = partition.tree, load_exact(content, description, partition.tree)
     has_strengths = bool(description.get("strengths"))
     on_demand = bool(description.get("on_demand"))
     require(not on_demand or (exact and has_strengths), "it has neither its blocks nor a kernel")
     parts = basis_parts(has_strengths, on_demand)
     sides, scaling = load_sides(content, description, tree)
-    require(
-        not on_demand or (sides == 1 and dtype.kind == "f"), "its kernel cannot give its blocks"
-    )
     shapes = matrix_shapes(partition, ranks, parts, sides)
-    exact, table = spread_exact(content.graph.engine, exact) if exact else (None, None)
+    exact, table = distributed_exact(content.graph.engine, exact) if exact else (None, None)
 
     def blocks(name: str, level: int) -> Field:
         return content.get_blocks(level, dtype, {"blocks": (name, shapes[name, level])})

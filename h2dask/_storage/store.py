@@ -3,33 +3,26 @@
 import json
 import re
 import uuid
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
 
-from h2dask._factor.data import FactorData
-from h2dask._matrix.data import H2Data
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.graph import Graph
-from h2dask._storage.content import Content
-from h2dask._storage.factor import finish_factor, load_factor, start_factor
-from h2dask._storage.matrix import load_matrix, save_matrix
-from h2dask._storage.place import Damage, Place, require
+from h2dask._storage.content import MALFORMED, VERSION, Content, Damage, require, well_formed
+from h2dask._storage.place import Place
 
-VERSION = 2
 Stored = TypeVar("Stored")
 _GROUP = re.compile(r"save-[0-9a-f]{32}")
 _UNFINISHED = re.compile(r"\.h2dask-.*|.*\.partial")  # files that an interrupted save has left
-_MALFORMED = (LookupError, TypeError, ValueError, AttributeError, OverflowError)
 
 
 def _root(place: Place) -> dict[str, Any] | None:
     """Our part of the root's attributes, if there is one."""
     try:
         root = place.attributes().get("h2dask")
-    except (FileNotFoundError, NotADirectoryError, *_MALFORMED):
+    except (FileNotFoundError, NotADirectoryError, *MALFORMED):
         return None
     return root if isinstance(root, dict) else None
 
@@ -58,16 +51,6 @@ def _prepare(place: Place, overwrite: bool) -> list[str]:
     return [name for name in names if _GROUP.fullmatch(name)]
 
 
-def save_blocks(content: Content, matrix: H2Data, factor: FactorData | None) -> dict[str, Any]:
-    description: dict[str, Any] = {"matrix": save_matrix(content, matrix), "factor": None}
-    fetches = start_factor(content, factor) if factor else []
-    outcome = content.graph.run(fetch=[*content.writes.values(), *sum(fetches, [])])
-    content.arrays |= {name: outcome.value(piece) for name, piece in content.writes.items()}
-    if factor:
-        description["factor"] = finish_factor(content, factor, fetches, outcome)
-    return description
-
-
 def write_store(
     place: Place, fill: Callable[[Content], dict[str, Any]], overwrite: bool, engine: Engine
 ) -> None:
@@ -76,7 +59,7 @@ def write_store(
     try:
         place.set_attributes({}, group)
         content = Content(place, group, Graph("save", engine))
-        text = json.dumps(fill(content) | {"segments": content.segments, "arrays": content.arrays})
+        text = json.dumps(fill(content) | content.tables)
         entry = place.write(f"{group}/description", np.frombuffer(text.encode(), np.uint8))
         if not place.has_group(f"{group}/{next(iter(content.arrays))}"):  # the first written
             raise FileNotFoundError(f"another save to {place.name} overtook this one; try again")
@@ -110,23 +93,6 @@ def _open(place: Place) -> dict[str, Any]:
         )
     require(_GROUP.fullmatch(str(root["content"])), "its root names no content")
     return root
-
-
-@contextmanager
-def well_formed() -> Iterator[None]:
-    """Report errors in reading a description, which may hold anything, as damage to the store."""
-    try:
-        yield
-    except _MALFORMED as error:
-        raise Damage(f"its description is malformed ({error!r})") from error
-
-
-def load_blocks(content: Content, description: dict[str, Any]) -> tuple[H2Data, FactorData | None]:
-    with well_formed():
-        matrix, about = load_matrix(content, description["matrix"]), description["factor"]
-        factor = None if about is None else load_factor(content, about, matrix.partition.tree)
-    outcome = content.graph.run([*matrix.fields, *(factor.fields if factor else [])])
-    return matrix.with_fields(outcome.kept), factor.with_fields(outcome.kept) if factor else None
 
 
 def read_store(

@@ -16,7 +16,7 @@ from h2dask._batch.blocks import (
     prefix_sum,
     runs,
 )
-from h2dask._batch.jit import brief, compiled
+from h2dask._native.jit import brief, compiled
 
 
 @brief

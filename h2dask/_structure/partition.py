@@ -1,14 +1,14 @@
-"""The block partition: which pairs of clusters are near, and which are far."""
+"""The block partition: which pairs of clusters are near, which far, and which far ones closest."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from h2dask._batch.blocks import COLUMN_MASK, ROW_SHIFT, Array, block_ids
-from h2dask._policy.admissibility import ETA, LEAST_GAP
 from h2dask._policy.costs import CostModel, LevelLists
+from h2dask._policy.thresholds import ETA, LEAST_GAP, NEAREST_SLACK, RING_GAP
 from h2dask._structure.lists import Lists, child_pairs
 from h2dask._structure.tree import Boxes, Tree
 
@@ -110,3 +110,52 @@ def dual_traversal(
         if up:
             i, j = child_pairs(i, j)
     return Partition(tree, tuple(nears), tuple(fars))
+
+
+@dataclass(frozen=True, eq=False)
+class FarField:
+    """For each level, two lists per cluster. A cluster's far field is its `ring`, and the
+    `outer` lists of itself and all its ancestors.
+
+    The ring holds the closest far points, where a short-range kernel has its few large entries.
+    """
+
+    ring: tuple[Lists, ...]
+    outer: tuple[Lists, ...]
+
+
+def split_far_field(levels: Sequence[Lists], boxes: Sequence[Boxes]) -> FarField:
+    """From each level's far lists. O(n): only the children of a parent's ring are judged again."""
+    rings, outers, (i, j) = [], [], np.zeros((2, 0), np.int64)
+    for far, level in zip(levels, boxes, strict=False):
+        own_i, own_j = far.pairs()
+        i, j = child_pairs(i, j)
+        i, j = np.concatenate([own_i, i]), np.concatenate([own_j, j])
+        gaps = level.gaps(i, j)
+        nearest = np.full(len(far), np.inf)
+        np.minimum.at(nearest, i, gaps)
+        # Strict inequalities, or a heap of repeated sites would all be in each other's rings.
+        reach = np.maximum(RING_GAP * level.diameters, NEAREST_SLACK * nearest)
+        close = gaps < reach[i]
+        close[: len(own_i)] = True
+        outers.append(Lists.from_pairs(len(far), i[~close], j[~close]))
+        i, j = i[close], j[close]
+        rings.append(Lists.from_pairs(len(far), i, j))
+    return FarField(tuple(rings), tuple(outers))
+
+
+def between(partition: Partition, count: int) -> Partition:
+    """Only the blocks with one of the caller's first `count` points on one side, and one of the
+    rest on the other. The first far pairs all stay, since they say which levels have bases."""
+    tree = partition.tree
+    is_first = tree.order < count
+
+    def joining(lists: Lists, level: int) -> Lists:
+        (i, j), starts = lists.pairs(), tree.offsets(level)[:-1]
+        has_first = np.logical_or.reduceat(is_first, starts)
+        has_rest = ~np.logical_and.reduceat(is_first, starts)
+        return lists.where(has_first[i] & has_rest[j] | has_rest[i] & has_first[j])
+
+    far = (joining(f, at) if at > partition.top else f for at, f in enumerate(partition.far))
+    near = *partition.near[:-1], joining(partition.near[-1], tree.depth)
+    return replace(partition, near=near, far=tuple(far))

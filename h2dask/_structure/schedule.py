@@ -10,7 +10,6 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from h2dask._batch.blocks import Array, Blocks, block_ids
-from h2dask._pickles import WithFormerNames
 from h2dask._structure.lists import Lists
 from h2dask._structure.partition import Partition
 
@@ -20,7 +19,7 @@ _HUB_FACTOR = 3
 
 
 @dataclass(frozen=True, eq=False)
-class Schedule(WithFormerNames):
+class Schedule:
     """One level of the factorization. Each cluster is made of `span` members: clusters of the
     level before, or at the leaves, itself."""
 

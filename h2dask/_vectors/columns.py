@@ -11,6 +11,7 @@ from h2dask._batch.blocks import Array, like_kind, real_dtype
 Operator = Callable[[Array], Array]
 
 _MOST_ENTRIES = 1 << 26  # of the columns in one graph; its vectors take a few times that
+TRANS = ("N", "T", "H")
 
 
 @singledispatch
@@ -139,3 +140,31 @@ def by_columns(apply: Callable[[Array], Array], x: Array, dtype: np.dtype) -> Ar
             "vectors are nearer to 1"
         )
     return from_columns(result, x)
+
+
+def oriented(
+    apply: Callable[[Array, int], Array],
+    *,
+    dtype: np.dtype,
+    sides: int,
+    scaling: Array | None,
+    is_solve: bool,
+    trans: str,
+) -> Operator:
+    """`apply(x, side)` is a product or a solve with diag(l) A diag(r), for the `scaling` (l, r), or
+    on side 1 with its transpose. The result is the same with A, Aᵀ or Aᴴ, for any vectors."""
+    side, conjugate = (trans != "N") * (sides - 1), trans == "H" and dtype.kind == "c"
+
+    def operator(x: Array) -> Array:
+        x = x.conj() if conjugate else x
+        if scaling is None:
+            y = by_columns(lambda block: apply(block, side), x, dtype)
+        else:
+            left, right = scaling[[side, 1 - side]].reshape(2, -1, *[1] * (x.ndim - 1))
+            before, after = (left, right) if is_solve else (1 / right, 1 / left)
+            before, after = in_order_of(x, before), in_order_of(x, after)
+            y = after * by_columns(lambda block: apply(block, side), before * x, dtype)
+            y = y.astype(np.result_type(dtype, x.dtype), copy=False)
+        return y.conj() if conjugate else y
+
+    return operator

@@ -19,17 +19,16 @@ import numpy as np
 from h2dask._batch.blocks import Array, Bundle, runs
 from h2dask._batch.workspace import Workspace
 from h2dask._policy.tuning import tuning
+from h2dask._profile.records import Stage
 from h2dask._runtime.arguments import Argument
+from h2dask._runtime.cluster.halos import distinct
+from h2dask._runtime.cluster.placement import ASSIGNED
+from h2dask._runtime.cluster.waiting import check_alive, wait_for
 from h2dask._runtime.devices import CPU
 from h2dask._runtime.engine import Engine
-from h2dask._runtime.field import Field, Piece, Shard
+from h2dask._runtime.field import Field, Outcome, Piece, Shard
 from h2dask._runtime.graph import Graph
-from h2dask._runtime.halos import distinct
-from h2dask._runtime.outcome import Outcome
-from h2dask._runtime.placement import ASSIGNED
-from h2dask._runtime.records import Stage
-from h2dask._runtime.waiting import check_alive, wait_for
-from h2dask._structure.subdomains import subdomain_bounds
+from h2dask._structure.tree import subdomain_bounds
 from h2dask._vectors import columns
 from h2dask._vectors.layout import Layout, rows_bundle
 

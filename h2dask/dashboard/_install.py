@@ -7,7 +7,7 @@ from typing import Any
 from distributed import Client, Scheduler, SchedulerPlugin
 
 from h2dask._profile.ceilings import is_idle, measure_workers
-from h2dask._runtime.recorder import recorder_of
+from h2dask._profile.recorder import recorder_of
 
 PAGE = "h2dask"
 _LOOK_EVERY = 1.0  # seconds
@@ -68,7 +68,8 @@ def _attach(dask_scheduler: Any = None) -> tuple[str, str | None]:
     scheduler = dask_scheduler
     if _Keeper.name not in scheduler.plugins:
         try:
-            from h2dask.dashboard import _hooks, _live
+            from h2dask.dashboard import _live
+            from h2dask.dashboard import _live as _hooks
 
             if not _hooks.has_dashboard(scheduler):
                 return "", "this cluster has no dashboard; start it with a `dashboard_address`"

@@ -1,18 +1,24 @@
-"""The page in one browser, following the scheduler's recorder."""
+"""The page in one browser, following the scheduler's recorder, and Dask's private API for it."""
 
 import time
+from collections.abc import Awaitable, Callable
+from typing import Any, NamedTuple
 
 from bokeh.core.property.validation import validate
 from bokeh.document import Document
+from bokeh.server.tornado import BokehTornado
 from distributed import Scheduler
+from distributed.dashboard import core
+from distributed.dashboard import scheduler as stock
+from distributed.dashboard.components.scheduler import env
+from tornado.ioloop import IOLoop
 
 from h2dask._profile.frames import frame
 from h2dask._profile.page import Page
+from h2dask._profile.recorder import Recorder, recorder_of
+from h2dask._profile.records import JobLog, Run
 from h2dask._profile.summary import Summary
 from h2dask._profile.text import duration
-from h2dask._runtime.jobs import JobLog
-from h2dask._runtime.recorder import Recorder, recorder_of
-from h2dask._runtime.records import Run
 
 _LATEST = "job"
 _FOLLOWED = (_LATEST, "build", "factor", "solve")
@@ -22,6 +28,47 @@ _EMPTY = (
     "<h2>No runs yet</h2>"
     "<p>Build, factor or solve with h2dask on this cluster, and the run appears here.</p>"
 )
+
+
+class Served(NamedTuple):
+    path: str
+    stop: Callable[[], Awaitable[None]]
+
+
+def _dashboards(scheduler: Scheduler) -> list[BokehTornado]:
+    return [app for app in scheduler.http_application.applications if isinstance(app, BokehTornado)]
+
+
+def has_dashboard(scheduler: Scheduler) -> bool:
+    return bool(_dashboards(scheduler))
+
+
+def add_page(
+    scheduler: Scheduler, name: str, fill: Callable[[Scheduler, Document], None]
+) -> Served:
+    """Serve what `fill` puts into a document, beside Dask's pages and inside their frame."""
+    prefix, template = _dashboards(scheduler)[0].prefix, env.get_template("simple.html")
+    variables = stock.template_variables(scheduler)
+    pages = variables["pages"]  # every stock page holds this same list
+
+    def document(_: Scheduler, extra: dict[str, Any], doc: Document) -> None:
+        doc.template = template
+        doc.template_variables.update(extra)
+        fill(scheduler, doc)
+
+    app = core.BokehApplication({f"/{name}": document}, scheduler, prefix, variables)
+    app.initialize(IOLoop.current())
+    app.start()
+    scheduler.http_application.add_application(app)
+    pages.append(name)
+
+    async def stop() -> None:
+        if hasattr(app, "stop_async"):  # from Bokeh 3.10, `stop` cannot be called on the loop
+            await app.stop_async()
+        else:
+            app.stop()
+
+    return Served(f"{prefix.rstrip('/')}/{name}", stop)
 
 
 def document(scheduler: Scheduler, doc: Document) -> None:

@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from h2dask._batch.blocks import Array, prefix_sum
-from h2dask._batch.jit import compiled, inner
 from h2dask._batch.linalg import cholesky, divide_right, gemm, gemm_nt
 from h2dask._batch.mat import Mat, block_in, clone, column, columns, rows_of, scratch, zeros
-from h2dask._batch.short import axpy
 from h2dask._batch.workspace import Phase, Work, begin, lap, mark, release
+from h2dask._native.jit import compiled, inner
+from h2dask._native.loops import axpy
 
 
 class Groups(NamedTuple):

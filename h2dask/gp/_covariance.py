@@ -11,21 +11,21 @@ from h2dask._batch.blocks import Array
 from h2dask._build.api import KernelFunction, build_kernel_matrix, kernel_geometry
 from h2dask._build.geometry import Geometry
 from h2dask._build.problem import Problem
-from h2dask._factor.accuracy import sweep_with
-from h2dask._factor.api import judged_factorization
 from h2dask._factor.augment import Augment
-from h2dask._factor.factorization import Factorization, parts_of
-from h2dask._factor.solve import solve_backward, solve_forward
-from h2dask._jobs.forecast import Forecast, forecast
-from h2dask._jobs.solver import Solver
 from h2dask._matrix.exact import product_with
 from h2dask._matrix.h2matrix import data_of
 from h2dask._policy import kriging
 from h2dask._policy.thresholds import BUILD_RATIO, Scales
 from h2dask._runtime.engine import Engine
+from h2dask._solve.accuracy import sweep_with
+from h2dask._solve.factorization import Factorization, parts_of
+from h2dask._solve.factorize import judged_factorization
+from h2dask._solve.forecast import Forecast, forecast
+from h2dask._solve.solver import Solver
+from h2dask._solve.sweep import solve_backward, solve_forward
 from h2dask._vectors.columns import Operator, by_columns, norms
 from h2dask.kernels import Kernel
-from h2dask.kernels._intrinsic import lifted
+from h2dask.kernels._derived import lifted
 
 _TRIAL_COST = 0.6  # of the tight factors' time
 _DOUBLE = np.dtype(np.float64)

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from h2dask._batch.blocks import Array, runs
-from h2dask._batch.evaluator import Request
 from h2dask._batch.workspace import Workspace
 from h2dask._build.api import KernelFunction, kernel_geometry
 from h2dask._build.sums import Sums
-from h2dask._matrix.rows import rows_times
-from h2dask._matrix.source import KernelSource
+from h2dask._entries.evaluator import Request
+from h2dask._entries.source import KernelSource
+from h2dask._matrix.exact import rows_times
 from h2dask._policy.thresholds import SUMS_RATIO
 from h2dask._policy.tuning import tuning
 from h2dask._runtime.engine import Engine

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 from distributed import Client
 
-from h2dask.kernels._fields import fields_of, with_fields
+from h2dask.kernels._kernels import fields_of, with_fields
 
 _PREFIX = "kernel__"
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from h2dask._batch.blocks import Array
 from h2dask._errors import warn, warn_inaccurate
+from h2dask._native.process import one_blas_thread
 from h2dask._policy import kriging
-from h2dask._runtime.blas import one_blas_thread
 from h2dask._runtime.engine import Engine
 from h2dask.gp import _inputs
 from h2dask.gp._optimize import Search
@@ -22,7 +22,7 @@ from h2dask.gp._simulate import Simulator
 from h2dask.gp._trend import Places, Regression
 from h2dask.gp._validation import leave_groups_out
 from h2dask.kernels import Power, ThinPlate
-from h2dask.kernels._fields import fields_of
+from h2dask.kernels._kernels import fields_of
 
 _log = logging.getLogger("h2dask.gp")
 

@@ -19,7 +19,7 @@ from h2dask.gp._parameters import PARAMETERS, USUAL, check_named
 from h2dask.gp._posterior import prior_variance, some_rows
 from h2dask.gp._trend import TRENDS, Places, Trend
 from h2dask.kernels import Kernel
-from h2dask.kernels._intrinsic import trend_degree, typical_variance
+from h2dask.kernels._derived import trend_degree, typical_variance
 
 
 def _real(value: Any, name: str) -> Array:

@@ -17,7 +17,7 @@ from h2dask._batch.workspace import Workspace
 from h2dask._build.api import kernel_geometry
 from h2dask._errors import warn
 from h2dask._policy import kriging
-from h2dask._runtime.audience import is_watched
+from h2dask._profile.progress import is_watched
 from h2dask._runtime.engine import Engine
 from h2dask.gp._chart import Chart, Objective
 from h2dask.gp._covariance import factor_for_likelihood
@@ -28,7 +28,7 @@ from h2dask.gp._tasks import each, in_this_process
 from h2dask.gp._trend import Regression
 from h2dask.gp._trials import Trial, climb_exact
 from h2dask.gp._vecchia import Observations, Vecchia
-from h2dask.kernels._intrinsic import lifted
+from h2dask.kernels._derived import lifted
 
 _log = logging.getLogger("h2dask.gp")
 

@@ -11,8 +11,7 @@ import numpy as np
 
 from h2dask._batch.blocks import Array
 from h2dask.kernels import Kernel, Power
-from h2dask.kernels._fields import fields_of, with_fields
-from h2dask.kernels._kernels import _Product, _Scaled, _Sum, _Tied
+from h2dask.kernels._kernels import _Product, _Scaled, _Sum, _Tied, fields_of, with_fields
 
 USUAL = ("length", "variance", "nugget")  # what `optimize=True` fits
 PARAMETERS = (*USUAL, "angles", "nu", "exponent", "scale")

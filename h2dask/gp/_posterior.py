@@ -17,8 +17,7 @@ from h2dask.gp._local import Estimate, Neighborhoods, explained, precision
 from h2dask.gp._proxies import field_at
 from h2dask.gp._trend import Places, Regression, Trend
 from h2dask.kernels import Kernel
-from h2dask.kernels._intrinsic import radius_of
-from h2dask.kernels._slopes import slope_terms
+from h2dask.kernels._derived import radius_of, slope_terms
 
 BLOCK_ENTRIES = 1 << 23  # of the right-hand sides that are solved at once
 _SLAB = 1 << 19  # targets whose draws are held at once

@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 
 from h2dask._batch.blocks import Array
 from h2dask._errors import warn
-from h2dask._matrix.memory import check_result_fits
 from h2dask._policy.kriging import MOST_SAMPLES, MOST_SIMULATIONS
+from h2dask._profile.records import job
 from h2dask._runtime.devices import like_input
-from h2dask._runtime.jobs import job
+from h2dask._runtime.memory import check_result_fits
 from h2dask.gp import _inputs as inputs
 from h2dask.gp._reach import beyond_reach
 from h2dask.gp._simulate import Simulator

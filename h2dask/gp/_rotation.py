@@ -17,8 +17,7 @@ from h2dask.gp._optimize import Search
 from h2dask.gp._parameters import USUAL, Model, Parameters, subkernels
 from h2dask.gp._vecchia import Observations
 from h2dask.kernels import Kernel, Power, ThinPlate
-from h2dask.kernels._fields import fields_of, with_fields
-from h2dask.kernels._kernels import _Tied
+from h2dask.kernels._kernels import _Tied, fields_of, with_fields
 from h2dask.kernels._terms import rotation, tree_metric
 
 _WIDEST = 100.0  # a column's unit, in extents of the sites, over that of another

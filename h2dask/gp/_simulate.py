@@ -12,11 +12,11 @@ from numpy.linalg import LinAlgError
 from h2dask._batch.blocks import Array
 from h2dask._build.api import kernel_geometry
 from h2dask._build.scales import estimate_scales
-from h2dask._factor.factorization import Factorization, parts_of
+from h2dask._entries.source import KernelSource
 from h2dask._matrix.exact import product_with
-from h2dask._matrix.source import KernelSource
 from h2dask._policy import kriging
 from h2dask._runtime.engine import Engine
+from h2dask._solve.factorization import Factorization, parts_of
 from h2dask.gp._covariance import definite_kernel, factor_covariance
 from h2dask.gp._posterior import BLOCK_ENTRIES, Posterior, some_rows
 from h2dask.gp._trend import Places, Regression

@@ -12,7 +12,7 @@ from h2dask.gp._chart import Box
 from h2dask.gp._parameters import Entry, Parameters
 from h2dask.kernels import Power, Spherical
 from h2dask.kernels._covariances import MOST_MATERN_ORDER
-from h2dask.kernels._intrinsic import typical_variance
+from h2dask.kernels._derived import typical_variance
 from h2dask.kernels._kernels import _Tied
 from h2dask.kernels._terms import Terms, tree_metric
 

@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 from h2dask import _checks as checks
 from h2dask._batch.blocks import Array
 from h2dask._build.api import KernelFunction
+from h2dask._profile.records import job
 from h2dask._runtime.devices import device_name
 from h2dask._runtime.engine import Engine
-from h2dask._runtime.jobs import job
 from h2dask.gp import _inputs as inputs
 from h2dask.gp._estimator import NotFittedError, Regressor
 from h2dask.gp._fitted import Fitted, Plan

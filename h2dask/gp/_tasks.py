@@ -7,10 +7,10 @@ from typing import Any, TypeVar
 import dask.multiprocessing
 
 from h2dask._batch.workspace import Workspace, thread_workspace
+from h2dask._profile.records import Stage
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Shard
 from h2dask._runtime.graph import Graph
-from h2dask._runtime.records import Stage
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

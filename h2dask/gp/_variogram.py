@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 from h2dask._batch.blocks import Array
 from h2dask.gp._posterior import Posterior, some_rows
 from h2dask.kernels import Kernel
-from h2dask.kernels._intrinsic import radius_of
+from h2dask.kernels._derived import radius_of
 from h2dask.kernels._terms import tree_metric
 
 _ALL_PAIRS, _ANCHORS, _NEIGHBORS = 1200, 4000, 16

@@ -17,9 +17,9 @@ from numpy.linalg import LinAlgError
 from scipy.spatial import KDTree
 
 from h2dask._batch.blocks import Array, native, prefix_sum
-from h2dask._batch.evaluator import Request
 from h2dask._batch.workspace import Workspace
-from h2dask._matrix.source import KernelSource
+from h2dask._entries.evaluator import Request
+from h2dask._entries.source import KernelSource
 from h2dask._runtime.engine import Engine
 from h2dask._structure.tree import kd_tree
 from h2dask.gp._conditionals import Groups, Sums, add_groups, first_distinct
@@ -27,7 +27,7 @@ from h2dask.gp._parameters import Model, Parameters
 from h2dask.gp._tasks import each
 from h2dask.gp._trend import log_density
 from h2dask.kernels import Kernel
-from h2dask.kernels._intrinsic import lifted
+from h2dask.kernels._derived import lifted
 
 _GROUP, _NEIGHBORS = 16, 48
 _NEAREST = 12  # neighbors that each member proposes

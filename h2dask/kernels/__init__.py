@@ -4,8 +4,7 @@
 """
 
 from h2dask.kernels._covariances import Exponential, Gaussian, Matern, Power, Spherical, ThinPlate
-from h2dask.kernels._kernels import Helmholtz3D, Kernel, Laplace2D, Laplace3D
-from h2dask.kernels._waves import Wave2D, Wave3D
+from h2dask.kernels._kernels import Helmholtz3D, Kernel, Laplace2D, Laplace3D, Wave2D, Wave3D
 
 __all__ = [
     "Exponential",

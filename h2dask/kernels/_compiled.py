@@ -1,28 +1,128 @@
 """Blocks of a built-in kernel, in vector instructions."""
 
 import math
-from functools import lru_cache
-from typing import NamedTuple
+from functools import lru_cache, reduce
+from operator import add
+from typing import Any, NamedTuple
 
 import numpy as np
+from numba import types
+from numba.core import cgutils
 
 from h2dask._batch.blocks import Array, native
 from h2dask._batch.closures import bind
-from h2dask._batch.jit import brief, inner
-from h2dask._batch.lanes import REGISTER, WIDTH
-from h2dask._batch.mat import Mat, block_in, column, columns, dense, rows_of, scratch
-from h2dask._batch.native import Pointer, pointer
+from h2dask._batch.mat import Mat, block_in, column, columns, dense, rows_of, scratch, window
 from h2dask._batch.workspace import Work, count_flops
-from h2dask.kernels._distances import squared_distances
-from h2dask.kernels._matern import aligned, matern_table
-from h2dask.kernels._radial import formula_of, radial
-from h2dask.kernels._terms import Factor, Shape, Terms
+from h2dask._native.intrinsics import Pointer, intrinsic, pointer
+from h2dask._native.jit import brief, inner
+from h2dask._native.lanes import REGISTER, WIDTH, Memory
+from h2dask.kernels._radial import MOST_HALVINGS, PIECE_BITS, TABLE_HEAD, formula_of, radial
+from h2dask.kernels._terms import Factor, Shape, Terms, matern
 
+_NODES = 0.5 * np.cos(np.pi * (np.arange(REGISTER) + 0.5) / REGISTER)
 # A program is these two numbers, a row for each factor, and then what each formula is given.
 FACTORS, ROW_LENGTH, ROWS = range(3)
 FORMULA, GIVEN_START, GIVEN_SIZE, ENDS_PRODUCT, ROTATED, METRIC = range(6)  # of a row
 _CHUNK = 2048  # entries that go through all passes while they are in the first cache
 FLOPS_PER_FACTOR = 36
+
+
+def _over_axes(axes: int, *, rotated: bool = False) -> Any:
+    """The compiled `f(metric, x, y, out)`, from the rows of x to the columns of y.
+
+    `metric` has a scale for each axis, or if `rotated`, the rows of an upper triangle.
+    """
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        x, y, out = (Mat(*cgutils.unpack_tuple(builder, each)) for each in args[1:])
+        number: Any = args[1].type.elements[1]
+
+        def column(a: Mat, j: Any) -> Memory:
+            return Memory(builder, a.start, REGISTER).after(builder.mul(a.stride, j))
+
+        metric = Memory(builder, args[0], REGISTER)
+        places = [(a, b) for a in range(axes) for b in range(a, axes if rotated else a + 1)]
+        weights = {place: metric.repeated(k) for k, place in enumerate(places)}
+        # From the bottom up, since the last register overruns into the next column's first.
+        bottom = builder.sub(x.rows, number(REGISTER))
+        with cgutils.for_range_slice(builder, number(0), x.rows, number(REGISTER)) as (up, _):
+            i = builder.sub(bottom, up)
+            rows = [column(x, number(a)).load(i) for a in range(axes)]
+            with cgutils.for_range(builder, out.cols) as loop:
+                point, target = column(y, loop.index), column(out, loop.index)
+                steps = [row - point.repeated(a) for a, row in enumerate(rows)]
+                sides = [
+                    reduce(add, (w * steps[b] for (row, b), w in weights.items() if row == a))
+                    for a in range(axes)
+                ]
+                target.store(i, reduce(add, (side * side for side in sides)))
+        return context.get_dummy_value()
+
+    def typer(_: Any, metric: Any, x: Any, y: Any, out: Any) -> Any:
+        return types.none(metric, x, y, out), build
+
+    return intrinsic(typer)
+
+
+_line, _plane, _space = (_over_axes(axes) for axes in (1, 2, 3))
+_turned_plane, _turned_space = (_over_axes(axes, rotated=True) for axes in (2, 3))
+
+
+@inner
+def squared_distances(metric: Mat, rotated: bool, x: Mat, y: Mat, spare: Mat, out: Mat) -> None:
+    """Write the squared distances from the rows of x, padded to registers, to the columns of y."""
+    if x.cols == 1:
+        _line(metric.start, x, y, out)
+    elif x.cols == 2 and rotated:
+        _turned_plane(metric.start, x, y, out)
+    elif x.cols == 2:
+        _plane(metric.start, x, y, out)
+    elif rotated:
+        _turned_space(metric.start, x, y, out)
+    else:
+        _space(metric.start, x, y, out)
+    for a in range(3, x.cols):
+        scale = rows_of(metric, a, 1).start
+        _line(scale, window(x, 0, a, x.rows, 1), window(y, a, 0, 1, y.cols), spare)
+        for i in range(out.rows * out.cols):
+            out.start[i] += spare.start[i]
+
+
+def nodes(doublings: Array, piece_bits: int) -> Array:
+    """A row of Chebyshev nodes for each of the 2**piece_bits pieces of each of these doublings."""
+    places = 1 + (np.arange(1 << piece_bits)[:, None] + 0.5 + _NODES) / (1 << piece_bits)
+    return np.ldexp(places, doublings[:, None, None]).reshape(-1, REGISTER)
+
+
+def fitted(values: Array) -> Array:
+    """For each row of values at the `nodes`, the coefficients of the polynomial through them."""
+    middle = values[:, REGISTER // 2].copy()  # taken off first, so that it is rounded only once
+    rows = np.linalg.solve(np.vander(_NODES, increasing=True), (values - middle[:, None]).T).T
+    rows[:, 0] += middle
+    return rows
+
+
+def aligned(parts: list[Array]) -> Array:
+    """The parts joined, so that each polynomial of a table is one cache line."""
+    size = sum(map(len, parts))
+    room = np.empty(size + REGISTER)
+    return np.concatenate(parts, out=room[-room.ctypes.data // 8 % REGISTER :][:size])
+
+
+@lru_cache(maxsize=8)
+def _polynomials(nu: float) -> tuple[float, float, Array]:
+    """The pieces shrink toward distance 0, so its singularity costs no accuracy."""
+    lowest = max(math.floor(-60 / min(nu, 1)), -1022)  # where 1 - c sᵛ is 1
+    doublings = np.arange(lowest, 64)
+    doublings = doublings[matern(2.0 ** (doublings / 2), nu) > 2**-MOST_HALVINGS]
+    rows = fitted(matern(np.sqrt(nodes(doublings, PIECE_BITS)), nu))
+    rows[0] = np.eye(REGISTER)[0]
+    return 2.0**lowest, 2.0 ** (doublings[-1] + 1), np.vstack([rows, np.zeros(REGISTER)])
+
+
+def matern_table(nu: float, amplitude: float) -> Array:
+    low, high, rows = _polynomials(nu)
+    return np.concatenate([np.resize([low, high], TABLE_HEAD), amplitude * rows.ravel()])
 
 
 def program(terms: Terms, dimension: int) -> Array:

@@ -6,11 +6,16 @@ unused is never computed, since LLVM drops it.
 
 import math
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any, NamedTuple
 
-from h2dask._batch.lanes import REGISTER, Lanes, Memory
-from h2dask.kernels._elementary import cosine, half_to_the, log2
-from h2dask.kernels._radial import MOST_HALVINGS
+import numpy as np
+from scipy.special import hankel1e
+
+from h2dask._batch.blocks import Array
+from h2dask._native.lanes import REGISTER, Lanes, Memory
+from h2dask.kernels._compiled import aligned, fitted, nodes
+from h2dask.kernels._radial import MOST_HALVINGS, cosine, half_to_the, log2
 
 # The parameters start with these, and a complex one takes two places.
 WAVENUMBER, MODULUS_SQUARED, TABLE = 0, 2, REGISTER
@@ -114,3 +119,21 @@ def wave_2d(parameters: Memory, s: Lanes, *, damped: bool) -> Values:
     turned = phase(parameters, s.apply("sqrt"), damped)
     slope = turned.times(Pair(parts[2], parts[3])).scaled(s.constant(1.0) / s)
     return Values(turned.times(Pair(parts[0], parts[1])), slope)
+
+
+@lru_cache(maxsize=4)
+def _table(direction: complex) -> Array:
+    """i H₀(z) and -i z H₁(z) along a ray. Without their factor exp(i z) neither oscillates, so
+    pieces may grow with |z|, and one table serves every wavenumber on the ray."""
+    z = direction * np.sqrt(nodes(np.arange(LOWEST, HIGHEST), PIECE_BITS))
+    value, slope = 1j * hankel1e(0, z), -1j * z * hankel1e(1, z)
+    parts = value.real, value.imag, slope.real, slope.imag
+    return np.stack([*map(fitted, parts)], axis=-1).ravel()
+
+
+@lru_cache(maxsize=8)
+def wave_parameters(wavenumber: complex, *, tabulated: bool) -> Array:
+    """The numbers that compiled code needs of a wave. Callers share them, so do not change them."""
+    head = np.zeros(TABLE)
+    head[:3] = wavenumber.real, wavenumber.imag, abs(wavenumber) ** 2
+    return aligned([head, _table(wavenumber / abs(wavenumber))]) if tabulated else head

@@ -1,8 +1,11 @@
-"""The base of the kernel classes, the real Green's functions, and sums and products."""
+"""The base of the kernel classes, the Green's functions, sums and products, and their fields."""
 
+import cmath
 import math
+import operator
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, is_dataclass, replace
 from numbers import Complex, Real
 from typing import Any
 
@@ -152,6 +155,9 @@ class _Sum(Kernel):
     left: Kernel
     right: Kernel
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return operator.add, (self.left, self.right)
+
     def _terms(self) -> Terms:
         return self.left._terms() + self.right._terms()
 
@@ -164,6 +170,9 @@ class _Product(Kernel):
     left: Kernel
     right: Kernel
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return operator.mul, (self.left, self.right)
+
     def _terms(self) -> Terms:
         return [a + b for a in self.left._terms() for b in self.right._terms()]
 
@@ -175,6 +184,9 @@ class _Product(Kernel):
 class _Scaled(Kernel):
     factor: float
     kernel: Kernel
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return operator.mul, (self.factor, self.kernel)
 
     def _terms(self) -> Terms:
         return [
@@ -197,7 +209,7 @@ class _Tied(Kernel):
         object.__setattr__(self, "axes", tuple(map(int, self.axes)))
 
     def _terms(self) -> Terms:
-        def spread(f: Factor) -> Factor:
+        def stratified(f: Factor) -> Factor:
             lengths = np.broadcast_to(f.length, max(self.axes) + 1)
             return f._replace(length=tuple(float(lengths[axis]) for axis in self.axes))
 
@@ -216,3 +228,96 @@ class FromTerms(Kernel):
 
     def _terms(self) -> Terms:
         return [*map(list, self.products)]
+
+
+@dataclass(frozen=True)
+class _Wave(Kernel):
+    wavenumber: complex
+
+    def __post_init__(self) -> None:
+        given = np.asarray(self.wavenumber)
+        message = f"wavenumber is {self.wavenumber!r}; it must be one finite real or complex number"
+        if given.dtype.kind not in "iufc":
+            raise TypeError(message)
+        if given.ndim or not cmath.isfinite(value := complex(given)):
+            raise ValueError(message)
+        object.__setattr__(self, "wavenumber", value if value.imag else value.real)
+
+    def _as(self, shape: Shape, amplitude: float) -> Terms:
+        real, imag = self.wavenumber.real, self.wavenumber.imag
+        return [[Factor(shape, amplitude, parameter=real, damping=imag)]]
+
+
+@dataclass(frozen=True)
+class Wave2D(_Wave):
+    """An outgoing wave in the plane: ``1j / 4 * hankel1(0, wavenumber * r)``, and zero at r = 0.
+
+    Parameters
+    ----------
+    wavenumber : float or complex
+        2 pi over the wavelength. A positive imaginary part damps the wave.
+
+    Examples
+    --------
+    >>> from h2dask.kernels import Wave2D
+    >>> Wave2D(1)([[0, 0]], [[1, 0]]).round(3)
+    array([[-0.022+0.191j]])
+    """
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.wavenumber == 0:
+            raise ValueError("wavenumber is 0, where Hankel's function is infinite; use Laplace2D")
+        if self.wavenumber.real < 0 and self.wavenumber.imag < 0:
+            raise ValueError(
+                f"wavenumber is {self.wavenumber}, across the cut of Hankel's function from the "
+                "damped waves; make its real or its imaginary part positive"
+            )
+
+    def _terms(self) -> Terms:
+        return self._as(Shape.HANKEL, 1 / 4)
+
+
+@dataclass(frozen=True)
+class Wave3D(_Wave):
+    """An outgoing wave in space: ``exp(1j * wavenumber * r) / (4 pi r)``, and zero at r = 0.
+
+    Parameters
+    ----------
+    wavenumber : float or complex
+        2 pi over the wavelength. A positive imaginary part damps the wave.
+
+    Examples
+    --------
+    >>> from h2dask.kernels import Wave3D
+    >>> Wave3D(1)([[0, 0, 0]], [[1, 0, 0]]).round(3)
+    array([[0.043+0.067j]])
+    """
+
+    def _terms(self) -> Terms:
+        return self._as(Shape.WAVE_OVER_R, 1 / (4 * math.pi))
+
+
+def fields_of(kernel: Any) -> dict[str, Any]:
+    """Every field, at any depth. A user's own callable has none."""
+    found: dict[str, Any] = {}
+    if isinstance(kernel, Kernel) and is_dataclass(kernel):
+        for name in (field.name for field in fields(kernel)):
+            found[name] = getattr(kernel, name)
+            found |= {f"{name}__{path}": v for path, v in fields_of(found[name]).items()}
+    return found
+
+
+def with_fields(kernel: Any, changes: Mapping[str, Any]) -> Any:
+    """A copy with these fields changed. All of one kernel's are checked together."""
+    own = {path: value for path, value in changes.items() if "__" not in path}
+    below: dict[str, dict[str, Any]] = {}
+    for path in changes.keys() - own.keys():
+        name, rest = path.split("__", 1)
+        below.setdefault(name, {})[rest] = changes[path]
+    if unknown := {*own, *below} - fields_of(kernel).keys():
+        known = ", ".join(fields_of(kernel)) or "none, since it is not from `h2dask.kernels`"
+        raise ValueError(f"{kernel} has no parameter {min(unknown)!r}; it has {known}")
+    for name, deeper in below.items():
+        own[name] = with_fields(own.get(name, getattr(kernel, name)), deeper)
+    return replace(kernel, **own) if own else kernel

@@ -5,17 +5,28 @@ from functools import partial, reduce
 from operator import add
 from typing import Any, NamedTuple
 
+import numpy as np
 from numba import types
 from numba.core import cgutils
 
-from h2dask._batch.blocks import Array
-from h2dask._batch.closures import bind
-from h2dask._batch.jit import brief, inner
-from h2dask._batch.lanes import REGISTER, Lanes, Memory
+from h2dask._batch.blocks import Array, native
+from h2dask._batch.closures import Closure, bind
 from h2dask._batch.mat import Mat, column, columns, dense, rows_of, scratch
-from h2dask._batch.native import Pointer, intrinsic, pointer
 from h2dask._batch.workspace import Work, count_flops
-from h2dask.kernels._green import Green, Pair, laplace_2d, laplace_3d, wave_2d, wave_3d
+from h2dask._native.intrinsics import Pointer, intrinsic, pointer
+from h2dask._native.jit import brief, inner
+from h2dask._native.lanes import REGISTER, Lanes, Memory
+from h2dask.kernels._compiled import Radial, bind_radial
+from h2dask.kernels._green import (
+    Green,
+    Pair,
+    laplace_2d,
+    laplace_3d,
+    wave_2d,
+    wave_3d,
+    wave_parameters,
+)
+from h2dask.kernels._terms import Factor, Shape, Terms, is_complex
 
 AXES = 3  # fewer are padded with zeros
 _NORMAL, _WEIGHT, FIELDS = AXES, 2 * AXES, 2 * AXES + 1  # the columns of a gathered side
@@ -25,6 +36,12 @@ DERIVATIVES, COMPLEX, DAMPED = 4, 8, 16
 LANES = 2 * REGISTER  # two chains hide latency; more would spill registers
 _CHUNK = 2048  # entries
 _FLOPS_PER_NUMBER = 50
+_FAMILIES = {
+    Shape.LOGARITHM: LAPLACE_2D,
+    Shape.INVERSE: LAPLACE_3D,
+    Shape.HANKEL: WAVE_2D,
+    Shape.WAVE_OVER_R: WAVE_3D,
+}
 
 
 class Side(NamedTuple):
@@ -172,3 +189,50 @@ def _fill(layers: Layered, work: Work, rows: Mat, cols: Mat, out: Pointer) -> bo
 @brief
 def bind_layered(layers: Layered, words: Array) -> None:
     bind(_fill, layers, words)
+
+
+class Role(NamedTuple):
+    """What the points do as rows, or as columns: `derivative` multiplies the Green's function's
+    along their normals, and `weights` multiply the whole entry."""
+
+    derivative: complex = 0
+    normals: Array = np.empty((0, 0))
+    weights: Array = np.empty(0)
+
+
+def green_arguments(
+    green: Factor, factors: tuple[complex, ...], dtype: np.dtype, offset: float = 0.0
+) -> tuple[int, Array, Array]:
+    """The form, parameters and coefficients of `Layered`. `factors` multiply the Green's
+    function, and its derivatives along the normals of the rows and of the columns."""
+    form = _FAMILIES[green.shape] + DERIVATIVES * any(factors[1:])
+    form += COMPLEX * (dtype.kind == "c") + DAMPED * bool(green.damping)
+    coefficients = np.append(green.amplitude * np.array(factors, complex), offset)
+    parameters = wave_parameters(green.wavenumber, tabulated=green.shape == Shape.HANKEL)
+    return form, parameters, coefficients.view(np.float64)
+
+
+def green_closure(
+    green: Factor,
+    single: complex,
+    row: Role,
+    col: Role,
+    *,
+    points: Array,
+    dtype: np.dtype,
+    offset: float = 0.0,
+) -> Closure:
+    """`single` times a Green's function plus its derivatives, all times `offset` plus the product
+    of the weights. `dtype` must be complex if any of them is."""
+    arguments = green_arguments(green, (single, row.derivative, col.derivative), dtype, offset)
+    sides = (Side(native(role.normals), native(role.weights)) for role in (row, col))
+    return Closure(bind_layered, Layered(*arguments, native(points), *sides))
+
+
+def closure_of(terms: Terms, points: Array) -> Closure | None:
+    """What evaluates a kernel between these points, if one compiled function can."""
+    if not is_complex(terms):
+        return Closure(bind_radial, Radial.of(terms, points))
+    if len(terms) > 1 or len(terms[0]) > 1 or points.shape[1] > AXES:
+        return None
+    return green_closure(terms[0][0], 1, Role(), Role(), points=points, dtype=np.dtype(complex))

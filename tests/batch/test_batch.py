@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 
 from h2dask._batch import linalg, lowrank, mat, products
 from h2dask._batch.blocks import Blocks, block_ids, runs
-from h2dask._batch.jit import compiled
-from h2dask._batch.native import pointer
 from h2dask._batch.table import Writer, emit, find, get, join_members, table
 from h2dask._batch.workspace import Phase, Workspace, begin, lap, take
+from h2dask._native.intrinsics import pointer
+from h2dask._native.jit import compiled
 
 (NN, TN, NT, ADD, ADD_T, GRAM, CHOLESKY, DIVIDE, DIVIDE_T) = range(9)
 (PIVOTED, QR, TRIANGLE, EIGH, SVD, SCHMIDT, FOLD, JOIN, FIND, HUGE) = range(9, 19)

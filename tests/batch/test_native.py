@@ -13,7 +13,7 @@ import numba
 import numpy as np
 import pytest
 
-from h2dask._batch import native
+from h2dask._native import intrinsics
 
 SOURCE = """
 from h2dask._batch.jit import compiled
@@ -79,7 +79,7 @@ def test_processes_that_fill_one_cache_at_once_keep_their_own_code(start, monkey
 
 
 def test_the_clock_counts_nanoseconds():
-    now = numba.njit(lambda: native.nanoseconds())
+    now = numba.njit(lambda: intrinsics.nanoseconds())
     now()
     before, first = time.perf_counter_ns(), now()
     time.sleep(0.02)
@@ -87,10 +87,10 @@ def test_the_clock_counts_nanoseconds():
     assert 0.019e9 <= last - first <= 1.01 * (after - before)
 
 
-@pytest.mark.skipif(getattr(native, "BLAS_BITS", 32) == 64, reason="nothing wraps in 64 bits")
+@pytest.mark.skipif(getattr(intrinsics, "BLAS_BITS", 32) == 64, reason="nothing wraps in 64 bits")
 def test_a_size_that_would_wrap_around_is_refused():
-    scal = native.routine("blas", "scal")
-    double = numba.njit(lambda x, count: scal((count, 2.0, native.pointer(x), 1)))
+    scal = intrinsics.routine("blas", "scal")
+    double = numba.njit(lambda x, count: scal((count, 2.0, intrinsics.pointer(x), 1)))
     x = np.ones(2)
     double(x, 2)
     with pytest.raises(OverflowError, match="too large.*loosen"):
@@ -104,7 +104,7 @@ library, blas = ctypes.CDLL(sys.argv[1]), scipy.__config__.CONFIG["Build Depende
 blas["cython blas ilp64"] = True
 numba.extending.get_cython_function_address = lambda module, name: ctypes.cast(
     library[f"scipy_{name}_64_"], ctypes.c_void_p).value
-import h2dask._batch.native
+import h2dask._native.intrinsics
 assert h2dask._batch.native.BLAS_BITS == 64
 blas["cython blas ilp64"] = False  # or Numba refuses, for its own wrappers, which we do not call
 points, kernel = np.random.default_rng(0).random((700, 2)), h2dask.kernels.Exponential(0.2)

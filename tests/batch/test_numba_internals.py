@@ -14,8 +14,9 @@ import numba
 import pytest
 from numba.core import caching, codegen, compiler, dispatcher, registry
 
-from h2dask._batch import blocks, jit, table
-from h2dask._batch import fingerprint as hashing
+from h2dask._batch import blocks, table
+from h2dask._native import cache as hashing
+from h2dask._native import jit
 
 SETTINGS = """
 from enum import IntEnum
@@ -120,7 +121,7 @@ CHANGES = {
 def test_a_numba_that_has_changed_still_compiles_and_caches(run, monkeypatch, name):
     assert run() == (66, 1)
     CHANGES[name](monkeypatch)
-    for module in "h2dask._batch.cache", "h2dask._batch.linking":
+    for module in "h2dask._native.cache", "h2dask._native.linking":
         monkeypatch.delitem(sys.modules, module)
     monkeypatch.setattr(jit, "_inner_options", jit._inner_options.__wrapped__)
     assert [run(), run()] == [(66, int(name != "_impl")), (66, 0)]

@@ -12,7 +12,7 @@ import h2dask
 from h2dask import AccuracyWarning, gallery, kernels
 from h2dask._build.chebyshev.grids import Grids
 from h2dask._build.geometry import Geometry
-from h2dask._matrix.source import KernelSource
+from h2dask._entries.source import KernelSource
 
 RNG = np.random.default_rng(0)
 SQUARE = RNG.random((1501, 2))

@@ -11,10 +11,10 @@ from scipy.spatial.distance import cdist
 
 import h2dask
 from h2dask import kernels
-from h2dask._build import rebuild
+from h2dask._build import problem as rebuild
+from h2dask._build.anomalies import small_bodies
 from h2dask._build.api import metric_of
-from h2dask._build.bodies import small_bodies
-from h2dask._matrix.memory import TooLarge
+from h2dask._runtime.memory import TooLarge
 from h2dask._structure.tree import kd_tree
 from h2dask.gp import GaussianProcess
 

@@ -11,8 +11,8 @@ from test_surface import Surface, dense, starfish
 
 import h2dask
 from h2dask import kernels as k
-from h2dask._build.surface.source import SurfaceSource
 from h2dask._cli.bench.jobs import ellipsoid
+from h2dask.bem._sources import SurfaceSource
 
 rng = np.random.default_rng(0)
 
@@ -149,6 +149,6 @@ def test_too_many_wavelengths_are_refused_early(monkeypatch):
         return fill(self, rows, cols, *rest)
 
     monkeypatch.setattr(SurfaceSource, "block", counting)
-    monkeypatch.setattr("h2dask._matrix.memory.memory_limit", lambda: 16e9)
+    monkeypatch.setattr("h2dask._runtime.memory.memory_limit", lambda: 16e9)
     with pytest.raises(MemoryError, match="wavelengths"):
         h2dask.from_surface(*ellipsoid(n), k.Wave3D(400), single=-400j, double=1, correction=0.5)

@@ -12,8 +12,8 @@ from scipy.spatial.transform import Rotation
 from scipy.special import eval_legendre, hankel1, jv, spherical_jn, spherical_yn
 
 import h2dask
+from h2dask.bem._far_integrals import REACH_OF_FAN
 from h2dask.kernels import Laplace2D, Laplace3D, Wave2D, Wave3D
-from h2dask.kernels._far_integrals import REACH_OF_FAN
 
 G = Laplace3D()
 TURN = Rotation.from_rotvec([0.3, 0.5, 0.7]).as_matrix()

@@ -5,7 +5,7 @@ import numpy as np
 from h2dask._batch import workspace
 from h2dask._build.geometry import Geometry
 from h2dask._build.probe import RankProbe
-from h2dask._matrix.source import KernelSource
+from h2dask._entries.source import KernelSource
 from h2dask.kernels import Laplace3D
 
 

@@ -10,9 +10,8 @@ from scipy import sparse
 
 import h2dask
 from h2dask import kernels as k
-from h2dask._build.surface.inputs import Layers, Surface
-from h2dask._build.surface.source import SurfaceSource
 from h2dask._cli.bench.jobs import ellipsoid
+from h2dask.bem._sources import Layers, Surface, SurfaceSource
 
 rng = np.random.default_rng(0)
 KERNELS = [k.Laplace2D(), k.Laplace3D(), k.Wave2D(6), k.Wave3D(4), k.Wave3D(3 + 1j)]

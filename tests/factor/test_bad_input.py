@@ -16,10 +16,10 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import h2dask
 from h2dask import kernels
-from h2dask._factor.repeats import equal_rows
 from h2dask._matrix.h2matrix import data_of
-from h2dask._matrix.shuffle import in_tree_order
 from h2dask._runtime.engine import Engine
+from h2dask._solve.accuracy import equal_rows
+from h2dask._vectors.shuffle import in_tree_order
 
 N = 600
 POINTS = uniform(N)

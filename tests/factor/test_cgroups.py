@@ -8,8 +8,8 @@ import psutil
 import pytest
 
 import h2dask
-from h2dask._matrix.memory import free_memory
 from h2dask._runtime.engine import Engine
+from h2dask._runtime.memory import free_memory
 from h2dask.kernels import Exponential
 
 GB = 10**9

@@ -7,7 +7,7 @@ from sklearn.gaussian_process import kernels as sk
 
 import h2dask
 from h2dask import kernels
-from h2dask._matrix.source import KernelSource
+from h2dask._entries.source import KernelSource
 
 KERNELS = {
     "exponential": kernels.Exponential(0.2),

@@ -7,8 +7,8 @@ from hard_cases import dense, normal, residual, uniform
 
 import h2dask
 from h2dask import kernels
-from h2dask._factor.factorization import parts_of
 from h2dask._runtime.field import Shard, by_weight
+from h2dask._solve.factorization import parts_of
 
 SQUARE = uniform(2500)
 
@@ -38,7 +38,7 @@ def test_dividing_changes_no_bit(points, kernel, symmetric, monkeypatch, tune):
     assert "strip" not in stage_names(whole)
     assert residual(dense(points, kernel, 0.01), whole.solve(b), b) < 0.02
     tune(divided=True)
-    monkeypatch.setattr("h2dask._factor.factoring.SECONDS_PER_FLOP", 1e-9)  # so that it is sharded
+    monkeypatch.setattr("h2dask._factor.context.SECONDS_PER_FLOP", 1e-9)  # so that it is sharded
     for threads in 1, 3:
         with dask.config.set(num_workers=threads):
             F = h2dask.factorize(A, 1e-7)

@@ -10,7 +10,7 @@ from hard_cases import EXPONENTIAL, dense, normal, residual, uniform
 
 import h2dask
 from h2dask._batch.blocks import Blocks
-from h2dask._factor import merge, watch
+from h2dask._factor import context, merge
 from h2dask._matrix.h2matrix import data_of
 
 N = 6000
@@ -22,7 +22,7 @@ def leave_free(monkeypatch):
     def leave(nbytes):
         memory = type("Memory", (), {"available": nbytes})
         monkeypatch.setattr("psutil.virtual_memory", lambda: memory)
-        monkeypatch.setattr("h2dask._matrix.memory.memory_limit", lambda: np.inf)
+        monkeypatch.setattr("h2dask._runtime.memory.memory_limit", lambda: np.inf)
 
     return leave
 
@@ -86,9 +86,9 @@ def test_what_cannot_fit_is_refused_with_its_size_and_a_remedy(sizes, leave_free
 
 def test_a_forecast_that_was_too_low_is_revised_as_levels_come_in(sizes, leave_free, monkeypatch):
     A = h2dask.from_kernel(POINTS, EXPONENTIAL, nugget=0.01)
-    guess = watch._ranks_at
-    monkeypatch.setattr(watch, "_ranks_at", lambda *x: {a: k / 3 for a, k in guess(*x).items()})
-    monkeypatch.setattr(watch.Watch, "check", lambda *_: None)
+    guess = context._ranks_at
+    monkeypatch.setattr(context, "_ranks_at", lambda *x: {a: k / 3 for a, k in guess(*x).items()})
+    monkeypatch.setattr(context.PeakForecast, "check", lambda *_: None)
     leave_free(sizes[1] / 2)
     before = live_blocks()
     with pytest.raises(MemoryError, match="the factorization needs about") as caught:

@@ -9,13 +9,12 @@ import h2dask
 from h2dask import AccuracyWarning, kernels
 from h2dask._build.api import kernel_geometry
 from h2dask._build.problem import Problem
-from h2dask._factor.factorization import parts_of
-from h2dask._jobs.pairwise import pairwise_matrix
-from h2dask._jobs.solver import Solver
 from h2dask._matrix.exact import product_with
 from h2dask._policy import thresholds
+from h2dask._profile.recorder import collecting_runs
 from h2dask._runtime.engine import Engine
-from h2dask._runtime.recorder import collecting_runs
+from h2dask._solve.factorization import parts_of
+from h2dask._solve.solver import Solver, pairwise_matrix
 
 N = 3000
 B = normal(N, 2)

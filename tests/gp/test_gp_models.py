@@ -18,7 +18,7 @@ from h2dask.gp import GaussianProcess, _covariance, _cross, _local, _proxies
 from h2dask.gp._state import engine_of, fit_of
 from h2dask.gp._trend import Places
 from h2dask.kernels import Exponential, Gaussian, Matern, Power, Spherical, ThinPlate
-from h2dask.kernels._intrinsic import lifted
+from h2dask.kernels._derived import lifted
 
 rng = np.random.default_rng(0)
 X, T = rng.random((200, 2)) * [10, 6], rng.random((30, 2)) * [13, 8]

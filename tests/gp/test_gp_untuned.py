@@ -19,7 +19,7 @@ import h2dask
 from h2dask.gp import GaussianProcess
 from h2dask.gp._rotation import in_other_units
 from h2dask.kernels import Exponential, Gaussian, Matern, Power, Spherical, ThinPlate
-from h2dask.kernels._fields import fields_of
+from h2dask.kernels._kernels import fields_of
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

@@ -16,8 +16,7 @@ from h2dask._batch.lowrank import landing, landing_sign, random_bits
 from h2dask._batch.workspace import BASE, TOP, Workspace
 from h2dask._gpu import entry
 from h2dask._gpu.commands import SUM, WIDE_SUM
-from h2dask._gpu.launches import KERNELS
-from h2dask._gpu.ptx import ptx_of
+from h2dask._gpu.ptx import KERNELS, ptx_of
 from h2dask._runtime.devices import LEAST_NUMBA, open_device
 from h2dask.kernels._compiled import Radial
 

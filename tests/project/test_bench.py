@@ -12,7 +12,7 @@ import pytest
 from h2dask._cli import main
 from h2dask._cli.bench import cores, paper, peers
 from h2dask._cli.bench.harness import sampled_residual
-from h2dask._runtime.records import Record, Run, Stage
+from h2dask._profile.records import Record, Run, Stage
 from h2dask.kernels import Exponential
 
 

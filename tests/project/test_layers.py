@@ -8,20 +8,24 @@ import h2dask
 
 ROOT = Path(h2dask.__file__).parent
 LAYERS = [
-    {"_errors", "_disk", "_pickles", "_batch"},
+    {"_errors", "_disk", "_native"},
+    {"_batch"},
     {"_policy"},
     {"_checks", "_structure", "kernels"},
     {"_gpu"},
     {"_runtime", "_profile"},
     {"_vectors"},
+    {"_entries"},
     {"_matrix"},
     {"_build"},
     {"_factor"},
-    {"_jobs", "_tables", "gallery", "dashboard"},
+    {"_solve"},
+    {"bem", "_tables", "gallery", "dashboard"},
     {"gp", "_storage"},
     {"_cli"},
 ]
 HEIGHTS = {name: height for height, names in enumerate(LAYERS) for name in names}
+BACK_ENDS = "h2dask._native.", "h2dask._batch.", "h2dask._gpu.", "h2dask._entries.evaluator"
 MODULES = {
     ".".join(("h2dask", *path.relative_to(ROOT).with_suffix("").parts)): ast.parse(path.read_text())
     for path in ROOT.rglob("*.py")
@@ -58,7 +62,7 @@ def test_there_is_no_cycle():
 
 
 def test_only_their_own_modules_look_inside_a_matrix_or_a_factorization():
-    owners = {"h2dask._matrix.h2matrix", "h2dask._factor.factorization"}
+    owners = {"h2dask._matrix.h2matrix", "h2dask._solve.factorization"}
     reaching = [
         (name, node.lineno)
         for name, tree in MODULES.items()
@@ -76,18 +80,18 @@ def test_only_the_back_ends_compute_addresses():
     raw = {"advance", "at", "address", "*"}
 
     def reaches(node):
-        if isinstance(node, ast.ImportFrom) and (node.module or "").startswith("h2dask._batch"):
-            whole = {"native"} if node.module == "h2dask._batch" else set()
+        if isinstance(node, ast.ImportFrom) and (node.module or "").startswith("h2dask._native"):
+            whole = {"intrinsics"} if node.module == "h2dask._native" else set()
             return {alias.name for alias in node.names} & (raw | whole)
         if isinstance(node, ast.Import):
-            return any(alias.name == "h2dask._batch.native" for alias in node.names)
+            return any(alias.name == "h2dask._native.intrinsics" for alias in node.names)
         return isinstance(node, ast.Attribute) and node.attr in ("gep", "inttoptr", "ptrtoint")
 
     reaching = [
         (name, node.lineno)
         for name, tree in MODULES.items()
         for node in ast.walk(tree)
-        if not name.startswith(("h2dask._batch.", "h2dask._gpu.")) and reaches(node)
+        if not name.startswith(BACK_ENDS) and reaches(node)
     ]
     assert not reaching
 
@@ -95,5 +99,5 @@ def test_only_the_back_ends_compute_addresses():
 def test_compiled_code_never_imports_dask():
     for name, tree in MODULES.items():
         imported = {getattr(node, "module", None) or "" for node in ast.walk(tree)}
-        if "h2dask._batch.jit" in imported:
+        if "h2dask._native.jit" in imported:
             assert not {module.split(".")[0] for module in imported} & {"dask", "distributed"}, name

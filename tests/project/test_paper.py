@@ -8,7 +8,7 @@ import pytest
 import h2dask
 from h2dask import gallery, kernels
 from h2dask._build.geometry import Geometry
-from h2dask._build.graph import build_by_skeletons
+from h2dask._build.skeleton.graph import build_by_skeletons
 from h2dask._cli import main
 from h2dask._cli.bench.paper import BUILD_TOL, backward_errors
 from h2dask._policy.plans import BuildPlan

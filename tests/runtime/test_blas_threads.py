@@ -8,11 +8,11 @@ import pytest
 from distributed import Client
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from h2dask._runtime.blas import most_callers
+from h2dask._native.process import most_callers
+from h2dask._profile.records import Stage
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Shard
 from h2dask._runtime.graph import Graph
-from h2dask._runtime.records import Stage
 from h2dask._runtime.task import one_blas_thread
 
 

@@ -21,10 +21,11 @@ import pytest
 from distributed import Client, Event, SchedulerPlugin, get_client
 
 import h2dask
-from h2dask._runtime import cluster, handover, internals, placement, waiting
+from h2dask._runtime import internals
+from h2dask._runtime.cluster import handover, placement, submission, waiting
+from h2dask._runtime.cluster.shares import survey
 from h2dask._runtime.field import Piece
 from h2dask._runtime.graph import Graph
-from h2dask._runtime.survey import survey
 
 N, KERNEL = 1 << 14, h2dask.kernels.Exponential(0.1)
 POINTS = h2dask.gallery.problem("covariance-2d", N).points
@@ -181,13 +182,13 @@ def test_large_inputs_go_ahead_and_a_local_matrix_can_be_factored_there(client, 
 
 
 def test_the_client_keeps_no_copy_of_what_it_has_sent(client, monkeypatch):
-    sent, pack = [], cluster.pack
+    sent, pack = [], submission.pack
 
     def noting(value):
         sent.append(weakref.ref((parcel := pack(value)).data))
         return parcel
 
-    monkeypatch.setattr(cluster, "pack", noting)
+    monkeypatch.setattr(submission, "pack", noting)
     A = build(client, 4096)
     gc.collect()
     assert A.nbytes and sum(data() is not None for data in sent) < len(sent) / 4
@@ -242,7 +243,7 @@ def test_an_error_while_wiring_stops_the_parts_that_have_started(mortal, in_part
 
     scheduler = mortal.cluster.scheduler
     before = scheduler.n_tasks
-    monkeypatch.setattr("h2dask._build.graph.finish_matrix", failing)
+    monkeypatch.setattr("h2dask._build.skeleton.graph.finish_matrix", failing)
     with pytest.raises(KeyboardInterrupt) as caught:
         build(mortal)
     until(lambda: scheduler.n_tasks > before and not scheduler.tasks)
@@ -540,7 +541,7 @@ def test_an_interrupt_stops_the_graph_even_before_the_scheduler_has_it(mortal, m
 
     scheduler = mortal.cluster.scheduler
     before = scheduler.n_tasks
-    monkeypatch.setattr(cluster, "wait_for", interrupted)
+    monkeypatch.setattr(submission, "wait_for", interrupted)
     with pytest.raises(KeyboardInterrupt) as caught:
         build(mortal)
     until(lambda: scheduler.n_tasks > before)

@@ -20,14 +20,15 @@ from distributed import Client, span
 
 import h2dask
 from h2dask._batch.workspace import Phase
+from h2dask._profile import recorder, records
+from h2dask._profile import recorder as spans
 from h2dask._profile.profile import Profile
+from h2dask._profile.records import Run, Stage, job
 from h2dask._profile.summary import Summary
-from h2dask._runtime import jobs, recorder, spans, task
+from h2dask._runtime import task
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Shard
 from h2dask._runtime.graph import Graph
-from h2dask._runtime.jobs import job
-from h2dask._runtime.records import Run, Stage
 from h2dask.dashboard import _live
 
 DASHBOARDS = Path(__file__).parents[2] / "dashboards"
@@ -233,8 +234,8 @@ def test_the_runs_of_a_job_are_shown_as_one(monkeypatch):
         graphs = sum(run.seconds for run in keeper.runs.values())
         assert summary.waits.seconds["client"] == pytest.approx(summary.seconds - graphs, abs=1e-4)
 
-        monkeypatch.setattr(jobs, "_RECORDS_KEPT", 0)
-        monkeypatch.setattr(jobs, "_LEAST_RUNS_KEPT", 2)
+        monkeypatch.setattr(records, "_RECORDS_KEPT", 0)
+        monkeypatch.setattr(records, "_LEAST_RUNS_KEPT", 2)
         for _ in range(recorder.JOBS_KEPT):
             with job("long"):
                 for _ in range(3):

@@ -11,16 +11,16 @@ from hypothesis import strategies as st
 import h2dask
 from h2dask._batch.blocks import Blocks, Bundle
 from h2dask._factor.graph import factor
-from h2dask._factor.solve import solve, solve_backward, solve_forward
 from h2dask._matrix.matvec import matvec
 from h2dask._policy.plans import FactorPlan
+from h2dask._profile.records import Stage
 from h2dask._runtime import engine as rules
+from h2dask._runtime.cluster.halos import Want, share
+from h2dask._runtime.cluster.shares import MOST_SHARE, plan_moves
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Field, Piece, Shard
 from h2dask._runtime.graph import Graph
-from h2dask._runtime.halos import Want, share
-from h2dask._runtime.records import Stage
-from h2dask._runtime.shares import MOST_SHARE, plan_moves
+from h2dask._solve.sweep import solve, solve_backward, solve_forward
 
 POINTS = np.random.default_rng(0).random((5000, 2))
 B = np.random.default_rng(1).standard_normal((len(POINTS), 9))

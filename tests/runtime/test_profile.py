@@ -10,17 +10,17 @@ import numpy as np
 import pytest
 
 import h2dask
-from h2dask._batch.native import PREFERS_TILES
 from h2dask._batch.workspace import Phase
-from h2dask._profile import ceilings, timeline
+from h2dask._native.intrinsics import PREFERS_TILES
+from h2dask._profile import ceilings, frames
 from h2dask._profile.frames import _cells, frame
 from h2dask._profile.profile import Profile
+from h2dask._profile.records import Ceilings, Cost, Record, Run, Stage, joined
+from h2dask._profile.reporting import local_runs
 from h2dask._profile.summary import Summary, judge
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Shard
 from h2dask._runtime.graph import Graph
-from h2dask._runtime.records import Ceilings, Cost, Record, Run, Stage, joined
-from h2dask._runtime.reporting import local_runs
 
 KERNEL = h2dask.kernels.Exponential(0.1)
 ROOF = Ceilings(bytes_per_second=10e9, flops_per_second=40e9, threads=1, place="a test")
@@ -192,7 +192,7 @@ def test_another_hosts_run_is_not_judged_by_this_machine(tmp_path):
 
 def test_a_long_timeline_keeps_its_time_in_few_bars():
     records = list(made_up(30_000).records.values())
-    bars = list(timeline.task_bars(records, 30_000))
+    bars = list(frames.task_bars(records, 30_000))
     assert len(bars) <= 4000 and sum(bar.seconds for bar in bars) == 30_000
 
 

@@ -12,11 +12,12 @@ import numba
 import pytest
 from distributed import Client
 
-from h2dask._runtime import compiling, progress
+from h2dask._profile import progress
+from h2dask._profile import progress as compiling
+from h2dask._profile.records import Stage
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Shard
 from h2dask._runtime.graph import Graph
-from h2dask._runtime.records import Stage
 
 
 class Terminal(io.StringIO):

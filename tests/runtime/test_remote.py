@@ -9,10 +9,10 @@ import pandas as pd
 import pytest
 
 import h2dask
-from h2dask._build import inputs
-from h2dask._runtime import parcels
+from h2dask._runtime.cluster import submission
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.graph import Graph
+from h2dask._vectors import inputs
 from h2dask._vectors.partitioned import Partitioned
 
 N, KERNEL = 4500, h2dask.kernels.Exponential(0.1)
@@ -91,7 +91,7 @@ def test_a_matrix_of_remote_points_saves_loads_and_outlives_them(client, unfetch
     local = there.to_local()
     assert type(local._data.tree.order) is type(local._matrix._data.nugget) is np.ndarray
     assert local._data.levels[0].schedule.near is local._matrix._data.partition.near[-1]
-    tune(spread_points=N)
+    tune(distributed_points=N)
     loaded = h2dask.load(tmp_path, scheduler=client)
     for F in (there, loaded):
         pieces = F._matrix._data.exact.source.table.value.pieces
@@ -104,7 +104,7 @@ def test_a_matrix_of_remote_points_saves_loads_and_outlives_them(client, unfetch
 
 @pytest.mark.slow
 def test_all_that_a_matrix_can_do_works_with_remote_points(client, tune):
-    tune(spread_points=1000)
+    tune(distributed_points=1000)
     points, b = POINTS[:1500], B[:1500]
 
     def results(scheduler):
@@ -142,13 +142,13 @@ def test_bad_remote_input_is_named(client):
 
 
 def test_a_parcel_keeps_its_arrays_and_shrinks_lists(monkeypatch):
-    monkeypatch.setattr(parcels, "_SEGMENT", 1 << 15)
+    monkeypatch.setattr(submission, "_SEGMENT", 1 << 15)
     lists = np.repeat(np.arange(N), 9)
     value = lists, POINTS.T, B + 1j, np.broadcast_to(0.5, 10**9)
-    *arrays, uniform = parcels.unpack(parcels.pack(value))
+    *arrays, uniform = submission.unpack(submission.pack(value))
     np.testing.assert_equal(arrays, value[:3])
     assert uniform.shape == (10**9,) and uniform[-1] == 0.5
-    assert len(parcels.pack(lists).data) < lists.nbytes / 10
+    assert len(submission.pack(lists).data) < lists.nbytes / 10
 
 
 @pytest.mark.parametrize("threads", [1, 3])

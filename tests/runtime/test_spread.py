@@ -9,16 +9,17 @@ import numpy as np
 import pytest
 
 import h2dask
-from h2dask._build import graph, inputs
 from h2dask._build.geometry import Geometry
 from h2dask._build.problem import Problem
+from h2dask._build.skeleton import graph
+from h2dask._entries.source import KernelSource
 from h2dask._factor.graph import factor
-from h2dask._factor.solve import solve
 from h2dask._matrix.exact import product_on
-from h2dask._matrix.source import KernelSource
 from h2dask._policy.plans import FactorPlan, plan_on_demand
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.graph import Graph
+from h2dask._solve.sweep import solve
+from h2dask._vectors import inputs
 from h2dask._vectors.partitioned import Partitioned
 
 KERNEL, N = h2dask.kernels.Exponential(0.1), 12_001
@@ -51,7 +52,7 @@ def planned(workers):
 def test_the_tree_and_its_boxes_are_those_of_one_thread(points, workers):
     metric = np.diag(np.arange(1.0, points.shape[1] + 1))
     expected = Geometry.of(points, 32, None, metric)
-    found = Geometry.of(inputs.spread_out(points, planned(workers)), 32, None, metric)
+    found = Geometry.of(inputs.distribute(points, planned(workers)), 32, None, metric)
     for part in (lambda g: g.tree.order, lambda g: g.points, lambda g: g.coordinates):
         assert np.array_equal(part(found).fetch(), part(expected))
     for each in (found, Geometry.around(found.partition, found.coordinates)):
@@ -69,7 +70,7 @@ def test_ranks_are_probed_without_fetching_the_points(monkeypatch, leaf_size):
             probe = Problem.of_kernel(geometry, KERNEL, np.broadcast_to(0.1, N)).probe(1e-3)
             yield probe.ranks(1e-3), probe._spectra
 
-    found, expected = ([*spectra(x)] for x in (inputs.spread_out(points, planned(3)), points))
+    found, expected = ([*spectra(x)] for x in (inputs.distribute(points, planned(3)), points))
     np.testing.assert_equal(found, expected)
     assert found[0][0]
 
@@ -77,7 +78,7 @@ def test_ranks_are_probed_without_fetching_the_points(monkeypatch, leaf_size):
 @pytest.mark.parametrize("seconds", [1e-6, 1e-3])
 def test_threads_may_cut_the_tree_above_its_subdomains_or_below(monkeypatch, seconds):
     points = _RNG.random((4000, 2))
-    monkeypatch.setattr("h2dask._build.tree._SECONDS_PER_SPLIT", seconds)
+    monkeypatch.setattr("h2dask._build.geometry._SECONDS_PER_SPLIT", seconds)
     found, expected = (
         Geometry.of(points, 32, None, engine=e)
         for e in (Engine(dask.local.get_sync, None, 64), None)
@@ -109,7 +110,7 @@ def test_tasks_hold_few_points_unless_their_samples_need_more(
     monkeypatch.setattr(KernelSource, "of_rows", noted)
     monkeypatch.setattr(Engine, "shards", lambda self, count, *_: self.runs(count, 0))
     with mock.patch.object(graph, "Graph", side_effect=Graph) as graphs:
-        matrix = built(inputs.spread_out(points, engine), engine)
+        matrix = built(inputs.distribute(points, engine), engine)
     assert np.array_equal(product_on(matrix, engine)(x), expected)
     assert graphs.call_count == builds and np.median(held) < N / 4
 
@@ -127,14 +128,14 @@ def test_a_factor_has_the_same_bits_on_any_workers(monkeypatch, workers):
         factors = factor(matrix, FactorPlan(1e-4, np.dtype(float)), engine)
         return solve(factors, b, engine)[0], product_on(matrix, engine)(b)
 
-    np.testing.assert_equal(results(inputs.spread_out(points, there), there), results(points, here))
+    np.testing.assert_equal(results(inputs.distribute(points, there), there), results(points, here))
 
 
 def test_repeated_sites_are_found_across_workers():
     points = _RNG.integers(-40, 40, (N, 2)) * _RNG.choice([-0.5, 0.5], (N, 2))
     found, expected = (
         Problem.of_kernel(Geometry.of(p, 32, None), KERNEL, np.zeros(N)).singular
-        for p in (inputs.spread_out(points, planned(5)), points)
+        for p in (inputs.distribute(points, planned(5)), points)
     )
     sites = len(np.unique(points + 0.0, axis=0))
     assert found == expected and f"in all: {N - sites:,})" in found

@@ -16,13 +16,13 @@ from scipy.spatial.distance import cdist
 
 import h2dask
 from h2dask._batch.workspace import borrowed_workspace
-from h2dask._build.tree import tree_on
-from h2dask._factor import watch
-from h2dask._matrix.source import Source
+from h2dask._build.geometry import tree_on
+from h2dask._entries.source import Source
+from h2dask._factor import context
+from h2dask._profile.recorder import collecting_runs
+from h2dask._profile.records import Stage
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.graph import Graph
-from h2dask._runtime.recorder import collecting_runs
-from h2dask._runtime.records import Stage
 from h2dask._structure.tree import kd_tree
 
 N, KERNEL = 3000, h2dask.kernels.Exponential(0.1)
@@ -216,7 +216,7 @@ def test_tasks_that_follow_each_other_share_a_workspace_whatever_their_threads()
 
 def test_fewer_threads_run_where_memory_is_short(factors, monkeypatch):
     def threads_of(free):
-        monkeypatch.setattr(watch, "free_memory", lambda _: free)
+        monkeypatch.setattr(context, "free_memory", lambda _: free)
         with dask.config.set(scheduler="threads", num_workers=64), collecting_runs() as runs:
             h2dask.factorize(factors[0], 1e-6)
         return runs[0].threads, len({record.thread for record in runs[0].records.values()})

@@ -10,8 +10,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from h2dask import kernels
-from h2dask._matrix.source import KernelSource
-from h2dask._storage.exact import describe_kernel, restore_kernel
+from h2dask._entries.source import KernelSource
+from h2dask._storage.matrix import describe_kernel, restore_kernel
 from h2dask.kernels._covariances import _Covariance
 from h2dask.kernels._kernels import FromTerms, _Tied
 from h2dask.kernels._radial import formula_of

@@ -9,9 +9,9 @@ from scipy.special import gamma, kv
 import h2dask
 from h2dask import kernels as k
 from h2dask._batch.blocks import prefix_sum
-from h2dask._batch.evaluator import Request
 from h2dask._batch.workspace import thread_workspace
-from h2dask._matrix.source import KernelSource
+from h2dask._entries.evaluator import Request
+from h2dask._entries.source import KernelSource
 from h2dask.kernels._terms import tree_metric
 
 EPS = np.finfo(float).eps

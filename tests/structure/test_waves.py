@@ -12,9 +12,9 @@ from scipy.special import hankel1
 import h2dask
 from h2dask import kernels as k
 from h2dask._batch.blocks import prefix_sum
-from h2dask._batch.evaluator import Request
 from h2dask._batch.workspace import thread_workspace
-from h2dask._matrix.source import KernelSource
+from h2dask._entries.evaluator import Request
+from h2dask._entries.source import KernelSource
 from h2dask.kernels._terms import has_kink, is_definite, tree_metric
 
 rng = np.random.default_rng(0)

@@ -11,17 +11,16 @@ from typing import NamedTuple
 import numpy as np
 
 from h2dask._batch.blocks import Array, Batches, Blocks, Bundle, block_ids, native, prefix_sum, runs
-from h2dask._batch.evaluator import Request
-from h2dask._batch.jit import compiled
 from h2dask._batch.linalg import gemm, gemm_tn
 from h2dask._batch.mat import clear, column, scratch, window
-from h2dask._batch.native import pointer
-from h2dask._batch.records import Numbers, pointers, tables
-from h2dask._batch.table import get, table
+from h2dask._batch.table import Numbers, get, pointers, table, tables
 from h2dask._batch.workspace import Phase, Workspace, begin, count_flops, lap, mark, release
 from h2dask._build.geometry import Geometry
-from h2dask._matrix.algebra.supply import Pairs
-from h2dask._matrix.source import KernelSource
+from h2dask._entries.evaluator import Request
+from h2dask._entries.source import KernelSource
+from h2dask._matrix.algebra.couplings import Pairs
+from h2dask._native.intrinsics import pointer
+from h2dask._native.jit import compiled
 from h2dask._structure.lists import children
 from h2dask._structure.tree import Boxes, all_levels
 

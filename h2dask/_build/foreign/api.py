@@ -11,20 +11,19 @@ from h2dask._batch.blocks import Array, Blocks, Bundle, like_kind
 from h2dask._build.foreign.layout import Keyed, check_layout
 from h2dask._build.scales import estimate_scales
 from h2dask._checks import check_dtype, check_flag
+from h2dask._entries.source import Source
 from h2dask._matrix.algebra.couplings import Kind
 from h2dask._matrix.algebra.graph import FarPart, Rebasing
 from h2dask._matrix.algebra.operations import spectral_norm
-from h2dask._matrix.finish import recast
 from h2dask._matrix.h2matrix import H2Matrix
 from h2dask._matrix.matvec import matvec
-from h2dask._matrix.moving import moved
-from h2dask._matrix.source import Source
+from h2dask._matrix.wiring import moved, recast
 from h2dask._policy.costs import SECONDS_PER_STORED_ENTRY
+from h2dask._profile.records import Stage
 from h2dask._runtime.devices import device_name
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Field
 from h2dask._runtime.graph import Graph
-from h2dask._runtime.records import Stage
 
 
 @dataclass(frozen=True, eq=False)

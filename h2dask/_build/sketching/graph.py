@@ -1,37 +1,110 @@
-"""The graphs of adaptive sketching. Whether a level has enough samples depends on its ranks, and
-the product is the caller's to compute, so each level is a graph of its own."""
+"""The graphs of adaptive sketching, a level at a time, from the user's checked products."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from h2dask._batch.blocks import Array
-from h2dask._build.sketching.products import Products, draw, noise_floor
+from h2dask._build.geometry import TrueMatrix
 from h2dask._build.sketching.samples import BLOCK, Chosen, decompose, peel, sample_sets
-from h2dask._build.true_matrix import TrueMatrix
+from h2dask._checks import numbers
+from h2dask._entries.source import Source
+from h2dask._entries.task_points import task_points
+from h2dask._errors import warn_inaccurate
 from h2dask._matrix import product
 from h2dask._matrix.algebra.couplings import Kind
 from h2dask._matrix.algebra.graph import FarPart, Rebasing, basis_rows
 from h2dask._matrix.data import ExactOperator, H2Data
-from h2dask._matrix.finish import count_ranks, recast, store_bases
-from h2dask._matrix.holdings import holdings
-from h2dask._matrix.source import Source
-from h2dask._matrix.stages import Wiring, coupling_stage, near_stage
-from h2dask._matrix.transit import give
-from h2dask._matrix.wiring import around, pairs_of, read_rows, stage_of
+from h2dask._matrix.stored import Wiring, coupling_stage, near_stage
+from h2dask._matrix.wiring import (
+    around,
+    count_ranks,
+    pairs_of,
+    read_rows,
+    recast,
+    stage_of,
+    store_bases,
+)
+from h2dask._native.process import one_blas_thread
 from h2dask._policy.costs import SECONDS_PER_CUBE
-from h2dask._policy.thresholds import SKETCH_AT_LEAVES, SKETCH_AT_TOP
+from h2dask._policy.sampling import PRODUCT_ROWS
+from h2dask._policy.thresholds import (
+    MOST_DISAGREEMENT,
+    PRODUCT_NOISE_MARGIN,
+    PRODUCT_ROUNDING,
+    SKETCH_AT_LEAVES,
+    SKETCH_AT_TOP,
+)
+from h2dask._profile.records import Run, Stage, joined
 from h2dask._runtime.engine import Engine
-from h2dask._runtime.field import Field, Shard
+from h2dask._runtime.field import Field, Outcome, Shard
 from h2dask._runtime.graph import Graph
-from h2dask._runtime.outcome import Outcome
-from h2dask._runtime.records import Run, Stage, joined
 from h2dask._structure.lists import Lists, children
 from h2dask._structure.partition import Partition
+from h2dask._vectors.graphs import give
 
+Product = Callable[[Array], Any]
 _MOST_SAMPLES = 4096
+
+
+class Products(NamedTuple):
+    """X -> A @ X, and for a nonsymmetric matrix, X -> Aᴴ @ X."""
+
+    matvec: Product
+    rmatvec: Product | None = None
+
+
+def draw(products: Products, source: Source, number: int) -> Array:
+    """Each side's product with the random block Ω of this number, and then Ω, in the caller's
+    order. The products are those of the scaled matrix."""
+    n, scaling = len(source.order), np.ones((2, len(source.order), 1))
+    if source.scaling is not None:
+        scaling[:, source.order, 0] = source.scaling
+    omega = np.random.default_rng(number).standard_normal((n, BLOCK))
+    blocks: list[Array] = []
+    for side, name in enumerate(Products._fields[: source.sides]):
+        y = getattr(products, name)(omega * scaling[1 - side])
+        y = numbers(y, f"{name}(X)", allow_complex=source.is_complex)
+        if y.shape != (n, BLOCK):
+            raise ValueError(
+                f"{name} returned shape {y.shape} for X of shape {(n, BLOCK)}; it must "
+                "multiply every column of X"
+            )
+        blocks.append(scaling[side] * (y.conj() if side else y))
+    return np.hstack([*blocks, omega], dtype=source.dtype)
+
+
+def noise_floor(exact: ExactOperator, samples: Array, threshold: float) -> float:
+    """The singular value below which samples show only the products' own error. It warns
+    if that is above `threshold`."""
+    return max(_side_floor(exact, samples, side, threshold) for side in range(exact.source.sides))
+
+
+def _side_floor(operator: ExactOperator, samples: Array, side: int, threshold: float) -> float:
+    source, n, name = operator.source, len(samples), Products._fields[side]
+    rows = np.unique((np.arange(PRODUCT_ROWS) + 0.5) * n // PRODUCT_ROWS).astype(np.int64)
+    omega = samples[source.order, -BLOCK:]
+    found = samples[source.order[rows], side * BLOCK : (side + 1) * BLOCK]
+    with one_blas_thread:
+        exact = source.block(rows, np.arange(n), side) @ omega
+    exact = exact + operator.nugget[rows, None] * omega[rows]
+    noise, size = (float(np.sqrt(np.mean(abs(x) ** 2))) for x in (found - exact, exact))
+    relative = noise / size if size else np.inf
+    finding = f"`{name}` and `entries` differ by {relative:.1e} of the product"
+    remedy = "check that both include the same diagonal, and use the order of `points`"
+    if side:
+        remedy = "check that it multiplies by the conjugate transpose, in the order of `points`"
+    if noise > MOST_DISAGREEMENT * size:
+        raise ValueError(f"{finding}, so they are not one matrix; {remedy}")
+    if noise > max(threshold, PRODUCT_ROUNDING * size):
+        warn_inaccurate(
+            f"{finding}, which limits the matrix's accuracy; {remedy}. If `{name}` is "
+            "approximate, pass a larger `tol`, or leave `matvec` out"
+        )
+    return PRODUCT_NOISE_MARGIN * noise
 
 
 class _Sketch:
@@ -51,7 +124,7 @@ class _Sketch:
         self.near = self._run(graph, [near]).kept(near)
 
     def _wiring(self, graph: Graph) -> Wiring:
-        return Wiring(graph, self.partition, holdings(graph, self.source), self.kind.dtype)
+        return Wiring(graph, self.partition, task_points(graph, self.source), self.kind.dtype)
 
     def _run(self, graph: Graph, keep: list[Field], fetch: Any = ()) -> Outcome:
         outcome = graph.run(keep, fetch)

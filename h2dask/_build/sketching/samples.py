@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 
 from h2dask._batch.blocks import OFFSET, ROWS, Array, Batches, Blocks, Bundle, block_ids, native
-from h2dask._batch.jit import compiled, inner
 from h2dask._batch.linalg import divide_right, gemm, gemm_nt, left_singular, qr, triangular_factor
 from h2dask._batch.lowrank import pivoted_gram_schmidt
 from h2dask._batch.mat import (
@@ -23,17 +22,30 @@ from h2dask._batch.mat import (
     rows_of,
     scale,
     scratch,
+    side_of,
     sum_of_squares,
     transposed,
     window,
 )
-from h2dask._batch.native import Pointer
-from h2dask._batch.parts import side_of
-from h2dask._batch.records import Integers, Numbers, finished, pointers, states, tables
-from h2dask._batch.table import Writer, addresses, emit, get, integers, nth_table, table
+from h2dask._batch.table import (
+    Integers,
+    Numbers,
+    Writer,
+    addresses,
+    emit,
+    finished,
+    get,
+    integers,
+    nth_table,
+    pointers,
+    states,
+    table,
+    tables,
+)
 from h2dask._batch.workspace import Phase, Work, Workspace, begin, lap, mark, release, take
-from h2dask._matrix.algebra.couplings import Kind
-from h2dask._matrix.algebra.supply import Pairs
+from h2dask._matrix.algebra.couplings import Kind, Pairs
+from h2dask._native.intrinsics import Pointer
+from h2dask._native.jit import compiled, inner
 
 BLOCK = 32  # samples that are drawn and carried together
 

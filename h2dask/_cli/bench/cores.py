@@ -28,8 +28,8 @@ from h2dask._cli.bench.harness import (
     timed,
 )
 from h2dask._profile.graphs import seconds_to_end, task_graph
-from h2dask._runtime.recorder import collecting_runs
-from h2dask._runtime.records import Run
+from h2dask._profile.recorder import collecting_runs
+from h2dask._profile.records import Run
 
 _INTERVAL = 0.004  # CPU seconds between two looks at the GIL
 _THREADS = 16

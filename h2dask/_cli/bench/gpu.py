@@ -24,9 +24,9 @@ from h2dask._cli.bench.harness import (
     timed,
 )
 from h2dask._cli.bench.suite import factoring, solving
-from h2dask._factor.factorization import parts_of
 from h2dask._profile.summary import HOST_PHASES, total
 from h2dask._runtime.devices import CPU, device_name, is_card, open_device
+from h2dask._solve.factorization import parts_of
 
 _2D, _3D = "random covariance-2d", "random covariance-3d"
 _solving = partial(solving, rtol=1e-4)

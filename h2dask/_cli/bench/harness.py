@@ -22,7 +22,7 @@ import psutil
 
 import h2dask
 from h2dask._batch.blocks import Array
-from h2dask._runtime.blas import one_blas_thread
+from h2dask._native.process import one_blas_thread
 
 Result = TypeVar("Result")
 LOOPBACK: dict[str, Any] = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}

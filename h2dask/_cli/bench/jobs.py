@@ -14,10 +14,9 @@ from scipy.spatial.distance import cdist
 import h2dask
 from h2dask import gallery, kernels
 from h2dask._batch.blocks import Array
-from h2dask._build.surface.inputs import Layers, Surface
-from h2dask._build.surface.source import SurfaceSource
 from h2dask._cli.bench.harness import Job, checked_rows, relative, sampled_residual
-from h2dask._factor.factorization import parts_of
+from h2dask._solve.factorization import parts_of
+from h2dask.bem._sources import Layers, Surface, SurfaceSource
 
 _FIRST_SOLVE = """import numpy as np, h2dask
 A = h2dask.from_kernel(np.random.rand({0}, 2), h2dask.kernels.Exponential(0.1), nugget=1e-2)

@@ -22,12 +22,12 @@ import numpy as np
 
 import h2dask
 from h2dask._batch import workspace
-from h2dask._batch.jit import inner
 from h2dask._cli.bench.harness import (
     add_options,
     on_threads,
     print_table,
 )
+from h2dask._native.jit import inner
 from h2dask._runtime import graph, launch
 
 

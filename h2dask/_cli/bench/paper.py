@@ -33,9 +33,9 @@ from h2dask._cli.bench.harness import (
     timed,
 )
 from h2dask._cli.bench.jobs import normal
-from h2dask._factor.factorization import parts_of
 from h2dask._profile.summary import Summary
 from h2dask._runtime.devices import device_name
+from h2dask._solve.factorization import parts_of
 
 # The paper's Table 2: the largest rank before the factorization, and the sparsity constant.
 _PUBLISHED = {

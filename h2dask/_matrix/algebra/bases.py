@@ -11,7 +11,6 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from h2dask._batch.blocks import Array, Batches, Bundle, native, real_dtype
-from h2dask._batch.jit import compiled, inner
 from h2dask._batch.linalg import (
     gemm,
     gemm_tn,
@@ -35,13 +34,19 @@ from h2dask._batch.mat import (
     transposed,
     window,
 )
-from h2dask._batch.native import Pointer
-from h2dask._batch.records import Numbers, finished, pointers, states, tables
-from h2dask._batch.table import Writer, emit, find, get
+from h2dask._batch.table import Numbers, Writer, emit, find, finished, get, pointers, states, tables
 from h2dask._batch.workspace import Phase, Work, Workspace, begin, lap, mark, release, take
-from h2dask._matrix.algebra.couplings import Kind, in_type, sketch_rows
-from h2dask._matrix.algebra.supply import BasisSupply, CouplingSupply, Pairs
-from h2dask._policy.stability import GRAM_MARGIN
+from h2dask._matrix.algebra.couplings import (
+    BasisSupply,
+    CouplingSupply,
+    Kind,
+    Pairs,
+    in_type,
+    sketch_rows,
+)
+from h2dask._native.intrinsics import Pointer
+from h2dask._native.jit import compiled, inner
+from h2dask._policy.thresholds import GRAM_MARGIN
 
 
 class _Old(NamedTuple):

@@ -1,20 +1,53 @@
-"""What a change of basis does with the blocks between clusters."""
+"""The blocks between clusters: how a task gets them, and what a change of basis does with them."""
 
-from typing import NamedTuple
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from h2dask._batch.blocks import Array, Batches, Blocks, Bundle, block_ids
-from h2dask._batch.jit import compiled
+from h2dask._batch.blocks import Array, Batches, Blocks, Bundle, block_ids, native
 from h2dask._batch.linalg import gemm, gemm_nt, gemm_tn
 from h2dask._batch.lowrank import SKETCH_COPIES, fold, random_bits
-from h2dask._batch.mat import columns, copy, scratch, transposed
-from h2dask._batch.parts import side_of
-from h2dask._batch.records import Numbers, pointers, tables
-from h2dask._batch.table import ABSENT, find, get, table
+from h2dask._batch.mat import columns, copy, scratch, side_of, transposed
+from h2dask._batch.table import ABSENT, Numbers, find, get, pointers, table, tables
 from h2dask._batch.workspace import Phase, Workspace, begin, lap, mark, release
-from h2dask._matrix.algebra.supply import CouplingSupply, Pairs, native_pairs
+from h2dask._native.jit import compiled
+
+Pairs = tuple[Array, Array]
+
+
+def native_pairs(pairs: Pairs) -> Pairs:
+    """The pairs as compiled code expects them."""
+    return native(pairs[0], np.int64), native(pairs[1], np.int64)
+
+
+class BasisSupply(Protocol):
+    def bases(self, workspace: Workspace, level: int, clusters: Array) -> Batches:
+        """Blocks (i, 0): the basis of a leaf, or the children's stacked transfer matrices."""
+
+
+class CouplingSupply(Protocol):
+    def couplings(
+        self, workspace: Workspace, level: int, pairs: Pairs
+    ) -> Iterator[tuple[Pairs, Batches]]:
+        """Runs of the pairs, each with its blocks (i, j) or (j, i). They last until the next."""
+
+
+@dataclass(frozen=True)
+class Stored:
+    """Blocks that exist already."""
+
+    batches: Batches
+
+    def bases(self, workspace: Workspace, level: int, clusters: Array) -> Batches:
+        return self.batches
+
+    def couplings(
+        self, workspace: Workspace, level: int, pairs: Pairs
+    ) -> Iterator[tuple[Pairs, Batches]]:
+        yield pairs, self.batches
 
 
 class Kind(NamedTuple):

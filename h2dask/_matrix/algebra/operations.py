@@ -7,22 +7,21 @@ from typing import Any
 import numpy as np
 
 from h2dask._batch.blocks import Array, Blocks, real_dtype
+from h2dask._entries.source import Source
 from h2dask._matrix.algebra.couplings import Kind, add_products
 from h2dask._matrix.algebra.graph import FarPart, Rebasing, Update, orthonormal_ranks
 from h2dask._matrix.data import H2Data
-from h2dask._matrix.finish import recast
 from h2dask._matrix.matvec import matvec
-from h2dask._matrix.source import Source
-from h2dask._matrix.stages import stored
-from h2dask._matrix.transit import give
-from h2dask._matrix.wiring import around, stage_of
+from h2dask._matrix.stored import stored
+from h2dask._matrix.wiring import around, recast, stage_of
 from h2dask._policy.thresholds import BUILD_RATIO
+from h2dask._profile.records import Stage
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Shard
 from h2dask._runtime.graph import Graph
-from h2dask._runtime.records import Stage
 from h2dask._runtime.task import one_blas_thread
 from h2dask._vectors.columns import Operator
+from h2dask._vectors.graphs import give
 
 _KRYLOV_STEPS = 4
 
@@ -50,11 +49,6 @@ class UpdatedSource(Source):
     @property
     def name(self) -> str:
         return self.base.name
-
-    @property
-    def kernel(self) -> Any:
-        """What `ExactOperator` looks at to tell whether this source can be pickled."""
-        return getattr(self.base, "kernel", None)
 
     @property
     def is_smooth(self) -> bool:

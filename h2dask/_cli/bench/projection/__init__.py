@@ -22,11 +22,11 @@ from h2dask._cli.bench.projection.acting import Ledger, act_out, acting
 from h2dask._cli.bench.projection.model import Job, Model, planned
 from h2dask._cli.bench.projection.replay import Costs, Network, calibrate, replay
 from h2dask._runtime import graph as graphs
-from h2dask._runtime.cluster import Plan
+from h2dask._runtime.cluster.submission import Plan
 from h2dask._runtime.engine import Engine
-from h2dask._runtime.execute import execute
 from h2dask._runtime.field import Piece
 from h2dask._runtime.graph import Graph
+from h2dask._runtime.launch import execute
 
 
 class Study(NamedTuple):

@@ -15,20 +15,18 @@ from dask.sizeof import sizeof
 from dask.typing import Key
 
 from h2dask._batch.blocks import Array, Blocks, Bundle, block_ids
-from h2dask._build import spread_tree
+from h2dask._build import distributed_tree
 from h2dask._cli.bench.projection.model import Job, Model, any_memory, clusters_of
 from h2dask._cli.bench.projection.replay import Costs, Part
 from h2dask._factor.color import SIZE, SKELETON, STATS
 from h2dask._policy.tuning import tuning
+from h2dask._profile.records import Stage
 from h2dask._runtime.arguments import Call, Deferred
-from h2dask._runtime.cluster import Plan
+from h2dask._runtime.cluster.halos import Want
+from h2dask._runtime.cluster.submission import Plan, pack
 from h2dask._runtime.engine import Engine
-from h2dask._runtime.field import Field, Piece, Shard
+from h2dask._runtime.field import Field, Outcome, Piece, Shard
 from h2dask._runtime.graph import Graph
-from h2dask._runtime.halos import Want
-from h2dask._runtime.outcome import Outcome
-from h2dask._runtime.parcels import pack
-from h2dask._runtime.records import Stage
 from h2dask._vectors.partitioned import Partitioned
 
 _SECONDS_PER_CUT, _SECONDS_PER_CUT_BYTE = 2e-4, 5e-10
@@ -85,7 +83,11 @@ class _Unread(Deferred):
 
 def _weighed_table(job: Job, engine: Engine) -> Partitioned:
     graph, n, width = Graph("upload", engine), job.n, job.points.shape[1] + 2
-    top, depth, workers = spread_tree.top_level(engine, n, width), job.tree.depth, engine.workers
+    top, depth, workers = (
+        distributed_tree.top_level(engine, n, width),
+        job.tree.depth,
+        engine.workers,
+    )
     piece = _bundle({"rows": [Weight(8 * width * n >> top, 1 << depth - top)]})
     pieces = (graph.variable(piece, workers[i * len(workers) >> top]) for i in range(1 << top))
     field = Field(np.arange(1 << depth) >> depth - top, tuple(pieces))

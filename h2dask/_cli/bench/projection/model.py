@@ -19,26 +19,26 @@ from scipy.optimize import nnls
 
 import h2dask
 from h2dask._batch.blocks import COLUMN_MASK, Array, Bundle
-from h2dask._build import inputs
+from h2dask._build.distributed_tree import table_of, top_level, views_of
 from h2dask._build.geometry import Geometry
 from h2dask._build.problem import Problem
-from h2dask._build.spread_tree import table_of, top_level, views_of
 from h2dask._cli.bench.harness import (
     timed,
 )
 from h2dask._cli.bench.projection.replay import Costs
 from h2dask._factor.graph import factor
-from h2dask._factor.solve import solve
 from h2dask._policy.plans import LEAF_SIZE, FactorPlan, plan_on_demand
 from h2dask._policy.thresholds import BUILD_RATIO, FACTOR_RATIO
+from h2dask._profile.records import Stage
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Piece, Shard
 from h2dask._runtime.graph import Graph
-from h2dask._runtime.records import Stage
+from h2dask._solve.sweep import solve
 from h2dask._structure.medians import Bracket, Histogram, Median, Sample
 from h2dask._structure.partition import dual_traversal
 from h2dask._structure.schedule import patterns_of
 from h2dask._structure.tree import kd_tree
+from h2dask._vectors import inputs
 from h2dask._vectors.partitioned import Partitioned
 
 DOUBLE = np.dtype(np.float64)
@@ -83,7 +83,7 @@ class Job:
         return rounds + exchange + subtrees + scales + self._lists
 
     def table_on(self, engine: Engine) -> Partitioned:
-        return table_of(inputs.spread_out(self.points, engine), self.tree.depth, None)
+        return table_of(inputs.distribute(self.points, engine), self.tree.depth, None)
 
     def steps(self, engine: Engine) -> Iterator[str]:
         """Place the points. The iterator does one part after another, and names each when done."""
@@ -204,7 +204,7 @@ def _measure(job: Job, engine: Engine) -> list[tuple[tuple[str, str], Array, dic
 def any_memory() -> Iterator[None]:
     """As on a cluster, where nothing is forecast."""
     with (
-        mock.patch("h2dask._build.graph.free_memory", lambda _: np.inf),
-        mock.patch("h2dask._factor.watch.free_memory", lambda _: np.inf),
+        mock.patch("h2dask._build.skeleton.graph.free_memory", lambda _: np.inf),
+        mock.patch("h2dask._factor.context.free_memory", lambda _: np.inf),
     ):
         yield

@@ -11,10 +11,10 @@ import numpy as np
 from dask.typing import Key
 from distributed import Client
 
+from h2dask._profile.records import Stage
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Piece, Shard
 from h2dask._runtime.graph import Graph
-from h2dask._runtime.records import Stage
 
 
 class Network(NamedTuple):

@@ -1,1 +1,0 @@
-"""Layer potentials on a surface: their matrices, and their values elsewhere."""

@@ -1,0 +1,1 @@
+"""The true matrix as a source of entries, and how tasks and compiled loops get them."""

@@ -1,0 +1,1 @@
+"""Numba and its cache, BLAS by symbol, and vector instructions. Nothing here knows of matrices."""

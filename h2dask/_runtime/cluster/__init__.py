@@ -1,0 +1,1 @@
+"""What only a distributed cluster needs: submission, halos, placement and recovery."""

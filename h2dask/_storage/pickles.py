@@ -1,0 +1,155 @@
+"""Pickles. One holds what a store does, as plain arrays and JSON, and opens through `h2dask.load`.
+So it names nothing private, and the format's promise covers it.
+
+Those of the first three releases hold our own records by their names of that time. The second half
+of this file opens them.
+"""
+
+import copyreg
+import json
+import sys
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields, replace
+from functools import partial
+from importlib import import_module
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from h2dask._batch.blocks import Array
+from h2dask._factor.data import FactorLevel
+from h2dask._matrix import data
+from h2dask._matrix.h2matrix import H2Matrix, data_of
+from h2dask._policy.thresholds import Noise
+from h2dask._profile import records
+from h2dask._runtime.engine import Engine
+from h2dask._runtime.field import Piece
+from h2dask._runtime.graph import Graph
+from h2dask._solve.factorization import Factorization, parts_of
+from h2dask._storage.content import VERSION, Content, Entry
+from h2dask._storage.factor import save_blocks
+from h2dask._structure.schedule import Schedule
+
+
+def _plain(value: Any) -> Any:
+    """Runs without any class of ours: each record is a dict that names its kind."""
+    if type(value).__module__ == records.__name__:
+        own = value._asdict() if hasattr(value, "_asdict") else vars(value)
+        return {"record": type(value).__name__, "fields": _plain([*own.items()])}
+    if isinstance(value, Mapping):
+        return {"items": _plain([*value.items()])}
+    return type(value)(map(_plain, value)) if isinstance(value, list | tuple | frozenset) else value
+
+
+def _recorded(value: Any) -> Any:
+    if isinstance(value, dict):
+        own = dict(_recorded(value.get("items") or value.get("fields", [])))
+        return getattr(records, value["record"])(**own) if "record" in value else own
+    if isinstance(value, list | tuple | frozenset):
+        return type(value)(map(_recorded, value))
+    return value
+
+
+@dataclass
+class Pickled:
+    """A store in memory, with the runs of the matrix and of the factor."""
+
+    description: str = ""
+    arrays: dict[str, Array] = field(default_factory=dict)
+    runs: list[Any] = field(default_factory=list)
+    version: int = VERSION
+    name = "a pickle"
+
+    def has_group(self, name: str) -> bool:
+        return True
+
+    def write(self, name: str, array: Array) -> Entry:
+        self.arrays[name] = array
+        return {"shape": list(array.shape), "crc32": 0}
+
+    def read(self, name: str, entry: Entry, dtype: DTypeLike) -> Array:
+        return np.require(self.arrays[name], dtype, ["A", "C"])
+
+    @classmethod
+    def of(cls, fill: Callable[[Content], dict[str, Any]]) -> "Pickled":
+        content = Content(store := cls(), "", Graph("save", Engine.choose("synchronous")))
+        store.description = json.dumps(fill(content) | content.tables)
+        return store
+
+    def restored(self, restore: Callable[[Content, dict[str, Any]], Any], engine: Engine) -> Any:
+        if self.version > VERSION:
+            raise ValueError("this pickle is from a later release of h2dask; upgrade h2dask")
+        about = json.loads(self.description)
+        found = restore(
+            Content(self, "", Graph("load", engine), about["arrays"], about["segments"]), about
+        )
+        if isinstance(found, H2Matrix):
+            return H2Matrix(replace(data_of(found), runs=_recorded(self.runs[0])))
+        if isinstance(found, Factorization):
+            both = zip(parts_of(found), map(_recorded, self.runs), strict=False)
+            matrix, factor = (replace(part, runs=runs) for part, runs in both)  # type: ignore[type-var]
+            return Factorization(H2Matrix(matrix), factor)  # type: ignore[arg-type]
+        return found
+
+
+def _reduce(obj: H2Matrix | Factorization) -> tuple[Any, ...]:
+    local = obj.to_local().to_device("cpu")
+    parts: Any = parts_of(local)[:2] if isinstance(local, Factorization) else (data_of(local), None)
+    store = Pickled.of(lambda content: save_blocks(content, *parts))
+    store.runs = [_plain(part.runs) for part in parts if part]
+    load = partial(sys.modules["h2dask"].load, scheduler="synchronous", device="cpu")
+    return load, ({each.name: getattr(store, each.name) for each in fields(store)},)
+
+
+copyreg.pickle(H2Matrix, _reduce)
+copyreg.pickle(Factorization, _reduce)
+
+# Modules that earlier pickles name, and where their classes are now.
+_MOVED = {
+    "_runtime.records": "_profile.records",
+    "_matrix.source": "_entries.source",
+    "_build.mesh": "bem",
+    "_build.mesh.mesh": "bem._mesh",
+    "_build.mesh.shapes": "bem._faces",
+    "_build.mesh.source": "bem._sources",
+    "_build.surface": "bem",
+    "_build.surface.inputs": "bem._sources",
+    "_build.surface.source": "bem._sources",
+    "kernels._face_integrals": "bem._face_integrals",
+}
+_RENAMED = {
+    "home": "worker",
+    "homes": "assignments",
+    "truth": "exact",
+    "turns": "det_phase",
+    "waits": "deferred",
+}
+
+
+class _FormerModules:
+    """Answers the import of a module that has moved, after Python's own finders have failed."""
+
+    def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:
+        is_ours = name.startswith("h2dask.") and name.removeprefix("h2dask.") in _MOVED
+        return ModuleSpec(name, self, is_package=True) if is_ours else None  # type: ignore[arg-type]
+
+    def create_module(self, _: ModuleSpec) -> None: ...
+
+    def exec_module(self, module: ModuleType) -> None:
+        now = import_module("h2dask." + _MOVED[module.__name__.removeprefix("h2dask.")])
+        module.__getattr__ = partial(getattr, now)  # type: ignore[method-assign]
+
+
+def _with_present_names(record: Any, state: dict[str, Any]) -> None:
+    present = {each.name for each in fields(record)}
+    renamed = ((_RENAMED.get(name, name), value) for name, value in state.items())
+    vars(record).update((name, value) for name, value in renamed if name in present)
+
+
+sys.meta_path.append(_FormerModules())
+vars(data).update(Truth=data.ExactOperator, Noise=Noise)
+for _kind in data.H2Data, FactorLevel, Schedule, Piece, records.Run:
+    _kind.__setstate__ = _with_present_names  # type: ignore[union-attr]

@@ -1,0 +1,1 @@
+"""Boundary elements: meshes, their files, and the integrals over their faces."""
