@@ -209,7 +209,7 @@ class _Tied(Kernel):
         object.__setattr__(self, "axes", tuple(map(int, self.axes)))
 
     def _terms(self) -> Terms:
-        def stratified(f: Factor) -> Factor:
+        def spread(f: Factor) -> Factor:
             lengths = np.broadcast_to(f.length, max(self.axes) + 1)
             return f._replace(length=tuple(float(lengths[axis]) for axis in self.axes))
 

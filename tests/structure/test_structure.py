@@ -27,7 +27,7 @@ def geometries(draw):
     return points, leaf_size, eta, Geometry.of(points, leaf_size, eta)
 
 
-def stratified(tree, level, lists):
+def spread(tree, level, lists):
     """How often the lists of a level cover each pair of points."""
     owner = np.repeat(np.arange(1 << level), tree.sizes(level))
     return lists.to_sparse().toarray()[np.ix_(owner, owner)].astype(int)
@@ -55,8 +55,8 @@ def test_the_tree_halves_along_the_longest_side(drawn):
 def test_blocks_tile_the_matrix_and_far_ones_are_admissible(drawn):
     _, _, eta, geometry = drawn
     tree, partition = geometry.tree, geometry.partition
-    far = sum(stratified(tree, level, lists) for level, lists in enumerate(partition.far))
-    assert (far + stratified(tree, tree.depth, partition.near[-1]) == 1).all()
+    far = sum(spread(tree, level, lists) for level, lists in enumerate(partition.far))
+    assert (far + spread(tree, tree.depth, partition.near[-1]) == 1).all()
     assert (far == far.T).all()
     for boxes, near, far in zip(geometry.boxes, partition.near, partition.far, strict=True):
         diameters = np.linalg.norm(boxes.high - boxes.low, axis=1)
@@ -74,9 +74,9 @@ def test_rings_and_samples_cover_each_far_field_once(drawn):
     geometry = drawn[-1]
     tree, far, outer = geometry.tree, 0, 0
     for level in range(tree.depth + 1):
-        far = far + stratified(tree, level, geometry.partition.far[level])
-        outer = outer + stratified(tree, level, geometry.far_field.outer[level])
-        assert (outer + stratified(tree, level, geometry.far_field.ring[level]) == far).all()
+        far = far + spread(tree, level, geometry.partition.far[level])
+        outer = outer + spread(tree, level, geometry.far_field.outer[level])
+        assert (outer + spread(tree, level, geometry.far_field.ring[level]) == far).all()
 
 
 @seeded
