@@ -41,16 +41,18 @@ def _plain(value: Any) -> Any:
         return {"record": type(value).__name__, "fields": _plain([*own.items()])}
     if isinstance(value, Mapping):
         return {"items": _plain([*value.items()])}
-    return type(value)(map(_plain, value)) if isinstance(value, list | tuple | frozenset) else value
+    if isinstance(value, frozenset):
+        return {"members": _plain([*value])}
+    return type(value)(map(_plain, value)) if isinstance(value, list | tuple) else value
 
 
 def _recorded(value: Any) -> Any:
+    if isinstance(value, dict) and "members" in value:
+        return frozenset(_recorded(value["members"]))
     if isinstance(value, dict):
         own = dict(_recorded(value.get("items") or value.get("fields", [])))
         return getattr(records, value["record"])(**own) if "record" in value else own
-    if isinstance(value, list | tuple | frozenset):
-        return type(value)(map(_recorded, value))
-    return value
+    return type(value)(map(_recorded, value)) if isinstance(value, list | tuple) else value
 
 
 @dataclass

@@ -9,7 +9,7 @@ import pytest
 FAULTS = """
 import numba, numpy as np
 from h2dask._batch import mat, table, workspace as w
-from h2dask._batch.native import pointer
+from h2dask._native.intrinsics import pointer
 
 @numba.njit
 def fault(state, like, slots, kind):

@@ -16,7 +16,7 @@ import pytest
 from h2dask._native import intrinsics
 
 SOURCE = """
-from h2dask._batch.jit import compiled
+from h2dask._native.jit import compiled
 
 @compiled
 def halve(x):
@@ -105,7 +105,7 @@ blas["cython blas ilp64"] = True
 numba.extending.get_cython_function_address = lambda module, name: ctypes.cast(
     library[f"scipy_{name}_64_"], ctypes.c_void_p).value
 import h2dask._native.intrinsics
-assert h2dask._batch.native.BLAS_BITS == 64
+assert h2dask._native.intrinsics.BLAS_BITS == 64
 blas["cython blas ilp64"] = False  # or Numba refuses, for its own wrappers, which we do not call
 points, kernel = np.random.default_rng(0).random((700, 2)), h2dask.kernels.Exponential(0.2)
 for nugget in (0.1, -0.3):

@@ -22,8 +22,8 @@ SETTINGS = """
 from enum import IntEnum
 from typing import NamedTuple
 import numpy as np
-from h2dask._batch.jit import inner
-from h2dask._batch.native import intrinsic
+from h2dask._native.jit import inner
+from h2dask._native.intrinsics import intrinsic
 
 IMPORTED, ATTRIBUTE, DEEP, TABLE, UNUSED = 1, 2, 3, np.array([4]), 0
 
@@ -52,7 +52,7 @@ def callee(x, default=8):
 CALLER = """
 import {0} as settings
 from {0} import IMPORTED, callee
-from h2dask._batch.jit import compiled
+from h2dask._native.jit import compiled
 
 @compiled
 def total(pair):

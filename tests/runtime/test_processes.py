@@ -36,7 +36,7 @@ with Client(processes=False, dashboard_address=None):
     assert all("forked" in words for words in in_children(refusal))
 """
 HALVING = """
-from h2dask._batch.jit import compiled
+from h2dask._native.jit import compiled
 
 @compiled
 def halve(x):
