@@ -28,9 +28,16 @@ def require_library(library: str, purpose: object, remedy: str) -> None:
         raise ValueError(f"{purpose} needs {library}; {remedy}")
 
 
-def numbers(value: Any, name: str, *, allow_complex: bool = False, origin: ArrayLike = 0) -> Array:
-    """Any array-like as a NumPy array of finite floats. A chunk of a larger array has an `origin`
-    in it, from which errors count."""
+def numbers(
+    value: Any,
+    name: str,
+    *,
+    allow_complex: bool = False,
+    allow_missing: bool = False,
+    origin: ArrayLike = 0,
+) -> Array:
+    """Any array-like as a NumPy array of finite floats, or of NaN where missing ones are allowed. A
+    chunk of a larger array has an `origin` in it, from which errors count."""
     if value is None or issparse(value):
         raise TypeError(f"{name} is a {type(value).__name__}; pass a dense array of numbers")
     if is_dask_array(value):
@@ -39,6 +46,8 @@ def numbers(value: Any, name: str, *, allow_complex: bool = False, origin: Array
         value = value.get()
     if isinstance(value, list | tuple) and np.ma.MaskedArray in set(map(type, value)):
         value = np.ma.stack(value)  # NumPy would drop the rows' masks
+    if np.ma.is_masked(value) and allow_missing:
+        value = np.ma.filled(value.astype(np.float64), np.nan)
     if np.ma.is_masked(value):
         where = (np.argwhere(np.ma.getmaskarray(value))[0] + origin).tolist()
         raise ValueError(f"{name}{where} is masked; drop those rows, or fill them in")
@@ -54,8 +63,8 @@ def numbers(value: Any, name: str, *, allow_complex: bool = False, origin: Array
         raise TypeError(f"{name} must be a rectangular array of numbers, but {error}") from None
     if array.dtype.kind == "c" and not allow_complex:
         raise TypeError(f"{name} is complex; pass real numbers")
-    if not np.isfinite(array).all():
-        first = np.argwhere(~np.isfinite(array))[0]
+    if (wrong := np.isinf(array) if allow_missing else ~np.isfinite(array)).any():
+        first = np.argwhere(wrong)[0]
         raise ValueError(
             f"{name}{(first + origin).tolist() or ''} is {array[tuple(first)]}; drop or replace "
             "the values that are not finite"

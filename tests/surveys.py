@@ -1,5 +1,6 @@
-"""A seeded study: simulated surveys are fitted with no starting values, and judged by the highest
-log-likelihood that a dense, independent climb reaches from the true parameters."""
+"""Seeded studies on simulated surveys. Fits with no starting values are judged by the
+log-likelihood that a dense, independent climb reaches from the true parameters; and fits with no
+tuning at all, by their error at held-out sites."""
 
 import itertools
 import math
@@ -16,6 +17,7 @@ from h2dask.kernels import Exponential, Gaussian, Kernel, Matern, Power, Spheric
 
 Array = np.ndarray
 Generator = np.random.Generator
+USUAL = ["length", "variance", "nugget"]
 _UNITS = 1.0, 1e-3, 3.28, 1e3, 86_400.0  # as meters to kilometers or feet, and days to seconds
 
 
@@ -72,6 +74,10 @@ class Survey(NamedTuple):
         return self.kernel in ("power", "thinplate")
 
     @property
+    def has_lengths(self) -> bool:
+        return self.kernel != "thinplate" and (self.kernel != "power" or np.ndim(self.truth[0]) > 0)
+
+    @property
     def trend(self) -> Array:
         ones = np.ones((len(self.X), 1))
         slopes = (self.X - self.X.mean(axis=0)) / self.X.std(axis=0)
@@ -81,7 +87,7 @@ class Survey(NamedTuple):
         return KERNELS[self.kernel](*arguments[:-1])
 
 
-def survey(seed: int) -> Survey:
+def survey(seed: int, *, is_turned: bool = False) -> Survey:
     """Layouts and kernels take turns. A third have more sites than a dense search takes."""
     rng, layout, name = np.random.default_rng(seed), [*LAYOUTS][seed % 4], [*KERNELS][seed % 9]
     X, lengths = LAYOUTS[layout](rng, 800 if rng.random() < 1 / 3 else 400)
@@ -92,6 +98,11 @@ def survey(seed: int) -> Survey:
         length, variance = 1.0, variance / (units[0] * lengths[0]) ** 2 / 10
     elif X.shape[1] == 2 and rng.random() < 0.5:
         units, length = units[0], float(length[0])
+    if is_turned:  # in the first two axes, whose units must then agree
+        turn, units = rng.uniform(0.3, 1.3), np.resize(units, X.shape[1])
+        units[1], length = units[0], lengths * np.where(np.arange(len(units)) < 2, units[0], units)
+        length[1] /= rng.uniform(3, 8)
+        length[0] *= 2
     X = (X + rng.uniform(0, 1e4, X.shape[1])) * units
     size = variance * (10 * (units[0] * lengths[0]) ** 2 if name == "thinplate" else 1)
     if name == "power" and not np.ndim(length):
@@ -100,6 +111,9 @@ def survey(seed: int) -> Survey:
     if name == "nested":
         truth = [length / 3, variance / 2, 2 * length, variance]
     found = Survey(layout, name, X, X[:, 0], [*truth, size * rng.choice([0.01, 0.05, 0.25])])
+    if is_turned:  # the field is drawn on the turned axes
+        found = found._replace(X=X.copy())
+        X[:, :2] = X[:, :2] @ [[math.cos(turn), -math.sin(turn)], [math.sin(turn), math.cos(turn)]]
     free = np.linalg.svd(found.trend)[0][:, found.trend.shape[1] * found.is_intrinsic :]
     K = free.T @ found.make(found.truth)(X, X) @ free + found.truth[-1] * np.eye(free.shape[1])
     return found._replace(y=5 * size**0.5 + free @ np.linalg.cholesky(K) @ rng.normal(size=len(K)))
@@ -149,6 +163,45 @@ def fitted(case: Survey) -> float:
     ones = [np.ones(np.shape(each)) if np.ndim(each) else 1.0 for each in case.truth]
     trend = "linear" if case.kernel == "thinplate" else "constant"
     with warnings.catch_warnings(action="ignore"):
-        gp = GaussianProcess(case.make(ones), trend=trend, optimize=True).fit(case.X, case.y)
+        gp = GaussianProcess(case.make(ones), None, trend, USUAL[not case.has_lengths :]).fit(
+            case.X, case.y
+        )
     assert isinstance(gp.kernel_, Kernel)
     return dense_likelihood(case, gp.kernel_, gp.nugget_)
+
+
+KINDS = ("plain",) * 5 + ("skewed", "turned", "noise", "several", "turned")
+
+
+def excess_error(seed: int) -> float:
+    """The held-out error of a fit with no tuning, over that of one which starts from the truth."""
+    kind, rng = KINDS[seed % 10], np.random.default_rng(seed)
+    number = seed
+    while kind != "plain" and (number % 9 in (6, 7) or (kind == "turned" and number % 9 == 8)):
+        number += 4  # the same layout, with a kernel that has a sill
+    case = survey(number, is_turned=kind == "turned")
+    X, y, kernel, nugget = case.X, case.y, case.make(case.truth), case.truth[-1]
+    held, free = rng.random(len(X)) < 0.4, USUAL[not case.has_lengths :]
+    z, options = (y - y.mean()) / y.std(), {}
+    if kind == "skewed":
+        y, nugget = np.exp(1.5 * z), None
+    elif kind == "noise":
+        y = rng.normal(42, 0.45, len(y))
+    elif kind == "turned":
+        free = [*free, "angles"]
+    given = np.where(held, np.nan, y)
+    if kind == "several":  # a second variable in other units, seen at other sites
+        root = np.linalg.cholesky(kernel(X, X) + nugget * np.eye(len(X)))
+        other = 1e3 * (-0.8 * y + 0.6 * root @ rng.normal(size=len(y)))
+        given = np.c_[given, np.where(rng.random(len(X)) < 0.3, np.nan, other)]
+        nugget, options = None, {"cokrige": True}
+
+    def error(gp: GaussianProcess) -> float:
+        return np.sqrt(
+            np.mean((gp.fit(X, given).predict(X[held]).T.reshape(-1, held.sum())[0] - y[held]) ** 2)
+        )
+
+    told = error(GaussianProcess(kernel, nugget, "constant", free, **options))
+    if kind == "noise":
+        told = np.sqrt(np.mean((y[~held].mean() - y[held]) ** 2))
+    return error(GaussianProcess(**options)) / told

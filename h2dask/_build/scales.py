@@ -43,7 +43,7 @@ def _norm(source: Source, n: int, nugget: Array, rng: np.random.Generator) -> fl
         start = int(rng.integers(n - length + 1))
         chosen = start + rng.choice(length, count, replace=False)
         block = source.block(chosen, chosen)
-        _check_symmetric(source, block, chosen)
+        check_symmetric(source, block, chosen)
         diagonal = block.diagonal() + nugget[chosen]
         block = block * ((length - 1) / max(count - 1, 1))
         np.fill_diagonal(block, diagonal)
@@ -57,7 +57,7 @@ def _norm(source: Source, n: int, nugget: Array, rng: np.random.Generator) -> fl
         norm, length = max(norm, np.abs(diagonal).max()), max(length // 8, NORM_SAMPLE)
 
 
-def _check_symmetric(source: Source, block: Array, chosen: Array) -> None:
+def check_symmetric(source: Source, block: Array, chosen: Array) -> None:
     difference = np.abs(block - block.T)
     if source.symmetric and difference.max() > MOST_ASYMMETRY * np.abs(block).max():
         p, q = np.unravel_index(difference.argmax(), block.shape)
@@ -73,7 +73,7 @@ def _diagonal_blocks(source: Source, offsets: Array, nugget: Array, chosen: Arra
     for cluster in chosen:
         points = np.arange(offsets[cluster], offsets[cluster + 1])
         block = source.block(points, points)
-        _check_symmetric(source, block, points)
+        check_symmetric(source, block, points)
         blocks.append(block + np.diag(nugget[points]))
     return blocks
 

@@ -63,7 +63,7 @@ class _Remembering:
             alike[pattern.tobytes()].append(i)
         for some in alike.values():
             if len(j := is_missing[some[0]].nonzero()[0]):
-                parts.append((np.ix_(some, j), self.source._checked(rows[some], cols[j]).copy()))
+                parts.append((np.ix_(some, j), self.source.by_python(rows[some], cols[j]).copy()))
         block = np.empty(is_missing.shape, np.result_type(*{values.dtype for _, values in parts}))
         for where, values in parts:
             block[where] = values
@@ -74,7 +74,7 @@ class _Remembering:
 
 def _tile(workspace: Workspace, source: Source, rows: Array, cols: Array) -> Array:
     with workspace.phase(Phase.EVALUATE):
-        return source._checked(rows, cols).copy()  # the callable may use its array again
+        return source.by_python(rows, cols).copy()  # the callable may use its array again
 
 
 def _sites(points: Array) -> Array:

@@ -1,6 +1,7 @@
 """The `h2dask` command. Each subcommand is a module with `add_parser(subparsers)`."""
 
 import argparse
+import io
 import sys
 import warnings
 from collections.abc import Sequence
@@ -39,6 +40,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for subcommand in _SUBCOMMANDS:
         subcommand.add_parser(subparsers)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a column's name may not fit its code page
+        sys.stdout.reconfigure(errors="backslashreplace")
     arguments = parser.parse_args(argv)
     try:
         with warnings.catch_warnings():

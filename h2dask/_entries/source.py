@@ -15,17 +15,19 @@ from h2dask._batch.closures import Closure, array_at
 from h2dask._batch.device import Device
 from h2dask._batch.workspace import Phase, Workspace, borrowed_workspace, thread_workspace
 from h2dask._entries.evaluator import Evaluator, Request, fill_blocks
+from h2dask._policy.tuning import tuning
 from h2dask._vectors.partitioned import Partitioned, fetched
 from h2dask.kernels import Kernel
 from h2dask.kernels._compiled import Radial
 from h2dask.kernels._kernels import FromTerms
 from h2dask.kernels._layers import closure_of
-from h2dask.kernels._terms import Terms, has_kink, shortest_length
+from h2dask.kernels._terms import Terms, has_kink, is_numbered, numpy_cost, shortest_length
 
 _MOST_PER_CALL = 1 << 20  # entries, so that a callable's temporaries stay small
 # Entries at a time: a closure's are used while they are in cache, and Python or a GPU is called
 # seldom.
 _COMPILED_CHUNK, _LARGE_CHUNK = 1 << 14, 1 << 19
+_STRIP = 1 << 15  # entries that NumPy takes at once
 
 KernelFunction = Callable[[Array, Array], Any]
 
@@ -161,10 +163,11 @@ class Source(ABC):
     def _unscaled(self, rows: Array, cols: Array, side: int) -> Array:
         """A block by Python, where no closure gives it. It names a value that is not finite."""
         if self.symmetric or side:  # a row-major transpose is the column-major block
-            return self._checked(cols, rows).T
-        return self._checked(rows, cols)
+            return self.by_python(cols, rows).T
+        return self.by_python(rows, cols)
 
-    def _checked(self, rows: Array, cols: Array) -> Array:
+    def by_python(self, rows: Array, cols: Array) -> Array:
+        """An unscaled block from the user's code or NumPy, checked. Nothing is compiled for it."""
         result = self._call(rows, cols)
         if np.ma.is_masked(result):
             raise ValueError(f"{self.name} returned masked values; fill them, as with `.filled(0)`")
@@ -285,7 +288,7 @@ class KernelSource(Source):
     def _program(self) -> Radial | None:
         if not isinstance(self.kernel, Kernel) or self.kernel._is_complex or self.is_complex:
             return None
-        return Radial.of(self.kernel._terms(), self.points)
+        return None if is_numbered(terms := self.kernel._terms()) else Radial.of(terms, self.points)
 
     def _unscaled(self, rows: Array, cols: Array, side: int) -> Array:
         """A sum or product with a wave in it, or a real kernel in a complex matrix, has no closure.
@@ -313,3 +316,22 @@ class EntrySource(Source):
 
     def _call(self, rows: Array, cols: Array) -> Any:
         return self.entries(self.order[rows], self.order[cols])
+
+
+def is_plain(kernel: KernelFunction, points: int, entries: float) -> bool:
+    """Whether so many entries of a job on so many points are best taken from Python. Compiling
+    takes many seconds the first time, and NumPy evaluates a small job in less than one."""
+    cost = numpy_cost(kernel._terms()) if isinstance(kernel, Kernel) else 0
+    return points <= tuning().dense_points and entries * cost <= tuning().plain_entries
+
+
+def dense_matrix(source: Source) -> Array:
+    """All entries by Python, in strips that stay in cache. Of a symmetric matrix only the lower
+    triangle is sure to be there."""
+    n = len(source.order)
+    matrix, step = np.zeros((n, n), source.dtype), max(_STRIP // n, 1)
+    for first in range(0, n, step):
+        rows = np.arange(first, min(first + step, n))
+        cols = np.arange(rows[-1] + 1 if source.symmetric else n)
+        matrix[first : first + step, : len(cols)] = source.by_python(rows, cols)
+    return matrix

@@ -17,6 +17,15 @@ class Tuning(NamedTuple):
     guessed_table_bytes: float = 2e9  # the largest table of `entries` that is made without a probe
     direct_potential: int = 15_000  # entries per point, below which a plain sum is faster
     direct_prediction: int = 2048  # likewise; the hierarchy evaluates about so many
+    # Up to so many points the matrix is one dense block, and nothing is compiled. Nor is it for so
+    # many entries between sites and targets, which NumPy evaluates in a fraction of a second.
+    dense_points: int = 2000
+    plain_entries: int = 1 << 26
+    # Kriging
+    dense_likelihood: int = 600  # sites, up to which every step of a search is on the true one
+    few_sites: int = 8192  # are factored tightly, since users compare them with dense algebra
+    exact_variances: int = 4096  # sites or targets, up to which estimates would save little
+    group_solves: int = 16_384  # sites, up to which leaving groups out takes a solve for each
     # Vectors
     subdomain_points: int = 1 << 15  # at most
     shared_vector_bytes: int = 16 << 20  # from which threads share the arithmetic

@@ -10,6 +10,7 @@ from h2dask._matrix.wiring import moved
 from h2dask._runtime.devices import CPU, device_name
 from h2dask._runtime.engine import Engine
 from h2dask._solve.factorization import Factorization, parts_of
+from h2dask._storage import migration  # noqa: F401  (it answers for the names in earlier pickles)
 from h2dask._storage.content import Content
 from h2dask._storage.factor import load_blocks, save_blocks
 from h2dask._storage.pickles import Pickled

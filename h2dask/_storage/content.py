@@ -36,7 +36,7 @@ from h2dask._structure.lists import Lists
 from h2dask._structure.partition import Partition
 from h2dask._structure.schedule import Schedule
 
-VERSION = 2
+VERSION = 3
 MALFORMED = (LookupError, TypeError, ValueError, AttributeError, OverflowError)
 _SEGMENT = 16 << 20  # bytes, about; a segment is written, read and checked whole
 _SECONDS_PER_BYTE = 1e-9

@@ -1,34 +1,45 @@
 """A fitted estimator in a store: its data and weights, from which means need no factorization."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from h2dask._batch.blocks import Array
 from h2dask._storage.content import Content, require, well_formed
 from h2dask._storage.matrix import describe_kernel, restore_kernel
+from h2dask._storage.migration import estimator_of_version_2
 from h2dask.gp import GaussianProcess
-from h2dask.gp._fitted import Fitted
-from h2dask.gp._problem import Problem
-from h2dask.gp._state import adopt, fit_of
-from h2dask.gp._trend import Places, Regression, Trend
-from h2dask.kernels._derived import lift_of, with_lift
+from h2dask.gp._state import SETTINGS, record_of, restore
+
+_TYPES = {"f": "float64", "i": "int64"}
 
 
-def _settings(gp: GaussianProcess) -> dict[str, Any]:
-    """The constructor's arguments, but for the scheduler and the device."""
-    optimize: Any = gp.optimize
-    simple = isinstance(optimize, bool | np.bool_ | str)
-    return {
-        "kernel": describe_kernel(gp.kernel),
-        "nugget": None if gp.nugget is None else np.asarray(gp.nugget, float).tolist(),
-        "trend": gp.trend,
-        "optimize": np.asarray(optimize).item() if simple else sorted(map(str, optimize)),
-        "restricted": bool(gp.restricted),
-        "tol": None if gp.tol is None else float(gp.tol),
-    }
+def _described(arrays: dict[str, Any], name: str, value: Any) -> Any:
+    """A record as JSON. Its arrays go to `arrays`, under their paths."""
+    if isinstance(value, dict):
+        return {k: _described(arrays, f"{name}.{k}".lstrip("."), v) for k, v in value.items()}
+    if isinstance(value, str | None) or np.isscalar(value):
+        return np.asarray(value).item()
+    if callable(value):
+        return {"built-in": describe_kernel(value)}
+    if not isinstance(value, np.ndarray) or value.dtype.kind not in _TYPES:
+        return [_described(arrays, f"{name}.{k}", each) for k, each in enumerate(value)]
+    arrays[name] = value.ravel()
+    return {"array": name, "shape": value.shape, "type": _TYPES[value.dtype.kind]}
+
+
+def _restored(content: Content, value: Any) -> Any:
+    if isinstance(value, list):
+        return [_restored(content, each) for each in value]
+    if not isinstance(value, dict):
+        return value
+    if "built-in" in value:
+        return restore_kernel(value["built-in"])
+    if "array" not in value:
+        return {key: _restored(content, each) for key, each in value.items()}
+    require(value["type"] in _TYPES.values(), f"the array {value['array']} has an unknown type")
+    return content.get(value["array"], None, dtype=value["type"]).reshape(value["shape"])[()]
 
 
 def estimator_writer(gp: Any) -> Callable[[Content], dict[str, Any]]:
@@ -38,107 +49,30 @@ def estimator_writer(gp: Any) -> Callable[[Content], dict[str, Any]]:
             f"obj is a {type(gp).__name__}; call `save(obj, path)` with an H2Matrix, a "
             "Factorization or a fitted GaussianProcess"
         )
-    fitted = fit_of(gp)
-    problem, fit = fitted.problem, fitted.posterior.regression
+    arrays, settings = dict[str, Any](), {name: vars(gp)[name] for name in SETTINGS}
+    settings["nugget"] = gp.nugget if gp.nugget is None else np.asarray(gp.nugget, float)
     try:
-        settings, kernel = _settings(gp), describe_kernel(problem.kernel)
+        description = _described(arrays, "", record_of(gp) | {"settings": settings})
     except LookupError:
         raise TypeError(
             "this estimator has a kernel of your own, and a store holds no code; use one of "
             "`h2dask.kernels`, or pickle the estimator"
         ) from None
-    arrays = {
-        "sites": problem.sites.points,
-        "covariates": problem.sites.covariates,
-        "values": problem.values,
-        "nugget": problem.nugget.reshape(-1),
-        "center": problem.trend.center,
-        "basis": problem.trend.basis,
-        "beta": fit.beta,
-        "weights": fit.weights,
-        "detrended": fit.detrended,
-        "solved_trend": fit.solved_trend,
-        "information": fit.information,
-    }
-    description = {
-        "settings": settings,
-        "kernel": kernel,
-        "lift": lift_of(fitted.posterior.covariance.kernel),
-        "per_site": bool(problem.nugget.ndim),
-        "restricted": problem.restricted,
-        "tol": problem.tol,
-        "residual": fitted.residual,
-        "log_likelihood": fitted.likelihood,
-        "errors": {path: np.asarray(e).tolist() for path, e in fitted.parameter_errors.items()},
-        "labels": fitted.labels,
-        "scales": fitted.scales.tolist(),
-        "has_rows": fitted.rows is not None,
-    }
 
     def fill(content: Content) -> dict[str, Any]:
         for name, array in arrays.items():
-            content.put(name, np.ascontiguousarray(array), np.float64)
-        if fitted.rows is not None:
-            content.put("rows", fitted.rows, np.int64)
+            content.put(name, array, _TYPES[array.dtype.kind])
         return {"estimator": description}
 
     return fill
-
-
-def _fitted(content: Content, about: dict[str, Any]) -> Fitted:
-    def get(name: str, *shape: int | None) -> Array:
-        array = content.get(name, *shape, dtype=np.float64)
-        require(np.isfinite(array).all(), f"the array {name} is not finite")
-        return array
-
-    def optional(name: str) -> float | None:
-        return None if about[name] is None else float(about[name])
-
-    n = len(points := get("sites", None, None))
-    sites, values = Places(points, get("covariates", n, None)), get("values", n, None)
-    width, k = points.shape[1] + sites.covariates.shape[1], values.shape[1]
-    trend = Trend(get("center", width), get("basis", 1 + width, None))
-    p, kernel = trend.basis.shape[1], restore_kernel(about["kernel"])
-    nugget = get("nugget", n) if about["per_site"] else get("nugget", 1).reshape(())
-    problem = Problem(
-        sites, values, trend, kernel, nugget, bool(about["restricted"]), optional("tol")
-    )
-    regression = Regression(
-        beta=get("beta", p, k),
-        weights=get("weights", n, k),
-        detrended=get("detrended", n, k),
-        solved_trend=get("solved_trend", n, p),
-        information=get("information", p, p),
-    )
-    require(
-        about["labels"]["outputs"] in ([k], [] if k == 1 else [k]), "its outputs are miscounted"
-    )
-    covariance = replace(problem.covariance(), kernel=with_lift(kernel, *map(float, about["lift"])))
-    errors = {path: np.array(e, float)[()] for path, e in about["errors"].items()}
-    posterior = problem.posterior(covariance, regression)
-    scales = np.array(about.get("scales", [1.0] * k), float)
-    require(scales.shape == (k,) and bool((scales > 0).all()), "its scales do not fit its outputs")
-    rows = content.get("rows", None, dtype=np.int64) if about.get("has_rows") else None
-    require(rows is None or np.array_equal(np.unique(rows), np.arange(n)), "its rows are wrong")
-    return Fitted(
-        problem,
-        posterior,
-        float(about["residual"]),
-        errors,
-        scales,
-        rows,
-        optional("log_likelihood"),
-        about["labels"],
-    )
 
 
 def load_estimator(
     content: Content, about: dict[str, Any], scheduler: Any, device: str | None
 ) -> GaussianProcess:
     with well_formed():
-        settings = about["settings"] | {"kernel": restore_kernel(about["settings"]["kernel"])}
-        if isinstance(settings["nugget"], list):
-            settings["nugget"] = np.array(settings["nugget"], float)
-        gp = GaussianProcess(**settings, scheduler=scheduler, device=device)
-        adopt(gp, _fitted(content, about))
+        read = partial(_restored if "outputs" in about else estimator_of_version_2, content)
+        record = read(about)
+        gp = GaussianProcess(**record["settings"], scheduler=scheduler, device=device)
+        restore(gp, record)
     return gp

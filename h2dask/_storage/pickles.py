@@ -1,8 +1,5 @@
 """Pickles. One holds what a store does, as plain arrays and JSON, and opens through `h2dask.load`.
 So it names nothing private, and the format's promise covers it.
-
-Those of the first three releases hold our own records by their names of that time. The second half
-of this file opens them.
 """
 
 import copyreg
@@ -11,27 +8,19 @@ import sys
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
-from importlib import import_module
-from importlib.machinery import ModuleSpec
-from types import ModuleType
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from h2dask._batch.blocks import Array
-from h2dask._factor.data import FactorLevel
-from h2dask._matrix import data
 from h2dask._matrix.h2matrix import H2Matrix, data_of
-from h2dask._policy.thresholds import Noise
 from h2dask._profile import records
 from h2dask._runtime.engine import Engine
-from h2dask._runtime.field import Piece
 from h2dask._runtime.graph import Graph
 from h2dask._solve.factorization import Factorization, parts_of
 from h2dask._storage.content import VERSION, Content, Entry
 from h2dask._storage.factor import save_blocks
-from h2dask._structure.schedule import Schedule
 
 
 def _plain(value: Any) -> Any:
@@ -108,50 +97,3 @@ def _reduce(obj: H2Matrix | Factorization) -> tuple[Any, ...]:
 
 copyreg.pickle(H2Matrix, _reduce)
 copyreg.pickle(Factorization, _reduce)
-
-# Modules that earlier pickles name, and where their classes are now.
-_MOVED = {
-    "_runtime.records": "_profile.records",
-    "_matrix.source": "_entries.source",
-    "_build.mesh": "bem",
-    "_build.mesh.mesh": "bem._mesh",
-    "_build.mesh.shapes": "bem._faces",
-    "_build.mesh.source": "bem._sources",
-    "_build.surface": "bem",
-    "_build.surface.inputs": "bem._sources",
-    "_build.surface.source": "bem._sources",
-    "kernels._face_integrals": "bem._face_integrals",
-}
-_RENAMED = {
-    "home": "worker",
-    "homes": "assignments",
-    "truth": "exact",
-    "turns": "det_phase",
-    "waits": "deferred",
-}
-
-
-class _FormerModules:
-    """Answers the import of a module that has moved, after Python's own finders have failed."""
-
-    def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:
-        is_ours = name.startswith("h2dask.") and name.removeprefix("h2dask.") in _MOVED
-        return ModuleSpec(name, self, is_package=True) if is_ours else None  # type: ignore[arg-type]
-
-    def create_module(self, _: ModuleSpec) -> None: ...
-
-    def exec_module(self, module: ModuleType) -> None:
-        now = import_module("h2dask." + _MOVED[module.__name__.removeprefix("h2dask.")])
-        module.__getattr__ = partial(getattr, now)  # type: ignore[method-assign]
-
-
-def _with_present_names(record: Any, state: dict[str, Any]) -> None:
-    present = {each.name for each in fields(record)}
-    renamed = ((_RENAMED.get(name, name), value) for name, value in state.items())
-    vars(record).update((name, value) for name, value in renamed if name in present)
-
-
-sys.meta_path.append(_FormerModules())
-vars(data).update(Truth=data.ExactOperator, Noise=Noise)
-for _kind in data.H2Data, FactorLevel, Schedule, Piece, records.Run:
-    _kind.__setstate__ = _with_present_names  # type: ignore[union-attr]

@@ -2,26 +2,15 @@
 
 from typing import TYPE_CHECKING, Any
 
-from distributed import Client
+import numpy as np
 
 from h2dask.kernels._kernels import fields_of, with_fields
 
 _PREFIX = "kernel__"
 
-
-class _Plain:
-    """The base without scikit-learn. It fits and predicts, but has no `get_params` or `score`."""
-
-    def __getstate__(self) -> dict[str, Any]:
-        """A connection to a cluster cannot be copied, so a copy takes the default scheduler."""
-        state: Any = super().__getstate__()
-        scheduler = state.get("scheduler")
-        connected = isinstance(getattr(scheduler, "__self__", scheduler), Client)
-        return state | {"scheduler": None} if connected else state
-
-
+# Without scikit-learn the estimator fits and predicts, but has no `get_params` or `score`.
 if TYPE_CHECKING:
-    Regressor = _Plain
+    Regressor = object
     NotFittedError = ValueError
 else:
     try:
@@ -29,10 +18,10 @@ else:
         from sklearn.exceptions import NotFittedError
         from sklearn.metrics import r2_score
     except ImportError:
-        Regressor, NotFittedError = _Plain, ValueError
+        Regressor, NotFittedError = object, ValueError
     else:
 
-        class Regressor(_Plain, MultiOutputMixin, RegressorMixin, BaseEstimator):
+        class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             def __sklearn_clone__(self) -> Any:
                 """Clones share the scheduler."""
                 bare = object.__new__(type(self))
@@ -60,8 +49,12 @@ else:
                 >>> GaussianProcess(Gaussian(2)).get_params()["kernel__length"]
                 2.0
                 """
-                fields = fields_of(self.kernel) if deep else {}
-                return super().get_params(deep) | {_PREFIX + k: v for k, v in fields.items()}
+                own = {name: vars(self)[name] for name in self._get_param_names()}
+                has_own = deep and hasattr(self.kernel, "get_params")
+                fields = (
+                    self.kernel.get_params() if has_own else fields_of(self.kernel) if deep else {}
+                )
+                return own | {_PREFIX + name: value for name, value in fields.items()}
 
             def set_params(self, **params: Any) -> Any:
                 """Change some arguments of the estimator.
@@ -100,7 +93,7 @@ else:
                 X, covariates
                     As in `predict`.
                 y : (m,) or (m, k) array
-                    The true values at X.
+                    The true values at X. Those that are NaN do not count.
                 sample_weight : (m,) array, optional
                     The weight of each target.
 
@@ -117,5 +110,12 @@ else:
                 >>> round(gp.score([0, 1], [2, 3]), 3)
                 1.0
                 """
-                predicted = self.predict(X, covariates=covariates)
-                return r2_score(y, predicted, sample_weight=sample_weight)
+                predicted = self.predict(X, covariates=covariates).reshape(len(y), -1).T
+                weights = np.ones(len(y)) if sample_weight is None else np.asarray(sample_weight)
+                scores = []
+                for true, found in zip(
+                    np.asarray(y, float).reshape(len(y), -1).T, predicted, strict=True
+                ):
+                    seen = ~np.isnan(true)
+                    scores.append(r2_score(true[seen], found[seen], sample_weight=weights[seen]))
+                return float(np.mean(scores))

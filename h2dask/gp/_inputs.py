@@ -1,7 +1,4 @@
-"""The estimator's arguments, checked and brought to one form.
-
-Some messages have scikit-learn's wording, which its tools look for.
-"""
+"""The estimator's other arguments, checked and brought to one form."""
 
 from collections.abc import Collection
 from numbers import Integral
@@ -9,67 +6,34 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.sparse import issparse
 
 from h2dask import _checks as checks
 from h2dask._batch.blocks import Array
-from h2dask._build.api import KernelFunction
-from h2dask._policy import kriging
-from h2dask.gp._parameters import PARAMETERS, USUAL, check_named
-from h2dask.gp._posterior import prior_variance, some_rows
-from h2dask.gp._trend import TRENDS, Places, Trend
-from h2dask.kernels import Kernel
-from h2dask.kernels._derived import trend_degree, typical_variance
+from h2dask._entries.source import KernelFunction
+from h2dask.gp._design import real
+from h2dask.gp._model import TRENDS, lengths_of
+from h2dask.gp.fit.choice import Plan
+from h2dask.gp.fit.parameters import PARAMETERS, USUAL, check_named
+from h2dask.gp.predict.targets import Targets
+from h2dask.kernels import Kernel, Matern
+from h2dask.kernels._derived import trend_degree
+from h2dask.kernels._kernels import fields_of
 
 
-def _real(value: Any, name: str) -> Array:
-    if issparse(value):
-        raise TypeError(f"{name} is sparse; pass a dense array, as from `{name}.toarray()`")
-    try:
-        return np.array(checks.numbers(value, name), np.float64, order="C")
-    except ValueError as error:
-        raise ValueError(f"{error} (NaN or inf)" if "finite" in str(error) else error) from None
-
-
-def points(X: ArrayLike) -> Array:
-    array = _real(X, "X")
-    if array.ndim == 2 and not array.shape[1]:
-        raise ValueError(
-            f"X has 0 feature(s) (shape={array.shape}) while a minimum of 1 is required: pass a "
-            "column for each coordinate"
-        )
-    if array.ndim not in (1, 2):
-        raise ValueError(f"X has shape {array.shape}; it must be (n, d), or (n,) in 1D")
-    return array[:, None] if array.ndim == 1 else array
-
-
-def values(y: ArrayLike | None, sites: Array) -> Array:
+def values(y: Any, sites: Array) -> Array:
+    """The values, with NaN for those that are missing or masked."""
     if y is None:
         raise ValueError("fit requires y to be passed, but the target y is None; pass the values")
-    array = _real(y, "y")
+    array = np.array(checks.numbers(y, "y", allow_missing=True), np.float64)
     if array.ndim not in (1, 2) or len(array) != len(sites) or not array.size:
         raise ValueError(
             f"X has shape {sites.shape} and y has {array.shape}; pass one row of each for "
             "every site, and at least one site"
         )
+    if (empty := np.isnan(array).all(axis=0)).any():
+        where = f"column {empty.argmax()} of y" if array.ndim == 2 else "y"
+        raise ValueError(f"{where} is all NaN; pass at least one observation")
     return array
-
-
-def places(at: Array, covariates: ArrayLike | None) -> Places:
-    if covariates is None:
-        return Places(at, at[:, :0])
-    array = _real(covariates, "covariates")
-    if array.ndim not in (1, 2) or len(array) != len(at):
-        raise ValueError(
-            f"covariates has shape {array.shape}, but X has {len(at):,} rows; pass one row of "
-            "covariates for each"
-        )
-    return Places(at, array[:, None] if array.ndim == 1 else array)
-
-
-def column_names(table: Any) -> list[str] | None:
-    names = list(getattr(table, "columns", [getattr(table, "name", None)]))
-    return names if all(isinstance(name, str) for name in names) else None
 
 
 def group_numbers(groups: ArrayLike, n: int) -> Array:
@@ -109,6 +73,21 @@ def generator(random_state: Any) -> np.random.Generator:
     return np.random.default_rng(random_state)
 
 
+def block_sizes(block: Any, axes: int, name: str = "block") -> Array | None:
+    sizes = None if block is None else real(block, name)
+    if sizes is not None and (sizes.shape not in ((), (1,), (axes,)) or sizes.min() < 0):
+        raise ValueError(f"{name} is {block!r}; pass a cell's size, or one for each of {axes} axes")
+    return sizes * np.ones(axes) if sizes is not None and sizes.any() else None
+
+
+def probabilities(q: ArrayLike, name: str = "q") -> Array:
+    if (array := np.atleast_1d(real(q, name))).ndim > 1 or not ((array > 0) & (array < 1)).all():
+        raise ValueError(
+            f"{name} is {q!r}; pass probabilities between 0 and 1, such as [0.05, 0.95]"
+        )
+    return array
+
+
 def degree(kernel: KernelFunction) -> int:
     """The degree of the polynomial trend that the kernel needs, or -1 if it needs none."""
     needed = trend_degree(kernel._terms()) if isinstance(kernel, Kernel) else -1
@@ -120,73 +99,82 @@ def degree(kernel: KernelFunction) -> int:
     return needed
 
 
-def trend(name: Any, kernel: KernelFunction, sites: Places, labels: list[str] | None) -> Trend:
+def kernel_for(given: Any, axes: int, *, sphere: bool, cokrige: bool) -> Any:
+    """The kernel that a fit starts from. `axes` counts the sphere as one."""
+    if given is None:  # time has no length in common with a sphere
+        return Matern(np.ones(axes) if sphere and axes > 1 else 1.0, 1.5)
+    kernel = checks.check_kernel(given)
+    if cokrige and (degree(kernel) >= 0 or not isinstance(kernel, Kernel)):
+        raise ValueError(
+            "co-kriging needs a built-in covariance with a sill; use Exponential, Matern, Gaussian "
+            "or Spherical, or leave the kernel out"
+        )
+    is_turned = any(
+        v is not None for path, v in fields_of(kernel).items() if path.endswith("angles")
+    )
+    if sphere and (is_turned or {np.size(v) for v in lengths_of(kernel).values()} - {1, axes}):
+        raise ValueError(
+            f"on a sphere, a kernel has no angles, and one length in radii, then one for each "
+            f"further axis, but it is {kernel}; give it those, or project the coordinates"
+        )
+    return kernel
+
+
+def trend_name(name: Any, kernel: KernelFunction) -> str | None:
+    """The trend, which gets the slopes that a thin plate needs."""
     if name not in TRENDS:
         raise ValueError(f"trend is {name!r}; use 'constant', 'linear' or None")
-    if TRENDS.index(name) <= degree(kernel):
+    if name is None and degree(kernel) >= 0:
         raise ValueError(
-            f"{kernel} has no sill, and is definite only beside a {TRENDS[1 + degree(kernel)]} "
-            f"trend, but the trend is {name}; choose the trend {TRENDS[1 + degree(kernel)]!r}"
+            f"{kernel} has no sill, and is definite only beside a trend; choose the trend "
+            f"{TRENDS[1 + degree(kernel)]!r}"
         )
-    fitted = Trend.of(name, sites, labels)
-    if degree(kernel) == 1 and fitted.basis.shape[1] < len(fitted.basis):
-        raise ValueError(
-            f"{kernel} needs a slope along every axis, but the sites lie on a line or a plane; "
-            "give their coordinates within it, or use Power"
-        )
-    return fitted
+    return "linear" if degree(kernel) == 1 else name
 
 
-def _white_noise(kernel: Any, sites: Array) -> Array:
+def white_noise(kernel: Any, sites: Array) -> Array | None:
     """scikit-learn's kernels have their `WhiteKernel` in `diag(X)`, but not in `k(X, X)`."""
     if not (callable(getattr(kernel, "diag", None)) and hasattr(kernel, "hyperparameters")):
-        return np.zeros(())
+        return None
     whole = np.asarray(kernel.diag(sites), np.float64)
-    noise = whole - prior_variance(kernel, sites)
+    noise = whole - Targets.at(sites, sites).prior_variance(kernel)
     noise[noise <= 1e-12 * whole] = 0
-    return np.asarray(noise.mean()) if np.ptp(noise) <= 1e-12 * whole.max() else noise
+    is_even = np.ptp(noise) <= 1e-12 * whole.max()
+    return None if not noise.any() else np.asarray(noise.mean()) if is_even else noise
 
 
-def nugget(given: Any, kernel: KernelFunction, sites: Array) -> Array:
-    """The nugget, with any white noise of the kernel: a number, or one for each site."""
-    white = _white_noise(kernel, sites)
-    if given is not None:
-        return np.asarray(white + _checked_nugget(given, sites))
-    if white.all():
-        return white
-    if isinstance(kernel, Kernel):
-        variance = typical_variance(kernel._terms(), np.ptp(sites, axis=0))
-    else:
-        variance = prior_variance(kernel, sites[some_rows(len(sites))]).mean()
-    return np.asarray(white + kriging.DEFAULT_NUGGET * variance)
-
-
-def _checked_nugget(given: Any, sites: Array) -> Array:
-    array = checks.numbers(given, "nugget").astype(np.float64)
-    if array.shape not in ((), (len(sites),)):
+def variances(given: Any, name: str, *shapes: tuple[int, ...]) -> Array:
+    array = checks.numbers(given, name).astype(np.float64)
+    if array.shape not in ((), *shapes):
         raise ValueError(
-            f"nugget has shape {array.shape}; it must be a number, or of shape ({len(sites)},). "
-            "In cross-validation, pass it to `fit`, so that it is split with the sites: "
-            "`cross_val_score(gp, X, y, params={'nugget': nugget})`"
+            f"{name} has shape {array.shape}; it must be a number, or of shape {shapes[0]}. In "
+            "cross-validation, pass it to `fit`, so that it is split with the sites: "
+            f"`cross_val_score(gp, X, y, params={{'{name}': {name}}})`"
         )
     if array.min() < 0:
-        raise ValueError(f"nugget is {array.min()}; it is a variance, so pass 0 or more")
+        raise ValueError(f"{name} is {array.min()}; it is a variance, so pass 0 or more")
     return array
 
 
-def free_parameters(optimize: Any, kernel: KernelFunction, noise: Array) -> list[str]:
-    if isinstance(optimize, bool | np.bool_):
-        named, free = [], list(USUAL[: 2 if noise.ndim else 3]) if optimize else []
+def plan(optimize: Any, kernel: Any, *, has_nugget: bool, per_site: bool) -> Plan:
+    """What to fit. `kernel` is None if it was left out."""
+    if is_all := isinstance(optimize, bool | np.bool_):
+        free = {*USUAL[: 3 - per_site]} if optimize else set()
     elif isinstance(optimize, Collection):
-        named = [optimize] if isinstance(optimize, str) else list(optimize)
-        free = [checks.check_choice(name, "a name in optimize", PARAMETERS) for name in named]
+        named = [optimize] if isinstance(optimize, str) else optimize
+        free = {checks.check_choice(name, "a name in optimize", PARAMETERS) for name in named}
     else:
         raise TypeError(f"optimize is {optimize!r}; pass True, False or some of {PARAMETERS}")
-    if free and not isinstance(kernel, Kernel):
+    if free and not isinstance(kernel, Kernel | None):
         raise TypeError(
             "optimize needs a kernel from `h2dask.kernels`, since a callable's parameters "
             "are hidden; maximize `log_marginal_likelihood()` over them yourself"
         )
-    if named and isinstance(kernel, Kernel):
-        check_named(kernel, named)
-    return ["variance" if name == "scale" else name for name in free]
+    if not is_all and isinstance(kernel, Kernel):
+        check_named(kernel, free)
+    quick, free = not free, {"variance" if name == "scale" else name for name in free}
+    if kernel is None:
+        free = free - {"angles", "nu"} | {"length", "variance"}
+    if free and not has_nugget:
+        free.add("nugget")
+    return Plan(sorted(free), quick, kernel is None or (is_all and bool(optimize)), kernel is None)

@@ -1,12 +1,12 @@
 """The estimator that users see."""
 
-import logging
 import math
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from h2dask import _checks as checks
 from h2dask._batch.blocks import Array
 from h2dask._errors import warn
 from h2dask._policy.kriging import MOST_SAMPLES, MOST_SIMULATIONS
@@ -14,11 +14,8 @@ from h2dask._profile.records import job
 from h2dask._runtime.devices import like_input
 from h2dask._runtime.memory import check_result_fits
 from h2dask.gp import _inputs as inputs
-from h2dask.gp._reach import beyond_reach
-from h2dask.gp._simulate import Simulator
-from h2dask.gp._state import Estimator, engine_of, fit_by_plan, fit_of
-
-_log = logging.getLogger("h2dask.gp")
+from h2dask.gp._outputs import Query
+from h2dask.gp._state import Estimator, fit_by_plan, gathered, outputs_of, with_engines
 
 
 class GaussianProcess(Estimator):
@@ -29,17 +26,28 @@ class GaussianProcess(Estimator):
 
     Parameters
     ----------
-    kernel : one of `h2dask.kernels`, or a callable ``k(X, Y)``
+    kernel : one of `h2dask.kernels`, or a callable ``k(X, Y)``, optional
+        By default a Matérn kernel is fitted, with the smoothness and the axes that suit the data.
     nugget : number or (n,) array, optional
-        The variance of the noise. By default, a millionth of the kernel's variance. That of a
-        scikit-learn `WhiteKernel` is added to it.
+        The variance of the noise. By default it is estimated. That of a scikit-learn `WhiteKernel`
+        is added to it.
     trend : {"constant", "linear", None}
-        Fitted by generalized least squares. None means a mean of zero.
+        Fitted by generalized least squares. None means a mean of zero. `ThinPlate` always has a
+        linear one.
     optimize : bool, or some of "length", "variance", "nugget", "angles", "nu" and "exponent"
         Which parameters to fit by maximum likelihood. True fits the first three, except a nugget
-        that is given for each site. A variogram's scale counts as its variance. It needs a
-        built-in kernel. A fit warns if one length should be one for each axis, and if it leaves
-        out copies of rows, which it does when the nugget is fitted.
+        that is given for each site, and takes a length for each axis and angles if they are
+        clearly more likely. A variogram's scale counts as its variance. It needs a built-in kernel.
+    transform : {None, "log", "normal-score"}
+        For skewed values. The model is of the transformed ones, and so are the kernel, the nugget
+        and the likelihood. Predictions are in the data's units, and their means are unbiased.
+    sphere : bool
+        X has degrees of longitude and latitude, and then any further axes. The kernel's first
+        length is in radii, and a callable gets unit vectors.
+    cokrige : bool
+        Fit the columns of y together, so that each helps to predict the others.
+    covariate_columns : names or numbers, optional
+        The columns of X that are covariates, and not coordinates.
     restricted : bool
         Use the restricted likelihood, which allows for the fitted trend. `Power` and `ThinPlate`
         have no other.
@@ -53,10 +61,15 @@ class GaussianProcess(Estimator):
     Attributes
     ----------
     kernel_, nugget_
-        The parameters in use, fitted or given.
+        The parameters in use, fitted or given. Design of y that are observed at different sites
+        have a model each, and these are then lists.
+    choices_ : list of str
+        What the fit chose of the model's form, in words.
+    coregionalization_ : (terms, k, k) array
+        With `cokrige`, what multiplies each term of `kernel_` between two variables.
     output_scales_ : (k,) array
         Each output's covariance and nugget are so many times `kernel_` and `nugget_`. They are
-        fitted if both the variance and the nugget are, and else 1.
+        fitted with the variance and the nugget, and else are 1 unless outputs differ in size.
     intercept_, coef_, covariate_coef_
         The trend is ``intercept_ + X @ coef_.T + covariates @ covariate_coef_.T``.
     standard_errors_ : dict
@@ -84,6 +97,7 @@ class GaussianProcess(Estimator):
         covariates: ArrayLike | None = None,
         *,
         nugget: ArrayLike | None = None,
+        noise: ArrayLike | None = None,
     ) -> Self:
         """Fit the trend, and any parameters that `optimize` names, and condition on the values.
 
@@ -92,12 +106,15 @@ class GaussianProcess(Estimator):
         X : (n, d) or (n,) array
             The sites.
         y : (n,) or (n, k) array
-            The values there. Several outputs share one factorization, kernel and nugget, up to
-            the factors in `output_scales_`.
+            The values there, with NaN where one was not observed. Outputs that have the same sites
+            share one factorization, kernel and nugget, up to the factors in `output_scales_`.
         covariates : (n, p) array, optional
-            Further columns of the trend.
+            Further columns of the trend. One of text gets a mean for each of its values, and one
+            that adds nothing to those before it gets the coefficient 0.
         nugget : number or (n,) array, optional
             It replaces the estimator's. scikit-learn's cross-validation splits it with the sites.
+        noise : number or (n,) array, optional
+            Variances that the measurements are known to have, besides the nugget.
 
         Returns
         -------
@@ -111,8 +128,14 @@ class GaussianProcess(Estimator):
         >>> GaussianProcess(Gaussian(1), trend="linear").fit([0, 1, 2], [1, 3, 5]).coef_.round(2)
         array([2.])
         """
-        fit_by_plan(self, X, y, covariates, nugget)
+        fit_by_plan(self, X, y, covariates, nugget, noise)
         return self
+
+    def _query(self, X: ArrayLike, covariates: Any, random_state: Any = 0) -> tuple[Query, Any]:
+        """The targets, and the shape of their means."""
+        places = outputs_of(self)[0].design.places(X, covariates)
+        shape = len(places.coordinates), *self._labels["outputs"]
+        return Query(places, rng=inputs.generator(random_state)), shape
 
     def log_marginal_likelihood(self) -> float:
         """The log-density of the values under the fitted kernel, nugget and trend.
@@ -131,7 +154,8 @@ class GaussianProcess(Estimator):
         >>> round(gp.log_marginal_likelihood(), 3)  # -log(2 pi)
         -1.838
         """
-        return fit_of(self).log_likelihood(engine_of(self))
+        with job("log-likelihood"):
+            return sum(each.log_likelihood(engine) for each, engine in with_engines(self))
 
     def predict(
         self,
@@ -140,6 +164,8 @@ class GaussianProcess(Estimator):
         return_cov: bool = False,
         *,
         covariates: ArrayLike | None = None,
+        block: ArrayLike | None = None,
+        noise: bool = False,
         n_simulations: int | None = None,
         random_state: Any = 0,
     ) -> Any:
@@ -149,13 +175,17 @@ class GaussianProcess(Estimator):
         ----------
         X : (m, d) array
         return_std : bool
-            Also return the standard deviation of trend + f, in the shape of the mean. For that
-            of a new observation, add `nugget_` to its square.
+            Also return the standard deviation of trend + f, in the shape of the mean.
         return_cov : bool
             Return the exact covariance of trend + f in its place, in O(n m²). Its shape is
             ``(m, m)``, or ``(m, m, k)`` for k outputs.
         covariates : (m, p) array
             If the fit had any.
+        block : number, or one for each axis, optional
+            Predict the mean over a cell of this size around each target.
+        noise : bool
+            Add the nugget, for the deviation of a new observation. If each site has its own, their
+            mean is added.
         n_simulations : int, optional
             By default, standard deviations are exact if n or m is at most 4,096. Otherwise they
             take O(n + m), and an `AccuracyWarning` says if their estimated error is above 0.5%.
@@ -184,36 +214,75 @@ class GaussianProcess(Estimator):
                 "At most one of return_std or return_cov can be requested; the deviations are the "
                 "roots of the covariance's diagonal"
             )
-        fitted, engine = fit_of(self), engine_of(self)
-        targets = self._places(X, covariates)
-        shape = self._shape(len(targets.points))
+        query, shape = self._query(X, covariates, random_state)
         if n_simulations is not None:
             n_simulations = inputs.count(n_simulations, "n_simulations", 0, MOST_SIMULATIONS)
+        sizes = inputs.block_sizes(block, query.places.coordinates.shape[1])
+        query = query._replace(
+            block=sizes, noise=checks.check_flag(noise, "noise"), simulations=n_simulations
+        )
         if return_cov:
             remedy = "Use fewer targets, `return_std` or `sample_y`"
             check_result_fits(shape[0] * math.prod(shape), "this covariance", remedy)
         if not shape[0]:
             spread = np.empty((0, *shape) if return_cov else shape)
             return (np.empty(shape), spread) if return_std or return_cov else np.empty(shape)
-        if fitted.parameter_errors and (remark := beyond_reach(fitted.posterior, targets.points)):
-            warn(remark)
-        _log.info("means at %s targets", f"{shape[0]:,}")
         with job("predict"):
-            mean = fitted.posterior.mean(targets, engine)
-            if return_cov:
-                joint = fitted.posterior.joint_covariance(targets, engine)
-                joint = (joint[..., None] * fitted.scales).reshape(-1, *shape)
-                return like_input(mean.reshape(shape), X), like_input(joint, X)
-            if not return_std:
-                return like_input(mean.reshape(shape), X)
-            rng = inputs.generator(random_state)
-            std, _ = fitted.deviations(targets, n_simulations, rng, engine)
-        return like_input(mean.reshape(shape), X), like_input(std.reshape(shape), X)
+            first = self._outputs[0]
+            if "length" in first.errors and (remark := first.beyond_reach(query.places)):
+                warn(remark)
+            parts = [
+                each.covariance(query, engine)
+                if return_cov
+                else each.predict(query, engine, std=return_std)
+                for each, engine in with_engines(self)
+            ]
+        mean = like_input(gathered(self, (part[0] for part in parts)).reshape(shape), X)
+        if not (return_std or return_cov):
+            return mean
+        spread = gathered(self, (part[1] for part in parts), -1)
+        return mean, like_input(spread.reshape((-1, *shape) if return_cov else shape), X)
+
+    def predict_quantiles(
+        self,
+        X: ArrayLike,
+        q: ArrayLike,
+        *,
+        noise: bool = False,
+        covariates: ArrayLike | None = None,
+    ) -> Array:
+        """The posterior's quantiles at each target.
+
+        Parameters
+        ----------
+        X, noise, covariates
+            As in `predict`.
+        q : numbers between 0 and 1
+
+        Returns
+        -------
+        (m, len(q)) array, or (m, k, len(q)) for k outputs
+
+        Examples
+        --------
+        >>> from h2dask.gp import GaussianProcess
+        >>> from h2dask.kernels import Gaussian
+        >>> gp = GaussianProcess(Gaussian(1), trend=None, transform="log").fit([0, 1], [2, 3])
+        >>> gp.predict_quantiles([99], [0.05, 0.5, 0.95]).round(2)
+        array([[0.19, 1.  , 5.18]])
+        """
+        (query, shape), levels = self._query(X, covariates), inputs.probabilities(q)
+        if not shape[0]:
+            return np.empty((*shape, len(levels)))
+        query = query._replace(noise=checks.check_flag(noise, "noise"))
+        with job("quantiles"):
+            parts = [each.quantiles(query, levels, engine) for each, engine in with_engines(self)]
+        return like_input(gathered(self, parts).reshape(*shape, len(levels)), X)
 
     def predict_slopes(self, X: ArrayLike) -> Array:
         """The gradient of the posterior mean, with any covariates held fixed.
 
-        The kernel must be built in, and smooth.
+        The kernel must be built in and smooth, and there must be no transform.
 
         Parameters
         ----------
@@ -232,12 +301,13 @@ class GaussianProcess(Estimator):
         >>> gp.predict_slopes([1.5]).round(1)
         array([[2.]])
         """
-        fitted, engine = fit_of(self), engine_of(self)
-        targets = self._targets(X)
-        shape = (*self._shape(len(targets)), targets.shape[1])
+        coordinates = outputs_of(self)[0].design.coordinates(X)
+        shape = len(coordinates), *self._labels["outputs"], coordinates.shape[1]
         if not shape[0]:
             return np.empty(shape)
-        return like_input(fitted.posterior.slopes(targets, engine).reshape(shape), X)
+        with job("slopes"):
+            parts = [each.slopes(coordinates, engine) for each, engine in with_engines(self)]
+        return like_input(gathered(self, parts).reshape(shape), X)
 
     def leave_one_out(self, groups: ArrayLike | None = None) -> tuple[Array, Array]:
         """Predict each observation from all the others, or from all the other groups.
@@ -265,12 +335,12 @@ class GaussianProcess(Estimator):
         >>> gp.leave_one_out(groups=["a", "a", "b", "b"])[0].round(2)
         array([3., 3., 1., 1.])
         """
-        fitted, engine = fit_of(self), engine_of(self)
-        shape = self._shape(len(fitted.by_given_rows(fitted.problem.values)))
+        shape = len(outputs_of(self)[0].rows), *self._labels["outputs"]
         numbers = None if groups is None else inputs.group_numbers(groups, shape[0])
         with job("leave one out"):
-            mean, std = fitted.cross_validate(numbers, engine)
-        return mean.reshape(shape), std.reshape(shape)
+            parts = [each.cross_validate(numbers, engine) for each, engine in with_engines(self)]
+        mean, std = (gathered(self, each).reshape(shape) for each in zip(*parts, strict=True))
+        return mean, std
 
     def sample_y(
         self,
@@ -304,17 +374,11 @@ class GaussianProcess(Estimator):
         >>> GaussianProcess(Gaussian(1)).fit([0, 1], [2, 3]).sample_y([0.5, 2, 3], 10).shape
         (3, 10)
         """
-        fitted, engine = fit_of(self), engine_of(self)
-        targets = self._places(X, covariates)
-        count = inputs.count(n_samples, "n_samples", 1, MOST_SAMPLES)
-        shape = (*self._shape(len(targets.points)), count)
+        query, shape = self._query(X, covariates, random_state)
+        shape += (count := inputs.count(n_samples, "n_samples", 1, MOST_SAMPLES),)
         check_result_fits(math.prod(shape), "these samples", "Ask for fewer at a time")
         if not shape[0]:
             return np.empty(shape)
-        rng = inputs.generator(random_state)
         with job("sample"):
-            mean = fitted.posterior.mean(targets, engine)
-            simulator = Simulator(fitted.posterior, targets, engine)
-            errors = np.hstack([*simulator.errors(mean.shape[1] * count, rng)])
-        errors = errors.reshape(*mean.shape, count) * np.sqrt(fitted.scales)[:, None]
-        return like_input((mean[..., None] + errors).reshape(shape), X)
+            parts = [each.sample(query, count, engine) for each, engine in with_engines(self)]
+        return like_input(gathered(self, parts).reshape(shape), X)

@@ -16,13 +16,14 @@ from h2dask._batch.workspace import Work, count_flops
 from h2dask._native.intrinsics import Pointer, intrinsic, pointer
 from h2dask._native.jit import brief, inner
 from h2dask._native.lanes import REGISTER, WIDTH, Memory
-from h2dask.kernels._radial import MOST_HALVINGS, PIECE_BITS, TABLE_HEAD, formula_of, radial
+from h2dask.kernels._radial import MOST_HALVINGS, PIECE_BITS, TABLE_HEAD, Choice, formula_of, radial
 from h2dask.kernels._terms import Factor, Shape, Terms, matern
 
 _NODES = 0.5 * np.cos(np.pi * (np.arange(REGISTER) + 0.5) / REGISTER)
 # A program is these two numbers, a row for each factor, and then what each formula is given.
 FACTORS, ROW_LENGTH, ROWS = range(3)
 FORMULA, GIVEN_START, GIVEN_SIZE, ENDS_PRODUCT, ROTATED, METRIC = range(6)  # of a row
+_LOOK_UP = -1  # in the place of a formula, for a matrix that the last coordinates index
 _CHUNK = 2048  # entries that go through all passes while they are in the first cache
 FLOPS_PER_FACTOR = 36
 
@@ -81,7 +82,7 @@ def squared_distances(metric: Mat, rotated: bool, x: Mat, y: Mat, spare: Mat, ou
         _turned_space(metric.start, x, y, out)
     else:
         _space(metric.start, x, y, out)
-    for a in range(3, x.cols):
+    for a in range(3, 3 if rotated else x.cols):
         scale = rows_of(metric, a, 1).start
         _line(scale, window(x, 0, a, x.rows, 1), window(y, a, 0, 1, y.cols), spare)
         for i in range(out.rows * out.cols):
@@ -138,12 +139,14 @@ def _program(terms: tuple[tuple[Factor, ...], ...], dimension: int) -> Array:
     rows = np.zeros((len(factors), METRIC + max(dimension, 6)))
     parts = [np.array([len(rows), rows.shape[1]], float), rows.reshape(-1)]
     for number, (f, ends) in enumerate(factors):
-        formula = formula_of(f)
+        formula = Choice(_LOOK_UP, 1.0) if f.matrix else formula_of(f)
         metric, rotated = f.metric(dimension) * formula.unit, f.angles is not None
+        weights = metric.diagonal()
         if rotated:  # a triangle gives the same lengths with fewer products
-            metric = np.linalg.qr(metric).R
-        weights = metric[np.triu_indices(dimension)] if rotated else metric.diagonal()
+            weights = np.linalg.qr(metric[:3, :3]).R[np.triu_indices(min(dimension, 3))]
         given = np.array([f.amplitude, f.parameter], float)
+        if f.matrix:
+            given = np.append(len(f.matrix), f.matrix)
         if f.shape == Shape.MATERN:
             parts.append(np.zeros(-sum(map(len, parts)) % REGISTER))
             given = matern_table(f.parameter, f.amplitude)
@@ -151,6 +154,16 @@ def _program(terms: tuple[tuple[Factor, ...], ...], dimension: int) -> Array:
         rows[number, : len(row)] = row
         parts.append(given)
     return aligned(parts)
+
+
+@inner
+def _look_up(given: Pointer, x: Mat, y: Mat, m: int, out: Pointer) -> None:
+    """`given` has the size of a matrix, and then its entries."""
+    variables = column(x, x.cols - 1)
+    for j in range(y.cols):
+        first = 1 + int(given[0] * column(y, j)[y.rows - 1])
+        for i in range(m):
+            out[j * m + i] = given[first + np.int32(variables[i])]
 
 
 @inner
@@ -164,12 +177,15 @@ def _evaluate(factors: Array, x: Mat, y: Mat, m: int, room: Mat, out: Pointer) -
     for f in range(rows.cols):
         row, metric = column(rows, f), rows_of(columns(rows, f, 1), METRIC, rows.rows - METRIC)
         given = block_in(factors, int(row[GIVEN_START]), int(row[GIVEN_SIZE]), 1)
-        squared_distances(metric, row[ROTATED] != 0, x, y, part, squares)
-        for i in range(WIDTH):
-            squares.start[count + i] = 0.0
         so_far = out if starts_sum else spare
         values = so_far if starts_product else squares.start
-        total += radial(int(row[FORMULA]), given.start, squares.start, values, count)
+        if row[FORMULA] == _LOOK_UP:
+            _look_up(given.start, x, y, m, values)
+        else:
+            squared_distances(metric, row[ROTATED] != 0, x, y, part, squares)
+            for i in range(WIDTH):
+                squares.start[count + i] = 0.0
+            total += radial(int(row[FORMULA]), given.start, squares.start, values, count)
         if not starts_product:
             for i in range(count):
                 so_far[i] *= squares.start[i]

@@ -12,8 +12,10 @@ from h2dask.kernels._terms import Factor, Shape, Terms
 MOST_MATERN_ORDER = 50  # which is within 0.5% of the Gaussian
 
 
-def _store_angles(kernel: Any) -> None:
-    """Check that the angles suit the lengths, and keep them as plain floats."""
+def _store_axes(kernel: Any) -> None:
+    """Check that the angles suit the lengths, and keep both as plain floats."""
+    if kernel.length is not None:
+        store_positive(kernel, "length", per_axis=True)
     if kernel.angles is None:
         return
     angles, axes = np.asarray(kernel.angles), np.size(kernel.length)
@@ -45,7 +47,7 @@ class _Covariance(Kernel):
     def __post_init__(self) -> None:
         store_positive(self, "length", per_axis=True)
         store_positive(self, "variance")
-        _store_angles(self)
+        _store_axes(self)
 
     def _as(self, shape: Shape, parameter: float = 0.0) -> Terms:
         return [[Factor(shape, self.variance, self.length, parameter, self.angles)]]
@@ -208,9 +210,7 @@ class Power(Kernel):
         store_positive(self, "scale")
         if self.exponent >= 2:
             raise ValueError(f"exponent is {self.exponent}; keep it below 2, or use ThinPlate")
-        if self.length is not None:
-            store_positive(self, "length", per_axis=True)
-        _store_angles(self)
+        _store_axes(self)
 
     def _terms(self) -> Terms:
         return [[Factor(Shape.POWER, -self.scale, self.length or 1.0, self.exponent, self.angles)]]
@@ -218,7 +218,7 @@ class Power(Kernel):
     __repr__ = _with_given_fields
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class ThinPlate(Kernel):
     """The kernel of the thin-plate spline: ``scale * r**2 * log(r)``, and zero at r = 0.
 
@@ -228,6 +228,8 @@ class ThinPlate(Kernel):
     ----------
     scale : float
         A positive factor.
+    length, angles : optional
+        As in `Power`.
 
     Examples
     --------
@@ -237,9 +239,14 @@ class ThinPlate(Kernel):
     """
 
     scale: float = 1.0
+    length: Any = None
+    angles: Any = None
 
     def __post_init__(self) -> None:
         store_positive(self, "scale")
+        _store_axes(self)
 
     def _terms(self) -> Terms:
-        return [[Factor(Shape.THIN_PLATE, self.scale)]]
+        return [[Factor(Shape.THIN_PLATE, self.scale, self.length or 1.0, 0.0, self.angles)]]
+
+    __repr__ = _with_given_fields

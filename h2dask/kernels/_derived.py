@@ -1,4 +1,5 @@
-"""Kernels that kriging derives from a user's: covariances for variograms, and gradients.
+"""Kernels that kriging derives from a user's: covariances for variograms and for several
+variables, and gradients.
 
 -rᵖ and r² log r are definite only on vectors orthogonal to a trend. Adding a large enough
 b - a r² makes them definite within a ball. Such vectors do not see the sum, so predictions, their
@@ -48,6 +49,8 @@ def typical_variance(terms: Terms, extents: Array) -> float:
     """The variance, or where there is no sill, about the variogram across a box of these sides."""
 
     def size(f: Factor) -> float:
+        if f.matrix:
+            return float(np.diagonal(f.matrix).mean())
         exponent = {Shape.POWER: f.parameter, Shape.THIN_PLATE: 2}.get(f.shape)
         return abs(f.amplitude) * (_radius(f, extents) ** exponent if exponent else 1.0)
 
@@ -72,15 +75,26 @@ def lifted(kernel: Kernel, extents: Array) -> Kernel:
 
 def with_lift(kernel: Kernel, amplitude: float, parameter: float) -> Kernel:
     """The kernel plus amplitude (1 - parameter r²)."""
-    lift = Factor(Shape.LIFT, amplitude, parameter=parameter)
+    plates = (first for first, *_ in kernel._terms() if first.shape == Shape.THIN_PLATE)
+    axes = next(plates, Factor(Shape.LIFT, 0.0))  # r is in a thin plate's own lengths
+    lift = axes._replace(shape=Shape.LIFT, amplitude=amplitude, parameter=parameter)
     return FromTerms.of([*kernel._terms(), [lift]]) if amplitude else kernel
 
 
 def lift_of(kernel: object) -> tuple[float, float]:
     """The amplitude and parameter that `with_lift` was given, or zeros."""
-    if not isinstance(kernel, FromTerms):
-        return 0.0, 0.0
-    return kernel.products[-1][0].amplitude, kernel.products[-1][0].parameter
+    last = kernel.products[-1][0] if isinstance(kernel, FromTerms) else None
+    return (last.amplitude, last.parameter) if last and last.shape == Shape.LIFT else (0.0, 0.0)
+
+
+def coregionalized(kernel: Kernel, matrices: Array) -> Kernel:
+    """The linear model of coregionalization: between variables i and j, term t of the kernel counts
+    `matrices[t, i, j]` times. A point's last coordinate is its variable's number."""
+    terms = []
+    for product, matrix in zip(kernel._terms(), matrices.tolist(), strict=True):
+        between = Factor(Shape.COREGIONAL, 1.0, matrix=tuple(map(tuple, matrix)))
+        terms.append([f._replace(numbered=True) for f in (*product, between)])
+    return FromTerms.of(terms)
 
 
 class SlopeTerm(NamedTuple):
@@ -97,11 +111,11 @@ def _over_r(f: Factor) -> Factor | None:
     if f.shape in (Shape.MATERN_32, Shape.MATERN_52, Shape.MATERN) and f.parameter > 1:
         ratio = f.parameter / (f.parameter - 1)
         lower = Matern(np.divide(f.length, math.sqrt(ratio)), f.parameter - 1, angles=f.angles)
-        return lower._terms()[0][0]._replace(amplitude=-ratio * f.amplitude)
+        return lower._terms()[0][0]._replace(amplitude=-ratio * f.amplitude, numbered=f.numbered)
     if f.shape == Shape.POWER and f.parameter > 1:
         return f._replace(amplitude=f.parameter * f.amplitude, parameter=f.parameter - 2)
     if f.shape == Shape.THIN_PLATE:  # less a constant, which weights that fit a plane do not see
-        return Factor(Shape.LOGARITHM, 2 * f.amplitude)
+        return f._replace(shape=Shape.LOGARITHM, amplitude=2 * f.amplitude)
     return None
 
 
@@ -111,7 +125,7 @@ def slope_terms(kernel: object, dimension: int) -> list[SlopeTerm]:
         raise TypeError("slopes need a kernel from `h2dask.kernels`, since a callable's are hidden")
     found = []
     for product in kernel._terms():
-        for number, factor in enumerate(product):
+        for number, factor in enumerate(f for f in product if not f.matrix):  # which comes last
             if (derived := _over_r(factor)) is None:
                 raise ValueError(
                     f"a surface with the kernel {kernel} has a corner at every site, so it has no "

@@ -199,24 +199,6 @@ class _Scaled(Kernel):
 
 
 @dataclass(frozen=True)
-class _Tied(Kernel):
-    """Coordinate a takes the kernel's length number `axes[a]`, as a sphere's three share one."""
-
-    axes: tuple[int, ...]
-    kernel: Kernel
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "axes", tuple(map(int, self.axes)))
-
-    def _terms(self) -> Terms:
-        def spread(f: Factor) -> Factor:
-            lengths = np.broadcast_to(f.length, max(self.axes) + 1)
-            return f._replace(length=tuple(float(lengths[axis]) for axis in self.axes))
-
-        return [[*map(spread, product)] for product in self.kernel._terms()]
-
-
-@dataclass(frozen=True)
 class FromTerms(Kernel):
     """A kernel that the package derives from a user's."""
 

@@ -2,9 +2,11 @@
 
 import math
 from enum import IntEnum
+from functools import reduce
 from typing import NamedTuple, assert_never
 
 import numpy as np
+from scipy.linalg import block_diag
 from scipy.spatial.distance import cdist
 from scipy.special import gamma, hankel1, kve
 
@@ -25,9 +27,10 @@ class Shape(IntEnum):
     COSINE_OVER_R = 8
     POWER = 9
     THIN_PLATE = 10
-    LIFT = 11  # 1 - parameter r², which makes a variogram definite; see `_intrinsic`
+    LIFT = 11  # 1 - parameter r², which makes a variogram definite; see `_derived`
     HANKEL = 12  # i H₀(κ r)
     WAVE_OVER_R = 13  # exp(i κ r) / r
+    COREGIONAL = 14  # no function of r: an entry of a matrix, by the two points' variables
 
 
 _DEFINITE = {
@@ -51,6 +54,8 @@ class Factor(NamedTuple):
     parameter: float = 0.0
     angles: float | tuple[float, ...] | None = None
     damping: float = 0.0  # the imaginary part of a wavenumber
+    numbered: bool = False  # whether a point's last coordinate is no place, but numbers a variable
+    matrix: tuple[tuple[float, ...], ...] = ()
 
     @property
     def is_wave(self) -> bool:
@@ -76,8 +81,9 @@ class Factor(NamedTuple):
 
     def metric(self, dimension: int) -> Array:
         """The matrix whose rows are the kernel's axes, each divided by its length."""
-        scales = np.diag(self.inverse_lengths(dimension))
-        return scales if self.angles is None else scales @ rotation(self.angles).T
+        scales = np.diag(self.inverse_lengths(dimension - self.numbered))
+        metric = scales if self.angles is None else scales @ rotation(self.angles).T
+        return block_diag(metric, _FLAT * scales.max()) if self.numbered else metric
 
 
 Terms = list[list[Factor]]
@@ -123,9 +129,9 @@ def _radial(factor: Factor, r: Array) -> Array:
         case Shape.GAUSSIAN:
             return np.exp(-r * r / 2)
         case Shape.MATERN_32:
-            return (1 + math.sqrt(3) * r) * np.exp(-math.sqrt(3) * r)
+            return (1 - (t := -math.sqrt(3) * r)) * np.exp(t)
         case Shape.MATERN_52:
-            return (1 + math.sqrt(5) * r + 5 / 3 * r * r) * np.exp(-math.sqrt(5) * r)
+            return (((t := -math.sqrt(5) * r) / 3 - 1) * t + 1) * np.exp(t)
         case Shape.MATERN:
             return matern(r, factor.parameter)
         case Shape.SPHERICAL:
@@ -146,25 +152,30 @@ def _radial(factor: Factor, r: Array) -> Array:
             return 1 / np.where(r == 0, np.inf, r)
         case Shape.COSINE_OVER_R:
             return np.cos(factor.parameter * r) / np.where(r == 0, np.inf, r)
+        case Shape.COREGIONAL:
+            raise AssertionError("it depends on no distance")
         case _:
             assert_never(factor.shape)  # a shape without its NumPy formula
 
 
 def _distances(factor: Factor, x: Array, y: Array) -> Array:
     # Weighting the differences, not the points, keeps the digits of offset coordinates.
+    metric = factor.metric(x.shape[1])
     if factor.angles is None:
-        return cdist(x, y, w=factor.inverse_lengths(x.shape[1]) ** 2)
-    steps = [np.subtract.outer(a, b) for a, b in zip(x.T, y.T, strict=True)]
-    return np.linalg.norm(np.tensordot(factor.metric(x.shape[1]), steps, 1), axis=0)
+        return cdist(x, y, w=metric.diagonal() ** 2)
+    steps = np.tensordot(metric, x.T[:, :, None] - y.T[:, None], 1)
+    return np.sqrt(np.einsum("aij,aij->ij", steps, steps))
 
 
 def evaluate(terms: Terms, x: Array, y: Array) -> Array:
     """The kernel's block in plain NumPy."""
 
     def value(factor: Factor) -> Array:
+        if factor.matrix:
+            return np.array(factor.matrix)[np.ix_(x[:, -1].astype(int), y[:, -1].astype(int))]
         return factor.amplitude * _radial(factor, _distances(factor, x, y))
 
-    return np.asarray(sum(math.prod(map(value, product)) for product in terms))
+    return reduce(np.add, (reduce(np.multiply, map(value, product)) for product in terms))
 
 
 def is_complex(terms: Terms) -> bool:
@@ -175,16 +186,21 @@ def is_definite(terms: Terms) -> bool:
     """Whether the kernel is known to be positive semidefinite."""
     factors = [f for product in terms for f in product]
     lifted = any(f.shape == Shape.LIFT for f in factors)
-    return lifted or all(f.shape in _DEFINITE and f.amplitude >= 0 for f in factors)
+    return lifted or all(f.matrix or (f.shape in _DEFINITE and f.amplitude >= 0) for f in factors)
 
 
 def shortest_length(terms: Terms) -> float:
     """The shortest distance over which the kernel decays or oscillates, in the tree's metric. It is
     infinite for a kernel that does neither."""
-    factors = [f for product in terms for f in product]
+    factors = sum(terms, [])
     waves = [f for f in factors if f.is_wave or f.shape == Shape.COSINE_OVER_R]
     lengths = [float(np.min(f.length)) for f in factors if f.shape in _DEFINITE]
     return min([math.inf, *lengths, *(1 / abs(f.wavenumber) for f in waves if f.wavenumber)])
+
+
+def numpy_cost(terms: Terms) -> float:
+    """The time of an entry in NumPy, over that of an exponential. Bessel functions are slow."""
+    return sum(60 if f.shape in (Shape.MATERN, Shape.HANKEL) else 1 for f in sum(terms, []))
 
 
 def has_kink(terms: Terms) -> bool:
@@ -192,21 +208,31 @@ def has_kink(terms: Terms) -> bool:
     return any(f.shape == Shape.SPHERICAL for product in terms for f in product)
 
 
-def _with_lengths(terms: Terms) -> list[Factor]:
-    """The factors that have a say in the tree's metric. A lift has a low rank in any, and a
-    factor with an infinite length would keep the tree from cutting an axis that the others need."""
-    factors = [f for product in terms for f in product if f.shape != Shape.LIFT]
-    return [f for f in factors if np.isfinite(f.length).all()] or factors
+def is_numbered(terms: Terms) -> bool:
+    """Whether the kernel joins several variables, and so is no function of x - y alone."""
+    return terms[0][0].numbered
 
 
 def tree_metric(terms: Terms, dimension: int) -> Array:
     """The matrix M for which the kernel is about isotropic in `points @ M`, as the tree assumes it
-    is. It is diagonal unless the kernel has angles."""
-    factors = _with_lengths(terms)
-    if all(f.angles is None for f in factors):
-        logs = np.log([np.linalg.norm(f.metric(dimension), axis=0) for f in factors]).mean(axis=0)
+    is. It is diagonal unless the kernel has angles.
+
+    A product falls along any axis that one of its factors does, and a sum takes the geometric mean
+    of its terms. A lift has a low rank in any metric, and a term with an infinite length would keep
+    the tree from cutting an axis that the others need, so neither has a say.
+    """
+    products = [[f for f in each if f.shape != Shape.LIFT and not f.matrix] for each in terms]
+    products = [each for each in products if each]
+    products = [each for each in products if _falls_everywhere(each)] or products
+    metrics = [np.vstack([f.metric(dimension) for f in each]) for each in products]
+    if all(f.angles is None for each in products for f in each):
+        logs = np.log([np.linalg.norm(metric, axis=0) for metric in metrics]).mean(axis=0)
         return np.diag(np.exp(logs - logs.max()))
-    decomposed = [np.linalg.svd(f.metric(dimension))[1:] for f in factors]
+    decomposed = [np.linalg.svd(metric)[1:] for metric in metrics]
     logarithms = [v.T * np.log(np.maximum(s, 1e-16 * s[0])) @ v for s, v in decomposed]
     logs, axes = np.linalg.eigh(np.mean(logarithms, axis=0))
     return axes * np.exp(logs - logs.max())
+
+
+def _falls_everywhere(product: list[Factor]) -> bool:
+    return bool(reduce(np.logical_or, (np.isfinite(f.length) for f in product)).all())

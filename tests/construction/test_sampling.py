@@ -2,13 +2,13 @@
 
 import numpy as np
 import pytest
+from h2dask.gp._cross import exact_product
 from hard_cases import normal, uniform
 
 import h2dask
 from h2dask import kernels
 from h2dask._matrix.h2matrix import data_of
 from h2dask._runtime.engine import Engine
-from h2dask.gp._cross import exact_product
 
 N = 16_384
 

@@ -20,7 +20,8 @@ from sklearn.preprocessing import StandardScaler
 import h2dask
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.graph import Graph
-from h2dask.gp import GaussianProcess, _cross, _optimize
+from h2dask.gp import GaussianProcess
+from h2dask.gp.predict import sums
 from h2dask.kernels import Exponential, Gaussian, Laplace3D, Matern
 
 KERNEL = Matern(0.2, 1.5, 2.0)
@@ -80,18 +81,15 @@ def test_matches_scikit_learn(rng, points, length, nu):
     ("points", "length"),
     [pytest.param(uniform, 0.2, marks=pytest.mark.slow), (towns_in_meters, 4000.0)],
 )
-def test_optimum_is_scikit_learns_from_a_poor_start(rng, monkeypatch, points, length):
-    X = points(rng, _optimize.DENSE + 10)
+def test_optimum_is_scikit_learns_from_a_poor_start(rng, points, length):
+    X = points(rng, 610)
     y = draw(rng, X, Matern(length, 1.5, 2.0))
-    trees, original = [], _optimize.kernel_geometry
-    monkeypatch.setattr(_optimize, "kernel_geometry", lambda *a: trees.append(1) or original(*a))
     ours = GaussianProcess(Matern(length / 1e4, 1.5, 1e3), 50.0, None, optimize=True).fit(X, y)
     start = 2 * dense.Matern(length, nu=1.5) + dense.WhiteKernel(0.01)
     theirs = GaussianProcessRegressor(start, alpha=0).fit(X, y)
     fitted = ours.kernel_.variance, ours.kernel_.length, ours.nugget_
     assert_allclose(fitted, np.exp(theirs.kernel_.theta), rtol=5e-3)
     assert abs(ours.log_marginal_likelihood() - theirs.log_marginal_likelihood()) < 1e-3
-    assert len(trees) == 1
 
 
 def test_optimizes_only_what_is_free(rng):
@@ -119,7 +117,9 @@ def test_composite_kernels_reach_the_true_likelihood(rng, kernel):
 @pytest.mark.parametrize("trend", BASES)
 def test_trends_and_several_outputs(rng, trend):
     X, T, noise = uniform(rng, 600), 2 * uniform(rng, 50), rng.uniform(0.01, 0.1, 600)
-    y = np.column_stack([draw(rng, X), 100 + X @ [30, -20] + draw(rng, X)])
+    y = np.column_stack(
+        [draw(rng, X), BASES[trend](X) @ [100, 30, -20][: BASES[trend](X).shape[1]] + draw(rng, X)]
+    )
     gp = GaussianProcess(KERNEL, noise, trend).fit(X, y)
     mean, covariance = universal_kriging(KERNEL, noise, X, y, T, BASES[trend])
     std = np.sqrt(covariance.diagonal())
@@ -142,7 +142,7 @@ def test_linear_trend_on_a_line_in_meters(rng):
 def test_hierarchical_product(rng, d, shift, tune):
     tune(direct_prediction=0)
     X, T, w = uniform(rng, 1300, d), uniform(rng, 901, d) / 2 + shift, rng.normal(size=(1300, 2))
-    result = _cross.cross_product(KERNEL, T, X, w, 1e-8, Engine.choose())
+    result = sums.cross_product(KERNEL, T, X, w, 1e-8, Engine.choose())
     assert_allclose(result, KERNEL(T, X) @ w, rtol=0, atol=1e-6)
 
 
@@ -160,19 +160,21 @@ def test_means_evaluate_linearly_many_entries(rng, monkeypatch, tune):
     for n in (4000, 16000):
         counts.append(0)
         X, T = uniform(rng, n), uniform(rng, n)
-        _cross.cross_product(KERNEL, T, X, np.ones((n, 1)), 1e-4, Engine.choose("synchronous"))
+        sums.cross_product(KERNEL, T, X, np.ones((n, 1)), 1e-4, Engine.choose("synchronous"))
     assert 3 * counts[0] < counts[1] < 6 * counts[0]  # all entries would be 16 times
 
 
 @pytest.mark.parametrize(("n", "m"), [(30, 9000), (9000, 30)])
 def test_thin_products(rng, n, m):
     X, T, w = uniform(rng, n), uniform(rng, m), rng.normal(size=(n, 2))
-    result = _cross.cross_product(KERNEL, T, X, w, 1.0, Engine.choose())
+    result = sums.cross_product(KERNEL, T, X, w, 1.0, Engine.choose())
     assert_allclose(result, KERNEL(T, X) @ w, atol=1e-9)
 
 
 @pytest.mark.parametrize("kernel", [Exponential(0.3), Gaussian(0.3)], ids=str)
-def test_samples_have_the_posterior_covariance(rng, kernel):
+@pytest.mark.parametrize("dense_points", [0, 2000])
+def test_samples_have_the_posterior_covariance(rng, kernel, tune, dense_points):
+    tune(dense_points=dense_points)
     X = uniform(rng, 300)
     T, y = np.vstack([1.5 * uniform(rng, 20), X[:2], X[:2]]), draw(rng, X, kernel)
     mean, covariance = universal_kriging(kernel, 0.01, X, y, T, BASES["linear"])
@@ -182,7 +184,8 @@ def test_samples_have_the_posterior_covariance(rng, kernel):
     assert np.abs((np.cov(samples) - covariance) / np.outer(std, std)).max() < 0.1
 
 
-def test_simulated_deviations_have_the_stated_error(rng):
+def test_simulated_deviations_have_the_stated_error(rng, tune):
+    tune(dense_points=0)
     X, T = uniform(rng, 1000), uniform(rng, 1500)
     gp = GaussianProcess(KERNEL, 0.01).fit(X, draw(rng, X))
     ratios = gp.predict(T, True, n_simulations=200)[1] / gp.predict(T, True, n_simulations=0)[1]
@@ -209,11 +212,12 @@ def test_callable_kernel_with_a_varying_variance(rng):
     assert_allclose(result, (mean, covariance.diagonal() ** 0.5), atol=1e-4)
 
 
-def test_a_loose_fit_warns_with_its_true_residual(rng):
+def test_a_loose_fit_warns_with_its_true_residual(rng, tune):
+    tune(dense_points=0)
     X, y = uniform(rng, 2000), rng.normal(size=2000)
     with pytest.warns(h2dask.AccuracyWarning, match="relative error"):
         gp = GaussianProcess(Exponential(0.2), 0.01, None, tol=2e-5).fit(X, y)
-    weights = gp._fitted.posterior.regression.weights[:, 0]
+    weights = gp._outputs[0].posterior.regression.weights[:, 0]
     true = np.linalg.norm(gp.kernel(X, X) @ weights + 0.01 * weights - y) / np.linalg.norm(y)
     assert true / 2 < gp.residual_ < 2 * true
 
@@ -253,7 +257,7 @@ def test_shapes_seeds_and_inputs(rng):
 
 
 def test_on_a_cluster(rng, client, tune):
-    tune(direct_prediction=0)
+    tune(direct_prediction=0, dense_points=0)
     X, T = uniform(rng, 500), uniform(rng, 300)
     y = draw(rng, X)
 
@@ -286,12 +290,10 @@ def test_bad_settings(rng, settings, error, message):
 
 def test_bad_data(rng):
     X, gp = pd.DataFrame(uniform(rng, 20), columns=["east", "north"]), GaussianProcess(KERNEL)
-    with pytest.raises(ValueError, match=r"y\[19\] is nan"):
-        gp.fit(X, [*range(19), np.nan])
+    with pytest.raises(ValueError, match=r"y\[19\] is inf"):
+        gp.fit(X, [*range(19), np.inf])
     with pytest.raises(ValueError, match="one row of each"):
         gp.fit(X, np.ones(19))
-    with pytest.raises(ValueError, match="do not vary"):
-        GaussianProcess(KERNEL, optimize=True).fit(X, np.ones(20))
     gp.fit(X, np.ones(20))
     with pytest.raises(ValueError, match="in the order of `fit`"):
         gp.predict(X[["north", "east"]])

@@ -11,9 +11,10 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
 import h2dask
-from h2dask._runtime.engine import Engine
-from h2dask.gp import GaussianProcess, _optimize, _vecchia
-from h2dask.gp._parameters import Model, Parameters
+from h2dask.gp import GaussianProcess
+from h2dask.gp._model import Model, Observations
+from h2dask.gp.fit.parameters import Parameters
+from h2dask.gp.fit.vecchia import Sizes, Vecchia
 from h2dask.kernels import Exponential, Gaussian, Matern, Power, Spherical, ThinPlate
 
 ESTIMATOR = Path(__file__).parents[1] / "data" / "version-2-estimator.zarr"
@@ -36,30 +37,16 @@ def restricted_likelihood(kernel, nugget, X, y, H):
 def test_vecchias_gradient(n, restricted):
     X, y = sample(Exponential(0.2), 0.1, n)
     H, noise = np.column_stack([np.ones(n), X]), np.linspace(0.5, 1.5, n)
-    data = _vecchia.Observations(X, H, np.c_[y, 30 * y**2], noise, restricted)
-    model = Model(Matern((0.3, 0.1), 1.5, 2, 20), 0.2)
-    parameters = Parameters(model, ["length", "variance", "nugget", "angles"])
-    cheap, x = _vecchia.Vecchia(data, np.eye(2), 128, 16, None), parameters.vector()
+    data = Observations(X, H, np.c_[y, 30 * y**2], noise[:, None], np.zeros(n), restricted)
+    model = Model(Matern((0.3, 0.1), 1.5, 2, 20), np.array([0.2]))
+    parameters = Parameters(model, ["length", "variance", "nugget", "angles"], profiled=True)
+    cheap, x = Vecchia(data, model, np.eye(2), Sizes(128, 48, 8), None), parameters.vector()
 
     def value(x):
         return cheap.score(parameters, x, derivatives=False).value
 
     differences = [(value(x + step) - value(x - step)) / 2e-4 for step in 1e-4 * np.eye(len(x))]
     assert_allclose(cheap.score(parameters, x).gradient, differences, rtol=1e-3, atol=0.02)
-
-
-def test_vecchias_neighbors_do_not_depend_on_how_they_are_cut(monkeypatch):
-    X, y = sample(Exponential(0.2), 0.1, 700)
-    data = _vecchia.Observations(X, np.ones((700, 1)), y[:, None], np.ones(700), False)
-    parameters = Parameters(Model(Exponential(0.3), 0.2), ["length"])
-
-    def value(engine):
-        cheap = _vecchia.Vecchia(data, np.eye(2), 128, 700, engine)
-        return cheap.score(parameters, parameters.vector()).value
-
-    whole = value(None)
-    monkeypatch.setattr(_vecchia, "_PIECE", 5)
-    assert value(Engine.choose("threads")) == whole
 
 
 @pytest.mark.parametrize(
@@ -134,12 +121,12 @@ def test_so_are_those_of_angles_and_their_lengths():
 @pytest.mark.parametrize(
     ("kernel", "nugget"), [(Exponential(0.3), 0), (Gaussian(0.2), 1.0)], ids=["exact", "noisy"]
 )
-def test_a_handful_of_trials_reach_the_optimum(monkeypatch, caplog, kernel, nugget):
+def test_a_handful_of_trials_reach_the_optimum(tune, caplog, kernel, nugget):
     """Without noise the nugget ends on its bound; with much, Vecchia's is a poor guide."""
     X, y = sample(kernel, nugget, 500, seed=1)
     gp = GaussianProcess(type(kernel)(0.01), 1.0, optimize=True)
     best = gp.fit(X, y).log_marginal_likelihood()
-    monkeypatch.setattr(_optimize, "DENSE", 100)
+    tune(dense_likelihood=100)
     with caplog.at_level(logging.INFO, "h2dask.gp"):
         reached = gp.fit(X, y).log_marginal_likelihood()
     assert 3 <= caplog.text.count("trial ") <= 12

@@ -12,11 +12,10 @@ from pykrige import OrdinaryKriging, UniversalKriging
 from scipy.spatial.transform import Rotation
 
 import h2dask
-from h2dask._policy import kriging
 from h2dask._runtime.engine import Engine
-from h2dask.gp import GaussianProcess, _covariance, _cross, _local, _proxies
-from h2dask.gp._state import engine_of, fit_of
-from h2dask.gp._trend import Places
+from h2dask.gp import GaussianProcess
+from h2dask.gp._outputs import Query
+from h2dask.gp.predict import interpolation, local, sums
 from h2dask.kernels import Exponential, Gaussian, Matern, Power, Spherical, ThinPlate
 from h2dask.kernels._derived import lifted
 
@@ -101,11 +100,14 @@ def test_agrees_with_gstools(kind, model, stretch, shape, sites, targets, length
         (ThinPlate(0.5), "linear"),
         (Power(1.95, 2) + Exponential(1), "constant"),
         (2 * Power(0.3) + ThinPlate(), "linear"),
+        (ThinPlate(0.5, (3, 0.2), 30), "linear"),
         (Matern(2, 2.2), "linear"),
     ],
     ids=str,
 )
-def test_agrees_with_the_bordered_system(kernel, trend):
+@pytest.mark.parametrize("dense_points", [0, 2000])
+def test_agrees_with_the_bordered_system(kernel, trend, tune, dense_points):
+    tune(dense_points=dense_points)
     H, HT = columns(trend, X, Z), columns(trend, T, ZT)
     gp = GaussianProcess(kernel, 0.1, trend, restricted=True).fit(X, y, Z)
     mean, covariance = kriged(kernel, 0.1, X, H, y, T, HT)
@@ -154,6 +156,7 @@ def test_a_lifted_variogram_is_definite_in_its_ball(d, radius):
         Matern(2, 1.3) * Gaussian((4, 9)) + 2 * Matern(1, 2.5),
         Power(1.5),
         ThinPlate(),
+        ThinPlate(1, (2, 1), 20),
     ],
     ids=str,
 )
@@ -179,15 +182,15 @@ def holed():
 
 
 @pytest.mark.parametrize("kernel", [Matern((0.3, 0.2), 2.5, 0.01, 40), Power(1.2)], ids=str)
-def test_linear_time_deviations_and_their_estimated_error(holed, monkeypatch, kernel):
+def test_linear_time_deviations_and_their_estimated_error(holed, tune, kernel):
     """The first kernel is smooth beside the noise, so its neighborhoods must grow."""
     sites, values, noise, drift = holed
     gp = GaussianProcess(kernel, noise).fit(sites, values, drift)
-    targets = Places(1.2 * rng.random((600, 2)), rng.normal(size=(600, 1)))
-    exact = gp.predict(targets.points, True, covariates=targets.covariates)[1]
-    exactly_left_out = gp.leave_one_out()
-    monkeypatch.setattr(kriging, "MOST_EXACT", 100)
-    std, estimated = fit_of(gp).deviations(targets, None, rng, engine_of(gp))
+    targets, there = 1.2 * rng.random((600, 2)), rng.normal(size=600)
+    exact, exactly_left_out = gp.predict(targets, True, covariates=there)[1], gp.leave_one_out()
+    tune(exact_variances=100)
+    query = Query(gp._outputs[0].design.places(targets, there), rng=rng)
+    _, std, estimated = gp._outputs[0].predict(query, Engine.choose(), std=True)
     std = std[:, 0]
     error = np.sqrt(np.mean((std / exact - 1) ** 2))
     assert error < 0.005 and estimated / 4 < error < 4 * estimated
@@ -197,17 +200,12 @@ def test_linear_time_deviations_and_their_estimated_error(holed, monkeypatch, ke
 
 
 @pytest.mark.slow
-def test_many_sites_take_a_loose_factor_with_the_same_bits_on_a_cluster(
-    holed, monkeypatch, client, tune
-):
+def test_many_sites_take_a_loose_factor_with_the_same_bits_on_a_cluster(holed, client, tune):
     sites, values, noise, drift = holed
     kernel, targets = Spherical((0.3, 0.1), 1, 20) + Power(), rng.random((400, 2))
     H, HT = columns(None, sites, drift), columns(None, targets, np.zeros(400))
     mean, covariance = kriged(kernel, noise, sites, H, values, targets, HT)
-    monkeypatch.setattr(kriging, "FEW_SITES", 10)
-    monkeypatch.setattr(kriging, "MOST_EXACT", 10)
-    tune(direct_prediction=10)
-    monkeypatch.setattr(_covariance, "factor_covariance", None)
+    tune(direct_prediction=10, few_sites=10, exact_variances=10, dense_points=0)
     fits = [
         GaussianProcess(kernel, noise, scheduler=s).fit(sites, values, drift)
         for s in (None, client)
@@ -219,13 +217,12 @@ def test_many_sites_take_a_loose_factor_with_the_same_bits_on_a_cluster(
     np.testing.assert_equal(here, there)
 
 
-def test_deviations_that_miss_their_accuracy_warn(holed, monkeypatch):
-    monkeypatch.setattr(kriging, "MOST_EXACT", 100)
-    monkeypatch.setattr(_local, "_NEIGHBORS", ((32, 1),))
+def test_deviations_that_miss_their_accuracy_warn(holed, monkeypatch, tune):
+    tune(exact_variances=100, group_solves=0)
+    monkeypatch.setattr(local, "_NEIGHBORS", ((32, 1),))
     gp = GaussianProcess(Gaussian(0.3), 1.0).fit(*holed[:2])
     with pytest.warns(h2dask.AccuracyWarning, match="estimated error of .*n_simulations=0"):
         gp.predict(rng.random((600, 2)), True)
-    monkeypatch.setattr("h2dask.gp._validation.MOST_SOLVES", 0)
     with pytest.warns(h2dask.AccuracyWarning, match="estimated error of .*groups of up to 100"):
         gp.leave_one_out(holed[0][:, 0] < 0.5)
 
@@ -242,19 +239,19 @@ def test_a_row_that_the_trend_needs_cannot_be_left_out():
 @pytest.mark.parametrize("order", [11, 3])
 def test_means_on_a_dense_map(monkeypatch, flat, order):
     """With too few nodes, the cells fail their checks and are computed in full."""
-    monkeypatch.setitem(_proxies._ORDERS, 2, order)
+    monkeypatch.setitem(interpolation._ORDERS, 2, order)
     sites, weights = rng.random((700, 2)) + 1e4, rng.normal(size=(700, 2))
     targets = rng.random((30000, 2)) * [1, not flat] + 1e4
     kernel, counts = Exponential((0.3, 0.1), angles=None if flat else 25), []
 
     def counted(kernel, points, *rest):
         counts.append(len(points))
-        return _cross.cross_product(kernel, points, *rest)
+        return sums.cross_product(kernel, points, *rest)
 
-    monkeypatch.setattr(_proxies, "cross_product", counted)
+    monkeypatch.setattr(interpolation, "cross_product", counted)
     engine = Engine.choose()
-    field = _proxies.field_at(kernel, targets, sites, weights, 1e-7, engine)
-    exact = _cross.exact_product(kernel, targets, sites, weights, engine)
+    field = interpolation.field_at(kernel, targets, sites, weights, 1e-7, engine)
+    exact = sums.exact_product(kernel, targets, sites, weights, engine)
     assert np.sqrt(np.mean((field - exact) ** 2)) < 4e-7
     assert (sum(counts) < 4000) == (order == 11)
 
@@ -263,13 +260,10 @@ def test_means_on_a_dense_map(monkeypatch, flat, order):
     ("gp", "covariates", "message"),
     [
         (GaussianProcess(Power(), trend=None), None, "choose the trend 'constant'"),
-        (GaussianProcess(ThinPlate()), None, "choose the trend 'linear'"),
+        (GaussianProcess(ThinPlate(), trend=None), None, "choose the trend 'linear'"),
         (GaussianProcess(Power() * Gaussian(1)), None, "not a covariance"),
         (GaussianProcess(-1 * Power()), None, "not a covariance"),
         (GaussianProcess(Gaussian(1)), Z[1:], "one row of covariates for each"),
-        (GaussianProcess(Gaussian(1)), np.full(200, 0.1), "column 0 is constant"),
-        (GaussianProcess(Gaussian(1), trend="linear"), X @ [1, 2] + 1e6, "collinear"),
-        (GaussianProcess(Gaussian(1)), pd.DataFrame({"m": Z[:, 0], "ft": Z[:, 0] / 0.3}), "'ft'"),
         (GaussianProcess(Gaussian(1)), np.where(Z > 2, np.nan, Z), r"covariates\[.* is nan"),
         (GaussianProcess(Gaussian(1), optimize="angles"), None, "a length for each"),
         (GaussianProcess(Gaussian(1), optimize="nu"), None, "use Matern"),

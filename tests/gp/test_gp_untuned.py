@@ -2,11 +2,10 @@
 
 import os
 import pickle
-import re
-import warnings
 
 import dask
 import numpy as np
+import pandas as pd
 import pytest
 import sklearn
 import surveys
@@ -17,9 +16,7 @@ from sklearn.model_selection import GridSearchCV
 
 import h2dask
 from h2dask.gp import GaussianProcess
-from h2dask.gp._rotation import in_other_units
 from h2dask.kernels import Exponential, Gaussian, Matern, Power, Spherical, ThinPlate
-from h2dask.kernels._kernels import fields_of
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -46,25 +43,124 @@ def dense_kriging(kernel, noise, X, y, T):
     return weights[:-1].T @ y, kernel(T, T) - k.T @ weights
 
 
-def test_one_length_for_drill_holes_is_warned_of_and_so_is_its_flat_map():
-    X = holes()
-    y = draw(Matern((330, 330, 10), 1.5), 0.01, X)
-    with pytest.warns(UserWarning, match="a length for each axis") as caught:
-        gp = GaussianProcess(Matern(1, 1.5), optimize=True).fit(X, y)
-    assert caught[0].filename == __file__ and gp.kernel_.length < 30
-    with pytest.warns(UserWarning, match="100% of the targets are beyond the reach"):
+@pytest.mark.parametrize("kernel", [None, Matern(1, 1.5), Power(1.5), ThinPlate()], ids=str)
+def test_drill_holes_get_a_length_for_each_axis(kernel):
+    every = np.vstack([holes(), holes()[:88] + [75, 75, 0]])
+    X, T, y, true = (
+        *np.split(every, [128]),
+        *np.split(draw(Matern((330, 330, 10), 1.5), 0.01, every), [128]),
+    )
+    gp = GaussianProcess(kernel, optimize=True).fit(X, y)
+    assert np.std(gp.predict(T) - true) < 0.3 and "length for each" in gp.choices_[0]
+
+
+def test_a_list_fits_just_what_it_names_and_a_flat_map_is_warned_of():
+    y = draw(Matern((330, 330, 10), 1.5), 0.01, X := holes())
+    gp = GaussianProcess(Matern(1, 1.5), optimize=["length", "variance", "nugget"]).fit(X, y)
+    with pytest.warns(UserWarning, match="100% of the targets are beyond the reach") as caught:
         gp.predict(X + [75, 75, 0])
+    assert caught[0].filename == __file__ and gp.kernel_.length < 30
     alone, by_hole = (np.std(gp.leave_one_out(groups)[0] - y) for groups in (None, X[:, :2]))
     assert by_hole > 3 * alone
 
 
-def test_a_thin_plate_is_warned_of_there_too_and_the_advice_works():
-    X, gp = holes(), GaussianProcess(ThinPlate(), trend="linear", optimize=True)
-    y = draw(Matern((330, 330, 10), 1.5), 0.01, X)
-    with pytest.warns(UserWarning, match="ThinPlate treats all axes alike") as caught:
-        before = gp.fit(X, y).log_marginal_likelihood()
-    lengths = re.search(r"coordinates by (\S+), ", str(caught[0].message))[1].split(",")
-    assert gp.fit(X / np.array(lengths, float), y).log_marginal_likelihood() > before + 10
+def test_skewed_values_get_no_invented_axes():
+    for seed in range(12):
+        y = np.exp(1.5 * draw(Exponential(0.2), 0, X := square(200, seed), seed + 50))
+        assert np.ndim(GaussianProcess().fit(X, y).kernel_.length) == 0
+
+
+@pytest.mark.parametrize("units", [(1, 1), (1e-3, 86_400)])
+def test_turned_axes_are_found(units):
+    y = draw(true := Matern((0.8, 0.08), 1.5, 1, 45), 0.01, X := square(500))
+    told = GaussianProcess(true, 0.01).fit(X[:200], y[:200]).predict(X[200:])
+    found = GaussianProcess().fit(X[:200] * units, y[:200]).predict(X[200:] * units)
+    assert np.std(found - y[200:]) < 1.05 * np.std(told - y[200:])
+
+
+@pytest.mark.parametrize("nu", [0.5, 2.5, np.inf])
+def test_the_smoothness_is_chosen(nu):
+    y = draw(Matern(0.3, nu), 1e-4, X := square(200))
+    assert GaussianProcess().fit(X, y).kernel_.nu == nu
+
+
+@pytest.mark.parametrize("kernel", [None, Exponential(1)], ids=str)
+def test_noise_is_not_taken_for_signal(kernel):
+    for seed in range(10):
+        X, y = square(200, seed), np.random.default_rng(seed + 50).normal(42, 0.45, 200)
+        gp = GaussianProcess(kernel, optimize=True).fit(X, y)
+        assert gp.nugget_ > 0.8 * y.var() and gp.predict(X).std() < 0.1
+
+
+@pytest.mark.parametrize("unit", [1, 1e3])
+@pytest.mark.parametrize(
+    "kernel", [Gaussian(0.15), lambda a, b: Gaussian(0.15)(a, b)], ids=["built-in", "callable"]
+)
+def test_a_nugget_that_is_left_out_is_estimated(kernel, unit):
+    every = square(400)
+    signal = draw(Gaussian(0.15), 1e-9, every)
+    y = signal[:200] + np.random.default_rng(1).normal(0, 0.3, 200)
+    gp = GaussianProcess(kernel).fit(every[:200], unit * y)
+    assert gp.kernel_ == kernel and np.std(gp.predict(every[200:]) / unit - signal[200:]) < 0.2
+    assert unit > 1 or gp.nugget_ == pytest.approx(0.09, rel=0.25)
+    exact = GaussianProcess(kernel).fit(every[:200], unit * signal[:200])
+    assert np.abs(exact.predict(every[:200]) / unit - signal[:200]).max() < 0.01
+
+
+def test_known_noise_adds_to_the_nugget():
+    y = draw(Matern(0.3, 1.5), 0.1, X := square(200))
+    plain = GaussianProcess(Matern(1, 1.5), optimize=True).fit(X, y)
+    gp = GaussianProcess(Matern(1, 1.5), optimize=True).fit(X, y, noise=np.full(200, 0.03))
+    assert gp.nugget_ == pytest.approx(plain.nugget_ - 0.03, rel=1e-2)
+    assert gp.log_marginal_likelihood() == pytest.approx(plain.log_marginal_likelihood(), abs=1e-3)
+
+
+def test_each_column_keeps_its_own_rows(tmp_path):
+    X, T = square(120), square(9, 1)
+    y = np.column_stack([draw(Exponential(0.3), 0.05, X, seed) for seed in (1, 2, 3)])
+    y[::2, 1] = np.nan
+    h2dask.save(GaussianProcess().fit(X, np.ma.masked_invalid(y)), tmp_path)
+    gp = h2dask.load(tmp_path)
+    for columns, rows in ([0, 2], slice(None)), ([1], slice(1, None, 2)):
+        alone = GaussianProcess().fit(X[rows], y[rows][:, columns])
+        assert_allclose(np.array(gp.predict(T, True))[..., columns], alone.predict(T, True))
+        assert_allclose(np.array(gp.leave_one_out())[:, rows][..., columns], alone.leave_one_out())
+    assert np.isnan(gp.leave_one_out()[0][::2, 1]).all() and gp.kernel_[0] == gp.kernel_[2]
+    with pytest.raises(ValueError, match="column 1 of y is all NaN"):
+        gp.fit(X[::2], y[::2])
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"transform": "log"}, {"kernel": Power(), "optimize": True}]
+)
+def test_values_that_are_all_equal(options):
+    mean, std = (
+        GaussianProcess(**options).fit(square(30), np.full(30, 7.0)).predict(square(5, 1), True)
+    )
+    assert_allclose(mean, 7) or assert_allclose(std, 0, atol=1e-5)
+
+
+def test_a_thin_plate_brings_its_trend():
+    X, y = square(40), square(40, 1)[:, 0]
+    fits = (GaussianProcess(ThinPlate(), 0.1, trend).fit(X, y) for trend in ("constant", "linear"))
+    assert_array_equal(*(gp.predict(2 * X) for gp in fits))
+
+
+def test_redundant_covariates_and_those_of_text(tmp_path):
+    X, height = square(90), square(90, 1)[:, 0]
+    rock = np.array(["shale", "basalt", "chalk"])[np.arange(90) % 3]
+    y = draw(Exponential(0.3), 0.01, X) + 2 * height + 5 * (rock == "chalk")
+    frame = pd.DataFrame({"m": height, "rock": rock, "ft": height / 0.3048, "year": 2020})
+    h2dask.save(GaussianProcess(Exponential(0.3), 0.01).fit(X, y, frame), tmp_path)
+    gp, numbers = h2dask.load(tmp_path), np.c_[height, rock == "basalt", rock == "chalk"]
+    plain = GaussianProcess(Exponential(0.3), 0.01).fit(X, y, numbers)
+    assert_allclose(gp.covariate_coef_, [*plain.covariate_coef_, 0, 0, 0], atol=1e-9)
+    assert_allclose(
+        gp.predict(X[:2] / 2, True, covariates=frame[:2]),
+        plain.predict(X[:2] / 2, True, covariates=numbers[:2]),
+    )
+    with pytest.raises(ValueError, match="'rock' is 'slate' in row 0, which no observation has"):
+        gp.predict(X, covariates=frame.assign(rock="slate"))
 
 
 @pytest.mark.parametrize("kernel", [Matern((1, 1, 1), 1.5), Power(length=(1, 1, 1))], ids=str)
@@ -92,29 +188,12 @@ def test_nor_does_a_fit_of_angles(kernel):
         assert mixed.kernel_.length[0] == pytest.approx(1)
 
 
-@pytest.mark.parametrize(
-    "kernel",
-    [Gaussian((3, 1), 2, 120) + Power(1.5, 2, (1, 4)), Power(1, 1, (3, 1, 2), (100, -50, 20))],
-    ids=str,
-)
-def test_a_turned_kernel_in_other_units_and_back(kernel):
-    X = square(9, d=3 if isinstance(kernel, Power) else 2)
-    units = np.array([1e-3, 50, 1])[: X.shape[1]]
-    other = in_other_units(kernel, units, kernel)
-    assert_allclose(other(X * units, X * units), kernel(X, X), atol=1e-9)
-    back = in_other_units(other, 1 / units, kernel)
-    for path, value in fields_of(kernel).items():
-        if isinstance(value, tuple | float):
-            assert_allclose(fields_of(back)[path], value, err_msg=path)
-
-
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:a length for each axis")
 @pytest.mark.parametrize("seed", range(12))
 def test_a_spherical_range_is_found_among_the_bumps(seed):
     X = 300 * square(400, seed)
     y = draw(Spherical(50), 0.25, X, seed + 100)
-    gp = GaussianProcess(Spherical(1), optimize=True).fit(X, y)
+    gp = GaussianProcess(Spherical(1), optimize=["length", "variance", "nugget"]).fit(X, y)
     held = [
         GaussianProcess(Spherical(length), optimize=["variance", "nugget"]).fit(X, y)
         for length in np.geomspace(30, 200, 12)
@@ -211,8 +290,9 @@ def test_outputs_in_different_units_get_their_own_scales(tmp_path):
     assert_allclose(errors[0], errors[1] * units, 2e-3)
     gap = alike.log_marginal_likelihood() - mixed.log_marginal_likelihood()
     assert gap == pytest.approx(80 * np.log(100), abs=1e-2)
-    with pytest.warns(UserWarning, match="differ in size"):
-        GaussianProcess(Exponential(0.3), 0.1, optimize="variance").fit(X, y * units)
+    given = GaussianProcess(Exponential(0.3), 0.05).fit(X, y * units)
+    assert given.output_scales_[0] == 1
+    assert_allclose(np.divide(*given.predict(T, True)[1].T[::-1]), 100, rtol=0.25)
 
 
 @pytest.mark.parametrize("nugget", [None, 0.02])
@@ -226,12 +306,18 @@ def test_scikit_learns_white_kernel_is_noise(nugget):
     assert_allclose((mean, np.sqrt(std**2 + 0.1)), expected, atol=1e-5)
 
 
-def test_a_search_with_covariates_says_how_to_route_them():
+def test_a_search_with_covariates():
     X, drift = square(45), square(45, 1, 1)
     y, gp = X[:, 0] + 3 * drift[:, 0], GaussianProcess(Gaussian(1), 1e-4)
     search = GridSearchCV(gp, {"kernel__length": [0.01, 1]}, cv=3, error_score="raise")
-    with pytest.raises(ValueError, match="enable_metadata_routing=True"):
+    with pytest.raises(ValueError, match="covariate_columns"):
         search.fit(X, y, covariates=drift)
+    frame = pd.DataFrame({"east": X[:, 0], "height": drift[:, 0], "north": X[:, 1]})
+    for table, named in (frame, ["height"]), (frame.to_numpy(), [1]):
+        gp.set_params(covariate_columns=named)
+        assert search.fit(table, y).best_score_ > 0.999
+        assert search.best_estimator_.covariate_coef_ == pytest.approx([3], rel=1e-3)
+    gp.set_params(covariate_columns=None)
     with sklearn.config_context(enable_metadata_routing=True):
         gp.set_fit_request(covariates=True).set_score_request(covariates=True)
         assert search.fit(X, y, covariates=drift).best_score_ > 0.999
@@ -239,14 +325,14 @@ def test_a_search_with_covariates_says_how_to_route_them():
 
 @pytest.mark.parametrize("way", ["solves", "refits", "folds"])
 @pytest.mark.parametrize("kernel", [Exponential(0.3), Power(1.3)], ids=str)
-def test_groups_are_left_out_as_by_kriging_without_them(monkeypatch, kernel, way):
+def test_groups_are_left_out_as_by_kriging_without_them(monkeypatch, tune, kernel, way):
     X, noise = square(60), np.linspace(0.05, 0.2, 60)
     y, names = draw(Exponential(0.3), 0.1, X), np.array([*"abc"])[(3 * X[:, 0]).astype(int)]
     gp = GaussianProcess(kernel, noise).fit(X, y)
     if way != "solves":
-        monkeypatch.setattr("h2dask.gp._validation.MOST_SOLVES", 0)
+        tune(group_solves=0)
     if way == "folds":
-        monkeypatch.setattr("h2dask.gp._validation.FOLDS", 2)
+        monkeypatch.setattr("h2dask.gp.predict.validation.FOLDS", 2)
         with pytest.warns(UserWarning, match="3 groups went at random into 2 folds"):
             mean, std = gp.leave_one_out(names)
     else:
@@ -323,9 +409,16 @@ def test_an_infinite_length_stays_so_in_a_fit():
 
 @pytest.mark.slow
 def test_simulated_surveys_reach_the_likelihood_of_a_climb_from_the_truth():
+    for case in map(surveys.survey, (5, 6, 7, 10, 17, 19)):
+        assert surveys.reference(case) - surveys.fitted(case) < 0.1
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_untuned_fits_predict_as_well_as_those_that_are_told_the_family():
     """`H2DASK_SURVEYS=100` runs the whole study."""
-    count = int(os.environ.get("H2DASK_SURVEYS", 0))
-    with warnings.catch_warnings(action="ignore"):
-        cases = map(surveys.survey, range(count) or (5, 6, 7, 10, 17, 19))
-        shortfalls = np.array([surveys.reference(case) - surveys.fitted(case) for case in cases])
-    assert (shortfalls < 1).mean() > 0.97 if count else shortfalls.max() < 0.1
+    ratios = np.array(
+        [*map(surveys.excess_error, range(int(os.environ.get("H2DASK_SURVEYS", 10))))]
+    )
+    print(f"{(ratios < 1.05).sum()} of {len(ratios)} within 5%; the worst: {np.sort(ratios)[-5:]}")
+    assert (ratios < 1.05).mean() >= (0.95 if len(ratios) >= 100 else 0.9)

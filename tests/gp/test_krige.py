@@ -11,7 +11,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import h2dask
-from h2dask._cli import main, maps
+from h2dask._cli import main
+from h2dask._cli.krige import pictures as maps
 from h2dask.gp import GaussianProcess
 from h2dask.kernels import Matern
 
@@ -51,7 +52,7 @@ def test_gives_what_the_library_does(capsys):
 
 
 def test_optimize_and_parameters_left_out(capsys):
-    gp = GaussianProcess(Matern(30, 1.5), optimize=True).fit(X, y)
+    gp = GaussianProcess(optimize=True).fit(X, y)
     krige(" --optimize --length 0.001")
     assert printed(capsys.readouterr().out, "length") == pytest.approx(gp.kernel_.length, 1e-3)
     krige(" --nugget 0.02")

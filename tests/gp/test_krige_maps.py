@@ -17,8 +17,7 @@ from rasterio.transform import Affine
 import h2dask
 from h2dask._cli import main
 from h2dask.gp import GaussianProcess
-from h2dask.gp._state import fit_of
-from h2dask.gp._variogram import variogram
+from h2dask.gp.predict.diagnostics import variogram
 from h2dask.kernels import Exponential, Matern, Power, Spherical, ThinPlate
 
 rng = np.random.default_rng(0)
@@ -155,10 +154,10 @@ def test_space_and_time_on_the_sphere(capsys):
     krige(f"data.csv --coords lon,lat,day --value temp --sphere --optimize --save model {grid}")
     assert re.search(r"length +\S+,\S+ \+/- \S+,\S+ in radii and time", capsys.readouterr().out)
     gp = h2dask.load("model")
-    space, time = gp.kernel_.kernel.length
+    space, time = gp.kernel_.length
     assert 0.3 < space < 0.8 and 25 < time < 65
     same = GaussianProcess(
-        Matern((space,) * 3 + (time,), 1.5, gp.kernel_.kernel.variance), gp.nugget_
+        Matern((space,) * 3 + (time,), gp.kernel_.nu, gp.kernel_.variance), gp.nugget_
     )
     same.fit(points(*sites.T), temp)
     corner = np.array([-165, 20, 50.0]) + np.vstack([np.zeros(3), 1e-5 * np.eye(3)])
@@ -168,12 +167,11 @@ def test_space_and_time_on_the_sphere(capsys):
         assert_allclose(file.read()[:, 0, 0], [mean, *(np.array(moved) - mean) / 1e-5], atol=1e-6)
 
 
-@pytest.mark.filterwarnings("ignore:a fitted length stopped")
 def test_fit_once_check_and_predict_later(capsys, client):
     checks = "--leave-one-out left.csv --variogram v.png"
     krige(f"{JOB} --covariates height --optimize --restricted --save model {checks}")
     shown = capsys.readouterr().out
-    gp = GaussianProcess(Matern((1, 1), 1.5), optimize=True, restricted=True).fit(X, y, HEIGHT)
+    gp = GaussianProcess(optimize=True, restricted=True).fit(X, y, HEIGHT)
     (mean, std), left = gp.leave_one_out(), pd.read_csv("left.csv")
     assert_allclose((left.rain, left.rain_mean, left.rain_std), (y, mean, std), atol=1e-3)
     assert f"{np.mean(abs(mean - y) < 1.96 * std):.1%} inside" in shown
@@ -197,7 +195,7 @@ def test_fit_once_check_and_predict_later(capsys, client):
 def test_the_variogram_of_white_noise_and_of_its_model():
     sites = rng.random((1500, 2))
     gp = GaussianProcess(Exponential((0.1, 0.03), 2, 30), 0.5).fit(sites, rng.normal(0, 3, 1500))
-    curve = variogram(fit_of(gp).posterior)
+    curve = variogram(gp._outputs[0].posterior)
     assert len(curve.lags) == 20 and curve.lags[-1] < 0.5
     assert_allclose(curve.observed, 9, rtol=0.2)
     assert_allclose(curve.modeled, 2.5 - 2 * np.exp(-curve.lags / 0.1), atol=0.005)

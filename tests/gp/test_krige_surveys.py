@@ -1,9 +1,11 @@
 """`h2dask krige` with no tuning, on files as surveys give them."""
 
+import io
 import re
 from pathlib import Path
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pyproj
 import pytest
@@ -68,10 +70,12 @@ def write_holes():
     return "data.csv --coords x,y,z --value grade --at at.csv --output out.csv "
 
 
-@pytest.mark.parametrize("options", ["", pytest.param("--optimize", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "options", ["", "--optimize", "--length 200 --optimize", "--kernel thinplate"]
+)
 def test_drill_holes_get_a_length_for_each_axis(krige, options):
     shown = krige(write_holes() + options)
-    assert re.search(r"axes +a length for each of x, y, z", shown) and "reach" not in shown
+    assert re.search(r"choice +a length for each axis", shown) and "reach" not in shown
     out = pd.read_csv("out.csv")
     assert np.std(out.grade_mean - out.grade) < 0.3
 
@@ -114,17 +118,17 @@ def test_tracks_fit_alike_in_seconds_days_and_dates(krige):
     for time in (seconds / 86400, seconds, dates):
         pd.DataFrame({"lon": lon, "lat": lat, "t": time, "sea": sea}).to_csv("data.csv")
         krige("data.csv --coords lon,lat,t --value sea --sphere --optimize --save model")
-        lengths.append(h2dask.load("model").kernel_.kernel.length)
+        lengths.append(h2dask.load("model").kernel_.length)
         assert 0.04 < lengths[-1][0] < 0.12
     assert_allclose(np.divide(lengths, lengths[0]), [[1, 1], [1, 86400], [1, 1]], rtol=0.01)
 
 
-def test_time_on_the_sphere_needs_a_length(krige):
+def test_a_variogram_on_the_sphere_compares_time_with_space(krige):
     DATA.assign(lon=HEIGHT, lat=y).to_csv("data.csv")
     job = (
         "data.csv --coords lon,lat,east --value rain --sphere --nugget 1 --leave-one-out --scale 1"
     )
-    assert "one unit of time for one radius" in krige(job + " --kernel linear")
+    assert re.search(r"length +1,", krige(job + " --kernel linear --fit length"))
     assert not re.search("radius|on Earth", krige(job + " --kernel linear --length 1,900"))
 
 
@@ -138,7 +142,7 @@ def test_copied_rows_and_columns_in_other_units(krige):
     pd.concat([table, table[:6]]).to_csv("data.csv")
     assert "6 observation(s) repeat an earlier one exactly" in krige(job)
     assert_allclose(pd.read_csv("out.csv"), once, rtol=1e-3)
-    assert "differ in size by a factor" in krige(job + MODEL)
+    assert re.search(r"scales +rain 1; zinc", krige(job + MODEL))
 
 
 @pytest.mark.parametrize(
@@ -154,14 +158,104 @@ def test_copied_rows_and_columns_in_other_units(krige):
         ),
         ("--kernel linear --length 3,1 --angles 20 --scale 0.01", Power(1, 0.01, (3, 1), 20)),
         ("--length inf,200 --variance 2", Matern((np.inf, 200), 1.5, 2)),
+        (
+            "--kernel gaussian*exponential --length 90,300 --variance 2",
+            Gaussian((90, np.inf), 2) * Exponential((np.inf, 300)),
+        ),
     ],
 )
 def test_sums_anisotropy_and_a_column_of_noise(krige, options, kernel):
     DATA.assign(error=HEIGHT**2).to_csv("data.csv")
-    krige(f"{JOB}{options} --noise error --shape 3 --std --output out.csv --variogram v.html")
+    krige(
+        f"{JOB}{options} --noise error --nugget 0 --shape 3 --std --output out.csv "
+        "--variogram v.html"
+    )
     out = pd.read_csv("out.csv")
     expected = GaussianProcess(kernel, HEIGHT**2).fit(X, y).predict(out.values[:, :2], True)
     assert_allclose((out.rain_mean, out.rain_std), expected)
+
+
+def test_known_noise_adds_to_a_fitted_nugget(krige):
+    DATA.assign(error=0.003).to_csv("data.csv")
+    shown = [krige(f"{JOB} --kernel matern32 --optimize {more}") for more in ("", "--noise error")]
+    plain, known = (re.search(r"nugget +(\S+).*likelihood +(\S+)", x, re.S).groups() for x in shown)
+    assert_allclose(np.array(known, float) + [0.003, 0], np.array(plain, float), rtol=1e-2)
+
+
+@pytest.mark.parametrize("options", [{}, {"cokrige": True}, {"transform": "normal-score"}], ids=str)
+def test_every_kind_of_result_for_values_with_gaps(krige, options):
+    both = np.c_[y, np.where(np.arange(60) % 3, 9 * y + HEIGHT, np.nan)]
+    DATA.assign(zinc=np.nan_to_num(both[:, 1], nan=-999)).to_csv("data.csv")
+    flags = " ".join(
+        f"--{name} {'' if value is True else value}" for name, value in options.items()
+    )
+    assert "'zinc' is missing in 20 row" in krige(
+        f"{JOB.replace('rain', 'rain,zinc')}{flags} --save model"
+    )
+    krige(
+        "model --shape 3 --output out.csv --std --with-noise --quantiles 0.1 --draws 2 "
+        "--leave-one-out left.csv"
+    )
+    out, gp = pd.read_csv("out.csv"), GaussianProcess(**options).fit(X, both)
+    T = out[["east", "north"]].to_numpy()
+    found = out[[f"zinc_{kind}" for kind in ("mean", "std", "q0.1", "draw_1", "draw_2")]].T
+    expected = *gp.predict(T, True, noise=True), gp.predict_quantiles(T, 0.1, noise=True)[..., 0]
+    assert_allclose(
+        found, np.array([*expected, *gp.sample_y(T, 2).transpose(2, 0, 1)])[..., 1], 1e-3, 1e-3
+    )
+    assert_allclose(pd.read_csv("left.csv")[["rain", "zinc"]], both, atol=1e-9)
+    krige("model --shape 3 --output out.csv --block 50 --variogram v.html")
+    assert_allclose(pd.read_csv("out.csv").zinc_mean, gp.predict(T, block=50)[:, 1], 1e-3, 1e-3)
+
+
+def test_a_geographic_system_is_a_sphere(krige):
+    DATA.assign(lon=-100 + 9 * HEIGHT, lat=9 * y).to_csv("data.csv")
+    pd.DataFrame({"lon": [262.0, -98], "lat": 1.0}).to_csv("at.csv")
+    krige(SPHERE + "--at at.csv --output sphere.csv")
+    krige(SPHERE.replace("--sphere", "--crs EPSG:4326") + "--at at.csv --output out.csv")
+    assert_allclose(pd.read_csv("out.csv").rain_mean, pd.read_csv("sphere.csv").rain_mean[1])
+
+
+@pytest.mark.parametrize("form", ["%Y%m%d", "%d/%m/%Y"])
+def test_the_targets_dates_are_read_as_those_of_the_data(krige, form):
+    days = pd.Timestamp("2024-02-20") + pd.to_timedelta(np.arange(60) % 20, "D")
+    DATA.assign(day=days.strftime(form)).to_csv("data.csv")
+    DATA[:1].assign(day=days[10].strftime(form)).to_csv("at.csv")
+    krige(
+        JOB.replace("north", "north,day")
+        + MODEL.replace("300", "300,300,5")
+        + "--at at.csv --output out.csv"
+    )
+    gp = GaussianProcess(Matern((300, 300, 5), 1.5, 4), 0.01).fit(np.c_[X, np.arange(60) % 20], y)
+    assert_allclose(pd.read_csv("out.csv").rain_mean, gp.predict([[*X[0], 10]]))
+
+
+def test_covariates_of_text_and_redundant_ones(krige):
+    table = DATA.assign(
+        rock=np.array(["shale", "7", "chalk"])[np.arange(60) % 3], feet=HEIGHT / 0.3
+    )
+    table.to_csv("data.csv")
+    table[1::3].to_csv("at.csv")
+    job = f"{JOB}{MODEL} --covariates rock,height,feet --at at.csv --output out.csv"
+    assert re.search(r"rock=chalk \S+ \+/- .*feet 0, as it adds nothing", krige(job))
+    own = table[["rock", "height"]]
+    expected = (
+        GaussianProcess(Matern(300, 1.5, 4), 0.01)
+        .fit(X, y, own)
+        .predict(X[1::3], covariates=own[1::3])
+    )
+    assert_allclose(pd.read_csv("out.csv")[["rock", "rain_mean"]].T, [[7] * 20, expected])
+    table.assign(rock="slate").to_csv("at.csv")
+    assert "'slate'" in krige(job, 1)
+    table.assign(height=["x", *HEIGHT[1:]]).to_csv("data.csv")
+    assert "line 2 has 'x' in column 'height'" in krige(job, 1)
+
+
+def test_a_name_that_the_consoles_code_page_lacks(monkeypatch):
+    DATA.rename(columns={"rain": "δ18O"}).to_csv("data.csv")
+    monkeypatch.setattr("sys.stdout", console := io.TextIOWrapper(io.BytesIO(), "cp1252"))
+    assert main(f"krige {JOB.replace('rain', 'δ18O')}{MODEL} --leave-one-out".split()) == 0
+    assert console.seek(0) == 0 and "18O: RMSE" in console.read()
 
 
 def test_dates_come_back_as_dates(krige):
@@ -196,6 +290,11 @@ def test_parquet_and_excel(krige, suffix):
         out.rain_mean, GaussianProcess(Matern(300, 1.5, 4), 0.01).fit(X, y).predict(X), 1e-6
     )
     assert (out.name == "=A1").all()
+    if excel:
+        table.assign(code="007").to_csv("at.csv", index=False)
+        krige(f"{JOB}{MODEL} --at at.csv --output out.xlsx")
+        cells = {c[0].value: c[1].value for c in openpyxl.load_workbook("out.xlsx").active.columns}
+        assert cells["code"] == "007" and cells["height"] == pytest.approx(HEIGHT[0])
 
 
 @pytest.mark.parametrize("fill", [np.int16(-32768), np.float32(-9999.9), np.float32(-3.4028235e38)])
@@ -206,9 +305,9 @@ def test_fill_values_in_a_geotiff(krige, fill):
     with rasterio.open("dem.tif", "r+") as file:
         file.scales = [0.1]
     job = f"{JOB}{MODEL} --covariates height --at dem.tif --output out.tif "
-    advice = re.search(r"dem.tif: row 1, column 2 has .*(--missing=\S+)", krige(job))[1]
-    for option in (advice, f"--missing={fill!s}"):
-        assert "--missing" not in krige(job + option)
+    assert re.search("dem.tif: row 1, column 2 has .*read as missing", krige(job))
+    for option in ("", f"--missing={fill!s} --keep-fills"):
+        krige(job + option)
         assert_array_equal(np.isnan(band()), heights == fill)
 
 
@@ -288,11 +387,12 @@ def test_the_default_grid_on_the_sphere(krige, lon, lat, size, bounds):
         ("--kernel gaussian+gaussian --save model", "--variance has 1 term"),
         ("--groups nothing", "no single column is named 'nothing'"),
         ("--blocks 1e9", "one group"),
-        ("--noise height --save model", "--noise and --nugget"),
+        ("--shape 2 --output o.csv --block 9 --draws 2", "means and deviations only"),
+        ("--shape 2 --output o.csv --quantiles 5,95", "between 0 and 1"),
     ],
 )
 def test_refusals_come_before_the_work(krige, monkeypatch, options, message):
     DATA.assign(lat=40 + y, lon=-99.9 + (X[:, 0] - X[0, 0]) / 1e5, lng=HEIGHT).to_csv("data.csv")
-    monkeypatch.setattr("h2dask._cli.krige_model.fit", None)
+    monkeypatch.setattr("h2dask._cli.krige.model.fit", None)
     assert message in krige(JOB + MODEL + options, 1)
     assert [path.name for path in Path().iterdir()] == ["data.csv"]

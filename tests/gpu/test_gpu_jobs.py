@@ -158,7 +158,8 @@ def test_other_constructions_end_on_the_device(device):
     )
 
 
-def test_kriging(device, tmp_path, capsys):
+def test_kriging(device, tmp_path, tune):
+    tune(dense_points=0)
     y, targets = np.sin(5 * PLANE[:, 0]), SPACE[:20, :2]
     with h2dask.profile() as profile:
         gp = GaussianProcess(KERNEL, 0.01, trend=None, device=device).fit(PLANE, y)

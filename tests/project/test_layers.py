@@ -20,7 +20,7 @@ LAYERS = [
     {"_build"},
     {"_factor"},
     {"_solve"},
-    {"bem", "_tables", "gallery", "dashboard"},
+    {"bem", "gallery", "dashboard"},
     {"gp", "_storage"},
     {"_cli"},
 ]

@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from h2dask._tables.read import read_table
-from h2dask._tables.table import Format
+from h2dask._cli.krige.tables.read import read_table
+from h2dask._cli.krige.tables.table import Format
 
 
 @pytest.fixture(autouse=True)

@@ -11,10 +11,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from h2dask._tables.delimited import read_delimited
-from h2dask._tables.geoeas import read_geoeas
-from h2dask._tables.read import read_table
-from h2dask._tables.table import Format
+from h2dask._cli.krige.tables.delimited import read_delimited
+from h2dask._cli.krige.tables.geoeas import read_geoeas
+from h2dask._cli.krige.tables.read import read_table
+from h2dask._cli.krige.tables.table import Format
 
 examples = settings(max_examples=50, deadline=None, derandomize=True)
 decimals = st.builds(
@@ -41,7 +41,7 @@ def test_numbers_in_any_convention(rows, marks, separator, minus):
     text = "\n".join(separator.join(row) for row in ["xyz", *(map(spelled, row) for row in rows)])
 
     def read(decimal):
-        return read_delimited(text.encode(), "xyz", Format(decimal=decimal), others=False).numbers
+        return read_delimited(text, "xyz", Format(decimal=decimal), others=False).numbers
 
     assert_array_equal(read(marks[0]), np.array(rows, float))
     try:
@@ -59,28 +59,27 @@ def test_numbers_in_any_convention(rows, marks, separator, minus):
 @given(tables(st.floats(allow_infinity=False)), st.sampled_from(["{!r}", "{:.17e}", "{:+.17E}"]))
 def test_floats_keep_every_bit(rows, form):
     text = "\n".join(["x,y,z", *(",".join(map(form.format, row)) for row in rows)])
-    assert_array_equal(read_delimited(text.encode(), "xyz", Format(), others=False).numbers, rows)
+    assert_array_equal(read_delimited(text, "xyz", Format(), others=False).numbers, rows)
 
 
 ALPHABETS = {
     "cp1252": "aéöñß",
-    "cp1250": "ačřłő",
-    "cp1251": "aжяюд",
-    "cp932": "a高さ雨表",
     **dict.fromkeys(["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32"], "aéж高😀"),
 }
+NAMED = {"cp1250": "ačřłő", "cp1251": "aжяюд", "cp932": "a高さ雨表"}
 
 
 @examples
-@given(st.data(), st.sampled_from([*ALPHABETS]), st.sampled_from(["\n", "\r\n", "\r"]))
-def test_text_in_any_encoding(data, encoding, end):
-    words = st.text(ALPHABETS[encoding], min_size=1, max_size=6)
-    name, site = "v" + data.draw(words), data.draw(words)
-    content = end.join([f"site,east,{name}", f"{site},1000.25,2000.5", ""]).encode(encoding)
-    found = read_delimited(content, [name, "east"], Format(), others=False)
-    told = read_delimited(content, [name, "east"], Format(encoding), others=True)
-    assert found.numbers.tolist() == told.numbers.tolist() == [[2000.5, 1000.25]]
-    assert told.others.to_dict("list") == {"site": [site]}
+@given(st.data(), st.sampled_from([*ALPHABETS, *NAMED]), st.sampled_from(["\n", "\r\n", "\r"]))
+def test_text_in_any_encoding(tmp_path_factory, data, encoding, end):
+    words = st.text((ALPHABETS | NAMED)[encoding], min_size=1, max_size=6)
+    name, site, path = "v" + data.draw(words), data.draw(words), tmp_path_factory.mktemp("t") / "t"
+    path.write_bytes(end.join([f"site,east,{name}", f"{site},1000.25,2000.5", ""]).encode(encoding))
+    table = read_table(
+        path, [name, "east"], Format(encoding if encoding in NAMED else None), targets_of=2
+    )
+    assert table.numbers.tolist() == [[2000.5, 1000.25]]
+    assert table.others.to_dict("list") == {"site": [site]}
 
 
 LABELS = ["Easting", "Cd  ppm", "1988 yield", "# of fish", "", "1988", "2 m depth", "a, b"]
@@ -99,7 +98,7 @@ def test_geoeas_with_any_labels_and_gaps(data, labels, title, gaps, padding):
     lines = [title, str(len(labels)), *labels]
     for first, *rest in rows:
         lines.append(f"{first}" + "".join(f"{data.draw(st.sampled_from(gaps))}{x}" for x in rest))
-    content = f"{padding}\n".join([*lines, ""]).encode()
+    content = f"{padding}\n".join([*lines, ""])
     expected = np.where(np.array(rows, float) == 1e31, np.nan, np.array(rows, float))
     table = read_geoeas(content, [*map(str, range(len(labels)))], Format(), others=False)
     assert_array_equal(table.numbers, expected)
@@ -111,7 +110,7 @@ def test_geoeas_with_any_labels_and_gaps(data, labels, title, gaps, padding):
 
 @examples
 @given(
-    st.datetimes(datetime(1500, 1, 1), datetime(2500, 1, 1)),
+    st.datetimes(datetime(1700, 1, 1), datetime(2200, 1, 1)),
     st.integers(-48, 48),
     st.sampled_from("T "),
 )
@@ -119,7 +118,7 @@ def test_dates_in_any_zone(moment, quarters, gap):
     local = moment.replace(tzinfo=UTC).astimezone(timezone(timedelta(minutes=15 * quarters)))
     text = f"t,x\n{local.isoformat(gap)},1\n{moment.isoformat(gap)},1\nNA,1\n"
     days = (moment - datetime(1970, 1, 1)) / timedelta(1)
-    table = read_delimited(text.encode(), ["x", "t"], Format(), others=False)
+    table = read_delimited(text, ["x", "t"], Format(), others=False)
     assert_allclose(table.numbers[:, 1], [days, days, np.nan], rtol=1e-14)
 
 
@@ -162,13 +161,25 @@ def test_numpys_header_over_rows_with_another_separator(read, header, gap):
     [
         ("2024-02-30", "line 2 has '2024-02-30'.*no date"),
         ("2024-02-03\n7", "line 3 has '7'"),
-        ("01/02/2024", "dates as 2024"),
-        ("11 Mar 2024", "dates as 2024"),
+        ("01/02/2024", "--dates day-first"),
+        ("13/02/2024\n02/14/2024", "no date like the others"),
+        ("11 Mar 2024\n31 Feb 2024", "line 3 has '31 Feb 2024'"),
     ],
 )
-def test_what_is_no_iso_date(read, cells, message):
+def test_what_is_no_date(read, cells, message):
     with pytest.raises(ValueError, match=message):
-        read(f"t\n{cells}\n", ["t"])
+        read(f"t\n{cells}\n".replace("\n", ";1\n"), ["t"])
+
+
+@pytest.mark.parametrize(
+    "form",
+    ["%d.%m.%Y", "%m/%d/%Y", "%d/%m/%y", "%d-%b-%Y", "%d %B %Y", '"%b %d, %Y"', "%Y/%m/%d"]
+    + ["%d.%m.%Y %H:%M", "%m/%d/%Y %I:%M %p", "%Y-%m-%d %H:%M:%S UTC"],
+)
+def test_dates_whose_order_the_column_shows(read, form):
+    days = pd.to_datetime(["2021-03-02", "2021-03-16", "2021-11-01"])
+    table = read("\n".join(["t,x", *(f"{day},1" for day in days.strftime(form))]), ["t", "x"])
+    assert table.numbers[:, 0].tolist() == [18688, 18702, 18932] and table.dated == [0]
 
 
 FRAME = pd.DataFrame(

@@ -12,11 +12,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
+from h2dask._cli.krige.tables.delimited import read_delimited
+from h2dask._cli.krige.tables.read import read_table
+from h2dask._cli.krige.tables.table import Format
+from h2dask._cli.krige.tables.write import write_table
 from h2dask._disk import staged
-from h2dask._tables.delimited import read_delimited
-from h2dask._tables.read import read_table
-from h2dask._tables.table import Format
-from h2dask._tables.write import write_table
 
 NAMES = ["lon", "lat", "höhe"]
 CLEAN = "site,lon,lat,höhe\nKöln,-6.95,50.9375,1053.5\nBonn,7.1,50.7,60\n"
@@ -136,7 +136,7 @@ def test_every_line_is_read_or_accounted_for(kinds):
     ]
     text = "\n".join(["x,y,n", *lines, ""])
     try:
-        table = read_delimited(text.encode(), ["x", "y"], Format(), others=True)
+        table = read_delimited(text, ["x", "y"], Format(), others=True)
     except ValueError as error:
         assert '"c' in kinds and re.match(r"line \d+ opens a quote", str(error))
         return
@@ -166,17 +166,33 @@ def test_missing_values(read, word):
     assert table.place(1) == "line 3"
 
 
-def test_a_likely_fill_value_is_pointed_out(read):
-    assert "--missing=-9999" in read(CLEAN.replace("60", "-9999")).notes[0]
+@pytest.mark.parametrize(
+    ("others", "fill", "is_missing"),
+    [
+        ([113, 1839], -999, True),
+        ([-3.5, 4], -9999, True),
+        ([0, 40], 99999, True),
+        ([0, 4], 1e30, True),
+        ([*range(10)], 99, True),
+        ([-3000, 200], -999, False),
+        ([-900, 200], -999, False),
+        ([0, 4], 99, False),
+        ([*range(0, 9000, 500)], 9999, False),
+    ],
+)
+def test_a_fill_value_is_missing_if_it_stands_apart(read, others, fill, is_missing):
+    text = "\n".join(map(str, ["z", *others, fill, fill]))
+    assert_array_equal(read(text, ["z"]).numbers[-2:, 0], np.nan if is_missing else fill)
+    assert "--keep-fills" in "".join(read(text, ["z"]).notes) or not is_missing
+    assert read(text, ["z"], guesses_fills=False).numbers[-1, 0] == fill
 
 
-def test_an_unknown_code_page_matters_only_if_its_text_is_copied(read):
+def test_another_code_page_must_be_named(read):
     content = "город,x\nМосква,1\n".encode("cp1251")
-    assert read(content, ["x"]).numbers == 1
-    with pytest.raises(ValueError, match="line 1 is not UTF-8.*--encoding"):
-        read(content, ["x"], 1)
+    assert read(content, ["x"]).numbers == 1 and "--encoding" in read(content, ["x"], 1).notes[0]
+    with pytest.raises(ValueError, match="no column is named 'город'.*--encoding"):
+        read(content, ["город"])
     assert read(content, ["x"], 1, encoding="cp1251").others["город"].item() == "Москва"
-    assert read("высота\n5\n".encode("cp1251"), ["высота"], 1).numbers == 5
 
 
 def test_columns_by_number(read):

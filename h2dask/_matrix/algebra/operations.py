@@ -55,7 +55,7 @@ class UpdatedSource(Source):
         return self.base.is_smooth
 
     def _call(self, rows: Array, cols: Array) -> Any:
-        return self.base._checked(rows, cols) + self.factor[rows] @ self.factor[cols].T
+        return self.base.by_python(rows, cols) + self.factor[rows] @ self.factor[cols].T
 
     @cached_property
     def _plain(self) -> Source:
