@@ -50,6 +50,14 @@ def tune():
 
 
 @pytest.fixture(scope="module", autouse=True)
+def hierarchical(request):
+    """Tests are small, and most are about what large jobs do. Kriging's say so themselves."""
+    dense_points = tuning().dense_points * (request.path.parent.name == "gp")
+    with dask.config.set({"h2dask.tuning": tuning()._replace(dense_points=dense_points)}):
+        yield
+
+
+@pytest.fixture(scope="module", autouse=True)
 def short_collections():
     """Hide what earlier files left from the garbage collector. With Numba's compiled functions, it
     is millions of objects, and each full collection would take seconds."""

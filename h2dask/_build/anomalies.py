@@ -1,4 +1,4 @@
-"""What a tree cannot see in the points: labels, periods, and small bodies far from all others.
+"""What a tree cannot see in the points: labels, periods, stragglers, and small bodies.
 
 The tree then takes near blocks for far ones. These do not compress, and samples miss them. Two
 cases are common enough to look for: a coordinate that numbers variables, and a periodic one.
@@ -10,9 +10,11 @@ directions are its own, so its few rows take all of it, and its columns take tha
 from functools import partial
 
 import numpy as np
+from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from h2dask._batch.blocks import Array
+from h2dask._batch.blocks import Array, runs
+from h2dask._build.geometry import Geometry
 from h2dask._entries.source import KernelFunction, KernelSource, Source
 from h2dask._errors import warn
 from h2dask._matrix.exact import stratified
@@ -110,9 +112,9 @@ def notice_period(source: Source, points: Array) -> bool:
     return axis is not None
 
 
-def _widest_gaps(runs: Array) -> Array:
+def _widest_gaps(parts: Array) -> Array:
     """For each run of points, the widest gap along any axis, over its longest side."""
-    along = np.sort(runs.transpose(0, 2, 1).copy())
+    along = np.sort(parts.transpose(0, 2, 1).copy())
     sides = (along[..., -1] - along[..., 0]).max(1)
     return np.diff(along).max((1, 2), initial=0) / np.where(sides > 0, sides, 1)
 
@@ -143,6 +145,23 @@ def small_bodies(points: Array) -> list[int]:
     starts, steps = np.arange(count) * n // count, np.arange(n // count)
     gaps = np.concatenate(summaries(partial(_own_gaps, count, n), points))
     suspects = np.sort(starts[np.argsort(-gaps, kind="stable")[: sampling.BODY_RUNS]])
-    runs = np.split(points[(suspects[:, None] + steps).ravel()], len(suspects))
-    found = np.concatenate([at + _in_bodies(run) for at, run in zip(suspects, runs, strict=True)])
+    parts = np.split(points[(suspects[:, None] + steps).ravel()], len(suspects))
+    found = np.concatenate([at + _in_bodies(run) for at, run in zip(suspects, parts, strict=True)])
     return found[:: len(found) // sampling.BODY_LANDMARKS + 1].tolist()
+
+
+def stragglers(geometry: Geometry) -> Array:
+    """The positions of the loneliest points, if some leaves are far wider than the usual one.
+
+    A sample takes points by their number, so it misses the outskirts of a cloud, where no point
+    speaks for another. As landmarks they spare two of three builds of 100,000 clustered points.
+    """
+    diameters, offsets = geometry.boxes[-1].diameters, geometry.tree.leaf_offsets
+    wide = np.flatnonzero(diameters > sampling.STRAGGLING * np.median(diameters))
+    if not len(wide) or not geometry.partition.basis_levels:
+        return wide[:0]
+    wide = np.sort(wide[np.argsort(-diameters[wide], kind="stable")[: sampling.STRAGGLING_LEAVES]])
+    positions = runs(offsets[wide], offsets[wide + 1] - offsets[wide])
+    gaps = KDTree(points := geometry.coordinates[positions]).query(points, [5])[0][:, 0]
+    loneliest = np.argsort(-gaps, kind="stable")[: sampling.STRAGGLERS]
+    return np.sort(positions[loneliest[gaps[loneliest] > np.median(diameters)]])

@@ -48,6 +48,7 @@ MOST_SIMULATIONS, MOST_SAMPLES = 10**6, 10**7
 BLOCK_ERROR, MOST_NODES, MOST_TRANSFORMED_NODES = 0.003, 512, 27
 BLOCK_SIMULATIONS = 1000  # for the deviation of a block's mean under a transform
 DRAWS = 32  # which give the far sites' part of a variance to a quarter of itself, and it is small
+DRAWS_SLACK = 10  # so their sums at the targets may err so many times as much as the means
 STD_ERROR = 0.005  # the goal of estimated deviations at targets; a larger error warns
 LEAVE_ONE_OUT_ERROR, LEAVE_ONE_OUT_TOLERATED = 0.01, 0.02  # their goal at sites, and what warns
 

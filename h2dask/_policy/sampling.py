@@ -77,3 +77,7 @@ TESTED_PAIRS, TESTED_POINTS = 4, 64  # a level's closest far pairs, which test a
 BODY_RUNS, BODY_LANDMARKS = 16, 128
 BODY_GAP, BODY_SPACINGS = 6, 2  # at least, around one: in its diameters, and in its run's spacings
 BODY_CHANCE = 1e-6  # at most, that random points on a line or a surface would form such a body
+
+# Stragglers are looked for in leaves so many times as wide as the median one, in at most so many of
+# those, and give so many landmarks.
+STRAGGLING, STRAGGLING_LEAVES, STRAGGLERS = 8, 48, 128

@@ -49,7 +49,7 @@ _CACHED = 1 << 15  # entries
 _RUNS, _RUN = 512, 8  # of neighbors in the tree's order
 _CHANCE = 1.25  # the squared sums of runs over the squares, which is about 1 for noise
 _STEP, _KEPT = 8.0, 2
-_LANCZOS_STEPS = 16
+_LANCZOS_STEPS, _SETTLED = 16, 1.003  # at most; a growth in two steps that ends them
 
 
 def _fourth_powers(b: Array, factors: Array) -> Array:
@@ -214,16 +214,17 @@ class Refinement:
 def _spectral_radius(operator: Operator, start: Array) -> float:
     """A Hermitian operator's spectral radius, from below, by Lanczos from an (n, 1) array."""
     v, previous, beta = start / norms(start), np.zeros_like(start), 0.0
-    alphas, betas = [], []
+    alphas, betas, radii = [], [], [0.0, 0.0]
     for _ in range(min(_LANCZOS_STEPS, len(start))):
         w = operator(v) - beta * previous
         alphas.append(dots(v, w)[0].real)
         w = w - alphas[-1] * v
         betas.append(beta := norms(w)[0])
-        if beta <= 1e-10 * np.abs(alphas).max():
+        radii.append(np.abs(np.linalg.eigvalsh(np.diag(alphas) + np.diag(betas[:-1], -1))).max())
+        if beta <= 1e-10 * radii[-1] or (len(alphas) > 4 and radii[-1] < _SETTLED * radii[-3]):
             break
         v, previous = w / beta, v
-    return float(np.abs(np.linalg.eigvalsh(np.diag(alphas) + np.diag(betas[:-1], -1))).max())
+    return float(radii[-1])
 
 
 def condition(matrix: H2Data, factor: FactorData, engine: Engine) -> float:

@@ -145,8 +145,10 @@ def _dealt_back(x: Partitioned, graph: Graph, bounds: Array, workers: Any = None
     return Field(np.arange(count), tuple(pieces))
 
 
-def as_numpy(x: Partitioned) -> Array:
+def as_numpy(x: Partitioned | Array) -> Array:
     """The vectors as an (n, k) array in the caller's order."""
+    if isinstance(x, np.ndarray):
+        return x
     if not x.engine.remote:
         out = np.empty(x.shape, x.dtype)
         out[fetched(x.order)] = x.fetch()
@@ -162,7 +164,7 @@ def as_dask(x: Partitioned, rows: Chunks) -> Any:
     import dask.array as da
 
     rows = without_empty(rows)
-    if not x.engine.remote:
+    if isinstance(x, np.ndarray) or not x.engine.remote:
         return da.from_array(as_numpy(x), (rows, -1), name=False)
     graph = Graph("shuffle", x.engine)
     chunks = _dealt_back(x, graph, prefix_sum(rows))

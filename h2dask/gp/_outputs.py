@@ -137,7 +137,8 @@ class Outputs:
             variance, error = post.variance(targets, engine), 0.0
         else:
             remedy = "pass `n_simulations=0` for exact ones"
-            variance, error = post.affordable_variance(targets, query.rng, engine, remedy)
+            noise = query.noise * (self.nuggets / self.scales / self.units**2).min()
+            variance, error = post.affordable_variance(targets, query.rng, engine, remedy, noise)
         return self._by_output(variance[:, None]) * self.scales * self.units**2, error
 
     def _in_units(self, mean: Array, variance: Array, *, noise: bool) -> tuple[Array, Array]:

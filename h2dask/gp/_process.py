@@ -318,8 +318,8 @@ class GaussianProcess(Estimator):
         ----------
         groups : (n,) or (n, q) array, optional
             Rows with the same labels are left out together, as the samples of a hole, a station
-            or a track should be. ``X // 500`` gives blocks of side 500. Past 16,384 sites, the
-            groups are dealt into at most 16 folds, with a warning.
+            or a track should be. ``X // 500`` gives blocks of side 500. Past 16,384 sites and 16
+            groups, several that are no neighbors are left out at a time.
 
         Returns
         -------

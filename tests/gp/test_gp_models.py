@@ -224,7 +224,7 @@ def test_deviations_that_miss_their_accuracy_warn(holed, monkeypatch, tune):
     with pytest.warns(h2dask.AccuracyWarning, match="estimated error of .*n_simulations=0"):
         gp.predict(rng.random((600, 2)), True)
     with pytest.warns(h2dask.AccuracyWarning, match="estimated error of .*groups of up to 100"):
-        gp.leave_one_out(holed[0][:, 0] < 0.5)
+        gp.set_params(nugget=0.01).fit(*holed[:2]).leave_one_out(holed[0][:, 0] < 0.5)
 
 
 def test_a_row_that_the_trend_needs_cannot_be_left_out():

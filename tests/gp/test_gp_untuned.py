@@ -332,11 +332,9 @@ def test_groups_are_left_out_as_by_kriging_without_them(monkeypatch, tune, kerne
     if way != "solves":
         tune(group_solves=0)
     if way == "folds":
-        monkeypatch.setattr("h2dask.gp.predict.validation.FOLDS", 2)
-        with pytest.warns(UserWarning, match="3 groups went at random into 2 folds"):
-            mean, std = gp.leave_one_out(names)
-    else:
-        mean, std = gp.leave_one_out(names)
+        monkeypatch.setattr("h2dask.gp.predict.validation.FOLDS", (2,))
+        monkeypatch.setattr("h2dask.gp.predict.validation._MOST_MET", 0.2)
+    mean, std = gp.leave_one_out(names)
 
     def agrees(out):
         expected, covariance = dense_kriging(kernel, noise[~out], X[~out], y[~out], X[out])
@@ -344,7 +342,22 @@ def test_groups_are_left_out_as_by_kriging_without_them(monkeypatch, tune, kerne
         return np.allclose((mean[out], std[out]), (expected, spread), atol=1e-5)
 
     alone = [name for name in "abc" if agrees(names == name)]
-    assert len(alone) == 3 if way != "folds" else len(alone) == 1 and agrees(names != alone[0])
+    assert len(alone) == 3 if way != "folds" else alone == ["b"] and agrees(names != "b")
+
+
+@pytest.mark.parametrize("layout", ["strips", "stations"])
+def test_groups_that_share_a_fold_hardly_change_each_others_errors(tune, layout):
+    X = (
+        square(1500)
+        if layout == "strips"
+        else square(100).repeat(15, axis=0) + square(1500, 1) / 1e4
+    )
+    groups = X[:, 0] // 0.025 if layout == "strips" else np.arange(1500) // 15
+    gp = GaussianProcess(Matern(0.2, 1.5), 0.01).fit(X, y := draw(Matern(0.2, 1.5), 0.01, X))
+    mean, std = gp.leave_one_out(groups)
+    tune(group_solves=0)
+    folded = gp.leave_one_out(groups)
+    assert np.std(folded[0] - y) < 1.03 * np.std(mean - y) and 1 < np.mean(folded[1] / std) < 1.02
 
 
 def test_groups_that_cannot_be_left_out():

@@ -13,6 +13,7 @@ import numpy as np
 
 from h2dask._batch.blocks import Array, Batches, Blocks, Bundle
 from h2dask._batch.workspace import Workspace
+from h2dask._build.anomalies import stragglers
 from h2dask._build.geometry import Geometry, TrueMatrix
 from h2dask._build.skeleton.decomposition import skeletonize
 from h2dask._build.skeleton.far_field import FlatFarField, Representatives, TooFewPoints
@@ -199,7 +200,10 @@ def _skeleton_stages(
 @young_collections_only
 def build_by_skeletons(engine: Engine, true: TrueMatrix, plan: BuildPlan) -> H2Data:
     """O(n) entries and work, for bounded ranks."""
-    reserve = 1
+    reserve, geometry = 1, true.geometry
+    if isinstance(true.source, KernelSource) and len(found := stragglers(geometry)):
+        geometry = replace(geometry, landmarks=np.union1d(geometry.landmarks, found))
+        true = replace(true, geometry=geometry)
     while True:  # it ends at the latest when each task holds all points
         with suppress(TooFewPoints), Graph("build", engine) as graph:
             return _build(graph, true, plan, reserve)

@@ -160,12 +160,16 @@ def _groups(points: Array, around: Array, size: int, most: int) -> list[tuple[Ar
     return found
 
 
+def metric_of(covariance: Covariance) -> Array:
+    kernel, d = covariance.kernel, covariance.sites.shape[1]
+    return tree_metric(kernel._terms(), d) if isinstance(kernel, Kernel) else np.eye(d)
+
+
 class Neighborhoods:
     """The sites near groups of points, in the kernel's own metric."""
 
     def __init__(self, covariance: Covariance, draws: Array, engine: Engine) -> None:
-        kernel, d = covariance.kernel, covariance.sites.shape[1]
-        self.metric = tree_metric(kernel._terms(), d) if isinstance(kernel, Kernel) else np.eye(d)
+        self.metric = metric_of(covariance)
         self.covariance, self.draws, self.engine = covariance, draws, engine
 
     def _parts(

@@ -168,12 +168,13 @@ class Posterior:
         return (covariance + covariance.T) / 2
 
     def affordable_variance(
-        self, targets: Targets, rng: np.random.Generator, engine: Engine, remedy: str
+        self, targets: Targets, rng: np.random.Generator, engine: Engine, remedy: str, noise: float
     ) -> tuple[Array, float]:
-        """The variances and their error: exact for few sites or targets, and else estimated."""
+        """The variances and their error: exact for few sites or targets, and else estimated. The
+        error is judged beside the `noise` that the caller will add."""
         if min(len(self.data.y), m := len(targets.H)) <= tuning().exact_variances:
             return self.variance(targets, engine), 0.0
-        estimate = self.local_variance(targets, rng, engine)
+        estimate = self.local_variance(targets, rng, engine, noise)
         if estimate.error > kriging.STD_ERROR:
             warn_inaccurate(
                 f"the {m:,} standard deviations have an estimated error of {estimate.error:.1%}, "
@@ -182,7 +183,7 @@ class Posterior:
         return estimate.values, estimate.error
 
     def local_variance(
-        self, targets: Targets, rng: np.random.Generator, engine: Engine
+        self, targets: Targets, rng: np.random.Generator, engine: Engine, noise: float
     ) -> Estimate:
         """Estimate `variance` in O(n + m), and the estimate's error."""
         K, fit, goal, slabs = self.covariance, self.regression, kriging.STD_ERROR, []
@@ -191,12 +192,14 @@ class Posterior:
         step = max(_SLAB // (q := len(targets.weights)), 1)
         for first in range(0, len(targets.H), step):
             slab = targets.take(slice(first, first + step))
-            sums = self._sums(K.kernel, np.concatenate(slab.nodes), columns, engine)
+            sums = self._sums(
+                K.kernel, np.concatenate(slab.nodes), columns, engine, kriging.DRAWS_SLACK
+            )
             sums = np.tensordot(slab.weights, sums.reshape(q, -1, columns.shape[1]), 1)
             (drawn, kriged), prior = np.hsplit(sums, [kriging.DRAWS]), slab.prior_variance(K.kernel)
             base = prior + fit.uncertainty(slab.H - kriged)
             floor = 1e-3 * K.scales.smallest + 1e-12 * prior.max()  # as at a site without noise
-            slabs.append(around.estimate(explained, slab, drawn, base, floor, goal))
+            slabs.append(around.estimate(explained, slab, drawn, base, floor + noise, goal))
         estimate = Estimate(*map(np.concatenate, zip(*slabs, strict=True)))
         if len(rows := _doubtful(estimate, goal)):
             estimate.values[rows] = self.variance(targets.take(rows), engine)

@@ -12,6 +12,7 @@ from h2dask._build.sums import Sums
 from h2dask._entries.evaluator import Request
 from h2dask._entries.source import KernelSource, is_plain
 from h2dask._matrix.exact import rows_times
+from h2dask._policy.plans import SUMS_LEAF_SIZE
 from h2dask._policy.thresholds import SUMS_RATIO
 from h2dask._policy.tuning import tuning
 from h2dask._runtime.engine import Engine
@@ -141,5 +142,5 @@ def cross_product(
     if isinstance(kernel, Kernel) and n * m <= per_point * (n + m):
         return out + exact_product(kernel, targets, sites, weights, engine)
     sums = _sums(kernel, targets, sites, engine)
-    geometry = kernel_geometry(sums.source.points, kernel)
+    geometry = kernel_geometry(sums.source.points, kernel, leaf_size=SUMS_LEAF_SIZE)
     return out + sums.fast(geometry, weights, 0.0, threshold / SUMS_RATIO)

@@ -1,21 +1,27 @@
 """Cross-validation by groups: each group of observations is predicted from all the others.
 
 With Q = K⁻¹ less the trend's part, a group's errors are Q_gg⁻¹ (Q y)_g, and their covariance is
-Q_gg⁻¹. That takes one solve for each site, so large problems are fitted again instead.
+Q_gg⁻¹. That takes one solve for each site, so large problems are fitted again instead,
+without several groups at a time that are no neighbors of each other.
 """
 
 import numpy as np
+from scipy.sparse import coo_array, csr_array
+from scipy.spatial import KDTree
 
 from h2dask._batch.blocks import Array
 from h2dask._errors import warn
 from h2dask._policy.tuning import tuning
 from h2dask._runtime.engine import Engine
 from h2dask.gp._model import Regression
+from h2dask.gp.predict.local import metric_of
 from h2dask.gp.predict.posterior import BLOCK_ENTRIES, Posterior
 from h2dask.gp.predict.targets import Targets
 
 _LARGEST_BLOCK = 2048  # sites in one group
-FOLDS = 16
+FOLDS = (4, 8, 16)  # that groups may share
+_NEIGHBORS, _MEMBERS = 16, (512, 64, 8, 1)  # of a site; of a group, that are looked at in turn
+_MOST_MET = 0.02  # of the pairs of neighbors from different groups, that may be in one fold
 
 
 def _members(labels: Array) -> list[Array]:
@@ -52,20 +58,54 @@ def _by_refitting(whole: Posterior, rows: Array, engine: Engine) -> tuple[Array,
     post.checked_residual(engine)
     held, rng = Targets.at(data.sites[rows], data.H[rows]), np.random.default_rng(0)
     remedy = f"groups of up to {tuning().exact_variances:,} get exact ones"
-    variance, _ = post.affordable_variance(held, rng, engine, remedy)
+    variance, _ = post.affordable_variance(held, rng, engine, remedy, K.nugget[rows].min())
     return post.mean(held, engine), variance + K.nugget[rows]
+
+
+def _neighboring(points: Array, labels: Array) -> csr_array:
+    """For each group, the share of its neighbors that each other one has. A group whose members are
+    each other's neighbors, as a station's are, is thinned until it has others."""
+    count, rng = labels.max() + 1, np.random.default_rng(0)
+    places, shares = np.empty(len(labels)), csr_array((count, count))
+    for rows in _members(labels):
+        places[rows] = rng.permutation(len(rows))
+    for most in _MEMBERS:
+        some = np.flatnonzero(places < most)
+        near = KDTree(points[some]).query(points[some], min(_NEIGHBORS, len(some)))[1]
+        i, j = labels[some].repeat(near.shape[1]), labels[some[near]].ravel()
+        outside = np.bincount(i, i != j, count)
+        is_new = (shares.sum(axis=1) == 0) & (4 * outside >= np.bincount(i))
+        kept = (i != j) & is_new[i]
+        shares += coo_array((1 / outside[i[kept]], (i[kept], j[kept])), (count, count)).tocsr()
+    return (shares + shares.T).tocsr()
+
+
+def _folds(post: Posterior, labels: Array) -> Array:
+    """Each group's fold, of as few as keep neighbors apart."""
+    sites, count = post.data.sites, labels.max() + 1
+    shares = _neighboring((sites - sites[0]) @ metric_of(post.covariance), labels)
+    for number in FOLDS:
+        folds, sizes, met = np.full(count, number), np.zeros(number), 0.0
+        for group in np.argsort(sites[[rows[0] for rows in _members(labels)], 0], kind="stable"):
+            own = slice(*shares.indptr[group : group + 2])
+            costs = np.bincount(folds[shares.indices[own]], shares.data[own], number + 1)[:-1]
+            folds[group] = fold = np.lexsort((sizes, costs))[0]
+            sizes[fold], met = sizes[fold] + 1, met + costs[fold] / count
+        if met <= _MOST_MET:
+            return folds
+    warn(
+        f"the {count:,} groups were left out in {number} folds, and {met:.0%} of their neighbors "
+        "with them, so the errors are somewhat too large"
+    )
+    return folds
 
 
 def leave_groups_out(post: Posterior, labels: Array, engine: Engine) -> tuple[Array, Array]:
     """The (n, k) means and (n,) variances, for groups numbered from 0. A group that the trend
     needs gets NaN."""
     n, count = len(labels), labels.max() + 1
-    if n > (most := tuning().group_solves) and count > FOLDS:
-        warn(
-            f"past {most:,} sites, groups are left out several at a time: the {count:,} "
-            f"groups went at random into {FOLDS} folds, so the errors are somewhat too large"
-        )
-        labels = (np.random.default_rng(0).permutation(count) % FOLDS)[labels]
+    if n > (most := tuning().group_solves) and count > FOLDS[-1]:
+        labels = _folds(post, labels)[labels]
     groups = [rows for rows in _members(labels) if not _is_needed(post.data.H, rows)]
     largest = _LARGEST_BLOCK if n <= most else 0
     small = [rows for rows in groups if len(rows) <= largest]

@@ -81,7 +81,8 @@ def _head(lines: list[str], wanted: Sequence[str]) -> _Head | None:
             is_row = not set(places) & set(filled) and _words(lines[start], count)
             row = None if is_row else _words(lines[first], count)
             if row and _are_names(names, row, wanted):
-                heads.append((sum(row), _Head([name.strip('"') for name in names], places[-1])))
+                doubts = sum(row), not texts[start].isdecimal()  # a title may start with a number
+                heads.append((doubts, _Head([name.strip('"') for name in names], places[-1])))
     # A name such as "1988 yield" can pass for a row, but not as well as the true first row.
     return min(heads, key=lambda each: each[0])[1] if heads else None
 
