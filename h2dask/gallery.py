@@ -19,6 +19,7 @@ from h2dask._checks import check_choice, check_vectors
 from h2dask._entries.source import KernelSource, Source
 from h2dask._matrix.algebra.operations import UpdatedSource
 from h2dask._matrix.h2matrix import H2Matrix
+from h2dask._profile.calls import public
 from h2dask._runtime.devices import device_name
 from h2dask._runtime.engine import Engine
 from h2dask._vectors.columns import as_real
@@ -104,6 +105,7 @@ class Problem:
         )
         return problem, (name, len(self.points))
 
+    @public("build")
     def build(self, *, scheduler: Any = None, device: str | None = None) -> H2Matrix:
         """Build the matrix by the paper's construction, with the paper's parameters.
 

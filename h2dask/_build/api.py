@@ -21,6 +21,7 @@ from h2dask._entries.source import EntrySource, KernelFunction, KernelSource, So
 from h2dask._matrix.h2matrix import H2Matrix
 from h2dask._policy.plans import LEAF_SIZE, prefers_storing
 from h2dask._policy.thresholds import BUILD_RATIO
+from h2dask._profile.calls import public
 from h2dask._runtime.devices import device_name
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.memory import free_memory, freeing_on_failure
@@ -50,6 +51,7 @@ class Other(NamedTuple):
     may_balance: bool = True
 
 
+@public("build")
 def from_kernel(
     points: ArrayLike,
     kernel: KernelFunction,
@@ -169,6 +171,7 @@ def build_kernel_matrix(
     return H2Matrix(problem.build(tol, dtype, engine, store=store, ratio=ratio, to_factor=True))
 
 
+@public("build")
 def from_entries(
     points: ArrayLike,
     entries: Callable[[Array, Array], Any],

@@ -26,6 +26,7 @@ from h2dask._native.process import one_blas_thread
 from h2dask._policy.costs import CostModel
 from h2dask._policy.plans import BuildPlan, exact_columns, plan_build
 from h2dask._policy.thresholds import BODY_MARGIN, BUILD_RATIO, BUILD_TOLERATED
+from h2dask._profile.calls import remark
 from h2dask._runtime.devices import CPU
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.memory import Budget, TooLarge, check_tasks_fit, free_memory
@@ -171,6 +172,7 @@ class Problem(TrueMatrix):
             marked, more = replace(self, geometry=geometry), plan._replace(oversampling=samples)
             return self.own(build_by_skeletons(engine, marked, more))
 
+        remark(f"a matrix at the threshold {plan.threshold:.1e}, in {plan.dtype}")
         check_tasks_fit(self.costs.near_entries * self.source.dtype.itemsize, engine)
         if not plan.exact_columns:
             return build(1, np.zeros(0, np.int64))
@@ -224,7 +226,6 @@ def finer_matrix(
     problem = replace(problem, scales=scales)  # which have the bodies' margin already
     store = False if matrix.on_demand or (exact.source.is_compiled and not to_factor) else None
     try:
-        finer = problem.build(None, matrix.dtype, engine, store=store, to_factor=to_factor)
+        return problem.build(None, matrix.dtype, engine, store=store, to_factor=to_factor)
     except TooLarge:
         return None
-    return replace(finer, runs=matrix.runs + finer.runs)

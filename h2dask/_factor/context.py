@@ -219,7 +219,6 @@ class Factoring:
             dtype=self.dtype,
             levels=tuple(map(finish, levels)),
             threshold=self.plan.threshold,
-            runs=(outcome.run,),
             sides=self.matrix.sides,
             scaling=self.matrix.scaling,
             device=self.graph.engine.device,

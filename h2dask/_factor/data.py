@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from h2dask._batch.blocks import Array
-from h2dask._profile.records import LevelFacts, Run
+from h2dask._profile.records import LevelFacts
 from h2dask._runtime.devices import CPU
 from h2dask._runtime.field import Field
 from h2dask._structure.schedule import Schedule
@@ -46,7 +46,6 @@ class FactorData:
     dtype: np.dtype
     levels: tuple[FactorLevel, ...]
     threshold: float
-    runs: tuple[Run, ...] = ()
     sides: int = 1  # as in `H2Data`, like the next
     scaling: Array | None = None
     device: str = CPU

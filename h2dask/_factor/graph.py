@@ -10,6 +10,7 @@ from h2dask._factor.divided_stages import level_of
 from h2dask._matrix.data import H2Data
 from h2dask._native.process import young_collections_only
 from h2dask._policy.plans import FactorPlan
+from h2dask._profile.calls import remark
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.graph import Graph
 from h2dask._runtime.memory import freeing_on_failure
@@ -19,6 +20,7 @@ from h2dask._structure.schedule import patterns_of
 @freeing_on_failure
 @young_collections_only
 def factor(matrix: H2Data, plan: FactorPlan, engine: Engine) -> FactorData:
+    remark(f"a factor at the threshold {plan.threshold:.1e}, in {plan.dtype}")
     peak = PeakForecast.of(matrix, plan.threshold, plan.dtype, engine)
     levels = patterns_of(matrix.partition)
     with Graph("factor", peak.affordable(engine)) as graph:

@@ -12,7 +12,7 @@ from h2dask._entries.source import Source
 from h2dask._entries.task_points import TaskPoints, task_points
 from h2dask._policy.thresholds import ALIKE_ROWS, UNITS_MARGIN, Scales
 from h2dask._policy.thresholds import Noise as Noise
-from h2dask._profile.records import LevelFacts, Run
+from h2dask._profile.records import LevelFacts
 from h2dask._runtime.devices import CPU
 from h2dask._runtime.field import Field
 from h2dask._runtime.graph import Graph
@@ -58,7 +58,6 @@ class H2Data:
     ranks: Mapping[int, Array]
     scales: Scales
     threshold: float  # at which it was truncated, or the error that was measured if that is more
-    runs: tuple[Run, ...] = ()
     exact: ExactOperator | None = None
     singular: str | None = None  # why it cannot be factored, if the build could tell
     has_strengths: bool = False  # as a part of the bases; see `algebra.graph`

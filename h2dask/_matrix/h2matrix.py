@@ -15,6 +15,8 @@ from h2dask._matrix.data import H2Data
 from h2dask._matrix.exact import product_on
 from h2dask._matrix.wiring import in_this_process, moved
 from h2dask._policy.thresholds import BUILD_RATIO
+from h2dask._profile.calls import public
+from h2dask._profile.records import Call
 from h2dask._runtime.devices import CPU, device_name, like_input
 from h2dask._runtime.engine import Engine
 from h2dask._vectors.partitioned import fetched
@@ -40,10 +42,10 @@ class H2Matrix(LinearOperator):
 
     __module__ = "h2dask"
 
-    def __init__(self, data: H2Data) -> None:
+    def __init__(self, data: H2Data, calls: tuple[Call, ...] = ()) -> None:
         n = data.partition.tree.size
         super().__init__(data.dtype, (n, n))
-        self._data = data
+        self._data, self._calls = data, calls
 
     @property
     def nbytes(self) -> int:
@@ -61,6 +63,7 @@ class H2Matrix(LinearOperator):
         partition = self._data.partition
         return max(map(partition.sparsity_constant, range(len(partition.near))))
 
+    @public("matvec")
     def matvec(self, x: ArrayLike, *, scheduler: Any = None) -> Array:
         """Multiply by one vector or several, in linear time. This is ``A @ x``.
 
@@ -123,6 +126,7 @@ class H2Matrix(LinearOperator):
     def _matmat(self, x: ArrayLike) -> Array:
         return self.matvec(x)
 
+    @public("matvec")
     def _rmatmat(self, x: ArrayLike) -> Array:
         product = product_on(self._data, self._engine(None), "H")
         return like_input(product(check_vectors(x, self.shape[0], "x")), x)
@@ -135,6 +139,7 @@ class H2Matrix(LinearOperator):
 
     _matvec, _rmatvec = _matmat, _rmatmat
 
+    @public("compress")
     def compress(self, tol: float | None, *, scheduler: Any = None) -> "H2Matrix":
         """Make a copy with lower ranks.
 
@@ -161,6 +166,7 @@ class H2Matrix(LinearOperator):
         threshold = data.scales.threshold(check_tolerance(tol), BUILD_RATIO, data.dtype)
         return self._changed(partial(compress, threshold=threshold), scheduler)
 
+    @public("update")
     def update(
         self, U: ArrayLike, tol: float | None = None, *, scheduler: Any = None
     ) -> "H2Matrix":
@@ -197,7 +203,7 @@ class H2Matrix(LinearOperator):
         """New bases are made on the CPU."""
         engine = Engine.choose(scheduler, self._data.fields)
         data = change(moved(fetched(self._data), engine), engine=engine)
-        return H2Matrix(moved(data, engine.on(self.device)))
+        return H2Matrix(moved(data, engine.on(self.device)), self._calls)
 
     def cluster_graph(self, level: int, *, indices: bool = False) -> "nx.Graph":
         """The clusters of one level, with an edge between each two that are near.
@@ -254,7 +260,7 @@ class H2Matrix(LinearOperator):
         if (device := device_name(device)) == self.device:
             return self
         data = moved(self._data, Engine.beside(None, self._data.fields, device))
-        return H2Matrix(data)
+        return H2Matrix(data, self._calls)
 
     def to_local(self) -> "H2Matrix":
         """Bring the blocks into this process, so that the matrix outlives its cluster.
@@ -271,7 +277,7 @@ class H2Matrix(LinearOperator):
         True
         """
         Engine.choose(None, self._data.fields)  # says so if the cluster is gone
-        return H2Matrix(in_this_process(fetched(self._data)))
+        return H2Matrix(in_this_process(fetched(self._data)), self._calls)
 
     def __repr__(self) -> str:
         n = self.shape[0]

@@ -29,7 +29,7 @@ def sweep_seconds(nbytes: float, columns: int) -> float:
 def matvec(data: H2Data, x: Vectors, engine: Engine, side: int = 0) -> Vectors:
     """A x, or on side 1 Aᵀ x, for (n, k) vectors of the matrix's type."""
     tree, wire = data.partition.tree, partial(_wire, data, x, side=side)
-    y = apply_wired(data, side, tree, x, engine, wire, may_save=not data.on_demand)[0]
+    y = apply_wired(data, side, tree, x, engine, wire, may_save=not data.on_demand)
     return with_corrections(data, x, y, side) if data.on_demand else y
 
 

@@ -291,4 +291,4 @@ def stored(matrix: H2Data, engine: Engine) -> H2Data:
     graph = Graph("build", engine)
     pending = storing(graph, matrix)
     outcome = graph.run(pending.fields)
-    return replace(pending.with_fields(outcome.kept), runs=(*matrix.runs, outcome.run))
+    return pending.with_fields(outcome.kept)

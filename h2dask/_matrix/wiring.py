@@ -114,9 +114,7 @@ def finish_matrix(graph: Graph, pending: H2Data, parts: Mapping[str, str] | None
     outcome.run.levels = level_facts(pending.partition, ranks)
     matrix = pending.with_fields(outcome.kept)
     bases = {level: _regrouped_here(f, parts) if parts else f for level, f in matrix.bases.items()}
-    return replace(
-        matrix, bases=bases, ranks=ranks, runs=(outcome.run,), device=graph.engine.device
-    )
+    return replace(matrix, bases=bases, ranks=ranks, device=graph.engine.device)
 
 
 def _move(workspace: Workspace, bundle: Bundle) -> Bundle:

@@ -26,7 +26,7 @@ from h2dask._runtime.internals import internal
 from h2dask._runtime.task import one_blas_thread
 
 _SECONDS = 0.2  # of each probe
-_GEMM_SIZE = 512
+_GEMM_SIZE = 384
 _CACHES_READ = 4  # a host's threads together read this many times its last-level cache
 _ASSUMED_CACHE, _LEAST_BYTES, _MOST_BYTES = 64 << 20, 16 << 20, 512 << 20
 _PATIENCE = 60  # seconds that a worker may take to answer
@@ -54,11 +54,12 @@ def _rate(
     core that this thread got."""
     step()
     together.wait(_PATIENCE)
-    began, cpu, steps = time.perf_counter(), time.thread_time(), 0
-    while (seconds := time.perf_counter() - began) < _SECONDS or not steps:
+    began, cpu, steps = time.perf_counter(), time.thread_time(), list[float]()
+    while (now := time.perf_counter()) - began < _SECONDS or not steps:
         step()
-        steps += 1
-    return amount * steps / seconds, min((time.thread_time() - cpu) / seconds, 1.0)
+        steps.append(time.perf_counter() - now)
+    # The quicker steps are those that other work did not hold up.
+    return amount / np.quantile(steps, 0.1), min((time.thread_time() - cpu) / (now - began), 1.0)
 
 
 def _probe(threads: int, host_threads: int) -> list[tuple[float, ...]]:

@@ -1,4 +1,4 @@
-"""Everything that the page shows of one run, as plain data."""
+"""Everything that the page shows of one call, as plain data."""
 
 import math
 from collections import defaultdict
@@ -23,7 +23,7 @@ _COLUMNS = {
     "volume": "level what size bytes text",
     "rates": "level phase color gflops gigabytes time",
     "rate_lines": "levels color gflops gigabytes",
-    "rate_ceilings": "level gflops gigabytes gflops_text gigabytes_text",
+    "rate_ceilings": "gflops gigabytes",
     "roofline": "level phase color intensity gflops size marker verdict time",
     "roof": "x y",
     "roof_labels": "x y text align",
@@ -31,9 +31,8 @@ _COLUMNS = {
     "level_spans": "lane start stop middle label",
     "path": "lane time",
 }
-_VISIBLE = 2e-4  # of the run's task time; the rates of less are noise
 _ROW, _LANE = 21, 46  # pixels
-_LETTER = 0.022  # of the progress plot's width
+_LETTER = 0.03  # of the progress plot's width
 _ROOMY_LANES = 16  # more than these have no room to name their levels
 
 
@@ -110,6 +109,10 @@ def columns(name: str, rows: Iterable[Row] = ()) -> dict[str, list[Any]]:
 def frame(summary: Summary, ceilings: Ceilings | None, *, compiling: bool = False) -> Frame:
     levels = [str(level) for level in summary.levels]
     return {
+        "views": {
+            "visible": bool(summary.run.planned)
+            and (bool(summary.records) or not summary.run.seconds)
+        },
         "phases": {"text": phase_table(summary, ceilings)},
         "level_rows": {"factors": levels[::-1]},
         "level_columns": {"factors": levels},
@@ -121,7 +124,7 @@ def frame(summary: Summary, ceilings: Ceilings | None, *, compiling: bool = Fals
         **_rates(summary, ceilings),
         **_roofline(summary, ceilings),
         **_timeline(summary),
-        # Last, so that the headline never names a run before the plots show it.
+        # Last, so that the headline never names a call before the plots show it.
         "lead": {"text": lead(summary, ceilings, compiling=compiling)},
     }
 
@@ -196,7 +199,7 @@ def _times(summary: Summary) -> Frame:
         rows.append((str(level), phase, color_of(phase), *place))
     return {
         **_source("times", rows),
-        "times_title": {"text": f"Task time by level and phase ({unit})"},
+        "times_title": {"text": f"Task time ({unit})"},
         "times_range": {"end": 1.03 * scale * longest or 1},
     }
 
@@ -204,7 +207,7 @@ def _times(summary: Summary) -> Frame:
 def _volumes(summary: Summary) -> Frame:
     largest = max((max(volume) for volume in summary.volumes.values()), default=0)
     scale, unit = (1e-9, "GB") if largest >= 1e9 else (1e-6, "MB")
-    frames: Frame = {"volumes_title": {"text": f"Memory and transfer by level ({unit})"}}
+    frames: Frame = {"volumes_title": {"text": f"Memory and transfer ({unit})"}}
     for what in VOLUMES:
         sizes = {level: getattr(volume, what) for level, volume in summary.volumes.items()}
         rows = [(str(at), what, scale * n, n, f"{n / 1e6:,.2f} MB") for at, n in sizes.items()]
@@ -212,19 +215,10 @@ def _volumes(summary: Summary) -> Frame:
     return {**frames, "volumes_range": {"end": 1.05 * scale * largest or 1}}
 
 
-def _counted(summary: Summary) -> list[tuple[int, str, Cost]]:
-    """The levels and phases that have rates."""
-    return [
-        (level, phase, cost)
-        for (level, phase), cost in summary.costs.items()
-        if (cost.flops or cost.bytes) and summary.share(cost) >= _VISIBLE
-    ]
-
-
 def _rates(summary: Summary, ceilings: Ceilings | None) -> Frame:
     rows: list[Sequence[Any]] = [
         (str(level), phase, color_of(phase), gflops(cost), gigabytes(cost), duration(cost.seconds))
-        for level, phase, cost in _counted(summary)
+        for level, phase, cost in summary.rated()
     ]
     lines = []
     for phase in summary.phases:
@@ -233,10 +227,8 @@ def _rates(summary: Summary, ceilings: Ceilings | None) -> Frame:
             lines.append((levels, colors[0], flops, traffic))
     roofs: list[Sequence[Any]] = []
     if ceilings and summary.levels:
-        flop_rate, byte_rate = ceilings.flops_per_second / 1e9, ceilings.bytes_per_second / 1e9
-        texts = f"GEMM ceiling, {flop_rate:.1f} Gflop/s", f"memory ceiling, {byte_rate:.1f} GB/s"
-        roofs.append((str(summary.levels[-1]), flop_rate, byte_rate, *texts))
-    tops = [max([r[3 + k] for r in rows] + [r[1 + k] for r in roofs], default=0) for k in range(2)]
+        roofs.append((ceilings.flops_per_second / 1e9, ceilings.bytes_per_second / 1e9))
+    tops = [max([r[3 + k] for r in rows] + [r[k] for r in roofs], default=0) for k in range(2)]
     return {
         **_source("rates", rows),
         **_source("rate_lines", lines),
@@ -247,7 +239,7 @@ def _rates(summary: Summary, ceilings: Ceilings | None) -> Frame:
 
 
 def _roofline(summary: Summary, ceilings: Ceilings | None) -> Frame:
-    points = [point for point in _counted(summary) if point[2].flops]
+    points = [point for point in summary.rated() if point[2].flops]
     xs = [cost.flops / cost.bytes for *_, cost in points if cost.bytes]
     ys = [gflops(cost) for *_, cost in points]
     peak, slope = max(ys, default=1), 0.0
@@ -287,7 +279,8 @@ def _roofline(summary: Summary, ceilings: Ceilings | None) -> Frame:
 
 
 def _timeline(summary: Summary) -> Frame:
-    threads = lanes(summary.records)
+    again = [r._replace(phases={"again": Cost(r.seconds, 0, 0)}) for r in summary.run.again]
+    threads = lanes(summary.records + again)
     origin = min([summary.run.start, *(record.start for record in summary.records)])
     end = max([summary.seconds, *(r.start + r.seconds - origin for r in summary.records)])
     (scale, unit), bars, spans = _time_unit(end), [], []
@@ -313,5 +306,5 @@ def _timeline(summary: Summary) -> Frame:
         **_source("level_spans", spans if roomy else []),
         "timeline": {"height": 80 + (_LANE if roomy else 15) * max(len(threads), 1)},
         "timeline_range": {"start": 0, "end": scale * end or 1, "reset_end": scale * end or 1},
-        "timeline_axis": {"axis_label": f"{unit} since the run began"},
+        "timeline_axis": {"axis_label": f"{unit} since the call began"},
     }

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from html import escape
 from typing import Any
 
+from bokeh.document import Document
 from bokeh.embed import file_html
 from bokeh.layouts import column, row
 from bokeh.model import Model
@@ -16,7 +17,6 @@ from bokeh.models import (
     FactorRange,
     HoverTool,
     InlineStyleSheet,
-    LabelSet,
     Legend,
     Range1d,
     Select,
@@ -40,31 +40,52 @@ _SHOW = """
 for (const [name, properties] of Object.entries(JSON.parse(frames[Number(cb_obj.value)])))
     models[names.indexOf(name)].setv(properties)
 """
+_REMEMBER = "sessionStorage.setItem(location.pathname, cb_obj.value)"
+_RECALL = """
+const kept = sessionStorage.getItem(location.pathname)
+if (choice.options.some(([value]) => value === kept)) choice.value = kept
+"""
+_CLOSED = """
+if (!choice.disabled)
+    lead.text = "<p><b>The cluster has closed, or cannot be reached. This is the last that it " +
+        "showed.</b></p>" + lead.text
+choice.disabled = true
+"""
 
 
 class Page:
-    """The views of one run at a time, and a `choice` of runs that the caller wires."""
+    """The views of one call at a time, and a `choice` of calls that the caller wires."""
 
     def __init__(self) -> None:
         self.models: dict[str, Model] = {}
-        self.choice = Select(title="Run", width=270, name="choice")
+        self.choice = Select(title="Call", width=270, name="choice")
         self._level_rows = self._named("level_rows", FactorRange())
         self._level_columns = self._named("level_columns", FactorRange())
         wide: dict[str, Any] = {"sizing_mode": "stretch_width", "spacing": 14}
         levels = row(self._facts(), self._progress(), self._times(), self._volumes(), **wide)
         rates = (
-            self._rates("gflops", "Arithmetic by level and phase", "Gflop/s"),
-            self._rates("gigabytes", "Memory traffic by level and phase", "GB/s"),
+            self._rates("gflops", "Arithmetic, and the GEMM ceiling (dashed)", "Gflop/s"),
+            self._rates("gigabytes", "Memory traffic, and its ceiling (dashed)", "GB/s"),
         )
-        self.root = column(
-            row(self._text("lead"), self.choice, **wide),
+        views = column(
             row(self._text("phases"), self._roofline(), **wide),
             self._named("levels", levels),
             row(*rates, **wide),
             self._timeline(),
-            styles={"background": "white", "padding": "10px", "min-width": "1150px"},
+            visible=False,
             **wide,
         )
+        styles = {"background": "white", "padding": "10px", "box-sizing": "border-box"}
+        top = row(self._text("lead"), self.choice, **wide)
+        self.root = column(top, self._named("views", views), styles=styles, **wide)
+        self.choice.js_on_change("value", CustomJS(code=_REMEMBER))
+
+    def add_to(self, document: Document, root: Any = None) -> None:
+        """The browser keeps the choice over a reload, and says if the server is gone."""
+        document.add_root(root or self.root)
+        given = {"choice": self.choice, "lead": self.models["lead"]}
+        document.js_on_event("document_ready", CustomJS(args=given, code=_RECALL))
+        document.js_on_event("connection_lost", CustomJS(args=given, code=_CLOSED))
 
     def show(self, frame: Frame) -> None:
         for name, properties in frame.items():
@@ -91,7 +112,7 @@ class Page:
         return plot
 
     def _facts(self) -> Any:
-        narrow = {"sizing_mode": "stretch_height", "width": 280}
+        narrow = {"sizing_mode": "stretch_height", "width": 250}
         plot = self._by_level("Levels, leaves first", FactorRange(*FACTS), **narrow)
         plot.text("fact", "level", "text", source=self._source("facts"), **_CENTERED)
         plot.yaxis.axis_label, plot.xgrid.visible = "level", False
@@ -148,8 +169,6 @@ class Page:
         plot.xaxis.axis_label = "level, from the leaves to the root"
         plot.yaxis.axis_label, plot.xgrid.visible = f"{unit} per thread", False
         plot.hspan(y=rate, line_color=INK, line_dash="dashed", source=ceilings)
-        where = {"x": "level", "y": rate, "x_offset": 12, "y_offset": 3, "text_align": "right"}
-        plot.add_layout(LabelSet(text=f"{rate}_text", source=ceilings, **where, **_SMALL))
         plot.multi_line("levels", rate, line_color="color", line_width=2, source=lines)
         dots = plot.scatter("level", rate, color="color", size=7, source=points)
         _hover(plot, [dots], [*_WHERE, (unit, f"@{rate}{{0.0}}")])
@@ -157,13 +176,13 @@ class Page:
 
     def _roofline(self) -> Any:
         plot = _plot(
-            "Roofline: a dot for each level and phase, sized by its time",
+            "Roofline: each level and phase, sized by its time",
             x_range=self._named("roofline_x", Range1d(0.1, 100)),
             y_range=self._named("roofline_y", Range1d(1, 100)),
             x_axis_type="log",
             y_axis_type="log",
             sizing_mode="fixed",
-            width=500,
+            width=400,
             height=310,
         )
         plot.xaxis.axis_label, plot.yaxis.axis_label = "flops per byte", "Gflop/s per thread"
@@ -171,6 +190,7 @@ class Page:
         plot.axis.ticker = [digit * 10.0**power for power in range(-4, 6) for digit in (1, 3)]
         plot.line("x", "y", line_color=INK, line_dash="dashed", source=self._source("roof"))
         labels = self._source("roof_labels")
+        plot.grid.visible = False  # which would run through the labels
         plot.text("x", "y", "text", y_offset=-3, text_align="align", source=labels, **_SMALL)
         dots = plot.scatter(
             x="intensity",
@@ -201,9 +221,9 @@ class Page:
         above, below = dodge("lane", 0.17, lanes), dodge("lane", -0.26, lanes)
         tasks, spans = self._source("tasks"), self._source("level_spans")
         bars = plot.hbar(above, 0.54, "stop", "start", source=tasks, **_COLORED)
+        plot.line("time", above, line_color=INK, line_width=1.5, source=self._source("path"))
         plot.hbar(below, 0.3, "stop", "start", fill_color=PALE, line_color="white", source=spans)
         plot.text("middle", below, "label", source=spans, **_CENTERED)
-        plot.line("time", above, line_color=INK, line_width=1.5, source=self._source("path"))
         tips = [("stage", "@stage"), ("mostly", "@phase"), ("time", "@time"), ("on", "@worker")]
         _hover(plot, [bars], tips)
         return self._named("timeline", plot)
@@ -224,12 +244,11 @@ def _hover(plot: Any, renderers: list, tooltips: list[tuple[str, str]]) -> None:
 
 
 def report(runs: Sequence[tuple[Summary, Ceilings | None]], title: str) -> str:
-    """The HTML for these runs. It opens on the latest factorization."""
+    """The HTML for these calls. It opens on the longest."""
     page, frames = Page(), [frame(*run) for run in runs]
-    body = page.root if runs else Div(text="No runs were recorded.")
+    body = page.root if runs else Div(text="No calls were recorded.")
     if runs:
-        kinds = [summary.run.kind for summary, _ in runs]
-        first = max(range(len(runs)), key=lambda number: (kinds[number] == "factor", number))
+        first = max(range(len(runs)), key=lambda number: runs[number][0].seconds)
         page.show(frames[first])
         page.choice.options = [
             (str(number), f"{number + 1}. {summary.run.kind}, {duration(summary.seconds)}")
@@ -244,5 +263,5 @@ def report(runs: Sequence[tuple[Summary, Ceilings | None]], title: str) -> str:
         page.choice.js_on_change("value", CustomJS(args=arguments, code=_SHOW))
     heading = Div(text=escape(title), disable_math=True, name="title", margin=(10, 15, 0, 15))
     heading.styles = {"font-size": "14px", "color": "#555"}
-    root = column(heading, body, sizing_mode="stretch_width")
-    return file_html(root, Resources(mode="inline", log_level="warn"), title)
+    page.add_to(document := Document(), column(heading, body, sizing_mode="stretch_width"))
+    return file_html(document, Resources(mode="inline", log_level="warn"), title)

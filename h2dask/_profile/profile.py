@@ -1,22 +1,24 @@
-"""The runs behind an object, as a table and as files."""
+"""The calls behind an object, as a table and as files."""
 
 import json
 import time
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from h2dask._profile.calls import collecting_calls
 from h2dask._profile.ceilings import ceilings_for
-from h2dask._profile.recorder import collecting_runs
-from h2dask._profile.records import NO_COLOR, Ceilings, Cost, JobLog, Record, Run
+from h2dask._profile.records import NO_COLOR, Call, Ceilings, Cost, Record
 from h2dask._profile.summary import Summary, judge
-from h2dask._profile.text import table
+from h2dask._profile.text import duration, table
 
 if TYPE_CHECKING:
     import networkx as nx
 
+_BLOCK = "job"  # the name of a `profile` block
 _ABOUT = (
     "Seconds are measured; flops and bytes are counted from block shapes. Level 0 is the root. "
     "Task starts are seconds after the run's start, which is a Unix time. Ceilings are per thread. "
@@ -38,11 +40,11 @@ class Profile:
     True
     """
 
-    def __init__(self, runs: Iterable[Run]) -> None:
-        self._runs = list(runs)
+    def __init__(self, calls: Iterable[Call]) -> None:
+        self._entries = list(calls)
 
     def __repr__(self) -> str:
-        return "\n\n".join(table(Summary(run)) for run in self._runs) or "no runs were recorded"
+        return "\n\n".join(map(table, map(Summary, self._entries))) or "no calls were recorded"
 
     def to_json(self, path: str | PathLike[str]) -> None:
         """Write every task's record, with the totals and what limits each phase, as JSON.
@@ -110,11 +112,12 @@ class Profile:
 
         from h2dask._profile.graphs import task_graph
 
-        runs = [run for run in self._runs if run.kind == "factor" or run.graphs]
+        whole = [call.joined() for call in self._entries if call.name == _BLOCK]
+        runs = [run for call in self._entries for run in call.runs if run.kind == "factor"] + whole
         return task_graph(runs[-1]) if runs else nx.DiGraph()
 
     def _measured(self) -> list[tuple[Summary, Ceilings | None]]:
-        return [(Summary(run), ceilings_for(run)) for run in self._runs]
+        return [(each, each.under(ceilings_for(each.run))) for each in map(Summary, self._entries)]
 
 
 def _described(summary: Summary, ceilings: Ceilings | None) -> dict[str, Any]:
@@ -159,6 +162,11 @@ def _described(summary: Summary, ceilings: Ceilings | None) -> dict[str, Any]:
         "device": run.device,
         "ceilings": ceilings._asdict() if ceilings else None,
         "phases": {name: phase(name, cost) for name, cost in summary.phases.items()},
+        "graphs": [{"kind": each.kind, "seconds": each.seconds} for each in summary.call.runs],
+        "ending": run.ending or None,
+        "remarks": summary.call.remarks,
+        "lost_workers": len(run.losses),
+        "seconds_again": sum(record.seconds for record in run.again),
         "between_graphs": summary.between_graphs,
         "idle": summary.waits.idle,
         "critical_path": [positions[record.stage, record.shard] for record in summary.waits.path],
@@ -169,7 +177,7 @@ def _described(summary: Summary, ceilings: Ceilings | None) -> dict[str, Any]:
 
 @contextmanager
 def profile() -> Iterator[Profile]:
-    """Record all that h2dask does in a ``with`` block, such as a `solve` or a fit, as one job.
+    """Record all that h2dask does in a ``with`` block, on any thread, as one job.
 
     Returns
     -------
@@ -184,12 +192,17 @@ def profile() -> Iterator[Profile]:
     >>> "Python in tasks" in str(profile)
     True
     """
-    began, result = time.perf_counter(), Profile([])
-    with collecting_runs() as runs:
+    block, result = Call(_BLOCK), Profile([])
+    with collecting_calls() as calls:
         try:
             yield result
         finally:
-            if runs:
-                start = runs[0].start - (runs[0].began - began)  # on the clock of the records
-                stop = start + time.perf_counter() - began
-                result._runs.append(JobLog(runs[0].token, "job", "", start, stop, runs).as_run())
+            block.seconds, seconds = time.perf_counter() - block.began, defaultdict(list)
+            for call in calls:
+                block.runs += call.runs
+                block.evaluating += call.evaluating
+                seconds[f"{call.name} {call.ending}".strip()].append(call.seconds or 0.0)
+            parts = (f"{len(own)} × {name}, {duration(sum(own))}" for name, own in seconds.items())
+            remarks = [*dict.fromkeys(text for call in calls for text in call.remarks)][-4:]
+            block.remarks = [f"calls: {'; '.join(parts)}", *remarks]
+            result._entries += [block] * bool(calls)

@@ -9,7 +9,6 @@ import pickle
 import time
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
-from contextvars import ContextVar
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -18,14 +17,15 @@ from weakref import WeakKeyDictionary
 import dask
 from distributed import Client, Scheduler, SchedulerPlugin
 
-from h2dask._profile.records import Ceilings, JobLog, Run, open_job
+from h2dask._profile.calls import calling, open_call
+from h2dask._profile.records import Call, Ceilings, Run
 from h2dask._profile.reporting import PROFILES, TOPIC, local_runs
 from h2dask._runtime.devices import is_card
 from h2dask._runtime.internals import convenience
 
 GROUPS_KEPT = 1000  # of each span
-RUNS_KEPT = 8  # of each kind, so that many solves do not push out their factorization
-JOBS_KEPT = 4
+CALLS_KEPT = 8  # of each name, so that many solves do not push out their factorization
+_RECORDS_KEPT, _LEAST_RUNS_KEPT = 20_000, 32  # of one call
 
 
 def _span_id(kind: str) -> str:
@@ -66,59 +66,68 @@ class Progress(NamedTuple):
 
 
 class Recorder(SchedulerPlugin):
-    """Keeps a cluster's recent runs on its scheduler."""
+    """Keeps a cluster's recent calls on its scheduler."""
 
     name = "h2dask-recorder"
 
     def __init__(self, scheduler: Scheduler) -> None:
         self.scheduler = scheduler
-        self.runs: dict[str, Run] = {}  # oldest first
-        self.jobs: dict[str, JobLog] = {}
+        self.calls: dict[str, Call] = {}  # oldest first
+        self.runs: dict[str, Run] = {}  # that have not ended
         self.compiling: set[str] = set()  # workers, until their next task ends
         self.ceilings: Ceilings | None = None
         self.cards: dict[str, Ceilings | None] = {}  # for each GPU that a run has named
         self.probed: frozenset[str] = frozenset()  # the workers that `ceilings` describes
         self.probing = asyncio.Lock()
-        self._owners: dict[str, str] = {}  # the client of each run that has not ended
+        self._owners: dict[str, str] = {}  # the client of each call that has not ended
 
     def ceilings_of(self, device: str) -> Ceilings | None:
         return self.cards.get(device, self.ceilings)
 
-    # Clients call these five as handlers, since `run_on_scheduler` logs a line for each call.
+    # Clients call these as handlers, since `run_on_scheduler` logs a line for each call.
 
-    def open_run(self, pickled: bytes, owner: str) -> None:
-        run = pickle.loads(pickled)
-        run.start = time.time()  # the records are on this clock
-        self.runs[run.token], self._owners[run.token] = run, owner
+    def open_call(self, pickled: bytes, age: float, owner: str) -> None:
+        call = pickle.loads(pickled)
+        call.start = time.time() - age  # the records are on this clock
+        self.calls[call.token], self._owners[call.token] = call, owner
+
+    def open_run(self, pickled: bytes, within: str) -> None:
+        run, call = pickle.loads(pickled), self.calls[within]
+        run.start, self.runs[run.token] = time.time(), run
         if is_card(run.device) and run.device not in self.cards:
             self.cards[run.device], self.probed = None, frozenset()
-        if (job := run.job) is not None:
-            new = JobLog(job.token, job.name, owner, start=run.start - job.age)
-            self.jobs.setdefault(job.token, new).add(run)
+        call.runs.append(run)
+        records = sum(len(each.records) for each in call.runs)
+        while records > _RECORDS_KEPT and len(call.runs) > _LEAST_RUNS_KEPT:
+            records -= len(call.runs.pop(0).records)
+            call.remarks = [
+                "the earliest graphs are no longer kept, and count as the caller's time"
+            ]
 
     def extend_run(self, pickled: bytes) -> None:
         part = pickle.loads(pickled)
         self.runs[part.token].extend(part)
 
-    def close_job(self, token: str) -> None:
-        if job := self.jobs.get(token):
-            job.stop = time.time()
-        for old in [job for job in self.jobs.values() if job.stop is not None][:-JOBS_KEPT]:
-            del self.jobs[old.token]
-
     def run_progress(self, token: str) -> tuple[Any, ...]:
         return tuple(Progress.of(self.runs[token])._replace(compiling=bool(self.compiling)))
 
-    def close_run(self, token: str, interrupted: bool) -> bytes:
-        run = self.runs.get(token)
-        if self._owners.pop(token, None) is not None and run is not None:
-            run.seconds, run.interrupted = time.time() - run.start, interrupted
-            run.ceilings = self.ceilings_of(run.device)
-            ended = [r for r in self.runs.values() if r.kind == run.kind and r.seconds is not None]
-            for old in [r for r in ended if r is not run][: 1 - RUNS_KEPT]:
-                del self.runs[old.token]
+    def close_run(self, token: str) -> bytes:
+        if run := self.runs.pop(token, None):
+            run.seconds, run.ceilings = time.time() - run.start, self.ceilings_of(run.device)
             trim_span(self.scheduler, run.kind)
         return pickle.dumps(run and replace(run, needs={}))
+
+    def close_call(self, token: str, ending: str, evaluating: float, remarks: list[str]) -> None:
+        if self._owners.pop(token, None) is None:
+            return
+        for run in (call := self.calls[token]).runs:
+            if run.token in self.runs:
+                self.close_run(run.token)
+        call.seconds, call.ending, call.evaluating = time.time() - call.start, ending, evaluating
+        call.remarks += remarks
+        ended = [c for c in self.calls.values() if c.name == call.name and c.seconds is not None]
+        for old in [other for other in ended if other is not call][: 1 - CALLS_KEPT]:
+            del self.calls[old.token]
 
     def log_event(self, topic: str, msg: Any) -> None:
         if topic != TOPIC or not isinstance(msg, dict):
@@ -127,18 +136,23 @@ class Recorder(SchedulerPlugin):
             self.compiling.add(msg["worker"])
         elif "records" in msg:
             self.compiling.discard(msg["worker"])
-            if msg["run"] in self._owners:  # what is recomputed later is no part of the run
-                for record in pickle.loads(msg["records"]):
-                    self.runs[msg["run"]].add(record)
+            records, waiting = (
+                pickle.loads(msg["records"]),
+                [r for r in self.runs.values() if r.losses],
+            )
+            for record in records if msg["run"] in self.runs else ():
+                self.runs[msg["run"]].add(record)
+            if msg["run"] not in self.runs and waiting:  # an earlier run's, which this one needs
+                waiting[0].again += records
 
     def remove_client(self, scheduler: Scheduler, client: str) -> None:
         for token in [token for token, owner in self._owners.items() if owner == client]:
-            self.close_run(token, interrupted=True)
-        for job in [job for job in self.jobs.values() if job.owner == client and job.stop is None]:
-            self.close_job(job.token)
+            self.close_call(token, "interrupted", 0.0, [])
 
     def remove_worker(self, scheduler: Scheduler, worker: str, **_: Any) -> None:
         self.compiling.discard(worker)
+        for run in self.runs.values():
+            run.losses.append(time.time())
 
 
 def recorder_of(scheduler: Scheduler) -> Recorder:
@@ -147,11 +161,8 @@ def recorder_of(scheduler: Scheduler) -> Recorder:
         new = Recorder(scheduler)
         scheduler.add_plugin(new, name=Recorder.name)
         for handler in (
-            new.open_run,
-            new.extend_run,
-            new.run_progress,
-            new.close_run,
-            new.close_job,
+            *(new.open_call, new.open_run, new.extend_run),
+            *(new.run_progress, new.close_run, new.close_call),
         ):
             scheduler.handlers[f"h2dask_{handler.__name__}"] = handler
     recorder = scheduler.plugins[Recorder.name]
@@ -170,9 +181,26 @@ def _call(client: Client, handler: str, **arguments: Any) -> Any:
     return client.sync(getattr(client.scheduler, f"h2dask_{handler}"), **arguments)
 
 
-def _close_job(client: Client, token: str) -> None:
+def _close_call(client: Client, call: Call) -> None:
     if client.status == "running":
-        _call(client, "close_job", token=token)
+        results = {name: vars(call)[name] for name in ("ending", "evaluating", "remarks")}
+        _call(client, "close_call", token=call.token, **results)
+
+
+def announce_call(client: Client) -> str | None:
+    """Tell a cluster of the open call, once. Returns its id, unless it cannot keep records."""
+    with convenience(PROFILES):
+        if client not in _clusters:
+            _clusters[client] = client.run_on_scheduler(_prepare)
+    if (
+        (cluster := _clusters.get(client))
+        and (own := open_call.get())
+        and cluster not in own.on_end
+    ):
+        bare, age = replace(own.call, runs=[], remarks=[]), time.perf_counter() - own.call.began
+        _call(client, "open_call", pickled=pickle.dumps(bare), age=age, owner=client.id)
+        own.on_end[cluster] = partial(_close_call, client, own.call)
+    return cluster
 
 
 def client_of(run: Run) -> Client | None:
@@ -193,34 +221,20 @@ def replan(part: Run, client: Client | None) -> None:
         _call(client, "extend_run", pickled=pickle.dumps(replace(part, assignments={})))
 
 
-_collectors: ContextVar[tuple[list[Run], ...]] = ContextVar("h2dask_collectors", default=())
-
-
-@contextmanager
-def collecting_runs() -> Iterator[list[Run]]:
-    """A list of all runs that start inside this block."""
-    runs: list[Run] = []
-    restore = _collectors.set((*_collectors.get(), runs))
-    try:
-        yield runs
-    finally:
-        _collectors.reset(restore)
-
-
 @contextmanager
 def recording(run: Run, client: Client | None) -> Iterator[None]:
-    """Fill `run` with the records of the tasks that run inside this block."""
-    began = run.began = time.perf_counter()
-    for runs in _collectors.get():
-        runs.append(run)
-    with _locally(run) if client is None else _on_cluster(run, client):
-        try:
-            yield
-        except BaseException:
-            run.interrupted = True
-            raise
-        finally:
-            run.seconds = time.perf_counter() - began
+    """Fill `run` with the records of the tasks that run inside this block. A graph outside any
+    public call is a call of its own."""
+    with calling(run.kind):
+        own, cluster = open_call.get(), client and announce_call(client)
+        assert own is not None
+        own.call.runs.append(run)
+        run.start, run.began, run.cluster = time.time(), time.perf_counter(), cluster or None
+        with _on_cluster(run, client, own.call) if client and cluster else _locally(run):
+            try:
+                yield
+            finally:
+                run.seconds = time.perf_counter() - run.began
 
 
 @contextmanager
@@ -233,25 +247,16 @@ def _locally(run: Run) -> Iterator[None]:
 
 
 @contextmanager
-def _on_cluster(run: Run, client: Client) -> Iterator[None]:
-    with convenience(PROFILES):
-        if client not in _clusters:
-            _clusters[client] = client.run_on_scheduler(_prepare)
-    if client not in _clusters:
-        yield
-        return
-    run.cluster = _clusters[client]
-    if job := open_job.get():
-        run.job, job.on_end[run.cluster] = job.membership(), partial(_close_job, client, job.token)
-    _call(client, "open_run", pickled=pickle.dumps(replace(run, assignments={})), owner=client.id)
+def _on_cluster(run: Run, client: Client, call: Call) -> Iterator[None]:
+    _call(client, "open_run", pickled=pickle.dumps(replace(run, assignments={})), within=call.token)
     try:
         with in_span(run.kind):
             yield
     finally:
         # A cluster that is lost by now must neither hide the run's own error nor undo its result.
         with suppress(OSError):
-            if client.status == "running":
-                reply = _call(client, "close_run", token=run.token, interrupted=run.interrupted)
-                if recorded := pickle.loads(reply):
-                    run.start, run.seconds = recorded.start, recorded.seconds
-                    run.records, run.ceilings = recorded.records, recorded.ceilings
+            if client.status == "running" and (
+                kept := pickle.loads(_call(client, "close_run", token=run.token))
+            ):
+                for name in "start", "seconds", "records", "ceilings", "losses", "again":
+                    vars(run)[name] = vars(kept)[name]

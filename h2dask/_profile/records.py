@@ -1,18 +1,16 @@
-"""What the meters record: a record for each task, a run for each graph, a job for each call."""
+"""What the meters record: a record for each task, a run for each graph, and a call for each
+call of the user."""
 
 import math
 import time
 import uuid
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
-from contextvars import ContextVar
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 OVERHEAD, COMPILE = "overhead", "compile"  # the phases that no kernel books
 NO_COLOR = -1
-_RECORDS_KEPT, _LEAST_RUNS_KEPT = 20_000, 32  # of one job
 
 
 class Stage(NamedTuple):
@@ -24,7 +22,7 @@ class Stage(NamedTuple):
 
     def group(self, token: str) -> str:
         """The first half of a task's key. Dask's own panes show the part before the hyphen."""
-        color = "" if self.color == NO_COLOR else f"-c{self.color}"
+        color = "" if self.color == NO_COLOR else f"_c{self.color}"
         return f"{self.name}_L{self.level}{color}-{token}"
 
 
@@ -79,14 +77,6 @@ class Ceilings(NamedTuple):
         return self.cpu_share < 0.8
 
 
-class Membership(NamedTuple):
-    """The job that a run is part of."""
-
-    token: str
-    name: str
-    age: float  # the job's seconds when the run began
-
-
 TaskId = tuple[Stage, int]
 
 
@@ -104,19 +94,19 @@ class Run:
     records: dict[TaskId, Record] = field(default_factory=dict)
     needs: dict[TaskId, tuple[TaskId, ...]] = field(default_factory=dict)
     assignments: dict[TaskId, str | None] = field(default_factory=dict)  # as planned
-    kept: frozenset[Stage] = frozenset()  # the stages whose results outlive the run
-    interrupted: bool = False
+    kept: dict[Stage, int] = field(default_factory=dict)  # from this shard on, results outlive it
+    ending: str = ""  # unless it ended well
     cluster: str | None = None  # its scheduler's id
     ceilings: Ceilings | None = None
-    job: Membership | None = None
     began: float = 0.0  # `start`, on the caller's own `perf_counter`
-    before: float = 0.0  # the seconds that the call spent since its last graph, or its own start
     graphs: tuple[tuple[float, float], ...] = ()  # if it is joined of several: each start and stop
     device: str = "cpu"
+    losses: list[float] = field(default_factory=list)  # the times at which workers were lost
+    again: list[Record] = field(default_factory=list)  # tasks that ran once more for that
 
     def add(self, record: Record) -> None:
-        """A task that runs again replaces its record, so it is not counted twice."""
-        self.records[record.stage, record.shard] = record
+        if self.records.setdefault((record.stage, record.shard), record) is not record:
+            self.again.append(record)
 
     def extend(self, part: "Run") -> None:
         """Add the plan of more tasks. Other threads may be reading the old one."""
@@ -125,114 +115,56 @@ class Run:
         self.levels, self.kept = part.levels, part.kept
 
 
-def joined(runs: list[Run]) -> Run:
-    """Runs, one after another, as one. A stage that recurs numbers its tasks on."""
-    first, last = runs[0], runs[-1]
-    seconds = last.start + (last.seconds or 0) - first.start
-    whole = replace(last, start=first.start, seconds=seconds, planned={}, records={}, needs={})
-    whole.before, whole.device = first.before, max(run.device for run in runs)  # "cpu" is least
-    whole.graphs, offsets = (), Counter[Stage]()
-    for run in runs:
-        moved = {task: (task[0], task[1] + offsets[task[0]]) for task in run.needs}
-        for task, needs in run.needs.items():
-            whole.needs[moved[task]] = tuple(moved[need] for need in needs)
-        for task, record in run.records.items():
-            whole.add(record._replace(shard=moved[task][1]))
-        for stage, shard in moved.values():
-            offsets[stage] = max(offsets[stage], shard + 1)
-        for stage, count in run.planned.items():
-            whole.planned[stage] = whole.planned.get(stage, 0) + count
-        stop = math.inf if run.seconds is None else run.start + run.seconds
-        whole.graphs += run.graphs or ((run.start, stop),)
-    return whole
-
-
 @dataclass
-class OpenJob:
-    """A job on the client. `on_end` tells each cluster that has run a part of it."""
+class Call:
+    """One public call, with the runs of its graphs. The times are as in `Run`."""
 
     name: str
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
+    start: float = field(default_factory=time.time)
     began: float = field(default_factory=time.perf_counter)
-    on_end: dict[str, Callable[[], object]] = field(default_factory=dict)
-
-    def membership(self) -> Membership:
-        return Membership(self.token, self.name, time.perf_counter() - self.began)
-
-
-open_job: ContextVar[OpenJob | None] = ContextVar("h2dask_job", default=None)
-
-
-class Stopwatch:
-    """Times what a call does between its graphs."""
-
-    def __init__(self) -> None:
-        self.restart()
-
-    def restart(self) -> None:
-        self._since = time.perf_counter()
-
-    @property
-    def seconds(self) -> float:
-        opened = open_job.get()  # an estimator keeps its engine from one job to the next
-        return time.perf_counter() - max(self._since, opened.began if opened else 0)
-
-
-@contextmanager
-def job(name: str) -> Iterator[None]:
-    """All runs in this block or decorated function are one job. The outermost job wins."""
-    if open_job.get() is not None:
-        yield
-        return
-    restore = open_job.set(opened := OpenJob(name))
-    try:
-        yield
-    finally:
-        open_job.reset(restore)
-        for tell in opened.on_end.values():
-            with suppress(OSError):  # the cluster is lost, which the job itself has said
-                tell()
-
-
-@dataclass
-class JobLog:
-    """A job on the scheduler. A very long one keeps its latest runs."""
-
-    token: str
-    name: str
-    owner: str  # its client
-    start: float
-    stop: float | None = None
+    seconds: float | None = None
+    ending: str = ""
     runs: list[Run] = field(default_factory=list)
-    dropped: int = 0
+    evaluating: float = 0.0  # seconds that the caller's own thread spent on entries
+    remarks: list[str] = field(default_factory=list)
 
-    def add(self, run: Run) -> None:
-        self.runs.append(run)
-        records = sum(len(each.records) for each in self.runs)
-        while records > _RECORDS_KEPT and len(self.runs) > _LEAST_RUNS_KEPT:
-            records -= len(self.runs.pop(0).records)
-            self.start, self.dropped = self.runs[0].start, self.dropped + 1
+    @classmethod
+    def of(cls, run: Run) -> "Call":
+        return cls(run.kind, run.token, run.start, run.began, run.seconds, run.ending, [run])
 
-    def heading(self) -> Run:
-        """As a run, without its tasks."""
-        kind = f"{self.name}, its last {len(self.runs)} runs" if self.dropped else self.name
-        seconds = None if self.stop is None else self.stop - self.start
-        last = self.runs[-1]
-        run = Run(
-            self.token, kind, self.start, last.threads, {}, seconds=seconds, device=last.device
+    def joined(self) -> Run:
+        """Its graphs as one, on its own clock. A stage that recurs numbers its tasks on."""
+        runs, offsets = sorted(self.runs, key=lambda run: run.began), Counter[Stage]()
+        whole = Run(self.token, self.name, self.start, 1, {}, seconds=self.seconds)
+        whole.ending, whole.graphs = self.ending, () if runs else ((self.start, self.start),)
+        main = max(
+            reversed(runs),
+            key=lambda run: (run.kind == self.name, run.kind == "factor", len(run.levels)),
+            default=whole,
         )
-        return replace(run, interrupted=last.interrupted, ceilings=last.ceilings)
-
-    def as_run(self) -> Run:
-        heading = self.heading()
-        shapes = max(self.runs, key=lambda run: (run.kind == "factor", len(run.levels), run.start))
-        return replace(
-            joined(self.runs),
-            token=self.token,
-            kind=heading.kind,
-            start=self.start,
-            before=0.0,  # it is within the job
-            seconds=heading.seconds,
-            levels=shapes.levels,
-            kept=frozenset().union(*(run.kept for run in self.runs)),
-        )
+        for run in runs:
+            shift = self.start + run.began - self.began - run.start
+            moved = {task: (task[0], task[1] + offsets[task[0]]) for task in run.needs}
+            if run is main:
+                whole.levels, whole.kept = run.levels, {stage: offsets[stage] for stage in run.kept}
+            whole.needs |= {moved[t]: tuple(map(moved.__getitem__, run.needs[t])) for t in moved}
+            for task, record in [*run.records.items()]:
+                whole.add(record._replace(shard=moved[task][1], start=record.start + shift))
+            whole.again += [record._replace(start=record.start + shift) for record in run.again]
+            whole.losses += [moment + shift for moment in run.losses]
+            for stage, shard in moved.values():
+                offsets[stage] = max(offsets[stage], shard + 1)
+            for stage, count in run.planned.items():
+                whole.planned[stage] = whole.planned.get(stage, 0) + count
+            start, seconds = run.start + shift, math.inf if run.seconds is None else run.seconds
+            whole.graphs += ((start, start + seconds),)
+            whole.threads, whole.device = (
+                max(whole.threads, run.threads),
+                max(whole.device, run.device),
+            )
+            whole.cluster, whole.ceilings = (
+                run.cluster or whole.cluster,
+                run.ceilings or whole.ceilings,
+            )
+        return whole

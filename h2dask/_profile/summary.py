@@ -1,4 +1,4 @@
-"""A run's records, added up by level and phase, with what limits each and why threads were idle.
+"""A call's records, added up by level and phase, with what limits each and why threads were idle.
 
 The path goes back from the last task to whatever each one waited for longest: an input, or the task
 before it on its thread. At any moment it is in a task, a transfer, the scheduler or the client.
@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from h2dask._batch.workspace import Phase
-from h2dask._profile.records import COMPILE, OVERHEAD, Ceilings, Cost, Record, Run
+from h2dask._profile.records import COMPILE, OVERHEAD, Call, Ceilings, Cost, Record, Run
 
 # Idle time is "imbalance" while the path is in a task on another thread.
-CAUSES = ("imbalance", "scheduler", "transfer", "client")
+CAUSES = ("imbalance", "scheduler", "transfer", "client", "loss")
 PHASES = [*(phase.name.lower() for phase in Phase), COMPILE, OVERHEAD]
 HOST_PHASES = {  # that no ceiling explains
     "marshal": "the host records the GPU's commands",
@@ -25,6 +25,7 @@ HOST_PHASES = {  # that no ceiling explains
     OVERHEAD: "Python and indexing around the kernels",
 }
 FAR_BELOW = 0.25  # of both ceilings: neither explains the time
+_VISIBLE = 2e-3  # of the task time; the rates of less are noise
 _PASSING_ON = ("store", "regroup", "halo")  # stages whose results are blocks that another made
 
 
@@ -51,7 +52,6 @@ def _critical_path(run: Run, records: Sequence[Record]) -> list[Record]:
         path.append(last)
         task = last.stage, last.shard
         awaited = [before.get(task), *map(run.records.get, run.needs.get(task, ()))]
-        # A task that ran again has a later record than those that needed it.
         earlier = [record for record in awaited if record and record.start < last.start]
         last = max(earlier, key=lambda record: record.stop, default=None)
     return path[::-1]
@@ -81,6 +81,12 @@ def waits(run: Run, records: Sequence[Record], seconds: float) -> Waits:
         stretches += [Stretch(now, start := max(start, now), "client")]
         stretches += _stretches(own, start, now := max(start, end))
     stretches.append(Stretch(now, stop, "client"))
+    mended = max((record.stop for record in run.again), default=0.0)
+    for number, (start, end, cause) in enumerate(stretches):
+        if cause == "scheduler" and any(
+            end > at - 1 and start < max(at, mended) for at in run.losses
+        ):
+            stretches[number] = Stretch(start, end, "loss")
 
     # The task seconds that are done by each time, which grow linearly between starts and stops.
     times = np.array([t - run.start for r in records for t in (r.start, r.stop)] or [0.0])
@@ -120,10 +126,11 @@ class Volume(NamedTuple):
 
 
 class Summary:
-    """The totals of one run, as far as it has come."""
+    """The totals of one call, as far as it has come."""
 
-    def __init__(self, run: Run) -> None:
-        self.run, self.records = run, list(run.records.values())
+    def __init__(self, call: Call) -> None:
+        self.call, self.run = call, (run := call.joined())
+        self.records = list(run.records.values())
         self.levels = sorted({stage.level for stage in run.planned}, reverse=True)
         self.done = Counter(record.stage for record in self.records)
         costs, volumes = defaultdict(list), {level: [0, 0, 0] for level in self.levels}
@@ -132,7 +139,7 @@ class Summary:
             for phase, cost in record.phases.items():
                 costs[stage.level, phase].append(cost)
             volume[0] += 0 if stage.name in _PASSING_ON else record.nbytes
-            volume[1] += record.nbytes if stage in run.kept else 0
+            volume[1] += record.nbytes * (record.shard >= run.kept.get(stage, np.inf))
             volume[2] += record.received
         self.volumes = {level: Volume(*volume) for level, volume in volumes.items()}
         order = sorted(costs, key=lambda key: (-key[0], PHASES.index(key[1])))
@@ -151,14 +158,29 @@ class Summary:
     def share(self, cost: Cost) -> float:
         return cost.seconds / self.total.seconds if self.total.seconds > 0 else 0.0
 
+    def rated(self) -> list[tuple[int, str, Cost]]:
+        """The levels and phases that have rates."""
+        cells = ((*key, cost) for key, cost in self.costs.items() if cost.flops or cost.bytes)
+        return [cell for cell in cells if self.share(cell[2]) >= _VISIBLE]
+
+    def under(self, probed: Ceilings | None) -> Ceilings | None:
+        """The ceilings, raised to what a phase has reached. A probe may have shared its core, and
+        single precision, wider instructions or the cache can beat it."""
+        costs = [*(cost for *_, cost in self.rated()), *self.phases.values()]
+        costs = [cost for cost in costs if self.share(cost) >= _VISIBLE]
+        return probed and probed._replace(
+            bytes_per_second=max(probed.bytes_per_second, *(1e9 * gigabytes(c) for c in costs), 0),
+            flops_per_second=max(probed.flops_per_second, *(1e9 * gflops(c) for c in costs), 0),
+        )
+
     @cached_property
     def waits(self) -> Waits:
         return waits(self.run, self.records, self.seconds)
 
     @property
     def between_graphs(self) -> float:
-        """The caller's own seconds: before this run, and if it is a job, between its graphs."""
-        return self.run.before + self.waits.seconds["client"]
+        """The caller's own seconds: before, between and after the graphs."""
+        return self.waits.seconds["client"]
 
     @property
     def in_python(self) -> float:

@@ -4,7 +4,7 @@ from html import escape
 
 from h2dask._profile.records import COMPILE, OVERHEAD, Ceilings
 from h2dask._profile.summary import FAR_BELOW, HOST_PHASES, Summary, gflops, gigabytes, judge
-from h2dask._profile.text import counted, duration, headline, serial_time
+from h2dask._profile.text import contents, counted, duration, findings, headline, serial_time
 
 # Phases that meet in one run differ most. Grays and slate are for what is not a kernel's work.
 _COLORS = {
@@ -26,6 +26,7 @@ _COLORS = {
     "copy": "#8fc7a0",
     "marshal": "#6f7f95",
     "wait": "#d0c8b8",
+    "again": "#e58f8f",
     COMPILE: "#4d4d4d",
     OVERHEAD: "#b0b0b0",
 }
@@ -45,7 +46,7 @@ tr { border-bottom: 1px solid #e4e4e4; }
 .bar { width: 16%; padding-left: 0; }
 i { display: inline-block; height: 12px; width: 12px; vertical-align: -1px; }
 td:first-child i, span i { margin-right: 6px; }
-span { margin-right: 14px; white-space: nowrap; }
+span { margin-right: 14px; display: inline-block; }
 .split { display: flex; margin: 6px 0 4px; }
 """
 _CAUSES = {  # of idle time, each with its words and its color
@@ -53,6 +54,7 @@ _CAUSES = {  # of idle time, each with its words and its color
     "scheduler": ("for the scheduler", "#e8b9a0"),
     "transfer": ("for transfers", "#a5cfe3"),
     "client": ("for the client", "#cdbfe0"),
+    "loss": ("for a lost worker's results", "#e58f8f"),
 }
 _LITTLE_ROOM = 1.25
 
@@ -62,8 +64,9 @@ def color_of(phase: str) -> str:
 
 
 def lead(summary: Summary, ceilings: Ceilings | None, *, compiling: bool = False) -> str:
-    """The run's state, and the one thing to know about its time."""
-    findings = ["<b>The workers are compiling kernels, once.</b>"] if compiling else []
+    """The call's state, and the one thing to know about its time."""
+    first = ["The workers are compiling kernels, once."] * compiling + findings(summary)
+    words = [f"<b>{escape(sentence)}</b>" for sentence in first]
     if summary.phases:
         phase, cost = max(summary.phases.items(), key=lambda item: item[1].seconds)
         verdict = judge(phase, cost, ceilings)
@@ -73,13 +76,14 @@ def lead(summary: Summary, ceilings: Ceilings | None, *, compiling: bool = False
             what = "" if verdict.limit == "unknown" else f", which is <b>{verdict.words}</b>"
             if (verdict.room or 0) >= _LITTLE_ROOM:
                 what += f", with room to be <b>{verdict.room:.1f} times as fast</b>"
-        findings.append(
+        words.append(
             f"The largest share of task time, {summary.share(cost):.0%}, goes to "
             f"<b>{escape(phase)}</b>{what}."
         )
     ended = summary.run.seconds and summary.records  # tasks count only once they end
     split = _idle_split(summary) if ended else ""
-    return f"<h2>{escape(headline(summary))}</h2><p>{' '.join(findings) or '&nbsp;'}</p>{split}"
+    small = f"<p><small>{escape(' '.join(contents(summary)))}</small></p>"
+    return f"<h2>{escape(headline(summary))}</h2><p>{' '.join(words)}</p>{split}{small}"
 
 
 def _idle_split(summary: Summary) -> str:
@@ -149,7 +153,8 @@ def _method(ceilings: Ceilings | None) -> str:
         f"Ceilings, measured on {escape(ceilings.place)} with "
         f"{counted(ceilings.threads, 'thread')} at once: "
         f"{ceilings.flops_per_second / 1e9:.1f} Gflop/s (double-precision GEMM) and "
-        f"{ceilings.bytes_per_second / 1e9:.1f} GB/s (reading memory). "
+        f"{ceilings.bytes_per_second / 1e9:.1f} GB/s (reading memory), or more where a phase "
+        "reached more. "
         f"Room is the speed-up to the nearer one. "
         f"A phase below {FAR_BELOW:.0%} of both is overhead-bound.{doubt * ceilings.disturbed}"
     )

@@ -16,7 +16,7 @@ from dask.system import CPU_COUNT
 from distributed import Client
 
 from h2dask._native.process import most_callers
-from h2dask._profile.records import Stopwatch
+from h2dask._profile.recorder import announce_call
 from h2dask._profile.reporting import current_worker
 from h2dask._runtime.cluster.shares import plan_moves, survey
 from h2dask._runtime.cluster.waiting import check_alive, check_running, wait_for
@@ -59,7 +59,6 @@ class Engine:
     may_grow: bool = False  # whether more workers are likely to come
     device: str = CPU  # where tasks keep their blocks, and do their arithmetic
     recording: Any = None  # to which a GPU's commands are saved
-    stopwatch: Stopwatch = dataclasses.field(default_factory=Stopwatch, compare=False)
 
     @classmethod
     def choose(
@@ -129,6 +128,7 @@ class Engine:
         if client.asynchronous:
             raise TypeError("h2dask waits for its results; pass a Client that is not asynchronous")
         check_running(client)
+        announce_call(client)  # so that the page shows it from its start
         wait_for(client, [f for field in inputs for f in field.futures])  # if any were lost
         return cls(client.get, client, 1).renewed(inputs)
 

@@ -1,7 +1,6 @@
 """Wiring tasks into a graph. Halos are cut here, wherever a read crosses workers."""
 
 import math
-import time
 import uuid
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
@@ -306,7 +305,6 @@ class Graph:
         with self:
             run = (launch := self._launched(levels or {}, keys[0])).run
             held, values = self._compute(launch, *keys)
-        self.engine.stopwatch.restart()
         pieces = {
             p.key: replace(p, value=v, nbytes=n) for p, (v, n) in zip(kept, held, strict=True)
         }
@@ -328,8 +326,8 @@ class Graph:
                 ids[key]: tuple([ids[other] for other in task.dependencies if other in ids])
                 for key, task in tasks.items()
             }
-        kept = frozenset(self._ids[key][0] for key in keep if key in self._ids)
-        run = replace(self._run, start=time.time(), levels=dict(levels), records={}, kept=kept)
+        kept = {self._ids[key][0]: 0 for key in keep if key in self._ids}
+        run = replace(self._run, levels=dict(levels), records={}, kept=kept, losses=[], again=[])
         if self._launch is None:
             self._launch = Launch(run, self.engine)
         else:

@@ -19,7 +19,7 @@ class Launch(ExitStack):
 
     def __init__(self, run: Run, engine: Engine) -> None:
         super().__init__()
-        self.run, self._client, run.before = run, engine.client, engine.stopwatch.seconds
+        self.run, self._client = run, engine.client
         self.enter_context(recording(run, engine.client))
         self.enter_context(showing_progress(run, engine.client))
         self.submission = self.enter_context(Submission(engine.client)) if engine.client else None

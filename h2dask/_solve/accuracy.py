@@ -24,7 +24,6 @@ from h2dask._policy.thresholds import (
     Remedy,
     tighten,
 )
-from h2dask._profile.records import Run
 from h2dask._runtime.engine import Engine
 from h2dask._solve.sweep import solve
 from h2dask._vectors.columns import Operator, norms, oriented
@@ -33,19 +32,10 @@ from h2dask._vectors.partitioned import Partitioned, Vectors, summaries
 _HUGE_NUGGET = 1e6  # times the median one
 
 
-def sweep_with(
-    factor: FactorData, engine: Engine, trans: str = "N", note: Callable[[Run], None] | None = None
-) -> Operator:
-    """One sweep with the factor, as an operator. `note` is told of each run."""
-
-    def once(block: Array, side: int) -> Array:
-        x, run = solve(factor, block, engine, side)
-        if note is not None:
-            note(run)
-        return x
-
+def sweep_with(factor: FactorData, engine: Engine, trans: str = "N") -> Operator:
+    """One sweep with the factor, as an operator."""
     return oriented(
-        once,
+        lambda block, side: solve(factor, block, engine, side),
         dtype=factor.dtype,
         sides=factor.sides,
         scaling=factor.scaling,
@@ -184,10 +174,8 @@ def factor_within(matrix: H2Data, attempt: Attempt, threshold: float, engine: En
     left, size = _magnification(matrix, factor, engine)
     floor = scales.floor(factor.dtype)
     if left > threshold and is_indefinite and used > 2 * floor:
-        runs = factor.runs
         del factor  # two at once may not fit
         factor = attempt(matrix, max(used / thresholds.MOST_SPARED, floor))
-        factor = replace(factor, runs=runs + factor.runs)
         left, size = _magnification(matrix, factor, engine)
     rounding = np.finfo(factor.dtype).eps * scales.norm
     if left > max(threshold, 10 * rounding):
@@ -213,10 +201,9 @@ def accurate_factor(matrix: H2Data, attempt: Attempt, dtype: np.dtype, engine: E
 
     def factor_again() -> None:
         nonlocal factor, probe, missed
-        runs, threshold = factor.runs, lower()
+        threshold = lower()
         del factor, probe  # two at once may not fit
         factor = attempt(matrix, threshold)
-        factor = replace(factor, runs=runs + factor.runs)
         probe = Probe.of(matrix, factor, engine, columns)
         missed = _missed(probe, engine)
 

@@ -1,6 +1,8 @@
 """The factorization as users see it."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -17,8 +19,9 @@ from h2dask._matrix.exact import product_with
 from h2dask._matrix.h2matrix import H2Matrix, data_of
 from h2dask._matrix.wiring import in_this_process, moved
 from h2dask._policy.sampling import PROBES
+from h2dask._profile.calls import calling, public, remark
 from h2dask._profile.profile import Profile
-from h2dask._profile.records import Run
+from h2dask._profile.records import Call
 from h2dask._runtime.devices import CPU, device_name, like_input
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.memory import check_result_fits
@@ -43,9 +46,10 @@ class Factorization:
 
     __module__ = "h2dask"
 
-    def __init__(self, matrix: H2Matrix, data: FactorData) -> None:
-        self._matrix, self._data = matrix, data
-        self._latest_solve: tuple[Run, ...] = ()
+    def __init__(self, matrix: H2Matrix, data: FactorData, calls: tuple[Call, ...] = ()) -> None:
+        """`calls` are those that made the matrix and the factor."""
+        self._matrix, self._data, self._calls = matrix, data, calls
+        self._latest_solve: tuple[Call, ...] = ()
         self._refinement = Refinement(data_of(matrix), data)
 
     @property
@@ -73,7 +77,7 @@ class Factorization:
     @property
     def profile(self) -> Profile:
         """Where the time went in the build, the factorization and the latest solve."""
-        return Profile([*data_of(self._matrix).runs, *self._data.runs, *self._latest_solve])
+        return Profile(self._calls + self._latest_solve)
 
     def slogdet(self) -> tuple[float | complex, float]:
         """The sign and the logarithm of the determinant, as in NumPy.
@@ -159,7 +163,22 @@ class Factorization:
         >>> np.allclose(h2dask.factorize(A).solve(A @ np.ones(200), rtol=1e-10), 1)
         True
         """
-        trans, engine = checks.check_choice(trans, "trans", TRANS), self._engine(scheduler)
+        with self._solving():
+            return self._solve(b, rtol, checks.check_choice(trans, "trans", TRANS), scheduler)
+
+    @contextmanager
+    def _solving(self) -> Iterator[None]:
+        with calling("solve") as call:
+            if call:
+                self._latest_solve = (call,)
+                thresholds = data_of(self._matrix).threshold, self._data.threshold
+                remark(
+                    "the matrix has the threshold {:.1e}, and its factor {:.1e}".format(*thresholds)
+                )
+            yield
+
+    def _solve(self, b: Any, rtol: float | None, trans: str, scheduler: Any) -> Array:
+        engine = self._engine(scheduler)
         if checks.is_dask_array(b):
             return by_dask_columns(
                 b,
@@ -170,20 +189,24 @@ class Factorization:
                 here=lambda block: self.solve(block, rtol, trans=trans, scheduler=scheduler),
             )
         given, b = b, checks.check_vectors(b, self.shape[0], "b")
-        rtol, sweep = checks.check_tolerance(rtol, "rtol"), self._sweeper(engine, trans)
+        rtol, sweep = (
+            checks.check_tolerance(rtol, "rtol"),
+            accuracy.sweep_with(self._data, engine, trans),
+        )
         return like_input(self._refinement.solve(b, rtol, sweep, trans, engine), given)
 
     def _solve_there(self, trans: str, engine: Engine, b: Any) -> Any:
         """Vectors on a cluster stay there, unless a sweep is not enough."""
-        x = (sweep := self._sweeper(engine, trans))(b)
+        x = (sweep := accuracy.sweep_with(self._data, engine, trans))(b)
         if not doubtful(data_of(self._matrix), self._data, b, x, trans).any():
             return x
         x = self._refinement.solve(as_numpy(b), None, sweep, trans, engine)
         return in_tree_order(x, self._data.tree.order, engine)
 
     def _sweep(self, b: ArrayLike, trans: str = "N") -> Array:
-        b = checks.check_vectors(b, self.shape[0], "b")
-        return self._sweeper(self._engine(None), trans)(b)
+        with self._solving():
+            b = checks.check_vectors(b, self.shape[0], "b")
+            return accuracy.sweep_with(self._data, self._engine(None), trans)(b)
 
     @property
     def inverse(self) -> LinearOperator:
@@ -196,6 +219,7 @@ class Factorization:
         self._require_definite()
         return self._operator(self._root, self._root_transposed)
 
+    @public("sample")
     def sample(self, size: Any = None, rng: Any = None, *, scheduler: Any = None) -> Array:
         """Draw from the normal distribution with mean 0 and covariance A.
 
@@ -225,6 +249,7 @@ class Factorization:
         white = np.random.default_rng(rng).standard_normal(shape).reshape(-1, self.shape[0])
         return self._root(white.T.astype(self._matrix.dtype), scheduler).T.reshape(shape)
 
+    @public("estimate_error")
     def estimate_error(self, *, scheduler: Any = None) -> float:
         """Estimate how well `solve` does without `rtol`, against the true matrix.
 
@@ -252,6 +277,7 @@ class Factorization:
         probe = accuracy.Probe.of(matrix, self._data, engine, PROBES)
         return math.hypot(probe.residual, probe.build_error(engine))
 
+    @public("estimate_condition")
     def estimate_condition(self, *, scheduler: Any = None) -> float:
         """Estimate the condition number in the 2-norm, by a few products and solves.
 
@@ -302,21 +328,17 @@ class Factorization:
         scaling = self._data.scaling
         return x if scaling is None else (x.T * scaling[0].astype(x.real.dtype)).T
 
+    @public("sqrt")
     def _root(self, y: ArrayLike, scheduler: Any = None) -> Array:
         """With A ≈ G Gᵀ, G is A G⁻ᵀ, which needs only what a solve has."""
         y, engine = checks.check_vectors(y, self.shape[0], "x"), self._engine(scheduler)
         x = by_columns(lambda block: solve_backward(self._data, block, engine), y, self.dtype)
         return product_with(data_of(self._matrix), engine)(self._scaled(x))
 
+    @public("sqrt")
     def _root_transposed(self, x: ArrayLike) -> Array:
         b, engine = self._scaled(self._matrix.matvec(x)), self._engine(None)
         return by_columns(lambda block: solve_forward(self._data, block, engine), b, self.dtype)
-
-    def _sweeper(self, engine: Engine, trans: str = "N") -> Operator:
-        def note(run: Run) -> None:
-            self._latest_solve = (run,)
-
-        return accuracy.sweep_with(self._data, engine, trans, note)
 
     @property
     def device(self) -> str:
@@ -345,7 +367,7 @@ class Factorization:
         if (device := device_name(device)) == self.device:
             return self
         data = moved(self._data, Engine.beside(None, self._data.fields, device))
-        return Factorization(self._matrix.to_device(device), data)
+        return Factorization(self._matrix.to_device(device), data, self._calls)
 
     def to_local(self) -> "Factorization":
         """Bring the blocks into this process, so that the factorization outlives its cluster.
@@ -363,7 +385,7 @@ class Factorization:
         """
         Engine.choose(None, self._data.fields)  # says so if the cluster is gone
         data = in_this_process(fetched(self._data))
-        return Factorization(self._matrix.to_local().to_device(data.device), data)
+        return Factorization(self._matrix.to_local().to_device(data.device), data, self._calls)
 
     def __repr__(self) -> str:
         n, where = self.shape[0], "" if self.device == CPU else f" on {self.device}"
@@ -378,8 +400,7 @@ class Parts(NamedTuple):
 
     matrix: H2Data
     factor: FactorData
-    latest_solve: tuple[Run, ...]
 
 
 def parts_of(factors: Factorization) -> Parts:
-    return Parts(data_of(factors._matrix), factors._data, factors._latest_solve)
+    return Parts(data_of(factors._matrix), factors._data)

@@ -17,12 +17,14 @@ from h2dask._factor.graph import factor
 from h2dask._matrix.data import H2Data
 from h2dask._matrix.h2matrix import H2Matrix, data_of
 from h2dask._policy.plans import plan_factor
+from h2dask._profile.calls import public
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.memory import freeing_on_failure
 from h2dask._solve import accuracy
 from h2dask._solve.factorization import Factorization
 
 
+@public("factor")
 def factorize(
     A: H2Matrix,
     tol: float | None = None,
@@ -103,4 +105,4 @@ def judged_factorization(
         verdict = accuracy.factor_within(matrix, attempt, threshold, engine)
         verdict = verdict._replace(factor=replace(verdict.factor, gain=0.0))
     factored = A if verdict.matrix is matrix else H2Matrix(verdict.matrix)
-    return Factorization(factored, verdict.factor), verdict.complaint
+    return Factorization(factored, verdict.factor, A._calls), verdict.complaint

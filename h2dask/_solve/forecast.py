@@ -14,6 +14,7 @@ from h2dask._policy import plans
 from h2dask._policy.costs import SECONDS_PER_FLOP, SECONDS_PER_FRESH_BYTE, SECONDS_PER_POINT
 from h2dask._policy.plans import BuildPlan, FactorPlan
 from h2dask._policy.thresholds import FACTOR_RATIO, PRODUCT_RATIO
+from h2dask._profile.calls import public
 from h2dask._runtime.devices import CPU, device_name
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.memory import free_memory, room_on
@@ -119,6 +120,7 @@ def _on_cards(work: float, n: int, engine: Engine) -> float:
     return shared + n * _CARD_SECONDS_PER_POINT + levels * _CARD_SECONDS_PER_LEVEL
 
 
+@public("forecast")
 def forecast(
     points: ArrayLike,
     kernel: KernelFunction,

@@ -15,7 +15,7 @@ from h2dask._errors import warn_inaccurate
 from h2dask._native.process import young_collections_only
 from h2dask._policy.plans import solving_leaf_size
 from h2dask._policy.thresholds import DRIFT
-from h2dask._profile.records import job
+from h2dask._profile.calls import public
 from h2dask._runtime.devices import CPU, device_name, like_input
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.memory import TooLarge
@@ -104,6 +104,7 @@ def _by_krylov_steps(
     return from_columns(solution.x, given)
 
 
+@public("h2dask.solve")
 def solve(
     points: ArrayLike,
     kernel: KernelFunction,
@@ -159,10 +160,9 @@ def solve(
     symmetric = checks.check_flag(symmetric, "symmetric")
     is_here = isinstance(points, np.ndarray) and isinstance(checked, np.ndarray) and checked.size
     is_small = is_here and is_plain(kernel, len(points), len(points) ** 2 / 2)
-    with job("h2dask.solve"):
-        x = (_as_one_block if is_small else _by_krylov_steps)(
-            points, kernel, nugget, checked, rtol, symmetric, engine
-        )
+    x = (_as_one_block if is_small else _by_krylov_steps)(
+        points, kernel, nugget, checked, rtol, symmetric, engine
+    )
     if not as_dask:
         return like_input(shuffle.as_numpy(x).reshape(shape), b)
     chunks = chunks or (tuple(np.diff([*range(0, len(x), _CHUNK), len(x)]).tolist()), *shape[1:])

@@ -16,7 +16,7 @@ from h2dask._factor.data import FactorData, FactorLevel
 from h2dask._matrix.matvec import sweep_seconds
 from h2dask._matrix.wiring import around, stage_of
 from h2dask._policy.costs import SECONDS_PER_COMMAND
-from h2dask._profile.records import NO_COLOR, Run, Stage
+from h2dask._profile.records import NO_COLOR, Stage
 from h2dask._runtime.arguments import Argument
 from h2dask._runtime.devices import CPU
 from h2dask._runtime.engine import Engine
@@ -205,7 +205,7 @@ class Sweep:
     def give(self, b: Vectors) -> Field:
         return give(self.graph, self.factor.tree, b, self.levels[0].shards)
 
-    def take(self, leaves: Field, like: Vectors) -> tuple[Vectors, Run]:
+    def take(self, leaves: Field, like: Vectors) -> Vectors:
         return take(self.graph, self.factor.tree, like, leaves, self.factor.facts)
 
     def _y_offsets(self) -> list[Array]:
@@ -243,7 +243,7 @@ class Sweep:
         return out
 
 
-def solve(factor: FactorData, b: Vectors, engine: Engine, side: int = 0) -> tuple[Vectors, Run]:
+def solve(factor: FactorData, b: Vectors, engine: Engine, side: int = 0) -> Vectors:
     """A⁻¹ b, or on side 1 A⁻ᵀ b, for (n, k) vectors of the factor's type."""
 
     def wire(engine: Engine) -> Wired:
@@ -282,4 +282,4 @@ def solve_forward(factor: FactorData, b: Array, engine: Engine) -> Array:
 def solve_backward(factor: FactorData, y: Array, engine: Engine) -> Array:
     """G⁻ᵀ J y, for rows in the order of `solve_forward`."""
     sweep = Sweep(factor, engine, y.shape[1])
-    return sweep.take(_backward(sweep, sweep.give_y(y)), like=y)[0]
+    return sweep.take(_backward(sweep, sweep.give_y(y)), like=y)

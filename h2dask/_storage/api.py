@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from h2dask._matrix.h2matrix import H2Matrix, data_of
 from h2dask._matrix.wiring import moved
+from h2dask._profile.calls import calling, public
 from h2dask._runtime.devices import CPU, device_name
 from h2dask._runtime.engine import Engine
 from h2dask._solve.factorization import Factorization, parts_of
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
     from h2dask.gp import GaussianProcess
 
 
+@public("save")
 def save(
     obj: "H2Matrix | Factorization | GaussianProcess",
     path: str | os.PathLike[str],
@@ -64,7 +66,7 @@ def save(
         fill = estimator_writer(obj)
         write_store(Place.of(path, storage_options), fill, overwrite, Engine.beside(None, []))
         return
-    matrix, factor = parts_of(obj)[:2] if isinstance(obj, Factorization) else (data_of(obj), None)
+    matrix, factor = parts_of(obj) if isinstance(obj, Factorization) else (data_of(obj), None)
     engine = Engine.beside(scheduler, [*matrix.fields, *(factor.fields if factor else [])])
     fill = partial(save_blocks, matrix=fetched(matrix), factor=fetched(factor))
     write_store(Place.of(path, storage_options), fill, overwrite, engine)
@@ -126,7 +128,8 @@ def load(
     from h2dask._storage.place import Place
     from h2dask._storage.store import read_store
 
-    return read_store(Place.of(path, storage_options), restore, engine.on(CPU))
+    with calling("load"):
+        return read_store(Place.of(path, storage_options), restore, engine.on(CPU))
 
 
 load.__module__ = "h2dask"  # by which pickles name it

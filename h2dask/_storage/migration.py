@@ -5,7 +5,7 @@ up to 0.1 hold our own records, by their names of that time.
 """
 
 import sys
-from dataclasses import fields
+from dataclasses import MISSING, fields
 from functools import partial
 from importlib import import_module
 from importlib.machinery import ModuleSpec
@@ -17,9 +17,12 @@ import numpy as np
 from h2dask._batch.blocks import Array
 from h2dask._factor.data import FactorLevel
 from h2dask._matrix import data
+from h2dask._matrix.h2matrix import H2Matrix
 from h2dask._policy.thresholds import Noise
 from h2dask._profile import records
+from h2dask._profile.profile import Profile
 from h2dask._runtime.field import Piece
+from h2dask._solve.factorization import Factorization
 from h2dask._storage.content import Content
 from h2dask._storage.matrix import restore_kernel
 from h2dask._structure.schedule import Schedule
@@ -173,13 +176,31 @@ class _FormerModules:
 
 
 def _with_present_names(record: Any, state: dict[str, Any]) -> None:
-    present = {each.name for each in fields(record)}
+    lacking = (each for each in fields(record) if each.default_factory is not MISSING)
+    vars(record).update({each.name: each.default_factory() for each in lacking})  # type: ignore[operator]
+    present = {"runs", *(each.name for each in fields(record))}
     renamed = ((_RENAMED.get(name, name), value) for name, value in state.items())
     vars(record).update((name, value) for name, value in renamed if name in present)
+    if isinstance(state.get("kept"), frozenset):
+        record.kept = dict.fromkeys(state["kept"], 0)
+
+
+def _with_calls(obj: Any, state: dict[str, Any]) -> None:
+    """Graphs were once recorded without the calls that they were part of."""
+    vars(obj).update(state)
+    if "_runs" in state:
+        obj._entries = [*map(records.Call.of, vars(obj).pop("_runs"))]
+    elif "_data" in state:
+        own = tuple(map(records.Call.of, vars(state["_data"]).pop("runs", ())))
+        obj._calls = getattr(state.get("_matrix"), "_calls", ()) + own
+        obj._latest_solve = tuple(map(records.Call.of, state.get("_latest_solve", ())))
 
 
 sys.meta_path.append(_FormerModules())
 vars(_kernels).update(_Tied=_Former)
+vars(records).update(Membership=_Former)
 vars(data).update(Truth=data.ExactOperator, Noise=Noise)
 for _kind in data.H2Data, FactorLevel, Schedule, Piece, records.Run:
     _kind.__setstate__ = _with_present_names  # type: ignore[union-attr]
+for _holder in H2Matrix, Factorization, Profile:
+    _holder.__setstate__ = _with_calls  # type: ignore[union-attr]

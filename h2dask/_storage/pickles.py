@@ -6,7 +6,7 @@ import copyreg
 import json
 import sys
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields
 from functools import partial
 from typing import Any
 
@@ -30,14 +30,10 @@ def _plain(value: Any) -> Any:
         return {"record": type(value).__name__, "fields": _plain([*own.items()])}
     if isinstance(value, Mapping):
         return {"items": _plain([*value.items()])}
-    if isinstance(value, frozenset):
-        return {"members": _plain([*value])}
     return type(value)(map(_plain, value)) if isinstance(value, list | tuple) else value
 
 
 def _recorded(value: Any) -> Any:
-    if isinstance(value, dict) and "members" in value:
-        return frozenset(_recorded(value["members"]))
     if isinstance(value, dict):
         own = dict(_recorded(value.get("items") or value.get("fields", [])))
         return getattr(records, value["record"])(**own) if "record" in value else own
@@ -46,11 +42,11 @@ def _recorded(value: Any) -> Any:
 
 @dataclass
 class Pickled:
-    """A store in memory, with the runs of the matrix and of the factor."""
+    """A store in memory, with the calls that made its object."""
 
     description: str = ""
     arrays: dict[str, Array] = field(default_factory=dict)
-    runs: list[Any] = field(default_factory=list)
+    calls: tuple[Any, ...] = ()
     version: int = VERSION
     name = "a pickle"
 
@@ -77,20 +73,15 @@ class Pickled:
         found = restore(
             Content(self, "", Graph("load", engine), about["arrays"], about["segments"]), about
         )
-        if isinstance(found, H2Matrix):
-            return H2Matrix(replace(data_of(found), runs=_recorded(self.runs[0])))
-        if isinstance(found, Factorization):
-            both = zip(parts_of(found), map(_recorded, self.runs), strict=False)
-            matrix, factor = (replace(part, runs=runs) for part, runs in both)  # type: ignore[type-var]
-            return Factorization(H2Matrix(matrix), factor)  # type: ignore[arg-type]
+        found._calls = _recorded(self.calls)
         return found
 
 
 def _reduce(obj: H2Matrix | Factorization) -> tuple[Any, ...]:
     local = obj.to_local().to_device("cpu")
-    parts: Any = parts_of(local)[:2] if isinstance(local, Factorization) else (data_of(local), None)
+    parts: Any = parts_of(local) if isinstance(local, Factorization) else (data_of(local), None)
     store = Pickled.of(lambda content: save_blocks(content, *parts))
-    store.runs = [_plain(part.runs) for part in parts if part]
+    store.calls = _plain(obj._calls)
     load = partial(sys.modules["h2dask"].load, scheduler="synchronous", device="cpu")
     return load, ({each.name: getattr(store, each.name) for each in fields(store)},)
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from h2dask._batch.blocks import OFFSET, Array, Batches, Blocks, Bundle, block_ids, runs
 from h2dask._batch.workspace import Workspace
-from h2dask._profile.records import LevelFacts, Run, Stage
+from h2dask._profile.records import LevelFacts, Stage
 from h2dask._runtime.devices import CPU, open_device
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Field, Shard
@@ -101,13 +101,13 @@ def _collect(
 
 def take(
     graph: Graph, tree: Tree, like: Vectors, leaves: Field, levels: Mapping[int, LevelFacts] | None
-) -> tuple[Vectors, Run]:
+) -> Vectors:
     """Run the graph. Its result comes back as vectors of the kind of `like`."""
     if not _is_away(like):
         outcome = graph.run(fetch=leaves.pieces, levels=levels)
         batches = outcome.batches(leaves.pieces, "vectors")
         positions = (row_positions(batch, tree.leaf_offsets) for batch in batches)
-        return as_vectors(tree, like, batches, positions), outcome.run
+        return as_vectors(tree, like, batches, positions)
     stage, pieces = like.stage("collect", graph), {}
     result = Partitioned(graph.engine, None, like.shape, like.dtype, like.order)
     for run in result.runs(graph):
@@ -157,7 +157,7 @@ def apply_wired(
     wire: Callable[[Engine], Wired],
     *,
     may_save: bool = True,
-) -> tuple[Vectors, Run]:
+) -> Vectors:
     """Run the graph that `wire` would make for x. It must hold no reference to its `owner`."""
     if engine.remote:  # blocks move, and a key must never be used twice
         wired = wire(engine)
@@ -179,17 +179,16 @@ def apply_wired(
     return result
 
 
-def _again(idle: _Idle, tree: Tree, x: Vectors, engine: Engine) -> tuple[Vectors, Run]:
+def _again(idle: _Idle, tree: Tree, x: Vectors, engine: Engine) -> Vectors:
     wired, saved = idle.wired, idle.saved
     if saved is None:
-        wired.graph.engine = engine  # for its stopwatch
         for shard, piece in zip(wired.given.shards(), wired.given.pieces, strict=True):
             wired.graph.assign(piece, leaf_vectors(tree, x, shard))
         return take(wired.graph, tree, x, wired.result, wired.levels)
     graph, rows = Graph(wired.graph.kind, engine), rows_in_order(tree, x, slice(None))
     piece = graph.add(Stage("saved", tree.depth), Shard(0, 0, 0, None), _run_saved, saved, rows)
     outcome = graph.run(fetch=[piece], levels=wired.levels)
-    return as_vectors(tree, x, outcome.value(piece), saved.positions), outcome.run
+    return as_vectors(tree, x, outcome.value(piece), saved.positions)
 
 
 def _run_saved(workspace: Workspace, saved: _Saved, rows: Array) -> Batches:
@@ -201,7 +200,7 @@ def _run_saved(workspace: Workspace, saved: _Saved, rows: Array) -> Batches:
 
 def _saving(
     wire: Callable[[Engine], Wired], tree: Tree, x: Vectors, engine: Engine
-) -> tuple[tuple[Vectors, Run], _Idle | None]:
+) -> tuple[Vectors, _Idle | None]:
     """Marshaling a sweep takes many times as long as the GPU does, so its launches are kept."""
     from h2dask._gpu.device import Recording
 
@@ -217,7 +216,4 @@ def _saving(
     results = outcome.batches(wired.result.pieces, "vectors")
     positions = [row_positions(batch, tree.leaf_offsets) for batch in results]
     idle = _Idle(k, engine, wired, _Saved(recording, given, results, positions))
-    return (
-        as_vectors(tree, x, results, positions),
-        outcome.run,
-    ), idle if recording.is_whole else None
+    return as_vectors(tree, x, results, positions), idle if recording.is_whole else None

@@ -159,7 +159,7 @@ def as_numpy(x: Partitioned | Array) -> Array:
     return np.concatenate([*map(graph.run(fetch=pieces).value, pieces)])
 
 
-def as_dask(x: Partitioned, rows: Chunks) -> Any:
+def as_dask(x: Partitioned | Array, rows: Chunks) -> Any:
     """As an (n, k) Dask array in the caller's order, with those of these chunks that have rows."""
     import dask.array as da
 

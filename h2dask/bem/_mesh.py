@@ -15,6 +15,7 @@ from h2dask._build.api import Options, from_source
 from h2dask._errors import warn, warn_inaccurate
 from h2dask._matrix.h2matrix import H2Matrix
 from h2dask._policy.plans import LEAF_SIZE
+from h2dask._profile.calls import public
 from h2dask.bem import _faces as given
 from h2dask.bem._faces import shapes_of
 from h2dask.bem._files import read_file
@@ -186,6 +187,7 @@ class Mesh:
         faces = np.where(self._orientation.to_flip[:, None], turned, self._faces)
         return type(self)(self._vertices, faces, groups=self._groups)
 
+    @public("potential")
     def potential(
         self,
         kernel: Kernel,
@@ -290,6 +292,7 @@ def source_on(mesh: Mesh, layers: Layers) -> MeshSource:
     return MeshSource(order, layers, faces, symmetric=False, is_complex=layers.is_complex)
 
 
+@public("build")
 def from_mesh(
     mesh: Mesh,
     kernel: Kernel,

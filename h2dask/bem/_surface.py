@@ -15,6 +15,7 @@ from h2dask._entries.source import Source
 from h2dask._matrix.h2matrix import H2Matrix
 from h2dask._policy.plans import LEAF_SIZE, SUMS_LEAF_SIZE
 from h2dask._policy.tuning import tuning
+from h2dask._profile.calls import public
 from h2dask._runtime.devices import device_name
 from h2dask._runtime.engine import Engine
 from h2dask._structure.lists import child_pairs
@@ -31,6 +32,7 @@ from h2dask.bem._sources import (
 from h2dask.kernels import Kernel
 
 
+@public("build")
 def from_surface(
     points: ArrayLike,
     normals: ArrayLike | None,
@@ -132,6 +134,7 @@ def within_reach(points: Array, reaches: Array, leaf_size: int) -> csr_array:
     return csr_array((np.ones(len(i), bool), (firsts[i], firsts[j])), (tree.size, tree.size))
 
 
+@public("potential")
 def potential(
     points: ArrayLike,
     normals: ArrayLike | None,

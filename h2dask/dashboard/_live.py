@@ -16,17 +16,16 @@ from tornado.ioloop import IOLoop
 from h2dask._profile.frames import frame
 from h2dask._profile.page import Page
 from h2dask._profile.recorder import Recorder, recorder_of
-from h2dask._profile.records import JobLog, Run
+from h2dask._profile.records import Call
 from h2dask._profile.summary import Summary
 from h2dask._profile.text import duration
 
-_LATEST = "job"
-_FOLLOWED = (_LATEST, "build", "factor", "solve")
+_LATEST = "latest"
 _INTERVAL = 500  # milliseconds
 _REST = 10  # times as long as an update took, since the scheduler waits meanwhile
 _EMPTY = (
-    "<h2>No runs yet</h2>"
-    "<p>Build, factor or solve with h2dask on this cluster, and the run appears here.</p>"
+    "<h2>No calls yet</h2>"
+    "<p>Build, factor or solve with h2dask on this cluster, and the call appears here.</p>"
 )
 
 
@@ -74,21 +73,19 @@ def add_page(
 def document(scheduler: Scheduler, doc: Document) -> None:
     view = _View(recorder_of(scheduler))
     doc.title = "h2dask"
-    doc.add_root(view.page.root)
+    view.page.add_to(doc)
     doc.add_periodic_callback(view.tick, _INTERVAL)
 
 
-def _label(run: Run) -> str:
-    state = "running" if run.seconds is None else duration(run.seconds)
-    began = time.strftime("%H:%M:%S", time.localtime(run.start))
-    return f"{began} {run.kind}, {'interrupted' if run.interrupted else state}"
+def _label(call: Call) -> str:
+    state = "running" if call.seconds is None else call.ending or duration(call.seconds)
+    return f"{time.strftime('%H:%M:%S', time.localtime(call.start))} {call.name}, {state}"
 
 
 class _View:
     def __init__(self, recorder: Recorder) -> None:
         self.recorder, self.page = recorder, Page()
-        # The chosen run is held here, so that it stays after the recorder drops it.
-        self._chosen: Run | JobLog | None = None
+        self._chosen: Call | None = None  # held here, so that it stays after the recorder drops it
         self._shown: object = None
         self._due = 0.0
         self.page.choice.value = _LATEST
@@ -97,8 +94,8 @@ class _View:
         self._update()
 
     def _choose(self, attr: str, old: str, new: str) -> None:
-        self._chosen = self.recorder.runs.get(new) or self.recorder.jobs.get(new)
-        if self._chosen is None and new not in _FOLLOWED:  # dropped since it was listed
+        self._chosen = self.recorder.calls.get(new)
+        if self._chosen is None and new != _LATEST:  # dropped since it was listed
             self.page.choice.value = _LATEST
         self._update()
 
@@ -109,29 +106,25 @@ class _View:
             self._due = began + _REST * (time.perf_counter() - began)
 
     def _update(self) -> None:
-        known: dict[str, Run | JobLog] = {**self.recorder.runs, **self.recorder.jobs}
-        if self._chosen is not None:
-            known[self._chosen.token] = self._chosen
-        headings = (each.heading() if isinstance(each, JobLog) else each for each in known.values())
-        recent = sorted(headings, key=lambda run: -run.start)
-        following = [(kind, f"follow the latest {kind}") for kind in _FOLLOWED]
-        self.page.choice.options = following + [(run.token, _label(run)) for run in recent]
+        known = self.recorder.calls | ({self._chosen.token: self._chosen} if self._chosen else {})
+        recent = sorted(known.values(), key=lambda call: -call.start)
+        options = [(call.token, _label(call)) for call in recent]
+        self.page.choice.options = [(_LATEST, "follow the latest call"), *options]
         if not recent:
             return
-        whole = [run for run in recent if run.job is None] or recent
-        followed = [run for run in recent if run.kind == self.page.choice.value] or whole
-        if self._chosen is not None:
-            followed = [run for run in recent if run.token == self._chosen.token]
-        run = next((run for run in followed if run.seconds is None), followed[0])
-        ceilings, running = (
-            run.ceilings or self.recorder.ceilings_of(run.device),
-            run.seconds is None,
+        call = self._chosen or next((call for call in recent if call.seconds is None), recent[0])
+        running = call.seconds is None
+        state = (
+            call.token,
+            time.time() if running else None,
+            self.recorder.ceilings,
+            [*self.recorder.cards.values()],
         )
-        state = run.token, time.time() if running else None, ceilings
         if state != self._shown:
-            job = known[run.token]
-            summary = Summary(job.as_run() if isinstance(job, JobLog) else run)
-            compiling = running and bool(self.recorder.compiling)
+            run = (summary := Summary(call)).run
+            ceilings = summary.under(run.ceilings or self.recorder.ceilings_of(run.device))
             with validate(False):
-                self.page.show(frame(summary, ceilings, compiling=compiling))
+                self.page.show(
+                    frame(summary, ceilings, compiling=running and bool(self.recorder.compiling))
+                )
             self._shown = state

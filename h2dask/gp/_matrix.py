@@ -197,7 +197,7 @@ class Covariance:
         few percent, but the second always belongs to the first."""
         white = rng.standard_normal((len(self.sites), count))
         if self._is_direct:
-            matrix, factor, _ = parts_of(self._tight(engine))
+            matrix, factor = parts_of(self._tight(engine))
             product = product_with(matrix, engine)
         else:
             if self._solver is None:  # as after loading; a solve makes its product

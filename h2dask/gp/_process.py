@@ -10,7 +10,7 @@ from h2dask import _checks as checks
 from h2dask._batch.blocks import Array
 from h2dask._errors import warn
 from h2dask._policy.kriging import MOST_SAMPLES, MOST_SIMULATIONS
-from h2dask._profile.records import job
+from h2dask._profile.calls import public
 from h2dask._runtime.devices import like_input
 from h2dask._runtime.memory import check_result_fits
 from h2dask.gp import _inputs as inputs
@@ -137,6 +137,7 @@ class GaussianProcess(Estimator):
         shape = len(places.coordinates), *self._labels["outputs"]
         return Query(places, rng=inputs.generator(random_state)), shape
 
+    @public("log_marginal_likelihood")
     def log_marginal_likelihood(self) -> float:
         """The log-density of the values under the fitted kernel, nugget and trend.
 
@@ -154,9 +155,9 @@ class GaussianProcess(Estimator):
         >>> round(gp.log_marginal_likelihood(), 3)  # -log(2 pi)
         -1.838
         """
-        with job("log-likelihood"):
-            return sum(each.log_likelihood(engine) for each, engine in with_engines(self))
+        return sum(each.log_likelihood(engine) for each, engine in with_engines(self))
 
+    @public("predict")
     def predict(
         self,
         X: ArrayLike,
@@ -227,22 +228,22 @@ class GaussianProcess(Estimator):
         if not shape[0]:
             spread = np.empty((0, *shape) if return_cov else shape)
             return (np.empty(shape), spread) if return_std or return_cov else np.empty(shape)
-        with job("predict"):
-            first = self._outputs[0]
-            if "length" in first.errors and (remark := first.beyond_reach(query.places)):
-                warn(remark)
-            parts = [
-                each.covariance(query, engine)
-                if return_cov
-                else each.predict(query, engine, std=return_std)
-                for each, engine in with_engines(self)
-            ]
+        first = self._outputs[0]
+        if "length" in first.errors and (remark := first.beyond_reach(query.places)):
+            warn(remark)
+        parts = [
+            each.covariance(query, engine)
+            if return_cov
+            else each.predict(query, engine, std=return_std)
+            for each, engine in with_engines(self)
+        ]
         mean = like_input(gathered(self, (part[0] for part in parts)).reshape(shape), X)
         if not (return_std or return_cov):
             return mean
         spread = gathered(self, (part[1] for part in parts), -1)
         return mean, like_input(spread.reshape((-1, *shape) if return_cov else shape), X)
 
+    @public("predict_quantiles")
     def predict_quantiles(
         self,
         X: ArrayLike,
@@ -275,10 +276,10 @@ class GaussianProcess(Estimator):
         if not shape[0]:
             return np.empty((*shape, len(levels)))
         query = query._replace(noise=checks.check_flag(noise, "noise"))
-        with job("quantiles"):
-            parts = [each.quantiles(query, levels, engine) for each, engine in with_engines(self)]
+        parts = [each.quantiles(query, levels, engine) for each, engine in with_engines(self)]
         return like_input(gathered(self, parts).reshape(*shape, len(levels)), X)
 
+    @public("predict_slopes")
     def predict_slopes(self, X: ArrayLike) -> Array:
         """The gradient of the posterior mean, with any covariates held fixed.
 
@@ -305,10 +306,10 @@ class GaussianProcess(Estimator):
         shape = len(coordinates), *self._labels["outputs"], coordinates.shape[1]
         if not shape[0]:
             return np.empty(shape)
-        with job("slopes"):
-            parts = [each.slopes(coordinates, engine) for each, engine in with_engines(self)]
+        parts = [each.slopes(coordinates, engine) for each, engine in with_engines(self)]
         return like_input(gathered(self, parts).reshape(shape), X)
 
+    @public("leave_one_out")
     def leave_one_out(self, groups: ArrayLike | None = None) -> tuple[Array, Array]:
         """Predict each observation from all the others, or from all the other groups.
 
@@ -337,11 +338,11 @@ class GaussianProcess(Estimator):
         """
         shape = len(outputs_of(self)[0].rows), *self._labels["outputs"]
         numbers = None if groups is None else inputs.group_numbers(groups, shape[0])
-        with job("leave one out"):
-            parts = [each.cross_validate(numbers, engine) for each, engine in with_engines(self)]
+        parts = [each.cross_validate(numbers, engine) for each, engine in with_engines(self)]
         mean, std = (gathered(self, each).reshape(shape) for each in zip(*parts, strict=True))
         return mean, std
 
+    @public("sample_y")
     def sample_y(
         self,
         X: ArrayLike,
@@ -379,6 +380,5 @@ class GaussianProcess(Estimator):
         check_result_fits(math.prod(shape), "these samples", "Ask for fewer at a time")
         if not shape[0]:
             return np.empty(shape)
-        with job("sample"):
-            parts = [each.sample(query, count, engine) for each, engine in with_engines(self)]
+        parts = [each.sample(query, count, engine) for each, engine in with_engines(self)]
         return like_input(gathered(self, parts).reshape(shape), X)

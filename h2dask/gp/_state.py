@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from h2dask import _checks as checks
 from h2dask._batch.blocks import Array
-from h2dask._profile.records import job
+from h2dask._profile.calls import public
 from h2dask._runtime.devices import device_name
 from h2dask._runtime.engine import Engine
 from h2dask.gp import _inputs as inputs
@@ -117,6 +117,7 @@ def checked_problems(
     return problems(gp, design, places, *given), [*values.shape[1:]]
 
 
+@public("fit")
 def fit_by_plan(
     gp: Estimator,
     X: Any,
@@ -127,10 +128,9 @@ def fit_by_plan(
     plan: Plan | None = None,
 ) -> None:
     """Fit the estimator, by default as its `optimize` says."""
-    with job("fit"):
-        found, shape = checked_problems(gp, X, y, covariates, nugget, noise, plan)
-        engine = Engine.choose(gp.scheduler, device=device_name(gp.device, X, y))
-        adopt(gp, [problem.solved(engine) for problem in found], {"outputs": shape})
+    found, shape = checked_problems(gp, X, y, covariates, nugget, noise, plan)
+    engine = Engine.choose(gp.scheduler, device=device_name(gp.device, X, y))
+    adopt(gp, [problem.solved(engine) for problem in found], {"outputs": shape})
 
 
 def gathered(gp: Estimator, parts: Any, axis: int = 1) -> Array:

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from hard_cases import EXPONENTIAL, dense, normal, residual, uniform
+from runs import runs_of
 
 import h2dask
 from h2dask._matrix.h2matrix import data_of
@@ -53,8 +54,8 @@ def test_a_product_with_any_number_of_vectors(kernel, dtype, error, store):
 
 
 def test_no_task_regroups_its_bases_and_they_keep_only_their_parts():
-    data = data_of(build())
-    assert "store" not in {stage.name for stage in data.runs[0].planned}
+    data = data_of(A := build())
+    assert "store" not in {stage.name for stage in runs_of(A, "build")[0].planned}
     for piece in (piece for field in data.bases.values() for piece in field.pieces):
         assert {*piece.value.parts} == {*data.basis_parts} and piece.nbytes == piece.value.nbytes
 

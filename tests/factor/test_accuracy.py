@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from hard_cases import EXPONENTIAL, dense, normal, residual, thin_plate, uniform
 from numpy.linalg import LinAlgError
+from runs import runs_of
 from scipy.sparse.linalg import cg
 
 import h2dask
@@ -107,7 +108,7 @@ def test_factorize_tightens_when_the_spectrum_was_misjudged(monkeypatch):
         "h2dask._build.problem.estimate_scales", lambda *_, **__: Scales(60.0, 30.0)
     )
     F = h2dask.factorize(build(tol=1e-9))
-    assert len(F._data.runs) > 1
+    assert len(runs_of(F, "factor")) > 1
     assert residual(dense(POINTS, EXPONENTIAL, 0.01), F.solve(B), B) < 1e-4
 
 

@@ -4,11 +4,11 @@ import dask
 import numpy as np
 import pytest
 from hard_cases import dense, normal, residual, uniform
+from runs import runs_of
 
 import h2dask
 from h2dask import kernels
 from h2dask._runtime.field import Shard, by_weight
-from h2dask._solve.factorization import parts_of
 
 SQUARE = uniform(2500)
 
@@ -18,7 +18,7 @@ def skewed(X, Y):
 
 
 def stage_names(F):
-    return {stage.name for run in parts_of(F).factor.runs for stage in run.planned}
+    return {stage.name for run in runs_of(F, "factor") for stage in run.planned}
 
 
 @pytest.mark.parametrize(
@@ -50,7 +50,7 @@ def test_the_tasks_that_assemble_leave_the_work_to_the_others(tune):
     A = h2dask.from_kernel(uniform(4000, 3), kernels.Exponential(0.2), nugget=0.01, tol=1e-6)
 
     def flops(*names):
-        (run,) = parts_of(h2dask.factorize(A, 1e-6, scheduler="synchronous")).factor.runs
+        (run,) = runs_of(h2dask.factorize(A, 1e-6, scheduler="synchronous"), "factor")
         records = [x for x in run.records.values() if x.stage.name in names]
         return sum(cost.flops for x in records for cost in x.phases.values())
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from hard_cases import EXPONENTIAL, compact, dense, normal, residual, spherical, uniform
+from runs import collecting_runs
 from scipy.spatial.distance import cdist
 
 import h2dask
@@ -11,7 +12,6 @@ from h2dask._build.api import kernel_geometry
 from h2dask._build.problem import Problem
 from h2dask._matrix.exact import product_with
 from h2dask._policy import thresholds
-from h2dask._profile.recorder import collecting_runs
 from h2dask._runtime.engine import Engine
 from h2dask._solve.factorization import parts_of
 from h2dask._solve.solver import Solver, pairwise_matrix
@@ -98,7 +98,7 @@ def test_a_tight_product_joins_leaves_that_would_not_compress(tune):
 
 def test_a_forecast_prints_the_plan_that_the_job_follows():
     arguments = {"points": uniform(N), "kernel": EXPONENTIAL, "nugget": 0.01}
-    matrix, factor, _ = parts_of(h2dask.factorize(h2dask.from_kernel(**arguments)))
+    matrix, factor = parts_of(h2dask.factorize(h2dask.from_kernel(**arguments)))
     plan = str(h2dask.forecast(**arguments))
     assert f"matrix: threshold {matrix.threshold:.1e}" in plan and "stored" in plan
     assert f"factorization: threshold {factor.threshold:.1e}" in plan

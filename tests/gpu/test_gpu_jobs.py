@@ -122,7 +122,7 @@ def test_saved_launches_serve_any_vectors_from_any_thread(device):
             found = np.transpose([*pool.map(apply, vectors)])
             assert np.abs(found - wanted).max() < 1e-12 * np.abs(wanted).max()
     F.solve(vectors[0])
-    assert "saved" in {stage.name for stage in F.profile._runs[-1].planned}
+    assert "saved" in {stage.name for stage in F._latest_solve[0].joined().planned}
 
 
 def test_objects_move_and_open_on_either_device(device, tmp_path):

@@ -19,6 +19,7 @@ import numpy as np
 import psutil
 import pytest
 from distributed import Client, Event, SchedulerPlugin, get_client
+from runs import runs_of
 
 import h2dask
 from h2dask._runtime import internals
@@ -126,7 +127,7 @@ def test_blocks_stay_in_balanced_shares_and_little_travels(client, answer):
         assert max(shares(client, data)) < 0.7 and sum(shares(client, data)) == pytest.approx(1)
     assert factored - before < 0.6 * F.nbytes  # the border is long at this size
     assert solved - settled < 0.05 * F.nbytes
-    run = F._data.runs[0]
+    run = runs_of(F, "factor")[0]
     assert all(record.worker == run.assignments[task] for task, record in run.records.items())
 
 
@@ -136,7 +137,10 @@ def test_many_columns_travel_as_halos(client, answer):
     narrow, x = F._latest_solve[0], F.solve(columns)
     assert np.allclose(x, np.outer(answer, np.arange(8)), atol=1e-9)
     assert np.array_equal(F._matrix @ columns, F._matrix.to_local() @ columns)
-    moved = [sum(r.received for r in run.records.values()) for run in (narrow, *F._latest_solve)]
+    moved = [
+        sum(r.received for r in run.records.values())
+        for run in (narrow.joined(), F._latest_solve[0].joined())
+    ]
     assert 0 < moved[1] < 6 * moved[0]
 
 
@@ -220,7 +224,7 @@ def test_workers_start_on_a_level_before_the_next_is_wired(mortal, in_parts, mon
         where == "there"
     )
     assert max(ledger.runs.values()) == 1
-    (run,) = F._data.runs
+    (run,) = runs_of(F, "factor")
     assert Counter(stage for stage, _ in run.records) == run.planned
     assert np.array_equal(F.solve(B[:4096]), factored("threads", "threads").solve(B[:4096]))
 
@@ -232,8 +236,7 @@ def test_a_build_that_starts_again_drops_its_first_parts(mortal, in_parts, tune)
     points, x = rng.random((1 << 17, 1)), rng.random(1 << 17)
     options = {"kernel": KERNEL, "nugget": 0.1, "tol": 1e-7}
     A = h2dask.from_kernel(da.from_array(points), **options, scheduler=mortal)
-    runs = mortal.cluster.scheduler.plugins["h2dask-recorder"].runs.values()
-    assert any(run.kind == "build" and run.interrupted for run in runs)
+    assert len(runs_of(A, "build")) > 1
     assert np.array_equal(A @ x, h2dask.from_kernel(points, **options) @ x)
 
 
@@ -247,8 +250,13 @@ def test_an_error_while_wiring_stops_the_parts_that_have_started(mortal, in_part
     with pytest.raises(KeyboardInterrupt) as caught:
         build(mortal)
     until(lambda: scheduler.n_tasks > before and not scheduler.tasks)
-    *_, run = scheduler.plugins["h2dask-recorder"].runs.values()
-    assert caught.traceback and run.interrupted and len(run.needs) == sum(run.planned.values())
+    *_, call = scheduler.plugins["h2dask-recorder"].calls.values()
+    run = call.runs[-1]
+    assert (
+        caught.traceback
+        and call.ending == "interrupted"
+        and len(run.needs) == sum(run.planned.values())
+    )
 
 
 @pytest.mark.parametrize("stage", ["skeletonize_L7", "eliminate_L7"])
@@ -398,7 +406,7 @@ def test_an_adaptive_cluster_grows_and_the_newcomer_gets_work(answer):
     with threaded_cluster(n_workers=0) as client:
         client.cluster.adapt(maximum=2, interval="50ms", wait_count=10_000, target_duration="0.2s")
         F = factor(build(client))
-        assert len({record.worker for record in F._data.runs[0].records.values()}) == 2
+        assert len({record.worker for record in runs_of(F, "factor")[0].records.values()}) == 2
         assert np.array_equal(F.solve(B), answer)
 
 

@@ -20,10 +20,11 @@ from distributed import Client, span
 
 import h2dask
 from h2dask._batch.workspace import Phase
-from h2dask._profile import recorder, records
+from h2dask._profile import recorder
 from h2dask._profile import recorder as spans
+from h2dask._profile.calls import calling
 from h2dask._profile.profile import Profile
-from h2dask._profile.records import Run, Stage, job
+from h2dask._profile.records import Call, Run, Stage
 from h2dask._profile.summary import Summary
 from h2dask._runtime import task
 from h2dask._runtime.engine import Engine
@@ -73,7 +74,7 @@ def small_cluster(**options):
 
 
 @contextmanager
-def browse(url):
+def browse(url, width=1400, *, may_close=False):
     """A tab on `url`, which must end without an error and without a request to another place."""
     api = pytest.importorskip("playwright.sync_api", reason="needs Playwright, from the test extra")
     path = shutil.which("chromium") or shutil.which("chromium-browser")
@@ -82,7 +83,7 @@ def browse(url):
     quiet = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
     with api.sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=path, args=quiet)
-        tab, errors, requests = browser.new_page(viewport={"width": 1400, "height": 1300}), [], []
+        tab, errors, requests = browser.new_page(viewport={"width": width, "height": 1300}), [], []
         tab.on("console", lambda message: message.type == "error" and errors.append(message.text))
         tab.on("pageerror", lambda error: errors.append(str(error)))
         tab.on("request", lambda request: requests.append(request.url))
@@ -90,7 +91,7 @@ def browse(url):
         tab.wait_for_function("window.Bokeh?.documents[0]?.is_idle", timeout=120_000)
         yield tab
         browser.close()
-    assert not errors
+    assert may_close or not errors
     assert all(r.startswith((url.rsplit("/", 1)[0], "data:")) for r in requests), requests
 
 
@@ -137,7 +138,7 @@ def check_drawing(tab, run):
         expected = [level[f"{what}_bytes"] for level in run["levels"]]
         assert [bar["bytes"] for bar in drawn(tab, what)] == expected
     sparsity = [x["text"] for x in drawn(tab, "facts") if x["fact"].startswith("sparsity")]
-    assert sparsity == [str(level["sparsity_constant"]) for level in run["levels"]]
+    assert sparsity == [str(level.get("sparsity_constant", "–")) for level in run["levels"]]
     assert all(cell["reached"] == pytest.approx(cell["right"]) for cell in drawn(tab, "progress"))
     tasks = drawn(tab, "tasks")
     threads = {(task["worker"], task["thread"]) for task in run["tasks"]}
@@ -176,8 +177,8 @@ PIXEL = """bar => {
 
 
 def listed(client):
-    runs = recorder.recorder_of(client.cluster.scheduler).runs.values()
-    return [_live._label(run) for run in reversed(runs)]
+    calls = recorder.recorder_of(client.cluster.scheduler).calls.values()
+    return [_live._label(call) for call in reversed(calls)]
 
 
 def hold_upper_levels(gate):
@@ -209,39 +210,75 @@ def test_the_live_page_follows_a_run(client, tmp_path):
         F = pending.result()
         F.solve(np.ones(N))
         until(lambda: headline(tab).startswith("solve") and "running" not in headline(tab))
-        until(lambda: tab.locator("option").all_inner_texts()[4:] == listed(client))
+        until(lambda: tab.locator("option").all_inner_texts()[1:] == listed(client))
         runs = described(F.profile, tmp_path)
         assert [run["kind"] for run in runs] == ["build", "factor", "solve"]
         assert runs[1]["ceilings"]["place"] == "the workers" and runs[1]["ceilings"]["threads"] == 2
         choose(tab, runs[0])
-        tab.locator("select").select_option(label="follow the latest factor")
-        until(lambda: headline(tab).startswith("factor"))
+        choose(tab, runs[1])
         check_drawing(tab, runs[1])  # the report's test does this for each kind of run
 
 
-def test_the_runs_of_a_job_are_shown_as_one(monkeypatch):
-    with small_cluster() as client:
-        with job("both"):
-            F = h2dask.factorize(matrix(client))
-            with job("inner"):
-                F.solve(np.ones(N))
-        keeper = recorder.recorder_of(client.cluster.scheduler)
-        (log,) = keeper.jobs.values()
-        tasks = sum(len(run.records) for run in keeper.runs.values())
-        assert f"both: {tasks} tasks in" in _live._View(keeper).page.models["lead"].text
-        summary = Summary(log.as_run())
-        assert {"evaluate", "eliminate", "forward"} <= summary.phases.keys()
-        graphs = sum(run.seconds for run in keeper.runs.values())
-        assert summary.waits.seconds["client"] == pytest.approx(summary.seconds - graphs, abs=1e-4)
+@pytest.mark.slow
+def test_the_page_lists_the_users_calls_keeps_the_choice_and_tells_of_the_end():
+    points, kernel = np.random.default_rng(0).random((N, 2)), h2dask.kernels.Exponential(0.1)
+    with small_cluster() as client, browse(h2dask.dashboard.install(client), may_close=True) as tab:
+        assert "No calls yet" in headline(tab) and not tab.locator("canvas:visible").count()
+        h2dask.solve(points, kernel, points[:, 0], nugget=0.1, scheduler=client)
+        gp = h2dask.gp.GaussianProcess(kernel, 0.1, scheduler=client).fit(points, points[:, 0])
+        for _ in range(4):
+            gp.predict(points[:1])
+        with pytest.raises(np.linalg.LinAlgError):
+            h2dask.solve(points // 0.5, kernel, points[:, 0], scheduler=client)
+        until(lambda: "failed with LinAlgError" in headline(tab))
+        labels = tab.locator("option").all_inner_texts()[1:]
+        names = [label.split()[1].rstrip(",") for label in labels]
+        assert names == ["h2dask.solve", *["predict"] * 4, "fit", "h2dask.solve"]
+        tab.locator("select").select_option(label=labels[-2])
+        until(lambda: headline(tab).startswith("fit"))
+        tab.reload()
+        until(lambda: headline(tab).startswith("fit"))
+        client.shutdown()
+        until(tab.get_by_text("The cluster has closed").is_visible)
 
-        monkeypatch.setattr(records, "_RECORDS_KEPT", 0)
-        monkeypatch.setattr(records, "_LEAST_RUNS_KEPT", 2)
-        for _ in range(recorder.JOBS_KEPT):
-            with job("long"):
-                for _ in range(3):
-                    F.solve(np.ones(N))
-        kinds = [log.as_run().kind for log in keeper.jobs.values()]
-        assert kinds == ["long, its last 2 runs"] * recorder.JOBS_KEPT
+
+@pytest.mark.slow
+def test_dasks_task_stream_names_each_level_and_color(client):
+    with browse(client.dashboard_link.replace("status", "individual-task-stream")) as tab:
+        h2dask.factorize(matrix(client))
+        bars = """[...Bokeh.documents[0].all_models].filter(model => model.data?.worker_thread)
+                  .flatMap(({data}) => Array.from(data.name, (name, k) => [name, data.color[k]]))"""
+        until(lambda: "eliminate_L5_c1" in dict(tab.evaluate(bars)))
+        assert len({dict(tab.evaluate(bars))[f"eliminate_L6_c{c}"] for c in range(4)}) > 2
+
+
+def test_a_very_long_call_keeps_its_latest_graphs(monkeypatch):
+    monkeypatch.setattr(recorder, "_RECORDS_KEPT", 0)
+    monkeypatch.setattr(recorder, "_LEAST_RUNS_KEPT", 2)
+    with small_cluster() as client:
+        with calling("long"):
+            h2dask.factorize(matrix(client))
+        (call,) = recorder.recorder_of(client.cluster.scheduler).calls.values()
+        assert len(call.runs) == 2 and "no longer kept" in call.remarks[0]
+
+
+def test_the_report_opens_on_a_slow_kernel_and_fits_a_small_screen(tmp_path):
+    def slow(X, Y):
+        time.sleep(2e-3)
+        return h2dask.kernels.Exponential(0.1)(X, Y)
+
+    began = time.perf_counter()
+    A, ended = (
+        h2dask.from_kernel(np.random.default_rng(0).random((1500, 2)), slow, nugget=1),
+        time.perf_counter(),
+    )
+    (profile := h2dask.factorize(A).profile).to_html(tmp_path / "report.html")
+    assert described(profile, tmp_path)[0]["seconds"] > 0.95 * (ended - began)
+    with browse((tmp_path / "report.html").as_uri(), width=1024) as tab:
+        assert (
+            headline(tab).startswith("build") and tab.get_by_text("of it on entries").is_visible()
+        )
+        assert tab.evaluate("document.documentElement.scrollWidth") <= 1024
 
 
 def test_the_report_opens_offline_and_keeps_text_as_text(tmp_path):
@@ -250,7 +287,6 @@ def test_the_report_opens_offline_and_keeps_text_as_text(tmp_path):
     title = "</title></script><img src=x onerror='window.ran=1'> $$x$$ & {{ 7*7 }} é"
     F.profile.to_html(tmp_path / "report.html", title=title)
     with browse((tmp_path / "report.html").as_uri()) as tab:
-        assert headline(tab).startswith("factor")
         assert tab.title() == title and tab.get_by_text(title, exact=True).is_visible()
         assert tab.evaluate("window.ran") is None
         for run in described(F.profile, tmp_path):
@@ -260,7 +296,7 @@ def test_the_report_opens_offline_and_keeps_text_as_text(tmp_path):
 
 def test_an_empty_profile_still_writes_its_files(tmp_path):
     Profile([]).to_html(tmp_path / "report.html")
-    assert "No runs were recorded" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "No calls were recorded" in (tmp_path / "report.html").read_text(encoding="utf-8")
     assert described(Profile([]), tmp_path) == []
 
 
@@ -268,8 +304,13 @@ def test_stock_panes_name_levels_and_phases(client):
     with span("a user's span"):
         h2dask.factorize(matrix(client))
     scheduler = client.cluster.scheduler
-    assert {"near_L6", "eliminate_L6", "merge_L5"} <= scheduler.task_prefixes.keys()
-    wanted = {("execute", "eliminate_L6", "gather", x) for x in ("seconds", "flops", "bytes")}
+    assert {
+        "near_L6",
+        "eliminate_L6_c0",
+        "eliminate_L6_c1",
+        "merge_L5",
+    } <= scheduler.task_prefixes.keys()
+    wanted = {("execute", "eliminate_L6_c0", "gather", x) for x in ("seconds", "flops", "bytes")}
     (own,) = scheduler.extensions["spans"].find_by_tags("a user's span")
     until(lambda: wanted <= own.cumulative_worker_metrics.keys())
 
@@ -284,7 +325,7 @@ def test_transfers_are_counted_once_for_the_level_that_needs_them(client):
     here, there = graph.engine.workers
     source = graph.whole(graph.add(Stage("merge", 2), Shard(0, 0, 1, here), counted))
     readers = [graph.add(Stage("merge", 1), Shard(s, 0, 1, there), counted, source) for s in (0, 1)]
-    summary = Summary(graph.run(fetch=readers).run)
+    summary = Summary(Call.of(graph.run(fetch=readers).run))
     moved = len({record.worker for record in summary.records}) > 1  # unless Dask stole them
     assert [summary.volumes[level].transferred for level in (2, 1)] == [0, 4000 * moved]
 
@@ -302,14 +343,18 @@ def die_once(workspace, log, _):
     return counted(workspace)
 
 
-def test_a_task_that_runs_again_is_counted_once(client, tmp_path):
+def test_a_lost_worker_is_shown_and_its_tasks_are_counted_once(client, tmp_path):
     graph, log = Graph("factor", Engine.choose(client)), tmp_path / "log"
     shard = Shard(0, 0, 1, graph.engine.workers[0])
     first = graph.add(Stage("merge", 1), shard, noted, log)
     second = graph.add(Stage("merge", 0), shard, die_once, log, graph.whole(first))
-    summary = Summary(graph.run(fetch=[second]).run)
+    summary = Summary(Call.of(graph.run(fetch=[second]).run))
     assert log.read_text() == "ran\n" * 2
     assert len(summary.records) == 2 and summary.phases["gather"][1:] == (2000, 160)
+    assert "1 worker lost" in str(Profile([summary.call])) and "1 task again" in str(
+        Profile([summary.call])
+    )
+    assert summary.waits.idle["loss"] > summary.waits.idle["scheduler"]
     client.wait_for_workers(2)
 
 
@@ -319,22 +364,28 @@ def test_the_scheduler_stays_bounded_over_many_solves(monkeypatch):
         F, scheduler = h2dask.factorize(matrix(client)), client.cluster.scheduler
         for _ in range(25):
             F.solve(np.ones(N))
-        kinds = [run.kind for run in recorder.recorder_of(scheduler).runs.values()]
-        assert {"build", "factor"} <= set(kinds) and kinds.count("solve") == recorder.RUNS_KEPT
+        calls = recorder.recorder_of(scheduler).calls.values()
+        assert [call.name for call in calls] == [
+            "build",
+            "factor",
+            *["solve"] * recorder.CALLS_KEPT,
+        ]
+        kinds = {run.kind for call in calls for run in call.runs}
         kept = scheduler.extensions["spans"].spans
         assert set(kept) == {f"h2dask-{kind}" for kind in kinds}
-        assert len(kept["h2dask-solve"].groups) <= 40 + len(F.profile._runs[-1].planned)
+        assert len(kept["h2dask-solve"].groups) <= 40 + len(F._latest_solve[0].runs[0].planned)
         assert len(kept["h2dask-solve"].metadata["collections"]) < 10
 
 
 def test_a_run_whose_client_leaves_is_ended():
     with small_cluster() as client:
-        runs = recorder.recorder_of(client.cluster.scheduler).runs
+        calls = recorder.recorder_of(client.cluster.scheduler).calls
         leaver = Client(client.cluster, set_as_default=False)
         with recorder.recording(Run("left", "factor", 0.0, 1, {}), leaver):
-            assert runs["left"].seconds is None
+            (call,) = calls.values()
+            assert call.seconds is None
             leaver.close()
-        until(lambda: runs["left"].interrupted and runs["left"].seconds is not None)
+        until(lambda: call.ending == "interrupted" and call.runs[0].seconds is not None)
 
 
 def test_installing_twice_under_a_prefix():

@@ -7,6 +7,7 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
+from runs import collecting_runs
 
 import h2dask
 from h2dask._runtime.cluster import submission
@@ -155,9 +156,9 @@ def test_a_parcel_keeps_its_arrays_and_shrinks_lists(monkeypatch):
 def test_threads_share_large_vectors_and_change_no_bit(tune, threads):
     expected = h2dask.solve(POINTS, KERNEL, B, nugget=NUGGET, rtol=1e-9)
     tune(shared_vector_bytes=0)
-    with dask.config.set(num_workers=threads), h2dask.profile() as job:
+    with dask.config.set(num_workers=threads), collecting_runs() as runs:
         assert np.array_equal(h2dask.solve(POINTS, KERNEL, B, nugget=NUGGET, rtol=1e-9), expected)
-    assert any(run.kind == "vectors" for run in job._runs) == (threads > 1)
+    assert any(run.kind == "vectors" for run in runs) == (threads > 1)
 
 
 def test_numpy_cannot_download_an_array_by_accident(client):

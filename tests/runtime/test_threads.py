@@ -12,6 +12,7 @@ import dask.local
 import numpy as np
 import pytest
 from hard_cases import normal, uniform
+from runs import collecting_runs
 from scipy.spatial.distance import cdist
 
 import h2dask
@@ -19,7 +20,6 @@ from h2dask._batch.workspace import borrowed_workspace
 from h2dask._build.geometry import tree_on
 from h2dask._entries.source import Source
 from h2dask._factor import context
-from h2dask._profile.recorder import collecting_runs
 from h2dask._profile.records import Stage
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.graph import Graph

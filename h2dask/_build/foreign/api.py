@@ -19,6 +19,7 @@ from h2dask._matrix.h2matrix import H2Matrix
 from h2dask._matrix.matvec import matvec
 from h2dask._matrix.wiring import moved, recast
 from h2dask._policy.costs import SECONDS_PER_STORED_ENTRY
+from h2dask._profile.calls import public
 from h2dask._profile.records import Stage
 from h2dask._runtime.devices import device_name
 from h2dask._runtime.engine import Engine
@@ -61,6 +62,7 @@ def _give(graph: Graph, blocks: Keyed, count: int, dtype: np.dtype) -> Field:
     return Field.of(count, pieces)
 
 
+@public("build")
 def from_blocks(
     leaves: Sequence[ArrayLike],
     bases: Sequence[ArrayLike],

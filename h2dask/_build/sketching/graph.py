@@ -1,7 +1,6 @@
 """The graphs of adaptive sketching, a level at a time, from the user's checked products."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -38,7 +37,7 @@ from h2dask._policy.thresholds import (
     SKETCH_AT_LEAVES,
     SKETCH_AT_TOP,
 )
-from h2dask._profile.records import Run, Stage, joined
+from h2dask._profile.records import Stage
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Field, Outcome, Shard
 from h2dask._runtime.graph import Graph
@@ -113,7 +112,6 @@ class _Sketch:
     def __init__(self, engine: Engine, partition: Partition, source: Source, nugget: Array) -> None:
         self.engine, self.partition, self.source = engine, partition, source
         self.depth, self.kind = partition.tree.depth, Kind(source.dtype, source.sides)
-        self.runs: list[Run] = []
         self.bases: dict[int, Field] = {}
         self.couplings: dict[int, Field] = {}
         self.ranks: dict[int, Array] = {}
@@ -128,7 +126,6 @@ class _Sketch:
 
     def _run(self, graph: Graph, keep: list[Field], fetch: Any = ()) -> Outcome:
         outcome = graph.run(keep, fetch)
-        self.runs.append(outcome.run)
         return outcome
 
     def sizes(self, level: int) -> Array:
@@ -253,4 +250,4 @@ def build_by_sketching(
     far = rebasing.compress(FarPart(sketch.bases, sketch.couplings), threshold, dtype)
     near = recast(graph, Stage("store_near", sketch.depth), sketch.near, "blocks", dtype)
     data = rebasing.finish(near, far, dtype, true.scales, threshold)
-    return replace(data, runs=(joined([*sketch.runs, *data.runs]),))
+    return data

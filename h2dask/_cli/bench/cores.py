@@ -27,8 +27,8 @@ from h2dask._cli.bench.harness import (
     print_table,
     timed,
 )
+from h2dask._profile.calls import collecting_calls
 from h2dask._profile.graphs import seconds_to_end, task_graph
-from h2dask._profile.recorder import collecting_runs
 from h2dask._profile.records import Run
 
 _INTERVAL = 0.004  # CPU seconds between two looks at the GIL
@@ -102,8 +102,9 @@ def _cpu_seconds(work: Callable[[], Any], threads: int, scheduler: Any = "thread
 def _bounds(work: Callable[[], Any]) -> list[float]:
     """Times are CPU times, which leave out what a shared host takes away."""
     one = _cpu_seconds(work, 1)
-    with collecting_runs() as runs, gil_samples() as held:
+    with collecting_calls() as calls, gil_samples() as held:
         whole, passed = timed(lambda: _cpu_seconds(work, _THREADS, _in_turn))
+    runs = [run for call in calls for run in call.runs]
     in_tasks = sum(record.seconds for run in runs for record in run.records.values())
     ideal = passed - in_tasks + sum(schedule_length(run, _THREADS) for run in runs)
     return [

@@ -26,7 +26,6 @@ from h2dask._cli.bench.harness import (
 from h2dask._cli.bench.suite import factoring, solving
 from h2dask._profile.summary import HOST_PHASES, total
 from h2dask._runtime.devices import CPU, device_name, is_card, open_device
-from h2dask._solve.factorization import parts_of
 
 _2D, _3D = "random covariance-2d", "random covariance-3d"
 _solving = partial(solving, rtol=1e-4)
@@ -101,7 +100,7 @@ class _Bench:
         """One thread's merges have the card to themselves, and are nothing but chained products."""
         (copying, multiplying), case = self._card.ceilings(), _JOBS[0].shrunk(self._o.shrink)
         work = case.make(case.n).work
-        records = parts_of(_run(work, self._device, 1)[0]).factor.runs[-1].records.values()
+        records = _run(work, self._device, 1)[0]._calls[-1].joined().records.values()
         merges = (record.phases.items() for record in records if record.stage.name == "merge")
         cost = total(c for each in merges for name, c in each if name not in HOST_PHASES)
         F, b, flops = _run(work, self._device)[0], jobs.normal(case.n), cost.flops / cost.seconds

@@ -74,7 +74,7 @@ def _round(name: str, n: int) -> tuple[np.ndarray, bytes, bool]:
         times.append(time.process_time())
         x = F.solve(np.ones(n))
     seconds = np.diff([*times, time.process_time()])
-    return np.append(seconds, seconds.sum()), x.tobytes(), any(r.records for r in F.profile._runs)
+    return np.append(seconds, seconds.sum()), x.tobytes(), any(call.runs for call in F._calls)
 
 
 def _run(o: argparse.Namespace) -> None:

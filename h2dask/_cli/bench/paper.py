@@ -173,8 +173,8 @@ class _Result(NamedTuple):
 def _measure(name: str, n: int, is_lean: bool, threads: int | None) -> _Result:
     with on_threads(threads):
         figures, F = measure(name, n, store=not is_lean, dtype=np.float32 if is_lean else None)
-    matrix, factor, _ = parts_of(F)
-    summary, before = Summary(factor.runs[-1]), matrix.facts()
+    matrix, factor = parts_of(F)
+    summary, before = Summary(F._calls[-1]), matrix.facts()
     shares = {phase: summary.share(cost) for phase, cost in summary.phases.items()}
     levels = [
         [

@@ -23,7 +23,7 @@ from h2dask._cli.krige.tables.table import matches
 from h2dask._cli.krige.tables.write import check_rows, write_table
 from h2dask._cli.krige.targets import Targets, read_targets
 from h2dask._disk import staged
-from h2dask._profile.records import job
+from h2dask._profile.calls import calling
 from h2dask._storage.api import save
 from h2dask._storage.place import Place
 from h2dask._storage.store import check_replaceable
@@ -75,7 +75,7 @@ def _predict(
         arguments.std or arguments.simulations is not None,
         (len(X), len(observed.columns.outputs), -1),
     )
-    with job("predict"):
+    with calling("predict"):
         parts = [each.predict(query, engine, std=std) for each, engine in with_engines(gp)]
     means, deviations, errors = zip(*parts, strict=True)
     results, lines = {"mean": gathered(gp, means)}, {}

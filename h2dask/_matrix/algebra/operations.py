@@ -90,8 +90,7 @@ def _real_form(left: Array, right: Array) -> tuple[Array, Array]:
 
 def _derived(new: H2Data, old: H2Data) -> H2Data:
     """The new matrix, with the old one's runs, scaling and exact operator."""
-    runs = (*old.runs, *new.runs)
-    return replace(new, runs=runs, exact=old.exact, singular=old.singular, scaling=old.scaling)
+    return replace(new, exact=old.exact, singular=old.singular, scaling=old.scaling)
 
 
 def compress(data: H2Data, threshold: float, engine: Engine) -> H2Data:
