@@ -2,8 +2,9 @@
 
 from importlib import import_module as _import_module
 
-from h2dask import dashboard, gallery, kernels
+from h2dask import bem, dashboard, gallery, kernels
 from h2dask._build.api import from_entries, from_kernel
+from h2dask._build.combine import block
 from h2dask._build.foreign.api import from_blocks
 from h2dask._errors import AccuracyWarning
 from h2dask._matrix.h2matrix import H2Matrix
@@ -13,7 +14,8 @@ from h2dask._solve.factorize import factorize
 from h2dask._solve.forecast import Forecast, forecast
 from h2dask._solve.solve import solve
 from h2dask._storage.api import load, save
-from h2dask.bem._mesh import Mesh, from_mesh
+from h2dask.bem._matrix import from_mesh
+from h2dask.bem._mesh import Mesh
 from h2dask.bem._surface import from_surface, potential
 
 __all__ = [
@@ -22,6 +24,8 @@ __all__ = [
     "Forecast",
     "H2Matrix",
     "Mesh",
+    "bem",
+    "block",
     "dashboard",
     "factorize",
     "forecast",

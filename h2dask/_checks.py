@@ -125,18 +125,18 @@ def check_nugget(
     return np.broadcast_to(array, n)
 
 
-def check_correction(correction: Any, n: int) -> tuple[Array, csr_array | None]:
+def check_correction(
+    correction: Any, n: int, name: str = "correction"
+) -> tuple[Array, csr_array | None]:
     """The correction's diagonal, and its other entries if it has any."""
     if not issparse(correction):
         if np.ndim(correction) == 2:
-            raise TypeError(
-                "correction is a dense matrix; pass `scipy.sparse.csr_array(correction)`"
-            )
-        return check_nugget(correction, n, allow_complex=True, name="correction"), None
+            raise TypeError(f"{name} is a dense matrix; pass it as a `scipy.sparse.csr_array`")
+        return check_nugget(correction, n, allow_complex=True, name=name), None
     if correction.shape != (n, n):
-        raise ValueError(f"correction has shape {correction.shape}; it must be ({n}, {n})")
+        raise ValueError(f"{name} has shape {correction.shape}; it must be ({n}, {n})")
     entries = coo_array(correction)
-    values = numbers(entries.data, "correction.data", allow_complex=True)
+    values = numbers(entries.data, f"{name}.data", allow_complex=True)
     values = values.astype(np.result_type(values, np.float64))
     (i, j), diagonal = entries.coords, np.zeros(n, values.dtype)
     np.add.at(diagonal, i[i == j], values[i == j])
@@ -159,6 +159,13 @@ def check_tolerance(value: Any, name: str = "tol") -> float | None:
     if not 0 <= float(value) < 1:
         raise ValueError(f"{name} is {value}; it must be at least 0 and below 1, such as 1e-6")
     return float(value)
+
+
+def check_positive(value: Any, name: str) -> float:
+    number = numbers(value, name)
+    if number.ndim or number <= 0:
+        raise ValueError(f"{name} is {value!r}; pass one positive number")
+    return float(number)
 
 
 def check_count(value: Any, name: str, *, such_as: int) -> int:

@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 from scipy.spatial import ConvexHull
-from scipy.special import hankel1
+from scipy.special import eval_legendre, hankel1, spherical_jn, spherical_yn
 
 import h2dask
 from h2dask.kernels import Laplace2D, Laplace3D, Wave2D
@@ -111,3 +111,19 @@ def integrals(kernel, corners, x, facing, order=32):
     value, slope = _green(kernel, r)
     terms = value, -slope * z[:, None] / r, slope * (steps @ facing) / r
     return np.array([(term * weights).sum(axis=1) for term in terms])
+
+
+def sphere_series(k, admittance, places):
+    """The total pressure of exp(ikx) at or outside a unit sphere with dp/dn = -ik admittance p, and
+    the far field in those directions."""
+    m, r = np.arange(int(abs(k)) + 25)[:, None], np.linalg.norm(places, axis=1)
+
+    def both(z, slope=False):
+        return np.array([j := spherical_jn(m, z, slope), j + 1j * spherical_yn(m, z, slope)])
+
+    regular, outgoing = (
+        both(k) if admittance == np.inf else both(k, True) + 1j * admittance * both(k)
+    )
+    terms = -(2 * m + 1) * regular / outgoing * eval_legendre(m, places[:, 0] / r)
+    near = np.exp(1j * k * places[:, 0]) + (1j**m * terms * both(k * r)[1]).sum(axis=0)
+    return near, terms.sum(axis=0) / (1j * k)

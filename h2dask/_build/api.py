@@ -33,14 +33,14 @@ from h2dask.kernels._terms import tree_metric
 class Options(NamedTuple):
     """The arguments that all public builds have, before any check."""
 
-    correction: Any
-    tol: float | None
-    leaf_size: int
-    eta: float | None
-    dtype: DTypeLike
-    store: bool | None
-    scheduler: Any
-    device: str | None
+    correction: Any = 0
+    tol: float | None = None
+    leaf_size: int = LEAF_SIZE
+    eta: float | None = None
+    dtype: DTypeLike = np.float64
+    store: bool | None = None
+    scheduler: Any = None
+    device: str | None = None
 
 
 class Other(NamedTuple):

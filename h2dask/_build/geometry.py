@@ -16,6 +16,7 @@ from h2dask._profile.records import Stage
 from h2dask._runtime.engine import Engine
 from h2dask._runtime.field import Piece, Shard
 from h2dask._runtime.graph import Graph
+from h2dask._structure.lists import child_pairs
 from h2dask._structure.partition import FarField, Partition, dual_traversal, split_far_field
 from h2dask._structure.tree import (
     Boxes,
@@ -155,3 +156,17 @@ class TrueMatrix:
     source: Source
     nugget: Array  # in the tree's order
     scales: Scales
+
+
+def within_reach(points: Array, reaches: Array, leaf_size: int) -> csr_array:
+    """A pattern that joins each two leaves of these points' tree, if a point of one may be within
+    the reach of a point of the other. It has one entry for each such pair."""
+    tree, boxes = kd_tree(points, leaf_size)
+    i = j = np.zeros(1, np.int64)
+    for level in range(1, tree.depth + 1):
+        longest = np.maximum.reduceat(reaches[tree.order], tree.offsets(level)[:-1])
+        i, j = child_pairs(i, j)
+        is_close = boxes[level].gaps(i, j) < np.maximum(longest[i], longest[j])
+        i, j = i[is_close], j[is_close]
+    firsts = tree.order[tree.leaf_offsets[:-1]]
+    return csr_array((np.ones(len(i), bool), (firsts[i], firsts[j])), (tree.size, tree.size))

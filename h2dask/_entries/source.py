@@ -21,7 +21,14 @@ from h2dask.kernels import Kernel
 from h2dask.kernels._compiled import Radial
 from h2dask.kernels._kernels import FromTerms
 from h2dask.kernels._layers import closure_of
-from h2dask.kernels._terms import Terms, has_kink, is_numbered, numpy_cost, shortest_length
+from h2dask.kernels._terms import (
+    Terms,
+    has_kink,
+    has_wave,
+    is_numbered,
+    numpy_cost,
+    shortest_length,
+)
 
 _MOST_PER_CALL = 1 << 20  # entries, so that a callable's temporaries stay small
 # Entries at a time: a closure's are used while they are in cache, and Python or a GPU is called
@@ -88,6 +95,11 @@ class Source(ABC):
     def flat_within(self) -> float:
         """A distance over which the entries are known to change by a modest factor."""
         return 0.0
+
+    @property
+    def reaches(self) -> Array:
+        """For each position, the distance within which its entries must lie in near blocks."""
+        return np.zeros(len(self.order))
 
     @property
     def seconds_per_entry(self) -> float:
@@ -286,9 +298,10 @@ class KernelSource(Source):
         return None
 
     def _program(self) -> Radial | None:
-        if not isinstance(self.kernel, Kernel) or self.kernel._is_complex or self.is_complex:
+        if not isinstance(self.kernel, Kernel) or self.is_complex:
             return None
-        return None if is_numbered(terms := self.kernel._terms()) else Radial.of(terms, self.points)
+        terms = self.kernel._terms()
+        return None if is_numbered(terms) or has_wave(terms) else Radial.of(terms, self.points)
 
     def _unscaled(self, rows: Array, cols: Array, side: int) -> Array:
         """A sum or product with a wave in it, or a real kernel in a complex matrix, has no closure.
@@ -300,7 +313,7 @@ class KernelSource(Source):
         own = self.order[both := np.concatenate([rows, cols])], self.points[both]
         i, j = np.split(np.arange(len(both)), [len(rows)])
         factors = (
-            (KernelSource(*own, FromTerms.of([[x]]), is_complex=x.is_wave) for x in term)
+            (KernelSource(*own, FromTerms.of([[x]]), is_complex=x.is_complex) for x in term)
             for term in terms
         )
         block: Any = sum(reduce(np.multiply, (x.block(i, j) for x in term)) for term in factors)

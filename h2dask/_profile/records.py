@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 OVERHEAD, COMPILE = "overhead", "compile"  # the phases that no kernel books
+ALL_SHARDS = range(1 << 62)
 NO_COLOR = -1
 
 
@@ -94,7 +95,7 @@ class Run:
     records: dict[TaskId, Record] = field(default_factory=dict)
     needs: dict[TaskId, tuple[TaskId, ...]] = field(default_factory=dict)
     assignments: dict[TaskId, str | None] = field(default_factory=dict)  # as planned
-    kept: dict[Stage, int] = field(default_factory=dict)  # from this shard on, results outlive it
+    kept: dict[Stage, range] = field(default_factory=dict)  # the shards whose results outlive it
     ending: str = ""  # unless it ended well
     cluster: str | None = None  # its scheduler's id
     ceilings: Ceilings | None = None
@@ -146,8 +147,7 @@ class Call:
         for run in runs:
             shift = self.start + run.began - self.began - run.start
             moved = {task: (task[0], task[1] + offsets[task[0]]) for task in run.needs}
-            if run is main:
-                whole.levels, whole.kept = run.levels, {stage: offsets[stage] for stage in run.kept}
+            firsts = offsets.copy()
             whole.needs |= {moved[t]: tuple(map(moved.__getitem__, run.needs[t])) for t in moved}
             for task, record in [*run.records.items()]:
                 whole.add(record._replace(shard=moved[task][1], start=record.start + shift))
@@ -155,6 +155,9 @@ class Call:
             whole.losses += [moment + shift for moment in run.losses]
             for stage, shard in moved.values():
                 offsets[stage] = max(offsets[stage], shard + 1)
+            if run is main:
+                whole.levels = run.levels
+                whole.kept = {stage: range(firsts[stage], offsets[stage]) for stage in run.kept}
             for stage, count in run.planned.items():
                 whole.planned[stage] = whole.planned.get(stage, 0) + count
             start, seconds = run.start + shift, math.inf if run.seconds is None else run.seconds

@@ -139,7 +139,7 @@ class Summary:
             for phase, cost in record.phases.items():
                 costs[stage.level, phase].append(cost)
             volume[0] += 0 if stage.name in _PASSING_ON else record.nbytes
-            volume[1] += record.nbytes * (record.shard >= run.kept.get(stage, np.inf))
+            volume[1] += record.nbytes * (record.shard in run.kept.get(stage, ()))
             volume[2] += record.received
         self.volumes = {level: Volume(*volume) for level, volume in volumes.items()}
         order = sorted(costs, key=lambda key: (-key[0], PHASES.index(key[1])))

@@ -17,7 +17,7 @@ from distributed import Future
 from h2dask._batch.blocks import Array, Blocks, Bundle
 from h2dask._batch.workspace import Workspace
 from h2dask._policy.tuning import tuning
-from h2dask._profile.records import NO_COLOR, LevelFacts, Run, Stage, TaskId
+from h2dask._profile.records import ALL_SHARDS, NO_COLOR, LevelFacts, Run, Stage, TaskId
 from h2dask._runtime.arguments import Argument, Call, Picked, Whole, after, chained, listed
 from h2dask._runtime.cluster.fusion import Fusion, Lane, Steps
 from h2dask._runtime.cluster.halos import Need, Unpacked, Want, cut, share, shipments
@@ -326,7 +326,7 @@ class Graph:
                 ids[key]: tuple([ids[other] for other in task.dependencies if other in ids])
                 for key, task in tasks.items()
             }
-        kept = {self._ids[key][0]: 0 for key in keep if key in self._ids}
+        kept = {self._ids[key][0]: ALL_SHARDS for key in keep if key in self._ids}
         run = replace(self._run, levels=dict(levels), records={}, kept=kept, losses=[], again=[])
         if self._launch is None:
             self._launch = Launch(run, self.engine)

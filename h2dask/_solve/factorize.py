@@ -9,6 +9,7 @@ from numpy.typing import DTypeLike
 
 from h2dask import _checks as checks
 from h2dask._batch.blocks import like_kind, real_dtype
+from h2dask._build.combine import combined, parts_of_sum
 from h2dask._build.scales import check_range
 from h2dask._errors import warn_inaccurate
 from h2dask._factor.augment import Augment
@@ -38,7 +39,7 @@ def factorize(
     Parameters
     ----------
     A : H2Matrix
-        The matrix to factor.
+        The matrix to factor, or a sum such as ``A - 2 * B`` of matrices on the same points.
     tol : float, optional
         Singular values of the fill below ``tol * norm(A, 2)`` are dropped. By default the
         threshold follows the small end of the spectrum, so that solves are accurate: one probe
@@ -67,6 +68,8 @@ def factorize(
     >>> np.allclose(A @ x, 1, atol=1e-4)
     True
     """
+    if not isinstance(A, H2Matrix) and isinstance(next(parts_of_sum(A))[1], H2Matrix):
+        A = combined([[A]], scheduler)
     if not isinstance(A, H2Matrix):
         raise TypeError(f"A is a {type(A).__name__}; make an H2Matrix with `h2dask.from_kernel`")
     matrix, tol = data_of(A), checks.check_tolerance(tol)

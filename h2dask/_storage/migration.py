@@ -5,8 +5,9 @@ up to 0.1 hold our own records, by their names of that time.
 """
 
 import sys
+from collections.abc import Callable
 from dataclasses import MISSING, fields
-from functools import partial
+from functools import partial, wraps
 from importlib import import_module
 from importlib.machinery import ModuleSpec
 from types import ModuleType
@@ -182,18 +183,24 @@ def _with_present_names(record: Any, state: dict[str, Any]) -> None:
     renamed = ((_RENAMED.get(name, name), value) for name, value in state.items())
     vars(record).update((name, value) for name, value in renamed if name in present)
     if isinstance(state.get("kept"), frozenset):
-        record.kept = dict.fromkeys(state["kept"], 0)
+        record.kept = dict.fromkeys(state["kept"], records.ALL_SHARDS)
 
 
-def _with_calls(obj: Any, state: dict[str, Any]) -> None:
+def _with_calls(profile: Profile, state: dict[str, Any]) -> None:
     """Graphs were once recorded without the calls that they were part of."""
-    vars(obj).update(state)
-    if "_runs" in state:
-        obj._entries = [*map(records.Call.of, vars(obj).pop("_runs"))]
-    elif "_data" in state:
-        own = tuple(map(records.Call.of, vars(state["_data"]).pop("runs", ())))
-        obj._calls = getattr(state.get("_matrix"), "_calls", ()) + own
-        obj._latest_solve = tuple(map(records.Call.of, state.get("_latest_solve", ())))
+    profile._entries = state.get("_entries") or [*map(records.Call.of, state.get("_runs", ()))]
+
+
+def _taking_runs(construct: Callable[..., None]) -> Callable[..., None]:
+    """A matrix's or a factorization's data once held its runs, and a pickle calls the class."""
+
+    @wraps(construct)
+    def with_runs(obj: Any, *parts: Any) -> None:
+        construct(obj, *parts)
+        if runs := getattr(parts[-1], "__dict__", {}).pop("runs", ()):
+            obj._calls = getattr(parts[0], "_calls", ()) + tuple(map(records.Call.of, runs))
+
+    return with_runs
 
 
 sys.meta_path.append(_FormerModules())
@@ -202,5 +209,6 @@ vars(records).update(Membership=_Former)
 vars(data).update(Truth=data.ExactOperator, Noise=Noise)
 for _kind in data.H2Data, FactorLevel, Schedule, Piece, records.Run:
     _kind.__setstate__ = _with_present_names  # type: ignore[union-attr]
-for _holder in H2Matrix, Factorization, Profile:
-    _holder.__setstate__ = _with_calls  # type: ignore[union-attr]
+Profile.__setstate__ = _with_calls  # type: ignore[attr-defined]
+for _holder in H2Matrix, Factorization:
+    _holder.__init__ = _taking_runs(_holder.__init__)  # type: ignore[method-assign]

@@ -116,7 +116,8 @@ def take(
         batches = graph.read(leaves, "vectors", run, np.arange(start, stop))
         arguments = batches, start, tree.leaf_offsets[start : stop + 1], run.start, bounds
         pieces[run] = graph.add(stage, run, _collect, *arguments)
-    return result, result.finish(graph, pieces, levels).run
+    result.finish(graph, pieces, levels)
+    return result
 
 
 class Wired(NamedTuple):

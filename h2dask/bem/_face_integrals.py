@@ -16,21 +16,23 @@ from h2dask._native.jit import brief, inner
 from h2dask._native.lanes import REGISTER
 from h2dask.bem._far_integrals import (
     CLEARANCE,
-    FAN,
     REACH_OF_FAN,
     beyond_reach,
     beyond_reach_of_fan,
+    is_fan,
     within_reach,
 )
 from h2dask.bem._near_integrals import (
     CENTER,
     CORNERS,
     LENGTHS,
+    LONGEST_SERIES,
     NORMAL,
     REACH,
     SIZE,
     WIDTH,
     Vector,
+    along_edges,
     dot,
     minus,
     node,
@@ -56,7 +58,6 @@ ROWS, COLUMNS, FACELESS = range(3)
 _TILE = 128  # targets at a time, so that a transposed block is written within the cache
 _AHEAD = 3  # faces, whose rows are asked for before they are needed
 _FLOPS_PER_NUMBER = 130
-_IN_FAN = len(FAN)
 
 
 class Faces(NamedTuple):
@@ -171,12 +172,14 @@ def _gathered(x: Mat, first: int, t: int) -> Vector:
 @inner
 def _near(f: Integrand, row: Pointer, x: Vector, facing: Vector) -> complex:
     k, c = complex(f.parameters[WAVENUMBER], f.parameters[WAVENUMBER + 1]), f.coefficients
-    if _is_3d(f.form):
-        layers = over_triangle(row, x, facing, k, f.rule)
-    else:
+    if not _is_3d(f.form):
         layers = over_segment(row, x, facing, k, f.rule)
+    elif k.imag > 0 and abs(k) * row[REACH] > LONGEST_SERIES:
+        layers = along_edges(row, x, facing, k)
+    else:
+        layers = over_triangle(row, x, facing, k, f.rule)
     total = complex(c[0], c[1]) * layers.single + complex(c[2], c[3]) * layers.adjoint
-    return total + complex(c[4], c[5]) * layers.double
+    return total + complex(c[4], c[5]) * layers.double + complex(c[6], c[7]) * layers.hypersingular
 
 
 @inner
@@ -236,12 +239,6 @@ def _over_simplices(f: Integrand, rows: Mat, x: Mat, count: int, tile: _Tile) ->
 
 
 @inner
-def _is_fan(form: int, rows: Mat) -> bool:
-    """Whether the rows are a warped quadrilateral's. A wave's may be a divided triangle's."""
-    return rows.cols == _IN_FAN and form % DERIVATIVES == LAPLACE_3D and not form & COMPLEX
-
-
-@inner
 def _over_fan(f: Integrand, rows: Mat, x: Mat, count: int, tile: _Tile, spare: _Tile) -> None:
     """Integrate over a warped quadrilateral: as a whole from afar, and by triangles nearby."""
     total, center, reach, found = column(tile.lines, 0), vector(rows.start, CORNERS), 0.0, 0
@@ -297,7 +294,7 @@ def _write(
         for q in range(sources.rows if count else 0):
             fetch(work, _simplices(faces, sources.start[min(q + _AHEAD, sources.rows - 1)]))
             rows = _simplices(faces, sources.start[q])
-            if _is_fan(f.form, rows):
+            if is_fan(f.form, pointer(f.coefficients), rows.cols):
                 _over_fan(f, rows, x, count, tile, spare)
             else:
                 _over_simplices(f, rows, x, count, tile)

@@ -5,6 +5,8 @@ outward normal m, the distance d inside it and L = ∫ dl / r along it:
 
     ∫ 1/r = Σ d L - z Ω        ∫ ∂(1/r)/∂n = Ω        ∇ ∫ 1/r = -Σ m L - n Ω
 
+The hypersingular layer is the gradient of Ω, by Biot and Savart's law for a current in the edges.
+
 Beyond the triangle's reach, L and Ω are short power series, and exact to rounding. A wave takes the
 Gauss rule, where the phase at each node is that at the center times a short power series. Within
 the reach, the rule's error for Laplace's kernel is taken off.
@@ -38,13 +40,14 @@ from h2dask.kernels._layers import COMPLEX, DERIVATIVES, LAPLACE_3D
 from h2dask.kernels._radial import log2, small_atan, small_atanh, tiny_atan, tiny_atanh
 
 CLEARANCE = 0.5  # of the reach; within that, these formulas lose digits
-_SINGLE, _ADJOINT, _DOUBLE = _ALL = 0, 1, 2  # in the order of their coefficients
+_SINGLE, _ADJOINT, _DOUBLE, _HYPER = _ALL = 0, 1, 2, 3  # in the order of their coefficients
 _COSINE, _SINE = ([(-1) ** m / math.factorial(2 * m + odd) for m in range(4)] for odd in range(2))
 _HALVINGS = 3  # of the largest angle Ω / 2 outside of CLEARANCE, to make it small
 
 Triangles = tuple[tuple[int, int, int], ...]  # the numbers of their corners
 _ALONE: Triangles = ((0, 1, 2),)
 FAN: Triangles = ((0, 1, 2), (0, 2, 3), (0, 3, 4), (0, 4, 1))  # a warped quadrilateral
+_IN_FAN = len(FAN)
 REACH_OF_FAN = 7.0  # from its corner 0, in its longest spoke; beyond, the ratios are tiny
 
 Vector = list[Lanes]
@@ -112,27 +115,33 @@ def _laplace(
 
     def layers(x: Vector, facing: Vector) -> tuple[Pair, ...]:
         steps, squares, r, edges = dict[int, Vector](), {}, {}, dict[frozenset[int], Lanes]()
-        found = []
+        found, corners = [], {}
         for own, numbers in zip(rows, triangles, strict=True):
             for e, i in enumerate(numbers):
                 if i not in steps:
-                    steps[i] = _minus(x, _vector(own, CORNERS + 3 * e))
+                    corners[i] = _vector(own, CORNERS + 3 * e)
+                    steps[i] = _minus(x, corners[i])
                     squares[i] = _dot(steps[i], steps[i])
                     r[i] = squares[i].apply("sqrt")
             normal, lengths, halves = _vector(own, NORMAL), _vector(own, LENGTHS), []
+            currents = []
             z = _dot(normal, steps[numbers[0]])
             below = _denominator([r[i] for i in numbers], [squares[i] for i in numbers], lengths)
             for i, j, length in zip(numbers, (*numbers[1:], numbers[0]), lengths, strict=True):
                 if (edge := frozenset((i, j))) not in edges:
                     edges[edge] = zone.atanh(length, r[i] + r[j])
                 halves.append(edges[edge])
+                both, turn = r[i] + r[j], _cross(steps[i], _minus(corners[i], corners[j]))
+                currents.append(
+                    _dot(facing, turn) * both / (r[i] * r[j] * (both * both - length * length))
+                )
             halves.append(zone.atan(own.repeated(SIZE) * 4.0 * z, below))
             normals = [_vector(own, OUTWARD + 3 * e) for e in range(3)]
             single = _dot(halves, [*map(_dot, normals, (steps[i] for i in numbers)), z])
             slope = _dot(halves, [_dot(each, facing) for each in (*normals, normal)])
-            found.append((single, slope, halves[3]))
-        single, slope, angle = map(_sum, zip(*found, strict=True))
-        return Pair(single * -2.0), Pair(slope * -2.0), Pair(angle * 2.0)
+            found.append((single, slope, halves[3], _sum(currents)))
+        single, slope, angle, field = map(_sum, zip(*found, strict=True))
+        return Pair(single * -2.0), Pair(slope * -2.0), Pair(angle * 2.0), Pair(field * -2.0)
 
     return layers
 
@@ -191,9 +200,11 @@ def _wave(row: Memory, parameters: Memory, *, is_within: bool = False) -> Formul
             first = (wave if s or t else Pair(r.constant(weight))).scaled(inverse)
             second, lead = first.scaled(inverse), ahead - turned[0] * s - turned[1] * t
             third = second.scaled(inverse)
-            terms.append((first, second, third, second.scaled(lead), third.scaled(lead)))
+            led = [second.scaled(lead), third.scaled(lead)]
+            led += [each.scaled(inverse * inverse) for each in led]
+            terms.append((first, second, third, *led))
             cube = inverse * inverse * inverse * weight
-            static.append((inverse * -weight, cube * lead, cube))
+            static.append((inverse * -weight, cube * lead, cube, cube * lead * inverse * inverse))
         sums = [reduce(Pair.plus, each) for each in zip(*terms, strict=True)]
         common = phase(parameters, middle, False).scaled(row.repeated(SIZE))
 
@@ -204,11 +215,15 @@ def _wave(row: Memory, parameters: Memory, *, is_within: bool = False) -> Formul
             return common.times(both)
 
         depth = 0.0 - _dot(_vector(row, NORMAL), step)
-        found = common.times(sums[0]), slope(*sums[3:]), slope(*sums[1:3]).scaled(depth)
+        plain, aligned = slope(*sums[1:3]), _dot(_vector(row, NORMAL), facing)
+        bend = common.times(sums[4]).scaled(k * k).plus(slope(*sums[5:]).scaled(3.0))
+        hyper = plain.scaled(0.0 - aligned).plus(bend.scaled(0.0 - depth))
+        found = common.times(sums[0]), slope(*sums[3:5]), plain.scaled(depth), hyper
         if not is_within:
             return found
         exact = _laplace(row, parameters, zone=_WITHIN)(x, facing)
         less = [_sum(each) * row.repeated(SIZE) for each in zip(*static, strict=True)]
+        less[_HYPER] = less[_HYPER] * depth * -3.0 - less[_DOUBLE] * aligned
         less[_DOUBLE] = less[_DOUBLE] * depth
         return tuple(found[k].plus(exact[k]).plus(Pair(less[k])) for k in _ALL)
 
@@ -229,7 +244,10 @@ def _line(
         with cgutils.for_range_slice(builder, number(0), x.rows, number(REGISTER)) as (i, _):
             fields = [start.after(builder.mul(x.stride, number(a))).load(i) for a in range(6)]
             layers = formula(fields[:3], fields[3:])
-            reduce(Pair.plus, (layers[k].times(coefficient(k)) for k in wanted)).store(out, i)
+            total = reduce(Pair.plus, (layers[k].times(coefficient(k)) for k in wanted[:_HYPER]))
+            if _HYPER in wanted:
+                total = total.plus_if_needed(layers[_HYPER], coefficients, _HYPER, is_complex)
+            total.store(out, i)
         return context.get_dummy_value()
 
     def typer(_: Any, row: Any, parameters: Any, coefficients: Any, out: Any, x: Any) -> Any:
@@ -245,7 +263,7 @@ _laplace_complex = _line(_laplace, _ALL, is_complex=True)
 _fan = partial(_laplace, triangles=FAN, zone=_BEYOND_FAN)
 _fan_double = _line(_solid_angle_of_fan, (_DOUBLE,), is_complex=False)
 _fan_both = _line(_fan, (_SINGLE, _DOUBLE), is_complex=False)
-_fan_all = _line(_fan, _ALL, is_complex=False)
+_fan_all = _line(_fan, _ALL[:_HYPER], is_complex=False)
 _wave_both = _line(_wave, (_SINGLE, _DOUBLE), is_complex=True)
 _wave_all = _line(_wave, _ALL, is_complex=True)
 _laplace_within = _line(partial(_laplace, zone=_WITHIN), _ALL, is_complex=True)
@@ -264,19 +282,32 @@ def within_reach(
 
 
 @inner
+def _has(factors: Pointer, layer: int) -> bool:
+    return factors[2 * layer] != 0 or factors[2 * layer + 1] != 0
+
+
+@inner
+def is_fan(form: int, factors: Pointer, simplices: int) -> bool:
+    """Whether a face of so many is a warped quadrilateral with formulas of its own. A wave's may be
+    a divided triangle."""
+    is_laplace = form % DERIVATIVES == LAPLACE_3D and not form & COMPLEX
+    return simplices == _IN_FAN and is_laplace and not _has(factors, _HYPER)
+
+
+@inner
 def beyond_reach(
     form: int, row: Pointer, known: Pointer, factors: Pointer, out: Pointer, x: Mat
 ) -> None:
     """The arguments are those of `_layers.evaluate`, for Laplace or an undamped wave in 3D."""
-    has_adjoint = factors[2 * _ADJOINT] != 0 or factors[2 * _ADJOINT + 1] != 0
+    has_facing = _has(factors, _ADJOINT) or _has(factors, _HYPER)
     if form % DERIVATIVES != LAPLACE_3D:
-        if has_adjoint:
+        if has_facing:
             _wave_all(row, known, factors, out, x)
         else:
             _wave_both(row, known, factors, out, x)
     elif form & COMPLEX:
         _laplace_complex(row, known, factors, out, x)
-    elif has_adjoint:
+    elif has_facing:
         _laplace_all(row, known, factors, out, x)
     elif factors[2 * _SINGLE]:
         _laplace_both(row, known, factors, out, x)

@@ -7,14 +7,11 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, DTypeLike
+from numpy.typing import ArrayLike
 
 from h2dask import _checks as checks
 from h2dask._batch.blocks import Array
-from h2dask._build.api import Options, from_source
 from h2dask._errors import warn, warn_inaccurate
-from h2dask._matrix.h2matrix import H2Matrix
-from h2dask._policy.plans import LEAF_SIZE
 from h2dask._profile.calls import public
 from h2dask.bem import _faces as given
 from h2dask.bem._faces import shapes_of
@@ -27,10 +24,9 @@ from h2dask.bem._sources import (
     check_places,
     check_resolution,
     faces_of,
-    reaches,
     with_targets,
 )
-from h2dask.bem._surface import balance_of, layer_sums, within_reach
+from h2dask.bem._surface import layer_sums
 from h2dask.kernels import Kernel
 
 
@@ -94,7 +90,7 @@ class Mesh:
     def read(
         cls, path: str | os.PathLike[str], *, dimension: int | None = None, clean: bool = False
     ) -> "Mesh":
-        """The faces in a file that meshio reads, such as Gmsh's, STL, OBJ, PLY or VTK.
+        """The faces in a file of Gmsh, STL, OBJ, PLY, VTK, Abaqus, or another that meshio reads.
 
         Volume cells, lines and points are passed over. A curved face is made flat, and a polygon
         becomes triangles. It needs ``pip install "h2dask[mesh]"``.
@@ -112,7 +108,8 @@ class Mesh:
         -------
         Mesh
             With the faces in the file's order. Gmsh's physical groups are in `groups`, by name,
-            or by number if they have none. So are an OBJ file's groups, and sets of cells.
+            or by number if they have none. So are an OBJ file's objects and groups, and sets of
+            cells.
 
         Examples
         --------
@@ -177,6 +174,9 @@ class Mesh:
         >>> square.oriented().faces[0]
         array([0, 1])
         """
+        return self._turned(self._orientation.to_flip ^ self._orientation.lines_cavity)
+
+    def _turned(self, chosen: Array) -> "Mesh":
         if (one_sided := self._orientation.one_sided & self._orientation.disagreeing).any():
             raise ValueError(
                 f"{self._describe(one_sided)} lies on a surface with only one side, like a Möbius "
@@ -184,7 +184,7 @@ class Mesh:
             )
         width = self._faces.shape[1]
         turned = self._faces[:, [1, 0, 3, 2] if width == 4 else [1, 0, 2][:width]]
-        faces = np.where(self._orientation.to_flip[:, None], turned, self._faces)
+        faces = np.where(chosen[:, None], turned, self._faces)
         return type(self)(self._vertices, faces, groups=self._groups)
 
     @public("potential")
@@ -196,6 +196,7 @@ class Mesh:
         *,
         single: complex = 0,
         double: complex = 0,
+        gradient: bool = False,
         rtol: float = 1e-6,
         scheduler: Any = None,
     ) -> Array:
@@ -206,10 +207,12 @@ class Mesh:
         Parameters
         ----------
         kernel, single, double
-            As in `from_mesh`.
+            As in `from_mesh`, but with numbers only.
         density : (n,) or (n, k) array
             Its value on each face.
         targets : (m, 3) or (m, 2) array
+        gradient : bool
+            Give the gradient instead, on a last axis.
         rtol : float
             The error allowed to the fast summation in each column, relative to its norm.
         scheduler : optional
@@ -229,18 +232,16 @@ class Mesh:
         >>> np.allclose(square.potential(G, np.ones(4), targets, double=1), [-1, 0])
         True
         """
-        layers = check_layers(kernel, single=single, double=double, adjoint=0)
-        source, targets = source_on(self, layers), check_places(targets, layers, "targets")
-        # Entries are means over faces, so that small faces do not pass for small entries.
-        source = replace(
-            source,
-            order=np.arange(len(self) + len(targets)),
-            faces=with_targets(source.faces, targets),
-            symmetric=True,
-            scale=np.r_[1 / self.areas, np.ones(len(targets))],
-        )
-        places, reach = np.concatenate([self.centers, targets]), reaches(source.faces)
-        return layer_sums(source, places, self.areas, density, rtol, scheduler, reach)
+        layers = check_layers(kernel, single=single, double=double)
+        check_resolution(self._vertices[self._faces], layers)
+        targets = check_places(targets, layers, "targets")
+        if layers.double:
+            self._check_normals()
+        if not checks.check_flag(gradient, "gradient"):
+            return potential_of(self, layers, density, targets, rtol, scheduler)
+        layers = Layers(kernel, adjoint=layers.single, hypersingular=layers.double)
+        along = partial(potential_of, self, layers, density, targets, rtol, scheduler)
+        return np.stack([*map(along, np.eye(3)[: layers.dimension])], axis=-1)
 
     @cached_property
     def _orientation(self) -> Orientation:
@@ -259,10 +260,10 @@ class Mesh:
                 "wrong; keep only the body's boundary (in Gmsh, join volumes with BooleanUnion)"
             )
         elif disagreeing.any():
-            warn_inaccurate(
+            raise ValueError(
                 f"the normal of {self._describe(disagreeing)} disagrees with those of its surface"
-                f"{given.and_more(disagreeing.sum())}, so double and adjoint layers will be wrong; "
-                f"{remedy}"
+                f"{given.and_more(disagreeing.sum())}, so double and adjoint layers would be "
+                f"wrong; {remedy}"
             )
         elif inward.any():
             warn(  # it may be meant, for a problem inside
@@ -277,80 +278,43 @@ def _read_only(array: Array) -> Array:
     return view
 
 
-def source_on(mesh: Mesh, layers: Layers) -> MeshSource:
-    """The entries, in the mesh's order, once it has been checked against the layers."""
-    if (dimension := mesh.vertices.shape[1]) != layers.dimension:
-        raise ValueError(
-            f"the mesh is in {dimension}D, but {layers.kernel} is a Green's function in "
-            f"{layers.dimension}D; use Laplace{dimension}D or Wave{dimension}D"
-        )
-    faces = faces_of(mesh._shapes, layers)
-    check_resolution(mesh.vertices[mesh.faces], layers)
-    if layers.double or layers.adjoint:
-        mesh._check_normals()
-    order = np.arange(len(mesh))
-    return MeshSource(order, layers, faces, symmetric=False, is_complex=layers.is_complex)
-
-
-@public("build")
-def from_mesh(
-    mesh: Mesh,
-    kernel: Kernel,
-    *,
-    single: complex = 0,
-    double: complex = 0,
-    adjoint: complex = 0,
-    correction: Any = 0,
-    tol: float | None = None,
-    leaf_size: int = LEAF_SIZE,
-    eta: float | None = None,
-    dtype: DTypeLike = np.float64,
-    store: bool | None = None,
-    scheduler: Any = None,
-    device: str | None = None,
-) -> H2Matrix:
-    """The matrix of layer potentials on a mesh, for densities that are constant on each face.
-
-    ``A[i, j]`` is the integral of ``single G + double dG/dn_j + adjoint dG/dn_i`` over face j,
-    seen from the center of face i. On the diagonal it is the principal value, without the jump.
-
-    Parameters
-    ----------
-    mesh : Mesh
-    kernel : `Laplace2D`, `Laplace3D`, `Wave2D` or `Wave3D` from `h2dask.kernels`
-    single, double, adjoint : real or complex numbers
-    correction : number, (n,) array, or (n, n) SciPy sparse matrix
-        Added to the matrix; the first two on its diagonal. Put the jump term here, such as 1/2.
-    tol, leaf_size, eta, dtype, store, scheduler, device
-        As in `from_kernel`.
-
-    Returns
-    -------
-    H2Matrix
-        With a row and a column for each face, in the mesh's order.
-
-    Examples
-    --------
-    On a closed mesh, each row of Laplace's double layer adds up to -1/2:
-
-    >>> import numpy as np, h2dask
-    >>> corners = [[0, 0, 0], [1, 0, 0], [0, 1, 0], [0, 0, 1]]
-    >>> mesh = h2dask.Mesh(corners, [[0, 2, 1], [0, 1, 3], [0, 3, 2], [1, 2, 3]])
-    >>> D = h2dask.from_mesh(mesh, h2dask.kernels.Laplace3D(), double=1)
-    >>> np.allclose(D @ np.ones(4), -0.5)
-    True
-    """
+def check_mesh(mesh: Any, dimension: int | None = None) -> Mesh:
     if not isinstance(mesh, Mesh):
         raise TypeError(
             f"mesh is a {type(mesh).__module__}.{type(mesh).__name__}; pass "
             "`h2dask.Mesh(vertices, faces)` or `h2dask.Mesh.read(path)`"
         )
-    layers = check_layers(kernel, single=single, double=double, adjoint=adjoint)
-    leaf_size, eta = checks.check_structure(leaf_size, eta)
-    source = replace(source_on(mesh, layers), balance=balance_of(mesh.areas))
-    return from_source(
-        mesh.centers,
-        lambda geometry: source.in_order(geometry.tree.order),
-        Options(correction, tol, leaf_size, eta, dtype, store, scheduler, device),
-        joined=within_reach(mesh.centers, reaches(source.faces), leaf_size),
+    if dimension not in (None, mesh.centers.shape[1]):
+        raise ValueError(
+            "the mesh is a curve in 2D; pass a surface, or set the problem up by `from_mesh`"
+        )
+    return mesh
+
+
+def source_on(mesh: Mesh, layers: Layers) -> MeshSource:
+    """The entries, in the mesh's order."""
+    order, faces = np.arange(len(mesh)), faces_of(mesh._shapes, layers)
+    return MeshSource(order, layers, faces, symmetric=False, is_complex=layers.is_complex)
+
+
+def potential_of(
+    mesh: Mesh,
+    layers: Layers,
+    density: ArrayLike,
+    targets: Array,
+    rtol: float,
+    scheduler: Any = None,
+    normal: ArrayLike = (0, 0, 0),
+) -> Array:
+    """`Mesh.potential` after its checks. Derivatives at the targets are along `normal`."""
+    source = source_on(mesh, layers)
+    # Entries are means over faces, so that small faces do not pass for small entries.
+    source = replace(
+        source,
+        order=np.arange(len(mesh) + len(targets)),
+        faces=with_targets(source.faces, targets, normal),
+        symmetric=True,
+        scale=np.r_[1 / mesh.areas, np.ones(len(targets))],
     )
+    places = np.concatenate([mesh.centers, targets])
+    return layer_sums(source, places, mesh.areas, density, rtol, scheduler)

@@ -1,7 +1,8 @@
 """Integrals of a Green's function over one triangle or segment, for a target close to it.
 
 What is singular has a closed form: log r on a segment, and 1 / r - κ² r / 2 on a triangle. The rest
-of a wave is a power series in κ r, which a Gauss rule integrates.
+of a wave is a power series in κ r, which a Gauss rule integrates. A decay too fast for that series
+is integrated along the triangle's edges.
 """
 
 import cmath
@@ -24,6 +25,8 @@ THICKNESS = 29  # a target this close to the plane lies in it, and gets the prin
 WIDTH = 30
 # In radii, by dimension. Beyond it, the Gauss rules below err by under 1e-4 in 3D and 1e-8 in 2D.
 _REACHES = {2: 6.0, 3: 3.0}
+LONGEST_SERIES = 3.01  # |κ| times a triangle's reach
+_PANEL = 0.25  # in the variable along an edge, for three Gauss nodes
 _ROUNDING = 16 * np.finfo(float).eps
 
 Vector = tuple[float, float, float]
@@ -112,11 +115,13 @@ def tabulate(corners: Array, warps: Array) -> Array:
 
 
 class _Layers(NamedTuple):
-    """The integrals of G, and of its derivatives along the simplex's normal and the target's."""
+    """The integrals of G, and of its derivatives along the simplex's normal, the target's, and
+    both."""
 
     single: complex
     double: complex
     adjoint: complex
+    hypersingular: complex
 
 
 @inner
@@ -126,12 +131,27 @@ def _height(row: Pointer, x: Vector) -> float:
 
 
 @inner
-def _edge(row: Pointer, e: int, x: Vector, z: float) -> tuple[float, float, float, float]:
-    """The distance d of x's foot inside the edge; the integrals of 1 / r and of r along it; and
-    the solid angle of the triangle that it makes with the foot."""
+def _beside(row: Pointer, e: int, x: Vector, facing: Vector) -> tuple[float, float, float, float]:
+    """The distance d of x's foot inside the edge; the edge's ends s and t, counted from the foot;
+    and what a current in the edge adds to the field along `facing`, times r³."""
     start, end = vector(row, CORNERS + 3 * e), vector(row, CORNERS + 3 * ((e + 1) % 3))
     a, b, edge, length = minus(start, x), minus(end, x), minus(end, start), row[LENGTHS + e]
     d, s, t = dot(vector(row, OUTWARD + 3 * e), a), dot(a, edge) / length, dot(b, edge) / length
+    turn = (
+        a[1] * edge[2] - a[2] * edge[1],
+        a[2] * edge[0] - a[0] * edge[2],
+        a[0] * edge[1] - a[1] * edge[0],
+    )
+    return d, s, t, dot(facing, turn) / length
+
+
+@inner
+def _edge(
+    row: Pointer, e: int, d: float, s: float, t: float, z: float
+) -> tuple[float, float, float, float]:
+    """The integrals of 1 / r³, 1 / r and r along the edge, and the solid angle of the triangle that
+    it makes with the foot."""
+    length = row[LENGTHS + e]
     squares = d * d + z * z
     ra, rb = math.sqrt(squares + s * s), math.sqrt(squares + t * t)
     # ra + rb - length, without the cancellation that is all there is beside the edge.
@@ -140,7 +160,8 @@ def _edge(row: Pointer, e: int, x: Vector, z: float) -> tuple[float, float, floa
     inverse = 0.0 if is_on else math.log1p(2 * length / excess)
     p, q = squares + abs(z) * ra, squares + abs(z) * rb
     angle = math.atan2(d * (t * p - s * q), p * q + d * d * s * t) if z else 0.0
-    return d, inverse, (t * rb - s * ra + squares * inverse) / 2, angle
+    cube = 0.0 if is_on else 2 * length * (ra + rb) / (ra * rb * excess * (excess + 2 * length))
+    return cube, inverse, (t * rb - s * ra + squares * inverse) / 2, angle
 
 
 @inner
@@ -161,9 +182,11 @@ def _wave_rest_3d(k: complex, r: float) -> tuple[complex, complex]:
 def over_triangle(row: Pointer, x: Vector, facing: Vector, k: complex, rule: Array) -> _Layers:
     """Integrate G = exp(i κ r) / r over a triangle, for a target x with the normal `facing`."""
     normal, z = vector(row, NORMAL), _height(row, x)
-    inverse = distance = angle = inverse_slope = distance_slope = 0.0
+    inverse = distance = angle = inverse_slope = distance_slope = field = 0.0
     for e in range(3):
-        d, of_inverse, of_distance, part = _edge(row, e, x, z)
+        d, s, t, current = _beside(row, e, x, facing)
+        of_cube, of_inverse, of_distance, part = _edge(row, e, d, s, t, z)
+        field += current * of_cube
         across = dot(facing, vector(row, OUTWARD + 3 * e))
         inverse, inverse_slope = inverse + d * of_inverse, inverse_slope - across * of_inverse
         distance, distance_slope = distance + d * of_distance, distance_slope - across * of_distance
@@ -173,13 +196,51 @@ def over_triangle(row: Pointer, x: Vector, facing: Vector, k: complex, rule: Arr
     single = inverse - half * ((z * z * inverse + distance) / 3)
     double = angle + half * (z * inverse)
     adjoint = inverse_slope - cosine * angle - half * (distance_slope + cosine * z * inverse)
+    hyper = half * (cosine * inverse + z * (inverse_slope - cosine * angle)) - field
     for q in range(len(rule) if k != 0 else 0):
         step, weight = minus(x, node(row, rule, q)), row[SIZE] * rule[q, 2]
-        value, slope = _wave_rest_3d(k, math.sqrt(dot(step, step)))
+        r = math.sqrt(dot(step, step))
+        value, slope = _wave_rest_3d(k, r)
+        share = z * dot(step, facing) / (r * r) if z else 0.0
+        hyper += weight * (share * (k * k * (value - half * r) + 3 * slope) - cosine * slope)
         single += weight * value
         double -= weight * z * slope
         adjoint += weight * dot(step, facing) * slope
-    return _Layers(single, double, adjoint)
+    return _Layers(single, double, adjoint, hyper)
+
+
+@inner
+def along_edges(row: Pointer, x: Vector, facing: Vector, k: complex) -> _Layers:
+    """As `over_triangle`, however fast G decays. In polar coordinates about x's foot, the integral
+    over the radius has a closed form. What is left along an edge is smooth in u, for r = ρ cosh
+    u."""
+    z, cosine = _height(row, x), dot(facing, vector(row, NORMAL))
+    single = double = sideways = field = 0j
+    nearest = cmath.exp(1j * k * abs(z))
+    for e in range(3):
+        d, s, t, current = _beside(row, e, x, facing)
+        across, rho = dot(facing, vector(row, OUTWARD + 3 * e)), math.hypot(d, z)
+        if rho <= row[THICKNESS] and s * t <= 0:
+            continue
+        rho = max(rho, row[THICKNESS])
+        first, last = math.asinh(s / rho), math.asinh(t / rho)
+        panels = int((last - first) / _PANEL) + 1
+        for q in range(3 * panels):
+            u = first + (last - first) * (q // 3 + 0.5 + (q % 3 - 1) * math.sqrt(0.15)) / panels
+            weight, r = (
+                (last - first) * (8 if q % 3 == 1 else 5) / (18 * panels),
+                rho * math.cosh(u),
+            )
+            wave, turn = (
+                cmath.exp(1j * k * r),
+                weight * d / (d * d + (rho * math.sinh(u)) ** 2) if d else 0.0,
+            )
+            single += turn * r * (wave - nearest)
+            double += turn * (r * nearest - abs(z) * wave)
+            sideways -= weight * across * wave
+            field += weight * current * wave * (1 - 1j * k * r) / (r * r)
+    single, double = single * (-1j * k.conjugate() / abs(k) ** 2), double * np.sign(z)
+    return _Layers(single, double, sideways - cosine * double, k * k * cosine * single - field)
 
 
 @inner
@@ -203,21 +264,25 @@ def over_segment(row: Pointer, x: Vector, facing: Vector, k: complex, rule: Arra
     tangent = -normal[1], normal[0], 0.0
     s = dot(tangent, minus(vector(row, CORNERS), x))
     t = dot(tangent, minus(vector(row, CORNERS + 3), x))
-    log_s = math.log(max(math.hypot(s, z), row[THICKNESS]))
-    log_t = math.log(max(math.hypot(t, z), row[THICKNESS]))
+    rs, rt = max(math.hypot(s, z), row[THICKNESS]), max(math.hypot(t, z), row[THICKNESS])
+    log_s, log_t = math.log(rs), math.log(rt)
     angle = math.atan2(z * length, z * z + s * t) if z else 0.0
     along, cosine = dot(facing, tangent), dot(facing, normal)
     factor = complex(1.0 if k == 0 else -2 / math.pi)
     single, double = factor * (t * log_t - s * log_s - length + z * angle), factor * -angle
     adjoint = factor * (along * (log_s - log_t) + cosine * angle)
+    hyper = factor * ((cosine * t + along * z) / rt**2 - (cosine * s + along * z) / rs**2)
     foot = min(max(0.0, s), t)
     for end in s, t:  # the nodes crowd toward the foot, where the rest has a kink
         for q in range(2 * len(rule) if k != 0 and end != foot else 0):
             u = (q // len(rule) + rule[q % len(rule), 0]) / 2
             place = foot + (end - foot) * u * u
             weight = abs(end - foot) * u * rule[q % len(rule), 2]
-            value, slope = _wave_rest_2d(k, math.hypot(place, z))
+            r = math.hypot(place, z)
+            value, slope = _wave_rest_2d(k, r)
+            share, whole = z * (cosine * z - along * place) / (r * r), value + factor * math.log(r)
+            hyper += weight * (share * (k * k * whole + 2 * slope) - cosine * slope)
             single += weight * value
             double -= weight * z * slope
             adjoint += weight * (cosine * z - along * place) * slope
-    return _Layers(single, double, adjoint)
+    return _Layers(single, double, adjoint, hyper)

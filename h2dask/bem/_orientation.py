@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from h2dask._batch.blocks import Array
 from h2dask.bem._faces import Shapes, components
@@ -20,6 +21,8 @@ class Neighbors(NamedTuple):
     disagree: Array  # whether their normals do
     open_faces: Array  # with an edge that is in no such pair
     branching: Array  # faces with an edge that three share, or a higher odd number
+    rims: Array  # faces with an edge of their own
+    touching: Array  # (2, m) faces on an edge that an even number share
 
     @classmethod
     def of(cls, welded: Array) -> "Neighbors":
@@ -37,17 +40,24 @@ class Neighbors(NamedTuple):
         a, b = order[starts[counts == 2]], order[starts[counts == 2] + 1]
         unpaired = order[np.repeat(counts != 2, counts)]
         odd = order[np.repeat((counts > 1) & (counts % 2 == 1), counts)]
-        return cls(faces[a], faces[b], is_forward[a] == is_forward[b], faces[unpaired], faces[odd])
+        rims, even = order[starts[counts == 1]], order[np.repeat(counts % 2 == 0, counts)]
+        touching = np.array([even[:-1], even[1:]])[:, keys[even[:-1]] == keys[even[1:]]]
+        disagree = is_forward[a] == is_forward[b]
+        return cls(
+            faces[a], faces[b], disagree, *(faces[x] for x in (unpaired, odd, rims, touching))
+        )
 
 
 class Orientation(NamedTuple):
-    """Masks over the faces."""
+    """Masks over the faces, and how they meet."""
 
     disagreeing: Array  # with most of their connected part
     branching: Array  # where an inner wall or a fin meets a surface
     one_sided: Array  # in a part such as a Möbius strip
     inward: Array  # in a closed part that lies in no other
-    to_flip: Array  # so that all point outward
+    to_flip: Array  # so that each part's point out of it
+    lines_cavity: Array  # in a closed part that lies in an odd number of others
+    neighbors: Neighbors
 
 
 def _winding(corners: Array, x: Array) -> Array:
@@ -78,10 +88,12 @@ def _depths(shapes: Shapes, parts: Array, signs: Array, is_closed: Array) -> Arr
     low = np.minimum.reduceat(corners.min(axis=1), starts[:-1])
     high = np.maximum.reduceat(corners.max(axis=1), starts[:-1])
     depths, closed = np.zeros(len(is_closed), np.int64), np.flatnonzero(is_closed)
-    for outer in closed:
-        own = slice(starts[outer], starts[outer + 1])
-        is_within = ((low[closed] > low[outer]) & (high[closed] < high[outer])).all(axis=1)
-        for part in closed[is_within]:
+    middles, widths = (low + high)[closed] / 2, (high - low)[closed].max(axis=1) / 2
+    for outer, near in zip(
+        closed, KDTree(middles).query_ball_point(middles, widths, np.inf), strict=True
+    ):
+        own, some = slice(starts[outer], starts[outer + 1]), closed[near]
+        for part in some[((low[some] > low[outer]) & (high[some] < high[outer])).all(axis=1)]:
             shares = _winding(corners[own], corners[starts[part]].mean(axis=0))
             depths[part] += abs(shares @ signs[owners[own]]) > 0.5
     return depths
@@ -105,8 +117,8 @@ def _volumes(shapes: Shapes, parts: Array, signs: Array, is_closed: Array) -> Ar
 
 
 def orientation_of(welded: Array, shapes: Shapes) -> Orientation:
-    """Outward is out of the solid, and so into a cavity."""
-    n, (first, second, disagree, open_faces, branching) = len(welded), Neighbors.of(welded)
+    n, neighbors = len(welded), Neighbors.of(welded)
+    first, second, disagree, open_faces, branching = neighbors[:5]
     # Node i is face i as it is, and n + i is the same turned over. Edges join those that agree.
     sides = components(
         2 * n, np.r_[first, first + n], np.r_[second + n * disagree, second + n * ~disagree]
@@ -126,5 +138,7 @@ def orientation_of(welded: Array, shapes: Shapes) -> Orientation:
         np.isin(np.arange(n), branching),
         one_sided,
         inward=(is_inward & is_closed & (depths == 0))[parts] & ~is_turned,
-        to_flip=is_turned ^ (is_inward ^ (depths % 2 == 1))[parts],
+        to_flip=is_turned ^ is_inward[parts],
+        lines_cavity=(depths % 2 == 1)[parts],
+        neighbors=neighbors,
     )

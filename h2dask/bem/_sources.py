@@ -33,12 +33,13 @@ _MOST_LENGTH_ERROR = 1e-3  # of a normal; mesh files often keep only a few digit
 
 
 class Layers(NamedTuple):
-    """single G + double ∂G/∂nⱼ + adjoint ∂G/∂nᵢ."""
+    """single G + double ∂G/∂nⱼ + adjoint ∂G/∂nᵢ + hypersingular ∂²G/∂nᵢ∂nⱼ."""
 
     kernel: Kernel
-    single: complex
-    double: complex
-    adjoint: complex
+    single: complex = 0
+    double: complex = 0
+    adjoint: complex = 0
+    hypersingular: complex = 0
 
     @property
     def green(self) -> Factor:
@@ -50,7 +51,7 @@ class Layers(NamedTuple):
 
     @property
     def is_complex(self) -> bool:
-        return self.green.is_wave or any(c.imag for c in (self.single, self.double, self.adjoint))
+        return self.green.is_complex or any(c.imag for c in self[1:])
 
 
 class Surface(NamedTuple):
@@ -64,26 +65,21 @@ def _coefficient(value: Any, name: str) -> complex:
     if array.ndim:
         raise ValueError(
             f"{name} has shape {array.shape}; it must be one number. For a coefficient that varies "
-            "over the surface, scale `weights`, or use `from_entries`"
+            "over the surface, scale the weights or the density, or use `from_mesh`"
         )
     number = complex(array)
     return number if number.imag else number.real
 
 
-def check_layers(kernel: Any, *, single: Any, double: Any, adjoint: Any) -> Layers:
+def check_layers(kernel: Any, **coefficients: Any) -> Layers:
     factors = sum(kernel._terms(), []) if isinstance(kernel, Kernel) else []
     if len(factors) != 1 or factors[0].shape not in _DIMENSIONS:
         raise TypeError(
             f"kernel is {kernel!r}; pass `kernels.Laplace2D()`, `Laplace3D()`, `Wave2D(k)` or "
             "`Wave3D(k)`. For another Green's function, use `from_entries`"
         )
-    layers = Layers(
-        kernel,
-        single=_coefficient(single, "single"),
-        double=_coefficient(double, "double"),
-        adjoint=_coefficient(adjoint, "adjoint"),
-    )
-    if not (layers.single or layers.double or layers.adjoint):
+    layers = Layers(kernel, **{name: _coefficient(x, name) for name, x in coefficients.items()})
+    if not any(layers[1:]):
         raise ValueError("every layer's coefficient is 0; pass `single=1` or `double=1`, say")
     return layers
 
@@ -142,18 +138,19 @@ def check_distinct(points: Array) -> None:
         )
 
 
-def _slope(green: Factor, r: Array) -> Array:
-    """G'(r), less its amplitude."""
+def slope_of(green: Factor, r: Array) -> Array:
+    """G'(r)."""
     k = green.wavenumber
     match green.shape:
         case Shape.LOGARITHM:
-            return 1 / r
+            slope = 1 / r
         case Shape.INVERSE:
-            return -1 / r**2
+            slope = -1 / r**2
         case Shape.HANKEL:
-            return -1j * k * hankel1(1, k * r)
+            slope = -1j * k * hankel1(1, k * r)
         case _:
-            return (1j * k - 1 / r) * np.exp(1j * k * r) / r
+            slope = (1j * k - 1 / r) * np.exp(1j * k * r) / r
+    return green.amplitude * (slope if green.is_complex else slope.real)
 
 
 @dataclass(frozen=True, eq=False)
@@ -210,7 +207,7 @@ class SurfaceSource(LayerSource):
         r[r == 0] = 1  # where the steps are 0
         along = layers.adjoint * np.einsum("ija,ia->ij", steps, self.normals[rows])
         along = along - layers.double * np.einsum("ija,ja->ij", steps, self.normals[cols])
-        derivatives = layers.green.amplitude * _slope(layers.green, r) / r * along
+        derivatives = slope_of(layers.green, r) / r * along
         left = 1.0 if self.row_weights is None else self.row_weights[rows, None]
         factors = self.offset + left * self.weights[cols]
         return (layers.single * layers.kernel(x, y) + derivatives) * factors
@@ -236,7 +233,12 @@ def _in_3d(vectors: Array) -> Array:
 
 def check_resolution(corners: Array, layers: Layers) -> None:
     """Warn if a constant density on these faces cannot follow the wave."""
-    k, lengths = abs(layers.green.wavenumber), edge_lengths(corners).max(axis=1)
+    if (dimension := corners.shape[2]) != layers.dimension:
+        raise ValueError(
+            f"the mesh is in {dimension}D, but {layers.kernel} is a Green's function in "
+            f"{layers.dimension}D; use Laplace{dimension}D or Wave{dimension}D"
+        )
+    k, lengths = abs(layers.green.wavenumber.real), edge_lengths(corners).max(axis=1)
     if k and (count := np.count_nonzero(LEAST_PER_WAVELENGTH * k * lengths > 2 * np.pi)):
         warn_inaccurate(
             f"the mesh is too coarse for the wavelength of {2 * np.pi / k:.3g}: face "
@@ -248,35 +250,27 @@ def check_resolution(corners: Array, layers: Layers) -> None:
 
 def faces_of(shapes: Shapes, layers: Layers) -> Faces:
     """The faces, divided finely enough for this kernel's quadrature."""
-    k = abs(layers.green.wavenumber)
+    green = layers.green  # a decay's integrals over a triangle hold at any size
+    k = abs(green.parameter if green.damping > 0 and layers.dimension == 3 else green.wavenumber)
     simplices = shapes.simplices.divided(MOST_PHASE / k) if k else shapes.simplices
     if simplices is None:
         lengths = edge_lengths(shapes.simplices.corners).max(axis=1)
         raise ValueError(
             f"the mesh is far too coarse for {layers.kernel}: face "
             f"{shapes.simplices.owners[lengths.argmax()]} is {k * lengths.max() / (2 * np.pi):.3g} "
-            "wavelengths long; refine it, or check that the wavenumber is in the mesh's unit"
+            "times 2π / |wavenumber| long; refine it, or check the wavenumber's unit"
         )
     corners, owners = simplices.take(np.argsort(simplices.owners, kind="stable"))
     table, starts = tabulate(corners, shapes.warps[owners]), prefix_sum(np.bincount(owners))
     return Faces(_in_3d(shapes.centers), _in_3d(shapes.normals), starts, table)
 
 
-def with_targets(faces: Faces, targets: Array) -> Faces:
+def with_targets(faces: Faces, targets: Array, normal: Any) -> Faces:
     """The faces, and after them these points, which have none."""
     m = len(targets)
-    points, normals = np.vstack([faces.points, _in_3d(targets)]), np.zeros((m, 3))
+    points, normals = np.vstack([faces.points, _in_3d(targets)]), np.tile(normal, (m, 1))
     starts = np.pad(faces.starts, (0, m), "edge")
     return Faces(points, np.vstack([faces.normals, normals]), starts, faces.table)
-
-
-def reaches(faces: Faces) -> Array:
-    """For each face, the distance from its center within which a target is near it."""
-    owners = np.repeat(np.arange(len(faces.points)), np.diff(faces.starts))
-    offsets = np.linalg.norm(faces.table[:, CENTER : CENTER + 3] - faces.points[owners], axis=1)
-    result = np.zeros(len(faces.points))
-    np.maximum.at(result, owners, offsets + faces.table[:, REACH])
-    return result
 
 
 @dataclass(frozen=True, eq=False)
@@ -290,6 +284,14 @@ class MeshSource(LayerSource):
     def seconds_per_entry(self) -> float:
         simplices = len(self.faces.table) / len(self.order)
         return (2.5e-8 if self.layers.green.is_wave else 6e-9) * simplices
+
+    @property
+    def reaches(self) -> Array:
+        points, _, starts, table = self.faces
+        owners, result = np.repeat(np.arange(len(points)), np.diff(starts)), np.zeros(len(points))
+        offsets = np.linalg.norm(table[:, CENTER : CENTER + 3] - points[owners], axis=1)
+        np.maximum.at(result, owners, offsets + table[:, REACH])
+        return result
 
     def gives_complex(self) -> bool:
         return self.layers.is_complex
@@ -305,7 +307,7 @@ class MeshSource(LayerSource):
 
     def _closure(self, transposed: bool) -> Closure:
         layers = self.layers
-        factors = layers.single, layers.adjoint, layers.double
+        factors = layers.single, layers.adjoint, layers.double, layers.hypersingular
         green = green_arguments(layers.green, factors, self.dtype)
         integrand = Integrand(*green, gauss_rule(layers.dimension))
         targets = FACELESS if self.symmetric else COLUMNS if transposed else ROWS

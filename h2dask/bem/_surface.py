@@ -4,12 +4,11 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
-from scipy.sparse import csr_array
 
 from h2dask import _checks as checks
 from h2dask._batch.blocks import Array
 from h2dask._build.api import Options, from_source
-from h2dask._build.geometry import Geometry
+from h2dask._build.geometry import Geometry, within_reach
 from h2dask._build.sums import Sums
 from h2dask._entries.source import Source
 from h2dask._matrix.h2matrix import H2Matrix
@@ -18,8 +17,6 @@ from h2dask._policy.tuning import tuning
 from h2dask._profile.calls import public
 from h2dask._runtime.devices import device_name
 from h2dask._runtime.engine import Engine
-from h2dask._structure.lists import child_pairs
-from h2dask._structure.tree import kd_tree
 from h2dask.bem._sources import (
     Layers,
     Surface,
@@ -120,20 +117,6 @@ def balance_of(weights: Array) -> Array | None:
     return np.sqrt(sizes / sizes.max()) if sizes.min() < sizes.max() else None
 
 
-def within_reach(points: Array, reaches: Array, leaf_size: int) -> csr_array:
-    """A pattern that joins each two leaves of these points' tree, if a point of one may be within
-    the reach of a point of the other. It has one entry for each such pair."""
-    tree, boxes = kd_tree(points, leaf_size)
-    i = j = np.zeros(1, np.int64)
-    for level in range(1, tree.depth + 1):
-        longest = np.maximum.reduceat(reaches[tree.order], tree.offsets(level)[:-1])
-        i, j = child_pairs(i, j)
-        is_close = boxes[level].gaps(i, j) < np.maximum(longest[i], longest[j])
-        i, j = i[is_close], j[is_close]
-    firsts = tree.order[tree.leaf_offsets[:-1]]
-    return csr_array((np.ones(len(i), bool), (firsts[i], firsts[j])), (tree.size, tree.size))
-
-
 @public("potential")
 def potential(
     points: ArrayLike,
@@ -181,7 +164,7 @@ def potential(
     >>> np.allclose(u, [-1, 0])
     True
     """
-    layers = check_layers(kernel, single=single, double=double, adjoint=0)
+    layers = check_layers(kernel, single=single, double=double)
     surface = check_surface(points, normals, weights, layers)
     source = _joining(surface, layers, check_places(targets, layers, "targets"))
     return layer_sums(source, source.points, surface.weights, density, rtol, scheduler)
@@ -210,14 +193,12 @@ def layer_sums(
     density: ArrayLike,
     rtol: float,
     scheduler: Any,
-    reaches: Array | None = None,
 ) -> Array:
     """B diag(weights) times the density, each column to `rtol` of its norm. It checks the density,
     `rtol` and the scheduler, which are as the user gave them.
 
     The source is [[0, Bᵀ], [B, 0]], on the `places` of the points and then of the targets. Its
     symmetry halves the work, and its zeros mean that waves between two targets cost no rank.
-    Whatever lies within one of the places' `reaches` is kept near.
     """
     n = len(weights)
     density = checks.check_vectors(density, n, "density")
@@ -225,7 +206,8 @@ def layer_sums(
     charges = weights[:, None] * density.reshape(n, -1)
     sums = Sums(source, n, Engine.choose(scheduler), "potential")
     if rtol and charges.size and n * sums.m > tuning().direct_potential * len(places):
-        joined = None if reaches is None else within_reach(places, reaches, SUMS_LEAF_SIZE)
+        reaches = source.reaches
+        joined = within_reach(places, reaches, SUMS_LEAF_SIZE) if reaches.any() else None
         values = sums.fast(Geometry.of(places, SUMS_LEAF_SIZE, None, None, joined), charges, rtol)
     else:
         values = sums.exact(charges)

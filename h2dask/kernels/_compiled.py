@@ -135,7 +135,7 @@ def program(terms: Terms, dimension: int) -> Array:
 def _program(terms: tuple[tuple[Factor, ...], ...], dimension: int) -> Array:
     factors = [(f, k == len(product)) for product in terms for k, f in enumerate(product, 1)]
     if any(f.is_wave for f, _ in factors):
-        raise TypeError("Wave2D and Wave3D are complex, and only a real kernel will do here")
+        raise TypeError("Wave2D and Wave3D will not do here; use a covariance, such as Matern")
     rows = np.zeros((len(factors), METRIC + max(dimension, 6)))
     parts = [np.array([len(rows), rows.shape[1]], float), rows.reshape(-1)]
     for number, (f, ends) in enumerate(factors):

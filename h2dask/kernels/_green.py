@@ -6,7 +6,8 @@ unused is never computed, since LLVM drops it.
 
 import math
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, reduce
+from operator import add
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -61,6 +62,24 @@ class Pair(NamedTuple):
             self.real * other.real - self.imag * other.imag,
             self.real * other.imag + self.imag * other.real,
         )
+
+    def plus_if_needed(self, term: "Pair", factors: Memory, k: int, is_complex: bool) -> "Pair":
+        """Add the term times factor k. LLVM computes it behind the branch, so 0 costs nothing."""
+        builder, factor = factors.builder, Pair.repeated(factors, k, True)
+        size = reduce(add, (part * part for part in factor if part is not None)).total()
+        before = builder.block
+        with builder.if_then(builder.fcmp_ordered("!=", size, size.type(0))):
+            total, within = (
+                self.plus(term.times(Pair.repeated(factors, k, is_complex))),
+                builder.block,
+            )
+        parts = []
+        for old, new in zip(self, total, strict=True):
+            if old is not None and new is not None:
+                parts.append(Lanes(builder, either := builder.phi(old.value.type)))
+                either.add_incoming(old.value, before)
+                either.add_incoming(new.value, within)
+        return Pair(*parts)
 
 
 class Values(NamedTuple):
@@ -119,6 +138,11 @@ def wave_2d(parameters: Memory, s: Lanes, *, damped: bool) -> Values:
     turned = phase(parameters, s.apply("sqrt"), damped)
     slope = turned.times(Pair(parts[2], parts[3])).scaled(s.constant(1.0) / s)
     return Values(turned.times(Pair(parts[0], parts[1])), slope)
+
+
+def decay(wave: Callable[..., Values], parameters: Memory, s: Lanes) -> Values:
+    """A wave with an imaginary wavenumber, which is real."""
+    return Values(*(Pair(each.real) for each in wave(parameters, s, damped=True)))
 
 
 @lru_cache(maxsize=4)

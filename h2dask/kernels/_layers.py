@@ -18,15 +18,18 @@ from h2dask._native.jit import brief, inner
 from h2dask._native.lanes import REGISTER, Lanes, Memory
 from h2dask.kernels._compiled import Radial, bind_radial
 from h2dask.kernels._green import (
+    MODULUS_SQUARED,
+    WAVENUMBER,
     Green,
     Pair,
+    decay,
     laplace_2d,
     laplace_3d,
     wave_2d,
     wave_3d,
     wave_parameters,
 )
-from h2dask.kernels._terms import Factor, Shape, Terms, is_complex
+from h2dask.kernels._terms import Factor, Shape, Terms, has_wave
 
 AXES = 3  # fewer are padded with zeros
 _NORMAL, _WEIGHT, FIELDS = AXES, 2 * AXES, 2 * AXES + 1  # the columns of a gathered side
@@ -62,12 +65,12 @@ class Layered(NamedTuple):
     cols: Side
 
 
-def _block(green: Green, *, derivatives: bool, is_complex: bool) -> Any:
+def _block(green: Green, dimension: int, *, derivatives: bool, is_complex: bool) -> Any:
     """The compiled `f(parameters, coefficients, x, y, out)`, for gathered sides x and y.
 
-    The complex coefficients are those of G and of its derivatives along the normals of x and of y,
-    and then an offset to the product of their weights. It writes whole vectors, and so past the
-    end of `out`. Returns 0, or NaN if a value is not finite.
+    The complex coefficients are those of G and of its derivatives along the normals of x, of y and
+    of both, and then an offset to the product of their weights. It writes whole vectors, and so
+    past the end of `out`. Returns 0, or NaN if a value is not finite.
     """
 
     def entries(parameters: Memory, coefficients: Memory, x: list[Lanes], y: list[Lanes]) -> Pair:
@@ -83,7 +86,14 @@ def _block(green: Green, *, derivatives: bool, is_complex: bool) -> Any:
             )
             both = coefficient(1).scaled(along_x).plus(coefficient(2).scaled(0.0 - along_y))
             total = total.plus(slope_over_r.times(both))
-        real, imag = total.scaled(x[_WEIGHT] * y[_WEIGHT] + coefficient(3).real)
+            # Helmholtz's equation gives the second derivative.
+            k, share = Pair.repeated(parameters, WAVENUMBER, is_complex), along_x * along_y / s
+            square = k.times(k) if is_complex else Pair(0.0 - parameters.repeated(MODULUS_SQUARED))
+            cosine = reduce(add, (x[_NORMAL + a] * y[_NORMAL + a] for a in range(AXES)))
+            second = slope_over_r.scaled(share * dimension - cosine)
+            second = second.plus(value.times(square).scaled(share))
+            total = total.plus_if_needed(second, coefficients, 3, is_complex)
+        real, imag = total.scaled(x[_WEIGHT] * y[_WEIGHT] + coefficient(4).real)
         return Pair(real.where(s > 0.0, 0.0), None if imag is None else imag.where(s > 0.0, 0.0))
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -112,24 +122,30 @@ def _block(green: Green, *, derivatives: bool, is_complex: bool) -> Any:
     return intrinsic(typer)
 
 
-def _either(green: Green, *, is_complex: bool) -> Any:
-    plain = _block(green, derivatives=False, is_complex=is_complex)
-    derived = _block(green, derivatives=True, is_complex=is_complex)
+def _either(green: Green, dimension: int, *, is_complex: bool) -> Any:
+    plain = _block(green, dimension, derivatives=False, is_complex=is_complex)
+    derived = _block(green, dimension, derivatives=True, is_complex=is_complex)
     return plain, derived
 
 
-_log, _log_derived = _either(laplace_2d, is_complex=False)
-_inverse, _inverse_derived = _either(laplace_3d, is_complex=False)
-_hankel, _hankel_derived = _either(partial(wave_2d, damped=True), is_complex=True)
-_wave, _wave_derived = _either(partial(wave_3d, damped=False), is_complex=True)
-_damped, _damped_derived = _either(partial(wave_3d, damped=True), is_complex=True)
-_complex_log = _block(laplace_2d, derivatives=True, is_complex=True)
-_complex_inverse = _block(laplace_3d, derivatives=True, is_complex=True)
+_log, _log_derived = _either(laplace_2d, 2, is_complex=False)
+_inverse, _inverse_derived = _either(laplace_3d, 3, is_complex=False)
+_hankel, _hankel_derived = _either(partial(wave_2d, damped=True), 2, is_complex=True)
+_wave, _wave_derived = _either(partial(wave_3d, damped=False), 3, is_complex=True)
+_damped, _damped_derived = _either(partial(wave_3d, damped=True), 3, is_complex=True)
+_complex_log = _block(laplace_2d, 2, derivatives=True, is_complex=True)
+_complex_inverse = _block(laplace_3d, 3, derivatives=True, is_complex=True)
+_decay_2d = _block(partial(decay, wave_2d), 2, derivatives=True, is_complex=False)
+_decay_3d = _block(partial(decay, wave_3d), 3, derivatives=True, is_complex=False)
 
 
 @inner
 def evaluate(form: int, known: Pointer, factors: Pointer, x: Mat, y: Mat, out: Mat) -> float:
     family, derived = form % DERIVATIVES, form & DERIVATIVES
+    if form & DAMPED and not form & COMPLEX:
+        if family == WAVE_3D:
+            return _decay_3d(known, factors, x, y, out)
+        return _decay_2d(known, factors, x, y, out)
     if family == WAVE_3D and form & DAMPED:
         if derived:
             return _damped_derived(known, factors, x, y, out)
@@ -204,7 +220,7 @@ def green_arguments(
     green: Factor, factors: tuple[complex, ...], dtype: np.dtype, offset: float = 0.0
 ) -> tuple[int, Array, Array]:
     """The form, parameters and coefficients of `Layered`. `factors` multiply the Green's
-    function, and its derivatives along the normals of the rows and of the columns."""
+    function, and its derivatives along the normals of the rows, of the columns and of both."""
     form = _FAMILIES[green.shape] + DERIVATIVES * any(factors[1:])
     form += COMPLEX * (dtype.kind == "c") + DAMPED * bool(green.damping)
     coefficients = np.append(green.amplitude * np.array(factors, complex), offset)
@@ -224,15 +240,16 @@ def green_closure(
 ) -> Closure:
     """`single` times a Green's function plus its derivatives, all times `offset` plus the product
     of the weights. `dtype` must be complex if any of them is."""
-    arguments = green_arguments(green, (single, row.derivative, col.derivative), dtype, offset)
+    arguments = green_arguments(green, (single, row.derivative, col.derivative, 0), dtype, offset)
     sides = (Side(native(role.normals), native(role.weights)) for role in (row, col))
     return Closure(bind_layered, Layered(*arguments, native(points), *sides))
 
 
 def closure_of(terms: Terms, points: Array) -> Closure | None:
     """What evaluates a kernel between these points, if one compiled function can."""
-    if not is_complex(terms):
+    if not has_wave(terms):
         return Closure(bind_radial, Radial.of(terms, points))
     if len(terms) > 1 or len(terms[0]) > 1 or points.shape[1] > AXES:
         return None
-    return green_closure(terms[0][0], 1, Role(), Role(), points=points, dtype=np.dtype(complex))
+    dtype = np.dtype(complex if terms[0][0].is_complex else float)
+    return green_closure(terms[0][0], 1, Role(), Role(), points=points, dtype=dtype)

@@ -62,6 +62,11 @@ class Factor(NamedTuple):
         return self.shape in (Shape.HANKEL, Shape.WAVE_OVER_R)
 
     @property
+    def is_complex(self) -> bool:
+        """An imaginary wavenumber gives a real decay."""
+        return self.is_wave and not (self.parameter == 0 and self.damping > 0)
+
+    @property
     def wavenumber(self) -> complex:
         return complex(self.parameter, self.damping)
 
@@ -173,12 +178,17 @@ def evaluate(terms: Terms, x: Array, y: Array) -> Array:
     def value(factor: Factor) -> Array:
         if factor.matrix:
             return np.array(factor.matrix)[np.ix_(x[:, -1].astype(int), y[:, -1].astype(int))]
-        return factor.amplitude * _radial(factor, _distances(factor, x, y))
+        values = factor.amplitude * _radial(factor, _distances(factor, x, y))
+        return values if factor.is_complex else values.real
 
     return reduce(np.add, (reduce(np.multiply, map(value, product)) for product in terms))
 
 
 def is_complex(terms: Terms) -> bool:
+    return any(f.is_complex for product in terms for f in product)
+
+
+def has_wave(terms: Terms) -> bool:
     return any(f.is_wave for product in terms for f in product)
 
 

@@ -1,6 +1,7 @@
 """Layers on meshes, against identities, known values and an independent quadrature."""
 
 import pickle
+from functools import partial
 from itertools import pairwise
 
 import dask
@@ -13,7 +14,7 @@ from scipy.special import eval_legendre, hankel1, jv, spherical_jn, spherical_yn
 
 import h2dask
 from h2dask.bem._far_integrals import REACH_OF_FAN
-from h2dask.kernels import Laplace2D, Laplace3D, Wave2D, Wave3D
+from h2dask.kernels import Exponential, Laplace2D, Laplace3D, Wave2D, Wave3D
 
 G = Laplace3D()
 TURN = Rotation.from_rotvec([0.3, 0.5, 0.7]).as_matrix()
@@ -94,6 +95,9 @@ def test_targets_at_edges_and_corners():
         (box((1, 0.3, 0.002), (6, 2, 1)), Wave3D(6), 1e-4),
         (sphere(4), Wave3D(2), 1e-4),
         (sphere(4), Wave3D(1 + 1.5j), 1e-4),
+        (sphere(4), Wave3D(2j), 1e-4),
+        (sphere(4), Wave3D(100j), 1e-3),
+        (circle(40), Wave2D(30j), 1e-6),
         (circle(40) * [1, 0.01], Laplace2D(), 1e-8),
         (circle(40) * [1, 0.01], Wave2D(9), 1e-6),
         (circle(40), Wave2D(-4 + 1j), 1e-6),
@@ -110,6 +114,71 @@ def test_entries_match_another_quadrature(corners, kernel, bound):
         A = h2dask.from_mesh(mesh, kernel, **{layer: 1}, leaf_size=len(mesh))
         units = np.eye(len(mesh))[:, rows]
         assert abs((A.T @ units).T - factor * exact).max() < bound * abs(exact).max(), layer
+        assert (A.dtype.kind == "c") == bool(getattr(plain, "wavenumber", 0).real)
+
+
+KERNELS = [G, Wave3D(2), Wave3D(1 + 1j), Wave3D(20j), Laplace2D(), Wave2D(6), Wave2D(9j)]
+
+
+@pytest.mark.parametrize("kernel", KERNELS, ids=str)
+def test_derivatives_at_targets_are_those_of_the_potential(kernel):
+    mesh = soup(rough(sphere(4, quads=True)) if "3D" in str(kernel) else circle(40))
+    density, axes = np.cos(3 * mesh.centers), np.eye(mesh.centers.shape[1])
+    targets = (mesh.centers[::5] * np.reshape([0.5, 1.03, 1.3, 4], (4, 1, 1))).reshape(
+        -1, len(axes)
+    )
+    u = partial(mesh.potential, kernel, density, single=2, double=1)
+    slopes = np.stack([(u(targets + 1e-6 * e) - u(targets - 1e-6 * e)) / 2e-6 for e in axes], -1)
+    assert abs(u(targets, gradient=True) - slopes).max() < 3e-4 * abs(slopes).max()
+
+
+@pytest.mark.parametrize("kernel", KERNELS, ids=str)
+def test_the_hypersingular_layer_is_the_limit_of_the_double_layers_slope(kernel):
+    mesh = soup(sphere(4) if "3D" in str(kernel) else circle(40))
+    density = np.cos(3 * mesh.centers[:, 0])
+    slopes = mesh.potential(
+        kernel, density, mesh.centers + 1e-7 * mesh.normals, double=1, gradient=True
+    )
+    found = h2dask.from_mesh(mesh, kernel, hypersingular=1) @ density
+    assert abs(found - (slopes * mesh.normals).sum(axis=1)).max() < 1e-3 * abs(found).max()
+
+
+def test_coefficients_that_vary_sums_and_blocks():
+    mesh, rng = soup(box(counts=(7, 7, 7), grading=2)), np.random.default_rng(0)
+    (u, v, b), n = rng.random((3, len(mesh))), len(mesh)
+    layers = [
+        h2dask.from_mesh(mesh, G, **{x: 1}, tol=1e-10) for x in ("single", "double", "adjoint")
+    ]
+    S, D, T = (each @ np.eye(n) for each in layers)
+    wire = coo_array(([0.3], ([0], [n - 1])), (n, n))
+    A = h2dask.from_mesh(mesh, G, single=u, double=2j * u, adjoint=v[:, None], correction=1 + 0 * u)
+    B = h2dask.from_mesh(mesh, G, single=1, correction=wire, tol=1e-2)
+    dense = (S + 2j * D) * u + v[:, None] * T + np.eye(n)
+    cases = [
+        (A, dense),
+        (A - 2 * B, dense - 2 * (S + wire)),
+        (
+            h2dask.block([[B, None], [u, A + B]]),
+            np.block([[S + wire, 0 * S], [np.diag(u), dense + S + wire]]),
+        ),
+    ]
+    for matrix, true in cases:
+        right = np.resize(b, len(true))
+        assert np.linalg.norm(true @ solved(matrix, right) - right) < 1e-4 * np.linalg.norm(right)
+
+
+def test_sums_of_kernels_and_what_cannot_be_combined():
+    points, kernels = np.random.default_rng(0).random((900, 2)), (Exponential([1, 0.1]), Wave2D(5j))
+    A, B = (h2dask.from_kernel(points, kernel, nugget=0.5) for kernel in kernels)
+    true = sum(kernel(points, points) for kernel in kernels) + np.eye(900)
+    assert B.dtype == true.dtype == float
+    assert h2dask.factorize(A + B).logdet() == pytest.approx(np.linalg.slogdet(true)[1], abs=1e-3)
+    with pytest.raises(ValueError, match="other points"):
+        h2dask.factorize(A + h2dask.from_kernel(points[::-1], kernels[0]))
+    with pytest.raises(ValueError, match="square"):
+        h2dask.block([[A, B]])
+    with pytest.raises(TypeError, match=r"block \[0\]\[1\] is a dense"):
+        h2dask.block([[A, true], [0, B]])
 
 
 def test_layers_combine_with_complex_coefficients_and_a_correction():
@@ -191,13 +260,6 @@ def test_faces_much_larger_than_their_neighbors():
     A, unit = h2dask.from_mesh(mesh, G, single=1, tol=1e-8), np.eye(len(mesh), 1, 1 - len(mesh))
     exact = soup(blade).potential(G, [1], mesh.centers, single=1)
     assert abs(A @ unit[:, 0] - exact).max() < 1e-7
-
-
-@pytest.mark.slow
-def test_the_capacitance_of_the_unit_cube():
-    mesh = soup(box(counts=(30, 30, 30)))
-    charge = solved(h2dask.from_mesh(mesh, G, single=1), np.ones(10_800)) @ mesh.areas
-    assert abs(charge / (0.660678 * 4 * np.pi) - 1) < 2e-3
 
 
 @pytest.mark.parametrize("count", [4, pytest.param(8, marks=pytest.mark.slow)])

@@ -97,12 +97,22 @@ def test_normals_that_disagree_matter_only_to_derivatives():
     mesh, ones = soup(flipped(box(), np.arange(192) == 17)), np.ones(192)
     h2dask.from_mesh(mesh, G, single=1)
     message = r"normal of face 17, at .* disagrees.*mesh.oriented\(\)"
-    with pytest.warns(h2dask.AccuracyWarning, match=message) as caught:
+    with pytest.raises(ValueError, match=message):
         h2dask.from_mesh(mesh, G, adjoint=1)
-    assert caught[0].filename == __file__
-    with pytest.warns(h2dask.AccuracyWarning, match=message):
+    with pytest.raises(ValueError, match=message):
         mesh.potential(G, ones, [[0, 0, 0]], double=1)
     assert np.allclose(h2dask.from_mesh(mesh.oriented(), G, double=1) @ ones, -0.5)
+
+
+@pytest.mark.parametrize(
+    "part", [sphere(5), sphere(5)[50:], circle(30)], ids=["closed", "open", "2D"]
+)
+def test_faces_that_cross_matter_only_to_derivatives(part):
+    mesh = soup(np.vstack([part, part + 0.53]))
+    kernel = G if part.shape[2] == 3 else h2dask.kernels.Laplace2D()
+    h2dask.from_mesh(mesh, kernel, single=1)
+    with pytest.raises(ValueError, match=r"crosses .* beside face \d+, at"):
+        h2dask.from_mesh(mesh, kernel, double=1)
 
 
 @pytest.mark.parametrize("has_seam", [False, True])

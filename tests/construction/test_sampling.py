@@ -2,13 +2,11 @@
 
 import numpy as np
 import pytest
-from h2dask.gp._cross import exact_product
 from hard_cases import normal, uniform
 
 import h2dask
 from h2dask import kernels
 from h2dask._matrix.h2matrix import data_of
-from h2dask._runtime.engine import Engine
 
 N = 16_384
 
@@ -29,5 +27,5 @@ def towns():
 )
 def test_the_error_on_all_rows_is_about_the_threshold(points, kernel):
     A, x = h2dask.from_kernel(points, kernel, nugget=0.01), normal(N, 2)
-    exact = exact_product(kernel, points, points, x, Engine.choose(None)) + 0.01 * x
+    exact = np.vstack([kernel(some, points) @ x for some in np.split(points, 64)]) + 0.01 * x
     assert np.linalg.norm(A @ x - exact) < 2 * data_of(A).threshold * np.linalg.norm(x)

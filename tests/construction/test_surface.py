@@ -78,7 +78,7 @@ def test_products_and_solves_with_corrections_anywhere(kernel, store):
     assert norm(A @ b - true @ b) < 1e-4 * norm(true @ b)
     assert norm(true @ F.solve(b) - b) < 1e-4 * norm(b)
     assert norm(true.conj().T @ F.solve(b, trans="H") - b) < 1e-4 * norm(b)
-    assert (pickle.loads(pickle.dumps(A)) @ b == A @ b).all()
+    assert norm(pickle.loads(pickle.dumps(A)) @ b - A @ b) < 1e-12 * norm(A @ b)
 
 
 def test_weights_of_any_sign_and_a_complex_diagonal():

@@ -167,7 +167,7 @@ def test_what_cannot_be_saved_or_loaded(tmp_path):
         h2dask.save(GaussianProcess(lambda a, b: Gaussian(0.1)(a, b)).fit(X, y), tmp_path / "store")
     assert not (tmp_path / "store").exists()
     h2dask.save(GaussianProcess(Power()).fit(X, y), tmp_path)
-    (chunk,) = tmp_path.glob("*/weights/c.*")
+    (chunk,) = tmp_path.glob("*/*weights/c.*")
     chunk.write_bytes(chunk.read_bytes()[::-1])
     with pytest.raises(ValueError, match="damaged.*weights"):
         h2dask.load(tmp_path)

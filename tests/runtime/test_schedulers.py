@@ -59,7 +59,7 @@ def test_each_color_of_each_level_is_a_stage():
     names = []
     with Callback(pretask=lambda key, *_: names.append(key[0])):
         h2dask.factorize(A, 1e-6, scheduler="synchronous")
-    stages = {m.groups() for name in names if (m := re.match(r"eliminate_L(\d+)-c(\d+)-", name))}
+    stages = {m.groups() for name in names if (m := re.match(r"eliminate_L(\d+)_c(\d+)-", name))}
     partition = A._data.partition
     for level in partition.basis_levels:
         assert {(str(level), str(c)) for c in partition.colors[level]} <= stages

@@ -7,10 +7,12 @@ import meshio
 import numpy as np
 import pytest
 from meshes import box, circle, soup
+from plyfile import PlyData, PlyElement
 
 from h2dask import Mesh
 
 GMSH = Path(__file__).parents[1] / "data/gmsh"
+VTK = GMSH.with_name("vtk")
 
 
 def write(path, corners, kind, **options):
@@ -77,9 +79,89 @@ def test_obj_with_textures_colors_polygons_and_groups(tmp_path):
         "g wall\nv 0 0 1\nv 2 0 1\nf 2//1 1//1 -2//1 -1//1\nl 1 2\ng\nf 1 7 8\n"
     )
     mesh = Mesh.read(tmp_path / "a.obj")
-    floor, wall = mesh.groups["floor plan"], mesh.groups["wall"]
+    floor, wall = mesh.groups["floor plan"][:5], mesh.groups["wall"]
     assert np.isclose(mesh.areas[floor].sum(), 3) and np.allclose(mesh.normals[floor], [0, 0, 1])
     assert wall.tolist() == [5] and mesh.areas[5:].tolist() == [2, 0.5]
+
+
+def groups_of(path):
+    return {name: faces.tolist() for name, faces in Mesh.read(path).groups.items()}
+
+
+def test_obj_with_objects_and_several_groups(tmp_path):
+    (tmp_path / "a.obj").write_text(
+        "v 0 0 0\nv 1 0 0\nv 0 1 0\nv 0 0 1\no anode\ng default\nf 1 2 3\ng body left\nf 1 2 4\n"
+        "o cathode\nf 2 3 4\n"
+    )
+    expected = {"anode": [0, 1], "body": [1], "left": [1], "cathode": [2]}
+    assert groups_of(tmp_path / "a.obj") == expected
+
+
+@pytest.mark.parametrize("name", sorted(path.name for path in VTK.iterdir()))
+def test_vtk_in_pieces_or_as_polygons(name):
+    """VTK wrote these, of a sphere of 48 triangles."""
+    mesh = Mesh.read(VTK / name)
+    assert len(mesh) == 48 and np.allclose(mesh.normals.T @ mesh.areas, 0, atol=1e-6)
+
+
+@pytest.mark.parametrize("text", [False, True])
+@pytest.mark.parametrize("name", ["vertex_indices", "vertex_index"])
+def test_ply_with_colors_textures_edges_and_mixed_faces(name, text, tmp_path):
+    points = [(0, 0, 0), (2, 0, 0), (2, 1, 0), (0, 1, 0), (0, 0, 1)]
+    faces = [(9, [0, 1, 2, 3], [0.5] * 8), (8, [0, 1, 4], [0.5] * 6)]
+    tables = {
+        "vertex": np.array(points, [(axis, "f4") for axis in "xyz"]),
+        "face": np.array(faces, [("red", "u1"), (name, "O"), ("texcoord", "O")]),
+        "edge": np.array([(0, 1)], [("vertex1", "i4"), ("vertex2", "i4")]),
+    }
+    elements = [PlyElement.describe(x, k, val_types={"texcoord": "f4"}) for k, x in tables.items()]
+    PlyData(elements, text, comments=["by"]).write(path := tmp_path / "a.ply")
+    path.write_bytes(whole := path.read_bytes().replace(b"comment by", "comment für".encode()))
+    assert Mesh.read(path).areas.tolist() == [2, 1]
+    for size in 60, len(whole) - 20:  # within the header, and within the faces
+        path.write_bytes(whole[:size])
+        with pytest.raises(ValueError, match="whole"):
+            Mesh.read(path)
+
+
+def test_off_with_comments_colors_and_quadrilaterals(tmp_path):
+    (tmp_path / "a.off").write_text(
+        "# a lid\nOFF 5 2 0\n0 0 0\n2 0 0  # far\n\n2 1 0\n0 1 0\n0 0 1\n4 0 1 2 3 255 0 0\n3 0 1 4"
+    )
+    assert Mesh.read(tmp_path / "a.off").areas.tolist() == [2, 1]
+
+
+@pytest.mark.parametrize("more", [b"\n", bytes(100), b"made by a scanner"])
+def test_binary_stl_with_bytes_after_its_faces(more, tmp_path):
+    path = write(tmp_path / "a.stl", box(), "triangle", binary=True)
+    path.write_bytes(path.read_bytes() + more)
+    assert len(Mesh.read(path)) == 192
+
+
+def test_abaqus_with_two_parts_and_sets_of_every_kind(tmp_path):
+    part = (
+        "*Part, name=P{0}\n*Node\n1, 0, 0, {0}\n2, 1, 0, {0}\n3, 0, 1, {0}\n*Node\n4, 1, 1, {0}\n"
+        "*Element, type=S3\n1, 1, 2, 3\n** the other half\n*Element, type=S3, elset=late{0}\n"
+        "2, 2, 4, 3\n*Elset, elset=both, generate\n1, 2, 1\n*Elset, elset=named\nlate{0}\n"
+        "*End Part\n"
+    )
+    instances = "".join(f"*Instance, name=I{k}, part=P{k}\n*End Instance\n" for k in range(2))
+    text = part.format(0) + part.format(1) + instances + "*Elset, elset=top, instance=I1\n1,\n"
+    (path := tmp_path / "a.inp").write_text(text)
+    assert Mesh.read(path).centers[:, 2].tolist() == [0, 0, 1, 1]
+    expected = {"late0": [1], "late1": [3], "both": [0, 1, 2, 3], "named": [1, 3], "top": [2]}
+    assert groups_of(path) == expected
+    path.write_text(text.replace("part=P1\n", "part=P1\n0, 0, 5\n"))
+    with pytest.raises(ValueError, match="moves an instance; write"):
+        Mesh.read(path)
+
+
+def test_gmsh_turns_the_faces_of_a_negative_tag_in_either_version():
+    old, new = (Mesh.read(GMSH / f"turned-{version}.msh") for version in (2, 4))
+    assert (old.normals == new.normals).all() and (new.normals[:, 2] == -1).all()
+    for version in 2, 4:
+        with pytest.raises(ValueError, match="since its nodes have parametric.*SaveParametric"):
+            Mesh.read(GMSH / f"parametric-{version}.msh")
 
 
 def test_lines_in_a_plane_are_a_curve(tmp_path):

@@ -232,8 +232,8 @@ def test_harm_to_metadata_is_found_by_workers_too(store, harm, client):
 
 def test_a_newer_store_is_refused(store):
     root = zarr.open_group(store)
-    root.attrs["h2dask"] = {"version": 3}
-    with pytest.raises(ValueError, match="version 3.*upgrade"):
+    root.attrs["h2dask"] = {"version": 99}
+    with pytest.raises(ValueError, match="version 99.*upgrade"):
         h2dask.load(store)
 
 

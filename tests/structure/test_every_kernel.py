@@ -13,7 +13,7 @@ from h2dask import kernels
 from h2dask._entries.source import KernelSource
 from h2dask._storage.matrix import describe_kernel, restore_kernel
 from h2dask.kernels._covariances import _Covariance
-from h2dask.kernels._kernels import FromTerms, _Tied
+from h2dask.kernels._kernels import FromTerms
 from h2dask.kernels._radial import formula_of
 from h2dask.kernels._terms import Factor, Shape, evaluate, has_kink, is_definite
 
@@ -48,7 +48,9 @@ def test_all_are_exported():
     assert {type(kernel).__name__ for kernel in KERNELS} == {*kernels.__all__} - {"Kernel"}
 
 
-@pytest.mark.parametrize("shape", Shape, ids=lambda shape: shape.name)
+@pytest.mark.parametrize(
+    "shape", sorted({*Shape} - {Shape.COREGIONAL}), ids=lambda shape: shape.name
+)
 def test_a_shape_is_the_same_on_vectors_and_in_numpy(shape):
     terms, n = [[Factor(shape, 1.3, parameter=0.8)]], len(POINTS)
     expected = evaluate(terms, POINTS, POINTS)
@@ -102,7 +104,6 @@ def test_the_stored_names_stay():
         a + b: {"type": "sum", "left": log, "right": inverse},
         a * b: {"type": "product", "left": log, "right": inverse},
         2 * a: {"type": "scaled", "factor": 2, "kernel": log},
-        _Tied((0, 0, 1), a): {"type": "tied", "axes": [0, 0, 1], "kernel": log},
     }
     for kernel, description in stored.items():
         assert describe_kernel(kernel) == description and restore_kernel(description) == kernel

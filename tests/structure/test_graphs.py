@@ -58,8 +58,11 @@ def test_the_tasks_are_those_of_the_factorization(A, tmp_path):
     F.profile.to_json(tmp_path / "profile.json")
     runs = json.loads((tmp_path / "profile.json").read_text())["runs"]
     (tasks,) = (run["tasks"] for run in runs if run["kind"] == "factor")
-    assert nx.is_directed_acyclic_graph(graph) and len(graph) == len(tasks) and graph.size()
-    for k, task in enumerate(tasks):
+    assert nx.is_directed_acyclic_graph(graph) and graph.size()
+    assert "eliminate" not in {
+        task["stage"] for task in tasks[len(graph) :]
+    }  # they are the check's
+    for k, task in enumerate(tasks[: len(graph)]):
         task["color"] = -1 if task["color"] is None else task["color"]
         assert graph.nodes[k].items() <= task.items()
         assert sorted(graph.predecessors(k)) == task["needs"]
