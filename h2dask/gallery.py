@@ -73,6 +73,16 @@ def _grid(axes: list[Array]) -> Array:
     return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
 
 
+def _cell_mean(kernel: kernels.Kernel, shape: tuple[int, ...]) -> float:
+    """The mean of a singular kernel over a cell of the grid. Nodes crowd toward the center."""
+    nodes, weights = np.polynomial.legendre.leggauss(24)
+    t = (nodes + 1) / 2
+    places = _grid([t**2 / (2 * max(side - 1, 1)) for side in shape])
+    return float(
+        _grid([weights * t] * len(shape)).prod(axis=1) @ kernel(places, 0 * places[:1])[:, 0]
+    )
+
+
 class Problem:
     """One of the paper's problems at one size. Make it with `problem`.
 
@@ -94,7 +104,9 @@ class Problem:
     def __init__(self, recipe: _Recipe, n: int) -> None:
         self._recipe, self._shape = recipe, _grid_shape(n, recipe.dimension)
         self.points = _grid([np.linspace(0, 1, side) for side in self._shape])
-        self.factor_tol = recipe.factor_tol
+        self.factor_tol, self._diagonal = recipe.factor_tol, recipe.nugget
+        if not is_definite(recipe.kernel._terms()):
+            self._diagonal += _cell_mean(recipe.kernel, self._shape)
 
     def __reduce__(self) -> tuple[Any, ...]:
         name = next(
@@ -133,7 +145,7 @@ class Problem:
     def _build_by(self, construct: Construction, engine: Engine) -> H2Matrix:
         r = self._recipe
         geometry = Geometry.of(self.points, r.leaf_size, r.eta)
-        order, nugget = geometry.tree.order, np.full(len(self.points), r.nugget)
+        order, nugget = geometry.tree.order, np.full(len(self.points), self._diagonal)
         source: Source = KernelSource(order, geometry.points, r.kernel)
         if r.update_rank:
             source = UpdatedSource.of(source, self._update[order])
@@ -183,7 +195,7 @@ class Problem:
         if np.iscomplexobj(vectors):
             return self.matvec(vectors.real) + 1j * self.matvec(vectors.imag)
         columns = as_real(vectors).astype(np.float64, copy=False)
-        out = self._recipe.nugget * columns
+        out = self._diagonal * columns
         for k, column in enumerate(columns.T):
             out[:, k] += self._convolve(column)
         if self._recipe.update_rank:
@@ -204,7 +216,7 @@ def problem(name: str, n: int) -> Problem:
     ``update-3d``       covariance-3d + U Uᵀ, of rank 32     adaptive sketching
     ==================  ===================================  ======================
 
-    The singular kernels are 0 at r = 0, which makes those two matrices indefinite. U is random,
+    At r = 0, a singular kernel has its mean over a cell of the grid. U is random,
     and scaled so that U Uᵀ has about the norm of the covariance matrix.
 
     Parameters

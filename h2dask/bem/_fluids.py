@@ -19,12 +19,13 @@ from h2dask.bem._panels import Panels
 from h2dask.bem._sources import Layers, check_places, slope_of
 from h2dask.kernels import Laplace2D, Laplace3D, Wave2D, Wave3D
 
-_LEAST_FACES = {2: 200, 3: 2000}  # about; a coarser mesh is divided
+_LEAST_FACES = {2: 200, 3: 4000}  # about; a coarser mesh is divided
 _PER_WAVELENGTH = 7  # of the longest edges, which is about 10 of a mesher's nominal size
 _MOST_GROWTH, _MOST_FACES = 4, 300_000  # that dividing may give
 # In faces' widths. The usual 1 / k also removes the resonances, but lets in more of the error that
 # constant densities leave in the hypersingular layer.
 _COUPLING = 0.25
+_GRADING = 8  # how much narrower than other faces those along a sharp edge are
 _RTOL = 1e-5  # of sums
 _MOST_PHASES = 1 << 20  # at a time
 
@@ -34,15 +35,13 @@ def _resolved(mesh: Mesh, wavenumber: float = 0) -> tuple[Mesh, Array]:
     (body, kept), d = wetted(mesh), mesh.centers.shape[1] - 1
     length = 2.6 * (body.areas.sum() / _LEAST_FACES[d + 1]) ** (1 / d)
     length = min(length, math.tau / (_PER_WAVELENGTH * wavenumber)) if wavenumber else length
-    if (panels := Panels.of(body)).sizes.max() <= length:
-        return body, kept
     if (needed := body.areas.sum() / length**d) > max(_MOST_FACES, _MOST_GROWTH * len(mesh)):
         raise ValueError(
             f"a wavelength of {math.tau / wavenumber:.3g} needs over {needed:.1e} faces; check "
             "that the wavenumber is in the mesh's unit, or refine the mesh"
         )
-    panels = panels.shorter_than(length)
-    return panels.mesh(), kept[panels.owners]
+    panels = (given := Panels.of(body)).shorter_than(length).graded(length / _GRADING)
+    return (body, kept) if panels is given else (panels.mesh(), kept[panels.owners])
 
 
 def _vectors(given: Any, name: str, dimension: int) -> Array:

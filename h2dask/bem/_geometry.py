@@ -54,19 +54,20 @@ def wetted(mesh: Mesh) -> tuple[Mesh, Array]:
             f"the surface branches at {mesh._describe(branching)} as at a fin or an inner wall"
             f"{and_more(branching.sum())}; {_UNITE}, and give fins a thickness"
         )
-    rims = np.isin(np.arange(len(mesh)), neighbors.rims)
-    depths = _windings(mesh, 1, _LEAK / 20 if rims.any() else _COARSE) - 0.5
+    depths = _windings(mesh, mesh._orientation.closed, _COARSE) - 0.5
     _refuse_crossings(mesh, depths)
-    leaks = abs(depths - depths.round())
-    if rims.any() and (leaks[depths < 0.75] > _LEAK).any():
-        worst = np.where(rims, leaks, -1.0)
-        raise ValueError(
-            f"the surface is open at {mesh._describe(worst)} and {rims.sum() - 1} more faces have "
-            "an edge that no other shares; close its holes. For a thin screen, use `from_mesh` "
-            "with `hypersingular=1`"
-        )
-    if ((leaks > 0.25) & (depths < 0.75)).any():
-        raise ValueError(f"{mesh._describe(leaks)} lies on another face; {_UNITE}")
+    is_outside = depths < np.where(mesh._orientation.closed, 0.75, 0.25)
+    if (rims := np.isin(np.arange(len(mesh)), neighbors.rims) & is_outside).any():
+        finer = _windings(mesh, is_outside, _LEAK / 20) - 0.5  # patches may yet close each other
+        _refuse_crossings(mesh, depths := np.where(is_outside, finer, 1))
+        if (leaks := abs(depths - depths.round()) * (depths < 0.75)).max() > _LEAK:
+            raise ValueError(
+                f"the surface is open at {mesh._describe(np.where(rims, leaks, -1))} and "
+                f"{rims.sum() - 1} more faces have an edge that no other shares; close its holes. "
+                "For a thin screen, use `from_mesh` with `hypersingular=1`"
+            )
+    if (covered := abs(depths - 0.5) < 0.25).any():
+        raise ValueError(f"{mesh._describe(covered)} lies on another face; {_UNITE}")
     kept = np.flatnonzero(depths < 0.5)
     return outward if len(kept) == len(mesh) else Mesh(mesh.vertices, outward.faces[kept]), kept
 

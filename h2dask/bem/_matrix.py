@@ -82,7 +82,7 @@ def from_mesh(
     }
     terms = _by_pattern(layers, len(check_mesh(mesh)))
     used = {name: 1 for _, own in terms for name in own}
-    check_resolution(mesh.vertices[mesh.faces], check_layers(kernel, **used))
+    check_resolution(mesh.vertices[mesh.faces], mesh._shapes, check_layers(kernel, **used))
     if used.keys() - {"single"}:
         mesh._check_normals()
         check_crossings(mesh, scheduler)

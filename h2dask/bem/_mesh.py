@@ -233,7 +233,7 @@ class Mesh:
         True
         """
         layers = check_layers(kernel, single=single, double=double)
-        check_resolution(self._vertices[self._faces], layers)
+        check_resolution(self._vertices[self._faces], self._shapes, layers)
         targets = check_places(targets, layers, "targets")
         if layers.double:
             self._check_normals()

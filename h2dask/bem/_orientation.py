@@ -56,6 +56,7 @@ class Orientation(NamedTuple):
     one_sided: Array  # in a part such as a Möbius strip
     inward: Array  # in a closed part that lies in no other
     to_flip: Array  # so that each part's point out of it
+    closed: Array  # in a part that has no holes
     lines_cavity: Array  # in a closed part that lies in an odd number of others
     neighbors: Neighbors
 
@@ -139,6 +140,7 @@ def orientation_of(welded: Array, shapes: Shapes) -> Orientation:
         one_sided,
         inward=(is_inward & is_closed & (depths == 0))[parts] & ~is_turned,
         to_flip=is_turned ^ is_inward[parts],
+        closed=is_closed[parts],
         lines_cavity=(depths % 2 == 1)[parts],
         neighbors=neighbors,
     )

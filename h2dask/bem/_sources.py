@@ -231,7 +231,7 @@ def _in_3d(vectors: Array) -> Array:
     return np.pad(vectors, ((0, 0), (0, 3 - vectors.shape[1])))
 
 
-def check_resolution(corners: Array, layers: Layers) -> None:
+def check_resolution(corners: Array, shapes: Shapes, layers: Layers) -> None:
     """Warn if a constant density on these faces cannot follow the wave."""
     if (dimension := corners.shape[2]) != layers.dimension:
         raise ValueError(
@@ -240,6 +240,7 @@ def check_resolution(corners: Array, layers: Layers) -> None:
         )
     k, lengths = abs(layers.green.wavenumber.real), edge_lengths(corners).max(axis=1)
     if k and (count := np.count_nonzero(LEAST_PER_WAVELENGTH * k * lengths > 2 * np.pi)):
+        faces_of(shapes, layers)  # which refuses a mesh that is far too coarse
         warn_inaccurate(
             f"the mesh is too coarse for the wavelength of {2 * np.pi / k:.3g}: face "
             f"{lengths.argmax()} has an edge of {lengths.max():.3g}, and {count} of the faces have "

@@ -154,7 +154,7 @@ def test_a_coarse_mesh_is_named_and_still_integrated_well(corners, kind):
     with pytest.warns(h2dask.AccuracyWarning, match=r"too coarse.*face \d+.*refine"):
         value = mesh.potential(kind(20), density, [x], single=1, double=1)
     assert np.isclose(value, integrals(kind(20), corners[:6], x, x)[:2].sum(), rtol=1e-5)
-    with pytest.raises(ValueError, match="far too coarse.*mesh's unit"):
+    with pytest.raises(ValueError, match="far too coarse.*unit"):
         h2dask.from_mesh(mesh, kind(1e6), single=1)
 
 

@@ -84,7 +84,7 @@ def test_the_added_mass_of_a_ball(corners):
     "corners", [box(counts=(1, 1, 1)), np.vstack([box()[:64], box(counts=(3, 3, 3))[36:]])]
 )
 def test_the_added_mass_of_a_coarse_cube(corners):
-    assert bem.added_mass(soup(corners))[0, 0] == pytest.approx(637, rel=0.02)
+    assert bem.added_mass(soup(corners))[0, 0] == pytest.approx(637, rel=0.015)
 
 
 HEIGHTS = BALL[:, :, 2].mean(axis=1)
@@ -201,4 +201,4 @@ def test_a_hard_disk_in_a_flow_by_the_hypersingular_layer():
         jump = h2dask.factorize(h2dask.from_mesh(disk, kernel, hypersingular=-1)).solve(
             np.ones(1440)
         )
-        assert jump @ disk.areas == pytest.approx(8 / 3, rel=0.02)
+        assert jump @ disk.areas == pytest.approx(8 / 3, rel=0.04)

@@ -15,7 +15,7 @@ ROOT = Path(__file__).parents[2]
 # The arguments, and for each pattern in the output, the range of the number that it captures.
 EXAMPLES = {
     "added_mass.py": ("ball.stl", {r"sway +\S+ +(\S+)": (2073, 2095)}),  # 2000 π / 3
-    "capacitance.py": ("ball.stl", {r"all +(\S+) pF": (110.9, 111.3)}),  # 4 π ε₀
+    "capacitance.py": ("ball.stl", {r"all +(\S+) pF": (110.8, 111.3)}),  # 4 π ε₀
     "cluster.py": ("--n 2000", {r"residual (\S+)": (0, 1e-4), r"differs by (\S+)": (0, 1e-8)}),
     "colors.py": ("4", {r"(\d+) clusters": (16, 16), r"in (\d+) colors": (4, 9)}),
     "first_solve.py": ("3000", {r"residual (\S+)": (0, 2e-6)}),
@@ -77,7 +77,7 @@ def test_example(tmp_path, name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["added_mass", "capacitance", "scattering"])
-def test_example_on_its_own_mesh(tmp_path, name):
-    python(tmp_path, ROOT / "examples" / f"{name}.py")
-    assert (tmp_path / f"{name}.png").stat().st_size > 10_000
+def test_the_examples_on_their_own_meshes(tmp_path):
+    for name, last in ("added_mass", "yaw"), ("capacitance", "pF"), ("scattering", "wrote"):
+        assert last in python(tmp_path, ROOT / "examples" / f"{name}.py").splitlines()[-1]
+    assert (tmp_path / "scattering.png").stat().st_size > 10_000

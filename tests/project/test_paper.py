@@ -41,11 +41,25 @@ def test_the_sparsity_constants_are_the_papers(name, constant):
 @pytest.mark.parametrize("name", gallery.RECIPES)
 def test_the_fft_product_is_the_dense_one(name):
     problem, recipe = gallery.problem(name, 360), gallery.RECIPES[name]
-    matrix = recipe.kernel(problem.points, problem.points) + recipe.nugget * np.eye(360)
+    matrix = recipe.kernel(problem.points, problem.points) + problem._diagonal * np.eye(360)
     rest = problem.matvec(np.eye(360)) - matrix
     values = np.linalg.svd(rest, compute_uv=False) / np.linalg.norm(matrix, 2)
     assert (values > 1e-12).sum() == (32 if name == "update-3d" else 0)
     assert values[0] < 1e-12 or 0.9 < values[0] < 1.1
+
+
+@pytest.mark.parametrize(
+    ("name", "mean", "negative"),
+    [("laplace-2d", (np.log(63) + 1.06118) / (2 * np.pi), 0), ("helmholtz-3d", 2.38008 * 15, 1)],
+)
+def test_a_singular_kernel_has_its_cells_mean_on_the_diagonal(name, mean, negative):
+    problem, recipe = gallery.problem(name, 4096), gallery.RECIPES[name]
+    assert problem.matvec(np.eye(4096, 1))[0, 0] == pytest.approx(mean, rel=5e-3)
+    assert h2dask.factorize(problem.build(), problem.factor_tol).inertia[1] == negative
+    # With zeros there instead, eigenvalues cross zero at the grid's scale.
+    A = h2dask.from_kernel(problem.points, recipe.kernel, nugget=recipe.nugget, tol=1e-7)
+    F, b = h2dask.factorize(A, 1e-6), A @ np.random.default_rng(0).standard_normal(4096)
+    assert F.inertia[1] > 1000 and relative(A @ F.solve(b) - b, b) < 1e-4
 
 
 @pytest.mark.parametrize("name", gallery.RECIPES)

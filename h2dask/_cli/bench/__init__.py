@@ -14,6 +14,7 @@ _BENCHMARKS = {
     "suite": ("suite.speed", "whole jobs, beside other solvers"),
     "accuracy": ("suite.accuracy", "what the default tolerances deliver"),
     "kriging": ("suite.kriging", "fits and maps, beside other packages"),
+    "calls": ("calls.table", "each public call, at two sizes"),
     "paper": ("paper.tables", "the paper's experiments"),
     "gpu": ("gpu.tables", "whole jobs on a GPU, beside its ceilings and other methods"),
     "cluster": ("cluster.tables", "two workers against two threads"),

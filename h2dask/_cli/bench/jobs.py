@@ -16,6 +16,7 @@ from h2dask import gallery, kernels
 from h2dask._batch.blocks import Array
 from h2dask._cli.bench.harness import Job, checked_rows, relative, sampled_residual
 from h2dask._solve.factorization import parts_of
+from h2dask.bem._geometry import wetted
 from h2dask.bem._sources import Layers, Surface, SurfaceSource
 
 _FIRST_SOLVE = """import numpy as np, h2dask
@@ -73,7 +74,7 @@ class Matrix(NamedTuple):
         if (recipe := gallery.RECIPES.get(name.removeprefix("random "))) is not None:
             grid = gallery.problem(name, n) if name in gallery.RECIPES else None
             points = grid.points if grid else uniform(n, recipe.dimension)
-            return cls(points, recipe.kernel, recipe.nugget, grid)
+            return cls(points, recipe.kernel, grid._diagonal if grid else recipe.nugget, grid)
         if name == "distance-3d":
             return cls(uniform(n, 3), _negative_distance, 0.0)
         if name == "spherical-2d":
@@ -152,16 +153,17 @@ class Scattering:
 
     def __init__(self, wavelengths: float, n: int) -> None:
         k, self.surface, self.b = np.pi * wavelengths, ellipsoid(n), normal(n, 100)
-        self.layers = Layers(kernels.Wave3D(k), single=-1j * k, double=1, adjoint=0)
+        self.layers = Layers(kernels.Wave3D(k), single=-1j * k, double=1)
         self.diagonal = 0.5 - 1j * k * np.sqrt(self.surface.weights / np.pi) / 2  # as of a disk
         kinds: Any = {"layers": self.layers, "symmetric": False, "is_complex": True}
         self.source = SurfaceSource(np.arange(n), **self.surface._asdict(), **kinds)
 
     def solve(self) -> Array:
-        given = self.surface._asdict() | self.layers._asdict()
-        return h2dask.factorize(h2dask.from_surface(**given, correction=self.diagonal)).solve(
-            self.b
+        kernel, single, double, *_ = self.layers
+        A = h2dask.from_surface(
+            *self.surface, kernel, single=single, double=double, correction=self.diagonal
         )
+        return h2dask.factorize(A).solve(self.b)
 
     def residual(self, x: Array) -> str:
         """On exact rows, by NumPy's entries and not the compiled ones."""
@@ -212,12 +214,22 @@ def moving(as_triangles: bool, n: int) -> Job:
 
     def work() -> Array:
         mesh = h2dask.Mesh(*panels(n, is_round=True, as_triangles=as_triangles))
-        factor = h2dask.factorize(h2dask.from_mesh(mesh, green, double=-1, correction=0.5))
-        flows = factor.solve(-mesh.potential(green, mesh.normals, mesh.centers, single=1))
-        return -mesh.areas @ (mesh.normals * flows)
+        return h2dask.bem.added_mass(mesh, density=1).diagonal()[:3]
 
-    green = kernels.Laplace3D()
     return Job(work, lambda masses: f"masses {masses.round(4)}")
+
+
+def sounding(boundary: str | None, n: int) -> Job:
+    """A plane wave on an ellipsoid that is 4 wavelengths long, or only the check of its
+    geometry."""
+
+    def work() -> Any:
+        mesh = h2dask.Mesh(*panels(n, is_round=True))
+        if boundary is None:
+            return wetted(mesh)
+        return h2dask.bem.scatter(mesh, 2 * np.pi, direction=[1, 0, 0], boundary=boundary)
+
+    return Job(work, lambda x: f"echo {abs(x.far_field([-1, 0, 0])[0]):.4f}" if boundary else "")
 
 
 def described(gp: Any) -> str:

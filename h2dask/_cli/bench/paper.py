@@ -46,10 +46,8 @@ _PUBLISHED = {
     "update-3d": (190, 39),
 }
 _POWERS = {2: (14, 16, 18, 20), 3: (14, 15, 16, 17)}  # of two, by dimension
-_AUGMENTATIONS, _MILLION = (
-    "augmentations",
-    "million",
-)  # the second is on demand and in single precision
+_AUGMENTATIONS = "augmentations"
+_MILLION = "million"  # on demand, and in single precision
 _COMPARED_POWER = 14
 # The paper's partial LU both eliminates and applies the Schur updates, which we gather later.
 _PHASES = {
@@ -98,14 +96,15 @@ def measure(
     """Without `store`, the default construction takes the place of the paper's."""
     recipe = gallery.RECIPES[name]
     lean: Any = {
-        "nugget": recipe.nugget,
         "tol": recipe.build_tol,
         "eta": recipe.eta,
         "store": False,
     }
     for size in min(n, 2048), n:  # the first loads the compiled code
         problem, x = gallery.problem(name, size), normal(size)
-        on_demand = partial(h2dask.from_kernel, problem.points, recipe.kernel, **lean)
+        on_demand = partial(
+            h2dask.from_kernel, problem.points, recipe.kernel, nugget=problem._diagonal, **lean
+        )
         A, building = timed(problem.build if store else on_demand)
         F, factoring = timed(partial(h2dask.factorize, A, recipe.factor_tol, dtype=dtype))
         peak, product, b = peak_bytes(), A @ x, problem.matvec(x)

@@ -66,6 +66,10 @@ _GROUPS = {
         *_added_masses("triangles"),
         *_added_masses("warped quadrilaterals"),
     ],
+    "sound": [
+        *(Case(f"`bem.scatter`, {x}", partial(jobs.sounding, x), 50_700) for x in ("hard", "soft")),
+        Case("The check of the geometry", partial(jobs.sounding, None), 50_700),
+    ],
     "start": [
         Case("The first process after installing", partial(jobs.starting, True), 4096),
         Case("A later process", partial(jobs.starting, False), 4096),
