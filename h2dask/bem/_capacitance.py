@@ -44,8 +44,9 @@ def _conductors(mesh: Mesh) -> Array:
     return conductors
 
 
-def _attempt(panels: Panels, volts: Array, rtol: float) -> tuple[Array, Array]:
-    """The matrix, and what halving each panel each way would add to each diagonal entry."""
+def _attempt(panels: Panels, volts: Array, rtol: float) -> tuple[Array, Array, Array]:
+    """The matrix; what halving each panel each way would add to each diagonal entry; and the most
+    that the residuals could move those to first order."""
     mesh, kernel = panels.mesh(), Laplace3D()
     densities = factorize(layer_matrix(mesh, kernel, {"single": 1}, Options())).solve(volts)
     nodes, weights = panels.gauss_rule(_ORDER)
@@ -60,7 +61,8 @@ def _attempt(panels: Panels, volts: Array, rtol: float) -> tuple[Array, Array]:
         # The energy of opposite charges on the two halves, over the area.
         energy = width * np.log1p(np.log(2) * length / width) / (2 * np.pi)
         gains.append(variance * (mesh.areas / energy)[:, None])
-    return (matrix + matrix.T) / 2, np.stack(gains, axis=1)
+    doubts = mesh.areas @ (abs(densities) * np.einsum("ipq,ipqk->ik", weights, abs(residuals)))
+    return (matrix + matrix.T) / 2, np.stack(gains, axis=1), doubts
 
 
 @public("capacitance")
@@ -98,11 +100,13 @@ def capacitance(mesh: Mesh, *, permittivity: float = epsilon_0, rtol: float = 1e
     conductors, panels = _conductors(check_mesh(mesh, dimension=3)), Panels.of(mesh)
     volts, before = np.eye(conductors.max() + 1)[conductors], np.array(np.inf)
     for _ in range(_MOST_ROUNDS):
-        matrix, gains = _attempt(panels, volts[panels.owners], rtol)
+        matrix, gains, doubts = _attempt(panels, volts[panels.owners], rtol)
         sizes = abs(matrix.diagonal())
         changes = (abs(matrix - before) / np.sqrt(np.outer(sizes, sizes))).max(axis=0)
         estimates = _GAINS * gains.sum(axis=(0, 1)) / sizes
-        if (errors := np.maximum(estimates, _TAIL * changes)).max() <= rtol:
+        # Across a narrow gap the estimate is too low, so it needs a second opinion.
+        errors = np.maximum(estimates, _TAIL * np.minimum(changes, doubts / sizes))
+        if errors.max() <= rtol:
             remark(f"{len(mesh):,} faces were divided into {len(panels.owners):,}")
             return permittivity * matrix
         before, chosen = matrix, np.zeros(gains.shape[:2], bool)
