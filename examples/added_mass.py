@@ -2,7 +2,7 @@
 
     python examples/added_mass.py [MESH]
 
-Lengths are in meters, and rotations are about the origin. It needs pip install "h2dask[mesh]".
+Lengths are in meters, and rotations are about the origin. It needs pip install meshio.
 """
 
 import sys

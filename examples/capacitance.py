@@ -2,7 +2,7 @@
 
     python examples/capacitance.py [MESH]
 
-Lengths are in meters. It needs pip install "h2dask[mesh]".
+Lengths are in meters. It needs pip install meshio.
 """
 
 import sys

@@ -3,7 +3,7 @@
     python examples/colors.py [LEVEL]
 
 Lines join clusters that are near. Those of one color never are, so they are eliminated at once.
-It needs pip install "h2dask[plot]".
+It needs pip install matplotlib.
 """
 
 import sys

@@ -2,7 +2,7 @@
 
     python examples/scattering.py [MESH [WAVENUMBER]]
 
-It needs pip install "h2dask[mesh,plot]".
+It needs pip install meshio matplotlib.
 """
 
 import sys

@@ -2,7 +2,7 @@
 
     python examples/water_waves.py [--n 1500]
 
-It needs Capytaine: pip install "h2dask[bem]". Capytaine integrates the free-surface Green's
+It needs Capytaine: pip install capytaine. Capytaine integrates the free-surface Green's
 function over panels; h2dask asks it for some blocks, and solves for the sources that make the hull
 heave. The answer is compared with Capytaine's own, from the dense matrix.
 """

@@ -93,7 +93,7 @@ class Mesh:
         """The faces in a file of Gmsh, STL, OBJ, PLY, VTK, Abaqus, or another that meshio reads.
 
         Volume cells, lines and points are passed over. A curved face is made flat, and a polygon
-        becomes triangles. It needs ``pip install "h2dask[mesh]"``.
+        becomes triangles. It needs meshio, and for PLY and OFF also plyfile.
 
         Parameters
         ----------

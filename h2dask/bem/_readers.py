@@ -33,7 +33,7 @@ def _library(name: str) -> Any:
     try:
         return import_module(name)
     except ImportError as error:
-        raise ImportError(f'this file needs {name}: pip install "h2dask[mesh]"') from error
+        raise ImportError(f"reading this file needs {name}: pip install {name}") from error
 
 
 def kind_of(block: Any) -> str:

@@ -193,7 +193,7 @@ class Covariance:
         return solve_forward(parts_of(self._tight(engine)).factor, b, engine)
 
     def draw(self, count: int, rng: np.random.Generator, engine: Engine) -> tuple[Array, Array]:
-        """Design y from about N(0, K), and K⁻¹ y. A loose factor changes their covariance by a
+        """Columns y from about N(0, K), and K⁻¹ y. A loose factor changes their covariance by a
         few percent, but the second always belongs to the first."""
         white = rng.standard_normal((len(self.sites), count))
         if self._is_direct:

@@ -61,7 +61,7 @@ class GaussianProcess(Estimator):
     Attributes
     ----------
     kernel_, nugget_
-        The parameters in use, fitted or given. Design of y that are observed at different sites
+        The parameters in use, fitted or given. Columns of y that are observed at different sites
         have a model each, and these are then lists.
     choices_ : list of str
         What the fit chose of the model's form, in words.

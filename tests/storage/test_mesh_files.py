@@ -190,7 +190,7 @@ def test_files_that_give_no_mesh(tmp_path, monkeypatch):
         with pytest.raises(ValueError, match=name):
             Mesh.read(tmp_path / name)
     monkeypatch.setitem(sys.modules, "meshio", None)
-    with pytest.raises(ImportError, match=r"h2dask\[mesh\]"):
+    with pytest.raises(ImportError, match="pip install meshio"):
         Mesh.read(GMSH / "text-4.msh")
 
 
