@@ -94,6 +94,16 @@ def test_agrees_with_gstools(kind, model, stretch, shape, sites, targets, length
     assert_allclose((mean, std**2 + 0.1), expected, atol=2e-5)
 
 
+def test_the_log_transform_and_the_noise_agree_with_gstools():
+    """It gives the median, and the variance of a new logarithm."""
+    model, values = gstools.Exponential(2, var=2, len_scale=3, nugget=0.1), np.exp(y)
+    kriging = gstools.krige.Ordinary(model, X.T, values, normalizer=gstools.normalizer.LogNormal)
+    median, variance = kriging(T.T)
+    gp = GaussianProcess(Exponential(3, 2), 0.1, transform="log").fit(X, values)
+    found = gp.predict_quantiles(T, [0.5, 0.841344746], noise=True)
+    assert_allclose(found.T, (median, median * np.exp(variance**0.5)), rtol=1e-4)
+
+
 @pytest.mark.parametrize(
     ("kernel", "trend"),
     [

@@ -31,6 +31,16 @@ def test_version_2(name):
     assert F.slogdet() == pytest.approx(tuple(np.linalg.slogdet(matrix)), abs=1e-4)
 
 
+def test_version_3():
+    F = h2dask.load(DATA / "version-3-wave.zarr")
+    matrix = dense(uniform(64, 3), h2dask.kernels.Wave3D(2 + 1j), 1.0) + np.eye(64)[::-1] / 9
+    assert residual(matrix, F.solve(B, 1e-10), B) < 1e-10  # so it has kept the true matrix
+    gp, both = h2dask.load(DATA / "version-3-estimator.zarr"), np.exp(np.sin([6, 7] * POINTS))
+    assert gp.transform == "log" and gp.coregionalization_.shape[1:] == (2, 2)
+    mean, std = gp.predict(POINTS, return_std=True)  # the second was seen at every other site
+    assert abs(mean - both).max() < 0.1 and 0 < std.max() < 0.1
+
+
 def test_pickles_of_an_earlier_release_open():
     points, kernel, nugget = np.random.default_rng(0).random((100, 2)), Exponential(0.1), 0.01
     F, gp = pickle.loads((DATA / "version-2.pickle").read_bytes())
