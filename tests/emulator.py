@@ -74,10 +74,6 @@ def shuffle(value, lane):
     return np.int32(exchange(1.0 * value, 0.0, 0.0)[3 * lane])
 
 
-def take_turn():
-    """Launches do not overlap here."""
-
-
 def barrier():
     meet(BLOCK)
 
@@ -154,7 +150,6 @@ class Emulator(Replay):
         self.symbols = {
             "emulated_shuffle": cfunc(words(words, words))(shuffle),
             "emulated_barrier": cfunc(types.void())(barrier),
-            "emulated_take_turn": cfunc(types.void())(take_turn),
             "emulated_mma": cfunc(types.void(doubles, *[types.float64] * 3))(mma),
         }
         for name, function in self.symbols.items():

@@ -10,7 +10,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from h2dask._gpu.memory import layout, singles_at, words_at
+from h2dask._gpu.memory import singles_at, words_at
 from h2dask._native.intrinsics import intrinsic, nanoseconds
 from h2dask._native.jit import inner
 
@@ -30,29 +30,10 @@ class Driver(IntEnum):
     cuMemAllocAsync = 0
     cuMemFreeAsync = 1
     cuMemcpyHtoDAsync_v2 = 2
-    cuLaunchKernelEx = 3
+    cuLaunchKernel = 3
     cuStreamSynchronize = 4
     cuEventRecord = 5
     cuEventElapsedTime = 6
-
-
-# CUDA's `CUlaunchConfig`, its one attribute, and the kernel's arguments with a pointer to each.
-_launch_at, LAUNCH = layout(
-    grid="(3,)i4",
-    block="(3,)i4",
-    shared="i4",
-    stream="i8",
-    attributes="i8",
-    attribute_count="i8",
-    attribute="(9,)i8",
-    pointers="(3,)i8",
-    arguments="(3,)i8",
-)
-_ATTRIBUTE, _ARGUMENTS, _POINTERS = (
-    LAUNCH.fields[name][1]  # type: ignore[index]
-    for name in ("attribute", "arguments", "pointers")
-)
-_MAY_START_EARLY = 6  # CU_LAUNCH_ATTRIBUTE_PROGRAMMATIC_STREAM_SERIALIZATION
 
 
 class DriverError(RuntimeError):
@@ -124,15 +105,11 @@ def start_clock(tape: Any) -> None:
 def launch(
     tape: Any, function: int, blocks: int, threads: int, given: tuple[int, int, int]
 ) -> None:
-    own = _launch_at(tape.spare)
+    words = words_at(tape.spare)
     for k in range(3):
-        own.grid[k], own.block[k] = 1 if k else blocks, 1 if k else threads
-        own.pointers[k], own.arguments[k] = tape.spare + _ARGUMENTS + 8 * k, given[k]
-    own.shared, own.stream, own.attributes = 0, STREAM, tape.spare + _ATTRIBUTE
-    own.attribute[0], own.attribute[1] = _MAY_START_EARLY, 1
-    own.attribute_count = blocks <= words_at(tape.overlaps)[0]
-    arguments = tape.spare, function, tape.spare + _POINTERS, 0
-    _check(tape, _call(_function(tape, Driver.cuLaunchKernelEx), arguments))
+        words[k], words[3 + k] = tape.spare + 8 * (3 + k), given[k]
+    arguments = function, blocks, 1, 1, threads, 1, 1, 0, STREAM, tape.spare, 0
+    _check(tape, _call(_function(tape, Driver.cuLaunchKernel), arguments))
 
 
 @inner

@@ -15,7 +15,6 @@ from h2dask._gpu.ptx import KERNELS, ptx_of
 from h2dask._gpu.tape import BUFFER_BYTES, RESULT_BYTES
 
 _LEAST_CAPABILITY = 80  # the first with tensor cores for doubles
-OVERLAPS = np.array([1 << 40])
 _ALL, _PROBE_SIZE = 2**64 - 1, 6144
 
 
@@ -107,7 +106,6 @@ class Card(Device):
             "ended": events[1].ptr,
         }
         words |= {"driver": self._driver.ctypes.data, "kernels": kernels.ctypes.data}
-        words["overlaps"] = OVERLAPS.ctypes.data
         runtime.streamSynchronize(STREAM)  # other threads will use this memory too
         return words, (pinned, copy, events)
 

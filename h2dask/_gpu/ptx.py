@@ -10,7 +10,7 @@ from numba import types
 from h2dask._gpu.commands import AT_ONCE, TILE, WIDE_SUM, find_tile
 from h2dask._gpu.panels import cholesky_panel, householder_panel, substitute_tile
 from h2dask._gpu.products import STAGED_BYTES
-from h2dask._gpu.simt import LANES, OPTIONS, Team, take_turn
+from h2dask._gpu.simt import LANES, OPTIONS, Team
 from h2dask._gpu.sums import sum_tile, thin_sum_tile, wide_sum_tile
 from h2dask._gpu.tiles import evaluate_tile, fold_tile, norm_tile
 from h2dask._native.cache import remembered
@@ -66,7 +66,6 @@ def thread_of(number: int) -> Callable[[int, int, int, int, int, int], None]:
         own = tiles_per_block * block + team.warp % tiles_per_block
         if own < tiles:
             command, tile = find_tile(launch, count, own)
-            take_turn()
             function(team, command, tile)
 
     return run
@@ -75,7 +74,6 @@ def thread_of(number: int) -> Callable[[int, int, int, int, int, int], None]:
 def _surroundings(number: int, thread: str, capability: int) -> str:
     """LLVM's text for a kernel's entry, and for the symbols of `simt`."""
     kernel, mma = KERNELS[number], _M16N8K4 if capability >= 90 else _M8N8K4
-    turn = "griddepcontrol.wait; griddepcontrol.launch_dependents;" if capability >= 90 else ""
     sums = "\n".join(f"%c{k} = extractvalue {_FOUR} %old, {k}" for k in range(4))
     roots = "\n".join(
         f"%x{k} = extractelement {_ENTRIES} %r0, i32 {k}\n"
@@ -104,10 +102,6 @@ define double @sqrt(double %x) {{
 }}
 define void @h2dask_barrier() convergent {{
   call void asm sideeffect "barrier.sync 0;", "~{{memory}}"() convergent
-  ret void
-}}
-define void @h2dask_take_turn() {{
-  call void asm sideeffect "{turn}", "~{{memory}}"()
   ret void
 }}
 define void @h2dask_mma(ptr %sums, double %a0, double %a1, double %b) convergent {{

@@ -9,7 +9,6 @@ from h2dask._batch.blocks import Array, native
 from h2dask._batch.device import kind_of
 from h2dask._batch.workspace import Phase, Workspace
 from h2dask._gpu import entry, tape
-from h2dask._gpu.calls import LAUNCH
 from h2dask._gpu.commands import KERNELS
 from h2dask._gpu.hazards import SEGMENT
 
@@ -20,7 +19,7 @@ _ROOMS = {  # bytes
     "launches": 16 * KERNELS * tape.MOST_WAVES,
     "segments": SEGMENT.itemsize * tape.MOST_SEGMENTS,
     "chunks": 8 * tape.MOST_CHUNKS,
-    "spare": LAUNCH.itemsize,
+    "spare": 64,
     "fibers": tape.FIBER_BYTES * tape.MOST_FIBERS,
     "main": tape.FIBER_BYTES,
     "stacks": tape.STACK_BYTES * tape.MOST_FIBERS,

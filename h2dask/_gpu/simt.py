@@ -23,7 +23,7 @@ _INT32, _INT64, _DOUBLE = ir.IntType(32), ir.IntType(64), ir.DoubleType()
 # LLVM must not move a barrier or a shuffle, so it sees these functions only once they are inlined.
 OPTIONS = linking_options(optimized=False) | {"fastmath": {"contract"}, "error_model": "numpy"}
 
-for _symbol in "h2dask_shuffle", "h2dask_barrier", "h2dask_mma", "h2dask_take_turn":
+for _symbol in "h2dask_shuffle", "h2dask_barrier", "h2dask_mma":
     binding.add_symbol(_symbol, ctypes.cast(ctypes.CDLL(None).abort, ctypes.c_void_p).value)
 
 
@@ -67,8 +67,6 @@ def shuffle(_: Any, value: Any, lane: Any) -> Any:
 
 
 _barrier: Any = types.ExternalFunction("h2dask_barrier", types.void())
-# Wait for the launch before this one, and let the next begin. Until then only the tape may be read.
-take_turn: Any = types.ExternalFunction("h2dask_take_turn", types.void())
 # Four sums += a 16 by 4 block times a 4 by 8 one, with the lanes' shares as in PTX's m16n8k4.
 mma: Any = types.ExternalFunction(
     "h2dask_mma", types.void(types.CPointer(types.float64), *[types.float64] * 3)

@@ -59,7 +59,6 @@ tape_at, TAPE = layout(
     taken="i8",
     driver="i8",  # a table, or 0 for a replay
     kernels="i8",  # each one's function and warps; or the function that replays them all
-    overlaps="i8",
     started="i8",  # events
     ended="i8",
     spare="i8",  # words for the arguments and results of calls
