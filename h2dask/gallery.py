@@ -104,9 +104,12 @@ class Problem:
     def __init__(self, recipe: _Recipe, n: int) -> None:
         self._recipe, self._shape = recipe, _grid_shape(n, recipe.dimension)
         self.points = _grid([np.linspace(0, 1, side) for side in self._shape])
-        self.factor_tol, self._diagonal = recipe.factor_tol, recipe.nugget
-        if not is_definite(recipe.kernel._terms()):
-            self._diagonal += _cell_mean(recipe.kernel, self._shape)
+        self.factor_tol = recipe.factor_tol
+
+    @cached_property
+    def _diagonal(self) -> float:
+        kernel, nugget = self._recipe.kernel, self._recipe.nugget
+        return nugget if is_definite(kernel._terms()) else nugget + _cell_mean(kernel, self._shape)
 
     def __reduce__(self) -> tuple[Any, ...]:
         name = next(

@@ -69,12 +69,11 @@ def _attach(dask_scheduler: Any = None) -> tuple[str, str | None]:
     if _Keeper.name not in scheduler.plugins:
         try:
             from h2dask.dashboard import _live
-            from h2dask.dashboard import _live as _hooks
 
-            if not _hooks.has_dashboard(scheduler):
+            if not _live.has_dashboard(scheduler):
                 return "", "this cluster has no dashboard; start it with a `dashboard_address`"
             recorder_of(scheduler)
-            served = _hooks.add_page(scheduler, PAGE, _live.document)
+            served = _live.add_page(scheduler, PAGE, _live.document)
         except Exception as error:
             return "", f"Dask's private dashboard hooks have changed, or Bokeh has ({error!r})"
         scheduler.add_plugin(_Keeper(scheduler, served), name=_Keeper.name)

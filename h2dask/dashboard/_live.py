@@ -19,6 +19,7 @@ from h2dask._profile.recorder import Recorder, recorder_of
 from h2dask._profile.records import Call
 from h2dask._profile.summary import Summary
 from h2dask._profile.text import duration
+from h2dask._runtime.internals import convenience
 
 _LATEST = "latest"
 _INTERVAL = 500  # milliseconds
@@ -62,6 +63,9 @@ def add_page(
     pages.append(name)
 
     async def stop() -> None:
+        with convenience("the page's notice that its cluster has closed"):
+            for connection in [*app._clients]:  # which Bokeh would leave open
+                connection._socket.close()
         if hasattr(app, "stop_async"):  # from Bokeh 3.10, `stop` cannot be called on the loop
             await app.stop_async()
         else:

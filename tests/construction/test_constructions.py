@@ -142,7 +142,7 @@ def test_sketching_asks_for_linearly_many_entries_and_few_products():
 
         def entries(i, j):
             counts[0] += len(i) * len(j)
-            return kernels.Laplace2D()(problem.points[i], problem.points[j]) + 1e-5 * (
+            return kernels.Laplace2D()(problem.points[i], problem.points[j]) + problem._diagonal * (
                 i[:, None] == j
             )
 

@@ -174,8 +174,8 @@ def test_the_promise_and_rtol_hold_for_a_b_that_the_build_did_not_suit(trans):
 def backward_error(tol, n, **options):
     """Over what the threshold allows."""
     problem, x = h2dask.gallery.problem("laplace-2d", n), normal(n)
-    kernel = kernels.Laplace2D()
-    A = h2dask.from_kernel(problem.points, kernel, **options) if options else problem.build()
+    options = options or {"nugget": 1e-5, "tol": 1e-7, "eta": 0.9}  # with zeros on the diagonal
+    A = h2dask.from_kernel(problem.points, kernels.Laplace2D(), **options)
     b = A @ x
     return norm(A @ h2dask.factorize(A, tol).solve(b) - b) / (tol * A._data.scales.norm * norm(x))
 

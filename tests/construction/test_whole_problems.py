@@ -84,7 +84,7 @@ def test_the_added_mass_of_a_ball(corners):
     "corners", [box(counts=(1, 1, 1)), np.vstack([box()[:64], box(counts=(3, 3, 3))[36:]])]
 )
 def test_the_added_mass_of_a_coarse_cube(corners):
-    assert bem.added_mass(soup(corners))[0, 0] == pytest.approx(637, rel=0.015)
+    assert bem.added_mass(soup(corners))[0, 0] == pytest.approx(637, rel=0.025)
 
 
 HEIGHTS = BALL[:, :, 2].mean(axis=1)

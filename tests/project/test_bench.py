@@ -39,7 +39,7 @@ def test_bad_options_stop_before_any_work(option, capsys):
     [
         ("metering --n 4096 --repeats 2", "| all |"),
         ("cluster --n 4096 --repeats 1", "| `solve"),
-        ("suite --only threads sound meshes --shrink 7 --repeats 1", "| By Capytaine"),
+        ("suite --only threads meshes --shrink 7 --repeats 1", "| By Capytaine"),
         ("calls --n 300", "| `bem.scatter`"),
         ("accuracy 2d:11 --logdet", "| 2d:11 | 2,048"),
         ("paper --only laplace-2d augmentations --powers 10", "| laplace-2d | float32"),

@@ -142,7 +142,7 @@ def test_the_command_prints_the_tables(capsys, tmp_path):
     main(["bench", "paper", "--only", "covariance-2d", "--powers", "12", "--plot", str(plot)])
     assert plot.read_bytes().startswith(b"\x89PNG")
     rows = [x.strip("| ").split(" | ") for x in capsys.readouterr().out.splitlines() if "| " in x]
-    sweep, shares = (row for row in rows if row[:2] == ["covariance-2d", "2^12"])
+    sweep, shares = (row for row in rows if row[0] == "covariance-2d")
     assert sweep[2].endswith("(39)") and 0 < float(sweep[4]) < 1e-4
     assert abs(sum(int(share[:-1]) for share in shares[2:]) - 100) <= 2
     assert [row[0] for row in rows[-5:]] == ["5", "4", "3", "2", "0"]

@@ -269,10 +269,10 @@ def test_a_worker_killed_midway_costs_time_only(mortal, answer, stage, in_parts)
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("stage", "everyone"),
-    [("median", False), ("color", False), ("thin", False), ("merge", False), ("couple", True)],
+    [("median", False), ("skeletonize", False), ("merge", False), ("couple", True)],
 )
-@pytest.mark.usefixtures("small_top", "in_parts")
-def test_points_lists_and_vectors_outlive_their_workers(mortal, stage, everyone, tune):
+@pytest.mark.usefixtures("in_parts")
+def test_points_and_vectors_outlive_their_workers(mortal, stage, everyone, tune):
     tune(subdomain_points=2000)
     expected = h2dask.solve(POINTS, KERNEL, B, nugget=0.1)
     killer, (points, b) = (

@@ -193,7 +193,7 @@ def test_an_interrupted_save_keeps_the_old_store(store, tmp_path, monkeypatch, a
 @pytest.mark.slow
 def test_a_killed_save_keeps_the_old_store_and_the_next_tidies_up(store):
     script = (
-        "import os, sys, h2dask, h2dask._storage.store as store\n"
+        "import os, sys, h2dask, h2dask._storage.factor as store\n"
         "store.finish_factor = lambda *_: os._exit(9)\n"
         "h2dask.save(h2dask.load(sys.argv[1]), sys.argv[1], overwrite=True)"
     )

@@ -20,8 +20,8 @@ from h2dask.gp.predict.targets import Targets
 
 _LARGEST_BLOCK = 2048  # sites in one group
 FOLDS = (4, 8, 16)  # that groups may share
-_NEIGHBORS, _MEMBERS = 16, (512, 64, 8, 1)  # of a site; of a group, that are looked at in turn
-_MOST_MET = 0.01  # of the pairs of neighbors from different groups, that may be in one fold
+_NEIGHBORS, _MEMBERS = 16, (512, 64, 2, 1)  # of a site; of a group, that are looked at in turn
+_MOST_MET = 0.02  # of the pairs of neighbors from different groups, that may be in one fold
 
 
 def _members(labels: Array) -> list[Array]:
