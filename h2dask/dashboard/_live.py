@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from bokeh.core.property.validation import validate
 from bokeh.document import Document
+from bokeh.models import GlobalInlineStyleSheet
 from bokeh.server.tornado import BokehTornado
 from distributed import Scheduler
 from distributed.dashboard import core
@@ -24,6 +25,8 @@ from h2dask._runtime.internals import convenience
 _LATEST = "latest"
 _INTERVAL = 500  # milliseconds
 _REST = 10  # times as long as an update took, since the scheduler waits meanwhile
+# With our link, Dask's bar would take two lines, and hide the headline.
+_NARROW = "@media (max-width: 1100px) { .navbar li.pull-right { display: none } }"
 _EMPTY = (
     "<h2>No calls yet</h2>"
     "<p>Build, factor or solve with h2dask on this cluster, and the call appears here.</p>"
@@ -77,6 +80,7 @@ def add_page(
 def document(scheduler: Scheduler, doc: Document) -> None:
     view = _View(recorder_of(scheduler))
     doc.title = "h2dask"
+    view.page.choice.stylesheets = [GlobalInlineStyleSheet(css=_NARROW)]
     view.page.add_to(doc)
     doc.add_periodic_callback(view.tick, _INTERVAL)
 
