@@ -28,6 +28,8 @@ from h2dask._runtime.engine import Engine
 from h2dask._solve.sweep import solve
 from h2dask._vectors.columns import Operator, norms, oriented
 from h2dask._vectors.partitioned import Partitioned, Vectors, summaries
+from h2dask.kernels import Kernel
+from h2dask.kernels._terms import oscillates
 
 _HUGE_NUGGET = 1e6  # times the median one
 
@@ -96,6 +98,8 @@ def lost_definiteness(matrix: H2Data, factor: FactorData) -> str | None:
     count, scales = factor.negative_pivots, matrix.scales
     threshold = max(matrix.threshold, factor.threshold)
     suspect = scales.definite is None and threshold > 0.01 * scales.smallest
+    if isinstance(kernel := getattr(matrix.exact and matrix.exact.source, "kernel", None), Kernel):
+        suspect &= not oscillates(kernel._terms())  # then no leaf is wide enough to show the signs
     if not count or not (scales.definite or suspect):
         return None
     return (

@@ -188,6 +188,10 @@ def is_complex(terms: Terms) -> bool:
     return any(f.is_complex for product in terms for f in product)
 
 
+def oscillates(terms: Terms) -> bool:
+    return any(f.shape == Shape.COSINE_OVER_R and f.parameter for product in terms for f in product)
+
+
 def has_wave(terms: Terms) -> bool:
     return any(f.is_wave for product in terms for f in product)
 

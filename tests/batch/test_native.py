@@ -124,3 +124,28 @@ def test_a_blas_with_64_bit_integers(tmp_path):
         pytest.skip("this NumPy has no 64-bit OpenBLAS of its own")
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
     subprocess.run([sys.executable, "-c", WIDE, found[0]], check=True, env=environment)
+
+
+WHOLE_JOBS = """
+import sys, numpy as np, h2dask
+from numba.core import event
+from meshes import box, soup
+
+points, kernel = np.random.default_rng(0).random((2500, 2)), h2dask.kernels.Exponential(0.1)
+with event.install_recorder("numba:compile") as compiling:
+    for store in False, True:
+        h2dask.factorize(h2dask.from_kernel(points, kernel, nugget=0.1, store=store)).sample()
+    h2dask.solve(points, kernel, points[:, 0], nugget=0.1)
+    h2dask.bem.added_mass(soup(box()))
+print({str(each.data["dispatcher"]) for _, each in compiling.buffer} or "nothing")
+"""
+
+
+@pytest.mark.slow
+def test_a_second_process_compiles_nothing():
+    """A record's method that reaches Python's state would keep a task out of the cache."""
+    path = os.pathsep.join([str(Path(__file__).parents[1]), *sys.path])
+    for _ in range(2):
+        command, settings = [sys.executable, "-c", WHOLE_JOBS], os.environ | {"PYTHONPATH": path}
+        done = subprocess.run(command, env=settings, capture_output=True, text=True, check=True)
+    assert done.stdout.strip() == "nothing"

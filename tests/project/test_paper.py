@@ -55,7 +55,7 @@ def test_the_fft_product_is_the_dense_one(name):
 def test_a_singular_kernel_has_its_cells_mean_on_the_diagonal(name, mean, negative):
     problem, recipe = gallery.problem(name, 4096), gallery.RECIPES[name]
     assert problem.matvec(np.eye(4096, 1))[0, 0] == pytest.approx(mean, rel=5e-3)
-    assert h2dask.factorize(problem.build(), problem.factor_tol).inertia[1] == negative
+    assert h2dask.factorize(problem.build(), 10 * problem.factor_tol).inertia[1] == negative
     # With zeros there instead, eigenvalues cross zero at the grid's scale.
     A = h2dask.from_kernel(problem.points, recipe.kernel, nugget=recipe.nugget, tol=1e-7)
     F, b = h2dask.factorize(A, 1e-6), A @ np.random.default_rng(0).standard_normal(4096)

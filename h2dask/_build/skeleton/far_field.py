@@ -51,42 +51,42 @@ class FlatFarField(NamedTuple):
     held: Array = _NOTHING
     bases: Array = _NOTHING
 
-    @classmethod
-    def lists(cls, geometry: Geometry, level: int, start: int, stop: int) -> "FlatFarField":
-        """A run's lists, without any points."""
-        n, far, marks = geometry.tree.size, geometry.far_field, geometry.landmarks
-        starts, stops = ancestors(level, start, stop)
-
-        def flat(levels: tuple[Lists, ...]) -> tuple[Array, Array]:
-            spans = [*zip(levels, starts, stops, strict=False)]
-            lengths = np.concatenate([x.lengths_of(slice(a, b)) for x, a, b in spans])
-            members = [x.members[x.offsets[a] : x.offsets[b]] for x, a, b in spans]
-            return prefix_sum(lengths), np.concatenate(members)
-
-        firsts, ring, outer = prefix_sum(stops - starts)[:-1], flat(far.ring), flat(far.outer)
-        skipped = prefix_sum([x.total for x in far.outer[:level]]) - outer[0][firsts]
-        skipped += [x.offsets[a] for x, a in zip(far.outer, starts, strict=False)]
-        counts = np.array([n, strides(n)[-1], len(marks), False])
-        return cls(firsts - starts, *ring, *outer, skipped, counts, marks)
-
-    @classmethod
-    def of(cls, geometry: Geometry) -> "FlatFarField":
-        """The lists of all clusters, for a source that has all points."""
-        tree = geometry.tree
-        lists = cls.lists(geometry, tree.depth, 0, 1 << tree.depth)
-        lists.counts[IS_WHOLE] = True
-        return lists._replace(
-            landmark_points=geometry.landmarks,
-            leaf_offsets=tree.leaf_offsets,
-            coordinates=fetched(geometry.coordinates),
-        )
-
     @property
     def depth(self) -> int:
         return (len(self.leaf_offsets) - 1).bit_length() - 1
 
     def aligned(self) -> "FlatFarField":
         return FlatFarField(*map(native, self))
+
+
+def flat_lists(geometry: Geometry, level: int, start: int, stop: int) -> FlatFarField:
+    """A run's lists, without any points."""
+    n, far, marks = geometry.tree.size, geometry.far_field, geometry.landmarks
+    starts, stops = ancestors(level, start, stop)
+
+    def flat(levels: tuple[Lists, ...]) -> tuple[Array, Array]:
+        spans = [*zip(levels, starts, stops, strict=False)]
+        lengths = np.concatenate([x.lengths_of(slice(a, b)) for x, a, b in spans])
+        members = [x.members[x.offsets[a] : x.offsets[b]] for x, a, b in spans]
+        return prefix_sum(lengths), np.concatenate(members)
+
+    firsts, ring, outer = prefix_sum(stops - starts)[:-1], flat(far.ring), flat(far.outer)
+    skipped = prefix_sum([x.total for x in far.outer[:level]]) - outer[0][firsts]
+    skipped += [x.offsets[a] for x, a in zip(far.outer, starts, strict=False)]
+    counts = np.array([n, strides(n)[-1], len(marks), False])
+    return FlatFarField(firsts - starts, *ring, *outer, skipped, counts, marks)
+
+
+def whole_far_field(geometry: Geometry) -> FlatFarField:
+    """The lists of all clusters, for a source that has all points."""
+    tree = geometry.tree
+    lists = flat_lists(geometry, tree.depth, 0, 1 << tree.depth)
+    lists.counts[IS_WHOLE] = True
+    return lists._replace(
+        landmark_points=geometry.landmarks,
+        leaf_offsets=tree.leaf_offsets,
+        coordinates=fetched(geometry.coordinates),
+    )
 
 
 class Representatives(NamedTuple):

@@ -16,7 +16,13 @@ from h2dask._batch.workspace import Workspace
 from h2dask._build.anomalies import stragglers
 from h2dask._build.geometry import Geometry, TrueMatrix
 from h2dask._build.skeleton.decomposition import skeletonize
-from h2dask._build.skeleton.far_field import FlatFarField, Representatives, TooFewPoints
+from h2dask._build.skeleton.far_field import (
+    FlatFarField,
+    Representatives,
+    TooFewPoints,
+    flat_lists,
+    whole_far_field,
+)
 from h2dask._build.skeleton.sample import Below
 from h2dask._entries.source import KernelSource
 from h2dask._entries.task_points import (
@@ -121,7 +127,7 @@ class HeldPoints:
         else:
             own, none = graph.record(rows_of_sites, sites), np.empty(0, np.int64)
             offsets = graph.record(leaf_offsets, 1 << tree.depth, none, none)
-        lists = FlatFarField.lists(self._geometry, level, shard.start, shard.stop)
+        lists = flat_lists(self._geometry, level, shard.start, shard.stop)
         representatives = Representatives.of(lists, far.outer, shard.start, self._budget)
         tiers, starts, stops = representatives.runs(tree.size)
         distant = (
@@ -152,7 +158,7 @@ def _skeleton_stages(
     if isinstance(source, OwnPoints):
         held = HeldPoints(source, geometry, oversampling, reserve)
     else:
-        shared = {"source": source.source, "far_field": graph.constant(FlatFarField.of(geometry))}
+        shared = {"source": source.source, "far_field": graph.constant(whole_far_field(geometry))}
     levels: dict[int, Field] = {}
     budget = Budget("the matrix", free_memory(graph.engine))
     check = partial(_check_fit, wiring.partition.costs(true.source.sides), budget, plan.store)
