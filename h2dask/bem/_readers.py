@@ -161,9 +161,11 @@ def _stl(data: bytes) -> Pieces:
 
 
 def _ply(data: bytes) -> Pieces:
-    head, end, body = data.partition(b"end_header")
-    head = re.sub(rb"(?m)^(comment|obj_info).*\n", b"", head)  # plyfile takes only ASCII
-    ply = _library("plyfile").PlyData.read(io.BytesIO(head + end + body), mmap=False)
+    """plyfile takes a header only in ASCII, and with one kind of line end."""
+    head, *body = re.split(rb"end_header[ \t]*(?:\r?\n|\r)", data, maxsplit=1)
+    lines = (x.strip() for x in head.splitlines() if not x.startswith((b"comment", b"obj_info")))
+    data = b"\n".join([*lines, b"end_header", *body])
+    ply = _library("plyfile").PlyData.read(io.BytesIO(data), mmap=False)
     points, cells = np.column_stack([ply["vertex"][axis] for axis in "xyz"]), []
     if "face" in ply and ply["face"].count:
         name = "vertex_indices" if "vertex_indices" in ply["face"] else "vertex_index"

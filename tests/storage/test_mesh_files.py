@@ -116,8 +116,10 @@ def test_ply_with_colors_textures_edges_and_mixed_faces(name, text, tmp_path):
     }
     elements = [PlyElement.describe(x, k, val_types={"texcoord": "f4"}) for k, x in tables.items()]
     PlyData(elements, text, comments=["by"]).write(path := tmp_path / "a.ply")
-    path.write_bytes(whole := path.read_bytes().replace(b"comment by", "comment für".encode()))
+    path.write_bytes(whole := path.read_bytes().replace(b"comment by", "comment für\r".encode()))
     assert Mesh.read(path).areas.tolist() == [2, 1]
+    path.write_bytes(whole.replace(b"ply\n", b"ply \r\n", 1))
+    assert len(Mesh.read(path)) == 2
     for size in 60, len(whole) - 20:  # within the header, and within the faces
         path.write_bytes(whole[:size])
         with pytest.raises(ValueError, match="whole"):

@@ -1,6 +1,7 @@
 """Whole jobs as a user types them, with no options. Each function prepares one for a size n."""
 
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -129,10 +130,15 @@ def starting(is_first: bool, n: int) -> Job:
     """A whole process, with an empty cache of compiled code or with this one's."""
 
     def work() -> None:
-        with tempfile.TemporaryDirectory() as empty:
-            own = {"DASK_NUM_WORKERS": "1"} | ({"NUMBA_CACHE_DIR": empty} if is_first else {})
+        with tempfile.TemporaryDirectory() as folder:
+            own = {"DASK_NUM_WORKERS": "1"}
+            if is_first:  # a copy, since code that lies beside the source is always found
+                package, compiled = Path(h2dask.__file__).parent, shutil.ignore_patterns("*.nbc")
+                shutil.copytree(package, Path(folder, "h2dask"), ignore=compiled)
+                own["NUMBA_CACHE_DIR"] = folder
+            command = [sys.executable, "-c", _FIRST_SOLVE.format(n)]
             subprocess.run(
-                [sys.executable, "-c", _FIRST_SOLVE.format(n)], env=os.environ | own, check=True
+                command, env=os.environ | own, cwd=folder if is_first else None, check=True
             )
 
     return Job(work)
