@@ -27,6 +27,7 @@ from h2dask._solve.factorization import Factorization
 from h2dask._storage.content import Content
 from h2dask._storage.matrix import restore_kernel
 from h2dask._structure.schedule import Schedule
+from h2dask.bem._mesh import Mesh
 from h2dask.kernels import _kernels
 from h2dask.kernels._derived import lift_of
 
@@ -142,6 +143,7 @@ _MOVED = {
     "_matrix.source": "_entries.source",
     "_build.mesh": "bem",
     "_build.mesh.mesh": "bem._mesh",
+    "_build.mesh.orientation": None,
     "_build.mesh.shapes": "bem._faces",
     "_build.mesh.source": "bem._sources",
     "_build.surface": "bem",
@@ -150,7 +152,16 @@ _MOVED = {
     "kernels._face_integrals": "bem._face_integrals",
     **{f"gp._{name}": None for name in ("fitted", "problem", "trend", "posterior", "covariance")},
 }
-_FORMER_CLASSES = "Fitted", "Problem", "Places", "Trend", "Regression", "Posterior", "Covariance"
+_FORMER_CLASSES = (
+    "Fitted",
+    "Problem",
+    "Places",
+    "Trend",
+    "Regression",
+    "Posterior",
+    "Covariance",
+    "Orientation",
+)
 _RENAMED = {
     "home": "worker",
     "homes": "assignments",
@@ -191,6 +202,10 @@ def _with_calls(profile: Profile, state: dict[str, Any]) -> None:
     profile._entries = state.get("_entries") or [*map(records.Call.of, state.get("_runs", ()))]
 
 
+def _remade(mesh: Any, state: dict[str, Any]) -> None:
+    mesh.__init__(state["_vertices"], state["_faces"], groups=state["_groups"])
+
+
 def _taking_runs(construct: Callable[..., None]) -> Callable[..., None]:
     """A matrix's or a factorization's data once held its runs, and a pickle calls the class."""
 
@@ -209,6 +224,7 @@ vars(records).update(Membership=_Former)
 vars(data).update(Truth=data.ExactOperator, Noise=Noise)
 for _kind in data.H2Data, FactorLevel, Schedule, Piece, records.Run:
     _kind.__setstate__ = _with_present_names  # type: ignore[union-attr]
+Mesh.__setstate__ = _remade  # type: ignore[attr-defined]
 Profile.__setstate__ = _with_calls  # type: ignore[attr-defined]
 for _holder in H2Matrix, Factorization:
     _holder.__init__ = _taking_runs(_holder.__init__)  # type: ignore[method-assign]

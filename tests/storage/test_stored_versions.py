@@ -101,3 +101,8 @@ def test_a_copy_keeps_any_built_in_kernel_for_its_checks(tmp_path):
         h2dask.save(F := h2dask.factorize(matrix), tmp_path, overwrite=True)
         for copy in h2dask.load(tmp_path), pickle.loads(pickle.dumps(F)):
             assert copy.estimate_error() == pytest.approx(F.estimate_error(), rel=1e-6)
+
+
+def test_a_mesh_that_had_been_oriented_before_it_was_pickled():
+    mesh = pickle.loads((DATA / "oriented-mesh-58a3e2c.pickle").read_bytes())
+    assert (mesh.oriented().normals == mesh.normals).all() and len(mesh) == 4
