@@ -180,6 +180,7 @@ class Scattering:
                 total = total + potential_of(self._body, layers, density, targets, _RTOL)
         return self._shaped(total)
 
+    @public("far field")
     def far_field(self, directions: ArrayLike) -> Array:
         """The f for which the scattered wave tends to ``f exp(ikr) / r``, or in 2D to ``/
         sqrt(r)``.

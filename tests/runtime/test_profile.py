@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from meshes import box, soup
 
 import h2dask
 from h2dask._batch.workspace import Phase
@@ -256,6 +257,7 @@ def test_a_refined_solve_is_one_entry_with_all_its_graphs(tmp_path):
 def test_every_public_call_is_accounted_for(tmp_path):
     points, b = np.random.default_rng(0).random((3000, 2)), np.ones(3000)
     gp, F = h2dask.gp.GaussianProcess(KERNEL, 0.1), factored(3000)
+    cube = soup(box())
     calls = [
         lambda: h2dask.from_kernel(points, KERNEL).compress(1e-3).update(b) @ b,
         lambda: h2dask.from_entries(points, lambda i, j: KERNEL(points[i], points[j])),
@@ -265,6 +267,8 @@ def test_every_public_call_is_accounted_for(tmp_path):
         lambda: h2dask.save(F, tmp_path / "store") or h2dask.load(tmp_path / "store"),
         lambda: gp.fit(points, points[:, 0]).predict(points, return_std=True),
         lambda: (gp.log_marginal_likelihood(), gp.leave_one_out(), gp.sample_y(points[:9])),
+        lambda: (h2dask.bem.capacitance(cube), h2dask.bem.added_mass(cube)),
+        lambda: h2dask.bem.scatter(cube, 1, direction=[1, 0, 0]).far_field(np.ones((999, 3))),
     ]
     for call in calls:
         with collecting_calls() as recorded:
