@@ -201,7 +201,8 @@ def excess_error(seed: int) -> float:
             np.mean((gp.fit(X, given).predict(X[held]).T.reshape(-1, held.sum())[0] - y[held]) ** 2)
         )
 
-    told = error(GaussianProcess(kernel, nugget, "constant", free, **options))
     if kind == "noise":
         told = np.sqrt(np.mean((y[~held].mean() - y[held]) ** 2))
+    else:
+        told = error(GaussianProcess(kernel, nugget, "constant", free, **options))
     return error(GaussianProcess(**options)) / told

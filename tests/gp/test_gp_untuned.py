@@ -427,7 +427,6 @@ def test_simulated_surveys_reach_the_likelihood_of_a_climb_from_the_truth():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::UserWarning")
 def test_untuned_fits_predict_as_well_as_those_that_are_told_the_family():
     """`H2DASK_SURVEYS=100` runs the whole study."""
     ratios = np.array(
